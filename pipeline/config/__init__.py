@@ -1,0 +1,1 @@
+"""Typed settings: params.yaml in, one resolved spec per dataset and model out."""

@@ -1,0 +1,1 @@
+"""Reading, regularising, validating and preparing data. Submodules load on demand."""

@@ -1,0 +1,85 @@
+"""Data on a regular grid, and its Parquet form."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipeline.files import check_format, fingerprint, replacing
+
+FORMAT = 1
+Kind = Literal["aligned", "independent"]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Series on a regular grid, with NaN where nothing was observed.
+
+    Aligned variables share their rows: `values` is (T, C) and `bounds` is [0, T]. Independent series lie end
+    to end in one column: `values` is (T, 1) and series i has rows `bounds[i]` to `bounds[i + 1]`.
+    """
+
+    kind: Kind
+    names: list[str]
+    values: np.ndarray
+    bounds: np.ndarray
+    times: pd.DatetimeIndex | None
+    frequency: str | None
+    notes: list[str] = field(default_factory=list)
+
+    def rows_of(self, position: int) -> slice:
+        """The rows of the variable or series at this position in `names`."""
+        part = position if self.kind == "independent" else 0
+        return slice(int(self.bounds[part]), int(self.bounds[part + 1]))
+
+    def series(self, position: int) -> np.ndarray:
+        """A view of the values of the variable or series at this position in `names`."""
+        return self.values[self.rows_of(position), position if self.kind == "aligned" else 0]
+
+    def fingerprint(self) -> str:
+        """A hash of the names, times and values, which does not depend on the file they came from."""
+        digest = hashlib.sha256(self.bounds.astype("int64").tobytes())
+        for column in self.values.T:
+            digest.update(np.where(np.isnan(column), np.nan, column).tobytes())
+        if self.times is not None:
+            digest.update(self.times.as_unit("us").asi8.tobytes() + str(self.times.tz).encode())
+        return fingerprint(digest.hexdigest(), self.names, self.frequency)
+
+    def save(self, path: Path) -> None:
+        """Write Parquet. Columns are named by position, so no variable can clash with `time`."""
+        columns = {f"v{i}": pa.array(column) for i, column in enumerate(self.values.T)}
+        if self.times is not None:
+            columns["time"] = pa.array(self.times.as_unit("us"))
+        header = {
+            "format": FORMAT,
+            "kind": self.kind,
+            "names": self.names,
+            "bounds": self.bounds.tolist(),
+            "frequency": self.frequency,
+            "notes": self.notes,
+        }
+        content = pa.table(columns, metadata={"nightcast": json.dumps(header)})
+        with replacing(path) as draft:
+            pq.write_table(content, draft, use_dictionary=False, write_statistics=False, compression="none")
+
+    @classmethod
+    def load(cls, path: Path) -> "Table":
+        with pq.ParquetFile(path) as file:
+            content = file.read()
+        header = json.loads(content.schema.metadata[b"nightcast"])
+        check_format(header["format"], FORMAT, str(path))
+        times = None
+        if "time" in content.column_names:
+            times = pd.DatetimeIndex(content["time"].to_pandas()).rename(None)
+            content = content.drop_columns("time")
+        values = np.stack([column.to_numpy() for column in content.columns]).T
+        bounds = np.array(header["bounds"])
+        return cls(
+            header["kind"], header["names"], values, bounds, times, header["frequency"], header["notes"]
+        )

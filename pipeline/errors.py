@@ -1,0 +1,30 @@
+"""The errors that are shown to a user as one message, with no traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class NightcastError(Exception):
+    """A run failed for a reason that the message explains."""
+
+    exit_code = 1
+
+
+class UserError(NightcastError, ValueError):
+    """The input or the settings are wrong. The message says what, where, and what to do."""
+
+    exit_code = 2
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of the known names, or else lists them."""
+    names = list(known)
+    if nearest := get_close_matches(word, names, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {listing(names, 20)}." if names else "There are none."
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    texts = [str(name) for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")

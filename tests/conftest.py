@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.update(
+    DVC_NO_ANALYTICS="1",
+    DO_NOT_TRACK="1",
+    PREFECT_SERVER_ANALYTICS_ENABLED="false",
+    PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY="false",
+    GX_ANALYTICS_ENABLED="false",
+    WANDB_ERROR_REPORTING="false",
+    WANDB_MODE="offline",
+    OMP_NUM_THREADS="1",
+)
+settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def mirror():
+    """The folder of benchmark files."""
+    if not os.environ.get("NIGHTCAST_MIRROR"):
+        pytest.skip("NIGHTCAST_MIRROR is not set, so the benchmark files are not available")
+    return Path(os.environ["NIGHTCAST_MIRROR"]).resolve()

@@ -1,0 +1,105 @@
+"""Where a dataset comes from, and how to read it."""
+
+import codecs
+from typing import Any, Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import Field, NonNegativeInt, field_validator, model_validator
+
+from pipeline.config.base import Settings
+from pipeline.errors import suggestion
+
+
+class ReadOptions(Settings):
+    """What the reader cannot work out alone. All that is left unset is detected."""
+
+    time: list[str] | None = Field(
+        None, description="The column or columns that hold the time; 'none' takes the rows as they come."
+    )
+    id: list[str] | None = Field(None, description="In long form, the column or columns that name a series.")
+    columns: list[str] | None = Field(None, description="The value columns to keep.")
+    timezone: str | None = Field(None, description="The zone of the data, such as Europe/Berlin.")
+    frequency: str | None = Field(
+        None, description="The step, as a pandas alias such as 15min, h, D, B or MS. Finer data is resampled."
+    )
+    missing_value: list[str] = Field([], description="Numbers or words that stand for a missing value.")
+    dayfirst: bool | None = Field(None, description="Whether 01/02/2024 is 1 February or January 2.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    sheet: str | None = Field(None, description="The sheet of a workbook, by name or by number from 1.")
+    kind: Literal["aligned", "independent"] | None = Field(
+        None, description="Variables on one shared clock, or separate series with their own dates."
+    )
+    repeated: Literal["last", "first", "mean", "sum", "stop"] | None = Field(
+        None, description="What to do with rows that share a time and differ in value."
+    )
+    resample: Literal["mean", "sum", "min", "max", "first", "last"] = Field(
+        "mean", description="How rows are combined when the frequency is coarser than the data."
+    )
+    time_format: str | None = Field(None, description="A strptime pattern for the time, such as %y%m%d.")
+    header: NonNegativeInt | None = Field(None, description="The line of the column names; 0 for none.")
+    separator: str | None = Field(None, description="The character between fields, or 'tab' or 'space'.")
+    encoding: str | None = Field(None, description="The encoding of a text file, such as cp1250.")
+    member: str | None = Field(None, description="The file or pattern in a zip, or the array in an npz.")
+
+    @field_validator("time", "id", "columns", mode="before")
+    @classmethod
+    def _names(cls, given: Any) -> Any:
+        if isinstance(given, str | int):
+            given = str(given).split(",")
+        return [str(name).strip() for name in given] if isinstance(given, list | tuple) else given
+
+    @field_validator("missing_value", mode="before")
+    @classmethod
+    def _codes(cls, given: Any) -> Any:
+        if given is None:
+            return []
+        return [str(code).strip() for code in (given if isinstance(given, list | tuple) else [given])]
+
+    @field_validator("sheet", mode="before")
+    @classmethod
+    def _sheet_number(cls, given: Any) -> Any:
+        return str(given) if isinstance(given, int) else given
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, zone: str | None) -> str | None:
+        if zone is not None:
+            try:
+                ZoneInfo(zone)
+            except (KeyError, ValueError, OSError):
+                hint = suggestion(zone, sorted(available_timezones()))
+                raise ValueError(f"{zone!r} is not a time zone. {hint}") from None
+        return zone
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, encoding: str | None) -> str | None:
+        if encoding is not None:
+            try:
+                codecs.encode("a", encoding).decode(encoding)
+            except (LookupError, TypeError, AttributeError):
+                raise ValueError(f"{encoding!r} is not an encoding. Try utf-8 or cp1252.") from None
+        return encoding
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, given: str | None) -> str | None:
+        if given not in (None, "tab", "space") and (
+            len(given) != 1 or not given.isascii() or given in '"\r\n'
+        ):
+            raise ValueError(f"{given!r} is not a separator. Give one ASCII character, 'tab' or 'space'.")
+        return given
+
+
+class Source(ReadOptions):
+    """A file, folder, glob, URL, fsspec address or catalog name, with its read options."""
+
+    path: str = Field(min_length=1, description="A file, folder, glob, URL, fsspec address or catalog name.")
+    sha256: str | None = Field(
+        None, pattern="^[0-9a-fA-F]{64}$", description="The checksum that the file must have."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_path(cls, given: Any) -> Any:
+        return {"path": given} if isinstance(given, str) else given

@@ -1,0 +1,274 @@
+"""From a source's address to files on this machine, and a hash of what they hold."""
+
+import glob
+import json
+import os
+import re
+import time
+from collections.abc import Callable, Iterable
+from difflib import get_close_matches
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote
+
+from pipeline.config.catalog import ENTRIES, Download, lookup
+from pipeline.config.source import Source
+from pipeline.errors import NightcastError, UserError
+from pipeline.files import file_digest, fingerprint, replacing, write_json
+
+MAX_DOWNLOAD_BYTES = 8 * 2**30
+RETRY_PAUSES = (0.5, 2.0)
+TIMEOUT_SECONDS = (10, 60)
+_CHUNK = 2**20
+_DATA_SUFFIXES = {
+    *(".csv", ".tsv", ".tab", ".txt", ".dat", ".parquet", ".pq", ".npy", ".npz"),
+    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".gz", ".bz2", ".xz", ".zip"),
+}
+
+
+def source_fingerprint(source: Source, root: Path, cache: Path) -> str:
+    """A hash of the source's content. A download whose checksum is known is not fetched for it."""
+    known = [download.sha256 for download in _downloads(source, root)]
+    if known and all(known):
+        return fingerprint(known)
+    files = local_files(source, root, cache)
+    digests = _digests(files, cache)
+    return fingerprint(digests) if known or len(files) == 1 else fingerprint(digests, [f.name for f in files])
+
+
+def local_files(source: Source, root: Path, cache: Path) -> list[Path]:
+    """The source's files in the order of their names, downloaded if need be, with checksums checked."""
+    if downloads := _downloads(source, root):
+        return [_obtain(download, cache, settled=bool(lookup(source.path))) for download in downloads]
+    files = _from_store(source.path, cache) if "://" in source.path else _on_disk(source.path, root)
+    if source.sha256:
+        _require_one_file(source, len(files))
+        _verify(files[0], Download(source.path, source.sha256.lower()), cache)
+    return files
+
+
+def redacted(address: str) -> str:
+    """The address without its user, password or query, any of which may be a secret."""
+    if "://" not in address:
+        return address
+    return re.split("[?#]", re.sub("://[^?]*@", "://", address))[0]
+
+
+def data_names(names: Iterable[str]) -> list[str]:
+    """Those relative paths that look like data files, in natural order: `day2` comes before `day10`."""
+    kept = [
+        name
+        for name in names
+        if PurePosixPath(name).suffix.lower() in _DATA_SUFFIXES
+        and not any(part.startswith((".", "_", "~$")) for part in PurePosixPath(name).parts)
+        and not PurePosixPath(name).name.lower().startswith(("readme", "license", "licence"))
+    ]
+    return sorted(kept, key=_natural)
+
+
+def _natural(name: object) -> list[Any]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(name)))]
+
+
+def _downloads(source: Source, root: Path) -> list[Download]:
+    pinned = source.sha256.lower() if source.sha256 else None
+    if entry := lookup(source.path):
+        if (root / source.path).exists():
+            raise UserError(
+                f"{source.path!r} names both a data set of the catalog and a file or folder here. "
+                f"Write ./{source.path} for your own, or rename it."
+            )
+        if pinned:
+            _require_one_file(source, len(entry.files))
+            return [Download(entry.files[0].url, pinned)]
+        return list(entry.files)
+    return [Download(source.path, pinned)] if re.match("(?i)https?://", source.path) else []
+
+
+def _require_one_file(source: Source, count: int) -> None:
+    if count != 1:
+        raise UserError(f"sha256 pins one file, and {redacted(source.path)} has {count}. Remove the key.")
+
+
+def _on_disk(address: str, root: Path) -> list[Path]:
+    path = root / Path(address).expanduser()
+    if path.is_file():
+        return [path]
+    if path.is_dir():
+        inside = (file.relative_to(path).as_posix() for file in path.rglob("*") if file.is_file())
+        if names := data_names(inside):
+            return [path / name for name in names]
+        raise UserError(f"The folder {address} holds no data file (CSV, text, Excel, Parquet or NumPy).")
+    matches = glob.glob(str(Path(address).expanduser()), root_dir=root, recursive=True)  # noqa: PTH207
+    if files := [root / match for match in sorted(matches, key=_natural) if (root / match).is_file()]:
+        return files
+    if re.search(r"[*?]", address):
+        raise UserError(f"No file matches {address}.")
+    nearby = [str(Path(address).with_name(file.name)) for file in path.parent.glob("*")]
+    nearest = get_close_matches(address, [*nearby, *(entry.name for entry in ENTRIES)], n=1, cutoff=0.75)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise UserError(f"{address} does not exist, and the catalog has no data set of that name.{hint}")
+
+
+def _obtain(download: Download, cache: Path, settled: bool) -> Path:
+    """A mirror's file, else a download. A `settled` or checksummed file is downloaded only once."""
+    target = _cached(download.url, cache)
+    if mirrored := _mirrored(target.name):
+        _verify(mirrored, download, cache, f" The file was taken from NIGHTCAST_MIRROR: {mirrored}.")
+        return mirrored
+    if target.exists() and (_digests([target], cache) == [download.sha256] if download.sha256 else settled):
+        return target
+    _with_retries(lambda: _download(download.url, target), download.url)
+    _verify(target, download, cache)
+    return target
+
+
+def _cached(address: str, cache: Path) -> Path:
+    name = re.sub(r'[\\/:*?"<>|\0]', "_", unquote(PurePosixPath(redacted(address)).name))[-120:]
+    return cache / "downloads" / fingerprint(address) / (name.strip(".") or "download")
+
+
+def _mirrored(name: str) -> Path | None:
+    if not (mirror := os.environ.get("NIGHTCAST_MIRROR")):
+        return None
+    found = (file for file in Path(mirror).expanduser().rglob(glob.escape(name)) if file.is_file())
+    return min(found, key=lambda file: (len(file.parts), file), default=None)
+
+
+def _verify(file: Path, download: Download, cache: Path, origin: str = "") -> None:
+    if not download.sha256 or (found := _digests([file], cache)[0]) == download.sha256:
+        return
+    doubt = " That checksum is quoted from a third party and may be wrong." if download.second_hand else ""
+    raise UserError(
+        f"{redacted(download.url)} has the checksum {found}, where {download.sha256} was expected.{doubt}"
+        f"{origin} If you trust the file, pin it with `sha256: {found}` in the dataset's source."
+    )
+
+
+def _with_retries(attempt: Callable[[], Any], address: str) -> Any:
+    """Repeat after a failure of the network. A library's own message may quote secrets, so it is not shown."""
+    for pause in (*RETRY_PAUSES, None):
+        try:
+            return attempt()
+        except OSError as error:
+            if pause is None:
+                status = getattr(getattr(error, "response", None), "status_code", None)
+                raise NightcastError(
+                    f"Could not fetch {redacted(address)} in {len(RETRY_PAUSES) + 1} attempts "
+                    f"({f'HTTP {status}' if status else type(error).__name__}). Check the connection, "
+                    "or put the file in a folder and set NIGHTCAST_MIRROR to it."
+                ) from None
+            time.sleep(pause)
+    raise AssertionError("the last attempt returns or raises")
+
+
+def _download(url: str, target: Path) -> None:
+    import requests
+
+    try:
+        response = requests.get(url, stream=True, timeout=TIMEOUT_SECONDS)
+    except ValueError:
+        raise UserError(f"{redacted(url)} is not a valid URL.") from None
+    with response:
+        if 400 <= response.status_code < 500 and response.status_code not in (408, 425, 429):
+            raise UserError(
+                f"{redacted(url)} answered HTTP {response.status_code} {response.reason}. "
+                "Check the address and your access to it."
+            )
+        response.raise_for_status()
+        tag, modified, size = (
+            response.headers.get(key) for key in ("ETag", "Last-Modified", "Content-Length")
+        )
+        _check_size(int(size) if size and size.isdigit() else 0, url)
+        # A date alone is too coarse to show a rewrite within one second, so only an ETag spares the body.
+        _store(response.iter_content(_CHUNK), target, [tag, modified, size] if tag else None, url)
+
+
+def _store(chunks: Iterable[bytes], target: Path, version: Any, address: str) -> None:
+    """Write the chunks to the target, unless it already holds this version."""
+    record = target.parent.with_suffix(".json")
+    if version and target.exists() and _recall(record).get("version") == version:
+        return
+    with replacing(target) as draft, draft.open("wb") as handle:
+        for chunk in chunks:
+            handle.write(chunk)
+            _check_size(handle.tell(), address)
+    write_json(record, {"version": version})
+
+
+def _check_size(size: int, address: str) -> None:
+    if size > MAX_DOWNLOAD_BYTES:
+        raise UserError(f"{redacted(address)} is over the download limit of {MAX_DOWNLOAD_BYTES:,} bytes.")
+
+
+def _from_store(address: str, cache: Path) -> list[Path]:
+    if mirrored := _mirrored(_cached(address, cache).name):
+        return [mirrored]
+    import fsspec
+
+    shown = redacted(address)
+
+    def attempt() -> list[Path]:
+        try:
+            store, path = fsspec.core.url_to_fs(address)
+            store.invalidate_cache()
+            return [_copy_object(store, name, address, cache) for name in _objects(store, path)]
+        except ImportError as error:
+            raise UserError(f"{shown} needs a package that is not installed: {error}") from None
+        except (FileNotFoundError, PermissionError) as error:
+            problem = "does not exist" if isinstance(error, FileNotFoundError) else "refused your access"
+            raise UserError(f"{shown} {problem}. Check the address and your credentials.") from None
+        except (OSError, NightcastError):
+            raise
+        except ValueError:
+            raise UserError(f"{shown} is not an address that fsspec knows.") from None
+        except Exception as error:  # each store's client has exceptions of its own
+            raise NightcastError(f"Could not fetch {shown} ({type(error).__name__}).") from None
+
+    return _with_retries(attempt, address)
+
+
+def _objects(store: Any, path: str) -> list[str]:
+    if store.isfile(path):
+        return [path]
+    if store.isdir(path):
+        folder = path.rstrip("/") + "/"
+        names = [folder + name for name in data_names(n.removeprefix(folder) for n in store.find(path))]
+    else:
+        names = sorted(filter(store.isfile, store.glob(path)), key=_natural)
+    if not names:
+        store.info(path)  # the tests above hide a failure of the network, which this raises
+        raise FileNotFoundError(path)
+    return names
+
+
+def _copy_object(store: Any, name: str, address: str, cache: Path) -> Path:
+    target = _cached(name, cache / fingerprint(address))
+    _check_size(store.size(name) or 0, address)
+    with store.open(name, "rb") as handle:
+        _store(iter(lambda: handle.read(_CHUNK), b""), target, store.ukey(name), address)
+    return target
+
+
+def _digests(files: list[Path], cache: Path) -> list[str]:
+    """The files' checksums, computed again only for those whose size or times have changed."""
+    record = cache / "digests" / f"{fingerprint(str(files[0].absolute()))}.json"
+    known, current = _recall(record), {}
+    for file in files:
+        try:
+            status = file.stat()
+            key = f"{file.absolute()}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}"
+            current[key] = known.get(key) or file_digest(file)
+        except OSError as error:
+            raise UserError(f"Cannot read {file}: {error.strerror}.") from None
+    if current != known:
+        write_json(record, current)
+    return list(current.values())
+
+
+def _recall(record: Path) -> dict[str, Any]:
+    """A record of the cache, where a lost or damaged one only costs time."""
+    try:
+        return json.loads(record.read_bytes())
+    except (OSError, ValueError):
+        return {}

@@ -43,6 +43,8 @@ class Network(nn.Module):
     Config: ClassVar[type[ModelConfig]] = ModelConfig
     mixes_variables: ClassVar[bool] = False
     """Whether, under default settings, one variable's past can inform another's forecast."""
+    gains_from_bf16: ClassVar[bool] = True
+    """Whether bfloat16 autocast makes a training step faster on a CPU that has it."""
 
     def __init__(self, config: ModelConfig, shape: Shape) -> None:
         super().__init__()

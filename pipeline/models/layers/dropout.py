@@ -1,0 +1,31 @@
+"""Dropout that spends one random byte per element. The stock CPU kernel spends eight."""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+Rate = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Dropout(nn.Dropout):
+    """`nn.Dropout` with its rate rounded to a multiple of 1/256."""
+
+    def __init__(self, rate: float) -> None:
+        super().__init__(min(round(rate * 256), 255) / 256)
+
+    @property
+    def active(self) -> bool:
+        return self.training and self.p > 0
+
+    def mask(self, x: Tensor) -> Tensor:
+        """Ones where an element of `x` is kept, zeros elsewhere."""
+        words = x.new_empty((x.numel() + 7) // 8, dtype=torch.int64).random_(-(2**63), None)
+        draws = words.view(torch.uint8)[: x.numel()].view(x.shape)
+        return draws.to(x.dtype).ge_(self.p * 256)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.active and x.is_cpu:
+            return x * self.mask(x).mul_(1 / (1 - self.p))
+        return super().forward(x)

@@ -1,0 +1,44 @@
+"""Reversible normalisation of each window by its own statistics."""
+
+from collections.abc import Callable
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from pipeline.models.base import ModelConfig
+from pipeline.models.layers.precision import widen
+
+EPSILON = 1e-5
+
+
+class NormalizedConfig(ModelConfig):
+    """Settings of a network that can normalise its windows."""
+
+    normalize: bool = Field(True, description="Standardise each window by its own mean and spread.")
+
+
+class WindowNorm(nn.Module):
+    """Standardises each series over time. Given `variables`, it also learns a scale and shift for each."""
+
+    def __init__(self, enabled: bool, variables: int | None = None) -> None:
+        super().__init__()
+        self.enabled = enabled
+        self.affine = nn.ParameterDict()
+        if enabled and variables:
+            self.affine.update({"scale": torch.ones(variables, 1), "shift": torch.zeros(variables, 1)})
+
+    def forward(self, series: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """(B, C, L) -> the same shape, and the map that takes a forecast (..., B, C, H) back."""
+        series = series.contiguous()
+        if not self.enabled:
+            return series, widen
+        level = series.mean(-1, keepdim=True)
+        centred = series - level
+        spread = (centred.square().mean(-1, keepdim=True) + EPSILON).sqrt()
+        normal = centred / spread
+        if self.affine:
+            normal = torch.addcmul(self.affine["shift"], normal, self.affine["scale"])
+            spread = spread / (self.affine["scale"] + EPSILON**2)
+            level = level - self.affine["shift"] * spread
+        return normal, lambda forecast: widen(forecast) * spread + level

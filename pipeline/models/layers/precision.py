@@ -1,0 +1,17 @@
+"""Moving between the reduced precision of autocast and full precision."""
+
+import torch
+from torch import Tensor
+
+
+def widen(x: Tensor) -> Tensor:
+    """`x` in at least float32."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def narrow(x: Tensor) -> Tensor:
+    """`x` in autocast's precision, if that is on: an operation on mixed types would copy and widen both."""
+    device = x.device.type
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        return x.to(torch.get_autocast_dtype(device))
+    return x

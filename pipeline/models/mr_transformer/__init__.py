@@ -1,0 +1,1 @@
+"""MR-Transformer: attention over the whole window and within learned segments of it."""

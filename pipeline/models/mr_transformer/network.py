@@ -1,0 +1,145 @@
+"""Zhu, Zheng and Ma, MR-Transformer: Multi-Resolution Transformer for Multivariate Time Series Prediction."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pipeline.models.base import Network, Shape
+from pipeline.models.layers.attention import AddNorm
+from pipeline.models.layers.dropout import Dropout
+from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.patching import sinusoids
+from pipeline.models.layers.precision import narrow
+from pipeline.models.mr_transformer.alignment import AdaptiveSegments, EqualSegments
+from pipeline.models.mr_transformer.attention import LongShortAttention
+from pipeline.models.mr_transformer.config import MRTransformerConfig
+from pipeline.models.mr_transformer.convolution import TemporalConvolution
+
+
+class Embedding(nn.Module):
+    """A convolution over 3 tokens' values, plus the calendar and the position (equation 14)."""
+
+    positions: Tensor
+
+    def __init__(self, config: MRTransformerConfig, tokens: int, inputs: int, features: int) -> None:
+        super().__init__()
+        self.values = nn.Linear(inputs, 3 * config.width, bias=False)
+        nn.init.normal_(self.values.weight, std=(3 * inputs) ** -0.5)
+        self.calendar = nn.Linear(features, config.width, bias=False) if features else None
+        self.register_buffer("positions", sinusoids(tokens, config.width), persistent=False)
+        self.dropout = Dropout(config.dropout)
+
+    def forward(self, values: Tensor, calendar: Tensor) -> Tensor:
+        """(B, S, inputs) and (B, T, F) -> (B, T, D). Tokens past the S given have zero values."""
+        length = len(self.positions)
+        taps = functional.pad(self.values(values), (0, 0, 1, length - values.shape[1] + 1))
+        before, at, after = taps.chunk(3, -1)
+        tokens = before[:, :-2] + at[:, 1:-1] + after[:, 2:] + narrow(self.positions)
+        return self.dropout(tokens if self.calendar is None else tokens + self.calendar(calendar))
+
+
+class Layer(nn.Module):
+    """An encoder layer (equation 15) or, with `cross` attention, a decoder layer (equation 16)."""
+
+    def __init__(self, config: MRTransformerConfig, cross: bool) -> None:
+        super().__init__()
+        width = config.width
+        self.attentions = nn.ModuleList(
+            LongShortAttention(width, config.heads, config.long_term, config.short_term)
+            for _ in range(1 + cross)
+        )
+        self.after_attentions = nn.ModuleList(AddNorm(width, config.dropout) for _ in self.attentions)
+        self.feed_forward = FeedForward(width, config.feed_forward, width, config.dropout)
+        self.after_feed_forward = AddNorm(width, config.dropout)
+
+    def forward(self, tokens: Tensor, split: nn.Module, *encoded: Tensor) -> Tensor:
+        """`encoded` is, for a decoder layer, the encoder's output and its segments."""
+        segments = split(tokens)
+        tokens = self.after_attentions[0](tokens, self.attentions[0](tokens, tokens, segments, segments))
+        if encoded:
+            update = self.attentions[1](tokens, encoded[0], split(tokens), encoded[1])
+            tokens = self.after_attentions[1](tokens, update)
+        return self.after_feed_forward(tokens, self.feed_forward(tokens))
+
+
+class MRTransformer(Network):
+    """An encoder and decoder over time with long short-term attention, beside filters for each variable."""
+
+    Config = MRTransformerConfig
+    mixes_variables = True
+    token_times: Tensor
+
+    def __init__(self, config: MRTransformerConfig, shape: Shape) -> None:
+        super().__init__(config, shape)
+        lookback, horizon, variables = shape.lookback, shape.horizon, shape.variables
+        self.steps = config.steps(lookback)
+        self.past, self.overlap, future = config.tokens(lookback, horizon)
+        self.padding = -lookback % self.steps
+        times = torch.arange(self.past + future) * self.steps - self.padding
+        self.register_buffer("token_times", times.clamp(min=0), persistent=False)
+        inputs, features = self.steps * variables, shape.calendar if config.calendar else 0
+        count = config.segments or max(1, min(6, config.shortest(lookback, horizon) // 2))
+
+        def splitter() -> nn.Module:
+            if config.adaptive and config.short_term:
+                return AdaptiveSegments(count, config.width, config.gamma)
+            return EqualSegments(count if config.short_term else 1)
+
+        self.normalize = WindowNorm(config.normalize)
+        self.embed_past = Embedding(config, self.past, inputs, features)
+        self.embed_future = Embedding(config, self.overlap + future, inputs, features)
+        self.split_past, self.split_future = splitter(), splitter()
+        self.encoder = nn.ModuleList(Layer(config, cross=False) for _ in range(config.encoder_layers))
+        self.decoder = nn.ModuleList(Layer(config, cross=True) for _ in range(config.decoder_layers))
+        self.consistent = nn.Linear(config.width, inputs)
+        self.specific = None
+        if config.convolution:
+            self.specific = nn.Sequential(
+                TemporalConvolution(variables, config.filters, config.kernel, config.variable_attention),
+                nn.Linear(config.filters, horizon),
+            )
+        self.fuse = nn.Linear((1 + config.convolution) * variables, variables)
+        self.shortcut = nn.Linear(lookback, horizon) if config.shortcut else None
+
+    def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
+        return self._run(past, calendar)[0]
+
+    def forward_with_loss(self, past: Tensor, calendar: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The forecast, and the soft-DTW loss that trains the prototypes and nothing else."""
+        forecast, encoded, decoded = self._run(past, calendar)
+        if isinstance(self.split_past, AdaptiveSegments) and isinstance(self.split_future, AdaptiveSegments):
+            # Per token, so that its size does not grow with the window and swamp gradient clipping.
+            loss = self.split_past.loss(encoded) + self.split_future.loss(decoded)
+            return forecast, loss / (encoded.shape[1] + decoded.shape[1])
+        return forecast, None
+
+    def explain(self, past: Tensor, calendar: Tensor) -> dict[str, Tensor]:
+        """`segments` (B, L): the segment of each step, as the decoder sees the encoder's output."""
+        segments = self.split_past(self._run(past, calendar)[1])
+        return {"segments": segments.repeat_interleave(self.steps, 1)[:, self.padding :]}
+
+    def _run(self, past: Tensor, calendar: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The forecast, and the outputs of the encoder and of the decoder."""
+        series, restore = self.normalize(past.mT)
+        series = narrow(series)
+        values = functional.pad(series.mT, (0, 0, self.padding, 0)).reshape(len(past), self.past, -1)
+        calendar, start = calendar[:, self.token_times], self.past - self.overlap
+
+        encoded = self.embed_past(values, calendar[:, : self.past])
+        for layer in self.encoder:
+            encoded = layer(encoded, self.split_past)
+        segments = self.split_past(encoded)
+        decoded = self.embed_future(values[:, start:].contiguous(), calendar[:, start:].contiguous())
+        for layer in self.decoder:
+            decoded = layer(decoded, self.split_future, encoded, segments)
+
+        # Equation 23.
+        steps = self.consistent(decoded[:, self.overlap :].contiguous()).view(len(past), -1, past.shape[2])
+        parts = [steps[:, : self.shape.horizon]]
+        if self.specific is not None:
+            parts.append(self.specific(series).mT)
+        forecast = self.fuse(torch.cat(parts, -1)).mT
+        if self.shortcut is not None:
+            forecast = self.shortcut(series) + forecast
+        return restore(forecast).mT, encoded, decoded

@@ -1,0 +1,1 @@
+"""TimeMixer: season and trend mixed across scales, and a predictor for each scale."""

@@ -1,0 +1,95 @@
+"""Past-decomposable mixing (section 3.2).
+
+A scale is held as (D, N, T) for N series. A map over time is then a product from the right and a map over
+channels one from the left, and neither needs a transposed copy.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pipeline.models.layers.decomposition import LowFrequencies, MovingAverage, StrongestFrequencies
+from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.timemixer.config import Direction, TimeMixerConfig
+
+
+def over_channels(linear: nn.Linear, x: Tensor) -> Tensor:
+    """Apply `linear` to the first axis of `x`."""
+    return torch.addmm(linear.bias[:, None], linear.weight, x.flatten(1)).unflatten(1, x.shape[1:])
+
+
+def decomposition(config: TimeMixerConfig, length: int) -> nn.Module:
+    """The module that splits a scale of `length` steps."""
+    match config.decomposition:
+        case "moving_average":
+            return MovingAverage(length, config.window)
+        case "dft_season":
+            return StrongestFrequencies(config.frequencies)
+        case "dft_frequency":
+            return LowFrequencies(config.frequencies)
+    return nn.Identity()
+
+
+class ScaleMixing(nn.Module):
+    """Passes the season or the trend from scale to scale in one direction (equations 4 and 5)."""
+
+    def __init__(
+        self, config: TimeMixerConfig, lengths: list[int], direction: Direction, trend: bool
+    ) -> None:
+        super().__init__()
+        self.trend = trend
+        scales = list(range(len(lengths)))
+        self.route = list(pairwise({"bottom_up": scales, "top_down": scales[::-1], "none": []}[direction]))
+        self.decompose = nn.ModuleList(decomposition(config, lengths[source]) for source, _ in self.route)
+        self.layers = nn.ModuleList(
+            FeedForward(lengths[source], lengths[target], lengths[target]) for source, target in self.route
+        )
+
+    def forward(self, scales: list[Tensor]) -> Iterator[tuple[int, Tensor]]:
+        """Each scale that receives something, and what it receives."""
+        received = None
+        for (source, target), decompose, layer in zip(self.route, self.decompose, self.layers, strict=True):
+            hidden = self._first_layer(layer.first, decompose, scales[source], received)
+            received = layer.second(functional.gelu(hidden))
+            yield target, received
+
+    def _first_layer(
+        self, linear: nn.Linear, decompose: nn.Module, scale: Tensor, received: Tensor | None
+    ) -> Tensor:
+        """`linear` of this part of `scale` plus what the part has received."""
+        if not isinstance(decompose, MovingAverage):
+            part = scale if isinstance(decompose, nn.Identity) else decompose(scale)[self.trend]
+            return linear(part if received is None else part + received)
+        # The part is a fixed matrix times the scale, so it need not be computed on its own.
+        matrix = decompose.matrix
+        if not self.trend:
+            matrix = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device) - matrix
+        if received is None:
+            return functional.linear(scale, linear.weight @ matrix.T, linear.bias)
+        return linear(torch.addmm(received.flatten(0, 1), scale.flatten(0, 1), matrix).view_as(scale))
+
+
+class PastDecomposableMixing(nn.Module):
+    """One block (equation 3). With `finest_only` it gives the finest scale alone."""
+
+    def __init__(self, config: TimeMixerConfig, lengths: list[int], finest_only: bool) -> None:
+        super().__init__()
+        self.outputs = 1 if finest_only else len(lengths)
+        season, trend = (("none" if finest_only and way == "bottom_up" else way) for way in config.directions)
+        self.season = ScaleMixing(config, lengths, season, trend=False)
+        self.trend = ScaleMixing(config, lengths, trend, trend=True)
+        self.expand = nn.Linear(config.width, config.feed_forward)
+        self.contract = nn.Linear(config.feed_forward, config.width)
+
+    def forward(self, scales: list[Tensor]) -> list[Tensor]:
+        # Season plus trend is the scale itself, so their mixed sum is the scale plus all that it receives.
+        mixed = list(scales)
+        for target, received in (*self.season(scales), *self.trend(scales)):
+            mixed[target] = mixed[target] + received
+        return [
+            scale + over_channels(self.contract, functional.gelu(over_channels(self.expand, mix)))
+            for scale, mix in zip(scales[: self.outputs], mixed, strict=False)
+        ]

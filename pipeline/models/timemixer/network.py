@@ -1,0 +1,126 @@
+"""Wang et al., TimeMixer: Decomposable Multiscale Mixing for Time Series Forecasting."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pipeline.models.base import Network, Shape
+from pipeline.models.layers.decomposition import MovingAverage
+from pipeline.models.layers.dropout import Dropout
+from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.precision import narrow, widen
+from pipeline.models.timemixer.config import TimeMixerConfig
+from pipeline.models.timemixer.mixing import PastDecomposableMixing
+
+
+class Halving(nn.Module):
+    """(B, C, T) -> (B, C, T // 2), by the mean of each pair or a learned filter for each variable."""
+
+    def __init__(self, variables: int, learned: bool) -> None:
+        super().__init__()
+        self.filters = nn.Parameter(torch.full((variables, 1, 2), 0.5)) if learned else None
+
+    def forward(self, series: Tensor) -> Tensor:
+        # Of an odd length it is the oldest step that is left out.
+        pairs = series[..., series.shape[-1] % 2 :].unflatten(-1, (-1, 2))
+        if self.filters is None:
+            return torch.add(*pairs.unbind(-1)) / 2
+        return torch.add(*(pairs * self.filters).unbind(-1))
+
+
+class Embedding(nn.Module):
+    """A circular convolution of 3 steps over K channels, plus a linear map of the calendar."""
+
+    def __init__(self, channels: int, features: int, width: int, dropout: float) -> None:
+        super().__init__()
+        self.filters = nn.Parameter(nn.init.kaiming_normal_(torch.empty(width, channels, 3)))
+        self.calendar = nn.Linear(features, width, bias=False) if features else None
+        self.dropout = Dropout(dropout)
+
+    def forward(self, series: Tensor, calendar: Tensor) -> Tensor:
+        """(B, C, T) and (B, T, F) -> (D, N, T), where N is B * C / K."""
+        batch, _, length = series.shape
+        width, channels, _ = self.filters.shape
+        series = narrow(series).view(-1, channels, length).transpose(0, 1)
+        rows = torch.stack([series.roll(1, -1), series, series.roll(-1, -1)], 1).flatten(0, 1)
+        weight = self.filters.flatten(1)
+        if self.calendar is not None:
+            # As further rows of the same product, the calendar costs no pass over the D channels.
+            features = narrow(calendar).permute(2, 0, 1)[:, :, None]
+            rows = torch.cat([rows, features.expand(-1, -1, rows.shape[1] // batch, -1).flatten(1, 2)])
+            weight = torch.cat([weight, self.calendar.weight], 1)
+        return self.dropout(weight @ rows.flatten(1)).view(width, -1, length)
+
+
+class TimeMixer(Network):
+    """Mixes seasons from fine scales to coarse and trends the other way, then forecasts from every scale."""
+
+    Config = TimeMixerConfig
+
+    def __init__(self, config: TimeMixerConfig, shape: Shape) -> None:
+        super().__init__(config, shape)
+        lengths = config.lengths(shape.lookback)
+        finest_only, together = config.predictors == "finest", config.variables == "together"
+        predicting = lengths[:1] if finest_only else lengths
+        channels = shape.variables if together else 1
+        self.share = 1 / len(predicting) if config.predictors == "mean" else 1.0
+
+        learned = config.downsampling == "convolution"
+        self.halve = nn.ModuleList(Halving(shape.variables, learned) for _ in lengths[1:])
+        self.normalize = nn.ModuleList(WindowNorm(config.normalize, shape.variables) for _ in lengths)
+        features = shape.calendar if config.calendar else 0
+        self.embed = Embedding(channels, features, config.width, config.dropout)
+        self.blocks = nn.Sequential(
+            *(
+                PastDecomposableMixing(config, lengths, finest_only and block == config.blocks - 1)
+                for block in range(config.blocks)
+            )
+        )
+        self.predictors = nn.ModuleList(nn.Linear(length, shape.horizon) for length in predicting)
+        self.project = nn.Linear(config.width, channels)
+        # Variables embedded together share D channels, so each one's trend goes round them.
+        bypassed = predicting if together else []
+        self.detrend = nn.ModuleList(MovingAverage(length, config.window) for length in bypassed)
+        self.bypass = nn.ModuleList(nn.Linear(length, shape.horizon) for length in bypassed)
+
+    def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
+        parts, restore = self._forecast_scales(past, calendar)
+        return restore(sum(parts[1:], parts[0]) * self.share).mT
+
+    def explain(self, past: Tensor, calendar: Tensor) -> dict[str, Tensor]:
+        """`scales` (S, B, H, C): each scale's part of the forecast, with an equal share of the level."""
+        parts, restore = self._forecast_scales(past, calendar)
+        return {"scales": restore(torch.stack(parts) * self.share * len(parts)).mT / len(parts)}
+
+    def _forecast_scales(
+        self, past: Tensor, calendar: Tensor
+    ) -> tuple[list[Tensor], Callable[[Tensor], Tensor]]:
+        """Each scale's normalised forecast (B, C, H), and the map back to the input's units."""
+        raw, calendars = [past.mT.contiguous()], [calendar[:, : self.shape.lookback]]
+        for halve in self.halve:
+            calendars.append(calendars[-1][:, raw[-1].shape[-1] % 2 :: 2])
+            raw.append(halve(raw[-1]))
+        normalized = [normalize(series) for normalize, series in zip(self.normalize, raw, strict=True)]
+        inputs, trends = [series for series, _ in normalized], []
+        for scale, detrend in enumerate(self.detrend):
+            inputs[scale], trend = detrend(inputs[scale])
+            trends.append(trend)
+
+        mixed = self.blocks([self.embed(*pair) for pair in zip(inputs, calendars, strict=True)])
+        parts = [
+            self._predict(*pair).view(*raw[0].shape[:2], -1)
+            for pair in zip(self.predictors, mixed, strict=True)
+        ]
+        for scale, bypass in enumerate(self.bypass):
+            parts[scale] = parts[scale] + bypass(trends[scale])
+        return parts, normalized[0][1]
+
+    def _predict(self, predictor: nn.Module, scale: Tensor) -> Tensor:
+        """Equation 6, (D, N, T) -> (N, K, H). The two maps commute, and narrowing first is less work."""
+        assert isinstance(predictor, nn.Linear)
+        weight = self.project.weight
+        narrowed = (weight @ scale.flatten(1)).unflatten(1, scale.shape[1:]).transpose(0, 1)
+        bias = weight.sum(1, keepdim=True) * predictor.bias + self.project.bias[:, None]
+        return widen(functional.linear(narrowed.contiguous(), predictor.weight)) + bias

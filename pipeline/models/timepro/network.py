@@ -1,0 +1,135 @@
+"""Ma et al., TimePro: Efficient Multivariate Long-term Time Series Forecasting with Variable- and
+Time-Aware Hyper-state.
+
+Tokens are held as (C, B, P, D) for P patches, so each step of a scan over variables is one block of memory.
+"""
+
+import math
+from typing import Literal
+
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pipeline.models.base import Network, Shape
+from pipeline.models.layers.dropout import Dropout, Rate
+from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.patching import PatchedConfig, PatchEmbedding
+from pipeline.models.layers.precision import narrow, widen
+from pipeline.models.timepro.scan import scan
+from pipeline.models.timepro.tune import LinearTune, TimeTune
+
+
+class TimeProConfig(PatchedConfig):
+    """Settings of TimePro."""
+
+    width: PositiveInt = Field(16, description="Channels of a patch.")
+    layers: PositiveInt = Field(1, description="ProBlocks.")
+    scan: Literal["hyper", "non_adaptive", "variable", "time", "time_and_variable", "none"] = Field(
+        "hyper", description="The hyper-scan, or one of the paper's ablations of it."
+    )
+    directions: Literal["split", "full"] = Field(
+        "split", description="Each direction takes half the channels, or takes all and the two are added."
+    )
+    expansion: PositiveInt = Field(2, description="Hidden width of the TimeFFN, in multiples of a token.")
+    dropout: Rate = Field(0.1, description="Dropout after the embedding and in the TimeFFN.")
+
+    def check(self, lookback: int, horizon: int) -> None:
+        super().check(lookback, horizon)
+        if self.directions == "split" and self.width % 2:
+            raise ValueError(f"width {self.width} cannot be split. Use an even width, or directions: full.")
+
+
+class HyperScan(nn.Module):
+    """One direction: a gated selective scan with one state per channel, whose states pass through `tune`."""
+
+    def __init__(self, inputs: int, patches: int, width: int, tune: nn.Module, reverse: bool) -> None:
+        super().__init__()
+        channels = patches * width
+        self.patches, self.rank, self.reverse = patches, math.ceil(channels / 16), reverse
+        self.input = nn.Linear(inputs, channels, bias=False)
+        self.gate = nn.Linear(inputs, channels, bias=False)
+        self.select = nn.Linear(channels, self.rank + 2, bias=False)
+        self.delta = nn.Linear(self.rank, channels)
+        self.log_rate = nn.Parameter(torch.zeros(channels))
+        self.skip = nn.Parameter(torch.ones(channels))
+        self.tune = tune
+        self.norm = nn.LayerNorm(channels)
+        with torch.no_grad():
+            # Through the softplus, delta starts log-uniform between 0.001 and 0.1.
+            self.delta.bias.uniform_(math.log(0.001), math.log(0.1)).exp_().expm1_().log_()
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        """(S, N, inputs) -> (S, N, P, D), scanning along S."""
+        x = self.input(tokens)
+        low_rank, write, read = self.select(x).split([self.rank, 1, 1], -1)
+        # A decay of 0.999 is 1 in bfloat16, so the recurrence runs in full precision.
+        delta = functional.softplus(widen(self.delta(low_rank.contiguous())))
+        states = scan((delta * -self.log_rate.exp()).exp_(), delta * (x * write), self.reverse)
+        tuned = self.tune(narrow(states).unflatten(-1, (self.patches, -1))).flatten(2)
+        output = self.norm(tuned * read + x * narrow(self.skip)) * functional.silu(self.gate(tokens))
+        return output.unflatten(-1, (self.patches, -1))
+
+
+class HyperMamba(nn.Module):
+    """Scans (S, N, P, D) along S in both directions (equations 8 and 9), and adds the result to it."""
+
+    def __init__(self, config: TimeProConfig, patches: int) -> None:
+        super().__init__()
+        self.split = config.directions == "split"
+        width = config.width // 2 if self.split else config.width
+
+        def tune() -> nn.Module:
+            if config.scan == "hyper":
+                return TimeTune(width)
+            return LinearTune(patches) if config.scan == "non_adaptive" else nn.Identity()
+
+        self.onward = HyperScan(patches * config.width, patches, width, tune(), reverse=False)
+        self.back = HyperScan(patches * config.width, patches, width, tune(), reverse=True)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        onward, back = self.onward(tokens.flatten(2)), self.back(tokens.flatten(2))
+        return tokens + (torch.cat([onward, back], -1) if self.split else onward + back)
+
+
+class ProBlock(nn.Module):
+    """Mixes the variables, then applies the TimeFFN to each variable's whole token."""
+
+    def __init__(self, config: TimeProConfig, patches: int) -> None:
+        super().__init__()
+        token = patches * config.width
+        self.over_variables = None if config.scan in ("time", "none") else HyperMamba(config, patches)
+        self.over_time = HyperMamba(config, 1) if config.scan in ("time", "time_and_variable") else None
+        self.norm = nn.LayerNorm(token)
+        self.feed_forward = FeedForward(token, config.expansion * token, token, config.dropout)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        if self.over_variables is not None:
+            tokens = self.over_variables(tokens)
+        if self.over_time is not None:
+            patches = tokens.flatten(0, 1).transpose(0, 1).contiguous()[:, :, None]
+            tokens = self.over_time(patches).transpose(0, 1).reshape(tokens.shape)
+        return tokens + self.feed_forward(self.norm(tokens.flatten(2))).view_as(tokens)
+
+
+class TimePro(Network):
+    """A state-space scan over variables, whose states each variable reads at time points of its choice."""
+
+    Config = TimeProConfig
+    mixes_variables = True
+
+    def __init__(self, config: TimeProConfig, shape: Shape) -> None:
+        super().__init__(config, shape)
+        self.normalize = WindowNorm(config.normalize)
+        self.embed = PatchEmbedding(config, shape.lookback, config.width)
+        self.dropout = Dropout(config.dropout)
+        self.blocks = nn.Sequential(*(ProBlock(config, self.embed.count) for _ in range(config.layers)))
+        self.norm = nn.LayerNorm(self.embed.count * config.width)
+        self.head = nn.Linear(self.embed.count * config.width, shape.horizon)
+
+    def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
+        series, restore = self.normalize(past.permute(2, 0, 1))
+        tokens = self.blocks(self.dropout(self.embed(series)))
+        return restore(self.head(self.norm(tokens.flatten(2)))).permute(1, 2, 0)

@@ -1,0 +1,46 @@
+"""The first-order linear recurrence behind a selective scan."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _accumulate(links: Tensor, states: Tensor, reverse: bool) -> Tensor:
+    """In place, add to each state its predecessor times the link between the two."""
+    factors, rows = links.unbind(), states.unbind()
+    if reverse:
+        factors, rows = factors[::-1], rows[::-1]
+    for factor, previous, row in zip(factors, rows, rows[1:], strict=False):
+        row.addcmul_(factor, previous)
+    return states
+
+
+class _Scan(torch.autograd.Function):
+    """Its gradient is the same recurrence run the other way, so no step is recorded."""
+
+    @staticmethod
+    def forward(context: Any, decay: Tensor, drive: Tensor, reverse: bool) -> Tensor:
+        # A state that has a predecessor, and that predecessor.
+        context.later, context.earlier = (
+            (slice(-1), slice(1, None)) if reverse else (slice(1, None), slice(-1))
+        )
+        context.reverse = reverse
+        states = _accumulate(decay[context.later], drive.clone(), reverse)
+        context.save_for_backward(decay, states)
+        return states
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
+        decay, states = context.saved_tensors
+        total = gradients[0].clone(memory_format=torch.contiguous_format)
+        _accumulate(decay[context.later], total, not context.reverse)
+        of_decay = torch.empty_like(decay)
+        of_decay[-1 if context.reverse else 0] = 0
+        torch.mul(total[context.later], states[context.earlier], out=of_decay[context.later])
+        return of_decay, total, None
+
+
+def scan(decay: Tensor, drive: Tensor, reverse: bool = False) -> Tensor:
+    """h[i] = decay[i] * h[i - 1] + drive[i] along the first axis, from zero; from the end if `reverse`."""
+    return _Scan.apply(decay, drive, reverse)

@@ -82,6 +82,7 @@ timepro:
     width: 32
     layers: 2
     directions: full
+    open_start: false
     expansion: 4
     dropout: 0.1
     epochs: 10

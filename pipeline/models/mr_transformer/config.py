@@ -2,7 +2,7 @@
 
 import math
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from pipeline.models.layers.attention import check_heads
 from pipeline.models.layers.dropout import Rate
@@ -20,7 +20,7 @@ class MRTransformerConfig(NormalizedConfig):
     token_steps: PositiveInt | None = Field(
         None, description="Time steps in a token; by default as many as give the lookback at most 24 tokens."
     )
-    overlap: NonNegativeInt | None = Field(
+    overlap: PositiveInt | None = Field(
         None, description="Last steps of the lookback that open the decoder's input; by default half of it."
     )
     segments: PositiveInt | None = Field(
@@ -47,7 +47,7 @@ class MRTransformerConfig(NormalizedConfig):
     def tokens(self, lookback: int, horizon: int) -> tuple[int, int, int]:
         """The tokens of the lookback, of the overlap and of the horizon."""
         steps = self.steps(lookback)
-        overlap = lookback // 2 if self.overlap is None else self.overlap
+        overlap = self.overlap or math.ceil(lookback / 2)
         return math.ceil(lookback / steps), math.ceil(overlap / steps), math.ceil(horizon / steps)
 
     def shortest(self, lookback: int, horizon: int) -> int:

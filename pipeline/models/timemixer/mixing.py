@@ -36,23 +36,20 @@ def decomposition(config: TimeMixerConfig, length: int) -> nn.Module:
 class ScaleMixing(nn.Module):
     """Passes the season or the trend from scale to scale in one direction (equations 4 and 5)."""
 
-    def __init__(
-        self, config: TimeMixerConfig, lengths: list[int], direction: Direction, trend: bool
-    ) -> None:
+    def __init__(self, lengths: list[int], direction: Direction, trend: bool) -> None:
         super().__init__()
         self.trend = trend
         scales = list(range(len(lengths)))
         self.route = list(pairwise({"bottom_up": scales, "top_down": scales[::-1], "none": []}[direction]))
-        self.decompose = nn.ModuleList(decomposition(config, lengths[source]) for source, _ in self.route)
         self.layers = nn.ModuleList(
             FeedForward(lengths[source], lengths[target], lengths[target]) for source, target in self.route
         )
 
-    def forward(self, scales: list[Tensor]) -> Iterator[tuple[int, Tensor]]:
+    def forward(self, scales: list[Tensor], decompose: nn.ModuleList) -> Iterator[tuple[int, Tensor]]:
         """Each scale that receives something, and what it receives."""
         received = None
-        for (source, target), decompose, layer in zip(self.route, self.decompose, self.layers, strict=True):
-            hidden = self._first_layer(layer.first, decompose, scales[source], received)
+        for (source, target), layer in zip(self.route, self.layers, strict=True):
+            hidden = self._first_layer(layer.first, decompose[source], scales[source], received)
             received = layer.second(functional.gelu(hidden))
             yield target, received
 
@@ -79,15 +76,16 @@ class PastDecomposableMixing(nn.Module):
         super().__init__()
         self.outputs = 1 if finest_only else len(lengths)
         season, trend = (("none" if finest_only and way == "bottom_up" else way) for way in config.directions)
-        self.season = ScaleMixing(config, lengths, season, trend=False)
-        self.trend = ScaleMixing(config, lengths, trend, trend=True)
+        self.decompose = nn.ModuleList(decomposition(config, length) for length in lengths)
+        self.season = ScaleMixing(lengths, season, trend=False)
+        self.trend = ScaleMixing(lengths, trend, trend=True)
         self.expand = nn.Linear(config.width, config.feed_forward)
         self.contract = nn.Linear(config.feed_forward, config.width)
 
     def forward(self, scales: list[Tensor]) -> list[Tensor]:
         # Season plus trend is the scale itself, so their mixed sum is the scale plus all that it receives.
         mixed = list(scales)
-        for target, received in (*self.season(scales), *self.trend(scales)):
+        for target, received in (*self.season(scales, self.decompose), *self.trend(scales, self.decompose)):
             mixed[target] = mixed[target] + received
         return [
             scale + over_channels(self.contract, functional.gelu(over_channels(self.expand, mix)))

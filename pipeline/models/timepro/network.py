@@ -33,6 +33,9 @@ class TimeProConfig(PatchedConfig):
     directions: Literal["split", "full"] = Field(
         "split", description="Each direction takes half the channels, or takes all and the two are added."
     )
+    open_start: bool = Field(
+        True, description="Start with states that already reach the output; the published start is shut."
+    )
     expansion: PositiveInt = Field(2, description="Hidden width of the TimeFFN, in multiples of a token.")
     dropout: Rate = Field(0.1, description="Dropout after the embedding and in the TimeFFN.")
 
@@ -43,23 +46,30 @@ class TimeProConfig(PatchedConfig):
 
 
 class HyperScan(nn.Module):
-    """One direction: a gated selective scan with one state per channel, whose states pass through `tune`."""
+    """One direction: a gated selective scan with one state per channel, whose states are then tuned."""
 
-    def __init__(self, inputs: int, patches: int, width: int, tune: nn.Module, reverse: bool) -> None:
+    def __init__(self, patches: int, width: int, config: TimeProConfig, reverse: bool) -> None:
         super().__init__()
-        channels = patches * width
+        inputs, channels = patches * config.width, patches * width
         self.patches, self.rank, self.reverse = patches, math.ceil(channels / 16), reverse
         self.input = nn.Linear(inputs, channels, bias=False)
         self.gate = nn.Linear(inputs, channels, bias=False)
-        self.select = nn.Linear(channels, self.rank + 2, bias=False)
+        self.select = nn.Linear(channels, self.rank + 2, bias=config.open_start)
         self.delta = nn.Linear(self.rank, channels)
         self.log_rate = nn.Parameter(torch.zeros(channels))
         self.skip = nn.Parameter(torch.ones(channels))
-        self.tune = tune
+        self.tune: nn.Module = nn.Identity()
+        if config.scan == "hyper":
+            self.tune = TimeTune(width, config.open_start)
+        elif config.scan == "non_adaptive":
+            self.tune = LinearTune(patches)
         self.norm = nn.LayerNorm(channels)
         with torch.no_grad():
-            # Through the softplus, delta starts log-uniform between 0.001 and 0.1.
-            self.delta.bias.uniform_(math.log(0.001), math.log(0.1)).exp_().expm1_().log_()
+            # Through the softplus, delta starts log-uniform between these bounds.
+            low, high = (0.1, 1.0) if config.open_start else (0.001, 0.1)
+            self.delta.bias.uniform_(math.log(low), math.log(high)).exp_().expm1_().log_()
+            if config.open_start:
+                self.select.bias[self.rank :] = 1
 
     def forward(self, tokens: Tensor) -> Tensor:
         """(S, N, inputs) -> (S, N, P, D), scanning along S."""
@@ -80,14 +90,8 @@ class HyperMamba(nn.Module):
         super().__init__()
         self.split = config.directions == "split"
         width = config.width // 2 if self.split else config.width
-
-        def tune() -> nn.Module:
-            if config.scan == "hyper":
-                return TimeTune(width)
-            return LinearTune(patches) if config.scan == "non_adaptive" else nn.Identity()
-
-        self.onward = HyperScan(patches * config.width, patches, width, tune(), reverse=False)
-        self.back = HyperScan(patches * config.width, patches, width, tune(), reverse=True)
+        self.onward = HyperScan(patches, width, config, reverse=False)
+        self.back = HyperScan(patches, width, config, reverse=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
         onward, back = self.onward(tokens.flatten(2)), self.back(tokens.flatten(2))

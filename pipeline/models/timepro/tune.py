@@ -30,7 +30,7 @@ class TimeTune(nn.Module):
 
     neighbours: Tensor
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, open_start: bool) -> None:
         super().__init__()
         self.groups = width // GROUP_WIDTH if width % GROUP_WIDTH == 0 else 1
         self.value = nn.Linear(width, width)
@@ -41,6 +41,8 @@ class TimeTune(nn.Module):
             nn.init.xavier_uniform_(linear.weight)
         for linear in (self.value, self.points, self.output):
             nn.init.zeros_(linear.bias)
+        if open_start:
+            nn.init.constant_(self.points.bias.view(3, POINTS, -1)[2, POINTS // 2], 1.0)
         steps = torch.tensor([-1.0, 0.0, 1.0])
         self.register_buffer("neighbours", torch.cartesian_prod(steps, steps).T, persistent=False)
 

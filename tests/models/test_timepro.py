@@ -1,0 +1,45 @@
+import itertools
+import math
+
+import pytest
+import torch
+
+from pipeline.models.timepro.scan import scan
+from pipeline.models.timepro.tune import sample
+from tests.models.variants import assert_same_values_and_gradients
+
+
+def random(*shape):
+    return torch.randn(*shape, dtype=torch.float64, requires_grad=True)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("length", [1, 2, 7, 33])
+def test_scan_equals_the_recurrence(length, reverse):
+    torch.manual_seed(0)
+    decay, drive = random(length, 2, 3), random(length, 2, 3)
+    state, states = 0, [None] * length
+    for step in reversed(range(length)) if reverse else range(length):
+        state = states[step] = decay[step] * state + drive[step]
+    assert_same_values_and_gradients(scan(decay, drive, reverse), torch.stack(states), [decay, drive])
+
+
+def bilinear(grid, row, column):
+    total = torch.zeros_like(grid[0, 0])
+    for r, c in itertools.product(*((math.floor(x.item()), math.floor(x.item()) + 1) for x in (row, column))):
+        if 0 <= r < grid.shape[0] and 0 <= c < grid.shape[1]:
+            total = total + (1 - abs(row - r)) * (1 - abs(column - c)) * grid[r, c]
+    return total
+
+
+@pytest.mark.parametrize("reach", [0.3, 3.0])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 2), (3, 4), (40, 2)])
+def test_sampling_equals_bilinear_interpolation_with_zeros_outside(rows, columns, reach):
+    torch.manual_seed(0)
+    values = random(rows, 2, columns, 3)
+    shifts, weights = random(2, 2, rows, 2, columns), random(2, rows, 2, columns)
+    slow = torch.zeros_like(values)
+    for point, r, n, c in itertools.product(*map(range, weights.shape)):
+        down, across = reach * shifts[:, point, r, n, c]
+        slow[r, n, c] += weights[point, r, n, c] * bilinear(values[:, n], r + down, c + across)
+    assert_same_values_and_gradients(sample(values, reach * shifts, weights), slow, [values, shifts, weights])

@@ -1,7 +1,7 @@
 """The data sets of the papers: where each lives, how it is laid out, and its published protocol."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 _GITHUB = "https://raw.githubusercontent.com"
 _ETT = f"{_GITHUB}/zhouhaoyi/ETDataset/main/ETT-small"
@@ -26,16 +26,15 @@ class Download:
 class Entry:
     """A named data set.
 
-    `dataset` holds its defaults for `params.yaml`, and `options` its read options. Under the layout `steps`
-    the rows are consecutive steps whatever their stamps say, as in published results, and `start` dates a
-    file that has no stamps. `series_rows` has a series on each row, continued from file to file.
+    `dataset` holds its defaults for `params.yaml`, and `options` its read options. With a `step`, the rows
+    are that far apart whatever their stamps say, as in published results; `start` dates a file that has none.
     """
 
     name: str
     files: tuple[Download, ...]
     dataset: dict[str, Any]
     options: dict[str, Any] = field(default_factory=dict)
-    layout: Literal["table", "steps", "series_rows"] = "table"
+    step: str | None = None
     start: str | None = None
 
 
@@ -63,8 +62,8 @@ def _pems(name: str, start: str, groups: int | str, sha256: str | None = None) -
         name,
         (Download(f"{_ASTGNN}/{name}/{name}.npz", sha256, second_hand=True),),
         _sensors(groups=groups, split={"train": 0.6, "validation": 0.2, "test": 0.2}, mape=True),
-        {"member": "data", "frequency": "5min"},
-        "steps",
+        {"member": "data"},
+        "5min",
         start,
     )
 
@@ -76,7 +75,7 @@ def _m4(period: str, horizon: int, season: int, train: str | None = None, test: 
     )
     split = {"validation": horizon, "test": horizon}
     dataset = {"horizons": [horizon], "lookback": 2 * horizon, "season": season, "split": split}
-    return Entry(f"M4-{period}", files, dataset, layout="series_rows")
+    return Entry(f"M4-{period}", files, dataset, {"kind": "independent"})
 
 
 ENTRIES = (
@@ -93,8 +92,7 @@ ENTRIES = (
             ),
         ),
         _long_term(),
-        {"frequency": "10min"},
-        "steps",
+        step="10min",
     ),
     Entry(
         "Exchange",
@@ -139,8 +137,8 @@ ENTRIES = (
             ),
         ),
         _long_term(groups=20),
-        {"header": 0, "time": "none", "frequency": "10min"},
-        "steps",
+        {"header": 0},
+        "10min",
         "2006-01-01",
     ),
     _pems("PEMS03", "2018-09-01", "sqrt"),

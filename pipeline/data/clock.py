@@ -12,19 +12,22 @@ from pipeline.errors import UserError
 DAY = pd.Timedelta(days=1)
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
 _SPELLINGS = {
-    **{
-        "H": "h",
-        "T": "min",
-        "S": "s",
-        "d": "D",
-        "w": "W",
-        "b": "B",
-        "M": "ME",
-        "Q": "QE",
-        "Y": "YE",
-        "A": "YE",
-    },
-    **{"hourly": "h", "daily": "D", "weekly": "W", "monthly": "MS", "quarterly": "QS", "yearly": "YS"},
+    "H": "h",
+    "T": "min",
+    "S": "s",
+    "d": "D",
+    "w": "W",
+    "b": "B",
+    "M": "ME",
+    "Q": "QE",
+    "Y": "YE",
+    "A": "YE",
+    "hourly": "h",
+    "daily": "D",
+    "weekly": "W",
+    "monthly": "MS",
+    "quarterly": "QS",
+    "yearly": "YS",
 }
 
 

@@ -63,10 +63,11 @@ def data_names(names: Iterable[str]) -> list[str]:
         and not any(part.startswith((".", "_", "~$")) for part in PurePosixPath(name).parts)
         and not PurePosixPath(name).name.lower().startswith(("readme", "license", "licence"))
     ]
-    return sorted(kept, key=_natural)
+    return sorted(kept, key=natural_order)
 
 
-def _natural(name: object) -> list[Any]:
+def natural_order(name: object) -> list[Any]:
+    """A sort key that compares runs of digits as numbers."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(name)))]
 
 
@@ -100,7 +101,7 @@ def _on_disk(address: str, root: Path) -> list[Path]:
             return [path / name for name in names]
         raise UserError(f"The folder {address} holds no data file (CSV, text, Excel, Parquet or NumPy).")
     matches = glob.glob(str(Path(address).expanduser()), root_dir=root, recursive=True)  # noqa: PTH207
-    if files := [root / match for match in sorted(matches, key=_natural) if (root / match).is_file()]:
+    if files := [root / match for match in sorted(matches, key=natural_order) if (root / match).is_file()]:
         return files
     if re.search(r"[*?]", address):
         raise UserError(f"No file matches {address}.")
@@ -146,7 +147,7 @@ def _verify(file: Path, download: Download, cache: Path, origin: str = "") -> No
 
 
 def _with_retries(attempt: Callable[[], Any], address: str) -> Any:
-    """Repeat after a failure of the network. A library's own message may quote secrets, so it is not shown."""
+    """Repeat after a failure of the network. A library's message may quote secrets, so it is hidden."""
     for pause in (*RETRY_PAUSES, None):
         try:
             return attempt()
@@ -235,7 +236,7 @@ def _objects(store: Any, path: str) -> list[str]:
         folder = path.rstrip("/") + "/"
         names = [folder + name for name in data_names(n.removeprefix(folder) for n in store.find(path))]
     else:
-        names = sorted(filter(store.isfile, store.glob(path)), key=_natural)
+        names = sorted(filter(store.isfile, store.glob(path)), key=natural_order)
     if not names:
         store.info(path)  # the tests above hide a failure of the network, which this raises
         raise FileNotFoundError(path)

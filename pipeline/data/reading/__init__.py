@@ -1,48 +1,66 @@
-"""From a user's source or DataFrame to a `Table` on a regular grid."""
+"""From a user's source or DataFrame to a `Table` on a regular grid.
 
+`formats` turns each file into a `Sheet` of named columns. `assembly` finds its time, its series and its
+numbers, and lays them on the grid. Every step adds to the table's notes what it assumed or changed.
+"""
+
+import os
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from pipeline.config.catalog import lookup
 from pipeline.config.source import ReadOptions, Source
-from pipeline.data.fetch import local_files
+from pipeline.data.fetch import local_files, redacted
+from pipeline.data.reading.assembly import assemble, without_empty_variables
+from pipeline.data.reading.formats import FileReader
+from pipeline.data.reading.frames import frame_sheet, to_frame
+from pipeline.data.reading.published import options_for, restamped
+from pipeline.data.reading.series import has_series_rows, rows_to_long
+from pipeline.data.reading.sheet import stack
 from pipeline.data.table import Table
+from pipeline.errors import UserError
 
 __all__ = ["read_frame", "read_source", "to_frame"]
 
 
 def read_source(source: Source, root: Path, cache: Path) -> Table:
-    file, entry = local_files(source, root, cache)[0], lookup(source.path)
-    if file.suffix == ".parquet":
-        return read_frame(pd.read_parquet(file), source)
-    frame = pd.read_csv(file, header=None if entry and entry.options.get("header") == 0 else 0)
-    if entry and entry.layout == "steps":
-        frame["date"] = pd.date_range(frame["date"][0], periods=len(frame), freq=entry.options["frequency"])
-    return read_frame(frame, source)
+    """Read a file, folder, glob, URL or catalog name. Relative paths start at `root`; downloads go to `cache`."""
+    entry = lookup(source.path)
+    options = options_for(entry, source) if entry else source
+    files = local_files(source, root, cache)
+    label = Path(redacted(source.path)).name or source.path
+    notes: list[str] = []
+    reader = FileReader(options, notes, first_feature=entry is not None)
+    folder = Path(os.path.commonpath([file.absolute().parent for file in files]))
+    nested = "://" not in source.path and entry is None
+    sheets = [
+        rows_to_long(sheet, notes) if has_series_rows(sheet, options) else sheet
+        for file in files
+        for sheet in reader.read(
+            file, file.absolute().relative_to(folder).as_posix() if nested else file.name
+        )
+    ]
+    sheet = stack(label, sheets, notes)
+    del sheets
+    if entry and entry.step:
+        sheet = restamped(sheet, entry, notes)
+    table = without_empty_variables(assemble(sheet, options, notes), label)
+    return replace(table, notes=list(dict.fromkeys(table.notes)))
 
 
 def read_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
-    frame = frame.reset_index() if isinstance(frame.index, pd.DatetimeIndex) else frame
-    labels = list(frame.select_dtypes(exclude="number"))
-    time = next((name for name in labels if str(frame[name].iloc[0])[:4].isdigit()), None)
-    times = None
-    if time is not None:
-        frame = frame.assign(**{time: pd.to_datetime(frame[time])}).set_index(time)
-        for name in [name for name in labels if name != time][:1]:
-            frame = (
-                frame.pivot(columns=name).swaplevel(axis=1).sort_index(axis=1, level=0, sort_remaining=False)
-            )
-            frame.columns = ["/".join(pair) for pair in frame.columns]
-        frame = frame.sort_index()
-        frame = frame.asfreq(pd.infer_freq(frame.index[:5]))
-        times = frame.index.rename(None)
-    names, bounds = [str(name) for name in frame], np.array([0, len(frame)])
-    return Table(
-        "aligned", names, frame.to_numpy(float), bounds, times, None if times is None else times.freqstr
-    )
-
-
-def to_frame(table: Table) -> pd.DataFrame:
-    return pd.DataFrame(table.values, index=table.times, columns=table.names)
+    """Read a wide or long DataFrame, whose time is in its index, in its columns or absent."""
+    if not isinstance(frame, pd.DataFrame):
+        raise UserError(f"Expected a pandas DataFrame, and got {type(frame).__name__}.")
+    notes: list[str] = []
+    sheet = frame_sheet(frame, "The DataFrame", notes)
+    implied = {"kind": options.kind or frame.attrs.get("kind")}
+    columns = {*sheet.names, "none"}
+    if (
+        isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+        and not set(options.time or [""]) <= columns
+    ):
+        implied |= {"time": sheet.names[:1], "time_format": None}
+    return assemble(sheet, options.model_copy(update=implied), notes)

@@ -1,0 +1,61 @@
+"""Text in any common encoding, as UTF-8."""
+
+import codecs
+import re
+
+from pipeline.errors import UserError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
+
+
+def as_utf8(data: bytes, label: str, encoding: str | None, notes: list[str]) -> bytes:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked(
+        data, notes
+    )
+    if encoding != "utf-8" or not data.isascii():
+        try:
+            data = data.decode(encoding).replace("\ufeff", "").encode()
+        except UnicodeError:
+            raise UserError(f"{label} is not {encoding} text. Give its encoding with --encoding.") from None
+    if b"\0" in data[:4096]:
+        raise UserError(f"{label} is not a table. Give CSV or other text, Excel, Parquet, npy or npz.")
+    return data.rstrip(b"\0\x1a")
+
+
+def _unmarked(data: bytes, notes: list[str]) -> str:
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if data.isascii() or _decodes(data, "utf-8"):
+        return "utf-8"
+    encoding = _legacy(data)
+    notes.append(f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding.")
+    return encoding
+
+
+def _legacy(data: bytes) -> str:
+    """Digits tell a detector nothing, so it sees the words alone, and only if they are not mostly Latin."""
+    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff][@-\xff]*", data[:200_000])))
+    if re.search(rb"[\x80-\xff]{3}|([\x81-\x9f][@-\xff]){2}", words):
+        from charset_normalizer import from_bytes
+
+        for guess in from_bytes(words, cp_isolation=_OTHER_SCRIPTS):
+            if _decodes(data, guess.encoding):
+                return guess.encoding
+    return "cp1252" if _decodes(data, "cp1252") else "latin-1"
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeError:
+        return False
+    return True

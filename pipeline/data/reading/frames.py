@@ -1,0 +1,55 @@
+"""DataFrames as sheets, and tables as DataFrames."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pipeline.data.reading.limits import check_shape
+from pipeline.data.reading.sheet import Sheet, unique_names
+from pipeline.data.table import Table
+
+INDEX_TIME = "time (index)"
+
+
+def frame_sheet(frame: pd.DataFrame, label: str, notes: list[str]) -> Sheet:
+    """The frame's columns, led by those levels of its index that hold times or have a name."""
+    check_shape(*frame.shape, label)
+    names = ["/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    columns = [_arrow(column) for _, column in frame.items()]
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        named = index.name is not None and str(index.name) not in names
+        dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+        if named or dated or (index.name is None and not pd.api.types.is_numeric_dtype(index)):
+            names.insert(0, str(index.name) if named else INDEX_TIME if dated else "")
+            columns.insert(0, _arrow(index.to_series()))
+    return Sheet.of(label, pa.table(columns, unique_names(names, notes)))
+
+
+def _arrow(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, TypeError, OverflowError):
+        return pa.array(column.astype("str"), from_pandas=True)
+
+
+def to_frame(table: Table) -> pd.DataFrame:
+    """Aligned variables as columns under a time index; independent series as `unique_id`, `ds` and `y`."""
+    if table.kind == "aligned":
+        frame = pd.DataFrame(table.values, index=table.times, columns=table.names)
+    else:
+        lengths = np.diff(table.bounds)
+        steps = np.arange(len(table.values)) - np.repeat(table.bounds[:-1], lengths)
+        frame = pd.DataFrame(
+            {
+                "unique_id": pd.Index(table.names).repeat(lengths),
+                "ds": steps if table.times is None else table.times,
+                "y": table.values[:, 0],
+            }
+        )
+    frame.attrs["kind"] = table.kind
+    return frame

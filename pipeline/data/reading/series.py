@@ -1,0 +1,156 @@
+"""Which series each row belongs to, in long form and in files with a series on each row."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import combinations
+from pathlib import PurePosixPath
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.config.source import ReadOptions
+from pipeline.data.fetch import natural_order
+from pipeline.data.reading import roles
+from pipeline.data.reading.numbers import any_numbers
+from pipeline.data.reading.sheet import Sheet, distinct, flags, is_text
+from pipeline.data.reading.spellings import kind_of
+from pipeline.errors import UserError, listing
+
+_NEARLY_ALL = 0.9
+
+
+@dataclass(frozen=True)
+class Ids:
+    """The columns that name the series, the names, and each row's index into them. Wide data has none."""
+
+    columns: list[str]
+    labels: list[str]
+    codes: np.ndarray
+
+    def sorted(self) -> "Ids":
+        """In the order of the names, so that the order of the rows does not decide that of the variables."""
+        order = sorted(range(len(self.labels)), key=lambda i: natural_order(self.labels[i]))
+        return replace(self, labels=[self.labels[i] for i in order], codes=np.argsort(order)[self.codes])
+
+
+def read_ids(
+    sheet: Sheet, names: list[str], ticks: np.ndarray | None, options: ReadOptions, notes: list[str]
+) -> Ids:
+    """The series of each row, by `--id` or by a column among `names` that sets rows of one time apart."""
+    if options.id == ["file"] and "file" not in map(str.lower, sheet.names):
+        labels = [PurePosixPath(file).name.split(".")[0] for file in sheet.files]
+        codes, unique = pd.factorize(np.array(labels, object)[sheet.parts])
+        return Ids(["file"], list(unique), codes)
+    if options.id:
+        columns = sheet.resolve(options.id, "--id")
+    elif columns := _detected(sheet, [name for name in names if name not in (options.columns or [])], ticks):
+        notes.append(f"The data is in long form, with its series named by {listing(map(repr, columns))}.")
+    else:
+        return Ids([], [""], np.zeros(len(sheet), "int64"))
+    for name in columns:
+        if sheet[name].null_count:
+            row = int(flags(pc.is_null(sheet[name])).argmax())
+            raise UserError(f"{sheet.place(row)} has no {name!r}, so its series is unknown. Fill it in.")
+    parts = [pc.utf8_trim(sheet[name].cast(pa.string()), ' "') for name in columns]
+    return Ids(columns, *distinct(pc.binary_join_element_wise(*parts, "/")))
+
+
+def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None) -> list[str]:
+    if "unique_id" in names:
+        return ["unique_id"]
+    moments = None if ticks is None else pd.factorize(ticks)[0]
+    repeats = moments is not None and _distinct_share([sheet.parts, moments]) < _NEARLY_ALL
+    across_files = moments is not None and len(sheet.files) > 1
+    codes = {}
+    for name in sorted(names, key=lambda name: not roles.names_id(name)):
+        if roles.names_id(name) or ((repeats or across_files) and _holds_words(sheet[name])):
+            labels, column = distinct(sheet[name])
+            fractional = any(re.fullmatch(r"-?\d*[.,]\d+", label) for label in labels[:20])
+            if 1 < len(labels) <= len(sheet) / 2 and not fractional:
+                codes[name] = column
+    if moments is None or _distinct_share([moments]) >= _NEARLY_ALL:
+        # Series that never overlap repeat no time, and show only as long runs under an id's name.
+        runs = (name for name in codes if np.count_nonzero(np.diff(codes[name])) == codes[name].max())
+        return [name for name in runs if roles.names_id(name) and _apart(codes[name], ticks)][:1]
+    best, share = [], _distinct_share([moments])
+    for size in (1, 2, 3):
+        for group in combinations(list(codes)[:8], size):
+            found = _distinct_share([moments, *(codes[name] for name in group)])
+            if found > share * 1.1:
+                best, share = list(group), found
+    return sorted(best, key=names.index)
+
+
+def _holds_words(column: pa.ChunkedArray) -> bool:
+    cells = column[:200].drop_null()[:20].to_pylist() if is_text(column) else []
+    return any(kind_of(cell) == "text" for cell in cells) and any_numbers(column[:2000]) is None
+
+
+def _distinct_share(keys: list[np.ndarray]) -> float:
+    return 1 - pd.DataFrame(dict(enumerate(keys))).duplicated().mean()
+
+
+def _apart(codes: np.ndarray, ticks: np.ndarray | None) -> bool:
+    """Whether time breaks where the id changes. If it runs on, as when a sensor is replaced, it is one series."""
+    if ticks is None:
+        return True
+    gaps = np.diff(ticks)
+    return bool((np.abs(gaps[np.diff(codes) != 0]) > 3 * np.abs(np.median(gaps))).any())
+
+
+def has_series_rows(sheet: Sheet, options: ReadOptions) -> bool:
+    """Whether the column names are times or count steps, beside a column that names each row."""
+    steps = _step_columns(sheet)
+    if options.time or len(steps) < 4 or len(steps) == len(sheet.names) or not len(sheet):
+        return False
+    labels = distinct(sheet[sheet.names[0]])[0]
+    if (len(labels) < len(sheet) and not _dated(steps)) or any(
+        kind_of(label) == "time" for label in labels[:5]
+    ):
+        return False
+    worded = _holds_words(sheet[sheet.names[0]]) or roles.names_id(sheet.names[0])
+    others = (name for name in sheet.names[: -len(steps)] if name not in steps)
+    ragged = sheet[steps[-1]].null_count > sheet[steps[0]].null_count
+    wanted = _dated(steps) or ragged or len(steps) > len(sheet) or options.kind == "independent"
+    return worded and wanted and not any(map(roles.mentions_time, others))
+
+
+def _step_columns(sheet: Sheet) -> list[str]:
+    names = [name for name in sheet.names[1:] if not roles.is_unnamed(name)]
+    if not names or not re.search(r"\d", names[-1]):
+        return []
+    if kind_of(names[-1]) == "time":
+        return [name for name in names if kind_of(name) == "time"]
+    stem = re.escape(names[-1].rstrip("0123456789"))
+    return [name for name in names if re.fullmatch(rf"{stem}\d+", name)]
+
+
+def _dated(steps: list[str]) -> bool:
+    return kind_of(steps[0]) == "time" or all(re.fullmatch(r"(19|20)\d\d", name) for name in steps)
+
+
+def rows_to_long(sheet: Sheet, notes: list[str]) -> Sheet:
+    """A series on each row as `unique_id`, `y` and, if the columns are dated, `date`. Each ends at its last value."""
+    steps = _step_columns(sheet)
+    lengths = np.zeros(len(sheet), int)
+    for count, name in enumerate(steps, 1):
+        lengths[flags(pc.is_valid(sheet[name]))] = count
+    picks = [np.flatnonzero(lengths > position) for position in range(len(steps))]
+    rows = np.concatenate(picks)
+    values = [sheet[name].take(pick).cast(pa.string()) for name, pick in zip(steps, picks, strict=True)]
+    columns = {
+        "unique_id": sheet[sheet.names[0]].take(rows),
+        "y": pa.chunked_array(
+            [chunk for part in values for chunk in part.chunks], pa.string()
+        ).combine_chunks(),
+    }
+    if _dated(steps):
+        columns["date"] = pa.array(steps).take(
+            np.repeat(np.arange(len(steps)), [len(pick) for pick in picks])
+        )
+    notes.append(
+        f"Each row was read as one series, named by {sheet.names[0]!r}, with time along the columns."
+    )
+    return replace(sheet, cells=pa.table(columns), lines=sheet.lines[rows], parts=sheet.parts[rows])

@@ -1,0 +1,142 @@
+"""Named columns as a file gave them, before anything is known about their meaning."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.errors import UserError, listing, suggestion
+
+UNNAMED = "column_"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Cells, with the file and the line that each row came from. An empty cell is null."""
+
+    label: str
+    cells: pa.Table
+    lines: np.ndarray
+    parts: np.ndarray
+    files: list[str]
+    separator: str | None = None
+
+    @classmethod
+    def of(
+        cls, label: str, cells: pa.Table, lines: np.ndarray | None = None, separator: str | None = None
+    ) -> "Sheet":
+        lines = np.arange(1, len(cells) + 1) if lines is None else lines
+        return cls(label, cells, lines, np.zeros(len(cells), "int32"), [label], separator)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray:
+        return self.cells[name]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.cells.column_names
+
+    def place(self, row: int) -> str:
+        return f"{self.files[self.parts[row]]}, {'line' if self.separator else 'row'} {self.lines[row]}"
+
+    def row(self, row: int) -> list[str]:
+        """The cells of one row as text."""
+        values = (column[row].as_py() for column in self.cells.columns)
+        return ["" if value is None else str(value).strip() for value in values]
+
+    def only(self, keep: np.ndarray) -> "Sheet":
+        if keep.all():
+            return self
+        return replace(self, cells=self.cells.filter(keep), lines=self.lines[keep], parts=self.parts[keep])
+
+    def head(self, rows: int) -> "Sheet":
+        return replace(self, cells=self.cells[:rows], lines=self.lines[:rows], parts=self.parts[:rows])
+
+    def empty_rows(self) -> np.ndarray:
+        empty = np.ones(len(self), bool)
+        for name in self.names:
+            empty &= flags(pc.is_null(self[name], nan_is_null=True))
+            if not empty.any():
+                break
+        return empty
+
+    def resolve(self, wanted: Sequence[str], option: str) -> list[str]:
+        """The columns that an option names, in any letter case."""
+        known = {name.casefold(): name for name in self.names}
+        exact = set(self.names)
+        for name in wanted:
+            if name not in exact and name.casefold() not in known:
+                raise UserError(
+                    f"{self.label} has no column {name!r}, which {option} names. {suggestion(name, self.names)}"
+                )
+        return list(dict.fromkeys(name if name in exact else known[name.casefold()] for name in wanted))
+
+
+def flags(mask: pa.ChunkedArray) -> np.ndarray:
+    """An Arrow mask in NumPy, with null as false."""
+    return mask.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+
+
+def distinct(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
+    """The column's distinct cells as trimmed text, in order of appearance, and each row's index into them."""
+    text = pc.utf8_trim(column.cast(pa.large_string()).fill_null(""), ' \t\xa0"')
+    encoded = text.combine_chunks().dictionary_encode()
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype("int64")
+
+
+def unique_names(names: Sequence[str], notes: list[str]) -> list[str]:
+    """A name for every column: an empty one by its position, and a repeated one with a count."""
+    taken: dict[str, None] = {}
+    renamed = []
+    for position, written in enumerate(names, 1):
+        name = base = " ".join(written.split()) or f"{UNNAMED}{position}"
+        count = 1
+        while name in taken:
+            count += 1
+            name = f"{base} ({count})"
+        taken[name] = None
+        renamed += [name] * (count > 1)
+    if renamed:
+        notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
+    return list(taken)
+
+
+def stack(label: str, sheets: list[Sheet], notes: list[str]) -> Sheet:
+    """Several files as one, with their columns matched by name."""
+    if len(sheets) == 1:
+        return sheets[0]
+    everywhere = set.intersection(*(set(sheet.names) for sheet in sheets))
+    if not everywhere:
+        odd = next((sheet for sheet in sheets if not set(sheet.names) & set(sheets[0].names)), sheets[-1])
+        raise UserError(
+            f"The files of {label} share no column: {sheets[0].label} has {listing(sheets[0].names)}, and "
+            f"{odd.label} has {listing(odd.names)}. Pick the files with a glob, or with --member in a zip."
+        )
+    notes.append(f"{len(sheets)} files were joined in the order of their names.")
+    if partial := sorted({name for sheet in sheets for name in sheet.names} - everywhere):
+        notes.append(f"Not every file has these columns: {listing(partial)}.")
+    tables = [sheet.cells for sheet in sheets]
+    try:
+        cells = pa.concat_tables(tables, promote_options="permissive")
+    except (pa.ArrowTypeError, pa.ArrowInvalid):
+        as_text = [
+            table.cast(pa.schema((name, pa.string()) for name in table.column_names)) for table in tables
+        ]
+        cells = pa.concat_tables(as_text, promote_options="permissive")
+    return Sheet(
+        label,
+        cells.combine_chunks(),
+        np.concatenate([sheet.lines for sheet in sheets]),
+        np.repeat(np.arange(len(sheets)), [len(sheet) for sheet in sheets]),
+        [sheet.label for sheet in sheets],
+        sheets[0].separator,
+    )

@@ -1,0 +1,173 @@
+"""What the text of one cell spells: a number, a date, a time of day, or nothing."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from datetime import date
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+CellKind = Literal["empty", "number", "time", "text"]
+Order = Literal["day", "month", "year"]
+
+BLANKS = (
+    *("", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "na", "n/a", "n.a.", "nan", "nat"),
+    *("<na>", "null", "none", "nil", "missing", "\\n", "#n/a", "#na", "#nv"),
+)
+SHEET_ERRORS = ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#wert!")
+ORNAMENTS = '[$€£¥%"]'
+_SPECIAL = "inf|infinity|true|false"
+_EXPONENT = r"(e[+-]?\d+)?"
+NUMBER = {
+    ".": rf"^[+-]?(((\d+|[1-9]\d{{0,2}}(,\d\d)*([, ']\d{{3}})+)(\.\d*)?|\.\d+){_EXPONENT}|{_SPECIAL})$",
+    ",": rf"^[+-]?(((\d+|[1-9]\d{{0,2}}([. ']\d{{3}})+)(,\d*)?|,\d+){_EXPONENT}|{_SPECIAL})$",
+}
+_ANY_NUMBER = re.compile("|".join(NUMBER.values()))
+TOTAL = re.compile(
+    r"(?i)(grand |sub ?)?(totals?|totale|sum|summe|gesamt|average|avg|mean|m(in|ax)(imum)?)\b.{0,20}"
+)
+
+_MONTHS = {
+    spelling: number
+    for number, spellings in enumerate(
+        [
+            *("jan january januar", "feb february februar", "mar march mär märz mrz", "apr april", "may mai"),
+            *("jun june juni", "jul july juli", "aug august", "sep sept september"),
+            *("oct october okt oktober", "nov november", "dec december dez dezember"),
+        ],
+        1,
+    )
+    for spelling in spellings.split()
+}
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_CLOCK = (
+    r"(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]))"
+    r"(?: ?(?P<half>[ap])\.?m\.?)?"
+)
+_ZONE = rf"(?: ?(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|{'|'.join(_ZONES)}))?"
+_TIME_OF_DAY = re.compile(_CLOCK + _ZONE)
+_STAMPS = (
+    re.compile(rf"(?P<date>.+?)(?:,? (?:at )?|[t_]){_CLOCK}{_ZONE}(?P<year> \d{{4}})?"),
+    re.compile(
+        rf"(?P<date>\d{{8}}|\d{{4}}-\d\d-\d\d)[t_ :](?P<hour>\d\d)(?P<minute>\d\d)?(?P<second>\d\d)?{_ZONE}"
+    ),
+)
+_PERIOD_END = re.compile(r"(?<=:\d\d) [-\u2013] \d.*:\d\d.*")
+
+
+class Stamp(NamedTuple):
+    """A date under each order of its fields that fits, with microseconds of the day and of the UTC offset."""
+
+    dates: dict[Order, date]
+    clock: int = 0
+    offset: int | None = None
+
+
+def kind_of(cell: str) -> CellKind:
+    text = _normal(cell)
+    if text in BLANKS or text in SHEET_ERRORS:
+        return "empty"
+    if _ANY_NUMBER.match(re.sub(ORNAMENTS, "", text).replace("\u2212", "-").strip("() ")):
+        return "number"
+    return "time" if parse_stamp(text).dates or parse_clock(text) else "text"
+
+
+def _normal(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", cell).lower().split()).strip('"')
+
+
+def month_number(cell: str) -> int | None:
+    return _MONTHS.get(_normal(cell).rstrip("."))
+
+
+def parse_stamp(cell: str) -> Stamp:
+    """A date with or without a time of day. Of a period, `start - end`, the start is taken."""
+    text = _PERIOD_END.sub("", _normal(cell))
+    for pattern in _STAMPS if len(text) < 60 else ():
+        if (found := pattern.fullmatch(text)) and (clock := _clock(found)):
+            return clock._replace(dates=_dates(found["date"] + (found.groupdict().get("year") or "")))
+    return Stamp(_dates(text))
+
+
+def parse_clock(cell: str) -> Stamp | None:
+    """A time of day alone. Of a period, `start-end`, the start is taken."""
+    found = _TIME_OF_DAY.fullmatch(re.sub(r"^(\d\d?:\d\d) ?[-\u2013] ?\d\d?:\d\d$", r"\1", _normal(cell)))
+    return _clock(found) if found else None
+
+
+def _clock(found: re.Match[str]) -> Stamp | None:
+    hour, minute = int(found["hour"]), int(found["minute"] or 0)
+    second = float((found["second"] or "0").replace(",", "."))
+    if half := found.groupdict().get("half"):
+        hour = hour % 12 + 12 * (half == "p") if hour <= 12 else hour
+    seconds = hour * 3600 + minute * 60 + second
+    if minute > 59 or second >= 61 or seconds > 86400:
+        return None
+    return Stamp({}, round(seconds * 1e6), _offset(found["zone"]) if found["zone"] else None)
+
+
+def _offset(zone: str) -> int:
+    if written := re.search(r"([+-])(\d\d??):?(\d\d)?$", zone):
+        return int(f"{written[1]}1") * (int(written[2]) * 60 + int(written[3] or 0)) * 60_000_000
+    return _ZONES[zone] * 3_600_000_000
+
+
+@lru_cache(maxsize=4096)
+def _dates(text: str) -> dict[Order, date]:
+    text = re.sub("[年月]", "-", text).rstrip("日-")
+    found = re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text)
+    if not found:
+        day = _attempt(_plain_date, text)
+        return {"day": day, "month": day, "year": day} if day else {}
+    first, second, third = int(found[1]), int(found[3]), int(found[4])
+    readings: dict[Order, date | None] = {
+        "day": _attempt(date, _year(found[4]), second, first),
+        "month": _attempt(date, _year(found[4]), first, second),
+    }
+    if len(found[1]) == len(found[4]) == 2 and found[2] != ".":
+        readings["year"] = _attempt(date, _year(found[1]), second, third)
+    return {order: day for order, day in readings.items() if day}
+
+
+def _attempt(build: Callable[..., date | None], *fields: object) -> date | None:
+    try:
+        return build(*fields)
+    except (ValueError, OverflowError):
+        return None
+
+
+def _year(digits: str) -> int:
+    return int(digits) if len(digits) > 2 else int(digits) + (1900 if int(digits) > 68 else 2000)
+
+
+def _plain_date(text: str) -> date | None:
+    """A date whose fields can be told apart by their look."""
+    if found := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text) or re.fullmatch(
+        r"(\d{4})(\d\d)(\d\d)", text
+    ):
+        return date(*map(int, found.groups()))
+    year, rest = "", ""
+    if found := re.fullmatch(r"(\d{4})(?:[-/ ]|(?=[qwm]))([qwm]?\d\d?)", text):
+        year, rest = found.groups()
+    elif found := re.fullmatch(r"([qw]?\d\d?)[-/ ](\d{4})", text):
+        rest, year = found.groups()
+    else:
+        return _date_with_month_name(text)
+    count = int(rest.lstrip("qwm"))
+    if rest[0] == "w":
+        return date.fromisocalendar(int(year), count, 1)
+    return date(int(year), 3 * count - 2 if rest[0] == "q" else count, 1)
+
+
+def _date_with_month_name(text: str) -> date | None:
+    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)
+    words, numbers = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
+    if len(words) != 1 or words[0] not in _MONTHS:
+        return None
+    if len(numbers) == 1 and (len(numbers[0]) == 4 or re.fullmatch(r"[a-z]+-\d\d", text)):
+        numbers = ["1", *numbers]
+    if len(numbers) != 2:
+        return None
+    day, year = sorted(numbers, key=lambda digits: len(digits) == 4)
+    return date(_year(year), _MONTHS[words[0]], int(day)) if len(year) in (2, 4) else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from unicodedata import category
 
 
 class NightcastError(Exception):
@@ -28,3 +29,8 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     """The first few names, and how many more there are."""
     texts = [str(name) for name in names]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelled out, so that a column's name cannot steer a terminal."""
+    return "".join(ascii(c)[1:-1] if category(c) == "Cc" and c != "\n" else c for c in text)

@@ -42,6 +42,28 @@ class Table:
         """A view of the values of the variable or series at this position in `names`."""
         return self.values[self.rows_of(position), position if self.kind == "aligned" else 0]
 
+    def reduce(self, operation: np.ufunc, cells: np.ndarray, dtype: type | None = None) -> np.ndarray:
+        """Fold an array shaped like `values` into one number per name."""
+        if self.kind == "aligned":
+            return operation.reduce(cells, axis=0, dtype=dtype)
+        return operation.reduceat(cells[:, 0], self.bounds[:-1], dtype=dtype)
+
+    def expand(self, by_name: np.ndarray) -> np.ndarray:
+        """Shape one number per name so that it broadcasts against `values`."""
+        if self.kind == "aligned":
+            return by_name[None]
+        return np.repeat(by_name, np.diff(self.bounds))[:, None]
+
+    def part_of(self, rows: np.ndarray) -> np.ndarray:
+        """Which stretch of `bounds` each row lies in."""
+        return np.searchsorted(self.bounds, rows, side="right") - 1
+
+    def label(self, row: int) -> str | int:
+        """A row's time in ISO 8601, or else its position in its series."""
+        if self.times is None:
+            return int(row - self.bounds[self.part_of(np.array(row))])
+        return self.times[row].isoformat()
+
     def fingerprint(self) -> str:
         """A hash of the names, times and values, which does not depend on the file they came from."""
         digest = hashlib.sha256(self.bounds.astype("int64").tobytes())

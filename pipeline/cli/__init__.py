@@ -1,0 +1,58 @@
+"""The `nightcast` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import sys
+
+import typer
+
+from pipeline import __version__
+from pipeline.cli import data, registry, running, studies
+from pipeline.errors import NightcastError, printable
+from pipeline.privacy import turn_off_usage_reports
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (
+    data.init,
+    data.inspect,
+    data.add,
+    running.run,
+    running.leaderboard,
+    running.forecast,
+    running.report,
+    studies.tune,
+    studies.backtest,
+):
+    app.command()(command)
+app.add_typer(registry.app, name="registry")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"nightcast {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def overview(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    """Forecasts of related time series that keep themselves up to date.
+
+    \b
+    Examples:
+      nightcast init demo && cd demo && nightcast run
+      nightcast add sales.csv --horizons 24 && nightcast run sales
+      nightcast forecast sales -o tomorrow.csv
+    """
+
+
+def main() -> None:
+    turn_off_usage_reports()
+    try:
+        app()
+    except (NightcastError, OSError) as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(getattr(error, "exit_code", 1))

@@ -1,0 +1,5 @@
+"""`python -m pipeline.cli`, the same as `nightcast`."""
+
+from pipeline.cli import main
+
+main()

@@ -1,0 +1,133 @@
+"""Commands that train outside the pipeline, to answer a question: tuning and backtests."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pipeline.cli.options import AsJson, DatasetName, Horizon, print_json
+from pipeline.errors import UserError, listing, suggestion
+from pipeline.project import Project
+
+if TYPE_CHECKING:
+    from pipeline.config.dataset import Dataset
+    from pipeline.config.training import RunSpec
+
+Model = Annotated[str, typer.Option(metavar="M", help="An entry under `models` in params.yaml.")]
+
+
+def tune(
+    dataset: DatasetName,
+    model: Model,
+    horizon: Horizon = None,
+    trials: Annotated[int, typer.Option(min=1, help="Trials in all, those of earlier calls included.")] = 30,
+    minutes: Annotated[float, typer.Option(min=0, help="The time budget of this call.")] = 10,
+    write: Annotated[bool, typer.Option("--write", help="Write the winner into params.yaml.")] = False,
+) -> None:
+    """Search settings on validation error.
+
+    The search covers lookback, learning rate, width and dropout. Run it again to resume.
+
+    \b
+    Example:
+      nightcast tune sample --model timemixer --minutes 30 --write
+    """
+    project = Project.find()
+    _, spec_for = _set_up(project, dataset, model, horizon)
+
+    from pipeline.config.editing import editing, section
+    from pipeline.data.prepared import Prepared
+    from pipeline.files import fingerprint, read_json
+    from pipeline.training import tuning
+
+    def show(number: int, choice: dict[str, Any], error: float | None) -> None:
+        print(
+            f"trial {number}: {'stopped early' if error is None else f'{error:.4f}'}  {_text(choice)}",
+            flush=True,
+        )
+
+    key = fingerprint(
+        read_json(project.prepared(dataset) / "prepared.json")["key"], spec_for({}).model_dump()
+    )
+    journal = project.scratch / "tuning" / f"{dataset}-{model}-{key}.log"
+    prepared = Prepared.load(project.prepared(dataset))
+    best, error, before = tuning.tune(prepared, dataset, spec_for, journal, trials, 60 * minutes, show)
+    print(f"Best: {_text(best)}\nValidation MSE {error:.4f}" + (f", from {before:.4f}." if before else "."))
+    if write:
+        with editing(project.params) as content:
+            section(section(content["datasets"][dataset], "overrides"), model).update(best)
+        print(f"Wrote datasets.{dataset}.overrides.{model}. Next: nightcast run {dataset}")
+    else:
+        print("Add --write to put it into params.yaml.")
+
+
+def backtest(
+    dataset: DatasetName,
+    model: Model,
+    horizon: Horizon = None,
+    folds: Annotated[int, typer.Option(min=1, help="Stretches of the test rows, each with a refit.")] = 3,
+    as_json: AsJson = False,
+) -> None:
+    """Score a model with refits at rolling origins.
+
+    \b
+    Example:
+      nightcast backtest sample --model ridge --folds 5
+    """
+    project = Project.find()
+    settings, spec_for = _set_up(project, dataset, model, horizon)
+
+    from pipeline.data.table import Table
+    from pipeline.forecasting import backtest
+    from pipeline.report.terminal import number, show_table
+
+    rows = list(
+        backtest.backtest(Table.load(project.validated(dataset)), settings, spec_for({}), folds, dataset)
+    )
+    if as_json:
+        print_json(rows)
+        return
+    cells = (
+        [
+            r["fold"],
+            r["start"],
+            r["windows"],
+            *(number(r[m]) for m in ("mse", "mae", "mase")),
+            number(r["skill"], ".0%"),
+        ]
+        for r in rows
+    )
+    show_table([">fold", "start", ">windows", ">MSE", ">MAE", ">MASE", ">skill"], cells)
+
+
+def _set_up(
+    project: Project, name: str, model: str, horizon: int | None
+) -> "tuple[Dataset, Callable[[dict[str, Any]], RunSpec]]":
+    """Bring the data up to date. Give its settings, and the model's spec under any further settings."""
+    from pipeline.cli.watch import exit_on_failure, run_and_watch
+    from pipeline.config.params import ENSEMBLE, load_params
+    from pipeline.stages.runner import Request
+
+    params = load_params(project.params)
+    dataset, models = params.dataset(name), [known for known in params.models if known != ENSEMBLE]
+    if model not in models:
+        raise UserError(f"{model!r} is not a model that trains. {suggestion(model, models)}")
+    if horizon not in (None, *dataset.horizons):
+        raise UserError(f"{name} has no horizon {horizon}, only {listing(dataset.horizons)}.")
+    exit_on_failure(run_and_watch(project, Request([name], only=["ingest", "validate", "prepare"])))
+
+    from pipeline.training.specs import resolve
+
+    def spec_for(choice: dict[str, Any]) -> "RunSpec":
+        overrides = {model: (dataset.overrides.get(model) or {}) | choice}
+        changes = {"overrides": overrides, "horizons": [horizon or dataset.horizons[0]]}
+        return resolve(params, name, dataset.model_copy(update=changes), model)[0]
+
+    return dataset, spec_for
+
+
+def _text(choice: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
+        for key, value in choice.items()
+    )

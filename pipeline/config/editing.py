@@ -1,0 +1,48 @@
+"""Changing params.yaml with its comments and layout kept."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.scalarstring import DoubleQuotedScalarString
+
+from pipeline.config.params import parse_params, read_yaml
+from pipeline.files import write_text
+
+
+@contextmanager
+def editing(path: Path) -> Iterator[Any]:
+    """Yield the file's content to change. It is written back only if it is still valid."""
+    yaml = YAML()
+    yaml.preserve_quotes, yaml.width = True, 4096
+    yaml.indent(mapping=2, sequence=4, offset=2)
+    content = read_yaml(path, yaml)
+    yield content
+    text = StringIO()
+    yaml.dump(content, text)
+    parse_params(YAML(typ="safe", pure=True).load(text.getvalue()))
+    write_text(path, text.getvalue())
+
+
+def section(parent: Any, key: str) -> Any:
+    """The mapping under this key, made if need be, to be written one entry to a line."""
+    if not parent.get(key):
+        parent[key] = CommentedMap()
+    return parent[key]
+
+
+def styled(value: Any) -> Any:
+    """A value to write: lists on one line, and quotes around text that YAML could take for something else."""
+    if isinstance(value, dict):
+        return CommentedMap({key: styled(item) for key, item in value.items()})
+    if isinstance(value, list):
+        items = CommentedSeq(map(styled, value))
+        items.fa.set_flow_style()
+        return items
+    if isinstance(value, str) and value.lower() in ("yes", "no", "on", "off", "y", "n"):
+        return DoubleQuotedScalarString(value)
+    return value

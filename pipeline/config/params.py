@@ -1,0 +1,120 @@
+"""Reading params.yaml into one `Dataset` per entry."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
+
+from pipeline.config import catalog
+from pipeline.config.base import Settings
+from pipeline.config.dataset import Dataset
+from pipeline.config.source import Source
+from pipeline.errors import UserError, suggestion
+from pipeline.files import check_format
+
+FORMAT = 1
+ENSEMBLE = "ensemble"
+NAME = re.compile(r"[a-z][a-z0-9_]*")
+_MERGED = ("validation", "promotion", "monitoring", "tracking", "overrides")
+
+
+class _File(Settings):
+    format: int = FORMAT
+    defaults: dict[str, Any] | None
+    models: dict[str, dict[str, Any] | None]
+    datasets: dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Params:
+    """The content of params.yaml, with `defaults` and the catalog folded into each dataset."""
+
+    training: dict[str, Any]
+    """`defaults.training`, kept apart because it ranks below a model's own entry."""
+    models: dict[str, dict[str, Any]]
+    datasets: dict[str, Dataset]
+
+    def dataset(self, name: str) -> Dataset:
+        if name not in self.datasets:
+            raise UserError(f"params.yaml has no dataset {name!r}. {suggestion(name, self.datasets)}")
+        return self.datasets[name]
+
+
+def listed_models(params: Params, name: str) -> list[str]:
+    """The models that compete on a dataset, the ensemble included."""
+    problem = params.datasets[name]
+    listed = list(dict.fromkeys(problem.models or params.models))
+    for key, models in (("models", listed), ("overrides", list(problem.overrides))):
+        for model in models:
+            if model not in params.models:
+                raise UserError(
+                    f"datasets.{name}.{key}: {model!r} is not an entry under `models`. "
+                    f"{suggestion(model, params.models)}"
+                )
+    if params.models.get(ENSEMBLE) or problem.overrides.get(ENSEMBLE):
+        raise UserError("the ensemble has no settings: write `ensemble: {}`.")
+    if set(listed) <= {ENSEMBLE}:
+        raise UserError(f"datasets.{name}.models: list at least one model besides the ensemble.")
+    return listed
+
+
+def check_name(name: str, kind: str) -> None:
+    """Names reach a shell command and a path, so they are kept plain."""
+    if not NAME.fullmatch(name):
+        raise UserError(
+            f"the {kind} name {name!r} must be a lower-case letter, then lower-case letters, digits or _."
+        )
+
+
+def read_yaml(path: Path, parser: YAML | None = None) -> Any:
+    try:
+        return (parser or YAML(typ="safe", pure=True)).load(path.read_text(encoding="utf-8-sig"))
+    except UnicodeDecodeError:
+        raise UserError(f"{path.name} is not UTF-8 text. Save it as UTF-8.") from None
+    except YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f", line {mark.line + 1}" if mark else ""
+        raise UserError(
+            f"{path.name}{place} is not valid YAML: {getattr(error, 'problem', error)}."
+        ) from None
+
+
+def load_params(path: Path) -> Params:
+    return parse_params(read_yaml(path))
+
+
+def parse_params(content: Any) -> Params:
+    if not isinstance(content, dict):
+        raise UserError("params.yaml needs the keys defaults, models and datasets.")
+    if isinstance(content.get("format"), int):
+        check_format(content["format"], FORMAT, "params.yaml")
+    file = _File.parse(content, "")
+    defaults = dict(file.defaults or {})
+    Dataset.parse({"source": "-", "horizons": [1], **defaults}, "defaults")
+    training = defaults.pop("training", {})
+    for name in file.models:
+        check_name(name, "model")
+    datasets = {name: _dataset(name, given, defaults) for name, given in file.datasets.items()}
+    return Params(training, {name: entry or {} for name, entry in file.models.items()}, datasets)
+
+
+def _dataset(name: str, given: dict[str, Any], defaults: dict[str, Any]) -> Dataset:
+    check_name(name, "dataset")
+    where = f"datasets.{name}"
+    entry = (
+        catalog.lookup(Source.parse(given["source"], f"{where}.source").path) if "source" in given else None
+    )
+    settings = {**defaults, **(entry.dataset if entry else {}), **given}
+    for key in _MERGED:
+        if key in defaults and key in given:
+            settings[key] = _merged(defaults[key], given[key])
+    return Dataset.parse(settings, where)
+
+
+def _merged(base: Any, over: Any) -> Any:
+    if isinstance(base, dict) and isinstance(over, dict):
+        return {**base, **{key: _merged(base.get(key), value) for key, value in over.items()}}
+    return over

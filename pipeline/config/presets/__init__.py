@@ -1,0 +1,32 @@
+"""The settings that a preset gives each architecture."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pipeline.config.params import read_yaml
+
+# What the published runs share, where it differs from the default recipe.
+_PUBLISHED = {
+    "loss": "mse",
+    "averaging": 0.0,
+    "profile": "none",
+    "calendar_features": "all",
+    "steps_per_epoch": None,
+}
+
+
+@cache
+def _table(preset: str) -> dict[str, Any]:
+    return read_yaml(Path(__file__).with_name(f"{preset}.yaml"))
+
+
+def preset_settings(preset: str, architecture: str, catalog_name: str | None, horizon: int) -> dict[str, Any]:
+    """Network and training settings in one mapping, the most specific last."""
+    settings = dict(_PUBLISHED) if preset == "paper" else {}
+    entries = _table(preset).get(architecture, {})
+    for name in ("all", catalog_name):
+        entry = dict(entries.get(name) or {})
+        by_horizon = entry.pop("by_horizon", {})
+        settings |= entry | by_horizon.get(horizon, {})
+    return settings

@@ -1,0 +1,67 @@
+"""How a network is trained. The defaults are the recipe of the `default` preset."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from pipeline.config.base import Settings
+
+Device = Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")]
+
+
+class Training(Settings):
+    """Settings of the trainer, the same keys for every network."""
+
+    epochs: PositiveInt = Field(8, description="The most epochs.")
+    steps_per_epoch: PositiveInt | None = Field(150, description="Caps an epoch; null uses every window.")
+    batch_size: PositiveInt | Literal["auto"] = Field(
+        "auto", description="Windows per step; `auto` takes fewer as the variables grow."
+    )
+    learning_rate: PositiveFloat = Field(1e-3, description="The peak rate of AdamW.")
+    schedule: Literal["halving", "cosine", "one_cycle", "constant"] = Field(
+        "one_cycle", description="`halving` is two epochs at the full rate, then half each epoch."
+    )
+    warmup: float = Field(0.2, gt=0, lt=1, description="The share of steps before the one-cycle peak.")
+    patience: PositiveInt = Field(3, description="Epochs without a better validation error before stopping.")
+    loss: Literal["mse", "mae", "huber", "smape"] = Field("huber", description="Missing targets are masked.")
+    huber_delta: PositiveFloat = Field(0.5, description="Where the Huber loss turns from square to linear.")
+    weight_decay: NonNegativeFloat = Field(0.0, description="Decoupled weight decay.")
+    clip: PositiveFloat | None = Field(None, description="The largest norm of the gradient.")
+    averaging: float = Field(
+        0.99, ge=0, lt=1, description="Decay of the weights' moving average; 0 for none."
+    )
+    profile: Literal["auto", "none", "season", "week"] = Field(
+        "auto", description="A mean seasonal profile to take out first; `auto` lets validation error decide."
+    )
+    calendar_features: Literal["repeating", "all", "none"] = Field(
+        "repeating", description="`repeating` keeps only the cycles that training sees several times."
+    )
+    seed: NonNegativeInt = Field(1, lt=2**31, description="Fixes the initial weights, batches and dropout.")
+    seeds: PositiveInt = Field(1, description="How many consecutive seeds to train.")
+    device: Device = Field("auto", description="`auto` takes CUDA, then MPS, then the CPU.")
+    precision: Literal["auto", "float32", "bfloat16", "float16"] = Field(
+        "auto", description="`auto` is mixed on a GPU, and on a CPU with bfloat16 instructions."
+    )
+    threads: PositiveInt | None = Field(None, description="CPU threads; by default half of the cores.")
+    memory_gb: PositiveFloat = Field(1.0, description="A batch whose activations exceed this is split.")
+
+
+class RunSpec(Settings):
+    """All that defines one model at one horizon."""
+
+    model: str
+    architecture: str
+    preset: str
+    horizon: PositiveInt
+    lookback: PositiveInt
+    groups: Literal["sqrt"] | PositiveInt | dict[str, list[str]]
+    network: dict[str, Any]
+    training: Training
+
+    def by_seed(self) -> list["RunSpec"]:
+        """One spec for each seed asked for."""
+        first = self.training.seed
+        return [
+            self.model_copy(update={"training": self.training.model_copy(update={"seed": seed, "seeds": 1})})
+            for seed in range(first, first + self.training.seeds)
+        ]

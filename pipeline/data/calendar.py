@@ -1,0 +1,83 @@
+"""What the clock tells a model: calendar features and mean seasonal profiles."""
+
+import numpy as np
+import pandas as pd
+from pandas.tseries import offsets
+from pandas.tseries.frequencies import to_offset
+
+from pipeline.data.table import Table
+
+DAY = pd.Timedelta(days=1)
+# Attribute of a timestamp: its first value, its last, and the length of its cycle.
+_FEATURES = {
+    "minute": (0, 59, pd.Timedelta(hours=1)),
+    "hour": (0, 23, DAY),
+    "dayofweek": (0, 6, 7 * DAY),
+    "day": (1, 31, 30 * DAY),
+    "dayofyear": (1, 366, 365 * DAY),
+}
+_LEAST_CYCLES = 3
+
+
+def step_of(frequency: str) -> pd.Timedelta:
+    """The length of one step; roughly so for months and business days."""
+    offset = to_offset(frequency)
+    start = pd.Timestamp("2001-01-01") + offset
+    return (start + offset) - start
+
+
+def choose_features(times: pd.DatetimeIndex | None, frequency: str | None, which: str) -> list[str]:
+    """The features worth having for these training times: those whose cycle is longer than a step."""
+    if times is None or frequency is None or which == "none":
+        return []
+    step, span = step_of(frequency), times.max() - times.min()
+    names = [name for name, (_, _, cycle) in _FEATURES.items() if cycle > 1.1 * step]
+    if which == "all":
+        return names
+    # A network that has seen a date once or twice memorises it.
+    repeats = {name: span / _FEATURES[name][2] for name in names}
+    return [name for name in names if repeats[name] >= (24 if name == "day" else _LEAST_CYCLES)]
+
+
+def features(table: Table, names: list[str]) -> np.ndarray:
+    """(T, F), each scaled to [-0.5, 0.5]."""
+    scaled = np.empty((len(table.values), len(names)), np.float32)
+    for column, name in enumerate(names):
+        first, last, _ = _FEATURES[name]
+        scaled[:, column] = (getattr(table.times, name) - first) / (last - first) - 0.5
+    return scaled
+
+
+def phases(table: Table, period: int) -> np.ndarray:
+    """(T,): each row's place in a cycle of `period` steps, by the local clock rather than by its position."""
+    assert table.times is not None and table.frequency is not None
+    wall, offset, step = table.times.tz_localize(None), to_offset(table.frequency), step_of(table.frequency)
+    if isinstance(offset, offsets.BusinessDay):
+        count = np.busday_count(np.datetime64("1970-01-05"), wall.to_numpy("datetime64[D]")) // offset.n
+    elif step >= 28 * DAY and not isinstance(offset, offsets.Tick | offsets.Day | offsets.Week):
+        count = (wall.year * 12 + wall.month) // round(step / (30.4 * DAY))
+    elif step == 7 * DAY and period == 52:
+        count = np.minimum((wall.dayofyear - 1) // 7, 51)
+    else:
+        count = (wall - pd.Timestamp("1970-01-05")) // step
+    return np.asarray(count, np.int64) % period
+
+
+def mean_profiles(table: Table, observed: np.ndarray, rows: int, season: int) -> dict[str, np.ndarray]:
+    """(period, C) means of the first `rows` rows by phase: over one season, and for hourly data a week."""
+    if table.kind != "aligned" or table.times is None or table.frequency is None or season < 2:
+        return {}
+    periods = {"season": season}
+    if step_of(table.frequency) * season == DAY:
+        periods["week"] = 7 * season
+    profiles = {}
+    for name, period in periods.items():
+        if rows >= _LEAST_CYCLES * period:
+            phase = phases(table, period)[:rows]
+            profile = np.zeros((period, table.values.shape[1]), np.float32)
+            for place in range(period):
+                chosen = np.flatnonzero(phase == place)
+                seen = observed[chosen]
+                profile[place] = (table.values[chosen] * seen).sum(0, float) / np.maximum(seen.sum(0), 1)
+            profiles[name] = profile
+    return profiles

@@ -1,0 +1,37 @@
+"""The user's own bounds on values, applied alike in validation and to fresh rows at forecast time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pipeline.config.rules import Rules
+from pipeline.data.patterns import positions
+from pipeline.data.table import Table
+
+Limits = dict[str, list[float | None]]
+"""[lowest, highest] by variable, with None for an open end."""
+
+
+def masking_limits(rules: Rules, names: list[str]) -> Limits:
+    """The tightest bounds of the range rules whose action is to mask."""
+    limits: Limits = {}
+    for pattern, rule in rules.ranges.items():
+        if rule.action == "mask":
+            for position in positions([pattern], names, "validation.ranges"):
+                low, high = limits.get(names[position], [None, None])
+                limits[names[position]] = [
+                    max((bound for bound in (low, rule.min) if bound is not None), default=None),
+                    min((bound for bound in (high, rule.max) if bound is not None), default=None),
+                ]
+    return limits
+
+
+def outside(table: Table, limits: Limits) -> np.ndarray:
+    """Which cells hold a value beyond their variable's limits."""
+    low, high = np.array([limits.get(name, [None, None]) for name in table.names], float).T
+    return (table.values < table.expand(low)) | (table.values > table.expand(high))
+
+
+def blanked(table: Table, cells: np.ndarray) -> Table:
+    """The table with these cells missing."""
+    return replace(table, values=np.where(cells, np.nan, table.values)) if cells.any() else table

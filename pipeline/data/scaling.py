@@ -1,0 +1,59 @@
+"""Standardising values and filling gaps, from the past alone."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pipeline.data.table import Table
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """A mean and a population standard deviation per name; NaN for a name with nothing to fit on."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def fit(cls, table: Table, rows: np.ndarray | None = None) -> "Scaler":
+        """Fit on the rows that the (T,) mask marks, or on all."""
+        used = np.isfinite(table.values)
+        if rows is not None:
+            used &= rows[:, None]
+        count = table.reduce(np.add, used, int)
+        cells = np.where(used, table.values, 0.0)
+        with np.errstate(invalid="ignore"):
+            mean = table.reduce(np.add, cells) / count
+            np.subtract(cells, table.expand(mean), out=cells, where=used)
+            scale = np.sqrt(table.reduce(np.add, np.square(cells, out=cells)) / count)
+        # A constant has no spread, so later changes are measured against its size.
+        constant = scale <= 1e-12 * np.abs(mean)
+        return cls(mean, np.where(constant, np.where(mean == 0, 1.0, np.abs(mean)), scale))
+
+    def standardise(self, table: Table) -> tuple[Table, np.ndarray]:
+        """The table in float32 with each gap holding the last value before it, and what was observed."""
+        values = np.empty(table.values.shape, np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.divide(table.values - table.expand(self.mean), table.expand(self.scale), out=values)
+        observed = np.isfinite(values)
+        starts = table.bounds[:-1]
+        # Before its first observation a series stands at the training mean.
+        values[starts] = np.where(observed[starts], values[starts], 0)
+        for column in np.flatnonzero(~observed.all(0)):
+            latest = np.where(observed[:, column], np.arange(len(values)), 0)
+            latest[starts] = starts
+            values[:, column] = values[np.maximum.accumulate(latest), column]
+        return replace(table, values=values), observed
+
+    def to_json(self) -> dict[str, Any]:
+        return {"mean": numbers(self.mean), "scale": numbers(self.scale)}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Scaler":
+        return cls(np.array(content["mean"], float), np.array(content["scale"], float))
+
+
+def numbers(array: np.ndarray) -> list[float | None]:
+    """The array as JSON holds it, with null for what is not finite."""
+    return [value if np.isfinite(value) else None for value in array.tolist()]

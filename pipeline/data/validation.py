@@ -1,0 +1,125 @@
+"""Judging a table with a Great Expectations suite, and acting on what fails."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pipeline.config.rules import Action, Rules
+from pipeline.data.checks import Check, measure
+from pipeline.data.ranges import blanked
+from pipeline.data.table import Table
+from pipeline.errors import NightcastError, listing
+from pipeline.privacy import turn_off_usage_reports
+
+turn_off_usage_reports()
+
+import great_expectations as gx  # noqa: E402
+from great_expectations.data_context.types.base import ProgressBarsConfig  # noqa: E402
+
+_EXPLAINED = 3
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A rule that failed."""
+
+    rule: str
+    action: Action
+    variables: list[str]
+    message: str
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The table after masking, what was found, and Great Expectations' own results."""
+
+    table: Table
+    findings: list[Finding]
+    results: list[dict[str, Any]]
+
+    @property
+    def stops(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.action == "stop"]
+
+    def to_json(self) -> dict[str, Any]:
+        findings = [asdict(finding) for finding in self.findings]
+        return {"success": not self.stops, "findings": findings, "results": self.results}
+
+
+def validate(table: Table, rules: Rules) -> Validation:
+    findings, results = [], []
+    if rules.columns.names:
+        table, findings, results = _check_columns(table, rules.columns.names, rules.columns.action)
+    if any(finding.action == "stop" for finding in findings):
+        return Validation(table, findings, results)
+    checks = measure(table, rules)
+    profile = pd.DataFrame({"variable": table.names, **{check.rule: check.measure for check in checks}})
+    expectations = {
+        check.rule: gx.expectations.ExpectColumnValuesToBeBetween(
+            column=check.rule, min_value=check.least, max_value=check.most
+        )
+        for check in checks
+    }
+    outcomes = _run_suite(profile, expectations)
+    masked = table
+    for check in checks:
+        if not outcomes[check.rule]["success"]:
+            offenders = {row["variable"] for row in outcomes[check.rule]["result"]["unexpected_index_list"]}
+            failed = np.array([name in offenders for name in table.names])
+            findings.append(_finding(table, check, np.flatnonzero(failed).tolist()))
+            if check.action == "mask":
+                masked = blanked(masked, check.cells(failed))
+    return Validation(masked, findings, results + list(outcomes.values()))
+
+
+def _finding(table: Table, check: Check, failed: list[int]) -> Finding:
+    faults = [f"{table.names[i]!r} {check.explain(i)}" for i in failed[:_EXPLAINED]]
+    if len(failed) > _EXPLAINED:
+        faults.append(f"{len(failed) - _EXPLAINED:,} more variables likewise")
+    if table.kind == "aligned" and check.rule in ("order", "spacing"):
+        faults = [f"the table {check.explain(0)}"]
+    return Finding(check.rule, check.action, [table.names[i] for i in failed], "; ".join(faults))
+
+
+def _check_columns(
+    table: Table, expected: list[str], action: Action
+) -> tuple[Table, list[Finding], list[dict[str, Any]]]:
+    expectation = gx.expectations.ExpectColumnDistinctValuesToEqualSet(column="variable", value_set=expected)
+    outcome = _run_suite(pd.DataFrame({"variable": table.names}), {"columns": expectation})["columns"]
+    if outcome["success"]:
+        return table, [], [outcome]
+    absent = [name for name in expected if name not in table.names]
+    extra = [name for name in table.names if name not in expected]
+    faults = [
+        f"{label}: {listing(names)}" for label, names in (("absent", absent), ("unexpected", extra)) if names
+    ]
+    if action == "mask" and table.kind == "aligned":
+        values = pd.DataFrame(table.values, columns=table.names).reindex(columns=expected).to_numpy()
+        table = replace(table, names=expected, values=values)
+    elif action == "mask":
+        table = blanked(table, table.expand(np.isin(table.names, extra)))
+    return table, [Finding("columns", action, absent + extra, "; ".join(faults))], [outcome]
+
+
+def _run_suite(profile: pd.DataFrame, expectations: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each rule's result, without the ids and clock times that would make equal runs differ."""
+    context = gx.get_context(mode="ephemeral")
+    context.variables.progress_bars = ProgressBarsConfig(globally=False)
+    asset = context.data_sources.add_pandas("nightcast").add_dataframe_asset("profile")
+    batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": profile})
+    for rule, expectation in expectations.items():
+        expectation.meta = {"rule": rule}
+    suite = gx.ExpectationSuite(name="nightcast", expectations=list(expectations.values()))
+    wanted = {"result_format": "COMPLETE", "unexpected_index_column_names": ["variable"]}
+    outcomes = {}
+    for result in batch.validate(suite, result_format=wanted).to_json_dict()["results"]:
+        config = result["expectation_config"]
+        if not result["result"]:
+            raise NightcastError(
+                f"Great Expectations could not check {config['meta']}: {result['exception_info']}"
+            )
+        config.pop("id", None)
+        outcomes[config["meta"]["rule"]] = result
+    return {rule: outcomes[rule] for rule in expectations}

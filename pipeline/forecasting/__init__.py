@@ -1,0 +1,1 @@
+"""Fitting bundles, forecasting from them, and watching the forecasts."""

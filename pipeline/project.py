@@ -1,0 +1,104 @@
+"""Where a project keeps its files. dvc.yaml names the same paths."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pipeline.errors import UserError
+from pipeline.files import read_json
+
+
+@dataclass(frozen=True)
+class Project:
+    """A folder with params.yaml in it."""
+
+    root: Path
+
+    @classmethod
+    def find(cls, start: str | Path = ".") -> "Project":
+        """The project at or above this folder."""
+        start = Path(start).resolve()
+        for folder in (start, *start.parents):
+            if (folder / "params.yaml").is_file():
+                return cls(folder)
+        raise UserError(
+            f"there is no params.yaml in {start} or above it. "
+            "Change to a project's folder, or make one with `nightcast init DIR`."
+        )
+
+    @property
+    def params(self) -> Path:
+        return self.root / "params.yaml"
+
+    @property
+    def plan(self) -> Path:
+        return self.root / "out/plan"
+
+    @property
+    def report(self) -> Path:
+        return self.root / "out/report.html"
+
+    @property
+    def registry(self) -> Path:
+        """Versions, aliases and issued forecasts: the one folder that no rerun can rebuild."""
+        return self.root / "registry"
+
+    @property
+    def scratch(self) -> Path:
+        """Checkpoints, downloads and logs."""
+        return self.root / ".nightcast"
+
+    @property
+    def cache(self) -> Path:
+        return self.scratch / "cache"
+
+    def spec(self, dataset: str, part: str) -> Path:
+        """`part` is `source`, `rules`, `dataset`, `contest` or `models/NAME`."""
+        return self.plan / dataset / f"{part}.json"
+
+    def planned_datasets(self) -> list[str]:
+        """List results from this, never by glob: a dataset that was removed leaves its outputs."""
+        index = self.plan / "index.json"
+        return read_json(index)["datasets"] if index.exists() else []
+
+    def planned_settings(self, dataset: str) -> dict[str, Any]:
+        """The dataset's settings with every default filled in."""
+        if not self.spec(dataset, "dataset").exists():
+            raise UserError(f"{dataset} has not been planned yet. Start with `nightcast run {dataset}`.")
+        return read_json(self.spec(dataset, "dataset"))["dataset"]
+
+    def ingested(self, dataset: str) -> Path:
+        return self.root / "data/ingested" / f"{dataset}.parquet"
+
+    def validated(self, dataset: str) -> Path:
+        return self.root / "data/validated" / f"{dataset}.parquet"
+
+    def validation_result(self, dataset: str) -> Path:
+        return self.root / "data/validated" / f"{dataset}.json"
+
+    def prepared(self, dataset: str) -> Path:
+        return self.root / "data/prepared" / dataset
+
+    def trained(self, dataset: str, model: str) -> Path:
+        return self.root / "out/models" / dataset / model
+
+    def evaluation(self, dataset: str) -> Path:
+        return self.root / "out/evaluation" / dataset
+
+    def metrics(self, dataset: str) -> Path:
+        return self.root / "out/metrics" / f"{dataset}.json"
+
+    def plots(self, dataset: str) -> Path:
+        return self.root / "out/plots" / dataset
+
+    def decisions(self, dataset: str) -> Path:
+        return self.root / "out/decisions" / f"{dataset}.json"
+
+    def forecasts(self, dataset: str) -> Path:
+        return self.root / "out/forecasts" / dataset
+
+    def forecast_file(self, dataset: str, horizon: int) -> Path:
+        return self.forecasts(dataset) / f"h{horizon}.csv"
+
+    def monitoring(self, dataset: str) -> Path:
+        return self.root / "out/monitoring" / f"{dataset}.json"

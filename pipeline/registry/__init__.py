@@ -1,0 +1,1 @@
+"""Model bundles, their versions and aliases, and the gate that promotes them."""

@@ -1,0 +1,114 @@
+"""A bundle's description of the data that it was made from and can be used on."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.frequencies import to_offset
+
+from pipeline.data.prepared import Prepared
+from pipeline.data.ranges import Limits, blanked, outside
+from pipeline.data.scaling import Scaler
+from pipeline.data.table import Kind, Table
+from pipeline.errors import UserError, listing
+
+
+@dataclass(frozen=True)
+class DataCard:
+    """The variables, clock and scaler of a bundle."""
+
+    kind: Kind
+    variables: list[str]
+    targets: list[str]
+    frequency: str | None
+    timezone: str | None
+    scaler: Scaler
+    limits: Limits
+    fingerprint: str
+    trained_until: list[str | int]
+    """The last training row of the table, or of each independent series: a time, or else a position."""
+    seen_until: list[str | int]
+    """Likewise the last validation row."""
+
+    @classmethod
+    def of(cls, prepared: Prepared) -> "DataCard":
+        table = prepared.table
+        last = np.maximum(prepared.edges[:, 1:3] - 1, prepared.edges[:, :1])
+        return cls(
+            kind=table.kind,
+            variables=table.names,
+            targets=prepared.targets,
+            frequency=table.frequency,
+            timezone=str(table.times.tz) if table.times is not None and table.times.tz else None,
+            scaler=prepared.scaler,
+            limits=prepared.limits,
+            fingerprint=prepared.fingerprint,
+            trained_until=[table.label(row) for row in last[:, 0]],
+            seen_until=[table.label(row) for row in last[:, 1]],
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {**vars(self), "scaler": self.scaler.to_json()}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "DataCard":
+        return cls(**{**content, "scaler": Scaler.from_json(content["scaler"])})
+
+    def conform(self, table: Table) -> Table:
+        """The table as the model expects it: its variables by name, its clock, and no impossible value."""
+        table = self._on_clock(self._by_name(table))
+        return blanked(table, outside(table, self.limits) | np.isinf(table.values))
+
+    def _by_name(self, table: Table) -> Table:
+        if table.kind == "aligned" and self.kind == "independent":
+            count, rows = len(table.names), np.arange(len(table.values))
+            times = None if table.times is None else table.times[np.tile(rows, count)]
+            values, bounds = table.values.T.reshape(-1, 1), np.arange(count + 1) * len(rows)
+            return replace(table, kind="independent", values=values, bounds=bounds, times=times)
+        if table.kind != self.kind:
+            raise UserError("the model needs variables that share their rows, and these series do not.")
+        if self.kind == "independent" or table.names == self.variables:
+            return table
+        if absent := [name for name in self.variables if name not in table.names]:
+            raise UserError(f"the data lacks {listing(map(repr, absent))}, which the model was trained with.")
+        columns = [table.names.index(name) for name in self.variables]
+        return replace(table, names=self.variables, values=table.values[:, columns])
+
+    def _on_clock(self, table: Table) -> Table:
+        if self.frequency is None:
+            return table
+        if table.times is None or table.frequency is None:
+            raise UserError("the data has no time column, and the model was trained with one.")
+        if to_offset(table.frequency) != to_offset(self.frequency):
+            raise UserError(
+                f"the data has a row every {table.frequency!r}, and the model was trained on {self.frequency!r}."
+            )
+        if self.timezone is None or str(table.times.tz) == self.timezone:
+            return table
+        if table.times.tz is None:
+            raise UserError(f"the data's times have no zone, and the model's are in {self.timezone}.")
+        return replace(table, times=table.times.tz_convert(self.timezone))
+
+    def scaler_for(self, table: Table) -> tuple[Scaler, np.ndarray]:
+        """The scaler for a conforming table, and which of its names had no training rows and use their own."""
+        stored = pd.DataFrame(vars(self.scaler), index=self.variables).reindex(table.names)
+        mean, scale = stored["mean"].to_numpy(), stored["scale"].to_numpy()
+        unfitted = np.isnan(mean)
+        if unfitted.any():
+            own = Scaler.fit(table)
+            mean, scale = np.where(unfitted, own.mean, mean), np.where(unfitted, own.scale, scale)
+        return Scaler(mean, scale), unfitted
+
+    def first_rows_after(self, labels: list[str | int], table: Table) -> np.ndarray:
+        """For each stretch of a conforming table, its first row later than `trained_until` or `seen_until`."""
+        known = dict(zip(self.variables, labels, strict=False))
+        rows = table.bounds[:-1].copy()
+        for part, name in enumerate(table.names[: len(rows)]):
+            label = known.get(name, -1)
+            if isinstance(label, int):
+                rows[part] += label + 1
+            elif table.times is not None:
+                times = table.times[table.rows_of(part)].tz_localize(None)
+                rows[part] += times.searchsorted(pd.Timestamp(label).tz_localize(None), side="right")
+        return rows

@@ -1,0 +1,245 @@
+"""The versions of one dataset at one horizon, their aliases and their history.
+
+Every change happens under a lock and takes effect in one step, when index.json is replaced. A version's
+files are written before that step and removed after it, so a kill at any point leaves the old state or the new.
+"""
+
+import getpass
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from pipeline.errors import NightcastError, UserError, listing
+from pipeline.files import PARTIAL, check_format, read_json, remove, replacing, write_json
+from pipeline.registry.manifest import DamagedBundle, read_manifest
+
+FORMAT = 1
+PRODUCTION, STAGING = "production", "staging"
+_LOCK_SECONDS = 600
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+@dataclass
+class Index:
+    """The content of index.json."""
+
+    versions: list[dict[str, Any]] = field(default_factory=list)
+    aliases: dict[str, int] = field(default_factory=dict)
+    earlier_production: list[int] = field(default_factory=list)
+    """What `rollback` returns to, the latest last."""
+    history: list[dict[str, Any]] = field(default_factory=list)
+    next_version: int = 1
+    format: int = FORMAT
+
+    def find(self, **wanted: Any) -> dict[str, Any] | None:
+        """The newest version with these values."""
+        matches = (entry for entry in reversed(self.versions) if wanted.items() <= entry.items())
+        return next(matches, None)
+
+    def aliased(self, alias: str) -> dict[str, Any] | None:
+        return self.find(version=self.aliases.get(alias))
+
+    def decision(self, case: str) -> dict[str, Any] | None:
+        """What the gate last decided on this challenger under this policy."""
+        return next((event for event in reversed(self.history) if event.get("case") == case), None)
+
+    def record(self, action: str, version: int | None, reason: str, **more: Any) -> dict[str, Any]:
+        event = {
+            "time": now(),
+            "who": _user(),
+            "action": action,
+            "version": version,
+            "reason": reason,
+            **more,
+        }
+        self.history.append(event)
+        return event
+
+    def put_in_production(self, version: int) -> int | None:
+        """Move the alias, and give the version that it left."""
+        previous = self.aliases.get(PRODUCTION)
+        if previous not in (None, version):
+            self.earlier_production.append(self.aliases[PRODUCTION])
+        self.earlier_production = [earlier for earlier in self.earlier_production if earlier != version]
+        self.aliases[PRODUCTION] = version
+        return previous
+
+    def prune(self, keep: int) -> None:
+        """Drop all but the newest versions, the aliased ones, and the one to roll back to."""
+        kept = {entry["version"] for entry in self.versions[-keep:]}
+        kept |= {*self.aliases.values(), *self.earlier_production[-1:]}
+        self.versions = [entry for entry in self.versions if entry["version"] in kept]
+        self.earlier_production = [version for version in self.earlier_production if version in kept]
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return "unknown"
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """The part of the registry for one dataset and horizon."""
+
+    registry: Path
+    dataset: str
+    horizon: int
+
+    @property
+    def folder(self) -> Path:
+        return self.registry / self.dataset / f"h{self.horizon}"
+
+    def __str__(self) -> str:
+        return f"{self.dataset} at horizon {self.horizon}"
+
+    def path(self, version: int) -> Path:
+        return self.folder / f"v{version}"
+
+    def read(self) -> Index:
+        file = self.folder / "index.json"
+        if not file.exists():
+            return Index()
+        content = read_json(file)
+        check_format(content["format"], FORMAT, str(file))
+        return Index(**content)
+
+    @contextmanager
+    def changing(self) -> Iterator[Index]:
+        """Yield the index to change. It is stored if the block succeeds."""
+        from filelock import FileLock, Timeout
+
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with FileLock(self.folder / ".lock", timeout=_LOCK_SECONDS):
+                index = self.read()
+                if not (self.folder / "index.json").exists():
+                    self._start(index)
+                try:
+                    yield index
+                    write_json(self.folder / "index.json", vars(index))
+                finally:
+                    self._sweep()
+        except Timeout:
+            raise NightcastError(f"another process has held the registry of {self} for 10 minutes.") from None
+        except OSError as error:
+            raise NightcastError(
+                f"could not write the registry of {self}, which is unchanged: {error}"
+            ) from None
+
+    def _start(self, index: Index) -> None:
+        """Write an index before any version, so that versions without one can only mean a lost file."""
+        if any(self.folder.glob("v[0-9]*")):
+            raise NightcastError(f"{self.folder} has versions but no index.json. Restore it from a backup.")
+        write_json(self.folder / "index.json", vars(index))
+
+    def _sweep(self) -> None:
+        """Remove pruned versions, and what a killed process left."""
+        listed = {self.path(entry["version"]) for entry in self.read().versions}
+        for path in self.folder.iterdir():
+            if path.name.startswith(PARTIAL) or (re.fullmatch(r"v\d+", path.name) and path not in listed):
+                remove(path)
+
+    def register(self, index: Index, bundle: Path, lineage: dict[str, Any]) -> dict[str, Any]:
+        """The version that holds this bundle, which is copied in unless a whole copy is there already."""
+        manifest = read_manifest(bundle)
+        entry = index.find(id=manifest["id"])
+        if entry is None:
+            entry = {
+                "version": index.next_version,
+                "model": manifest["model"],
+                "id": manifest["id"],
+                "created": now(),
+                "val_mse": manifest["val_mse"],
+                "data_fingerprint": manifest["data"]["fingerprint"],
+                "trained_until": max(manifest["data"]["trained_until"]),
+                **lineage,
+            }
+            index.versions.append(entry)
+            index.next_version += 1
+        if self.damage(entry):
+            with replacing(self.path(entry["version"])) as draft:
+                shutil.copytree(bundle, draft, copy_function=shutil.copyfile)
+        return entry
+
+    def damage(self, entry: dict[str, Any]) -> str | None:
+        """What is wrong with a version's files, if anything."""
+        folder = self.path(entry["version"])
+        try:
+            if read_manifest(folder)["id"] != entry["id"]:
+                return f"the model in {folder} is damaged: it is not the one that was registered."
+        except DamagedBundle as error:
+            return str(error)
+        return None
+
+    def whole(self, index: Index, version: int) -> dict[str, Any]:
+        """A version that exists and matches its checksums."""
+        entry = index.find(version=version)
+        if entry is None:
+            known = listing((entry["version"] for entry in reversed(index.versions)), 12)
+            raise UserError(f"{self} has no version {version}. It has: {known or 'none'}.")
+        if fault := self.damage(entry):
+            raise DamagedBundle(
+                f"{fault} Promote another version (`nightcast registry list`), or restore it."
+            )
+        return entry
+
+    def rollback(self, reason: str) -> dict[str, Any]:
+        """Return `production` to the version that it last left."""
+        with self.changing() as index:
+            if not index.earlier_production:
+                raise UserError(f"{self} has no earlier production version to roll back to.")
+            version = self.whole(index, index.earlier_production.pop())["version"]
+            previous, index.aliases[PRODUCTION] = index.aliases[PRODUCTION], version
+            return index.record("rollback", version, reason, previous=previous)
+
+
+def shelves(registry: Path, dataset: str | None = None) -> list[Shelf]:
+    """Every shelf that has an index, in order."""
+    folders = [file.parent for file in registry.glob("*/h*/index.json")]
+    found = sorted((folder.parent.name, int(folder.name[1:])) for folder in folders)
+    return [Shelf(registry, name, horizon) for name, horizon in found if dataset in (None, name)]
+
+
+def find_shelf(registry: Path, dataset: str, horizon: int | None) -> Shelf:
+    """The shelf that a user means. With no horizon given, the shortest."""
+    candidates = shelves(registry, dataset)
+    if not candidates:
+        known = listing(dict.fromkeys(shelf.dataset for shelf in shelves(registry)), 12)
+        raise UserError(
+            f"the registry has no model for {dataset!r}{f' (only for {known})' if known else ''}. "
+            "Train one with `nightcast run`."
+        )
+    for shelf in candidates:
+        if horizon in (None, shelf.horizon):
+            return shelf
+    raise UserError(
+        f"{dataset} has no model at horizon {horizon}, only at {listing(s.horizon for s in candidates)}."
+    )
+
+
+def list_versions(registry: Path, dataset: str | None = None) -> list[dict[str, Any]]:
+    rows = []
+    for shelf in shelves(registry, dataset):
+        index = shelf.read()
+        for entry in index.versions:
+            aliases = sorted(alias for alias, version in index.aliases.items() if version == entry["version"])
+            rows.append({"dataset": shelf.dataset, "horizon": shelf.horizon, **entry, "aliases": aliases})
+    return rows
+
+
+def list_history(registry: Path, dataset: str | None = None) -> list[dict[str, Any]]:
+    return [
+        {"dataset": shelf.dataset, "horizon": shelf.horizon, **event}
+        for shelf in shelves(registry, dataset)
+        for event in shelf.read().history
+    ]

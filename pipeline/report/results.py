@@ -1,0 +1,72 @@
+"""Reading what the stages have written. Nothing here is slow to import."""
+
+from typing import Any
+
+from pipeline.errors import UserError, suggestion
+from pipeline.files import read_json
+from pipeline.forecasting.freshness import stale_alerts
+from pipeline.project import Project
+from pipeline.registry.store import PRODUCTION, Shelf
+
+Row = dict[str, Any]
+
+
+def _datasets(project: Project, dataset: str | None) -> list[str]:
+    planned = project.planned_datasets()
+    if dataset is not None and dataset not in planned:
+        raise UserError(f"no run has included a dataset {dataset!r}. {suggestion(dataset, planned)}")
+    return planned if dataset is None else [dataset]
+
+
+def leaderboard(project: Project, dataset: str | None = None) -> list[Row]:
+    """The latest rows of the models and horizons that are in the plan."""
+    rows = []
+    for name in _datasets(project, dataset):
+        file, planned = (
+            project.evaluation(name) / "leaderboard.json",
+            read_json(project.spec(name, "contest")),
+        )
+        models = [*planned["runs"], *["ensemble"] * planned["ensemble"]]
+        stored = read_json(file) if file.exists() else []
+        rows += [row for row in stored if row["horizon"] in planned["horizons"] and row["model"] in models]
+    return rows
+
+
+def production(project: Project, dataset: str | None = None) -> list[Row]:
+    """For each planned horizon: the `version` and `model` in production, `why`, the `latest` event, and the
+    `forecast` file if that version wrote it. Those that do not exist are None."""
+    rows = []
+    for name in _datasets(project, dataset):
+        versions = project.forecasts(name) / "versions.json"
+        issued = read_json(versions) if versions.exists() else {}
+        for horizon in project.planned_settings(name)["horizons"]:
+            index = Shelf(project.registry, name, horizon).read()
+            entry = index.aliased(PRODUCTION) or {}
+            moves = [event for event in index.history if event["action"] in ("promote", "rollback")]
+            current = entry and issued.get(f"h{horizon}") == entry["version"]
+            file = project.forecast_file(name, horizon).relative_to(project.root).as_posix()
+            rows.append(
+                {
+                    "dataset": name,
+                    "horizon": horizon,
+                    "version": entry.get("version"),
+                    "model": entry.get("model"),
+                    "why": moves[-1]["reason"] if moves else None,
+                    "latest": index.history[-1] if index.history else None,
+                    "forecast": file if current else None,
+                }
+            )
+    return rows
+
+
+def alerts(project: Project, dataset: str | None = None) -> list[Row]:
+    """`dataset`, `kind` and `text` of each breach: those of the last forecast, and data that is stale by now."""
+    rows = []
+    for name in _datasets(project, dataset):
+        file, policy = project.monitoring(name), project.planned_settings(name)["monitoring"]
+        found = read_json(file)["alerts"] if file.exists() else []
+        rows += [
+            {"dataset": name, **alert}
+            for alert in found + stale_alerts(project.registry / name, policy["stale_after"])
+        ]
+    return rows

@@ -1,0 +1,148 @@
+"""Tables and summaries for the terminal. Users' text is never read as markup."""
+
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from pipeline.errors import printable
+from pipeline.project import Project
+from pipeline.report import results
+from pipeline.report.results import Row
+
+
+def console(stderr: bool = False) -> Console:
+    """Off a terminal nothing is wrapped, so that a log holds each message on one line."""
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 10_000
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
+
+
+def say(text: str, style: str = "", stderr: bool = False) -> None:
+    console(stderr).print(Text(printable(text), style), soft_wrap=True)
+
+
+def number(value: Any, form: str = ".4f") -> str:
+    if value is None:
+        return "-"
+    return format(value, ".3g" if form == ".4f" and abs(value) >= 1e5 else form)
+
+
+def show_table(columns: Sequence[str], rows: Iterable[Sequence[Any]], bold: Sequence[bool] = ()) -> None:
+    """A column whose heading starts with `>` is aligned to the right."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in columns:
+        table.add_column(
+            heading.lstrip(">"), justify="right" if heading[:1] == ">" else "left", overflow="fold"
+        )
+    for i, row in enumerate(rows):
+        table.add_row(
+            *(Text(printable(str(cell))) for cell in row), style="bold green" if bold and bold[i] else ""
+        )
+    console().print(table)
+
+
+def show_leaderboard(rows: list[Row]) -> None:
+    for (dataset, horizon), group in groupby(rows, lambda row: (row["dataset"], row["horizon"])):
+        ranked = list(group)
+        say(f"\n{dataset}, horizon {horizon}, {number(ranked[0]['windows'], ',')} test windows", "bold")
+        extras = [key for key in _EXTRAS if any(key in row for row in ranked)]
+        columns = [
+            "",
+            "model",
+            ">val MSE",
+            ">MSE",
+            "",
+            ">MAE",
+            ">skill",
+            *(f">{_EXTRAS[k]}" for k in extras),
+            ">train",
+        ]
+        show_table(columns, (_cells(row, extras) for row in ranked), [row["selected"] for row in ranked])
+        for row in ranked:
+            if row["status"] == "failed":
+                say(f"{row['model']} failed: {row['reason']}", "yellow")
+    if rows:
+        say("* challenger, chosen on validation   ~ not significantly worse than the best", "dim")
+        say("skill: the share of the last value's MSE that a model saves", "dim")
+
+
+_EXTRAS = {"mse_mean": "seeds' MSE", "mape": "MAPE", "owa": "OWA"}
+
+
+def _cells(row: Row, extras: list[str]) -> list[str]:
+    close = row["status"] == "ok" and not row["worse_than_best"]
+    cells = ["*" * row["selected"], row["model"], number(row["val_mse"]), number(row["mse"]), "~" * close]
+    cells += [number(row["mae"]), number(row.get("skill"), ".0%")]
+    for key in extras:
+        spread = f" ± {number(row['mse_std'])}" if key == "mse_mean" and key in row else ""
+        cells.append(number(row.get(key), ".4f" if key == "mse_mean" else ".3f") + spread)
+    return [*cells, "failed" if row["status"] == "failed" else f"{row['train_seconds']:.0f} s"]
+
+
+def show_ranks(ranking: list[Row]) -> None:
+    say("\nAverage rank by test MSE, and Wilcoxon's test against the first, across datasets", "bold")
+    show_table(
+        ["model", ">rank", ">p"],
+        ([r["model"], f"{r['rank']:.2f}", number(r["p_value"], ".3f")] for r in ranking),
+    )
+
+
+def show_description(description: dict[str, Any], most: int = 40) -> None:
+    """What `inspect` found."""
+    names = description["variables"]
+    what = "variables" if description["kind"] == "aligned" else "independent series"
+    say(f"{description['rows']:,} rows, {len(names):,} {what}", "bold")
+    if description["frequency"]:
+        say(f"Frequency {description['frequency']}, from {description['start']} to {description['end']}")
+    say("")
+    cells = (
+        [name, f"{description['missing'][name]:,}", number(description["mean"][name], ".6g")]
+        for name in names[:most]
+    )
+    show_table(["variable", ">missing", ">mean"], cells)
+    if len(names) > most:
+        say(f"and {len(names) - most:,} more; --json lists all", "dim")
+    say("")
+    for name, value in description["diagnostics"].items():
+        text = ", ".join(map(str, value)) or "none" if isinstance(value, list) else number(value, ".3f")
+        say(f"{name.replace('_', ' ')}: {text}")
+    for note in description["notes"]:
+        say(f"note: {note}", "yellow")
+
+
+def show_summary(project: Project, datasets: list[str]) -> None:
+    """What a run ends with: the leaderboard, what is in production and why, and where the results are."""
+    show_leaderboard([row for name in datasets for row in results.leaderboard(project, name)])
+    for name in datasets:
+        for row in results.production(project, name):
+            serving = f"{row['model']}, version {row['version']}" if row["version"] else "nothing"
+            say(f"\nIn production for {name} at horizon {row['horizon']}: {serving}", "bold")
+            if latest := row["latest"]:
+                console().print(
+                    Text(printable(f"{_ACTIONS[latest['action']].format(**latest)} {latest['reason']}"))
+                )
+            if row["forecast"]:
+                say(f"Forecast: {relative(project.root / row['forecast'])}")
+        for alert in results.alerts(project, name):
+            say(f"Alert for {name}: {alert['text']}", "yellow")
+    if project.report.exists():
+        say(f"Report: {relative(project.report)}")
+
+
+_ACTIONS = {
+    "promote": "Promoted version {version}.",
+    "keep": "Version {version} was the last challenger.",
+    "stage": "Staged version {version}.",
+    "rollback": "Rolled back to version {version}.",
+}
+
+
+def relative(path: Path) -> str:
+    return os.path.relpath(path)

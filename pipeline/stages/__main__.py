@@ -1,0 +1,34 @@
+"""The command of every stage in dvc.yaml."""
+
+import argparse
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from pipeline.errors import NightcastError
+from pipeline.privacy import turn_off_usage_reports
+from pipeline.project import Project
+from pipeline.stages import events
+
+STAGES = ("plan", "ingest", "validate", "prepare", "train", "evaluate", "promote", "forecast", "report")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("python -m pipeline.stages", description=__doc__)
+    parser.add_argument("stage", choices=STAGES)
+    parser.add_argument("names", nargs="*", help="the dataset, and for `train` the model")
+    arguments = parser.parse_args()
+    turn_off_usage_reports()
+    try:
+        import_module(f"pipeline.stages.{arguments.stage}").run(Project(Path.cwd()), *arguments.names)
+    except (NightcastError, OSError) as error:
+        code = getattr(error, "exit_code", 1)
+        events.emit("error", text=str(error), code=code)
+        return code
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

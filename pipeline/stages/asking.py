@@ -1,0 +1,30 @@
+"""A forecast on request, outside the pipeline."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from pipeline.config.params import load_params
+from pipeline.data.reading import read_source
+from pipeline.data.table import Table
+from pipeline.errors import UserError
+from pipeline.forecasting.predict import predict
+from pipeline.forecasting.serving import issue, production_bundle
+from pipeline.project import Project
+from pipeline.registry.store import Shelf
+
+
+def forecast_now(project: Project, shelf: Shelf, path: str | None) -> pd.DataFrame:
+    """From the file, read as the dataset's own is; or else from the last rows that passed validation."""
+    bundle, version = production_bundle(shelf)
+    if path is not None:
+        source = load_params(project.params).dataset(shelf.dataset).source
+        table = read_source(
+            source.model_copy(update={"path": path, "sha256": None}), Path.cwd(), project.cache
+        )
+        return predict(bundle, table).assign(version=version)
+    if not project.validated(shelf.dataset).exists():
+        raise UserError(
+            f"{shelf.dataset} has no validated data here. Use `nightcast run`, `dvc pull` or --input."
+        )
+    return issue(shelf, bundle, version, Table.load(project.validated(shelf.dataset)))

@@ -1,0 +1,49 @@
+"""Fingerprints of the installed code, so that a stage reruns when the code behind it changes."""
+
+import ast
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import pipeline
+from pipeline.files import file_digest, fingerprint
+
+_PACKAGE = Path(pipeline.__file__).parent
+# These import every network. A training depends on its own alone.
+_TABLES = ("pipeline", "pipeline.models")
+
+
+def package_fingerprint() -> str:
+    files = sorted(file for file in _PACKAGE.rglob("*") if file.suffix in (".py", ".yaml", ".html", ".css"))
+    return fingerprint([file_digest(file) for file in files])
+
+
+def code_fingerprint(*modules: str) -> str:
+    """A hash of these modules and all in the package that they import, comments and layout aside."""
+    seen, waiting = set(), list(modules)
+    while waiting:
+        module = waiting.pop()
+        if module not in seen and module not in _TABLES and _file(module):
+            seen.add(module)
+            waiting += _parsed(module)[1]
+    return fingerprint([_parsed(module)[0] for module in sorted(seen)])
+
+
+def _file(module: str) -> Path | None:
+    path = _PACKAGE.parent.joinpath(*module.split("."))
+    return next((file for file in (path.with_suffix(".py"), path / "__init__.py") if file.is_file()), None)
+
+
+@cache
+def _parsed(module: str) -> tuple[str, list[str]]:
+    file = _file(module)
+    assert file
+    tree = ast.parse(file.read_bytes())
+    return fingerprint(ast.unparse(tree)), list(_imports(tree))
+
+
+def _imports(tree: ast.AST) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("pipeline"):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)

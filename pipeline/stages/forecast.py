@@ -1,0 +1,48 @@
+"""forecast: the production models and the validated data -> dated future rows, and the monitoring of earlier ones."""
+
+from typing import Any
+
+from pipeline.config.policies import Monitoring
+from pipeline.data.clock import season_of
+from pipeline.data.table import Table
+from pipeline.errors import NightcastError, UserError
+from pipeline.files import replacing, write_json
+from pipeline.forecasting import monitoring
+from pipeline.forecasting.export import write_forecast
+from pipeline.forecasting.serving import issue, production_bundle
+from pipeline.project import Project
+from pipeline.registry.store import PRODUCTION, Shelf
+from pipeline.stages import events
+from pipeline.tracking.mirror import mirror_for
+from pipeline.training.devices import choose_device, reproducibly
+
+
+def run(project: Project, dataset: str) -> None:
+    settings, table = project.planned_settings(dataset), Table.load(project.validated(dataset))
+    policy = Monitoring.model_validate(settings["monitoring"])
+    season = settings["season"] or season_of(table.frequency)
+    arrival = monitoring.note_arrival(project.registry / dataset, table)
+    report: dict[str, list[dict[str, Any]]] = {"horizons": [], "alerts": monitoring.arrival_alerts(arrival)}
+    issued = {}
+    with reproducibly(choose_device("cpu"), None), replacing(project.forecasts(dataset)) as folder:
+        for horizon in settings["horizons"]:
+            shelf = Shelf(project.registry, dataset, horizon)
+            if PRODUCTION not in shelf.read().aliases:
+                events.emit("warning", text=f"{shelf} has no model in production, so there is no forecast.")
+                continue
+            bundle, version = production_bundle(shelf)
+            try:
+                forecast = issue(shelf, bundle, version, table)
+            except UserError as error:
+                raise NightcastError(f"version {version} of {shelf} cannot forecast: {error}") from None
+            write_forecast(forecast, folder / project.forecast_file(dataset, horizon).name)
+            issued[f"h{horizon}"] = version
+            status = monitoring.check(shelf, bundle, table, policy, max(season, 12), arrival["added"])
+            report["alerts"] += [alert for alert in status.pop("alerts") if alert not in report["alerts"]]
+            report["horizons"].append(status)
+        write_json(folder / "versions.json", issued)
+    write_json(project.monitoring(dataset), report)
+    for alert in report["alerts"]:
+        events.emit("note", text=f"alert: {alert['text']}")
+    with mirror_for(project, dataset, "monitor", "monitoring") as mirror:
+        mirror.monitoring(report["horizons"], report["alerts"])

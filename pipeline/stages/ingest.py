@@ -1,0 +1,17 @@
+"""ingest: the user's source -> Parquet on a regular grid."""
+
+from pipeline.config.source import Source
+from pipeline.data.reading import read_source
+from pipeline.files import read_json
+from pipeline.project import Project
+from pipeline.stages import events
+
+
+def run(project: Project, dataset: str) -> None:
+    source = Source.model_validate(read_json(project.spec(dataset, "source"))["source"])
+    table = read_source(source, project.root, project.cache)
+    table.save(project.ingested(dataset))
+    what = "variables" if table.kind == "aligned" else "independent series"
+    events.emit("note", text=f"{len(table.values):,} rows, {len(table.names):,} {what}")
+    for note in table.notes:
+        events.emit("note", text=note)

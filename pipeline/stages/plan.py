@@ -1,0 +1,89 @@
+"""plan: params.yaml -> a small JSON spec for each later stage, so that each reruns only when it must."""
+
+import os
+import uuid
+from typing import Any
+
+from pipeline.config.source import Source
+from pipeline.data.fetch import source_fingerprint
+from pipeline.errors import NightcastError, UserError
+from pipeline.files import file_digest, fingerprint, read_json, remove, write_json
+from pipeline.project import Project
+from pipeline.stages import events
+from pipeline.stages.code import code_fingerprint, package_fingerprint
+
+REQUIRE_SOURCES = "NIGHTCAST_REQUIRE_SOURCES"
+
+
+def run(project: Project) -> None:
+    package = package_fingerprint()
+    specs = _remembered_specs(project, package)
+    for name in specs["index.json"]["datasets"]:
+        source = specs[f"{name}/source.json"]
+        source["content"] = _content(project, name, Source.model_validate(source["source"]))
+    files = {project.plan / name: spec for name, spec in specs.items()}
+    for stale in set(project.plan.rglob("*.json")) - set(files):
+        remove(stale)
+    for file, spec in files.items():
+        if not file.exists() or read_json(file) != spec:
+            write_json(file, spec)
+    # The report depends on these folders, and has to be written even when no dataset got as far as them.
+    for folder in ("evaluation", "decisions", "forecasts", "monitoring"):
+        (project.root / "out" / folder).mkdir(exist_ok=True)
+
+
+def _remembered_specs(project: Project, package: str) -> dict[str, Any]:
+    """Checking the models' settings imports torch, which would double the time of a run with nothing to do."""
+    key, file = fingerprint(file_digest(project.params), package), project.cache / "plan.json"
+    if not file.exists() or read_json(file)["key"] != key:
+        write_json(file, {"key": key, "specs": _specs(project, package)})
+    return read_json(file)["specs"]
+
+
+def _specs(project: Project, package: str) -> dict[str, Any]:
+    from pipeline.config.params import ENSEMBLE, listed_models, load_params
+    from pipeline.models import NETWORKS
+    from pipeline.training.specs import resolve
+
+    params = load_params(project.params)
+    specs: dict[str, Any] = {"index.json": {"datasets": list(params.datasets), "code": package}}
+    for name, dataset in params.datasets.items():
+        listed = listed_models(params, name)
+        settings = dataset.model_dump(mode="json", exclude={"training", "overrides"})
+        contest: dict[str, Any] = {"horizons": dataset.horizons, "ensemble": ENSEMBLE in listed, "runs": {}}
+        for model in params.models:
+            spec: dict[str, Any] = {"runs": {}}
+            if model in listed and model != ENSEMBLE:
+                resolved = resolve(params, name, dataset, model)
+                network = NETWORKS[resolved[0].architecture].__module__
+                spec["code"] = code_fingerprint("pipeline.forecasting.fitting", network)
+                for first in resolved:
+                    for i, one in enumerate(first.by_seed()):
+                        folder = f"h{one.horizon}" + f"-seed{one.training.seed}" * (i > 0)
+                        spec["runs"][folder] = one.model_dump(mode="json")
+                contest["runs"] |= {model: {folder: one["horizon"] for folder, one in spec["runs"].items()}}
+            specs[f"{name}/models/{model}.json"] = spec
+        for file, content, stages in (
+            ("source", {"source": settings["source"]}, ["ingest"]),
+            ("rules", {"rules": settings["validation"]}, ["validate"]),
+            ("dataset", {"dataset": settings}, ["prepare", "forecast"]),
+            ("contest", contest, ["evaluate"]),
+        ):
+            code = code_fingerprint(*(f"pipeline.stages.{stage}" for stage in stages))
+            specs[f"{name}/{file}.json"] = {**content, "code": code}
+    return specs
+
+
+def _content(project: Project, name: str, source: Source) -> str:
+    """The source's fingerprint. A source that cannot be had must fail in `ingest`, which stops its dataset alone."""
+    try:
+        return source_fingerprint(source, project.root, project.cache)
+    except (NightcastError, OSError) as error:
+        file = project.spec(name, "source")
+        lenient = not isinstance(error, UserError | OSError) and REQUIRE_SOURCES not in os.environ
+        if lenient and file.exists() and project.ingested(name).exists():
+            before = read_json(file)
+            if Source.model_validate(before["source"]) == source and not before["content"].startswith("?"):
+                events.emit("warning", text=f"{name}: {error} Going on with the data last read.")
+                return before["content"]
+        return f"?{uuid.uuid4().hex}"

@@ -1,0 +1,49 @@
+"""promote: each horizon's challenger -> a registry version, and a decision on the `production` alias."""
+
+import os
+from typing import Any
+
+from pipeline.files import fingerprint, read_json, write_json
+from pipeline.project import Project
+from pipeline.registry.manifest import read_manifest
+from pipeline.registry.store import PRODUCTION, Shelf
+from pipeline.stages import events
+
+MODE = "NIGHTCAST_PROMOTE"
+
+
+def run(project: Project, dataset: str) -> None:
+    policy = project.planned_settings(dataset)["promotion"]
+    policy["mode"] = os.environ.get(MODE, policy["mode"])
+    rows = read_json(project.evaluation(dataset) / "leaderboard.json")
+    outcomes = [_settle(project, row, policy) for row in rows if row["selected"]]
+    write_json(project.decisions(dataset), outcomes)
+
+
+def _settle(project: Project, row: dict[str, Any], policy: dict[str, Any]) -> dict[str, Any]:
+    """Judge a challenger once per policy, so that a rerun adds no version and undoes no rollback."""
+    shelf, folder = Shelf(project.registry, row["dataset"], row["horizon"]), project.root / row["path"]
+    case = fingerprint(read_manifest(folder / "bundle")["id"], policy)
+    index = shelf.read()
+    champion = index.aliased(PRODUCTION)
+    decision = index.decision(case)
+    if policy["mode"] == "never":
+        decision = {"action": "skip", "version": None, "reason": "Promotion is set to never."}
+    elif decision is None or (policy["mode"] == "auto" and champion and shelf.damage(champion)):
+        from pipeline.stages.releases import judge_challenger
+
+        event = judge_challenger(project, shelf, folder, policy, case)
+        events.emit("note", text=f"h{shelf.horizon}: {event['action']}. {event['reason']}")
+        index = shelf.read()
+        champion, decision = index.aliased(PRODUCTION), index.decision(case)
+    production = champion and {
+        "version": champion["version"],
+        "model": champion["model"],
+        "id": champion["id"],
+    }
+    return {
+        "horizon": shelf.horizon,
+        "challenger": row["model"],
+        "decision": decision,
+        "production": production,
+    }

@@ -1,0 +1,13 @@
+"""report: all results -> one HTML file."""
+
+from pipeline.files import write_text
+from pipeline.project import Project
+from pipeline.report.page import render
+from pipeline.report.terminal import show_summary
+from pipeline.stages import events
+
+
+def run(project: Project) -> None:
+    write_text(project.report, render(project))
+    if not events.has_runner():
+        show_summary(project, project.planned_datasets())

@@ -1,0 +1,28 @@
+"""validate: the ingested table -> the table that may be used, and the Great Expectations result."""
+
+from pipeline.config.rules import Rules
+from pipeline.data.table import Table
+from pipeline.data.validation import validate
+from pipeline.errors import NightcastError
+from pipeline.files import read_json, remove, write_json
+from pipeline.project import Project
+from pipeline.stages import events
+
+
+def run(project: Project, dataset: str) -> None:
+    rules = Rules.model_validate(read_json(project.spec(dataset, "rules"))["rules"])
+    outcome = validate(Table.load(project.ingested(dataset)), rules)
+    refused = project.scratch / "refused" / f"{dataset}.json"
+    if outcome.stops:
+        write_json(refused, outcome.to_json())
+        faults = " ".join(f"{stop.message} (rule validation.{stop.rule})." for stop in outcome.stops)
+        raise NightcastError(
+            f"{dataset} failed validation: {faults} Mend the data, or set the rule's action to mask or warn. "
+            f"The full result is in {refused.relative_to(project.root)}."
+        )
+    outcome.table.save(project.validated(dataset))
+    write_json(project.validation_result(dataset), outcome.to_json())
+    remove(refused)
+    for finding in outcome.findings:
+        masked = finding.action == "mask"
+        events.emit("note" if masked else "warning", text=f"{finding.message}{'; masked' * masked}.")

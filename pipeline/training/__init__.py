@@ -1,0 +1,1 @@
+"""Turning settings and prepared data into trained networks."""

@@ -1,0 +1,147 @@
+"""A trained network with all that it needs to forecast standardised series, and how one is fitted."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pipeline.config.training import RunSpec
+from pipeline.data.calendar import choose_features
+from pipeline.data.prepared import Prepared, group_positions
+from pipeline.data.splits import least_history, require_windows, thinned, window_origins
+from pipeline.data.table import Table
+from pipeline.errors import UserError
+from pipeline.models import NETWORKS, ClosedForm, Network, Ridge, SeasonalNaive, Shape
+from pipeline.training.devices import choose_device
+from pipeline.training.loop import Epoch, Observer, train, validation_loss
+from pipeline.training.objective import Objective
+from pipeline.training.windows import Framing, Windows
+
+# Neighbouring windows are nearly the same, so an even sample of this many series does for a choice.
+_SERIES_TO_VALIDATE = 6_000
+_SERIES_TO_SOLVE = 400_000
+
+
+@dataclass(frozen=True)
+class Member:
+    """One network of a bundle."""
+
+    spec: RunSpec
+    framing: Framing
+    network: Network
+
+    def on(self, table: Table) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from origins to forecasts (B, H, C) of this standardised table."""
+        weights = [*self.network.parameters(), *self.network.buffers()]
+        windows = Windows(table, self.framing, weights[0].device if weights else torch.device("cpu"))
+
+        def forecast(origins: np.ndarray) -> np.ndarray:
+            self.network.eval()
+            with torch.no_grad():
+                parts = [
+                    self.network(*windows.inputs(batch)) + windows.ahead(windows.profile, batch)
+                    for batch in windows.batches(origins)
+                ]
+            return torch.cat(parts).cpu().numpy()
+
+        return forecast
+
+
+def build_network(spec: RunSpec, shape: Shape) -> Network:
+    architecture = NETWORKS[spec.architecture]
+    return architecture(architecture.Config.parse(spec.network, spec.model), shape)
+
+
+def fit_member(
+    prepared: Prepared, spec: RunSpec, name: str, observer: Observer, checkpoint: Path | None = None
+) -> tuple[Member, list[Epoch]]:
+    """Fit on the training windows. Validation windows choose the profile and the epoch."""
+    table, settings = prepared.table, spec.training
+    require_windows(table, prepared.edges, spec.lookback, spec.horizon, name)
+    closed_form = issubclass(NETWORKS[spec.architecture], ClosedForm)
+    device = choose_device("cpu" if closed_form else settings.device)
+    times = None if table.times is None or closed_form else table.times[prepared.rows_before("validation")]
+    features = choose_features(times, table.frequency, settings.calendar_features)
+    framing = Framing(_lookback(prepared, spec), spec.horizon, features, _choose_profile(prepared, spec))
+    torch.manual_seed(settings.seed)
+    network = build_network(spec, _shape(prepared, spec, framing)).to(device)
+    objective = Objective(prepared, Windows(table, framing, device), settings)
+    origins = _origins(prepared, spec)
+    history = []
+    if isinstance(network, ClosedForm):
+        _solve(network, objective, origins, _SERIES_TO_SOLVE)
+    else:
+        history = train(network, objective, settings, origins, observer, checkpoint)
+    return Member(spec, framing, network), history
+
+
+def _lookback(prepared: Prepared, spec: RunSpec) -> int:
+    """The seasonal naive forecast looks back a whole cycle, whatever the dataset's lookback."""
+    if NETWORKS[spec.architecture] is SeasonalNaive:
+        cycle = spec.network["period"] or prepared.season
+        return max(spec.lookback, min(cycle, int(np.diff(prepared.edges)[:, 0].max())))
+    return spec.lookback
+
+
+def _shape(prepared: Prepared, spec: RunSpec, framing: Framing) -> Shape:
+    variables = prepared.table.values.shape[1]
+    shape = Shape(framing.lookback, spec.horizon, variables, len(framing.calendar), prepared.season)
+    if spec.groups == "sqrt" or prepared.table.kind == "independent":
+        return shape
+    if isinstance(spec.groups, int):
+        return replace(shape, groups=spec.groups)
+    return replace(shape, groups=group_positions(spec.groups, prepared.table.names, "groups"))
+
+
+def _origins(prepared: Prepared, spec: RunSpec) -> tuple[np.ndarray, np.ndarray]:
+    """Training windows with something to learn from, and the validation windows that steer training."""
+    history = least_history(prepared.table, spec.lookback)
+    useful = []
+    for split in ("train", "validation"):
+        origins = window_origins(prepared.edges, split, history, spec.horizon)
+        useful.append(prepared.with_targets(origins, spec.horizon))
+        if not len(useful[-1]):
+            raise UserError(
+                f"no {split} window of {spec.model} has an observed target. Use a shorter lookback."
+            )
+    return useful[0], thinned(useful[1], max(_SERIES_TO_VALIDATE // prepared.table.values.shape[1], 48))
+
+
+def _solve(
+    network: ClosedForm, objective: Objective, origins: tuple[np.ndarray, np.ndarray], series: int
+) -> None:
+    windows = objective.windows
+
+    def examples(chosen: np.ndarray) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for batch in windows.batches(thinned(chosen, series // network.shape.variables)):
+            yield windows.inputs(batch)[0], windows.ahead(windows.values, batch), objective.mask(batch)
+
+    network.solve(partial(examples, origins[0]), partial(examples, origins[1]))
+
+
+def _choose_profile(prepared: Prepared, spec: RunSpec) -> np.ndarray | None:
+    """Under `auto`, the profile (or none) that gives a quick ridge regression the least validation error."""
+    wanted = spec.training.profile
+    if wanted in prepared.profiles:
+        return prepared.profiles[wanted]
+    if wanted not in ("auto", "none"):
+        raise UserError(
+            f"{spec.model} asks for `profile: {wanted}`, which needs aligned variables, a time column and "
+            "three such cycles of training rows. Use `profile: auto`."
+        )
+    if wanted == "none" or not prepared.profiles:
+        return None
+    origins = _origins(prepared, spec)
+
+    def error(profile: np.ndarray | None) -> float:
+        framing = Framing(spec.lookback, spec.horizon, [], profile)
+        objective = Objective(prepared, Windows(prepared.table, framing, torch.device("cpu")), spec.training)
+        probe = Ridge(Ridge.Config(), Shape(spec.lookback, spec.horizon, prepared.table.values.shape[1]))
+        _solve(probe, objective, origins, 5 * _SERIES_TO_VALIDATE)
+        return validation_loss(probe, objective, origins[1])
+
+    return min([None, *prepared.profiles.values()], key=error)

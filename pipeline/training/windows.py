@@ -1,0 +1,57 @@
+"""Cutting batches of windows out of series that stay on the device."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pipeline.data import calendar
+from pipeline.data.table import Table
+
+_SERIES_PER_BATCH = 1024
+
+
+@dataclass(frozen=True)
+class Framing:
+    """How a network sees the series."""
+
+    lookback: int
+    horizon: int
+    calendar: list[str]
+    profile: np.ndarray | None
+    """(period, C): taken out of the series before the network, and added to its forecast."""
+
+
+class Windows:
+    """Windows by origin: the row of the first forecast step."""
+
+    def __init__(self, table: Table, framing: Framing, device: torch.device) -> None:
+        self.framing, self.device = framing, device
+        self.values = torch.from_numpy(table.values).to(device)
+        self.profile = torch.zeros(1, 1, device=device).expand_as(self.values)
+        if framing.profile is not None:
+            cycle = framing.profile[calendar.phases(table, len(framing.profile))]
+            self.profile = torch.from_numpy(cycle).to(device)
+            self.values = self.values - self.profile
+        self.calendar = torch.from_numpy(calendar.features(table, framing.calendar)).to(device)
+        self.first_row = torch.from_numpy(np.repeat(table.bounds[:-1], np.diff(table.bounds))).to(device)
+        self.steps = torch.arange(-framing.lookback, framing.horizon, device=device)
+
+    def inputs(self, origins: Tensor) -> tuple[Tensor, Tensor]:
+        """Past (B, L, C) and calendar (B, L + H, F). A series that is too short repeats its first row."""
+        rows = torch.maximum(origins[:, None] + self.steps, self.first_row[origins, None])
+        return _take(self.values, rows[:, : self.framing.lookback]), _take(self.calendar, rows)
+
+    def ahead(self, cells: Tensor, origins: Tensor) -> Tensor:
+        """(B, H, C): the horizon's rows of an array shaped like the series."""
+        return _take(cells, origins[:, None] + self.steps[self.framing.lookback :])
+
+    def batches(self, origins: np.ndarray) -> tuple[Tensor, ...]:
+        """The origins on the device, in batches of a size that suits a pass without gradients."""
+        size = _SERIES_PER_BATCH * 96 // (self.values.shape[1] * max(96, self.framing.lookback))
+        return torch.from_numpy(origins).to(self.device).split(min(max(size, 1), 256))
+
+
+def _take(cells: Tensor, rows: Tensor) -> Tensor:
+    return cells.index_select(0, rows.flatten()).unflatten(0, rows.shape)

@@ -14,32 +14,48 @@ class ReadOptions(Settings):
     """What the reader cannot work out alone. All that is left unset is detected."""
 
     time: list[str] | None = Field(
-        None, description="The column or columns that hold the time; 'none' takes the rows as they come."
+        default=None,
+        description="The column or columns that hold the time; 'none' takes the rows as they come.",
     )
-    id: list[str] | None = Field(None, description="In long form, the column or columns that name a series.")
-    columns: list[str] | None = Field(None, description="The value columns to keep.")
-    timezone: str | None = Field(None, description="The zone of the data, such as Europe/Berlin.")
+    id: list[str] | None = Field(
+        default=None, description="In long form, the column or columns that name a series."
+    )
+    columns: list[str] | None = Field(default=None, description="The value columns to keep.")
+    timezone: str | None = Field(default=None, description="The zone of the data, such as Europe/Berlin.")
     frequency: str | None = Field(
-        None, description="The step, as a pandas alias such as 15min, h, D, B or MS. Finer data is resampled."
+        default=None,
+        description="The step, as a pandas alias such as 15min, h, D, B or MS. Finer data is resampled.",
     )
-    missing_value: list[str] = Field([], description="Numbers or words that stand for a missing value.")
-    dayfirst: bool | None = Field(None, description="Whether 01/02/2024 is 1 February or January 2.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
-    sheet: str | None = Field(None, description="The sheet of a workbook, by name or by number from 1.")
+    missing_value: list[str] = Field(
+        default=[], description="Numbers or words that stand for a missing value."
+    )
+    dayfirst: bool | None = Field(default=None, description="Whether 01/02/2024 is 1 February or January 2.")
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    sheet: str | None = Field(
+        default=None, description="The sheet of a workbook, by name or by number from 1."
+    )
     kind: Literal["aligned", "independent"] | None = Field(
-        None, description="Variables on one shared clock, or separate series with their own dates."
+        default=None, description="Variables on one shared clock, or separate series with their own dates."
     )
     repeated: Literal["last", "first", "mean", "sum", "stop"] | None = Field(
-        None, description="What to do with rows that share a time and differ in value."
+        default=None, description="What to do with rows that share a time and differ in value."
     )
     resample: Literal["mean", "sum", "min", "max", "first", "last"] = Field(
-        "mean", description="How rows are combined when the frequency is coarser than the data."
+        default="mean", description="How rows are combined when the frequency is coarser than the data."
     )
-    time_format: str | None = Field(None, description="A strptime pattern for the time, such as %y%m%d.")
-    header: NonNegativeInt | None = Field(None, description="The line of the column names; 0 for none.")
-    separator: str | None = Field(None, description="The character between fields, or 'tab' or 'space'.")
-    encoding: str | None = Field(None, description="The encoding of a text file, such as cp1250.")
-    member: str | None = Field(None, description="The file or pattern in a zip, or the array in an npz.")
+    time_format: str | None = Field(
+        default=None, description="A strptime pattern for the time, such as %y%m%d."
+    )
+    header: NonNegativeInt | None = Field(
+        default=None, description="The line of the column names; 0 for none."
+    )
+    separator: str | None = Field(
+        default=None, description="The character between fields, or 'tab' or 'space'."
+    )
+    encoding: str | None = Field(default=None, description="The encoding of a text file, such as cp1250.")
+    member: str | None = Field(
+        default=None, description="The file or pattern in a zip, or the array in an npz."
+    )
 
     @field_validator("time", "id", "columns", mode="before")
     @classmethod
@@ -96,7 +112,7 @@ class Source(ReadOptions):
 
     path: str = Field(min_length=1, description="A file, folder, glob, URL, fsspec address or catalog name.")
     sha256: str | None = Field(
-        None, pattern="^[0-9a-fA-F]{64}$", description="The checksum that the file must have."
+        default=None, pattern="^[0-9a-fA-F]{64}$", description="The checksum that the file must have."
     )
 
     @model_validator(mode="before")

@@ -55,7 +55,7 @@ def _respelled(alias: re.Match[str]) -> str:
 
 def months_in(offset: pd.DateOffset) -> int:
     """The months in a step, or 0 if the step is not counted in months."""
-    unit = re.fullmatch("B?([MQY])[SE](-[A-Z]+)?", offset.name)
+    unit = re.fullmatch("B?([MQY])[SE](-[A-Z]+)?", offset.rule_code)
     return offset.n * _MONTHS[unit[1]] if unit else 0
 
 

@@ -26,7 +26,7 @@ __all__ = ["read_frame", "read_source", "to_frame"]
 
 
 def read_source(source: Source, root: Path, cache: Path) -> Table:
-    """Read a file, folder, glob, URL or catalog name. Relative paths start at `root`; downloads go to `cache`."""
+    """Read a source. A relative path starts at `root`, and downloads go to `cache`."""
     entry = lookup(source.path)
     options = options_for(entry, source) if entry else source
     files = local_files(source, root, cache)

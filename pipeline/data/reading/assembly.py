@@ -65,8 +65,8 @@ def _ticks(sheet: Sheet, timing: Timing, notes: list[str]) -> np.ndarray | None:
     between = (np.abs(steps - steps.round()) > 0.25) | (steps > 2**53)
     if between.any():
         raise UserError(
-            f"{sheet.place(int(between.argmax()))}: the numbers of column {timing.names[0]!r} are neither dates "
-            "nor evenly spaced steps. Give --time or --time-format, or --time none to take the rows as they come."
+            f"{sheet.place(int(between.argmax()))}: the numbers of column {timing.names[0]!r} are neither "
+            "dates nor even steps. Give --time or --time-format, or --time none to take the rows in order."
         )
     notes.append(f"Column {timing.names[0]!r} counts steps and holds no dates.")
     return steps.round().astype("int64")
@@ -187,8 +187,8 @@ def _check_filled(records: Records, filled: int, total: int, options: ReadOption
         jumps = gaps if gaps.max() > 1 else np.abs(np.diff(records.ticks))
         widest = jumps.argmax()
         raise UserError(
-            f"Only {filled:,} of the {total:,} steps from the first time to the last have a row. The widest gap, "
-            f"of {jumps[widest]:,} steps, is between {records.place(widest)} and {records.place(widest + 1)}. "
+            f"Only {filled:,} of the {total:,} steps from the first time to the last have a row. The widest "
+            f"gap, {jumps[widest]:,} steps, is from {records.place(widest)} to {records.place(widest + 1)}. "
             "Mend a mistyped date; or give --frequency (coarser to resample, the same to accept the gaps), "
             "--kind independent for series of different periods, or --time none to close the gaps."
         )

@@ -17,7 +17,7 @@ _OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp12
 
 def as_utf8(data: bytes, label: str, encoding: str | None, notes: list[str]) -> bytes:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked(
-        data, notes
+        data, label, notes
     )
     if encoding != "utf-8" or not data.isascii():
         try:
@@ -25,17 +25,23 @@ def as_utf8(data: bytes, label: str, encoding: str | None, notes: list[str]) -> 
         except UnicodeError:
             raise UserError(f"{label} is not {encoding} text. Give its encoding with --encoding.") from None
     if b"\0" in data[:4096]:
-        raise UserError(f"{label} is not a table. Give CSV or other text, Excel, Parquet, npy or npz.")
+        raise UserError(f"{label} has bytes that are not text. Give CSV, Excel, Parquet, npy or npz.")
     return data.rstrip(b"\0\x1a")
 
 
-def _unmarked(data: bytes, notes: list[str]) -> str:
+def _unmarked(data: bytes, label: str, notes: list[str]) -> str:
     head = data[:4096]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     if data.isascii() or _decodes(data, "utf-8"):
         return "utf-8"
+    text = data.decode(errors="replace")
+    if len(text) - len(text.encode("ascii", "ignore")) > 20 * text.count("\ufffd"):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise UserError(
+            f"{label}, line {line} has a byte that does not belong in UTF-8 text. Mend that line."
+        )
     encoding = _legacy(data)
     notes.append(f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding.")
     return encoding

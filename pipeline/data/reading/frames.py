@@ -13,7 +13,7 @@ INDEX_TIME = "time (index)"
 
 def frame_sheet(frame: pd.DataFrame, label: str, notes: list[str]) -> Sheet:
     """The frame's columns, led by those levels of its index that hold times or have a name."""
-    check_shape(*frame.shape, label)
+    check_shape(len(frame), len(frame.columns), label)
     names = ["/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     columns = [_arrow(column) for _, column in frame.items()]
     for level in reversed(range(frame.index.nlevels)):

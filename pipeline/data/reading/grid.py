@@ -34,7 +34,7 @@ class Grid:
         """The frequency. A weekly one is named after its weekday, if all the series share one."""
         if not isinstance(self.offset, pd.offsets.Week):
             return self.offset.freqstr
-        weekdays = times.dayofweek.unique()
+        weekdays = times.day_of_week.unique()
         count = self.offset.n
         return (
             pd.offsets.Week(count, weekday=int(weekdays[0])).freqstr
@@ -46,7 +46,7 @@ class Grid:
 def onto_grid(
     records: Records, zone: tzinfo | None, independent: bool, options: ReadOptions, notes: list[str]
 ) -> tuple[Records, Grid]:
-    """Sorted records without repeats, with their ticks replaced by step numbers, and the grid of those steps."""
+    """Given sorted records without repeats: the records with step numbers for ticks, and their grid."""
     gaps = records.gaps()
     if not gaps.any() and not options.frequency:
         raise UserError(f"{records.sheet.label} has only one time, so its step is unknown. Give more rows.")
@@ -76,9 +76,9 @@ def onto_grid(
             return _snapped(replace(records, ticks=slots), errors, strays, options, notes), grid
         if not options.frequency:
             raise UserError(
-                f"The times are not evenly spaced: {strays.sum():,} of {len(records):,} lie between the steps of "
-                f"{offset.freqstr}, first {records.place(strays.argmax())}. Give --frequency to resample them, "
-                "or --time none to take the rows as consecutive steps."
+                f"The times are not evenly spaced: {strays.sum():,} of {len(records):,} lie between the "
+                f"steps of {offset.freqstr}, first {records.place(strays.argmax())}. Give --frequency to "
+                "resample them, or --time none to take the rows as consecutive steps."
             )
     slots, place = _periods(ticks, offset, int(ticks.min() - wall[ticks.argmin()] % DAY))
     notes.append(f"The rows were resampled to {offset.freqstr} by their {options.resample}; see --resample.")
@@ -91,7 +91,7 @@ def _nominal(offset: pd.DateOffset) -> int:
 
 
 def _keeps_wall_clock(gaps: np.ndarray, wall_gaps: np.ndarray) -> bool:
-    """Whether steps of some hours, at 00:00, 06:00 and so on, are even on the clock but not in elapsed time."""
+    """Whether steps such as 00:00, 06:00, 12:00 are even on the clock but not in elapsed time."""
     step = commonest(wall_gaps) if len(gaps) else 0
     return HOUR < step < 0.9 * DAY and not (wall_gaps % step).any() and bool((gaps % step).any())
 
@@ -111,8 +111,8 @@ def _refuse_lone_dates(records: Records, gaps: np.ndarray, zone: tzinfo | None) 
             lone, near = (before, before + 1) if earlier < later else (before + 1, before)
             times = as_times(records.ticks[[lone, near]], zone)
             raise UserError(
-                f"{records.place(lone)}: {times[0]} is {gaps[before] // DAY:,} days from the nearest other time, "
-                f"{times[1]}. If the date is mistyped, mend it; otherwise remove the row."
+                f"{records.place(lone)}: {times[0]} is {gaps[before] // DAY:,} days from the nearest other "
+                f"time, {times[1]}. If the date is mistyped, mend it; otherwise remove the row."
             )
 
 
@@ -142,9 +142,11 @@ def _periods(ticks: np.ndarray, offset: pd.DateOffset, midnight: int) -> Placed:
 
 
 def _on_calendar(days: pd.DatetimeIndex, offset: pd.DateOffset, phase: int) -> Placed:
-    closing = isinstance(offset, pd.offsets.Week) or offset.name.split("-")[0].endswith("E")
+    closing = isinstance(offset, pd.offsets.Week) or offset.rule_code.split("-")[0].endswith("E")
     first = offset.rollforward(days.min()) if closing else offset.rollback(days.min())
-    if offset.name.startswith("B") and months_in(offset) and closing:  # a month's last weekend is its own
+    if (
+        offset.rule_code.startswith("B") and months_in(offset) and closing
+    ):  # a month's last weekend is its own
         days = days.where(days.day < 25, days.to_period("M").to_timestamp() + pd.offsets.BMonthEnd(0))
         first = offset.rollforward(days.min())
     labels = pd.date_range(first, days.max() + offset, freq=offset, unit="us").asi8
@@ -160,7 +162,8 @@ def _snapped(
     surplus = strays & np.isin(groups, groups[~strays]) if strays.any() else strays
     if surplus.any():
         notes.append(
-            f"{surplus.sum():,} extra row(s) between the steps were left out, first {records.place(surplus.argmax())}."
+            f"{surplus.sum():,} extra row(s) between the steps were left out, "
+            f"first {records.place(surplus.argmax())}."
         )
         records, errors = records.take(~surplus), errors[~surplus]
     if errors.any():

@@ -48,12 +48,12 @@ def find_layout(rows: list[Row], label: str, options: ReadOptions, notes: list[s
         ]
         for row in rows
     ]
-    start = _first_data_row(rows, kinds, options.header or 0)  # type: ignore[arg-type]
+    start = _first_data_row(rows, kinds, options.header or 0)
     if start is None:
         raise UserError(
             f"{label} has no rows of numbers. If its fields are split in an unusual way, give --separator."
         )
-    if options.header is None and _numbered_header(rows[start:]):
+    if options.header is None and "time" not in _middle(kinds[start:])[0] and _numbered_header(rows[start:]):
         notes.append("The first row of numbers was taken as column names; --header 0 reads it as data.")
         start, header = start + 1, rows[start]
     elif options.header is None:
@@ -100,7 +100,22 @@ def _first_data_row(rows: list[Row], kinds: list[list[CellKind]], first: int) ->
         repeats = rows[heading] in rows[:heading]
         if before and len(before) < min(len(after), 40) and not repeats and _is_details(rows, before, after):
             return after[0]
-    return data[0] if data else None
+    if not data:
+        return None
+    return data[0] if clocks else _before_missing_rows(rows, kinds, data[0], first)
+
+
+def _before_missing_rows(rows: list[Row], kinds: list[list[CellKind]], start: int, first: int) -> int:
+    """With no time to mark them, the first rows are data even if their values are missing or mistyped."""
+    while start > first:
+        row, width = rows[start - 1], len(kinds[start])
+        below_header = first > 0 or any(map(any, rows[: start - 1]))
+        missing = set(kinds[start - 1]) == {"empty"} and max(len(row), 1) == width
+        mistyped = len(row) == width and all(re.search(r"\d[.,]\d", cell) for cell in row)
+        if not ((missing and (below_header or any(row))) or (mistyped and below_header)):
+            break
+        start -= 1
+    return start
 
 
 def _is_damaged(row: Row, clocks: list[int]) -> bool:
@@ -126,10 +141,10 @@ def _numbered_header(rows: list[Row]) -> bool:
     if len(later) < 2 or not cells:
         return False
     fractional = sum(not cell.lstrip("-").isdigit() for cell in cells) > len(cells) / 2
-    if _counts_up(first) and (fractional or len(first) > 2):
+    if _counts_up(first) and (len(first) > 3 or (fractional and first[0] <= 1)):
         return not all(map(str.isdigit, later[0])) or not _counts_up([int(cell) for cell in later[0]])
     longest = max(len(re.split("[.,]", cell.lstrip("-"))[0]) for cell in cells)
-    return min(len(str(number)) for number in first) > longest + (not fractional)
+    return min(len(str(number)) for number in first) > longest + (not fractional or len(first) < 8)
 
 
 def _counts_up(numbers: list[int]) -> bool:
@@ -150,7 +165,7 @@ def _header(above: list[Row], width: int, notes: list[str]) -> Row:
         header[0] = next((row[0] for row in others if names_time(row[0])), "")
     named = [name for name in header if name]
     for row in others if len(set(named)) < len(named) else ():
-        groups = accumulate(row, lambda left, cell: cell or left)
+        groups: Row = list(accumulate(row, lambda left, cell: cell or left))
         joined = [
             f"{group}/{name}" if group and name else name for group, name in zip(groups, header, strict=True)
         ]
@@ -172,9 +187,9 @@ def _fitted(header: Row, data: list[Row], width: int, label: str) -> Row:
         return [""] * width
     named = max(i for i, name in enumerate(header, 1) if name) if any(header) else len(header)
     body = _middle([row for row in data if any(row)])
-    if len(header) == width - 1 and all(row[0].isdigit() for row in body) and any(row[-1] for row in body):
-        if _counts_up([int(row[0]) for row in body]) and not mentions_time(header[0]):
-            return ["", *header]  # R writes no name over its row numbers
+    numbered = all(row[0].isdecimal() for row in body) and _counts_up([int(row[0]) for row in body])
+    if numbered and len(header) == width - 1 and any(row[-1] for row in body):
+        return ["", *header]  # R writes no name over its row numbers
     if named > max(map(len, data), default=named) or any(any(row[len(header) :]) for row in body[:1]):
         raise UserError(
             f"{label} has {named} column name(s) ({listing(header)}) over rows of {width} fields. A name or "

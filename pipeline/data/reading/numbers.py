@@ -218,6 +218,6 @@ def _apply_codes(names: list[str], values: np.ndarray, missing: list[str], notes
                 suspects.setdefault(round(code, 2), []).append(name)
     for code, columns in suspects.items():
         notes.append(
-            f"{code:g} looks like a code for a missing value in {listing(columns)}, and was kept as a number. "
-            f"If it is one, give --missing-value {code:g}."
+            f"{code:g} looks like a code for a missing value in {listing(columns)}, and was kept as a "
+            f"number. If it is one, give --missing-value {code:g}."
         )

@@ -17,7 +17,7 @@ def options_for(entry: Entry, given: ReadOptions) -> ReadOptions:
 
 
 def restamped(sheet: Sheet, entry: Entry, notes: list[str]) -> Sheet:
-    """The sheet with a stamp on every row, one step apart, from the entry's start or the file's first stamp."""
+    """The sheet with its rows one step apart, from the entry's start or the file's first stamp."""
     cells, start = sheet.cells, entry.start
     if start is None:
         start = from_dates(sheet.head(1), sheet.names[0], ReadOptions(), notes).wall[0]

@@ -87,8 +87,9 @@ def without_repeats(records: Records, options: ReadOptions, notes: list[str]) ->
             "--id file if each file is a series" if parts[0] != parts[1] else "--id if a column names series"
         )
         raise UserError(
-            f"{differs.sum():,} of {len(starts):,} times have several rows that differ in value, such as {pair}. "
-            f"Give {column}, --time if the time spans more columns, or --repeated last, first, mean or sum."
+            f"{differs.sum():,} of {len(starts):,} times have several rows that differ in value, such as "
+            f"{pair}. Give {column}, --time if the time spans more columns, "
+            "or --repeated last, first, mean or sum."
         )
     how = options.repeated or "last"
     notes.append(

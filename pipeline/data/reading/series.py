@@ -1,6 +1,7 @@
 """Which series each row belongs to, in long form and in files with a series on each row."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import PurePosixPath
@@ -54,7 +55,33 @@ def read_ids(
             row = int(flags(pc.is_null(sheet[name])).argmax())
             raise UserError(f"{sheet.place(row)} has no {name!r}, so its series is unknown. Fill it in.")
     parts = [pc.utf8_trim(sheet[name].cast(pa.string()), ' "') for name in columns]
-    return Ids(columns, *distinct(pc.binary_join_element_wise(*parts, "/")))
+    written, codes = distinct(pc.binary_join_element_wise(*parts, "/"))
+    merged, unique = pd.factorize(
+        np.array([unicodedata.normalize("NFC", label) for label in written], object)
+    )
+    ids = Ids(columns, list(unique), merged[codes])
+    _check_spelling(sheet, ids, notes)
+    return ids
+
+
+def _check_spelling(sheet: Sheet, ids: Ids, notes: list[str]) -> None:
+    """A mistyped id would take its rows out of their series and make a new one."""
+    counts = np.bincount(ids.codes)
+    rare = counts <= min(np.median(counts), counts.max() / 2) / 20
+    usual = {_skeleton(ids.labels[i]): ids.labels[i] for i in np.flatnonzero(~rare)} if rare.any() else {}
+    for i in np.flatnonzero(rare):
+        if twin := usual.get(_skeleton(ids.labels[i])):
+            raise UserError(
+                f"{sheet.place(int((ids.codes == i).argmax()))}: the series {ids.labels[i]!r} has "
+                f"{counts[i]} row(s), and looks like a misspelling of {twin!r}. Mend it or rename it."
+            )
+    if rare.any():
+        names = listing(repr(ids.labels[i]) for i in np.flatnonzero(rare))
+        notes.append(f"These series have very few rows, and may be mistyped names: {names}.")
+
+
+def _skeleton(label: str) -> str:
+    return re.sub(r"\W", "", unicodedata.normalize("NFKC", label).casefold())
 
 
 def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None) -> list[str]:
@@ -93,7 +120,7 @@ def _distinct_share(keys: list[np.ndarray]) -> float:
 
 
 def _apart(codes: np.ndarray, ticks: np.ndarray | None) -> bool:
-    """Whether time breaks where the id changes. If it runs on, as when a sensor is replaced, it is one series."""
+    """Whether time breaks where the id changes. It runs on when, say, a sensor is replaced."""
     if ticks is None:
         return True
     gaps = np.diff(ticks)
@@ -132,7 +159,7 @@ def _dated(steps: list[str]) -> bool:
 
 
 def rows_to_long(sheet: Sheet, notes: list[str]) -> Sheet:
-    """A series on each row as `unique_id`, `y` and, if the columns are dated, `date`. Each ends at its last value."""
+    """A series on each row, up to its last value, as `unique_id`, `y` and, if there are dates, `date`."""
     steps = _step_columns(sheet)
     lengths = np.zeros(len(sheet), int)
     for count, name in enumerate(steps, 1):

@@ -1,5 +1,6 @@
 """Named columns as a file gave them, before anything is known about their meaning."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -72,7 +73,7 @@ class Sheet:
         for name in wanted:
             if name not in exact and name.casefold() not in known:
                 raise UserError(
-                    f"{self.label} has no column {name!r}, which {option} names. {suggestion(name, self.names)}"
+                    f"{self.label} has no column {name!r} for {option}. {suggestion(name, self.names)}"
                 )
         return list(dict.fromkeys(name if name in exact else known[name.casefold()] for name in wanted))
 
@@ -98,7 +99,7 @@ def unique_names(names: Sequence[str], notes: list[str]) -> list[str]:
     taken: dict[str, None] = {}
     renamed = []
     for position, written in enumerate(names, 1):
-        name = base = " ".join(written.split()) or f"{UNNAMED}{position}"
+        name = base = " ".join(unicodedata.normalize("NFC", written).split()) or f"{UNNAMED}{position}"
         count = 1
         while name in taken:
             count += 1

@@ -30,7 +30,7 @@ def step_of(gaps: np.ndarray) -> int:
 
 
 def phase_of(ticks: np.ndarray, step: int) -> int:
-    """Where the grid lies within a step: where most times do, or at the roundest place within their jitter."""
+    """Where the grid lies within a step: where most times do, or at a round place amid their jitter."""
     rests = ticks % step
     usual = commonest(rests)
     if (rests == usual).mean() >= 0.5:
@@ -58,7 +58,7 @@ def infer_offset(wall: np.ndarray, gaps: np.ndarray) -> pd.DateOffset:
     if step % DAY:
         return to_offset(pd.Timedelta(step, "us"))
     days = whole_days(wall)[0]
-    if step == DAY and days.dayofweek.max() < 5 and days.max() - days.min() >= pd.Timedelta(days=7):
+    if step == DAY and days.day_of_week.max() < 5 and days.max() - days.min() >= pd.Timedelta(days=7):
         return pd.offsets.BDay()
     return pd.offsets.Day(step // DAY) if step % (7 * DAY) else pd.offsets.Week(step // (7 * DAY))
 

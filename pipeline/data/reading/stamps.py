@@ -129,7 +129,7 @@ def from_pattern(sheet: Sheet, names: list[str], pattern: str) -> Stamps:
 
 
 def from_numbers(numbers: np.ndarray, name: str, counts_days: bool, notes: list[str]) -> Stamps | None:
-    """Digits of a date or an epoch; and, if the column `counts_days`, years or a spreadsheet's day numbers."""
+    """A date's digits or an epoch; if the column `counts_days`, also years or a spreadsheet's days."""
     known = numbers[np.isfinite(numbers)]
     if not len(known):
         return None
@@ -162,7 +162,7 @@ def _spans(microseconds: np.ndarray) -> np.ndarray:
 
 
 def from_parts(sheet: Sheet, parts: dict[str, str]) -> Stamps:
-    """Dates from a year column and those of the month and day, the quarter, the week or the day of the year."""
+    """Dates from a year with a month and day, a quarter, a week or a day of the year."""
     fields = {part: _part(sheet[name]) for part, name in parts.items()}
     year = fields["year"]
     year = np.where(year < 100, year + np.where(year > 68, 1900, 2000), year)
@@ -173,7 +173,7 @@ def from_parts(sheet: Sheet, parts: dict[str, str]) -> Stamps:
     if "doy" in fields:
         days = days + _spans((fields["doy"] - 1) * 86400e6)
     elif "week" in fields:  # ISO weeks: the first is the one that holds 4 January
-        monday = 3 - (pd.DatetimeIndex(days).dayofweek.to_numpy() + 3) % 7
+        monday = 3 - (pd.DatetimeIndex(days).day_of_week.to_numpy() + 3) % 7
         days = days + _spans((monday + 7 * (fields["week"] - 1)) * 86400e6)
     return Stamps(days)
 

@@ -37,7 +37,7 @@ class Timing:
     steps: np.ndarray | None = None
 
     def unreadable(self) -> np.ndarray:
-        return np.isnat(self.stamps.wall) if self.stamps else ~np.isfinite(self.steps)  # type: ignore[arg-type]
+        return np.isnat(self.stamps.wall) if self.stamps else ~np.isfinite(np.asarray(self.steps))
 
     def only(self, keep: np.ndarray) -> "Timing":
         stamps = self.stamps and self.stamps.only(keep)
@@ -70,7 +70,9 @@ def _sample(column: pa.ChunkedArray) -> list[str]:
         return []
     picks = np.linspace(0, len(column) - 1, min(len(column), 24)).astype(int)
     cells = (str(column[int(row)].as_py() or "").strip() for row in picks)
-    return [cell for cell in cells if kind_of(cell) not in ("empty", "number")]
+    filled = [(cell, kind) for cell in cells if (kind := kind_of(cell)) != "empty"]
+    words = [cell for cell, kind in filled if kind != "number"]
+    return words if 2 * len(words) > len(filled) else []
 
 
 def _mostly(flags: list[bool]) -> bool:
@@ -220,8 +222,8 @@ def _refuse_unread_times(sheet: Sheet, names: list[str]) -> None:
         varied = len(set(cells)) > len(cells) / 2 and not roles.names_id(name)
         if cells and (roles.names_time(name) or (varied and (shaped or roles.mentions_time(name)))):
             raise UserError(
-                f"{sheet.label}: column {name!r} looks like the time, but {cells[0][:60]!r} is not a full date "
-                f"in a known spelling. Give --time and --time-format; {_NO_TIME}."
+                f"{sheet.label}: column {name!r} looks like the time, but {cells[0][:60]!r} is not a full "
+                f"date in a known spelling. Give --time and --time-format; {_NO_TIME}."
             )
 
 

@@ -77,14 +77,14 @@ def _localised(records: Records, zone: tzinfo, notes: list[str]) -> Records:
 
 
 def _second_pass(records: Records, twice: np.ndarray) -> np.ndarray:
-    """Which rows of a repeated hour come after the clocks go back: in each file, those after time steps back."""
+    """Which rows of a repeated hour are its second pass: in each file, those after time steps back."""
     parts = records.sheet.parts[records.rows]
     moves = np.diff(records.ticks)[np.diff(parts) == 0]
     order = slice(None, None, -1 if (moves < 0).sum() > (moves > 0).sum() else 1)
     rows = twice[order]
     ticks = pd.Series(records.ticks[rows])
     nights = [parts[rows], records.series[rows], records.ticks[rows] // DAY]
-    back = ticks.groupby(nights).diff().le(HOUR // 7200)
+    back = ticks.groupby(nights).diff().le(0)
     sorted_pairs = ticks.groupby([*nights, ticks]).cumcount().gt(0)
     interleaved = back.groupby(nights).transform("sum").gt(1)  # 02:00, 02:00, 02:15, 02:15 after a sort
     return np.where(interleaved, sorted_pairs, back.groupby(nights).cummax())[order]
@@ -93,7 +93,7 @@ def _second_pass(records: Records, twice: np.ndarray) -> np.ndarray:
 def _refuse_clock_change(records: Records) -> None:
     """Stop if the only times that repeat lie in the small hours of a Sunday when clocks go back."""
     times = as_times(records.ticks)
-    night = (times.dayofweek == 6) & (times.hour <= 3) & times.month.isin([3, 4, 9, 10, 11])
+    night = (times.day_of_week == 6) & (times.hour <= 3) & times.month.isin([3, 4, 9, 10, 11])
     if not night.any():
         return
     keys = pd.DataFrame(

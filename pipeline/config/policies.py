@@ -45,4 +45,7 @@ class Tracking(Settings):
     )
     project: str = Field("nightcast", description="The W&B project.")
     entity: str | None = Field(None, description="The W&B team or user.")
-    timeout: PositiveFloat = Field(15.0, description="Seconds to wait for W&B before going on without it.")
+    registry: str | None = Field("model", description="The W&B registry that versions are linked to.")
+    timeout: PositiveFloat = Field(
+        15.0, description="Seconds to wait for W&B's first answer. Uploads get four times as long."
+    )

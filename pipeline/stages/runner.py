@@ -23,6 +23,9 @@ from pipeline.stages import events, plan, promote, train
 from pipeline.stages.graph import PLAN, Stage, read_graph
 from pipeline.stages.slots import Slots
 
+# How code below the stages, which knows nothing of events, starts a warning.
+_WARNING = "warning: "
+
 Listener = Callable[[Stage, events.Event], None]
 """Hears a stage's own events, between a `start` and an `end` that carries its `outcome`."""
 
@@ -161,7 +164,9 @@ class Run:
         ) as process:
             self.processes.add(process)
             for line in process.stdout or ():
-                if (event := events.parse(line)) is None:
+                if line.startswith(_WARNING):
+                    self.listener(stage, {"kind": "warning", "text": line.removeprefix(_WARNING).strip()})
+                elif (event := events.parse(line)) is None:
                     lines.append(line)
                 elif event["kind"] == "error":
                     error = event

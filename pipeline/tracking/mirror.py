@@ -1,33 +1,96 @@
-"""What the stages tell W&B."""
+"""What the stages tell W&B, as JSON messages. Paths in them are relative to the project."""
 
-from collections.abc import Iterator
+import json
+import os
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from pipeline.config.policies import Tracking
+from pipeline.files import write_json
 from pipeline.project import Project
+from pipeline.tracking.courier import Message, delivering
+
+POSTPONE = "NIGHTCAST_POSTPONE_TRACKING"
+"""Names a folder that takes each run's messages, for `replay` on another machine."""
 
 
 class Mirror:
-    """One W&B run. No method raises."""
+    """One W&B run. No method raises or waits."""
 
-    run_id: str | None = None
+    def __init__(self, project: Project, run_id: str | None, send: Callable[[Message], None]) -> None:
+        self.project, self.run_id, self.send = project, run_id, send
 
-    def epoch(self, record: dict[str, Any]) -> None: ...
+    def epoch(self, record: dict[str, Any]) -> None:
+        self.tell("epoch", record=record)
 
-    def failed(self, reason: str) -> None: ...
+    def failed(self, reason: str) -> None:
+        self.tell("failed", reason=reason)
 
-    def trained(self, metrics: dict[str, Any], example: dict[str, Any], bundle: Path, data: Path) -> None: ...
+    def trained(self, metrics: dict[str, Any], example: dict[str, Any], bundle: Path, data: Path) -> None:
+        self.tell("trained", metrics=metrics, example=example, bundle=bundle, data=data)
 
-    def leaderboard(self, rows: list[dict[str, Any]]) -> None: ...
+    def leaderboard(self, rows: list[dict[str, Any]]) -> None:
+        self.tell("leaderboard", rows=rows)
 
-    def decision(self, horizon: int, event: dict[str, Any], aliased: dict[str, Path]) -> None: ...
+    def decision(self, horizon: int, event: dict[str, Any], aliased: dict[str, Path]) -> None:
+        self.tell("decision", horizon=horizon, event=event, aliased=aliased)
 
-    def monitoring(self, horizons: list[dict[str, Any]], alerts: list[dict[str, str]]) -> None: ...
+    def monitoring(self, horizons: list[dict[str, Any]], alerts: list[dict[str, str]]) -> None:
+        self.tell("monitoring", horizons=horizons, alerts=alerts)
+
+    def tell(self, call: str, **arguments: Any) -> None:
+        """`call` names a method of `Recorder`."""
+        self.send(json.dumps([call, arguments], default=self._plain))
+
+    def _plain(self, value: Any) -> Any:
+        if isinstance(value, Path):
+            return Path(os.path.relpath(value, self.project.root)).as_posix()
+        return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 @contextmanager
 def mirror_for(
     project: Project, dataset: str, job: str, name: str, config: dict[str, Any] | None = None
 ) -> Iterator[Mirror]:
-    yield Mirror()
+    """A run in the dataset's group. It ends as failed if the block raises."""
+    settings = _settings(project, dataset)
+    run_id = uuid.uuid4().hex[:12]
+    with _outlet(project, settings, run_id) as send:
+        mirror = Mirror(project, run_id if send else None, send or (lambda message: None))
+        mirror.tell("start", run_id=run_id, dataset=dataset, job=job, name=name, config=config or {})
+        try:
+            yield mirror
+        except BaseException as error:
+            mirror.failed(str(error) or type(error).__name__)
+            raise
+        finally:
+            mirror.tell("finish")
+
+
+def replay(project: Project, dataset: str, messages: list[Message]) -> None:
+    """Record a postponed run, once the files that it names are in this project."""
+    with delivering(project, _settings(project, dataset)) as send:
+        if send:
+            for message in messages:
+                send(message)
+
+
+def _settings(project: Project, dataset: str) -> Tracking:
+    """A registry that was pulled into a fresh clone has no plan yet, and nothing to say where its runs go."""
+    if not project.spec(dataset, "dataset").exists():
+        return Tracking(mode="disabled")
+    return Tracking.model_validate(project.planned_settings(dataset)["tracking"])
+
+
+@contextmanager
+def _outlet(project: Project, settings: Tracking, run_id: str) -> Iterator[Callable[[Message], None] | None]:
+    if POSTPONE in os.environ and settings.mode != "disabled":
+        messages: list[Message] = []
+        yield messages.append
+        write_json(Path(os.environ[POSTPONE]) / f"{run_id}.json", messages)
+    else:
+        with delivering(project, settings) as send:
+            yield send

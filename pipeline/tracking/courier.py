@@ -1,0 +1,124 @@
+"""Getting a run's messages to the W&B client.
+
+The client lives in a child process, which can be ended whatever it is waiting for. A run that it could not
+deliver is recorded again, offline and under the same id.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from tempfile import TemporaryFile
+
+import psutil
+
+from pipeline.config.policies import Tracking
+from pipeline.errors import printable
+from pipeline.project import Project
+from pipeline.tracking.modes import choose_mode, pause
+
+Message = str
+"""One line of JSON: the name of a method of `Recorder`, and its arguments."""
+
+# A server that has answered gets this many timeouts to take the files.
+_UPLOAD_TIMEOUTS = 4
+_OFFLINE_SECONDS = 120
+
+
+@contextmanager
+def delivering(project: Project, settings: Tracking) -> Iterator[Callable[[Message], None] | None]:
+    """Yield a function that sends a message, or None if nothing is to be recorded. Faults become warnings."""
+    mode, client = choose_mode(project, settings), None
+    if mode != "disabled":
+        with _warning_of_faults():
+            client = _Client(project, settings, mode)
+    try:
+        yield client.send if client else None
+    finally:
+        with _warning_of_faults():
+            if client:
+                _conclude(project, settings, client)
+
+
+def _conclude(project: Project, settings: Tracking, client: "_Client") -> None:
+    fault = client.close()
+    if fault and client.mode == "online":
+        _warn(f"W&B did not take a run ({fault}). Runs stay in wandb/ for the next hour, for `wandb sync`.")
+        pause(project)
+        offline = _Client(project, settings, "offline")
+        for message in client.sent:
+            offline.send(message)
+        fault = offline.close()
+    if fault:
+        raise ChildProcessError(fault)
+
+
+class _Client:
+    def __init__(self, project: Project, settings: Tracking, mode: str) -> None:
+        self.mode = mode
+        self.seconds = _UPLOAD_TIMEOUTS * settings.timeout if mode == "online" else _OFFLINE_SECONDS
+        self.sent: list[Message] = []
+        folder = project.root / "wandb"
+        folder.mkdir(exist_ok=True)
+        # `wandb sync` needs the staged files, which by default would pile up in the user's home.
+        places = {"WANDB_DATA_DIR": str(folder), "WANDB_CACHE_DIR": str(folder / "cache")}
+        inherited = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
+        self.said = TemporaryFile("w+", encoding="utf-8", errors="replace")  # noqa: SIM115
+        self.process = subprocess.Popen(
+            # -P keeps the project's wandb/ folder from being taken for a package.
+            [sys.executable, "-P", "-m", "pipeline.tracking.recorder", mode, settings.model_dump_json()],
+            cwd=project.root,
+            env=places | inherited | {"WANDB_MODE": mode, "WANDB_SILENT": "true"},
+            stdin=subprocess.PIPE,
+            stdout=self.said,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+        )
+        self.writer = ThreadPoolExecutor(1)
+
+    def send(self, message: Message) -> None:
+        """A full or broken pipe troubles the writer's thread alone."""
+        assert self.process.stdin
+        self.sent.append(message)
+        self.writer.submit(self.process.stdin.write, f"{message}\n".encode())
+
+    def close(self) -> str | None:
+        """Wait for the end of the run, and give the reason if it was not recorded."""
+        assert self.process.stdin
+        self.writer.submit(self.process.stdin.close)
+        with self.writer, self.said:
+            try:
+                code = self.process.wait(self.seconds)
+            except subprocess.TimeoutExpired:
+                return f"no answer in {self.seconds:g} s"
+            finally:
+                self._kill()
+            self.said.seek(0)
+            remarks = self.said.read().splitlines()
+        if code:
+            return remarks[-1] if remarks else f"its client ended with code {code}"
+        for remark in remarks:
+            _warn(remark)
+        return None
+
+    def _kill(self) -> None:
+        if self.process.poll() is None:
+            with suppress(psutil.Error):
+                for child in psutil.Process(self.process.pid).children(recursive=True):
+                    child.kill()
+            self.process.kill()
+            self.process.wait()
+
+
+@contextmanager
+def _warning_of_faults() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        _warn(f"A W&B run was not recorded ({error}).")
+
+
+def _warn(text: str) -> None:
+    print(f"warning: {printable(text)}", file=sys.stderr, flush=True)

@@ -1,0 +1,161 @@
+"""The process that holds the W&B client. It reads a run's messages, and prints what went wrong."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from pipeline.config.policies import Tracking
+from pipeline.files import read_json
+from pipeline.privacy import turn_off_usage_reports
+from pipeline.registry.manifest import MANIFEST
+
+turn_off_usage_reports()
+
+import wandb  # noqa: E402
+
+# No code, console output, package list, host name or hardware probe.
+_DISCREET: dict[str, Any] = {
+    "console": "off",
+    "disable_code": True,
+    "disable_git": True,
+    "host": "nightcast",
+    "save_code": False,
+    "symlink": False,
+    "x_disable_machine_info": True,
+    "x_disable_meta": True,
+    "x_disable_stats": True,
+    "x_save_requirements": False,
+}
+
+
+class Recorder:
+    """Each public method takes the message of its name."""
+
+    def __init__(self, mode: str, settings: Tracking) -> None:
+        self.online, self.settings, self.exit_code = mode == "online", settings, 0
+
+    def start(self, run_id: str, dataset: str, job: str, name: str, config: dict[str, Any]) -> None:
+        self.dataset, timeout = dataset, self.settings.timeout
+        self.run = wandb.init(
+            id=run_id,
+            dir=Path.cwd(),
+            entity=self.settings.entity,
+            project=self.settings.project,
+            group=dataset,
+            job_type=job,
+            name=name,
+            config={"dataset": dataset, **config},
+            settings=wandb.Settings(init_timeout=timeout, **_DISCREET),
+        )
+
+    def epoch(self, record: dict[str, Any]) -> None:
+        self.run.log({name: value for name, value in record.items() if value is not None}, record["epoch"])
+
+    def failed(self, reason: str) -> None:
+        self.run.summary["failure"] = reason
+        self.exit_code = 1
+
+    def trained(self, metrics: dict[str, Any], example: dict[str, Any], bundle: str, data: str) -> None:
+        self.run.summary.update(metrics)
+        self.run.log({"forecast": _forecast_plot(**example)})
+        # The description alone: the rows are DVC's to keep, and may be large or private.
+        description = Path(data) / "prepared.json"
+        source = wandb.Artifact(
+            f"{self.dataset}-data", "dataset", metadata={"fingerprint": read_json(description)["fingerprint"]}
+        )
+        source.add_file(str(description))
+        # An offline run cannot declare an input. The fingerprint in both artifacts still ties them.
+        (self.run.use_artifact if self.online else self.run.log_artifact)(source)
+        self._log_model(Path(bundle), [self.run.config["model"]])
+
+    def leaderboard(self, rows: list[dict[str, Any]]) -> None:
+        self.run.log({"leaderboard": _table(rows, leaving=("path", "members"))})
+        for row in rows:
+            if row["selected"]:
+                self._summarise(
+                    row["horizon"], {name: row[name] for name in ("model", "val_mse", "mse", "mae")}
+                )
+
+    def decision(self, horizon: int, event: dict[str, Any], aliased: dict[str, str]) -> None:
+        told = {name: event.get(name) for name in ("action", "version", "previous", "reason")}
+        self.run.summary.update({"horizon": horizon, **told, **event.get("figures", {})})
+        for folder in dict.fromkeys(aliased.values()):
+            aliases = [alias for alias in aliased if aliased[alias] == folder]
+            # W&B keeps the names v1, v2... for its own numbering.
+            aliases.append(Path(folder).name.replace("v", "version-"))
+            model = self._log_model(Path(folder), aliases)
+            if self.online:
+                self._release(model.wait(), aliases)
+
+    def monitoring(self, horizons: list[dict[str, Any]], alerts: list[dict[str, str]]) -> None:
+        for status in horizons:
+            figures = {name: value for name, value in status.items() if isinstance(value, float)}
+            self._summarise(status["horizon"], figures | {"drift": max(status["drift"].values(), default=0)})
+        self.run.summary["alerts"] = len(alerts)
+        for alert in alerts:
+            self.run.alert(f"{alert['kind']}: {self.dataset}"[:64], alert["text"][:4096], "WARN")
+
+    def finish(self) -> None:
+        self.run.finish(self.exit_code)
+
+    def _summarise(self, horizon: int, figures: dict[str, Any]) -> None:
+        self.run.summary.update({f"h{horizon}/{name}": value for name, value in figures.items()})
+
+    def _log_model(self, bundle: Path, aliases: list[str]) -> wandb.Artifact:
+        """A training and a promotion log the same files under one name, which W&B takes as one version."""
+        manifest = read_json(bundle / MANIFEST)
+        metadata = {name: manifest[name] for name in ("id", "model", "horizon", "val_mse")}
+        metadata["data_fingerprint"] = manifest["data"]["fingerprint"]
+        model = wandb.Artifact(f"{self.dataset}-h{manifest['horizon']}", "model", metadata=metadata)
+        model.add_dir(str(bundle), skip_cache=True)
+        return self.run.log_artifact(model, aliases=aliases)
+
+    def _release(self, model: wandb.Artifact, aliases: list[str]) -> None:
+        """A version that W&B had already may still lack the aliases."""
+        if missing := [alias for alias in aliases if alias not in model.aliases]:
+            model.aliases.extend(missing)
+            model.save()
+        if self.settings.registry:
+            target = f"wandb-registry-{self.settings.registry}/{model.name.partition(':')[0]}"
+            try:
+                model.link(target, aliases=aliases)
+            except (wandb.Error, ValueError) as error:
+                print(f"W&B has the model but did not link it to {target}: {_one_line(error)}")
+
+
+def _forecast_plot(variable: str, actual: list[float], forecast: list[float]) -> Any:
+    """Step 0 is the last row that the model saw."""
+    steps = list(range(len(forecast) - len(actual) + 1, len(forecast) + 1))
+    return wandb.plot.line_series(
+        [steps, steps[-len(forecast) :]], [actual, forecast], ["actual", "forecast"], variable, "step"
+    )
+
+
+def _table(rows: list[dict[str, Any]], leaving: tuple[str, ...]) -> wandb.Table:
+    columns: list[Any] = list(dict.fromkeys(name for row in rows for name in row if name not in leaving))
+    return wandb.Table(columns, [[row.get(name) for name in columns] for row in rows])
+
+
+def _one_line(error: Exception) -> str:
+    return " ".join(str(error).split())[:300] or type(error).__name__
+
+
+def main(mode: str, settings: str) -> None:
+    recorder, call = Recorder(mode, Tracking.model_validate_json(settings)), "finish"
+    try:
+        for line in sys.stdin:
+            call, arguments = json.loads(line)
+            getattr(recorder, call)(**arguments)
+        if call != "finish":
+            recorder.failed("The stage was killed.")
+            recorder.finish()
+    except Exception as error:
+        print(_one_line(error), flush=True)
+        # On a normal exit the client would go on trying the server. Its helper process ends with this one.
+        os._exit(1)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,10 +1,76 @@
-"""The HTML report."""
+"""The HTML report: one file that opens offline, and whose bytes follow from the project's files alone."""
 
-from html import escape
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from pipeline import __version__
+from pipeline.errors import NightcastError, listing, printable
 from pipeline.project import Project
-from pipeline.report import results
+from pipeline.report import charts, formats
+from pipeline.report.outputs import Absent, Outputs
+from pipeline.report.sections import correlations, forecast, inside, quality, registry, scores, watch
+from pipeline.report.terminal import number
+
+# Each gives the variables of the macro of its name in the template of its module's name.
+_SECTIONS: list[Callable[..., dict[str, Any]]] = [
+    registry.overview,
+    watch.alerts,
+    registry.production,
+    forecast.forecast,
+    scores.leaderboard,
+    scores.errors,
+    scores.learning,
+    quality.extent,
+    quality.repairs,
+    quality.gaps,
+    watch.monitoring,
+    registry.history,
+    inside.scales,
+    inside.segments,
+    correlations.correlations,
+]
 
 
 def render(project: Project) -> str:
-    return f"<!doctype html><pre>{escape(str(results.production(project)))}</pre>"
+    datasets = [Outputs(project, name) for name in project.planned_datasets()]
+    return _templates().get_template("page.html").render(datasets=datasets, version=__version__)
+
+
+def _section(name: str, outputs: Outputs, *arguments: int) -> Markup:
+    """One part of the page. Whatever goes wrong in it is said in its place, and the rest is still written."""
+    build = next(section for section in _SECTIONS if section.__name__ == name)
+    try:
+        return _macro(build.__module__.rpartition(".")[2], name)(outputs, **build(outputs, *arguments))
+    except Absent as reason:
+        return _macro("parts", "absent")(reason)
+    except Exception as error:
+        kind = "" if isinstance(error, NightcastError) else f"{type(error).__name__}: "
+        return _macro("parts", "fault")(kind + outputs.explain(error))
+
+
+def _macro(template: str, name: str) -> Callable[..., Markup]:
+    return getattr(_templates().get_template(f"{template}.html").module, name)
+
+
+def _legible(value: Any) -> Any:
+    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+
+
+@cache
+def _templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("pipeline.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_legible,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    writers = (formats.share, formats.gain, formats.amount, formats.duration, formats.moment, formats.count)
+    environment.filters |= {writer.__name__: writer for writer in (*writers, number, listing)}
+    environment.globals.update(section=_section, SIDE=charts.SIDE)
+    return environment

@@ -1,0 +1,153 @@
+"""One dataset's files as the report reads them: each once, and none assumed to be there or of one age."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from pipeline.data.table import Table
+from pipeline.files import read_json
+from pipeline.project import Project
+from pipeline.registry.manifest import MANIFEST
+from pipeline.registry.store import PRODUCTION, Shelf
+from pipeline.report import results
+from pipeline.report.results import Row
+
+T = TypeVar("T")
+
+
+class Absent(Exception):
+    """There is nothing to show here, for the ordinary reason that the message gives."""
+
+
+def if_readable(read: Callable[[], T]) -> T | None:
+    """For a detail that a section can do without. The section that needs the same file reports its fault."""
+    try:
+        return read()
+    except Exception:
+        return None
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A row of the leaderboard, with the files that it was made from."""
+
+    row: Row
+    folder: Path
+
+    @property
+    def model(self) -> str:
+        return self.row["model"]
+
+    @cached_property
+    def manifest(self) -> dict[str, Any]:
+        return read_json(self.folder / "bundle" / MANIFEST)
+
+    @cached_property
+    def scores(self) -> dict[str, Any]:
+        return read_json(self.folder / "scores.json")
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        return self.manifest["members"][0]["spec"]
+
+    @property
+    def architecture(self) -> str | None:
+        """None for the ensemble."""
+        return None if "members" in self.row else self.spec["architecture"]
+
+    def is_intact(self) -> bool:
+        """Whether its files can be read, and are still those that the leaderboard scored."""
+        stored = if_readable(lambda: (self.manifest["val_mse"], self.scores["overall"]["mse"]))
+        return stored == (self.row["val_mse"], self.row["mse"])
+
+    def by_variable(self, measure: str) -> pd.Series:
+        """A test error of each variable that was scored."""
+        errors = self.scores["by_variable"][measure]
+        return pd.Series(errors, self.manifest["data"]["variables"], float).dropna()
+
+
+class Outputs:
+    """What the stages have left for one dataset."""
+
+    def __init__(self, project: Project, name: str) -> None:
+        self.project, self.name = project, name
+        self._entrants: dict[int, list[Entrant]] = {}
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        return self.project.planned_settings(self.name)
+
+    @property
+    def horizons(self) -> list[int]:
+        return if_readable(lambda: self.settings["horizons"]) or []
+
+    @property
+    def has_results(self) -> bool:
+        project = self.project
+        return project.evaluation(self.name).exists() or (project.registry / self.name).exists()
+
+    @cached_property
+    def table(self) -> Table:
+        """The validated data; or, if none has ever passed, the data as it was read."""
+        for file in (self.project.validated(self.name), self.project.ingested(self.name)):
+            if file.exists():
+                return Table.load(file)
+        raise Absent("The source has not been read.")
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return self.table.fingerprint()
+
+    @property
+    def noun(self) -> str:
+        return "series" if if_readable(lambda: self.table.kind) == "independent" else "variables"
+
+    @cached_property
+    def refusal(self) -> dict[str, Any] | None:
+        """The result of the latest validation, if that stopped the dataset."""
+        file = self.project.scratch / "refused" / f"{self.name}.json"
+        return read_json(file) if file.exists() else None
+
+    @cached_property
+    def monitoring(self) -> dict[str, Any]:
+        file = self.project.monitoring(self.name)
+        return read_json(file) if file.exists() else {"horizons": [], "alerts": []}
+
+    def status(self, horizon: int) -> dict[str, Any] | None:
+        """What monitoring found at this horizon."""
+        return next((one for one in self.monitoring["horizons"] if one["horizon"] == horizon), None)
+
+    def shelf(self, horizon: int) -> Shelf:
+        return Shelf(self.project.registry, self.name, horizon)
+
+    def champion(self, horizon: int) -> dict[str, Any] | None:
+        """The registry's entry for the version in production."""
+        return self.shelf(horizon).read().aliased(PRODUCTION)
+
+    def rows(self, horizon: int) -> list[Row]:
+        rows = [row for row in results.leaderboard(self.project, self.name) if row["horizon"] == horizon]
+        if not rows:
+            raise Absent("No model has been evaluated at this horizon.")
+        return rows
+
+    def entrants(self, horizon: int) -> list[Entrant]:
+        """The models whose files match their rows: the challenger, then the rest by validation error."""
+        if horizon not in self._entrants:
+            rows = sorted(self.rows(horizon), key=lambda row: not row["selected"])
+            trained = (Entrant(row, self.project.root / row["path"]) for row in rows if "path" in row)
+            self._entrants[horizon] = [entrant for entrant in trained if entrant.is_intact()]
+        return self._entrants[horizon]
+
+    def serving(self, horizon: int) -> Entrant | None:
+        """The entrant that is the very model in production, if the leaderboard has it."""
+        champion = if_readable(lambda: self.champion(horizon)) or {}
+        entrants = if_readable(lambda: self.entrants(horizon)) or []
+        return next((one for one in entrants if one.manifest["id"] == champion.get("id")), None)
+
+    def explain(self, fault: object) -> str:
+        """A fault as text, with its paths relative to the project."""
+        return str(fault).replace(str(self.project.root / "_")[:-1], "")

@@ -1,0 +1,94 @@
+"""The issued forecast, drawn after the recent history."""
+
+from itertools import zip_longest
+from typing import Any
+
+import pandas as pd
+
+from pipeline.data.table import Table
+from pipeline.evaluation.intervals import LEVELS
+from pipeline.report.charts import Chart, Line, chart
+from pipeline.report.outputs import Absent, Outputs, if_readable
+
+_MOST_PANELS = 12
+_LEAST_HISTORY = 36
+
+
+def forecast(outputs: Outputs, horizon: int) -> dict[str, Any]:
+    file, table = outputs.project.forecast_file(outputs.name, horizon), outputs.table
+    if not file.exists():
+        raise Absent("No forecast has been issued.")
+    issued = pd.read_csv(file, dtype={"unique_id": str}, keep_default_na=False)
+    # The file guards a name that looks like a formula with an apostrophe.
+    spellings = {f"'{name}": name for name in table.names} | {name: name for name in table.names}
+    by_name = issued.groupby(issued["unique_id"].map(spellings), sort=False)
+    sizes = by_name["forecast"].mean().abs()
+    if sizes.empty or (table.times is None) != pd.api.types.is_integer_dtype(issued["ds"]):
+        raise Absent("The last forecast was made from data with other columns than the data has now.")
+    panels = []
+    for name, reason in _featured(outputs, horizon, sizes).items():
+        rows = by_name.get_group(name)
+        steps = _steps(rows["ds"], table)
+        past = observed_until(table, table.names.index(name), steps)
+        panels.append(
+            {
+                "name": name,
+                "reason": reason,
+                "chart": _fan(past, steps, rows),
+                "steps": steps,
+                "last": rows.iloc[-1].to_dict(),
+                "overtaken": bool((past.index >= steps[0]).any()),
+            }
+        )
+    return {
+        "panels": panels,
+        "total": len(sizes),
+        "version": int(issued["version"].iloc[0]),
+        "champion": if_readable(lambda: outputs.champion(horizon)),
+        "file": file.relative_to(outputs.project.root).as_posix(),
+    }
+
+
+def _featured(outputs: Outputs, horizon: int, sizes: pd.Series) -> dict[str, str]:
+    """The names to draw, each with the reason if not all can be: the first of several rankings in turn."""
+    if len(sizes) <= _MOST_PANELS:
+        return dict.fromkeys(sizes.index, "")
+    status = if_readable(lambda: outputs.status(horizon)) or {"drift": {}}
+    limit = outputs.settings["monitoring"]["max_drift"]
+    rankings = {
+        "drifting": [name for name, drift in status["drift"].items() if drift > limit],
+        "largest": list(sizes.sort_values(ascending=False, kind="stable").index),
+    }
+    errors = if_readable(lambda: outputs.entrants(horizon)[0].by_variable("mse"))
+    if errors is not None:
+        rankings["typical error"] = list((errors - errors.median()).abs().sort_values(kind="stable").index)
+        rankings["highest error"] = list(errors.sort_values(ascending=False, kind="stable").index)
+    chosen: dict[str, str] = {}
+    for names in zip_longest(*rankings.values()):
+        for name, reason in zip(names, rankings, strict=True):
+            if len(chosen) < _MOST_PANELS and name in sizes.index:
+                chosen.setdefault(name, reason)
+    return dict(sorted(chosen.items(), key=lambda pair: list(rankings).index(pair[1])))
+
+
+def _steps(labels: pd.Series, table: Table) -> pd.Index:
+    if table.times is None:
+        return pd.Index(labels)
+    return pd.DatetimeIndex(pd.to_datetime(labels, utc=True, format="ISO8601")).tz_convert(table.times.tz)
+
+
+def observed_until(table: Table, position: int, steps: pd.Index) -> pd.Series:
+    """A variable's values in the rows that lead up to these steps, and in any of them that have since come."""
+    times = None if table.times is None else table.times[table.rows_of(position)]
+    values = pd.Series(table.series(position), times)
+    first = max(values.index.searchsorted(steps[0]) - max(2 * len(steps), _LEAST_HISTORY), 0)
+    return values.iloc[first : values.index.searchsorted(steps[-1], side="right")]
+
+
+def _fan(past: pd.Series, steps: pd.Index, rows: pd.DataFrame) -> Chart:
+    lines = [
+        Line(steps, rows[f"lo_{level}"], f"band{level}", f"{level}% interval", rows[f"hi_{level}"])
+        for level in reversed(LEVELS)
+    ]
+    lines.append(Line(steps, rows["forecast"], "forecast" + " dot" * (len(steps) == 1), "forecast"))
+    return chart([*lines, Line(past.index, past, "observed", "observed")])

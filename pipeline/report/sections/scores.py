@@ -1,0 +1,90 @@
+"""The leaderboard, where the errors lie, and how the trainings went."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pipeline.report.charts import Chart, Line, chart
+from pipeline.report.outputs import Absent, Entrant, Outputs, if_readable
+
+_COLOURS = 12
+_MOST_NAMED = 4
+_MOST_VARIABLES = 12
+
+
+def leaderboard(outputs: Outputs, horizon: int) -> dict[str, Any]:
+    rows, entrants = outputs.rows(horizon), outputs.entrants(horizon)
+    scored = [row for row in rows if row["status"] == "ok"]
+    serving, current = outputs.serving(horizon), if_readable(lambda: outputs.fingerprint)
+    intact = {entrant.model for entrant in entrants}
+    return {
+        "rows": scored,
+        "failed": [row for row in rows if row["status"] != "ok"],
+        "extras": {key for row in scored for key in row},
+        "most_skill": max([0.01, *(row["skill"] or 0 for row in scored)]),
+        "serving": serving and serving.model,
+        "champion": if_readable(lambda: outputs.champion(horizon)),
+        "changed": [row["model"] for row in scored if row["model"] not in intact],
+        "outdated": any(current not in (None, one.manifest["data"]["fingerprint"]) for one in entrants),
+    }
+
+
+def errors(outputs: Outputs, horizon: int) -> dict[str, Any]:
+    entrants = outputs.entrants(horizon)
+    if not entrants:
+        raise Absent("The models' files have changed since they were evaluated.")
+    leader = entrants[0]
+    naive = next((one for one in entrants[1:] if one.architecture == "naive"), None)
+    variables = pd.DataFrame({name: leader.by_variable(name) for name in ("mse", "mae_units")})
+    variables = variables.sort_values("mse", ascending=False, kind="stable")
+    if naive:
+        reference = naive.by_variable("mse")
+        variables["skill"] = 1 - variables["mse"] / reference[reference > 0]
+    worst = variables.head(_MOST_VARIABLES)
+    return {
+        "model": leader.model,
+        "by_step": _by_step(entrants, naive, horizon),
+        "worst": worst.astype(object).where(worst.notna(), None).to_dict("index"),
+        "total": len(variables),
+        "median": variables["mse"].median(),
+        "beaten": int((variables["skill"] > 0).sum()) if naive else None,
+    }
+
+
+def _by_step(entrants: list[Entrant], naive: Entrant | None, horizon: int) -> Chart:
+    steps, colours, lines = pd.RangeIndex(1, horizon + 1), _colours(entrants), []
+    for rank, entrant in enumerate(entrants):
+        values = np.array(entrant.scores["by_step"]["mse"], float)
+        if entrant is naive:
+            style, label = "reference", entrant.model
+        elif rank < _MOST_NAMED:
+            style, label = colours[entrant.model] + " lead" * (rank == 0), entrant.model
+        else:
+            style, label = "faint", "the others"
+        lines.append(Line(steps, values, style + " dot" * int(np.isfinite(values).sum() == 1), label))
+    return chart(lines[::-1], from_zero=True)
+
+
+def _colours(entrants: list[Entrant]) -> dict[str, str]:
+    """A class per model, the same in every chart. Those that are drawn in colour come first, and so differ."""
+    drawn = [one for rank, one in enumerate(entrants) if rank < _MOST_NAMED or one.scores["history"]]
+    return {one.model: f"c{i % _COLOURS}" for i, one in enumerate(drawn)}
+
+
+def learning(outputs: Outputs, horizon: int) -> dict[str, Any]:
+    entrants = outputs.entrants(horizon)
+    trained = [entrant for entrant in entrants if entrant.scores["history"]]
+    if not trained:
+        raise Absent("None of these models is trained in epochs.")
+    colours, unfinished = _colours(entrants), []
+    lines: dict[str, list[Line]] = {"val_loss": [], "train_loss": []}
+    for entrant in reversed(trained):
+        epochs = pd.DataFrame(entrant.scores["history"]).set_index("epoch").astype(float)
+        kept, colour = epochs["val_loss"].idxmin(), colours[entrant.model]
+        for loss, drawn in lines.items():
+            drawn.append(Line(epochs.index, epochs[loss], colour, entrant.model))
+            drawn.append(Line(pd.Index([kept]), [epochs[loss][kept]], f"{colour} dot"))
+        if kept == entrant.spec["training"]["epochs"]:
+            unfinished.append(entrant.model)
+    return {loss: chart(drawn) for loss, drawn in lines.items()} | {"unfinished": unfinished[::-1]}

@@ -1,0 +1,58 @@
+"""Alerts, and the monitoring of the production model and its inputs."""
+
+from typing import Any
+
+import pandas as pd
+
+from pipeline.forecasting.freshness import last_arrival
+from pipeline.report.charts import Line, chart
+from pipeline.report.outputs import Absent, Outputs, if_readable
+
+_MOST_DRIFTS = 8
+
+
+def alerts(outputs: Outputs) -> dict[str, Any]:
+    """Staleness is not among them: it depends on the time of reading, so `monitoring` gives the date instead."""
+    found = []
+    if outputs.refusal:
+        stops = [one["message"] for one in outputs.refusal["findings"] if one["action"] == "stop"]
+        older = " The results below come from the last data that passed." * outputs.has_results
+        found.append({"kind": "refused", "text": f"The data failed validation: {'; '.join(stops)}.{older}"})
+    elif not outputs.has_results:
+        text = f"The run stopped before any model was evaluated. `nightcast run {outputs.name}` says why."
+        found.append({"kind": "no results", "text": text})
+    for horizon in outputs.horizons:
+        if damage := _damage(outputs, horizon):
+            found.append({"kind": "damaged", "text": f"In production at horizon {horizon}, {damage}"})
+    return {"found": found + outputs.monitoring["alerts"]}
+
+
+def _damage(outputs: Outputs, horizon: int) -> str:
+    champion = if_readable(lambda: outputs.champion(horizon))
+    return outputs.explain((champion and outputs.shelf(horizon).damage(champion)) or "")
+
+
+def monitoring(outputs: Outputs, horizon: int) -> dict[str, Any]:
+    status = outputs.status(horizon)
+    if status is None:
+        raise Absent("No forecast has been issued at this horizon, so there is nothing to watch.")
+    policy, scored, live = outputs.settings["monitoring"], status["scored"], None
+    if len(scored) > 1:
+        starts = pd.Index([score["start"] for score in scored])
+        x = starts.astype(int) if starts[0].isdigit() else pd.to_datetime(starts, utc=True, format="ISO8601")
+        errors, ends = [score["mse"] for score in scored], x[[0, -1]]
+        limit = policy["max_error_ratio"] * status["val_mse"]
+        lines = [
+            Line(ends, [status["val_mse"]] * 2, "reference", "validation"),
+            Line(ends, [limit] * 2, "limit", "alert, for the pooled error"),
+            Line(x, errors, "forecast", "issued forecasts"),
+            *(Line(x[i : i + 1], [error], "forecast dot") for i, error in enumerate(errors)),
+        ]
+        live = chart(lines, from_zero=True)
+    return {
+        "status": status,
+        "policy": policy,
+        "live": live,
+        "drifts": list(status["drift"].items())[:_MOST_DRIFTS],
+        "arrival": last_arrival(outputs.project.registry / outputs.name),
+    }

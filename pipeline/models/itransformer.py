@@ -39,8 +39,8 @@ class ITransformer(Network):
         self.multiscale = multiscale_plugin(config, shape, config.feed_forward, dropout)
         self.embed = nn.Linear(shape.lookback, width)
         self.dropout = Dropout(dropout)
-        self.encoder = nn.Sequential(
-            *(EncoderLayer(width, config.heads, config.feed_forward, dropout) for _ in range(config.layers))
+        self.encoder = nn.ModuleList(
+            EncoderLayer(width, config.heads, config.feed_forward, dropout) for _ in range(config.layers)
         )
         self.correlate = grouped_plugin(config, shape, width, dropout)
         self.head = nn.Linear(width, shape.horizon)
@@ -50,6 +50,9 @@ class ITransformer(Network):
         series = self.multiscale(series)
         if self.features:
             series = append_calendar(series, calendar)
-        tokens = self.encoder(self.dropout(self.embed(series)))
-        tokens = self.correlate(tokens[:, : self.shape.variables])
+        tokens = self.dropout(self.embed(series))
+        *layers, last = self.encoder
+        for layer in layers:
+            tokens = layer(tokens)
+        tokens = self.correlate(last(tokens, keep=self.shape.variables))
         return restore(self.head(tokens.contiguous())).mT

@@ -34,7 +34,8 @@ def test_the_follower_is_forecast_with_half_the_error_of_ridge(name, settings):
     ridge, batches = build("ridge", SHAPE), [(past, future, torch.ones_like(future, dtype=torch.bool))]
     ridge.solve(lambda: batches, lambda: batches)
 
-    network, steps = build(name, SHAPE, **settings), 200
+    # TimePro's scan is the slowest to pick up a lag.
+    network, steps = build(name, SHAPE, **settings), 500 if name == "timepro" else 200
     optimizer = torch.optim.Adam(network.parameters(), fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.005, total_steps=steps)
     for rows in torch.randint(len(past), (steps, 32)):

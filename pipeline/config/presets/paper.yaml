@@ -143,9 +143,15 @@ mr_transformer:
     kernel: 24
     epochs: 6
     batch_size: 32
-    learning_rate: 0.001
+    learning_rate: 0.002
     schedule: halving
     patience: 3
+    calendar_features: repeating
+  ETTh1: &mr_hourly
+    by_horizon:
+      24: {lookback: 48}
+      48: {lookback: 48, dropout: 0.25}
+  ETTh2: *mr_hourly
   ETTm1: &mr_quarter_hours {kernel: 32}
   ETTm2: *mr_quarter_hours
   Exchange: &mr_single_step

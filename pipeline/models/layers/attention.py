@@ -7,6 +7,9 @@ from torch.nn import functional
 from pipeline.models.layers.dropout import Dropout
 from pipeline.models.layers.feedforward import FeedForward
 
+VECTOR_BYTES = 64
+"""A softmax over rows shorter than a vector register runs unvectorised, unless their axis leads."""
+
 
 def check_heads(width: int, heads: int, name: str = "width") -> None:
     """Refuse a width that the heads cannot share equally."""
@@ -21,10 +24,13 @@ def split_heads(x: Tensor, parts: int, heads: int) -> tuple[Tensor, ...]:
 
 def attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None) -> Tensor:
     """Scaled dot-product attention, (B, heads, T, D / heads) -> (B, T, D). `bias` adds to the scores."""
-    if query.is_cpu and query.dtype == torch.bfloat16:
-        # The fused CPU kernel takes 2 to 7 times as long in bfloat16 as these products.
+    short = key.shape[2] * key.itemsize < VECTOR_BYTES
+    if query.is_cpu and (short or query.dtype == torch.bfloat16):
+        # The fused CPU kernel takes several times as long as these products in both cases.
         scores = (query * query.shape[-1] ** -0.5) @ key.mT
-        mixed = (scores if bias is None else scores + bias).softmax(-1) @ value
+        if bias is not None:
+            scores = scores + bias
+        mixed = (scores.movedim(-1, 0).softmax(0).movedim(0, -1) if short else scores.softmax(-1)) @ value
     else:
         mixed = functional.scaled_dot_product_attention(query, key, value, bias)
     return mixed.transpose(1, 2).flatten(2)
@@ -39,8 +45,9 @@ class SelfAttention(nn.Module):
         self.project = nn.Linear(width, 3 * width)
         self.output = nn.Linear(width, width)
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        return self.output(attend(*split_heads(self.project(tokens), 3, self.heads)))
+    def forward(self, tokens: Tensor, keep: int | None = None) -> Tensor:
+        query, key, value = split_heads(self.project(tokens), 3, self.heads)
+        return self.output(attend(query[:, :, :keep], key, value))
 
 
 class AddNorm(nn.Module):
@@ -65,6 +72,7 @@ class EncoderLayer(nn.Module):
         self.feed_forward = FeedForward(width, hidden, width, dropout)
         self.after_feed_forward = AddNorm(width, dropout)
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        tokens = self.after_attention(tokens, self.attention(tokens))
+    def forward(self, tokens: Tensor, keep: int | None = None) -> Tensor:
+        """With `keep`, all tokens are read but only that many are worked out and returned."""
+        tokens = self.after_attention(tokens[:, :keep], self.attention(tokens, keep))
         return self.after_feed_forward(tokens, self.feed_forward(tokens))

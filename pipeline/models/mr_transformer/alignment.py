@@ -40,12 +40,26 @@ def align(cost: Tensor) -> Tensor:
 
 
 def soft_dtw(cost: Tensor, gamma: float) -> Tensor:
-    """(B, N, T) -> the soft minimum (B,) of the costs of all alignments."""
-    through, before = (sums.unbind() for sums in _prefix_sums(cost / -gamma))
-    table = through[0]
-    for segment in range(1, len(through)):
-        table = through[segment] + (table - before[segment]).logcumsumexp(-1)
-    return -gamma * table[:, -1]
+    """(B, N, T) -> the soft minimum (B,) of the costs of all alignments.
+
+    Its gradient is the chance that a step lies in a segment, which the tables from both ends give directly.
+    """
+    batch, segments, steps = cost.shape
+    scores = cost.detach() / -gamma
+    through, before = _prefix_sums(torch.cat([scores, scores.flip(1, 2)]))
+    rows = [through[0]]
+    for segment in range(1, segments):
+        rows.append(through[segment] + (rows[-1] - before[segment]).logcumsumexp(-1))
+    onward, back = torch.stack(rows, 1).split(batch)
+
+    # The chance that segment n ends at each place of its band, and then that it has ended before step t.
+    ends = (onward[:, :-1] + back.flip(1, 2)[:, 1:]).softmax(-1)
+    places = torch.arange(steps, device=cost.device) - torch.arange(segments - 1, device=cost.device)[:, None]
+    ended = functional.pad(ends.cumsum(-1), (1, 0))
+    ended = ended.gather(2, places.clamp(0, ends.shape[2]).expand(batch, -1, -1))
+    edge = torch.ones_like(scores[:, :1])
+    chance = torch.cat([edge, ended], 1) - torch.cat([ended, 0 * edge], 1)
+    return -gamma * onward[:, -1, -1] + (chance * (cost - cost.detach())).sum((1, 2))
 
 
 class AdaptiveSegments(nn.Module):

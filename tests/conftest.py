@@ -24,3 +24,12 @@ def mirror():
     if not os.environ.get("NIGHTCAST_MIRROR"):
         pytest.skip("NIGHTCAST_MIRROR is not set, so the benchmark files are not available")
     return Path(os.environ["NIGHTCAST_MIRROR"]).resolve()
+
+
+@pytest.fixture
+def sample_project(tmp_path):
+    """The folder that `nightcast init` makes."""
+    from pipeline.scaffold import create_project
+
+    create_project(tmp_path / "demo", empty=False)
+    return tmp_path / "demo"

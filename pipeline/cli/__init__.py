@@ -5,7 +5,7 @@ import sys
 import typer
 
 from pipeline import __version__
-from pipeline.cli import data, registry, running, studies
+from pipeline.cli import data, registry, remote, running, schedule, studies
 from pipeline.errors import NightcastError, printable
 from pipeline.privacy import turn_off_usage_reports
 
@@ -20,10 +20,13 @@ for command in (
     running.leaderboard,
     running.forecast,
     running.report,
+    schedule.schedule,
     studies.tune,
     studies.backtest,
 ):
     app.command()(command)
+for command in (remote.push, remote.pull):
+    registry.app.command()(command)
 app.add_typer(registry.app, name="registry")
 
 
@@ -50,9 +53,14 @@ def overview(
 
 
 def main() -> None:
+    run_app(app)
+
+
+def run_app(commands: typer.Typer) -> None:
+    """An expected error ends as one message and its exit code."""
     turn_off_usage_reports()
     try:
-        app()
+        commands()
     except (NightcastError, OSError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(getattr(error, "exit_code", 1))

@@ -13,7 +13,10 @@ class Training(Settings):
     """Settings of the trainer, the same keys for every network."""
 
     epochs: PositiveInt = Field(8, description="The most epochs.")
-    steps_per_epoch: PositiveInt | None = Field(150, description="Caps an epoch; null uses every window.")
+    steps_per_epoch: PositiveInt | Literal["auto"] | None = Field(
+        "auto",
+        description="Caps an epoch. `auto` draws 40% of the windows in 50 to 400 steps; null takes all.",
+    )
     batch_size: PositiveInt | Literal["auto"] = Field(
         "auto", description="Windows per step; `auto` takes fewer as the variables grow."
     )
@@ -25,6 +28,9 @@ class Training(Settings):
     patience: PositiveInt = Field(3, description="Epochs without a better validation error before stopping.")
     loss: Literal["mse", "mae", "huber", "smape"] = Field("huber", description="Missing targets are masked.")
     huber_delta: PositiveFloat = Field(0.5, description="Where the Huber loss turns from square to linear.")
+    spectral: float = Field(
+        0.0, ge=0, le=1, description="The loss's share that goes to the errors' spectrum."
+    )
     weight_decay: NonNegativeFloat = Field(0.0, description="Decoupled weight decay.")
     clip: PositiveFloat | None = Field(None, description="The largest norm of the gradient.")
     averaging: float = Field(

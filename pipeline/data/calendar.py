@@ -12,9 +12,9 @@ DAY = pd.Timedelta(days=1)
 _FEATURES = {
     "minute": (0, 59, pd.Timedelta(hours=1)),
     "hour": (0, 23, DAY),
-    "dayofweek": (0, 6, 7 * DAY),
+    "day_of_week": (0, 6, 7 * DAY),
     "day": (1, 31, 30 * DAY),
-    "dayofyear": (1, 366, 365 * DAY),
+    "day_of_year": (1, 366, 365 * DAY),
 }
 _LEAST_CYCLES = 3
 
@@ -57,7 +57,7 @@ def phases(table: Table, period: int) -> np.ndarray:
     elif step >= 28 * DAY and not isinstance(offset, offsets.Tick | offsets.Day | offsets.Week):
         count = (wall.year * 12 + wall.month) // round(step / (30.4 * DAY))
     elif step == 7 * DAY and period == 52:
-        count = np.minimum((wall.dayofyear - 1) // 7, 51)
+        count = np.minimum((wall.day_of_year - 1) // 7, 51)
     else:
         count = (wall - pd.Timestamp("1970-01-05")) // step
     return np.asarray(count, np.int64) % period
@@ -80,4 +80,7 @@ def mean_profiles(table: Table, observed: np.ndarray, rows: int, season: int) ->
                 seen = observed[chosen]
                 profile[place] = (table.values[chosen] * seen).sum(0, float) / np.maximum(seen.sum(0), 1)
             profiles[name] = profile
+    if "week" in profiles:
+        # Each hour of the week has a seventh of the daily profile's evidence, so it is shrunk towards that.
+        profiles["week"] = (profiles["week"] + np.tile(profiles["season"], (7, 1))) / 2
     return profiles

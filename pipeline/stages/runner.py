@@ -39,6 +39,9 @@ class Outcome:
     message: str = ""
     exit_code: int = 0
 
+    def error(self) -> NightcastError:
+        return (UserError if self.exit_code == UserError.exit_code else NightcastError)(self.message)
+
 
 @dataclass(frozen=True)
 class Request:
@@ -64,6 +67,9 @@ class Run:
         self.outcomes: dict[str, Outcome] = {}
         self.processes: set[subprocess.Popen[str]] = set()
         self.stopping = False
+        self.trainer: Callable[[Stage, bool], None] | None = None
+        """Does a train stage's work elsewhere, forced or not, so that the stage itself finds it finished."""
+        self._datasets: dict[str, str | None] = {}
 
     @contextmanager
     def exclusively(self) -> Iterator[None]:
@@ -93,7 +99,7 @@ class Run:
             raise UserError("params.yaml has no dataset. Add one with `nightcast add FILE`.")
         outcome = self.execute(PLAN)
         if outcome.status == "failed":
-            raise (UserError if outcome.exit_code == UserError.exit_code else NightcastError)(outcome.message)
+            raise outcome.error()
         return [
             stage
             for stage in read_graph(self.project)
@@ -110,10 +116,8 @@ class Run:
         elif not (stage.stale or forced or "ran" in before):
             outcome = Outcome("fresh")
         else:
-            with self.slots.take() as slot:
-                self.listener(stage, {"kind": "start"})
-                outcome = Outcome("blocked") if self.stopping else self._reproduce(stage, forced, slot)
-        self.outcomes[stage.name] = outcome
+            outcome = self._attempt(stage, forced)
+        self.outcomes[stage.name], self._datasets[stage.name] = outcome, stage.dataset
         self.listener(stage, {"kind": "end", "outcome": outcome})
         return outcome
 
@@ -134,8 +138,12 @@ class Run:
                 self.stop()
                 raise
 
-    def failures(self) -> dict[str, Outcome]:
-        return {name: outcome for name, outcome in self.outcomes.items() if outcome.status == "failed"}
+    def failures(self, dataset: str | None = None) -> dict[str, Outcome]:
+        return {
+            name: outcome
+            for name, outcome in self.outcomes.items()
+            if outcome.status == "failed" and dataset in (None, self._datasets[name])
+        }
 
     def stop(self) -> None:
         """Interrupt the running stages. Each keeps its last checkpoint."""
@@ -145,6 +153,17 @@ class Run:
                 for child in psutil.Process(process.pid).children(recursive=True):
                     child.send_signal(signal.SIGTERM)
             process.terminate()
+
+    def _attempt(self, stage: Stage, forced: bool) -> Outcome:
+        try:
+            if self.trainer and stage.kind == "train":
+                self.trainer(stage, forced)
+                forced = False
+            with self.slots.take() as slot:
+                self.listener(stage, {"kind": "start"})
+                return Outcome("blocked") if self.stopping else self._reproduce(stage, forced, slot)
+        except (NightcastError, OSError) as error:
+            return Outcome("failed", message=str(error), exit_code=getattr(error, "exit_code", 1))
 
     def _reproduce(self, stage: Stage, forced: bool, slot: dict[str, str]) -> Outcome:
         command = [sys.executable, "-m", "dvc", "--wait-for-lock", "repro", "--single-item"]
@@ -184,9 +203,7 @@ class Run:
             return Outcome("blocked")
         if error:
             return Outcome("failed", seconds, error["text"], error["code"])
-        return Outcome(
-            "failed", seconds, f"{_last_words(lines)} See {log.relative_to(self.project.root)}.", 1
-        )
+        return Outcome("failed", seconds, f"{failure_of(lines)} See {log.relative_to(self.project.root)}.", 1)
 
     def _environment(self, forced: bool) -> dict[str, str]:
         turn_off_usage_reports()
@@ -203,7 +220,7 @@ class Run:
         return {**os.environ, **{name: value for name, value in wanted.items() if value}}
 
 
-def _last_words(lines: list[str]) -> str:
+def failure_of(lines: list[str]) -> str:
     """A crash's exception, or else DVC's own error."""
     texts = [line.strip() for line in lines if line.strip()] or ["The stage was killed."]
     crashed = any(text.startswith("Traceback") for text in texts)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from queue import Queue
 
 from pipeline.cores import JOBS_VARIABLE, cores
+from pipeline.errors import UserError
 
 
 def gpus() -> list[str]:
@@ -26,6 +27,8 @@ class Slots:
     """By default one job per GPU, or else two that share the cores."""
 
     def __init__(self, jobs: int | None) -> None:
+        if jobs is not None and jobs < 1:
+            raise UserError(f"jobs must be 1 or more, not {jobs}.")
         devices = gpus()
         self.count = jobs or len(devices) or min(2, cores())
         self.free: Queue[dict[str, str]] = Queue()

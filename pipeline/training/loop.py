@@ -41,6 +41,13 @@ def batch_size(settings: Training, variables: int) -> int:
     return 128 if variables == 1 else min(max(384 // variables, 4), 32)
 
 
+def steps_per_epoch(settings: Training, batches: int) -> int:
+    """Neighbouring windows repeat each other, so a few passes are enough, with validation in between."""
+    if settings.steps_per_epoch == "auto":
+        return min(batches, max(50, min(math.ceil(0.4 * batches), 400)))
+    return min(batches, settings.steps_per_epoch or batches)
+
+
 def train(
     network: Network,
     objective: Objective,
@@ -53,7 +60,7 @@ def train(
     stepper = Stepper(network, objective, settings)
     training = torch.from_numpy(origins[0]).to(stepper.device)
     size = batch_size(settings, network.shape.variables)
-    steps = min(math.ceil(len(training) / size), settings.steps_per_epoch or len(training))
+    steps = steps_per_epoch(settings, math.ceil(len(training) / size))
     most = stepper.windows_that_fit(training[:1])
     history: list[Epoch] = []
     best: dict[str, Tensor] = {}

@@ -15,6 +15,7 @@ class Objective:
 
     def __init__(self, prepared: Prepared, windows: Windows, settings: Training) -> None:
         self.windows, self.loss, self.delta = windows, settings.loss, settings.huber_delta
+        self.spectral = settings.spectral
         self.scored = torch.from_numpy(prepared.scored).to(windows.device)
         self.steps = torch.ones(windows.framing.horizon, 1, dtype=torch.bool, device=windows.device)
         self.steps[:-1] = not prepared.last_step_only
@@ -41,4 +42,11 @@ class Objective:
                 offset = self.windows.ahead(self.offset, origins)
                 size = (forecast + offset).abs() + (truth + offset).abs()
                 cells = 2 * (forecast - truth).abs() / size.clamp(min=1e-6)
-        return (cells * self.mask(origins)).sum()
+        mask = self.mask(origins)
+        total = (cells * mask).sum()
+        if loss or not self.spectral:
+            return total
+        # Errors at neighbouring steps move together, and their Fourier coefficients much less. An L1 loss on
+        # those keeps the level's large error from drowning the shape's (FreDF; Wang et al., 2025).
+        spectrum = torch.fft.rfft((forecast - truth) * mask, dim=1, norm="ortho")
+        return (1 - self.spectral) * total + self.spectral * spectrum.abs().sum()

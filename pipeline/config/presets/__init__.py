@@ -9,6 +9,7 @@ from pipeline.config.params import read_yaml
 # What the published runs share, where it differs from the default recipe.
 _PUBLISHED = {
     "loss": "mse",
+    "spectral": 0.0,
     "averaging": 0.0,
     "profile": "none",
     "calendar_features": "all",

@@ -1,0 +1,75 @@
+"""Time ingest, validate and prepare against a bare pandas.read_csv, on a generated file of Traffic's size.
+
+python benchmarks/ingest.py
+"""
+
+import multiprocessing
+import resource
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
+
+from pipeline.config.editing import editing
+from pipeline.project import Project
+from pipeline.scaffold import create_project
+from pipeline.stages import ingest, plan, prepare, validate
+
+ROWS, VARIABLES = 17_544, 862
+
+
+def make_project(folder: Path, rows: int) -> None:
+    create_project(folder, empty=True)
+    random = np.random.default_rng(0)
+    columns = {"date": pd.date_range("2016-07-01", periods=rows, freq="h").astype(str).to_numpy()}
+    columns |= {str(i): random.beta(2, 30, rows).round(4) for i in range(VARIABLES)}
+    csv.write_csv(pa.table(columns), folder / "traffic.csv")
+    with editing(folder / "params.yaml") as content:
+        content["datasets"] = {"traffic": {"source": "traffic.csv", "horizons": [96, 192, 336, 720]}}
+    plan.run(Project(folder))
+
+
+def read_csv(folder: Path) -> None:
+    pd.read_csv(folder / "traffic.csv")
+
+
+def stages(folder: Path) -> None:
+    for stage in (ingest, validate, prepare):
+        stage.run(Project(folder), "traffic")
+
+
+def measured(work: Callable[[Path], None], folder: Path) -> tuple[float, float]:
+    """Seconds, and the process's peak memory in GB with its imports."""
+    started = time.perf_counter()
+    work(folder)
+    return time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def main() -> None:
+    # Each measurement has a new process, so that it inherits neither memory nor warm caches.
+    context = multiprocessing.get_context("spawn")
+    found = []
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for rows in (ROWS, 10 * ROWS):
+            with tempfile.TemporaryDirectory() as temporary:
+                folder = Path(temporary)
+                pool.submit(make_project, folder, rows).result()
+                bare, _ = pool.submit(measured, read_csv, folder).result()
+                seconds, memory = pool.submit(measured, stages, folder).result()
+            found.append((seconds, memory))
+            print(
+                f"{rows:,} x {VARIABLES}: {seconds:.1f} s, {seconds / bare:.2f} times read_csv, {memory:.2f} GB"
+            )
+    print(
+        f"Ten times the rows: {found[1][0] / found[0][0]:.1f} times the time, {found[1][1] / found[0][1]:.1f} times the memory"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from pipeline.config.params import load_params
+from pipeline.config.rules import Rules
+from pipeline.data.reading import read_source
+from pipeline.data.validation import validate
+from pipeline.errors import UserError
+from tests.making import separate, table_of, waves
+
+
+def faulty():
+    frame = waves(200)
+    frame.iloc[10, 0] = np.inf
+    frame.iloc[20, 1] = 1e6
+    frame.iloc[50:60] = np.nan
+    frame.iloc[80:, 2] = np.nan
+    return table_of(frame)
+
+
+LENIENT = {"finite": {"action": "warn"}, "missing": {"max_share": 1}}
+CASES = [
+    ("finite", {}, "'a' has a value that is not finite (inf at 2024-01-01T10:00:00)", 1),
+    ("missing", {"max_share": 0.5}, "'c' is 65% missing", 70),
+    ("rows", {"min": 100}, "'c' has 70 observed values", 70),
+    ("spacing", {"max_gap": 9}, "a gap of 10 rows up to 2024-01-03T11:00:00", 150),
+    ("ranges", {"max": 1000}, "'b' has a value above 1000 (1e+06 at 2024-01-01T20:00:00)", 1),
+]
+
+
+@pytest.mark.parametrize("action", ["warn", "mask", "stop"])
+@pytest.mark.parametrize(("rule", "settings", "message", "cells"), CASES)
+def test_each_rule_can_warn_mask_or_stop(rule, settings, message, cells, action):
+    table, settings = faulty(), settings | {"action": action}
+    outcome = validate(table, Rules(**LENIENT | {rule: {"b": settings} if rule == "ranges" else settings}))
+    (finding,) = [found for found in outcome.findings if found.rule.startswith(rule)]
+    assert message in finding.message
+    assert bool(outcome.stops) == (action == "stop")
+    assert np.isnan(outcome.table.values).sum() - np.isnan(table.values).sum() == cells * (action == "mask")
+
+
+def test_the_schema_names_what_is_absent_and_unexpected_and_masking_conforms_to_it():
+    columns = {"names": ["b", "a", "z"]}
+    (stop,) = validate(table_of(waves()), Rules(columns=columns)).stops
+    assert stop.message == "absent: z; unexpected: c"
+    masked = validate(table_of(waves()), Rules(columns=columns | {"action": "mask"})).table
+    assert masked.names == ["b", "a", "z"] and np.isnan(masked.values).all(0).tolist() == [False, False, True]
+
+
+def test_time_out_of_order_always_stops():
+    table = table_of(waves())
+    object.__setattr__(table, "times", table.times[::-1])
+    assert [stop.rule for stop in validate(table, Rules()).stops] == ["order"]
+
+
+def test_independent_series_are_judged_one_by_one():
+    outcome = validate(separate(np.arange(20), -np.ones(20)), Rules(ranges={"*": {"min": 0}}))
+    assert outcome.findings[0].variables == ["s1"] and np.isnan(outcome.table.values).sum() == 20
+
+
+def test_a_range_for_no_variable_is_a_mistake():
+    with pytest.raises(UserError, match="no variable matches 'q'"):
+        validate(table_of(waves()), Rules(ranges={"q": {"min": 0}}))
+
+
+def test_the_samples_impossible_wind_is_caught_and_masked_with_the_same_result_each_time(sample_project):
+    sample = load_params(sample_project / "params.yaml").datasets["sample"]
+    table = read_source(sample.source, sample_project, sample_project / "cache")
+    outcome = validate(table, sample.validation)
+    assert np.nanmax(table.values) > 1048 and np.nanmax(outcome.table.values) < 150
+    assert [finding.variables for finding in outcome.findings] == [["EWR/wind_speed"]]
+    assert outcome.results[0]["expectation_config"]["type"] == "expect_column_values_to_be_between"
+    assert outcome.to_json() == validate(table, sample.validation).to_json()

@@ -1,0 +1,95 @@
+"""Small data, settings and projects for the tests."""
+
+import os
+import subprocess
+import sys
+from importlib import import_module
+
+import numpy as np
+import pandas as pd
+from ruamel.yaml import YAML
+
+from pipeline.config.dataset import Problem
+from pipeline.config.params import Params
+from pipeline.data.prepared import prepare
+from pipeline.data.table import Table
+from pipeline.files import read_json
+from pipeline.project import Project
+from pipeline.scaffold import create_project
+from pipeline.training.specs import resolve
+
+BRIEF = {"epochs": 2, "steps_per_epoch": 4, "precision": "float32"}
+
+
+def waves(rows=600, variables=3, seed=0, noise=0.3):
+    """Hourly daily cycles with noise, each variable on its own scale."""
+    hours, columns = np.arange(rows)[:, None], np.arange(variables)
+    shake = noise * np.random.default_rng(seed).normal(size=(rows, variables))
+    values = (np.sin(2 * np.pi * hours / 24 + columns) + shake + 5) * 10.0 ** (columns % 3)
+    times = pd.date_range("2024-01-01", periods=rows, freq="h", name="time")
+    return pd.DataFrame(values, times, [chr(ord("a") + i) for i in columns])
+
+
+def table_of(frame):
+    timed = isinstance(frame.index, pd.DatetimeIndex)
+    values, bounds = frame.to_numpy(float, copy=True), np.array([0, len(frame)])
+    clock = (frame.index, frame.index.freqstr) if timed else (None, None)
+    return Table("aligned", list(frame.columns), values, bounds, *clock)
+
+
+def separate(*series):
+    bounds = np.cumsum([0, *map(len, series)])
+    names = [f"s{i}" for i in range(len(series))]
+    return Table("independent", names, np.concatenate(series).astype(float)[:, None], bounds, None, None)
+
+
+def problem(**settings):
+    return Problem.parse({"horizons": [6], "lookback": 24, **settings}, "")
+
+
+def prepared_from(data, **settings):
+    return prepare(data if isinstance(data, Table) else table_of(data), problem(**settings), "data")
+
+
+def spec_of(architecture, horizon=6, lookback=24, **settings):
+    params = Params({}, {architecture: settings}, {})
+    return resolve(params, "data", problem(horizons=[horizon], lookback=lookback), architecture)[0]
+
+
+def make_project(folder, frame, models, /, **dataset):
+    """A project with one dataset, `waves`, read from waves.csv."""
+    create_project(folder, empty=True)
+    frame.to_csv(folder / "waves.csv")
+    entry = {"source": {"path": "waves.csv"}, "horizons": [6], **dataset}
+    defaults = {"lookback": 24, "tracking": {"mode": "disabled"}, "training": BRIEF}
+    YAML().dump(
+        {"defaults": defaults, "models": models, "datasets": {"waves": entry}}, folder / "params.yaml"
+    )
+    return Project(folder)
+
+
+def run_stages(project, dataset="waves"):
+    """The stages in this process, which spares a test DVC's and the imports' seconds."""
+
+    def stage(name, *arguments):
+        import_module(f"pipeline.stages.{name}").run(project, *arguments)
+
+    stage("plan")
+    for name in ("ingest", "validate", "prepare"):
+        stage(name, dataset)
+    for model in read_json(project.spec(dataset, "contest"))["runs"]:
+        stage("train", dataset, model)
+    for name in ("evaluate", "promote", "forecast"):
+        stage(name, dataset)
+
+
+def shell(folder, *command, code=0, active=True):
+    """Run one of the environment's commands in a folder, and check its exit code."""
+    programs = os.path.dirname(sys.executable)  # noqa: PTH120
+    others = [entry for entry in os.environ["PATH"].split(os.pathsep) if entry != programs]
+    environment = {**os.environ, "PATH": os.pathsep.join([programs] * active + others)}
+    program = command[0] if command[0] == "git" else f"{programs}/{command[0]}"
+    arguments = [program, *map(str, command[1:])]
+    result = subprocess.run(arguments, cwd=folder, env=environment, capture_output=True, text=True)
+    assert result.returncode == code, result.stdout + result.stderr
+    return result

@@ -1,0 +1,205 @@
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from pipeline.config.training import Training
+from pipeline.errors import UserError
+from pipeline.forecasting.contest import hold_contest
+from pipeline.forecasting.fitting import fit
+from pipeline.training import devices, loop
+from pipeline.training.loop import Diverged, Observer
+from pipeline.training.member import fit_member
+from pipeline.training.objective import Objective
+from pipeline.training.schedules import learning_rate
+from pipeline.training.stepper import Stepper
+from pipeline.training.windows import Framing, Windows
+from tests.making import BRIEF, prepared_from, separate, spec_of, waves
+
+CPU = torch.device("cpu")
+
+
+def same_weights(first, second):
+    ours, theirs = (one.bundle.members[0][1].network.state_dict() for one in (first, second))
+    return all(torch.equal(ours[name], theirs[name]) for name in ours)
+
+
+def gappy():
+    frame = waves()
+    frame.iloc[100:104, 0] = np.nan
+    return frame
+
+
+def test_a_window_is_the_rows_around_its_origin_and_a_short_series_repeats_its_first():
+    table = prepared_from(separate(np.arange(99), np.arange(99) ** 2)).table
+    past, _ = Windows(table, Framing(4, 2, [], None), CPU).inputs(torch.tensor([50, 101]))
+    np.testing.assert_array_equal(past, table.values[[[46, 47, 48, 49], [99, 99, 99, 100]]])
+
+
+@pytest.mark.parametrize("loss", ["mse", "mae", "huber", "smape"])
+def test_losses_equal_their_formula_over_observed_targets(loss):
+    frame = gappy()
+    prepared = prepared_from(frame, targets=["a", "b"])
+    windows = Windows(prepared.table, Framing(24, 6, [], None), CPU)
+    forecast = torch.linspace(-2, 2, 18).view(1, 6, 3)
+    total = Objective(prepared, windows, Training(loss=loss, spectral=0)).total(forecast, torch.tensor([99]))
+    scale, mean = prepared.scaler.scale[:2], prepared.scaler.mean[:2]
+    guess, truth = forecast[0, :, :2].numpy() * scale + mean, frame.to_numpy()[99:105, :2]
+    error = np.abs(guess - truth) / scale
+    cells = {
+        "mse": error**2,
+        "mae": error,
+        "huber": np.where(error < 0.5, error**2 / 2, 0.5 * (error - 0.25)),
+        "smape": 2 * np.abs(guess - truth) / (np.abs(guess) + np.abs(truth)),
+    }
+    assert float(total) == pytest.approx(np.nansum(cells[loss]), rel=1e-5)
+
+
+def test_the_spectral_loss_of_a_constant_error_is_its_one_coefficient():
+    prepared = prepared_from(waves())
+    windows, origins = Windows(prepared.table, Framing(24, 4, [], None), CPU), torch.tensor([50])
+    forecast = windows.ahead(windows.values, origins) + 1.5
+    assert float(
+        Objective(prepared, windows, Training(spectral=1)).total(forecast, origins)
+    ) == pytest.approx(9, 1e-4)
+
+
+def test_schedules_have_their_published_shapes():
+    def rates(schedule):
+        settings = Training(schedule=schedule, learning_rate=1, epochs=5)
+        return [learning_rate(settings, step, 10) for step in (0, 10, 25, 30)]
+
+    assert rates("halving") == [1, 1, 0.5, 0.25]
+    assert rates("constant") == [1] * 4
+    assert rates("cosine")[::2] == pytest.approx([1, 0.5])
+    assert [rates("one_cycle")[i] for i in (0, 1, 3)] == pytest.approx([0.04, 1, 0.5])
+
+
+@pytest.mark.parametrize("architecture", ["timesmr_down", "mr_transformer"])
+def test_a_split_batch_gives_the_gradient_of_the_whole(architecture):
+    prepared, spec = prepared_from(gappy()), spec_of(architecture, **BRIEF, dropout=0)
+    member, _ = fit_member(prepared, spec, "data", Observer())
+    objective = Objective(prepared, Windows(prepared.table, member.framing, CPU), spec.training)
+    stepper, gradients = Stepper(member.network.train(), objective, spec.training), []
+    for most in (7, 2):
+        stepper.accumulate(torch.arange(95, 102), most)
+        gradients.append(torch.cat([weight.grad.flatten() for weight in stepper.weights]))
+    torch.testing.assert_close(*gradients, atol=1e-5, rtol=1e-3)
+    roomy = stepper.windows_that_fit(torch.tensor([50]))
+    tight = Stepper(member.network, objective, Training(memory_gb=0.001, precision="float32"))
+    assert 1 <= tight.windows_that_fit(torch.tensor([50])) <= roomy / 500
+
+
+def test_a_seed_fixes_the_weights_and_leaves_the_callers_generator_alone():
+    prepared, state = prepared_from(waves()), torch.get_rng_state()
+    first, again, other = (
+        fit(prepared, spec_of("timesmr_patch", **BRIEF, seed=s), "data") for s in (1, 1, 2)
+    )
+    assert same_weights(first, again) and not same_weights(first, other)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_changing_test_rows_changes_no_scaler_weight_interval_or_challenger():
+    def contest(frame):
+        prepared = prepared_from(frame)
+        specs = [spec_of("naive"), spec_of("ridge"), spec_of("timesmr_down", **BRIEF)]
+        return hold_contest(prepared, {spec.model: [fit(prepared, spec, "data")] for spec in specs}, True)
+
+    changed = waves()
+    changed.iloc[480:] = 1e3
+    first, second = contest(waves()), contest(changed)
+    assert first.challenger == second.challenger
+    for model, ours in first.entrants.items():
+        theirs = second.entrants[model]
+        assert same_weights(ours, theirs) and ours.bundle.val_mse == theirs.bundle.val_mse
+        assert [weight for weight, _ in ours.bundle.members] == [
+            weight for weight, _ in theirs.bundle.members
+        ]
+        assert ours.bundle.data.scaler.to_json() == theirs.bundle.data.scaler.to_json()
+        np.testing.assert_array_equal(ours.bundle.widths, theirs.bundle.widths)
+        assert ours.scores["overall"]["mse"] != theirs.scores["overall"]["mse"]
+
+
+def test_validation_takes_the_profile_only_where_it_helps():
+    fading = waves(noise=0.05)
+    fading.iloc[400:] = fading.mean().to_numpy()
+    chosen = [
+        fit(prepared_from(frame, lookback=8), spec_of("ridge", lookback=8), "data")
+        .bundle.members[0][1]
+        .framing.profile
+        for frame in (waves(), fading)
+    ]
+    assert chosen[0].shape == (24, 3) and chosen[1] is None
+
+
+@pytest.mark.parametrize("losses", [[3, 1, 2, 2, 0], [3, 1, float("nan"), 0, 0]])
+def test_training_stops_early_and_keeps_the_best_finite_epoch(monkeypatch, losses):
+    states = []
+
+    def scripted(network, *_):
+        states.append({name: tensor.clone() for name, tensor in network.state_dict().items()})
+        return losses[len(states) - 1]
+
+    monkeypatch.setattr(loop, "validation_loss", scripted)
+    spec = spec_of("dlinear", **BRIEF | {"epochs": 5, "patience": 2})
+    member, history = fit_member(prepared_from(waves()), spec, "data", Observer())
+    assert len(history) < 5
+    torch.testing.assert_close(member.network.state_dict(), states[1], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("rate", [1e30, 1e4])
+def test_a_run_that_blows_up_is_reported_as_diverged(rate):
+    with pytest.raises(Diverged, match="learning_rate"):
+        fit(prepared_from(waves()), spec_of("dlinear", **BRIEF, learning_rate=rate), "data")
+
+
+KILLED = """
+import os, signal, sys
+from pathlib import Path
+from pipeline.forecasting.fitting import fit
+from pipeline.training.loop import Observer
+from tests.making import prepared_from, spec_of, waves
+
+class Killer(Observer):
+    def step(self, done, total):
+        if done == 10:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+fit(prepared_from(waves()), spec_of("timesmr_down", epochs=4, steps_per_epoch=4), "data", Killer(), Path(sys.argv[1]))
+"""
+
+
+def test_a_killed_run_resumes_from_its_last_epoch_and_ends_with_the_same_weights(tmp_path):
+    checkpoint, steps = tmp_path / "checkpoint", []
+    killed = subprocess.run([sys.executable, "-c", KILLED, checkpoint], cwd=Path(__file__).parents[2])
+    assert killed.returncode == -signal.SIGKILL
+    observer = Observer()
+    observer.step = lambda done, total: steps.append(done)
+    prepared, spec = prepared_from(waves()), spec_of("timesmr_down", epochs=4, steps_per_epoch=4)
+    resumed = fit(prepared, spec, "data", observer, checkpoint)
+    assert steps == list(range(9, 17))
+    assert same_weights(resumed, fit(prepared, spec, "data"))
+    checkpoint.write_bytes(checkpoint.read_bytes()[:100])
+    assert same_weights(resumed, fit(prepared, spec, "data", None, checkpoint))
+
+
+@pytest.mark.parametrize(("cuda", "mps", "expected"), [(1, 1, "cuda"), (0, 1, "mps"), (0, 0, "cpu")])
+def test_auto_takes_cuda_then_mps_then_the_cpu(monkeypatch, cuda, mps, expected):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
+    assert devices.choose_device("auto").type == expected
+    if not cuda:
+        with pytest.raises(UserError, match="no such device"):
+            devices.choose_device("cuda")
+
+
+def test_an_older_gpu_gets_float16_and_its_loss_scaling_trains(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: False)
+    assert devices.choose_precision("auto", torch.device("cuda"), False) == torch.float16
+    spec = spec_of("dlinear", steps_per_epoch=10, epochs=3, precision="float16", clip=1, profile="none")
+    history = fit(prepared_from(waves()), spec, "data").history
+    assert history[-1]["val_loss"] < history[0]["val_loss"]

@@ -15,7 +15,7 @@ from pipeline.config.source import ReadOptions, Source
 from pipeline.data.fetch import local_files, redacted
 from pipeline.data.reading.assembly import assemble, without_empty_variables
 from pipeline.data.reading.formats import FileReader
-from pipeline.data.reading.frames import frame_sheet, to_frame
+from pipeline.data.reading.frames import INDEPENDENT, frame_sheet, to_frame
 from pipeline.data.reading.published import options_for, restamped
 from pipeline.data.reading.series import has_series_rows, rows_to_long
 from pipeline.data.reading.sheet import stack
@@ -56,7 +56,9 @@ def read_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
         raise UserError(f"Expected a pandas DataFrame, and got {type(frame).__name__}.")
     notes: list[str] = []
     sheet = frame_sheet(frame, "The DataFrame", notes)
-    implied = {"kind": options.kind or frame.attrs.get("kind")}
+    implied: dict[str, object] = {}
+    if options.kind is None and frame.attrs.get(INDEPENDENT) and "unique_id" in sheet.names:
+        implied["kind"] = "independent"
     columns = {*sheet.names, "none"}
     if (
         isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)

@@ -51,6 +51,8 @@ def assemble(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Table:
         records = without_repeats(_oldest_first(records, notes), options, notes)
     else:
         records = _without_sum_row(records.in_order(), notes)
+    if grid is None and (options.frequency or options.timezone):
+        notes.append("The data has no dates, so --frequency and --timezone have no effect.")
     table = _laid_out(records, grid, kind, _names(ids, columns), options, notes)
     return _trimmed(table) if kind == "independent" and (not ids.columns or len(columns) > 1) else table
 

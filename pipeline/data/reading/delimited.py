@@ -1,23 +1,22 @@
-"""CSV and its relatives. A sample settles the separator and the header, then Arrow reads the rest as text."""
+"""CSV and its relatives. A sample settles the separator and the header, and `Body` reads the rest."""
 
 import csv
 import re
 from collections import Counter
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.csv as arrow_csv
 
 from pipeline.config.source import ReadOptions
+from pipeline.data.reading.body import Body, records
 from pipeline.data.reading.decoding import as_utf8
 from pipeline.data.reading.layout import SAMPLE_ROWS, Row, find_layout, probed, without_footer
-from pipeline.data.reading.limits import check_shape
+from pipeline.data.reading.roles import mentions_time, names_id
 from pipeline.data.reading.sheet import Sheet
 from pipeline.data.reading.spellings import kind_of
 from pipeline.errors import UserError
 
 _SAMPLE_BYTES = 2**18
-_BLOCK_BYTES = 2**25
+_TEXT_COLUMNS = 8
 _UNSPLIT = "\x1f"
 _BLANK_RUNS = (
     re.compile(rb'"[^"]*"|\S+'),
@@ -39,12 +38,13 @@ def read_delimited(data: bytes, label: str, options: ReadOptions, notes: list[st
             separator = "\t"
             data = b"\n".join(b"\t".join(token.findall(line)) for line in data.splitlines())
             sample = _sample(data)
-        rows, ends = _records(sample, separator)
+        rows, ends = records(sample, separator)
         layout = find_layout(rows, label, options, notes)
         skipped = ends[layout.start - 1] if layout.start else 0
         start = sum(map(len, sample[:skipped]))
-        reader = _Body(data, start, skipped, separator, label, pad=written != " ")
-        cells, lines = reader.read(layout.names, notes)
+        body = Body(data, start, skipped, separator, label, pad=written != " ")
+        floats = _plain_columns(layout.names, rows[layout.start :], options) if written == "," else []
+        cells, lines = body.read(layout.names, floats, notes)
     except (csv.Error, pa.ArrowInvalid) as error:
         raise UserError(
             f"{label} cannot be read as a table ({str(error)[:200]}). Check its quotes."
@@ -52,18 +52,25 @@ def read_delimited(data: bytes, label: str, options: ReadOptions, notes: list[st
     return without_footer(Sheet.of(label, cells, lines, written), notes)
 
 
+def _plain_columns(names: list[str], rows: list[Row], options: ReadOptions) -> list[str]:
+    """The columns of a wide table that can skip being text: plain numbers that nothing marks as time or id."""
+    row = rows[len(rows) // 2]
+    if options.decimal == "," or any("," in cell for cell in row):
+        return []
+    asked = {name.casefold() for name in (options.time or []) + (options.id or [])}
+    return [
+        name
+        for name, cell in list(zip(names, row, strict=False))[_TEXT_COLUMNS:]
+        if re.fullmatch(r"[-+.e\d]*", cell)
+        and not (name.casefold() in asked or mentions_time(name) or names_id(name))
+    ]
+
+
 def _sample(data: bytes) -> list[bytes]:
     size = _SAMPLE_BYTES
     while len(lines := data[:size].splitlines(keepends=True)) < 24 and size < len(data):
         size *= 4
     return (lines if size >= len(data) else lines[:-1])[:SAMPLE_ROWS]
-
-
-def _records(lines: list[bytes], separator: str) -> tuple[list[Row], list[int]]:
-    """The fields of each record, and the line on which it ends."""
-    reader = csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=separator != " ")
-    records = [([cell.strip() for cell in row], reader.line_num) for row in reader]
-    return [row for row, _ in records], [end for _, end in records]
 
 
 def _separator(sample: list[bytes], options: ReadOptions) -> str:
@@ -90,7 +97,9 @@ def _separator(sample: list[bytes], options: ReadOptions) -> str:
 def _fields(line: bytes, separator: str) -> Row:
     if separator == _UNSPLIT:
         return [line[:200].decode(errors="ignore").strip()]
-    return probed(_records([line], separator)[0][0])
+    if b'"' in line:
+        return probed(records([line], separator)[0][0])
+    return [cell.strip() for cell in probed(line.decode().split(separator))]
 
 
 def _blank_runs(sample: list[bytes]) -> re.Pattern[bytes] | None:
@@ -103,79 +112,7 @@ def _blank_runs(sample: list[bytes]) -> re.Pattern[bytes] | None:
 
     scores = {token: agreement([len(token.findall(line)) for line in lines]) for token in _BLANK_RUNS}
     best = max(scores, key=lambda token: scores[token])
-    single = _records(lines, " ")[0]
-    padded = 3 * sum(row.count("") for row in single) > sum(map(len, single))
-    indented = all(line.startswith(b" ") for line in lines[len(lines) // 2 :])
-    return best if padded or indented or scores[best] > agreement([len(row) for row in single]) else None
-
-
-class _Body:
-    """The rows below the header. Arrow hands back those of another width, which are mended or refused."""
-
-    def __init__(self, data: bytes, start: int, skipped: int, separator: str, label: str, pad: bool) -> None:
-        self.data, self.start, self.skipped = data, start, skipped
-        self.separator, self.label, self.pad = separator, label, pad
-        self.ragged: dict[int, str] = {}
-
-    def read(self, names: list[str], notes: list[str]) -> tuple[pa.Table, np.ndarray]:
-        data, start = self.data, self.start
-        breaks = data.count(b"\n", start) or data.count(b"\r", start)
-        check_shape(breaks, len(names), self.label)
-        quoted = data.find(b'"', start) >= 0
-        cells = arrow_csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[start:]),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
-            arrow_csv.ParseOptions(
-                delimiter=self.separator,
-                newlines_in_values=quoted,
-                ignore_empty_lines=False,
-                invalid_row_handler=self._keep,
-            ),
-            arrow_csv.ConvertOptions(
-                check_utf8=False,
-                column_types=dict.fromkeys(names, pa.string()),
-                null_values=[""],
-                strings_can_be_null=True,
-            ),
-        )
-        count = len(cells) + len(self.ragged)
-        if count < breaks and data.count(b'"', start) % 2:
-            line = next(i for i, text in enumerate(data[start:].splitlines(), 1) if text.count(b'"') % 2)
-            raise UserError(f"{self.label}, line {self.skipped + line}: a quote is opened and never closed.")
-        numbers = np.delete(np.arange(1, count + 1), np.array(list(self.ragged), int) - 1)
-        if len(names) > 1 and all(column.null_count for column in cells.columns):
-            written = np.array([bool(line.strip()) for line in data[start:].splitlines()])
-            if len(written) == count:  # a blank line is no row, while a line of bare separators is one
-                cells, numbers = cells.filter(written[numbers - 1]), numbers[written[numbers - 1]]
-        if mended := self._mended(len(names), notes):
-            columns = [pa.array(column, pa.string()) for column in zip(*mended.values(), strict=True)]
-            numbers = np.concatenate([numbers, list(mended)])
-            order = np.argsort(numbers)
-            cells, numbers = pa.concat_tables([cells, pa.table(columns, names)]).take(order), numbers[order]
-        return cells, numbers + self.skipped
-
-    def _keep(self, row: arrow_csv.InvalidRow) -> str:
-        self.ragged[row.number] = row.text
-        return "skip"
-
-    def _mended(self, width: int, notes: list[str]) -> dict[int, list[str | None]]:
-        mended, short, remarks = {}, [], 0
-        for number, text in self.ragged.items():
-            row = _records([text.encode()], self.separator)[0][0]
-            if not {"number", "time"} & set(map(kind_of, probed(row))):
-                remarks += any(row)
-                continue
-            if any(row[width:]) or not (self.pad or len(row) > width or kind_of(row[0]) == "text"):
-                raise UserError(
-                    f"{self.label}, line {self.skipped + number} has {len(row)} fields where the table has "
-                    f"{width}: {text[:80]!r}. Mend that line."
-                )
-            short += [self.skipped + number] * (len(row) < width)
-            mended[number] = [cell or None for cell in [*row, *[""] * width][:width]]
-        if short:
-            notes.append(
-                f"{len(short):,} line(s) end early, first line {short[0]}; the rest of each is missing."
-            )
-        if remarks:
-            notes.append(f"{remarks:,} line(s) of remarks among or below the data were skipped.")
-        return mended
+    single = records(lines, " ")[0]
+    padded = any(not any(column) for column in zip(*single[len(single) // 2 :], strict=False))
+    margin = scores[best] - agreement([len(row) for row in single])
+    return best if margin > 0 or (margin == 0 and padded) else None

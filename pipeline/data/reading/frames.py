@@ -8,7 +8,8 @@ from pipeline.data.reading.limits import check_shape
 from pipeline.data.reading.sheet import Sheet, unique_names
 from pipeline.data.table import Table
 
-INDEX_TIME = "time (index)"
+INDEPENDENT = "independent_series"
+_INDEX_TIME = "time (index)"
 
 
 def frame_sheet(frame: pd.DataFrame, label: str, notes: list[str]) -> Sheet:
@@ -21,7 +22,7 @@ def frame_sheet(frame: pd.DataFrame, label: str, notes: list[str]) -> Sheet:
         named = index.name is not None and str(index.name) not in names
         dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
         if named or dated or (index.name is None and not pd.api.types.is_numeric_dtype(index)):
-            names.insert(0, str(index.name) if named else INDEX_TIME if dated else "")
+            names.insert(0, str(index.name) if named else _INDEX_TIME if dated else "")
             columns.insert(0, _arrow(index.to_series()))
     return Sheet.of(label, pa.table(columns, unique_names(names, notes)))
 
@@ -40,16 +41,10 @@ def _arrow(column: pd.Series) -> pa.Array:
 def to_frame(table: Table) -> pd.DataFrame:
     """Aligned variables as columns under a time index; independent series as `unique_id`, `ds` and `y`."""
     if table.kind == "aligned":
-        frame = pd.DataFrame(table.values, index=table.times, columns=table.names)
-    else:
-        lengths = np.diff(table.bounds)
-        steps = np.arange(len(table.values)) - np.repeat(table.bounds[:-1], lengths)
-        frame = pd.DataFrame(
-            {
-                "unique_id": pd.Index(table.names).repeat(lengths),
-                "ds": steps if table.times is None else table.times,
-                "y": table.values[:, 0],
-            }
-        )
-    frame.attrs["kind"] = table.kind
+        return pd.DataFrame(table.values, index=table.times, columns=table.names)
+    lengths = np.diff(table.bounds)
+    steps = np.arange(len(table.values)) - np.repeat(table.bounds[:-1], lengths)
+    ids, times = pd.Index(table.names).repeat(lengths), steps if table.times is None else table.times
+    frame = pd.DataFrame({"unique_id": ids, "ds": times, "y": table.values[:, 0]})
+    frame.attrs[INDEPENDENT] = True  # series that happen to share a period would be read back as aligned
     return frame

@@ -50,7 +50,10 @@ def onto_grid(
     gaps = records.gaps()
     if not gaps.any() and not options.frequency:
         raise UserError(f"{records.sheet.label} has only one time, so its step is unknown. Give more rows.")
-    _refuse_lone_dates(records, gaps, zone)
+    if options.frequency and records.series.any():  # a sparse series may well have a lone row
+        _refuse_lone_dates(replace(records, series=np.zeros_like(records.series)).in_order(), zone)
+    else:
+        _refuse_lone_dates(records, zone)
     wall = wall_ticks(records.ticks, zone)
     wall_gaps = replace(records, ticks=wall).gaps()[gaps > 0]
     gaps = gaps[gaps > 0]
@@ -67,6 +70,11 @@ def onto_grid(
     on_wall = not isinstance(offset, pd.offsets.Tick)
     ticks = wall if on_wall else records.ticks
     step = _nominal(offset)
+    if len(gaps) > 8 and gaps.min() > 1.9 * step:
+        raise UserError(
+            f"--frequency {options.frequency} is finer than the data, whose step is "
+            f"{infer_offset(wall, gaps).freqstr}. The values between its rows are never invented."
+        )
     if middle >= 0.75 * step or not options.frequency:
         slots, place = _nearest(ticks, records, offset, independent)
         errors = np.abs(ticks - place(slots, records.series))
@@ -96,8 +104,9 @@ def _keeps_wall_clock(gaps: np.ndarray, wall_gaps: np.ndarray) -> bool:
     return HOUR < step < 0.9 * DAY and not (wall_gaps % step).any() and bool((gaps % step).any())
 
 
-def _refuse_lone_dates(records: Records, gaps: np.ndarray, zone: tzinfo | None) -> None:
+def _refuse_lone_dates(records: Records, zone: tzinfo | None) -> None:
     """Name a row or two that lie far from all the others, before a grid is built out to them."""
+    gaps = records.gaps()
     if (gaps > 0).sum() < 4:
         return
     bounds = records.bounds()
@@ -105,10 +114,13 @@ def _refuse_lone_dates(records: Records, gaps: np.ndarray, zone: tzinfo | None) 
         part = np.searchsorted(bounds, before, "right")
         start, end = bounds[part - 1], bounds[part]
         earlier, later = before + 1 - start, end - before - 1
-        rest = records.ticks[end - 1] - records.ticks[start] - gaps[before]
-        far = gaps[before] > min(300 * DAY, max(rest, 27 * DAY))
-        if far and min(earlier, later) <= 2 and max(earlier, later) > 4:
-            lone, near = (before, before + 1) if earlier < later else (before + 1, before)
+        if min(earlier, later) > 2 or max(earlier, later) <= 4:
+            continue
+        lone, near = (before, before + 1) if earlier < later else (before + 1, before)
+        ticks = records.ticks[start:end]
+        beside = ticks[np.abs(records.rows[start:end] - records.rows[lone]) == 1]
+        misplaced = (np.abs(beside - records.ticks[lone]) > 300 * DAY).sum() == 2
+        if misplaced or gaps[before] > min(300 * DAY, max(ticks[-1] - ticks[0] - gaps[before], 27 * DAY)):
             times = as_times(records.ticks[[lone, near]], zone)
             raise UserError(
                 f"{records.place(lone)}: {times[0]} is {gaps[before] // DAY:,} days from the nearest other "

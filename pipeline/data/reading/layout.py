@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _FOOTER_ROWS = 50
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|.{0,4}[°%µ²³/$€].{0,5}|-|utc|units?|ts|rn|(yyyy|dd|hh)\W.*|deg ?\w*"
     r"|[kmg]?(wh?|pa|m|g|v|a|l|s|hz)|hpa|m?bar|mph|kt|pp[mb]|usd|eur|[cf]"
+    r"|celsius|fahrenheit|kelvin|percent|(kilo|mega)?watts?"
 )
 Row = list[str]
 
@@ -165,7 +166,7 @@ def _header(above: list[Row], width: int, notes: list[str]) -> Row:
         header[0] = next((row[0] for row in others if names_time(row[0])), "")
     named = [name for name in header if name]
     for row in others if len(set(named)) < len(named) else ():
-        groups: Row = list(accumulate(row, lambda left, cell: cell or left))
+        groups = [next(filter(None, row[i::-1]), "") for i in range(len(row))]
         joined = [
             f"{group}/{name}" if group and name else name for group, name in zip(groups, header, strict=True)
         ]
@@ -175,10 +176,15 @@ def _header(above: list[Row], width: int, notes: list[str]) -> Row:
     return header
 
 
-def _naming_score(row: Row, width: int) -> tuple[float, bool]:
+def _naming_score(row: Row, width: int) -> tuple[bool, float, bool]:
+    """A header names the time, and has many distinct cells that are neither units nor values."""
     cells = [cell for cell in row[:width] if cell]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-    return len(set(cells)) + (len(cells) - 1.5 * units) / 2, any(map(mentions_time, probed(cells)))
+    values = min(sum(kind_of(cell) in ("number", "time") for cell in probed(cells)), 1)
+    distinct = len(set(cells))
+    timed = distinct == len(cells) > width / 2 and any(map(names_time, probed(cells))) and not values
+    score = distinct + len(cells) / 2 - 0.75 * units - values
+    return timed and 2 * units < len(cells) + 2, score, any(map(mentions_time, probed(cells)))
 
 
 def _fitted(header: Row, data: list[Row], width: int, label: str) -> Row:

@@ -1,5 +1,6 @@
 """Value columns as floats: decimal marks, thousands marks, and the words and codes for missing."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -143,15 +144,13 @@ def _marks(
     """Each spelled column's decimal mark. Plain columns that may hold thousands points join `spelled`."""
     if options.decimal:
         return dict.fromkeys(spelled, options.decimal)
-    if not spelled and sheet.separator != ";":
+    if not spelled and sheet.separator in (",", None):
         return {}
     proven = {text.proven_mark() for text in spelled.values()}
     for name in (name for name in plain if is_text(sheet[name])):
-        if not flags(pc.match_substring(sheet[name], ".")).any():
-            continue
-        if Spelled.of(sheet[name][:50], []).proven_mark():
+        if any(re.search(r"\.(\d\d?|\d{4,})$|^-?0\.", cell or "") for cell in sheet[name][:30].to_pylist()):
             proven.add(".")
-        else:
+        elif flags(pc.match_substring(sheet[name], ".")).any():
             spelled[name] = Spelled.of(sheet[name], options.missing_value)
             proven.add(spelled[name].proven_mark())
     shown = sorted(filter(None, proven))
@@ -172,7 +171,8 @@ def _unproven(sheet: Sheet, name: str, text: Spelled, shown: list[str], notes: l
         return "."
     row = int(marked.argmax())
     cell = text.text[row].as_py()
-    if not shown and (sheet.separator == "," or ("," not in cell and sheet.separator != ";")):
+    fixed_decimals = "," not in cell and marked.sum() == text.fits["."].sum()
+    if not shown and (sheet.separator == "," or (fixed_decimals and sheet.separator != ";")):
         if "," in cell:
             notes.append("Commas within numbers were read as thousands marks; --decimal , says otherwise.")
         return "."

@@ -10,6 +10,7 @@ from pipeline.data.reading.sheet import Sheet
 from pipeline.errors import UserError
 
 _TOLERATED_CONFLICTS = 0.05
+_TOLERATED_REVISIONS = 0.6
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,10 @@ def without_repeats(records: Records, options: ReadOptions, notes: list[str]) ->
     pair = f"{records.place(first)} and {records.place(first + 1)}"
     if options.repeated == "stop":
         raise UserError(f"{pair} share a time and differ in value. Mend them, or choose another --repeated.")
-    if options.repeated is None and differs.sum() > max(_TOLERATED_CONFLICTS * len(starts), 1):
-        parts = records.sheet.parts[records.rows[first : first + 2]]
-        column = (
-            "--id file if each file is a series" if parts[0] != parts[1] else "--id if a column names series"
-        )
+    across_files = np.diff(records.sheet.parts[records.rows])[~firsts[1:]].all()
+    tolerated = _TOLERATED_REVISIONS if across_files else _TOLERATED_CONFLICTS
+    if options.repeated is None and differs.sum() > max(tolerated * len(starts), 1):
+        column = "--id file if each file is a series" if across_files else "--id if a column names series"
         raise UserError(
             f"{differs.sum():,} of {len(starts):,} times have several rows that differ in value, such as "
             f"{pair}. Give {column}, --time if the time spans more columns, "

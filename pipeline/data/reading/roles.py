@@ -1,6 +1,7 @@
 """What a column's name suggests about its role."""
 
 import re
+from functools import lru_cache
 
 from pipeline.data.reading.sheet import UNNAMED
 
@@ -32,11 +33,12 @@ _PARTS = {
     "day": ("day", "dy", "dd", "tag"),
     "doy": ("doy", "dayofyear", "day_of_year"),
     "hour": ("hour", "hr", "hh", "stunde", "hour_ending", "hour_of_day"),
-    "minute": ("minute", "mi"),
+    "minute": ("minute", "mi", "mn"),
     "second": ("second", "sec", "ss"),
 }
 
 
+@lru_cache(maxsize=4096)
 def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
@@ -47,7 +49,8 @@ def names_time(name: str) -> bool:
 
 
 def mentions_time(name: str) -> bool:
-    return bool(set(_words(name)) & (_TIME | _PERIOD))
+    words = set(_words(name))
+    return bool(words & (_TIME | _PERIOD)) and "zone" not in words
 
 
 def names_step(name: str) -> bool:
@@ -60,9 +63,9 @@ def names_end(name: str) -> bool:
 
 def names_id(name: str) -> bool:
     words = _words(name)
-    return (bool(words) and words[0] in _ID and set(words[1:]) <= {"nbr", "no", "code", "name"}) or words[
-        -1:
-    ] == ["id"]
+    if words[-1:] == ["id"]:
+        return True
+    return bool(words) and words[0] in _ID and set(words[1:]) <= {"nbr", "no", "code", "name"}
 
 
 def is_unnamed(name: str) -> bool:
@@ -91,11 +94,9 @@ def time_parts(names: list[str]) -> dict[str, str]:
         for part, words in _PARTS.items()
         if spelled.keys() & words
     }
-    if "MM" in names:
-        parts.setdefault("month", "MM")
-    for name in names if "hour" in parts else ():
-        if name.lower() in ("mm", "min") and name != parts.get("month"):
-            parts.setdefault("minute" if "month" in parts or name.lower() == "min" else "month", name)
-    if "day" in parts and "mm" in names and parts.get("minute") != "mm":
-        parts.setdefault("month", "mm")
+    for name in names if "year" in parts else ():  # the first MM is the month, and the next the minute
+        if name.lower() == "mm" and "month" not in parts:
+            parts["month"] = name
+        elif name.lower() in ("mm", "min") and "hour" in parts:
+            parts.setdefault("minute", name)
     return parts

@@ -16,7 +16,7 @@ from pipeline.data.fetch import natural_order
 from pipeline.data.reading import roles
 from pipeline.data.reading.numbers import any_numbers
 from pipeline.data.reading.sheet import Sheet, distinct, flags, is_text
-from pipeline.data.reading.spellings import kind_of
+from pipeline.data.reading.spellings import TIME_SHAPED, kind_of
 from pipeline.errors import UserError, listing
 
 _NEARLY_ALL = 0.9
@@ -49,6 +49,8 @@ def read_ids(
     elif columns := _detected(sheet, [name for name in names if name not in (options.columns or [])], ticks):
         notes.append(f"The data is in long form, with its series named by {listing(map(repr, columns))}.")
     else:
+        if ticks is None and not options.columns:
+            _refuse_stacked(sheet, names)
         return Ids([], [""], np.zeros(len(sheet), "int64"))
     for name in columns:
         if sheet[name].null_count:
@@ -99,8 +101,9 @@ def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None) -> list[
                 codes[name] = column
     if moments is None or _distinct_share([moments]) >= _NEARLY_ALL:
         # Series that never overlap repeat no time, and show only as long runs under an id's name.
-        runs = (name for name in codes if np.count_nonzero(np.diff(codes[name])) == codes[name].max())
-        return [name for name in runs if roles.names_id(name) and _apart(codes[name], ticks)][:1]
+        named = (name for name in codes if roles.names_id(name))
+        labelled = (name for name in named if name.lower().endswith("id") or _holds_words(sheet[name]))
+        return [name for name in labelled if _apart(codes[name], ticks)][:1]
     best, share = [], _distinct_share([moments])
     for size in (1, 2, 3):
         for group in combinations(list(codes)[:8], size):
@@ -108,6 +111,17 @@ def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None) -> list[
             if found > share * 1.1:
                 best, share = list(group), found
     return sorted(best, key=names.index)
+
+
+def _refuse_stacked(sheet: Sheet, names: list[str]) -> None:
+    """With no time to repeat, a label over long runs of rows may name series or only phases of one."""
+    for name in (name for name in names if _holds_words(sheet[name])):
+        labels, codes = distinct(sheet[name])
+        if len(labels) > 1 and _apart(codes, None) and np.bincount(codes).min() >= 20:
+            raise UserError(
+                f"{sheet.label} has no time column, and column {name!r} may name series ({listing(labels)}). "
+                f"If it does, give --id {name}; if not, name the value columns with --columns."
+            )
 
 
 def _holds_words(column: pa.ChunkedArray) -> bool:
@@ -120,11 +134,12 @@ def _distinct_share(keys: list[np.ndarray]) -> float:
 
 
 def _apart(codes: np.ndarray, ticks: np.ndarray | None) -> bool:
-    """Whether time breaks where the id changes. It runs on when, say, a sensor is replaced."""
-    if ticks is None:
-        return True
-    gaps = np.diff(ticks)
-    return bool((np.abs(gaps[np.diff(codes) != 0]) > 3 * np.abs(np.median(gaps))).any())
+    """Whether each id is one run of rows, with time breaking between. It runs on if a sensor is replaced."""
+    changes = np.diff(codes) != 0
+    if ticks is None or changes.sum() > codes.max():
+        return bool(changes.sum() == codes.max())
+    gaps = np.abs(np.diff(ticks))
+    return bool((gaps[changes] > 3 * np.median(gaps)).mean() > 0.5)
 
 
 def has_series_rows(sheet: Sheet, options: ReadOptions) -> bool:
@@ -133,8 +148,8 @@ def has_series_rows(sheet: Sheet, options: ReadOptions) -> bool:
     if options.time or len(steps) < 4 or len(steps) == len(sheet.names) or not len(sheet):
         return False
     labels = distinct(sheet[sheet.names[0]])[0]
-    if (len(labels) < len(sheet) and not _dated(steps)) or any(
-        kind_of(label) == "time" for label in labels[:5]
+    if (len(labels) < len(sheet) and not _dated(steps)) or all(
+        kind_of(label) == "time" or TIME_SHAPED.search(label) for label in labels[:5]
     ):
         return False
     worded = _holds_words(sheet[sheet.names[0]]) or roles.names_id(sheet.names[0])

@@ -23,6 +23,7 @@ NUMBER = {
     ",": rf"^[+-]?(((\d+|[1-9]\d{{0,2}}([. ']\d{{3}})+)(,\d*)?|,\d+){_EXPONENT}|{_SPECIAL})$",
 }
 _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
+TIME_SHAPED = re.compile(r"\d[-/:. ].*\d")
 TOTAL = re.compile(
     r"(?i)(grand |sub ?)?(totals?|totale|sum|summe|gesamt|average|avg|mean|m(in|ax)(imum)?)\b.{0,20}"
 )
@@ -65,6 +66,8 @@ class Stamp(NamedTuple):
 
 
 def kind_of(cell: str) -> CellKind:
+    if cell.replace(".", "", 1).isdecimal():
+        return "number"
     text = _normal(cell)
     if text in BLANKS or text in SHEET_ERRORS:
         return "empty"

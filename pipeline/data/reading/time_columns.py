@@ -12,7 +12,7 @@ from pipeline.data.reading import roles
 from pipeline.data.reading.layout import probed
 from pipeline.data.reading.numbers import any_numbers, plain_numbers
 from pipeline.data.reading.sheet import Sheet, is_text
-from pipeline.data.reading.spellings import TOTAL, kind_of, parse_clock, parse_stamp
+from pipeline.data.reading.spellings import TIME_SHAPED, TOTAL, kind_of, parse_clock, parse_stamp
 from pipeline.data.reading.stamps import (
     Stamps,
     from_dates,
@@ -64,9 +64,9 @@ def read_timing(sheet: Sheet, options: ReadOptions, notes: list[str]) -> tuple[S
 
 def _sample(column: pa.ChunkedArray) -> list[str]:
     """Some cells of a column that does not hold plain numbers."""
-    if not (is_text(column) or pa.types.is_time(column.type)) or plain_numbers(column[:24]) is not None:
+    if not (is_text(column) or pa.types.is_time(column.type)) or kind_of(str(column[0])) == "number":
         return []
-    if column[0].is_valid and kind_of(str(column[0])) == "number":
+    if plain_numbers(column[:24]) is not None:
         return []
     picks = np.linspace(0, len(column) - 1, min(len(column), 24)).astype(int)
     cells = (str(column[int(row)].as_py() or "").strip() for row in picks)
@@ -153,12 +153,12 @@ def _main_date(sheet: Sheet, dated: list[str], notes: list[str]) -> str:
 
 
 def _numeric_time(sheet: Sheet, names: list[str], notes: list[str]) -> Timing | None:
-    """A column of numbers is the time only if its name, its size and its order all allow it."""
+    """A column of numbers is the time if its size and order allow it, and its name or even steps show it."""
     parts = set(roles.time_parts(names).values())
     counted = None
     for name in names:
-        bare = name == names[0] and roles.is_unnamed(name) and is_text(sheet[name])
-        if name in parts or not (bare or roles.mentions_time(name) or roles.names_step(name)):
+        bare = not (roles.mentions_time(name) or roles.names_step(name))
+        if name in parts or (bare and name not in names[:2]):
             continue
         numbers = any_numbers(sheet[name])
         if numbers is None:
@@ -218,7 +218,7 @@ def _refuse_unread_times(sheet: Sheet, names: list[str]) -> None:
     """Times in an unknown spelling must not be set aside as text, which would hide gaps and order."""
     for name in names:
         cells = _sample(sheet[name])
-        shaped = _mostly([bool(re.search(r"\d[-/:. ].*\d", cell)) for cell in cells])
+        shaped = _mostly([bool(TIME_SHAPED.search(cell)) for cell in cells])
         varied = len(set(cells)) > len(cells) / 2 and not roles.names_id(name)
         if cells and (roles.names_time(name) or (varied and (shaped or roles.mentions_time(name)))):
             raise UserError(

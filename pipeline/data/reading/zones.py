@@ -99,7 +99,8 @@ def _refuse_clock_change(records: Records) -> None:
     keys = pd.DataFrame(
         {"part": records.sheet.parts[records.rows], "series": records.series, "at": records.ticks}
     )
-    if not keys[night].duplicated().any():
+    copies = keys[night].join(pd.DataFrame(records.values[night], keys.index[night])).duplicated()
+    if keys[night].duplicated().sum() == copies.sum():
         return
     repeats = keys.duplicated().to_numpy()
     if (repeats & night).sum() > (repeats & ~night).sum():

@@ -97,3 +97,16 @@ def test_ragged_rows_are_independent_series(read):
     table = read("V1,V2,V3,V4,V5\nH1,1,,3,4\nH2,5,6,,\n")
     assert (table.kind, table.names, table.bounds.tolist()) == ("independent", ["H1", "H2"], [0, 4, 6])
     np.testing.assert_array_equal(table.values[:, 0], [1, np.nan, 3, 4, 5, 6])
+
+
+def test_a_counter_named_like_an_id_is_a_variable(frame, read):
+    frame = frame.assign(meter=np.arange(120) // 20)
+    assert read(frame.drop(frame.index[17:22]).to_csv()).names == ["temp", "load", "meter"]
+
+
+def test_with_no_time_a_label_over_long_runs_needs_an_option(frame, read):
+    text = long("origin", a=frame, b=frame).drop(columns="time").to_csv(index=False)
+    with pytest.raises(UserError, match="--id origin"):
+        read(text)
+    assert read(text, id="origin").values.shape == (120, 4)
+    assert read(text, columns="temp").values.shape == (240, 1)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pipeline.data.reading import body
 from pipeline.errors import UserError
 
 
@@ -222,3 +223,37 @@ def test_a_mistyped_first_time_is_not_taken_for_the_header(frame, read):
 def test_a_file_that_is_no_table_says_why(content, message, read):
     with pytest.raises(UserError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "top", ["Exported at,2024-02-01\nwhen,kWh", "Time zone,Berlin\nwhen,kWh_in", "Report,Plant 4\ndate,kWh"]
+)
+def test_details_as_wide_as_the_table_are_not_its_header(top, frame, read):
+    assert read(f"{top}\n{frame['load'].to_csv(header=False)}").names == [top.split(",")[-1]]
+
+
+def test_points_among_whole_numbers_may_be_thousands(read):
+    with pytest.raises(UserError, match="--decimal"):
+        read("a\tb\n980\t1\n1.019\t2\n1.200\t3\n")
+
+
+def test_padding_spaces_are_not_empty_fields(read):
+    table = read("#YY  MM DD v\n2024 01 13  1.5\n2024 01 14  2.5\n2024 01 15  3.5\n")
+    assert (table.names, table.times[0]) == (["v"], pd.Timestamp("2024-01-13"))
+
+
+def test_a_stray_byte_in_utf8_is_named(frame, read):
+    content = frame.assign(place="Zürich").to_csv().encode() + b"2024-01-15 00:00:00,1,2,Z\xfcrich\n"
+    with pytest.raises(UserError, match="line 122"):
+        read(content)
+
+
+@pytest.mark.parametrize("missing", ["", "NA"])
+def test_a_wide_file_of_many_blocks_is_read_like_a_narrow_one(missing, frame, read, holds, monkeypatch):
+    monkeypatch.setattr(body, "_BLOCK_BYTES", 2000)
+    wide = pd.concat([(frame + i).add_suffix(f" {i}") for i in range(25)], axis=1)
+    wide.iloc[100, 30] = wide.iloc[90, -1] = np.nan
+    text = inserted(wide.to_csv(na_rep=missing), 70, "").replace(",\n", "\n")
+    holds(read(text), wide)
+    with pytest.raises(UserError, match="line 112 has 52 fields"):
+        read(inserted(text, 111, "2024-01-15 00:00:00" + ",1" * 51))

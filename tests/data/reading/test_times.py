@@ -249,3 +249,19 @@ def test_a_grid_that_would_be_mostly_invented_is_refused_unless_asked_for(frame,
 def test_an_unknown_frequency_is_refused(frame, read):
     with pytest.raises(UserError, match="not a frequency"):
         read(frame.to_csv(), frequency="often")
+
+
+def test_a_mistyped_year_close_to_the_end_is_named_by_its_place_in_the_file(read):
+    text = counted(pd.date_range("2023-01-01", "2023-12-31", freq="6h")).to_csv()
+    with pytest.raises(UserError, match=r"line 42: .*mistyped"):
+        read(text.replace("2023-01-11 00", "2024-01-11 00"))
+
+
+def test_a_frequency_finer_than_the_data_is_refused(frame, read):
+    with pytest.raises(UserError, match="finer than the data, whose step is h"):
+        read(frame.to_csv(), frequency="15min")
+
+
+def test_a_copied_row_on_a_sunday_night_is_no_clock_change(read, holds):
+    frame = counted(pd.date_range("2023-10-28", periods=72, freq="h"))
+    holds(read(pd.concat([frame, frame[26:27]]).to_csv()), frame)

@@ -18,8 +18,9 @@ from PIL import Image
 
 SIDE = 1000
 _COLUMNS = 200
-_LEAST_TICK_GAP = 19
-_DATE_FORMATS = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%M:%S"]
+# The width of a letter, in percent of the narrowest plot.
+_LETTER = 3.2
+_DATE_FORMATS = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%S.%f"]
 _ROUND_DATE_FORMATS = ["", "%Y", "%b %d", "%b %d", "%H:%M", "%H:%M"]
 
 Tick = tuple[float, str]
@@ -56,7 +57,7 @@ class _Axis:
         finite = values[np.isfinite(values)]
         low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
         flat = high - low <= 1e-12 * abs(high)
-        room = (abs(high) / 10 or 1.0) if flat else (high - low) * margin
+        room = max(abs(high) / 1e6, 1.0) if flat else (high - low) * margin
         return cls(low - room, high + room)
 
     def share(self, values: ArrayLike) -> np.ndarray:
@@ -89,7 +90,9 @@ def chart(lines: Sequence[Line], shaded: Sequence[pd.Index] = (), from_zero: boo
 
 
 def _numeric(x: pd.Index) -> np.ndarray:
-    return dates.date2num(x.values) if isinstance(x, pd.DatetimeIndex) else x.to_numpy(float)
+    if not isinstance(x, pd.DatetimeIndex):
+        return x.to_numpy(float)
+    return dates.date2num((x.tz_convert(None) if x.tz else x).to_numpy())
 
 
 def _x_ticks(axis: _Axis, x: pd.Index) -> list[Tick]:
@@ -103,7 +106,7 @@ def _x_ticks(axis: _Axis, x: pd.Index) -> list[Tick]:
     )
     ticks: list[Tick] = []
     for tick in axis.ticks(values, formatter.format_ticks(list(values))):
-        if not ticks or tick[0] - ticks[-1][0] >= _LEAST_TICK_GAP:
+        if not ticks or tick[0] - ticks[-1][0] >= _LETTER * max(len(tick[1]), len(ticks[-1][1]), 4):
             ticks.append(tick)
     return ticks
 
@@ -112,10 +115,11 @@ def _number_labels(values: np.ndarray) -> list[str]:
     """Evenly spaced numbers, with as few digits as tell them apart."""
     largest, step = np.abs(values).max(), np.ptp(values) / max(len(values) - 1, 1) or 1
     if not 1e-4 < largest < 1e15:
-        digits = max(int(np.log10(largest / step or 1)), 0) + 1
+        digits = max(int(np.log10(largest / step or 1)), 0) + 2
         return [f"{value:.{digits}g}" for value in values]
     units = ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"))
-    unit, suffix = next((pair for pair in units if largest >= 10 * pair[0] <= 100 * step), (1, ""))
+    fitting = (pair for pair in units if largest >= max(pair[0], 1e4) and step >= pair[0] / 10)
+    unit, suffix = next(fitting, (1, ""))
     decimals = max(-int(np.floor(np.log10(step / unit) + 1e-6)), 0)
     return [f"{value / unit:z,.{decimals}f}{suffix if value else ''}" for value in values]
 
@@ -136,7 +140,7 @@ def _path(line: Line, across: _Axis, up: _Axis) -> str:
 def _runs(x: np.ndarray, y: np.ndarray) -> list[list[str]]:
     """The points of each unbroken stretch. Of those in one column of the plot, the lowest and highest stay."""
     points = pd.DataFrame({"x": x, "y": y, "run": np.cumsum(~np.isfinite(y))})[np.isfinite(y)]
-    if len(points) > 2 * _COLUMNS * np.ptp(x):
+    if len(points) > 2 and len(points) > 2 * _COLUMNS * np.ptp(x):
         columns = points.groupby((points["x"] * _COLUMNS).astype(int))["y"]
         points = points.loc[np.unique([*columns.idxmin(), *columns.idxmax(), *points.index[[0, -1]]])]
     runs: dict[float, list[str]] = {}

@@ -90,13 +90,17 @@ class Outputs:
         project = self.project
         return project.evaluation(self.name).exists() or (project.registry / self.name).exists()
 
+    @property
+    def table_file(self) -> Path | None:
+        """The validated data; or, if none has ever passed, the data as it was read."""
+        files = (self.project.validated(self.name), self.project.ingested(self.name))
+        return next((file for file in files if file.exists()), None)
+
     @cached_property
     def table(self) -> Table:
-        """The validated data; or, if none has ever passed, the data as it was read."""
-        for file in (self.project.validated(self.name), self.project.ingested(self.name)):
-            if file.exists():
-                return Table.load(file)
-        raise Absent("The source has not been read.")
+        if self.table_file is None:
+            raise Absent("The data is not here. The next run reads it.")
+        return Table.load(self.table_file)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -1,7 +1,7 @@
 """The HTML report: one file that opens offline, and whose bytes follow from the project's files alone."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -36,8 +36,10 @@ _SECTIONS: list[Callable[..., dict[str, Any]]] = [
 
 
 def render(project: Project) -> str:
-    datasets = [Outputs(project, name) for name in project.planned_datasets()]
-    return _templates().get_template("page.html").render(datasets=datasets, version=__version__)
+    page = _templates().get_template("page.html")
+    return page.render(
+        datasets=project.planned_datasets(), outputs_of=partial(Outputs, project), version=__version__
+    )
 
 
 def _section(name: str, outputs: Outputs, *arguments: int) -> Markup:

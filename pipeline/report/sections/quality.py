@@ -32,7 +32,7 @@ def extent(outputs: Outputs) -> dict[str, Any]:
 def repairs(outputs: Outputs) -> dict[str, Any]:
     file = outputs.project.validation_result(outputs.name)
     validation = outputs.refusal or (read_json(file) if file.exists() else None)
-    return {"notes": if_readable(lambda: outputs.table.notes) or [], "validation": validation}
+    return {"notes": outputs.table.notes, "validation": validation}
 
 
 def gaps(outputs: Outputs) -> dict[str, Any]:

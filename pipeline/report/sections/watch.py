@@ -19,7 +19,9 @@ def alerts(outputs: Outputs) -> dict[str, Any]:
         older = " The results below come from the last data that passed." * outputs.has_results
         found.append({"kind": "refused", "text": f"The data failed validation: {'; '.join(stops)}.{older}"})
     elif not outputs.has_results:
-        text = f"The run stopped before any model was evaluated. `nightcast run {outputs.name}` says why."
+        text = (
+            f"It stopped before its models were evaluated, or has not run. Try: nightcast run {outputs.name}"
+        )
         found.append({"kind": "no results", "text": text})
     for horizon in outputs.horizons:
         if damage := _damage(outputs, horizon):

@@ -1,0 +1,68 @@
+"""The report in a real browser."""
+
+import os
+import shutil
+
+import pytest
+
+from pipeline.files import read_json
+from pipeline.report import results
+from tests.report.projects import NAMES
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture
+def tab():
+    found = map(shutil.which, (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome"))
+    executable = next(filter(None, found), None)
+    if executable is None:
+        pytest.skip("there is no chromium on PATH, and CHROMIUM does not name one")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
+        yield browser.new_context(offline=True).new_page()
+        browser.close()
+
+
+def test_chromium_shows_the_report_offline_with_no_error(tab, finished, page, tmp_path):
+    file = tmp_path / "report.html"
+    file.write_text(page, encoding="utf-8")
+    complaints, requests = [], []
+    for event in ("console", "pageerror", "dialog", "requestfailed"):
+        tab.on(event, lambda complaint: complaints.append(complaint))
+    tab.on("request", lambda request: requests.append(request.url))
+    tab.goto(file.as_uri())
+
+    (serving,) = results.production(finished)
+    assert tab.inner_text(".production .model") == f"{serving['model']} version 1"
+    assert serving["why"] in tab.inner_text(".production")
+    assert tab.locator("figcaption .name").all_inner_texts() == NAMES
+    assert tab.locator("script, .fault").count() == 0
+
+    for figure in tab.locator("figure").all():
+        past, inner, outer = (
+            figure.locator(f"path.{k}").bounding_box() for k in ("observed", "band80", "band95")
+        )
+        assert past["x"] + past["width"] / 2 < inner["x"]
+        assert outer["height"] > inner["height"] > 0
+
+    rows = read_json(finished.evaluation("weather") / "leaderboard.json")
+    for row, shown in zip(rows, tab.locator(".leaderboard tbody tr").all_inner_texts(), strict=True):
+        assert shown.split()[0] == row["model"]
+        assert f"{row['mse']:.4f}" in shown
+        assert ("≈" in shown) == (not row["worse_than_best"])
+
+    assert tab.evaluate("document.querySelector('.cells img').naturalWidth") == len(NAMES)
+    assert tab.evaluate("[...document.links].every(link => document.getElementById(link.hash.slice(1)))")
+    for width in (1280, 360):
+        tab.set_viewport_size({"width": width, "height": 800})
+        assert tab.evaluate("document.documentElement.scrollWidth") <= width
+    assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
+    assert complaints == []

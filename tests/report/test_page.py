@@ -1,0 +1,154 @@
+"""What the report says of a healthy project."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pipeline.data.table import Table
+from pipeline.files import read_json
+from pipeline.forecasting.predict import predict
+from pipeline.registry.bundle import Bundle
+from pipeline.report.outputs import Outputs
+from pipeline.report.page import render
+from pipeline.report.sections import correlations, forecast, inside
+from tests.making import run_stages
+from tests.report import projects
+from tests.report.projects import NAMES, SCRIPT, text
+
+
+def lines_of(chart):
+    return {line.label: line for line, _ in chart.paths}
+
+
+def test_a_copy_of_the_project_gives_the_same_bytes(page, project):
+    assert render(project) == page
+
+
+def test_a_name_is_never_markup(page):
+    assert "<script" not in page
+    assert SCRIPT in text(page, "weather-forecast")
+
+
+def test_each_panel_draws_its_own_variable_from_the_forecast_file(finished):
+    issued = pd.read_csv(finished.forecast_file("weather", 6))
+    source = pd.read_csv(finished.root / "weather.csv")
+    panels = forecast.forecast(Outputs(finished, "weather"), 6)["panels"]
+    assert [panel["name"] for panel in panels] == NAMES
+    for i, panel in enumerate(panels):
+        lines, rows = lines_of(panel["chart"]), issued[6 * i : 6 * i + 6]
+        np.testing.assert_allclose(lines["forecast"].y, rows["forecast"])
+        np.testing.assert_allclose(lines["80% interval"].y, rows["lo_80"])
+        np.testing.assert_allclose(lines["95% interval"].upper, rows["hi_95"])
+        np.testing.assert_allclose(lines["observed"].y[-10:], source[NAMES[i]][-10:])
+
+
+def test_the_leaderboard_explains_the_challenger_and_the_ensemble(finished, page):
+    rows = {row["model"]: row for row in read_json(finished.evaluation("weather") / "leaderboard.json")}
+    challenger = next(row for row in rows.values() if row["selected"])
+    shown = text(page, "weather-leaderboard")
+    assert f"The challenger is {challenger['model']}. {challenger['reason']}" in shown
+    assert f"held {challenger['coverage_80']:.1%} and {challenger['coverage_95']:.1%}" in shown
+    for member, weight in rows["ensemble"]["members"].items():
+        assert f"{member} {weight:.0%}" in shown
+
+
+def test_data_quality_tells_what_was_repaired_and_what_is_missing(finished, page):
+    shown, notes = text(page, "weather-data"), Table.load(finished.ingested("weather")).notes
+    assert notes
+    assert all(note in shown for note in notes)
+    assert "masked ranges.007" in shown
+    assert f"{NAMES[1]} 22 5.5% 007 3 0.8%" in shown
+
+
+def test_timemixers_scales_and_the_profile_add_up_to_its_forecast(finished):
+    view = inside.scales(Outputs(finished, "weather"))
+    bundle = Bundle.load(finished.trained("weather", "mixer") / "h6/bundle")
+    expected = predict(bundle, Table.load(finished.validated("weather"))).query("unique_id == @SCRIPT")
+    whole, parts = lines_of(view["whole"])["forecast"], lines_of(view["by_scale"])
+    assert "seasonal profile" in parts
+    assert list(whole.x) == list(expected["ds"])
+    np.testing.assert_allclose(whole.y, expected["forecast"], rtol=1e-5)
+    np.testing.assert_allclose(sum(part.y for part in parts.values()), whole.y - whole.y.mean(), atol=1e-6)
+
+
+def test_the_segments_cover_the_window_and_every_other_one_is_shaded(finished):
+    view = inside.segments(Outputs(finished, "weather"))
+    assert sum(view["lengths"]) == 24
+    assert len(view["window"].shades) == len(view["lengths"][::2])
+
+
+def test_correlations_are_ordered_by_timesmrs_named_groups(finished):
+    view = correlations.correlations(Outputs(finished, "weather"))
+    source = pd.read_csv(finished.root / "weather.csv")[NAMES].where(lambda values: values < 500)
+    assert view["names"] == NAMES[2:] + NAMES[:2]
+    groups = {group["title"]: group for group in view["groups"]}
+    assert list(groups["late"]["members"]) == NAMES[2:]
+    assert groups["the rest"]["within"] == pytest.approx(source[NAMES[0]].corr(source[NAMES[1]]))
+    assert view["pairs"][0][:2] == tuple(NAMES[:2])
+
+
+@pytest.fixture(scope="module")
+def several(tmp_path_factory):
+    """A wide table with no time column and two horizons, and many independent series."""
+    root, random = tmp_path_factory.mktemp("several"), np.random.default_rng(0)
+    wide = pd.DataFrame(random.normal(size=(120, 862))).add_prefix("road ")
+    wide["road 500"] += 1000
+    wide.to_parquet(root / "wide.parquet")
+    series = [
+        pd.DataFrame(
+            {"unique_id": f"shop {i}", "ds": pd.date_range(str(1990 + i % 9), periods=40, freq="MS")}
+        )
+        for i in range(60)
+    ]
+    shops = pd.concat(series).assign(y=lambda rows: 100 + random.normal(size=len(rows)))
+    shops.to_csv(root / "shops.csv", index=False)
+    datasets = {
+        "wide": {"source": {"path": "wide.parquet"}, "horizons": [1, 4], "models": ["naive", "ridge"]},
+        "shops": {
+            "source": {"path": "shops.csv", "kind": "independent"},
+            "horizons": [3],
+            "mape": True,
+            "models": ["naive", "mixer"],
+            "overrides": {"mixer": {"profile": "none", "seeds": 2}},
+        },
+    }
+    project = projects.planned(root, datasets)
+    for name in datasets:
+        run_stages(project, name)
+    return project, render(project)
+
+
+def test_862_variables_give_a_small_page_that_shows_a_few_and_counts_the_rest(several):
+    _, page = several
+    assert len(page.encode()) < 500_000
+    assert "cannot be shown" not in page
+    assert text(page, "wide-forecast").count("for 12 of 862 variables") == 2
+    assert "road 500 largest" in text(page, "wide-forecast")
+    assert "4 steps from row 120" in text(page, "wide-forecast")
+    assert "of the 862 variables" in text(page, "wide-inside")
+
+
+def test_independent_series_get_their_own_dates_and_measures(several):
+    project, page = several
+    for panel in forecast.forecast(Outputs(project, "shops"), 3)["panels"]:
+        assert panel["steps"][0] == pd.Timestamp(1993 + int(panel["name"].split()[1]) % 9, 5, 1)
+    rows = read_json(project.evaluation("shops") / "leaderboard.json")
+    row, shown = next(row for row in rows if row["model"] == "mixer"), text(page, "shops-leaderboard")
+    assert f"{row['mse_mean']:.4f} ± {row['mse_std']:.4f}" in shown
+    assert f"{row['owa']:.3f} {row['mape']:.3f}" in shown
+    assert "TimeMixer's forecast per scale" in text(page, "shops-inside")
+
+
+def test_torch_is_not_imported_when_there_is_no_network_to_look_inside(project):
+    projects.planned(
+        project.root, {"weather": {"source": {"path": "weather.csv"}, "horizons": [6], "models": ["ridge"]}}
+    )
+    script = (
+        "import sys; from pipeline.project import Project; from pipeline.report.page import render; "
+        "page = render(Project.find(sys.argv[1])); print('<figure>' in page, 'torch' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script, project.root], capture_output=True, text=True)
+    assert done.stdout.split() == ["True", "False"], done.stderr

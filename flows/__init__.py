@@ -1,1 +1,17 @@
-"""Prefect flows over the DVC stages."""
+"""The Prefect flows. Nothing else imports prefect."""
+
+import os
+
+from pipeline.privacy import turn_off_usage_reports
+
+turn_off_usage_reports()
+# With no server named, Prefect starts a temporary one, which can take a busy machine longer than its 20 s limit.
+os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_ENABLED", "true")
+os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
+
+from flows.logs import hide_expected_tracebacks  # noqa: E402
+from flows.nightly import forecast, retrain  # noqa: E402
+from flows.releases import promote, rollback  # noqa: E402
+
+hide_expected_tracebacks()
+__all__ = ["forecast", "promote", "retrain", "rollback"]

@@ -1,0 +1,71 @@
+"""The flows that move an alias on request."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from prefect import flow
+
+from flows.artifacts import publish_decision
+from pipeline.project import Project
+from pipeline.stages import releases, remote
+
+
+@flow
+def promote(
+    dataset: str,
+    horizon: int | None = None,
+    version: int | None = None,
+    model: str | None = None,
+    alias: Literal["production", "staging"] = "production",
+    force: bool = False,
+    reason: str = "",
+    push: bool = False,
+    project: str = ".",
+) -> dict[str, Any]:
+    """Point an alias at a version, at a model of the leaderboard, or else at what `staging` marks.
+
+    Args:
+        dataset: A name from params.yaml.
+        horizon: Needed if there are several.
+        version: A version from `nightcast registry list`.
+        model: Or a model from the leaderboard.
+        alias: The alias to move.
+        force: Accept a model that is not finite, or worse than the last value.
+        reason: Why, for the history.
+        push: Copy the registry to the DVC remote.
+        project: The project's folder.
+    """
+    return _move(
+        project,
+        push,
+        lambda found: releases.promote(
+            found, dataset, horizon, version=version, model=model, alias=alias, force=force, reason=reason
+        ),
+    )
+
+
+@flow
+def rollback(
+    dataset: str, horizon: int | None = None, reason: str = "", push: bool = False, project: str = "."
+) -> dict[str, Any]:
+    """Return `production` to the version that it last left.
+
+    Args:
+        dataset: A name from params.yaml.
+        horizon: Needed if there are several.
+        reason: Why, for the history.
+        push: Copy the registry to the DVC remote.
+        project: The project's folder.
+    """
+    return _move(project, push, lambda found: releases.rollback(found, dataset, horizon, reason))
+
+
+def _move(folder: str, push: bool, change: Callable[[Project], releases.Event]) -> releases.Event:
+    project = Project.find(folder)
+    if push:
+        remote.check(project)
+    event = change(project)
+    publish_decision(event)
+    if push:
+        remote.push_registry(project)
+    return event

@@ -1,0 +1,103 @@
+"""One training as a parcel: packed in the project, trained on a machine that shares no disk, and unpacked."""
+
+import io
+import json
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from zipfile import ZipFile
+
+from pipeline.cores import JOBS_VARIABLE
+from pipeline.errors import NightcastError, UserError
+from pipeline.files import read_json, replacing, write_json
+from pipeline.project import Project
+from pipeline.stages import events
+from pipeline.stages.code import package_fingerprint
+from pipeline.stages.runner import failure_of
+from pipeline.tracking.mirror import POSTPONE, replay
+
+
+@dataclass(frozen=True)
+class Order:
+    """One model at one horizon and seed, whose output folder is called `run`."""
+
+    dataset: str
+    model: str
+    run: str
+    spec: str
+    code: str
+    jobs: int
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """A finished training: its output folder as a ZIP, what it said, and what it has to tell W&B."""
+
+    output: bytes
+    events: list[events.Event]
+    tracking: list[list[str]]
+
+
+def make_order(project: Project, dataset: str, model: str, run: str, jobs: int) -> Order:
+    """A run's key does not depend on its neighbours, so the train stage will find this one finished."""
+    spec = read_json(project.spec(dataset, f"models/{model}"))
+    spec["runs"] = {run: spec["runs"][run]}
+    return Order(dataset, model, run, json.dumps(spec), read_json(project.plan / "index.json")["code"], jobs)
+
+
+def pack_dataset(project: Project, dataset: str) -> bytes:
+    return _zipped(project.root, [project.spec(dataset, "dataset"), *project.prepared(dataset).rglob("*")])
+
+
+def train(order: Order, dataset: bytes, scratch: str | None = None) -> Delivery:
+    """Run the train stage in a temporary project. A process of its own has its own seed, threads and GPU memory."""
+    if (code := package_fingerprint()) != order.code:
+        raise UserError(
+            f"the worker on {socket.gethostname()} has other code ({code}) than this project ({order.code}). "
+            "Install the same nightcast on every worker."
+        )
+    with TemporaryDirectory(dir=scratch) as temporary:
+        project = Project(Path(temporary))
+        ZipFile(io.BytesIO(dataset)).extractall(project.root)
+        write_json(project.spec(order.dataset, f"models/{order.model}"), json.loads(order.spec))
+        postponed = project.scratch / "tracking"
+        variables = {events.VARIABLE: "1", JOBS_VARIABLE: str(order.jobs), POSTPONE: str(postponed)}
+        result = subprocess.run(
+            [sys.executable, "-m", "pipeline.stages", "train", order.dataset, order.model],
+            cwd=project.root,
+            env=os.environ | variables,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            errors="replace",
+        )
+        lines = result.stdout.splitlines()
+        said = [event for line in lines if (event := events.parse(line)) and event["kind"] != "progress"]
+        if result.returncode:
+            reasons = [event["text"] for event in said if event["kind"] == "error"]
+            reason = reasons[0] if reasons else failure_of([line for line in lines if not events.parse(line)])
+            raise NightcastError(f"on the worker on {socket.gethostname()}: {reason}")
+        output = project.trained(order.dataset, order.model) / order.run
+        tracking = [read_json(file) for file in postponed.glob("*.json")]
+        return Delivery(_zipped(output, output.rglob("*")), said, tracking)
+
+
+def unpack(project: Project, order: Order, delivery: Delivery) -> None:
+    with replacing(project.trained(order.dataset, order.model) / order.run) as draft:
+        ZipFile(io.BytesIO(delivery.output)).extractall(draft)
+    for messages in delivery.tracking:
+        replay(project, order.dataset, messages)
+
+
+def _zipped(root: Path, paths: Iterable[Path]) -> bytes:
+    buffer = io.BytesIO()
+    with ZipFile(buffer, "w", strict_timestamps=False) as archive:
+        for path in paths:
+            archive.write(path, path.relative_to(root))
+    return buffer.getvalue()

@@ -1,0 +1,199 @@
+"""The flows with the real Prefect and DVC. One night is run once, and each test works on a copy of it."""
+
+import json
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
+
+import pandas as pd
+import pytest
+
+import flows
+from flows import tasks
+from pipeline.errors import NightcastError, UserError
+from pipeline.files import read_json, write_json
+from pipeline.project import Project
+from pipeline.registry.store import Shelf
+from pipeline.stages.runner import Outcome, Run
+from tests.flows.projects import make_project, run_stages, write_rows
+from tests.tracking.reading import offline_runs
+
+
+@pytest.fixture(scope="module")
+def inbox(client):
+    """The messages of the notification block custom-webhook/inbox."""
+    from prefect.blocks.notifications import CustomWebhookNotificationBlock
+
+    messages = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            messages.append(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"])
+            self.send_response(200)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}"
+        CustomWebhookNotificationBlock(name="inbox", url=url, json_data={"text": "{{body}}"}).save("inbox")
+        yield messages
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def night(tmp_path_factory, client, inbox):
+    """A first night on two datasets, one of them corrupt, that only stages its challenger and pushes."""
+    folder = tmp_path_factory.mktemp("night")
+    project = make_project(folder / "project", ["my_shop", "broken"])
+    (project.root / "broken.csv").write_bytes(bytes(range(256)))
+    command = [sys.executable, "-m", "dvc", "remote", "add", "--default", "backup", folder / "remote"]
+    subprocess.run(command, cwd=project.root, check=True)
+    params = project.params.read_bytes()
+    state = flows.retrain(
+        promote="staging",
+        push=True,
+        notify="custom-webhook/inbox",
+        project=str(project.root),
+        return_state=True,
+    )
+    return SimpleNamespace(
+        project=project,
+        state=state,
+        params=params,
+        remote=folder / "remote",
+        messages=list(inbox),
+        artifacts=artifacts(client),
+    )
+
+
+@pytest.fixture
+def project(night, tmp_path):
+    return Project(shutil.copytree(night.project.root, tmp_path / "project"))
+
+
+def artifacts(client):
+    """The latest under each key."""
+    return {one.key: one.data for one in sorted(client.read_artifacts(), key=lambda one: one.created)}
+
+
+def task_runs(client, state, count):
+    """The server learns of tasks a moment after they end."""
+    for _ in range(240):
+        runs = [run for run in client.read_task_runs() if run.flow_run_id == state.state_details.flow_run_id]
+        if len(runs) >= count and all(run.state.is_final() for run in runs):
+            break
+        time.sleep(0.5)
+    return {run.name: run for run in runs}
+
+
+def test_a_corrupt_dataset_fails_the_run_without_retries_and_stops_no_other(night, client):
+    assert night.state.is_failed()
+    runs = task_runs(client, night.state, 17)
+    states = {name: run.state_name for name, run in runs.items()}
+    for stage in ("validate@{}", "prepare@{}", "train@{}-ridge", "evaluate@{}", "promote@{}", "forecast@{}"):
+        assert (states[stage.format("my_shop")], states[stage.format("broken")]) == ("Completed", "Skipped")
+    assert (states["ingest@broken"], runs["ingest@broken"].run_count) == ("Failed", 1)
+    assert states["plan"] == states["report"] == states["push"] == "Completed"
+    [message] = night.messages
+    assert "ingest@broken" in message and "broken.csv" in message
+
+
+def test_a_runs_parameters_take_effect_and_leave_params_yaml_alone(night):
+    assert Shelf(night.project.registry, "my_shop", 6).read().aliases == {"staging": 1}
+    assert night.project.params.read_bytes() == night.params
+
+
+def test_the_leaderboard_the_decision_and_the_failure_are_artifacts(night):
+    [row] = json.loads(night.artifacts["leaderboard-my-shop"])
+    assert (row["model"], row["mse"]) == (
+        "ridge",
+        read_json(night.project.metrics("my_shop"))["h6"]["ridge"]["mse"],
+    )
+    assert "staging only" in night.artifacts["decision-my-shop-h6"]
+    assert "broken.csv" in night.artifacts["alerts-broken"]
+    assert "leaderboard-broken" not in night.artifacts
+
+
+def test_the_outputs_and_the_registry_reach_the_remote(night):
+    weights = (night.project.trained("my_shop", "ridge") / "h6/bundle/weights.safetensors").read_bytes()
+    for folder in ("files", "registry"):
+        assert weights in [file.read_bytes() for file in (night.remote / folder).rglob("*") if file.is_file()]
+
+
+def test_an_idle_night_trains_nothing_and_tells_everyone_of_stale_data(project, client, inbox):
+    arrival = project.registry / "my_shop/arrival.json"
+    write_json(arrival, read_json(arrival) | {"time": "2020-01-01T00:00:00+00:00"})
+    result = flows.retrain(
+        ["my_shop"], promote="staging", notify="custom-webhook/inbox", project=str(project.root)
+    )
+    assert {name for name, status in result["stages"].items() if status == "ran"} <= {
+        "plan",
+        "promote@my_shop",
+    }
+    assert [alert["kind"] for alert in result["alerts"]] == ["stale"]
+    assert "my_shop: No new row" in inbox[-1]
+    assert "No new row" in artifacts(client)["alerts-my-shop"]
+
+
+def test_ingestion_is_tried_again_and_its_last_failure_is_a_wandb_alert(tmp_path, client, monkeypatch):
+    project, tried = make_project(tmp_path, tracking={"mode": "offline"}), []
+    run_stages(project, until="plan")
+
+    def reproduce(self, stage, forced, slot):
+        tried.append(stage.kind)
+        return Outcome("failed", 0, "The host is down.", 1) if stage.kind == "ingest" else Outcome("ran")
+
+    monkeypatch.setattr(Run, "_reproduce", reproduce)
+    monkeypatch.setattr(tasks, "RETRY_SECONDS", [0.1, 0.1])
+    with pytest.raises(NightcastError, match="ingest@shop: The host is down"):
+        flows.retrain(project=str(tmp_path))
+    assert tried == ["plan", "ingest", "ingest", "ingest", "report"]
+    assert [alert["text"] for run in offline_runs(project) for alert in run["alert"]] == ["The host is down."]
+
+
+def test_promote_and_rollback_move_production_and_escape_the_reason(tmp_path, client):
+    project = make_project(tmp_path, models={"ridge": {}, "seasonal_naive": {}})
+    run_stages(project)
+    shelf, here = Shelf(project.registry, "shop", 6), {"project": str(tmp_path)}
+    event = flows.promote("shop", model="seasonal_naive", reason="<img src=x> [see](http://a.b)", **here)
+    assert (event["previous"], shelf.read().aliased("production")["model"]) == (1, "seasonal_naive")
+    assert not set("<>[]") & set(artifacts(client)["decision-shop-h6"])
+    flows.rollback("shop", **here)
+    assert shelf.read().aliases["production"] == 1
+    with pytest.raises(UserError, match="has no version 9"):
+        flows.promote("shop", version=9, **here)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"datasets": ["shops"]}, "Did you mean 'shop'"),
+        ({"jobs": 0}, "jobs must be 1 or more"),
+        ({"push": True}, "no default remote"),
+        ({"notify": "slack-webhook/absent"}, "no notification block 'slack-webhook/absent'"),
+    ],
+)
+def test_a_wrong_parameter_is_named_before_anything_runs(tmp_path, client, parameters, message):
+    project = make_project(tmp_path)
+    with pytest.raises(UserError, match=message):
+        flows.retrain(**parameters, project=str(tmp_path))
+    assert not project.plan.exists()
+
+
+@pytest.mark.slow
+def test_the_forecast_flow_reads_new_rows_and_trains_nothing(project, client):
+    flows.promote("my_shop", project=str(project.root))
+    write_rows(project.root / "my_shop.csv", 624)
+    command = [sys.executable, "-m", "flows", "forecast", "--datasets", "my_shop"]
+    subprocess.run(command, cwd=project.root, check=True)
+    forecast = pd.read_csv(project.forecast_file("my_shop", 6), parse_dates=["ds"])
+    assert forecast["ds"].min() == pd.Timestamp("2024-01-01") + pd.Timedelta(hours=624)
+    assert "train@" not in "".join(
+        file.name
+        for file in (project.scratch / "logs").iterdir()
+        if file.stat().st_mtime > (project.root / "my_shop.csv").stat().st_mtime
+    )

@@ -104,11 +104,19 @@ def _x_ticks(axis: _Axis, x: pd.Index) -> list[Tick]:
     formatter = dates.ConciseDateFormatter(
         locator, zone, formats=_DATE_FORMATS, zero_formats=_ROUND_DATE_FORMATS, usetex=False
     )
-    ticks: list[Tick] = []
-    for tick in axis.ticks(values, formatter.format_ticks(list(values))):
-        if not ticks or tick[0] - ticks[-1][0] >= _LETTER * max(len(tick[1]), len(ticks[-1][1]), 4):
-            ticks.append(tick)
-    return ticks
+    return _spaced(axis.ticks(values, formatter.format_ticks(list(values))))
+
+
+def _spaced(ticks: list[Tick]) -> list[Tick]:
+    """Ticks whose labels do not touch, counted outwards from the longest label, which names the day or year."""
+    if not ticks:
+        return []
+    kept = [max(ticks, key=lambda tick: len(tick[1]))]
+    gap = _LETTER * len(kept[0][1])
+    for tick in sorted(ticks, key=lambda tick: abs(tick[0] - kept[0][0])):
+        if all(abs(tick[0] - place) >= gap for place, _ in kept):
+            kept.append(tick)
+    return sorted(kept)
 
 
 def _number_labels(values: np.ndarray) -> list[str]:

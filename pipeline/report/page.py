@@ -7,7 +7,6 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from pipeline import __version__
 from pipeline.errors import NightcastError, listing, printable
 from pipeline.project import Project
 from pipeline.report import charts, formats
@@ -37,9 +36,7 @@ _SECTIONS: list[Callable[..., dict[str, Any]]] = [
 
 def render(project: Project) -> str:
     page = _templates().get_template("page.html")
-    return page.render(
-        datasets=project.planned_datasets(), outputs_of=partial(Outputs, project), version=__version__
-    )
+    return page.render(datasets=project.planned_datasets(), outputs_of=partial(Outputs, project))
 
 
 def _section(name: str, outputs: Outputs, *arguments: int) -> Markup:

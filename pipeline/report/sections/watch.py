@@ -41,7 +41,10 @@ def monitoring(outputs: Outputs, horizon: int) -> dict[str, Any]:
     policy, scored, live = outputs.settings["monitoring"], status["scored"], None
     if len(scored) > 1:
         starts = pd.Index([score["start"] for score in scored])
-        x = starts.astype(int) if starts[0].isdigit() else pd.to_datetime(starts, utc=True, format="ISO8601")
+        if starts[0].isdigit():
+            x = starts.astype(int)
+        else:
+            x = pd.to_datetime(starts, utc=True, format="ISO8601").tz_convert(pd.Timestamp(starts[-1]).tz)
         errors, ends = [score["mse"] for score in scored], x[[0, -1]]
         limit = policy["max_error_ratio"] * status["val_mse"]
         lines = [

@@ -16,7 +16,7 @@ from pipeline.config.source import Source
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import file_digest, fingerprint, replacing, write_json
 
-MAX_DOWNLOAD_BYTES = 8 * 2**30
+MAX_FILE_BYTES = 4 * 2**30
 RETRY_PAUSES = (0.5, 2.0)
 TIMEOUT_SECONDS = (10, 60)
 _CHUNK = 2**20
@@ -198,8 +198,8 @@ def _store(chunks: Iterable[bytes], target: Path, version: Any, address: str) ->
 
 
 def _check_size(size: int, address: str) -> None:
-    if size > MAX_DOWNLOAD_BYTES:
-        raise UserError(f"{redacted(address)} is over the download limit of {MAX_DOWNLOAD_BYTES:,} bytes.")
+    if size > MAX_FILE_BYTES:
+        raise UserError(f"{redacted(address)} is over the download limit of {MAX_FILE_BYTES:,} bytes.")
 
 
 def _from_store(address: str, cache: Path) -> list[Path]:

@@ -119,7 +119,7 @@ def test_the_mirror_comes_first_and_is_checked(web, tmp_path, monkeypatch):
 
 
 def test_a_download_past_the_limit_is_refused(web, mark, monkeypatch):
-    monkeypatch.setattr(fetch, "MAX_DOWNLOAD_BYTES", 3)
+    monkeypatch.setattr(fetch, "MAX_FILE_BYTES", 3)
     with pytest.raises(UserError, match="download limit"):
         mark(f"{web.url}/data.csv")
 

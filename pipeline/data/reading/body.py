@@ -82,7 +82,8 @@ class Body:
         text = pa.Table.from_batches(blocks)
         columns = dict(zip(text.column_names, text.columns, strict=True))
         columns |= {
-            name: pa.array(row[:rows], from_pandas=True) for name, row in zip(floats, numbers, strict=True)
+            name: pa.array(row, from_pandas=bool(np.isnan(row).any()))
+            for name, row in zip(floats, numbers[:, :rows], strict=True)
         }
         return pa.table([columns[name] for name in names], names)
 

@@ -112,6 +112,7 @@ def _before_missing_rows(rows: list[Row], kinds: list[list[CellKind]], start: in
         row, width = rows[start - 1], len(kinds[start])
         below_header = first > 0 or any(map(any, rows[: start - 1]))
         missing = set(kinds[start - 1]) == {"empty"} and max(len(row), 1) == width
+        missing = missing and set(row) != {"-"}  # a rule under the header, or units that are none
         mistyped = len(row) == width and all(re.search(r"\d[.,]\d", cell) for cell in row)
         if not ((missing and (below_header or any(row))) or (mistyped and below_header)):
             break

@@ -1,10 +1,10 @@
 """How large a source may be. Each limit is checked before the memory for it is taken."""
 
+from pipeline.data.fetch import MAX_FILE_BYTES
 from pipeline.errors import UserError
 
 MAX_CELLS = 250_000_000
 MAX_VARIABLES = 20_000
-MAX_FILE_BYTES = 4 * 2**30
 MAX_UNPACKED_BYTES = 2 * 2**30
 
 

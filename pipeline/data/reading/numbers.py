@@ -23,6 +23,8 @@ def plain_numbers(column: pa.ChunkedArray) -> np.ndarray | None:
     numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
     if not (is_text(column) or pa.types.is_null(kind) or any(test(kind) for test in numeric)):
         return None
+    if kind == pa.float64():
+        return column.to_numpy()
     try:
         column[:8].cast(pa.float64(), safe=False)  # a cast that fails is slow, so try a little first
         return column.cast(pa.float64(), safe=False).to_numpy()

@@ -99,8 +99,11 @@ def _refuse_clock_change(records: Records) -> None:
     keys = pd.DataFrame(
         {"part": records.sheet.parts[records.rows], "series": records.series, "at": records.ticks}
     )
-    copies = keys[night].join(pd.DataFrame(records.values[night], keys.index[night])).duplicated()
-    if keys[night].duplicated().sum() == copies.sum():
+    twins = keys[night].index[keys[night].duplicated(keep=False)]
+    if not len(twins):
+        return
+    with_values = keys.loc[twins].join(pd.DataFrame(records.values[twins], twins))
+    if with_values.duplicated().sum() == keys.loc[twins].duplicated().sum():  # mere copies
         return
     repeats = keys.duplicated().to_numpy()
     if (repeats & night).sum() > (repeats & ~night).sum():

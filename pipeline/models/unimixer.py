@@ -21,12 +21,12 @@ class UniMixerConfig(PatchedConfig):
     global_factor: PositiveInt = Field(7, description="Width of a variable's global token, in widths (K).")
     layers: PositiveInt = Field(1, description="Blocks in each of the two branches.")
     heads: PositiveInt = Field(4, description="Attention heads of the global branch.")
-    feed_forward: PositiveInt = Field(64, description="Hidden width of the MLPs in both branches.")
+    feed_forward: PositiveInt = Field(32, description="Hidden width of the MLPs in both branches.")
     patch_mixer: bool = Field(True, description="Use the patch-wise mixer.")
     global_context: bool = Field(True, description="Use the global context enhancer.")
     correlation_token: bool = Field(True, description="Use the correlation token mapper.")
-    dropout: Rate = Field(0.1, description="Dropout after the embeddings.")
-    block_dropout: Rate = Field(0.1, description="Dropout in the blocks of both branches.")
+    dropout: Rate = Field(0.3, description="Dropout after the embeddings.")
+    block_dropout: Rate = Field(0.3, description="Dropout in the blocks of both branches.")
 
     @property
     def global_width(self) -> int:

@@ -21,9 +21,11 @@ class Dropout(nn.Dropout):
 
     def mask(self, x: Tensor) -> Tensor:
         """Ones where an element of `x` is kept, zeros elsewhere."""
+        if not x.is_cpu:
+            return torch.empty_like(x).bernoulli_(1 - self.p)
         words = x.new_empty((x.numel() + 7) // 8, dtype=torch.int64).random_(-(2**63), None)
         draws = words.view(torch.uint8)[: x.numel()].view(x.shape)
-        return draws.to(x.dtype).ge_(self.p * 256)
+        return draws.ge_(round(self.p * 256)).to(x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.active and x.is_cpu:

@@ -101,6 +101,12 @@ class MRTransformer(Network):
             )
         self.fuse = nn.Linear((1 + config.convolution) * variables, variables)
         self.shortcut = nn.Linear(lookback, horizon) if config.shortcut else None
+        if self.shortcut is not None:
+            # The forecast starts as the window's level, and the shortcut takes what is linear first.
+            nn.init.zeros_(self.shortcut.weight)
+            nn.init.zeros_(self.shortcut.bias)
+            nn.init.normal_(self.fuse.weight, std=0.01 * self.fuse.in_features**-0.5)
+            nn.init.zeros_(self.fuse.bias)
 
     def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
         return self._run(past, calendar)[0]

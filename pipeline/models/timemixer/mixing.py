@@ -49,6 +49,7 @@ class ScaleMixing(nn.Module):
         """Each scale that receives something, and what it receives."""
         received = None
         for (source, target), layer in zip(self.route, self.layers, strict=True):
+            assert isinstance(layer, FeedForward)
             hidden = self._first_layer(layer.first, decompose[source], scales[source], received)
             received = layer.second(functional.gelu(hidden))
             yield target, received

@@ -80,6 +80,14 @@ def test_defaults_work_at_short_lookbacks(name, lookback):
 
 
 @pytest.mark.parametrize("name", LEARNED)
+def test_divergence_gives_a_non_finite_loss_and_no_crash(name):
+    past, calendar = windows(SMALL)
+    loss = objective(build(name, SMALL), past * torch.nan, calendar)
+    loss.backward()
+    assert loss.isnan()
+
+
+@pytest.mark.parametrize("name", LEARNED)
 def test_the_global_generator_decides_all_randomness(name):
     network, inputs = build(name, SMALL), windows(SMALL)
     state = torch.get_rng_state()

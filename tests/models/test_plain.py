@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from benchmarks.plain import PLAIN
-from pipeline.models import NETWORKS, ClosedForm, Shape
+from pipeline.models import NETWORKS, Shape
 from tests.models.variants import VARIANTS, assert_same_values_and_gradients, build, shaken, windows
 
-LEARNED = {key: case for key, case in VARIANTS.items() if not issubclass(NETWORKS[case[0]], ClosedForm)}
+LEARNED = {key: case for key, case in VARIANTS.items() if case[0] in PLAIN}
 
 
 @pytest.mark.parametrize(("name", "settings"), LEARNED.values(), ids=LEARNED)

@@ -32,9 +32,13 @@ def bilinear(grid, row, column):
     return total
 
 
+@pytest.mark.parametrize("widest_band", [0, 1000], ids=["grid", "band"])
 @pytest.mark.parametrize("reach", [0.3, 3.0])
-@pytest.mark.parametrize(("rows", "columns"), [(1, 2), (3, 4), (40, 2)])
-def test_sampling_equals_bilinear_interpolation_with_zeros_outside(rows, columns, reach):
+@pytest.mark.parametrize(("rows", "columns"), [(1, 2), (3, 4), (9, 2)])
+def test_sampling_equals_bilinear_interpolation_with_zeros_outside(
+    rows, columns, reach, widest_band, monkeypatch
+):
+    monkeypatch.setattr("pipeline.models.timepro.tune.WIDEST_BAND", widest_band)
     torch.manual_seed(0)
     values = random(rows, 2, columns, 3)
     shifts, weights = random(2, 2, rows, 2, columns), random(2, rows, 2, columns)

@@ -79,7 +79,7 @@ def _night(
         datasets = request.datasets or project.planned_datasets()
         alerts = [alert for dataset in datasets for alert in _review(run, dataset)]
         news += [f"{alert['dataset']}: {alert['text']}" for alert in alerts]
-        faults = {name: outcome.error() for name, outcome in run.failures().items()}
+        faults: dict[str, Exception] = {name: outcome.error() for name, outcome in run.failures().items()}
         if push and (fault := _push(project, return_state=True).result(raise_on_failure=False)):
             faults["push"] = fault
         if faults:

@@ -13,7 +13,8 @@ from pipeline.errors import UserError, printable
 @contextmanager
 def notifying(slug: str | None, subject: str) -> Iterator[list[str]]:
     """Yield a list for lines of news. They go out as one message, with any exception that ends the block."""
-    block, news = _load(slug) if slug else None, []
+    block = _load(slug) if slug else None
+    news: list[str] = []
     try:
         yield news
     except Exception as error:

@@ -31,9 +31,6 @@ def serve_project(project: Project, port: int, cron: str | None, timezone: str |
     """Serve until interrupted. `cron` and `timezone` replace those of every scheduled deployment."""
     changes = {name: value for name, value in (("cron", cron), ("timezone", timezone)) if value}
     deployments = read_deployments(project, changes)
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.default_int_handler)
     with (
         _server(project, port) as url,
         temporary_settings({PREFECT_API_URL: f"{url}/api"}),
@@ -93,6 +90,10 @@ def _server(project: Project, port: int) -> Iterator[str]:
     with socket.socket() as probe:
         if probe.connect_ex((_HOST, port)) == 0:
             raise UserError(f"port {port} is in use. Choose another with --port.")
+    # However this process is asked to end, it has to get to the `finally` below.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.default_int_handler)
     home, url = project.scratch / "prefect", f"http://{_HOST}:{port}"
     home.mkdir(parents=True, exist_ok=True)
     log = home / "server.log"

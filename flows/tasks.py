@@ -25,7 +25,7 @@ def execute_as_tasks(run: Run) -> None:
                 retries=len(RETRY_SECONDS), retry_delay_seconds=RETRY_SECONDS, retry_condition_fn=_may_pass
             )
         before: list[Any] = [allow_failure(futures[name]) for name in stage.upstream if name in futures]
-        futures[stage.name] = step.submit(run, stage, wait_for=before)
+        futures[stage.name] = step.submit(run, stage, return_state=False, wait_for=before)
     wait(list(futures.values()))
     for name, future in futures.items():
         if name not in run.outcomes:

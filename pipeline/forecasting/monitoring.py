@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pipeline.config.policies import Monitoring
 from pipeline.data.calendar import step_of
@@ -14,7 +15,6 @@ from pipeline.errors import listing
 from pipeline.evaluation.intervals import LEVELS
 from pipeline.files import write_json
 from pipeline.forecasting import freshness
-from pipeline.forecasting.predict import row_labels
 from pipeline.forecasting.serving import issued_forecasts
 from pipeline.registry.bundle import Bundle
 from pipeline.registry.store import Shelf, now
@@ -24,6 +24,7 @@ Alert = dict[str, str]
 _LEAST_FORECASTS = 3
 _WINDOWS_BEFORE = 4
 _LEAST_SHIFT = 0.05
+_JUMP_ROWS = 4
 
 
 def note_arrival(folder: Path, table: Table) -> dict[str, Any]:
@@ -88,7 +89,7 @@ def _score_issued(shelf: Shelf, bundle: Bundle, table: Table, most: int) -> list
     """The latest issued forecasts of which some real values have arrived, the oldest first."""
     scale, names = bundle.data.scaler_for(table)[0].scale, pd.Index(table.names)
     rows = np.arange(len(table.values))
-    labels = row_labels(table, rows)
+    labels = table.index()
     cells = pd.MultiIndex.from_arrays([table.part_of(rows), labels])
     scores = []
     for forecast in issued_forecasts(shelf):
@@ -113,8 +114,9 @@ def _score_issued(shelf: Shelf, bundle: Bundle, table: Table, most: int) -> list
 
 def _drift(bundle: Bundle, table: Table, window: int, added: int) -> dict[str, float]:
     """By name, the largest first: how far the new rows' level lies from the rows just before them, or from
-    the training rows, in units of how far it usually did in training."""
-    standardised, _ = bundle.data.scaler_for(table)[0].standardise(table)
+    the training rows, or how far it jumped at once, in units of how far it usually did in training."""
+    scaler = bundle.data.scaler_for(table)[0]
+    standardised, _ = scaler.standardise(table)
     ends = bundle.data.first_rows_after(bundle.data.trained_until, table) - table.bounds[:-1]
     before, drifts = _WINDOWS_BEFORE * window, {}
     for position, (name, trained) in enumerate(
@@ -127,8 +129,18 @@ def _drift(bundle: Bundle, table: Table, window: int, added: int) -> dict[str, f
             continue
         level = (sums[stops] - sums[stops - window]) / window
         shift = level - (sums[stops - window] - sums[stops - window - before]) / before
-        drifts[name] = max(_surprise(np.abs(change), reference, added) for change in (level, shift))
+        jump = _jumps(table.series(position) / scaler.scale[position])[-len(stops) :]
+        drifts[name] = max(_surprise(np.abs(change), reference, added) for change in (level, shift, jump))
     return dict(sorted(drifts.items(), key=lambda pair: -pair[1]))
+
+
+def _jumps(series: np.ndarray) -> np.ndarray:
+    """The clear gap between a few rows and the few before them. A spike, or a change while values were
+    missing, leaves none. A day's mean cannot tell a changed sensor from weather, and this can."""
+    rows = sliding_window_view(series, _JUMP_ROWS)
+    low, high = rows.min(1), rows.max(1)
+    up, down = low[_JUMP_ROWS:] - high[:-_JUMP_ROWS], low[:-_JUMP_ROWS] - high[_JUMP_ROWS:]
+    return np.fmax(np.maximum(up, down), 0)
 
 
 def _surprise(sizes: np.ndarray, reference: np.ndarray, latest: int) -> float:

@@ -67,14 +67,15 @@ class _Client:
         inherited = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
         self.said = TemporaryFile("w+", encoding="utf-8", errors="replace")  # noqa: SIM115
         self.process = subprocess.Popen(
-            # -P keeps the project's wandb/ folder from being taken for a package.
-            [sys.executable, "-P", "-m", "pipeline.tracking.recorder", mode, settings.model_dump_json()],
+            [sys.executable, "-m", "pipeline.tracking.recorder", mode, settings.model_dump_json()],
             cwd=project.root,
             env=places | inherited | {"WANDB_MODE": mode, "WANDB_SILENT": "true"},
             stdin=subprocess.PIPE,
             stdout=self.said,
             stderr=subprocess.DEVNULL,
             bufsize=0,
+            # Ctrl-C must not reach the client, where it would look like an outage.
+            start_new_session=True,
         )
         self.writer = ThreadPoolExecutor(1)
 

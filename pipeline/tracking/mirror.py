@@ -81,7 +81,7 @@ def replay(project: Project, dataset: str, messages: list[Message]) -> None:
 def _settings(project: Project, dataset: str) -> Tracking:
     """A registry that was pulled into a fresh clone has no plan yet, and nothing to say where its runs go."""
     if not project.spec(dataset, "dataset").exists():
-        return Tracking(mode="disabled")
+        return Tracking.model_validate({"mode": "disabled"})
     return Tracking.model_validate(project.planned_settings(dataset)["tracking"])
 
 

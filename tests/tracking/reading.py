@@ -9,7 +9,7 @@ def offline_runs(project):
     """For each run, the oldest first, its records by type."""
     runs = []
     for file in sorted(project.root.glob("wandb/offline-run-*/*.wandb")):
-        command = [sys.executable, "-P", "-m", "wandb", "leet", "inspect", "--json", file]
+        command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
         records = {}
         for line in subprocess.check_output(command, cwd=project.root, text=True).splitlines():
             record = json.loads(line)

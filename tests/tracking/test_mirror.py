@@ -69,7 +69,7 @@ def test_an_offline_training_holds_its_settings_curve_plot_and_files_and_can_be_
     monkeypatch.delenv("WANDB_MODE")
     monkeypatch.setenv("WANDB_CACHE_DIR", str(project.cache))
     subprocess.run(
-        [sys.executable, "-P", "-m", "wandb", "sync", "--yes"], cwd=project.root, check=True, timeout=300
+        [sys.executable, "-m", "wandb", "sync", "--yes"], cwd=project.root, check=True, timeout=300
     )
     assert server.sent("UpsertBucket")[0]["name"] == run_id
     assert b"weights" in server.uploads.values()

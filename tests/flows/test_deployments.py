@@ -1,0 +1,96 @@
+import os
+import signal
+import socket
+from datetime import UTC, datetime, timedelta
+
+import httpx
+import pytest
+
+from flows.serving import read_deployments, serve_project
+from pipeline.errors import UserError
+from pipeline.registry.store import Shelf
+from tests.flows.processes import command, eventually, free_port, listens, running
+from tests.flows.projects import make_project, run_stages, write_rows
+
+
+def test_a_new_project_retrains_nightly_one_run_at_a_time_and_offers_the_rest_on_demand(tmp_path):
+    nightly, *others = read_deployments(make_project(tmp_path), {"timezone": "Europe/Paris"})
+    [schedule] = [one.schedule for one in nightly.schedules]
+    assert (nightly.flow_name, nightly.concurrency_limit) == ("retrain", 1)
+    assert (schedule.cron, schedule.timezone) == ("0 2 * * *", "Europe/Paris")
+    assert [one.flow_name for one in others if not one.schedules] == ["forecast", "promote", "rollback"]
+
+
+@pytest.mark.parametrize(
+    ("cron", "timezone", "message"),
+    [
+        ("nightly", None, "'nightly' is not a cron schedule"),
+        (None, "Europe/Pariss", "Did you mean 'Europe/Paris'"),
+        (None, None, "is in use"),
+    ],
+)
+def test_a_schedule_that_cannot_start_says_why(tmp_path, cron, timezone, message):
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(UserError, match=message):
+        serve_project(make_project(tmp_path), taken.getsockname()[1], cron, timezone)
+
+
+@pytest.fixture
+def site(tmp_path):
+    """A trained project, a free port, and the environment of a client of a server on that port."""
+    project, port = make_project(tmp_path / "project"), free_port()
+    run_stages(project)
+    api = f"http://127.0.0.1:{port}/api"
+    return project, port, os.environ | {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_API_URL": api}
+
+
+def ended_runs(env):
+    wanted = {"flow_runs": {"state": {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED"]}}}}
+    return httpx.post(f"{env['PREFECT_API_URL']}/flow_runs/filter", json=wanted, timeout=120).json()
+
+
+def run_deployment(project, env, name, *parameters):
+    flags = [part for parameter in parameters for part in ("-p", parameter)]
+    command(project.root, "prefect", "deployment", "run", name, *flags, "--watch", env=env)
+
+
+@pytest.mark.slow
+def test_a_worker_retrains_on_new_rows_by_cron_then_promotes_and_rolls_back_on_request(site, tmp_path):
+    project, port, env = site
+    shelf, file = Shelf(project.registry, "shop", 6), project.root / "prefect.yaml"
+    write_rows(project.root / "shop.csv", 648)
+    server = ["prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
+    with running(tmp_path / "server", *server, env=env):
+        eventually(lambda: listens(port))
+        command(project.root, "prefect", "work-pool", "create", "nightcast", "--type", "process", env=env)
+        soon = datetime.now(UTC) + timedelta(minutes=2)
+        file.write_text(file.read_text().replace("0 2 * * *", f"{soon.minute} {soon.hour} * * *"))
+        command(project.root, "prefect", "--no-prompt", "deploy", "--all", env=env)
+        with running(tmp_path / "worker", "prefect", "worker", "start", "--pool", "nightcast", env=env):
+            [night] = eventually(lambda: ended_runs(env))
+            assert (night["state_type"], night["auto_scheduled"]) == ("COMPLETED", True)
+            first, second = shelf.read().versions
+            assert second["trained_until"] > first["trained_until"]
+            assert shelf.read().aliases == {"production": 1, "staging": 2}
+            run_deployment(project, env, "promote/on-demand", "dataset=shop", "version=2", "reason=A trial")
+            assert (shelf.read().aliases["production"], shelf.read().history[-1]["reason"]) == (2, "A trial")
+            run_deployment(project, env, "rollback/on-demand", "dataset=shop", "horizon=6")
+            assert shelf.read().aliases["production"] == 1
+
+
+@pytest.mark.slow
+def test_schedule_serves_the_deployments_and_stops_its_server(site):
+    project, port, env = site
+    own = {name: value for name, value in env.items() if name != "PREFECT_API_URL"}
+    arguments = ["pipeline.cli", "schedule", "--port", str(port), "--cron", "0 0 1 1 *"]
+    with running(project.root, *arguments, env=own) as process:
+        eventually(lambda: process.poll() is not None or listens(port))
+        url = f"{env['PREFECT_API_URL']}/deployments"
+        eventually(lambda: httpx.get(f"{url}/name/rollback/on-demand", timeout=120).is_success)
+        [schedule] = httpx.get(f"{url}/name/retrain/nightly", timeout=120).json()["schedules"]
+        assert (schedule["schedule"]["cron"], schedule["active"]) == ("0 0 1 1 *", True)
+        run_deployment(project, env, "promote/on-demand", "dataset=shop", "alias=staging", "reason=Served")
+        assert Shelf(project.registry, "shop", 6).read().history[-1]["reason"] == "Served"
+        process.send_signal(signal.SIGTERM)
+        process.wait(300)
+    assert not listens(port)
+    assert "Traceback" not in (project.root / "process.log").read_text()

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c infra/constraints.txt
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow lint results
 
 run: .venv/.installed
 	@$(BIN)/nightcast run
@@ -18,6 +18,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+results: .venv/.installed
+	$(BIN)/python -m benchmarks.results
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "nightcast needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -66,9 +66,8 @@ def main() -> None:
             print(
                 f"{rows:,} x {VARIABLES}: {seconds:.1f} s, {seconds / bare:.2f} times read_csv, {memory:.2f} GB"
             )
-    print(
-        f"Ten times the rows: {found[1][0] / found[0][0]:.1f} times the time, {found[1][1] / found[0][1]:.1f} times the memory"
-    )
+    slower, larger = np.divide(found[1], found[0])
+    print(f"Ten times the rows: {slower:.1f} times the time, {larger:.1f} times the memory")
 
 
 if __name__ == "__main__":

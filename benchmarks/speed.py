@@ -6,13 +6,13 @@ Run `python -m benchmarks.speed [--output docs/speed.md]` in the repository, on 
 import argparse
 import importlib.metadata
 import importlib.util
-import platform
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import torch
 from ruamel.yaml import YAML
 
+from benchmarks.machine import processor
 from benchmarks.plain import PLAIN
 from benchmarks.stepping import Case, Runner, product_rate, seconds_in_turn
 from pipeline.models import NETWORKS
@@ -119,13 +119,6 @@ def comparison(other: str, rows: Iterable[Row]) -> Iterator[str]:
     header = ["network", "variables x batch", f"{other}, ms", "ours, ms", "ratio", "float32 ratio"]
     pairs = [f"forecast, ms ({other} / ours)", f"memory, MB ({other} / ours)"]
     return table([*header, *pairs, "product rate"], rows)
-
-
-def processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return next(names, platform.processor() or platform.machine())
 
 
 def page(bench: Bench) -> Iterator[str]:

@@ -96,7 +96,7 @@ class Forecaster:
     def predict(self, data: pd.DataFrame | None = None, **options: Any) -> pd.DataFrame:
         """Forecast past the end of `data`, or of what was fitted: `unique_id`, `ds`, `forecast` and the bands."""
         bundle = self._fitted()
-        table = self._table if data is None else _table(data, options)
+        table = self._table if data is None else _table(data, {"kind": bundle.data.kind, **options})
         if table is None:
             raise UserError("a loaded model holds no data. Pass the latest rows: predict(frame).")
         forecast = predict(bundle, table)

@@ -31,6 +31,16 @@ def test_series_of_other_years_and_lengths_share_one_model():
     assert "owa" in forecaster.leaderboard
 
 
+@pytest.mark.parametrize("other_start", [1005, 9000])
+def test_whole_numbers_as_ds_go_on_in_their_own_stride(other_start):
+    parts = [
+        pd.DataFrame({"unique_id": name, "ds": start + 5 * np.arange(200), "y": np.arange(200) % 7})
+        for name, start in (("a", 1005), ("b", other_start))
+    ]
+    forecast = Forecaster(2, "ridge", lookback=14).fit(pd.concat(parts)).predict()
+    assert forecast["ds"].tolist() == [2005, 2010, other_start + 1000, other_start + 1005]
+
+
 def test_the_default_contest_saves_and_loads(tmp_path):
     forecaster = Forecaster(6, lookback=24, **BRIEF).fit(waves())
     assert forecaster.leaderboard["selected"].sum() == 1 and len(forecaster.leaderboard) == 5

@@ -29,7 +29,7 @@ class Training(Settings):
     loss: Literal["mse", "mae", "huber", "smape"] = Field("huber", description="Missing targets are masked.")
     huber_delta: PositiveFloat = Field(0.5, description="Where the Huber loss turns from square to linear.")
     spectral: float = Field(
-        0.0, ge=0, le=1, description="The loss's share that goes to the errors' spectrum."
+        0.5, ge=0, le=1, description="The loss's share that goes to the errors' spectrum."
     )
     weight_decay: NonNegativeFloat = Field(0.0, description="Decoupled weight decay.")
     clip: PositiveFloat | None = Field(None, description="The largest norm of the gradient.")

@@ -26,9 +26,14 @@ def masking_limits(rules: Rules, names: list[str]) -> Limits:
     return limits
 
 
+def bounds_of(table: Table, limits: Limits) -> np.ndarray:
+    """(2, names): the lowest and the highest value, with NaN for an open end."""
+    return np.array([limits.get(name, [None, None]) for name in table.names], float).T
+
+
 def outside(table: Table, limits: Limits) -> np.ndarray:
     """Which cells hold a value beyond their variable's limits."""
-    low, high = np.array([limits.get(name, [None, None]) for name in table.names], float).T
+    low, high = bounds_of(table, limits)
     return (table.values < table.expand(low)) | (table.values > table.expand(high))
 
 

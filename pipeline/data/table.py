@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -32,6 +32,10 @@ class Table:
     times: pd.DatetimeIndex | None
     frequency: str | None
     notes: list[str] = field(default_factory=list)
+    steps: np.ndarray | None = None
+    """With no dates, the user's own whole numbers for the rows, if a column has them."""
+    stride: int = 1
+    """How far apart those numbers are."""
 
     def rows_of(self, position: int) -> slice:
         """The rows of the variable or series at this position in `names`."""
@@ -58,11 +62,25 @@ class Table:
         """Which stretch of `bounds` each row lies in."""
         return np.searchsorted(self.bounds, rows, side="right") - 1
 
+    def index(self) -> pd.Index:
+        """Each row's `ds`: its time, or else the user's number for it, or else its position in its series."""
+        if self.times is not None:
+            return self.times
+        if self.steps is not None:
+            return pd.Index(self.steps)
+        return pd.Index(np.arange(len(self.values)) - np.repeat(self.bounds[:-1], np.diff(self.bounds)))
+
     def label(self, row: int) -> str | int:
-        """A row's time in ISO 8601, or else its position in its series."""
-        if self.times is None:
-            return int(row - self.bounds[self.part_of(np.array(row))])
-        return self.times[row].isoformat()
+        """A row's `ds` as JSON holds it."""
+        if self.times is not None:
+            return self.times[row].isoformat()
+        return int(row - self.bounds[self.part_of(np.array(row))] if self.steps is None else self.steps[row])
+
+    def take(self, rows: np.ndarray, bounds: np.ndarray) -> "Table":
+        """The rows that a mask or a list picks, as stretches with these bounds."""
+        times = None if self.times is None else self.times[rows]
+        steps = None if self.steps is None else self.steps[rows]
+        return replace(self, values=self.values[rows], bounds=bounds, times=times, steps=steps)
 
     def fingerprint(self) -> str:
         """A hash of the names, times and values, which does not depend on the file they came from."""
@@ -71,6 +89,8 @@ class Table:
             digest.update(np.where(np.isnan(column), np.nan, column).tobytes())
         if self.times is not None:
             digest.update(self.times.as_unit("us").asi8.tobytes() + str(self.times.tz).encode())
+        else:
+            digest.update(self.index().to_numpy("int64").tobytes())
         return fingerprint(digest.hexdigest(), self.names, self.frequency)
 
     def save(self, path: Path) -> None:
@@ -78,6 +98,8 @@ class Table:
         columns = {f"v{i}": pa.array(column) for i, column in enumerate(self.values.T)}
         if self.times is not None:
             columns["time"] = pa.array(self.times.as_unit("us"))
+        if self.steps is not None:
+            columns["step"] = pa.array(self.steps)
         header = {
             "format": FORMAT,
             "kind": self.kind,
@@ -85,6 +107,7 @@ class Table:
             "bounds": self.bounds.tolist(),
             "frequency": self.frequency,
             "notes": self.notes,
+            "stride": self.stride,
         }
         content = pa.table(columns, metadata={"nightcast": json.dumps(header)})
         with replacing(path) as draft:
@@ -96,12 +119,12 @@ class Table:
             content = file.read()
         header = json.loads(content.schema.metadata[b"nightcast"])
         check_format(header["format"], FORMAT, str(path))
-        times = None
-        if "time" in content.column_names:
-            times = pd.DatetimeIndex(content["time"].to_pandas()).rename(None)
-            content = content.drop_columns("time")
-        values = np.stack([column.to_numpy() for column in content.columns]).T
-        bounds = np.array(header["bounds"])
+        columns = dict(zip(content.column_names, content.columns, strict=True))
+        times, steps = columns.pop("time", None), columns.pop("step", None)
         return cls(
-            header["kind"], header["names"], values, bounds, times, header["frequency"], header["notes"]
+            **{key: header[key] for key in ("kind", "names", "frequency", "notes", "stride")},
+            values=np.stack([column.to_numpy() for column in columns.values()]).T,
+            bounds=np.array(header["bounds"]),
+            times=None if times is None else pd.DatetimeIndex(times.to_pandas()).rename(None),
+            steps=None if steps is None else steps.to_numpy(),
         )

@@ -1,7 +1,6 @@
 """A rolling-origin backtest: refit on all that came before each stretch of the test rows, and score on it."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,5 +46,4 @@ def _until(table: Table, ends: np.ndarray) -> Table:
     starts = table.bounds[:-1]
     ends = np.maximum(ends, starts + 1)
     kept = np.arange(len(table.values)) < np.repeat(ends, np.diff(table.bounds))
-    times = None if table.times is None else table.times[kept]
-    return replace(table, values=table.values[kept], times=times, bounds=np.r_[0, np.cumsum(ends - starts)])
+    return table.take(kept, np.r_[0, np.cumsum(ends - starts)])

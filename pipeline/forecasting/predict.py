@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.data.clock import extend
+from pipeline.data.ranges import bounds_of
 from pipeline.data.splits import least_history
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError, listing
@@ -40,19 +41,18 @@ def predict(bundle: Bundle, table: Table) -> pd.DataFrame:
     rows = (starts[:, None] + np.arange(horizon)).ravel()
     columns = {
         "unique_id": np.repeat(np.array(table.names, object)[wanted], horizon),
-        "ds": row_labels(padded, rows),
+        "ds": padded.index()[rows],
         "forecast": centre,
     }
     # The two bands adapt on their own, and the wider level must still hold the narrower.
     for level, width in zip(LEVELS, np.maximum.accumulate(widths), strict=True):
         half = by_name(width * spread(truth, origins, bundle.lookback)).ravel()
         columns |= {f"lo_{level}": centre - half, f"hi_{level}": centre + half}
-    return pd.DataFrame(columns)
-
-
-def row_labels(table: Table, rows: np.ndarray) -> pd.Index:
-    """The `ds` of these rows: their times, or else their positions in their series."""
-    return pd.Index(rows - table.bounds[table.part_of(rows)]) if table.times is None else table.times[rows]
+    forecast, values = pd.DataFrame(columns), list(columns)[2:]
+    # What validation would mask as impossible is not forecast either.
+    low, high = np.repeat(bounds_of(table, bundle.data.limits)[:, wanted], horizon, 1)[..., None]
+    forecast[values] = np.fmin(np.fmax(forecast[values].to_numpy(), low), high)
+    return forecast
 
 
 def with_future_rows(table: Table, horizon: int) -> Table:
@@ -65,7 +65,13 @@ def with_future_rows(table: Table, horizon: int) -> Table:
         order = np.insert(np.arange(len(times)), places, np.arange(len(places)) + len(times))
         times = times.append([futures[last] for last in lasts])[order]
     bounds = table.bounds + horizon * np.arange(len(table.bounds))
-    return replace(table, values=np.insert(table.values, places, np.nan, 0), bounds=bounds, times=times)
+    steps = table.steps
+    if steps is not None:
+        steps = np.insert(
+            steps, places, (steps[ends - 1, None] + table.stride * np.arange(1, horizon + 1)).ravel()
+        )
+    values = np.insert(table.values, places, np.nan, 0)
+    return replace(table, values=values, bounds=bounds, times=times, steps=steps)
 
 
 def _wanted(bundle: Bundle, table: Table) -> np.ndarray:

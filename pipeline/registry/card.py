@@ -27,7 +27,7 @@ class DataCard:
     limits: Limits
     fingerprint: str
     trained_until: list[str | int]
-    """The last training row of the table, or of each independent series: a time, or else a position."""
+    """The last training row of the table, or of each independent series: its `ds`."""
     seen_until: list[str | int]
     """Likewise the last validation row."""
 
@@ -63,9 +63,10 @@ class DataCard:
     def _by_name(self, table: Table) -> Table:
         if table.kind == "aligned" and self.kind == "independent":
             count, rows = len(table.names), np.arange(len(table.values))
-            times = None if table.times is None else table.times[np.tile(rows, count)]
-            values, bounds = table.values.T.reshape(-1, 1), np.arange(count + 1) * len(rows)
-            return replace(table, kind="independent", values=values, bounds=bounds, times=times)
+            stacked = replace(table, values=table.values[:, :1]).take(
+                np.tile(rows, count), np.arange(count + 1) * len(rows)
+            )
+            return replace(stacked, kind="independent", values=table.values.T.reshape(-1, 1))
         if table.kind != self.kind:
             raise UserError("the model needs variables that share their rows, and these series do not.")
         if self.kind == "independent" or table.names == self.variables:
@@ -104,11 +105,10 @@ class DataCard:
         """For each stretch of a conforming table, its first row later than `trained_until` or `seen_until`."""
         known = dict(zip(self.variables, labels, strict=False))
         rows = table.bounds[:-1].copy()
+        index = table.index() if table.times is None else table.times.tz_localize(None)
         for part, name in enumerate(table.names[: len(rows)]):
-            label = known.get(name, -1)
-            if isinstance(label, int):
-                rows[part] += label + 1
-            elif table.times is not None:
-                times = table.times[table.rows_of(part)].tz_localize(None)
-                rows[part] += times.searchsorted(pd.Timestamp(label).tz_localize(None), side="right")
+            label = known.get(name)
+            if label is not None and isinstance(label, int) == (table.times is None):
+                last = label if isinstance(label, int) else pd.Timestamp(label).tz_localize(None)
+                rows[part] += index[table.rows_of(part)].searchsorted(last, side="right")
         return rows

@@ -37,7 +37,7 @@ def gather(
     losses = truth.window_losses(_on_scale(challenger, table, prepared), origins)
     against_naive = compare(losses, truth.window_losses(truth.last_value, origins), overlapping)
     if champion is None:
-        return Evidence(against_naive, vacancy="There is no model in production.")
+        return Evidence(against_naive, vacancy="No model was in production yet.")
     if fault := shelf.damage(champion):
         return Evidence(against_naive, vacancy=f"The champion cannot serve, since {fault}")
     incumbent = Bundle.load(shelf.path(champion["version"]), accelerate=True)

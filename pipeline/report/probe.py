@@ -52,7 +52,7 @@ def probe(outputs: Outputs, family: str) -> Probe:
 
     import torch
 
-    from pipeline.forecasting.predict import row_labels, with_future_rows
+    from pipeline.forecasting.predict import with_future_rows
     from pipeline.registry.bundle import Bundle
     from pipeline.training.devices import reproducibly
     from pipeline.training.windows import Windows
@@ -78,7 +78,7 @@ def probe(outputs: Outputs, family: str) -> Probe:
         scale=scaler.scale[position],
         past=past[0].numpy(),
         profile=windows.ahead(windows.profile, origins)[0, :, column].numpy().astype(float),
-        ahead=row_labels(padded, origin + np.arange(bundle.horizon)),
+        ahead=padded.index()[origin : origin + bundle.horizon],
     )
 
 

@@ -69,7 +69,8 @@ def _from_root(project: Project, path: str) -> str:
     if "://" in path:
         return path
     local = Path(os.path.normpath(Path(path).expanduser().absolute()))
-    return (local.relative_to(project.root) if local.is_relative_to(project.root) else local).as_posix()
+    text = (local.relative_to(project.root) if local.is_relative_to(project.root) else local).as_posix()
+    return f"./{text}" if catalog.lookup(text) else text
 
 
 def _fitted_lengths(table: Table, dataset: Dataset, given: dict[str, Any], name: str) -> dict[str, Any]:

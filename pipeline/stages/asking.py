@@ -4,8 +4,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from pipeline.config import catalog
 from pipeline.config.params import load_params
+from pipeline.config.source import Source
 from pipeline.data.reading import read_source
+from pipeline.data.reading.published import options_for
 from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.forecasting.predict import predict
@@ -19,9 +22,10 @@ def forecast_now(project: Project, shelf: Shelf, path: str | None) -> pd.DataFra
     bundle, version = production_bundle(shelf)
     if path is not None:
         source = load_params(project.params).dataset(shelf.dataset).source
-        table = read_source(
-            source.model_copy(update={"path": path, "sha256": None}), Path.cwd(), project.cache
-        )
+        entry = catalog.lookup(source.path)
+        options = (options_for(entry, source) if entry else source).model_dump()
+        options |= {"path": path, "sha256": None, "kind": bundle.data.kind}
+        table = read_source(Source.parse(options, ""), Path.cwd(), project.cache)
         return predict(bundle, table).assign(version=version)
     if not project.validated(shelf.dataset).exists():
         raise UserError(

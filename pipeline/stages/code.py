@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-import pipeline
 from pipeline.files import file_digest, fingerprint
 
-_PACKAGE = Path(pipeline.__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 # These import every network. A training depends on its own alone.
 _TABLES = ("pipeline", "pipeline.models")
 

@@ -71,6 +71,12 @@ def test_fresh_rows_are_masked_by_the_datasets_ranges():
     assert predict(bundle, table_of(frame))["forecast"][0] == pytest.approx(frame.iloc[-2, 0])
 
 
+def test_bands_stay_inside_the_datasets_ranges():
+    frame = waves(noise=1)
+    forecast = predict(bundle_of(frame, validation={"ranges": {"a": {"min": 4}}}), table_of(frame))
+    assert forecast["lo_95"][:6].min() == 4
+
+
 def test_forecasts_cross_a_clock_change_in_the_users_zone():
     frame = waves().set_axis(pd.date_range(end="2024-10-27 00:00", periods=600, freq="h", tz="Europe/Berlin"))
     forecast = predict(bundle_of(frame), table_of(frame.tz_convert("UTC").asfreq("h")))

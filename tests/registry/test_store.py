@@ -63,9 +63,9 @@ def test_rollback_walks_back_and_says_when_it_cannot(shelf, bundles):
 
 def test_pruning_spares_aliases_and_the_rollback_target_and_reuses_no_number(shelf, bundles):
     with shelf.changing() as index:
-        index.aliases["staging"] = [shelf.register(index, bundle, {}) for bundle in bundles[2:5]][0][
-            "version"
-        ]
+        for bundle in bundles[2:5]:
+            shelf.register(index, bundle, {})
+        index.aliases["staging"] = 3
         index.prune(1)
     assert state(shelf) == ([1, 2, 3, 5], 2) and not shelf.path(4).exists()
     release(shelf, bundles[3], keep=1)

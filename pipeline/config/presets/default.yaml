@@ -3,3 +3,4 @@ naive: {all: {profile: none}}
 seasonal_naive: {all: {profile: none}}
 dlinear: {all: {learning_rate: 0.005}}
 timemixer: {all: {learning_rate: 0.01}}
+mr_transformer: {all: {learning_rate: 0.002}}

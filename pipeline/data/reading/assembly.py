@@ -53,8 +53,23 @@ def assemble(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Table:
         records = _without_sum_row(records.in_order(), notes)
     if grid is None and (options.frequency or options.timezone):
         notes.append("The data has no dates, so --frequency and --timezone have no effect.")
-    table = _laid_out(records, grid, kind, _names(ids, columns), options, notes)
+    table = _numbered(_laid_out(records, grid, kind, _names(ids, columns), options, notes), timing)
     return _trimmed(table) if kind == "independent" and (not ids.columns or len(columns) > 1) else table
+
+
+def _numbering(steps: np.ndarray) -> tuple[float, float]:
+    """The first number of a column that counts steps, and the usual distance between two."""
+    gaps = np.diff(np.unique(steps))
+    return steps.min(), np.quantile(gaps, 0.5, method="lower") if len(gaps) else 1
+
+
+def _numbered(table: Table, timing: Timing) -> Table:
+    """The table with the user's own numbers for its rows if they are whole, and otherwise with none."""
+    if table.steps is not None and timing.steps is not None:
+        first, stride = _numbering(timing.steps)
+        if first % 1 == 0 and stride % 1 == 0 and np.abs(timing.steps).max() < 2**53:
+            return replace(table, steps=int(first) + int(stride) * table.steps, stride=int(stride))
+    return replace(table, steps=None)
 
 
 def _ticks(sheet: Sheet, timing: Timing, notes: list[str]) -> np.ndarray | None:
@@ -62,8 +77,8 @@ def _ticks(sheet: Sheet, timing: Timing, notes: list[str]) -> np.ndarray | None:
         return timing.stamps.wall.astype("int64")
     if timing.steps is None:
         return None
-    gaps = np.diff(np.unique(timing.steps))
-    steps = (timing.steps - timing.steps.min()) / (np.quantile(gaps, 0.5, method="lower") if len(gaps) else 1)
+    first, stride = _numbering(timing.steps)
+    steps = (timing.steps - first) / stride
     between = (np.abs(steps - steps.round()) > 0.25) | (steps > 2**53)
     if between.any():
         raise UserError(
@@ -175,9 +190,9 @@ def _laid_out(
         for column in range(width):
             values[rows, records.series * width + column] = records.values[:, column]
     bounds = np.r_[0, np.cumsum(lengths[parts])]
-    if grid is None:
-        return Table(kind, names, values, bounds, None, None, notes)
     slots = np.arange(bounds[-1]) + np.repeat(starts[parts] - bounds[:-1], lengths[parts])
+    if grid is None:
+        return Table(kind, names, values, bounds, None, None, notes, slots)
     times = grid.times(slots, parts.repeat(lengths[parts]))
     return Table(kind, names, values, bounds, times, grid.alias(times), notes)
 
@@ -209,9 +224,7 @@ def _trimmed(table: Table) -> Table:
 
 
 def _with_rows(table: Table, keep: np.ndarray) -> Table:
-    bounds = np.unique(np.r_[0, np.cumsum(keep)][table.bounds])
-    times = None if table.times is None else table.times[keep]
-    return replace(table, values=table.values[keep], bounds=bounds, times=times)
+    return table.take(keep, np.unique(np.r_[0, np.cumsum(keep)][table.bounds]))
 
 
 def without_empty_variables(table: Table, label: str) -> Table:

@@ -41,10 +41,9 @@ def _arrow(column: pd.Series) -> pa.Array:
 def to_frame(table: Table) -> pd.DataFrame:
     """Aligned variables as columns under a time index; independent series as `unique_id`, `ds` and `y`."""
     if table.kind == "aligned":
-        return pd.DataFrame(table.values, index=table.times, columns=table.names)
-    lengths = np.diff(table.bounds)
-    steps = np.arange(len(table.values)) - np.repeat(table.bounds[:-1], lengths)
-    ids, times = pd.Index(table.names).repeat(lengths), steps if table.times is None else table.times
-    frame = pd.DataFrame({"unique_id": ids, "ds": times, "y": table.values[:, 0]})
+        index = table.times if table.steps is None else table.index().rename("ds")
+        return pd.DataFrame(table.values, index=index, columns=table.names)
+    ids = pd.Index(table.names).repeat(np.diff(table.bounds))
+    frame = pd.DataFrame({"unique_id": ids, "ds": table.index(), "y": table.values[:, 0]})
     frame.attrs[INDEPENDENT] = True  # series that happen to share a period would be read back as aligned
     return frame

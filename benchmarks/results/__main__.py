@@ -1,0 +1,74 @@
+"""Train what datasets.yaml lists through the pipeline, and write docs/results.md. Run as `make results`."""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from jinja2 import StrictUndefined, Template
+
+from benchmarks.machine import processor
+from pipeline.config.editing import editing
+from pipeline.config.params import read_yaml
+from pipeline.config.training import Training
+from pipeline.cores import cores
+from pipeline.files import write_text
+from pipeline.project import Project
+from pipeline.report.results import Row, leaderboard
+from pipeline.scaffold import create_project
+from pipeline.stages.slots import gpus
+
+HERE = Path(__file__).parent
+LONG_TERM = {"etth1": "ETTh1", "ettm1": "ETTm1", "weather": "Weather", "exchange": "Exchange"}
+
+
+def train(project: Project, datasets: dict[str, Any]) -> None:
+    if not project.params.exists():
+        create_project(project.root, empty=False)
+    with editing(project.params) as content:
+        content["defaults"]["tracking"]["mode"] = "disabled"
+        content["datasets"].update(datasets)
+    subprocess.run([sys.executable, "-m", "pipeline.cli", "run"], cwd=project.root, check=True)
+
+
+def figure(ours: float | None, published: float | None = None) -> str:
+    if ours is None:
+        return "failed"
+    beside = "" if published is None else f" ({published:.3f}){' ▼' * (round(ours, 3) > published)}"
+    return f"{ours:.3f}{beside}"
+
+
+def render(project: Project, datasets: dict[str, Any]) -> str:
+    def rows(dataset: str, **wanted: Any) -> list[Row]:
+        return [row for row in leaderboard(project, dataset) if wanted.items() <= row.items()]
+
+    template = Template((HERE / "page.md.j2").read_text("utf-8"), trim_blocks=True, undefined=StrictUndefined)
+    return template.render(
+        rows=rows,
+        figure=figure,
+        mean=lambda own: None if any(row["mse"] is None for row in own) else fmean(row["mse"] for row in own),
+        seconds=lambda own: f"{sum(row['train_seconds'] or 0 for row in own):.0f} s",
+        datasets=datasets,
+        published=read_yaml(HERE / "published.yaml"),
+        long_term=LONG_TERM,
+        seed=Training().seed,
+        hardware=f"{cores()} cores of {processor()}" + f" with {len(gpus())} GPUs" * bool(gpus()),
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--project", type=Path, default=Path(".nightcast/results"), help="where the runs are kept"
+    )
+    parser.add_argument("--output", type=Path, default=Path("docs/results.md"))
+    arguments = parser.parse_args()
+    project, datasets = Project(arguments.project.resolve()), read_yaml(HERE / "datasets.yaml")
+    train(project, datasets)
+    write_text(arguments.output, render(project, datasets))
+
+
+if __name__ == "__main__":
+    main()

@@ -24,12 +24,17 @@ HERE = Path(__file__).parent
 LONG_TERM = {"etth1": "ETTh1", "ettm1": "ETTm1", "weather": "Weather", "exchange": "Exchange"}
 
 
-def train(project: Project, datasets: dict[str, Any]) -> None:
+def train(project: Project, name: str, dataset: dict[str, Any] | None) -> None:
+    """Each dataset has a project with its own models alone, since every further stage costs DVC time."""
     if not project.params.exists():
         create_project(project.root, empty=False)
     with editing(project.params) as content:
         content["defaults"]["tracking"]["mode"] = "disabled"
-        content["datasets"].update(datasets)
+        if dataset:
+            content["datasets"], content["models"] = (
+                {name: dataset},
+                {model: {} for model in dataset["models"]},
+            )
     subprocess.run([sys.executable, "-m", "pipeline.cli", "run"], cwd=project.root, check=True)
 
 
@@ -40,9 +45,9 @@ def figure(ours: float | None, published: float | None = None) -> str:
     return f"{ours:.3f}{beside}"
 
 
-def render(project: Project, datasets: dict[str, Any]) -> str:
+def render(folder: Path, datasets: dict[str, Any]) -> str:
     def rows(dataset: str, **wanted: Any) -> list[Row]:
-        return [row for row in leaderboard(project, dataset) if wanted.items() <= row.items()]
+        return [row for row in leaderboard(Project(folder / dataset)) if wanted.items() <= row.items()]
 
     template = Template((HERE / "page.md.j2").read_text("utf-8"), trim_blocks=True, undefined=StrictUndefined)
     return template.render(
@@ -59,15 +64,18 @@ def render(project: Project, datasets: dict[str, Any]) -> str:
 
 
 def main() -> None:
+    datasets = read_yaml(HERE / "datasets.yaml")
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path(".nightcast/results"), help="where runs are kept")
     parser.add_argument(
-        "--project", type=Path, default=Path(".nightcast/results"), help="where the runs are kept"
+        "--only", nargs="*", choices=datasets, help="train no others, and keep their last runs"
     )
-    parser.add_argument("--output", type=Path, default=Path("docs/results.md"))
     arguments = parser.parse_args()
-    project, datasets = Project(arguments.project.resolve()), read_yaml(HERE / "datasets.yaml")
-    train(project, datasets)
-    write_text(arguments.output, render(project, datasets))
+    folder = arguments.folder.resolve()
+    for name in datasets if arguments.only is None else arguments.only:
+        train(Project(folder / name), name, datasets[name])
+    if all(leaderboard(Project(folder / name)) for name in datasets):
+        write_text(HERE.parents[1] / "docs/results.md", render(folder, datasets))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
-# The runs behind docs/results.md, as entries of params.yaml. The sample joins them from the template.
+# The runs behind docs/results.md, as entries of params.yaml. The sample is as `nightcast init` sets it up.
+sample:
 etth1:
   source: ETTh1
   models: &all [naive, ridge, dlinear, timesmr_patch, timesmr_down, timemixer, timepro, unimixer, mr_transformer, ensemble]

@@ -39,6 +39,12 @@ class Training(Settings):
     profile: Literal["auto", "none", "season", "week"] = Field(
         "auto", description="A mean seasonal profile to take out first; `auto` lets validation error decide."
     )
+    reversion: float = Field(
+        0.5,
+        ge=0,
+        le=1,
+        description="The share of a fitted pull towards the training mean to apply; 0 for none.",
+    )
     calendar_features: Literal["repeating", "all", "none"] = Field(
         "repeating", description="`repeating` keeps only the cycles that training sees several times."
     )

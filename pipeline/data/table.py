@@ -62,6 +62,11 @@ class Table:
         """Which stretch of `bounds` each row lies in."""
         return np.searchsorted(self.bounds, rows, side="right") - 1
 
+    def past(self, origins: np.ndarray, lookback: int) -> np.ndarray:
+        """(B, L, C): the rows before each origin. A series that is too short repeats its first."""
+        first = self.bounds[self.part_of(origins)]
+        return self.values[np.maximum(origins[:, None] + np.arange(-lookback, 0), first[:, None])]
+
     def index(self) -> pd.Index:
         """Each row's `ds`: its time, or else the user's number for it, or else its position in its series."""
         if self.times is not None:

@@ -25,9 +25,7 @@ _UPPER_EDGES = 2 ** ((np.arange(_BINS) + 1) * _OCTAVES / _BINS - _OCTAVES / 2)
 
 def spread(truth: Truth, origins: np.ndarray, lookback: int) -> np.ndarray:
     """(B, 1, C): the standard deviation of each window's past, plus a floor for windows that are flat."""
-    first = truth.table.bounds[truth.table.part_of(origins)]
-    rows = np.maximum(origins[:, None] + np.arange(-lookback, 0), first[:, None])
-    return truth.table.values[rows].std(1, keepdims=True) + _SPREAD_FLOOR
+    return truth.table.past(origins, lookback).std(1, keepdims=True) + _SPREAD_FLOOR
 
 
 def calibrate(truth: Truth, forecasts: Forecasts, origins: np.ndarray, lookback: int) -> np.ndarray:

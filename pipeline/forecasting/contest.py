@@ -47,6 +47,8 @@ def hold_contest(prepared: Prepared, runs: dict[str, list[Fitted]], with_ensembl
 
 def _is_last_value(fitted: Fitted) -> bool:
     members = [member for _, member in fitted.bundle.members]
+    if any(member.reversion is not None for member in members):
+        return False
     return all(member.spec.architecture == "naive" and member.framing.profile is None for member in members)
 
 

@@ -17,6 +17,7 @@ from pipeline.evaluation.intervals import calibrate
 from pipeline.evaluation.metrics import score, truth_of
 from pipeline.evaluation.selection import ensemble_weights
 from pipeline.files import read_json, write_json
+from pipeline.forecasting.reversion import with_reversion
 from pipeline.registry.bundle import Bundle
 from pipeline.registry.card import DataCard
 from pipeline.training.devices import choose_device, reproducibly
@@ -63,6 +64,7 @@ def fit(
     with reproducibly(choose_device(spec.training.device), spec.training.threads):
         started = time.perf_counter()
         member, history = fit_member(prepared, spec, name, observer or Observer(), checkpoint)
+        member = with_reversion(prepared, member)
         # A resumed run's earlier epochs count too.
         seconds = max(time.perf_counter() - started, sum(epoch["seconds"] for epoch in history))
         return _finish(prepared, spec.model, [(1.0, member)], history, seconds)
@@ -78,7 +80,7 @@ def fit_naive(prepared: Prepared, horizon: int, lookback: int, name: str) -> Fit
         lookback=lookback,
         groups="sqrt",
         network={},
-        training=Training(profile="none"),
+        training=Training(profile="none", reversion=0),
     )
     return fit(prepared, spec, name)
 

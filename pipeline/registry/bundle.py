@@ -62,8 +62,9 @@ class Bundle:
         tensors = {"widths": torch.from_numpy(self.widths)}
         for i, (_, member) in enumerate(self.members):
             tensors |= {f"{i}.network.{name}": value for name, value in member.network.state_dict().items()}
-            if member.framing.profile is not None:
-                tensors[f"{i}.profile"] = torch.from_numpy(member.framing.profile)
+            for name, array in (("profile", member.framing.profile), ("reversion", member.reversion)):
+                if array is not None:
+                    tensors[f"{i}.{name}"] = torch.from_numpy(array)
         weights = save({name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()})
         manifest = {
             "format": FORMAT,
@@ -106,8 +107,10 @@ def _member(entry: dict[str, Any], tensors: dict[str, torch.Tensor], prefix: str
         shape = replace(shape, groups=tuple(map(tuple, entry["shape"]["groups"])))
     network, own = build_network(spec, shape), f"{prefix}network."
     network.load_state_dict({k.removeprefix(own): value for k, value in tensors.items() if k.startswith(own)})
-    profile = tensors[f"{prefix}profile"].numpy() if f"{prefix}profile" in tensors else None
-    device = choose_device("auto" if accelerate and spec.training.device != "cpu" else "cpu")
-    return Member(
-        spec, Framing(shape.lookback, shape.horizon, entry["calendar"], profile), network.to(device)
+    profile, reversion = (
+        tensors[prefix + name].numpy() if prefix + name in tensors else None
+        for name in ("profile", "reversion")
     )
+    device = choose_device("auto" if accelerate and spec.training.device != "cpu" else "cpu")
+    framing = Framing(shape.lookback, shape.horizon, entry["calendar"], profile)
+    return Member(spec, framing, network.to(device), reversion)

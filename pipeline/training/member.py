@@ -33,6 +33,8 @@ class Member:
     spec: RunSpec
     framing: Framing
     network: Network
+    reversion: np.ndarray | None = None
+    """(H, C): times the window's mean, what is added to the network's forecast."""
 
     def on(self, table: Table) -> Callable[[np.ndarray], np.ndarray]:
         """A function from origins to forecasts (B, H, C) of this standardised table."""
@@ -46,9 +48,18 @@ class Member:
                     self.network(*windows.inputs(batch)) + windows.ahead(windows.profile, batch)
                     for batch in windows.batches(origins)
                 ]
-            return torch.cat(parts).cpu().numpy()
+            forecasts = torch.cat(parts).cpu().numpy()
+            if self.reversion is not None:
+                forecasts += self.reversion * window_means(table, origins, self.framing.lookback)
+            return forecasts
 
         return forecast
+
+
+def window_means(table: Table, origins: np.ndarray, lookback: int) -> np.ndarray:
+    """(B, 1, C): how far each window lies from the training mean."""
+    parts = np.array_split(origins, -(-len(origins) // 256))
+    return np.concatenate([table.past(part, lookback).mean(1, keepdims=True) for part in parts])
 
 
 def build_network(spec: RunSpec, shape: Shape) -> Network:

@@ -14,7 +14,7 @@ Layers = list[tuple[str, dict[str, Any]]]
 """Settings with the dotted key that they were written under, the strongest last."""
 
 # The only training settings that bear on a network with no gradient descent.
-_CLOSED_FORM_KEYS = ("profile", "threads")
+_CLOSED_FORM_KEYS = ("profile", "reversion", "threads")
 
 
 def resolve(params: Params, name: str, problem: Problem, model: str) -> list[RunSpec]:

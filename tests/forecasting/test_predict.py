@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 from pipeline.errors import UserError
 from pipeline.forecasting.backtest import backtest
@@ -22,6 +23,15 @@ def test_a_forecast_continues_the_cycle_in_the_users_units_inside_ordered_bands(
     assert wide.index.equals(frame.index[600:])
     np.testing.assert_allclose(wide, frame[600:], rtol=0.01)
     assert (np.diff(forecast[["lo_95", "lo_80", "forecast", "hi_80", "hi_95"]]) > 0).all()
+
+
+@pytest.mark.parametrize(("memory", "reverts"), [(0.9, True), (1.0, False)])
+def test_forecasts_revert_to_the_mean_only_where_validation_shows_it(tmp_path, memory, reverts):
+    noise = np.random.default_rng(0).normal(size=(4000, 3))
+    frame = pd.DataFrame(lfilter([1], [1, -memory], noise, axis=0), columns=list("abc"))
+    bundle_of(frame).save(tmp_path / "bundle")
+    reversion = Bundle.load(tmp_path / "bundle").members[0][1].reversion
+    assert (reversion is not None and reversion.max() < 0) == reverts
 
 
 def test_a_saved_ensemble_forecasts_the_same_after_loading(tmp_path):

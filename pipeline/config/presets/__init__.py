@@ -12,6 +12,7 @@ _PUBLISHED = {
     "spectral": 0.0,
     "averaging": 0.0,
     "profile": "none",
+    "reversion": 0.0,
     "calendar_features": "all",
     "steps_per_epoch": None,
 }

@@ -147,10 +147,7 @@ mr_transformer:
     schedule: halving
     patience: 3
     calendar_features: repeating
-  ETTh1: &mr_hourly
-    by_horizon:
-      24: {lookback: 48}
-      48: {lookback: 48, dropout: 0.25}
+  ETTh1: &mr_hourly {token_steps: 4, shortcut: true}
   ETTh2: *mr_hourly
   ETTm1: &mr_quarter_hours {kernel: 32}
   ETTm2: *mr_quarter_hours

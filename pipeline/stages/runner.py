@@ -156,6 +156,10 @@ class Run:
 
     def _attempt(self, stage: Stage, forced: bool) -> Outcome:
         try:
+            if stage.kind == "forecast" and not self.project.decisions(str(stage.dataset)).exists():
+                raise UserError(
+                    f"{stage.dataset} has not been trained here. Use `nightcast run` or `dvc pull`."
+                )
             if self.trainer and stage.kind == "train":
                 self.trainer(stage, forced)
                 forced = False

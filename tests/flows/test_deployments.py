@@ -1,7 +1,7 @@
 import os
 import signal
 import socket
-from datetime import UTC, datetime, timedelta
+from contextlib import contextmanager
 
 import httpx
 import pytest
@@ -36,16 +36,24 @@ def test_a_schedule_that_cannot_start_says_why(tmp_path, cron, timezone, message
 
 @pytest.fixture
 def site(tmp_path):
-    """A trained project, a free port, and the environment of a client of a server on that port."""
-    project, port = make_project(tmp_path / "project"), free_port()
+    """A trained project, a free port, and the environment of a client of a server on that port.
+
+    Its gate is strict, so that only a request moves `production`.
+    """
+    project, port = make_project(tmp_path / "project", promotion={"min_improvement": 0.5}), free_port()
     run_stages(project)
     api = f"http://127.0.0.1:{port}/api"
     return project, port, os.environ | {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_API_URL": api}
 
 
-def ended_runs(env):
-    wanted = {"flow_runs": {"state": {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED"]}}}}
-    return httpx.post(f"{env['PREFECT_API_URL']}/flow_runs/filter", json=wanted, timeout=120).json()
+def ask(env, method, path, **more):
+    return httpx.request(method, f"{env['PREFECT_API_URL']}/{path}", timeout=120, **more)
+
+
+def runs(env, *states):
+    return ask(
+        env, "POST", "flow_runs/filter", json={"flow_runs": {"state": {"type": {"any_": states}}}}
+    ).json()
 
 
 def run_deployment(project, env, name, *parameters):
@@ -62,11 +70,12 @@ def test_a_worker_retrains_on_new_rows_by_cron_then_promotes_and_rolls_back_on_r
     with running(tmp_path / "server", *server, env=env):
         eventually(lambda: listens(port))
         command(project.root, "prefect", "work-pool", "create", "nightcast", "--type", "process", env=env)
-        soon = datetime.now(UTC) + timedelta(minutes=2)
-        file.write_text(file.read_text().replace("0 2 * * *", f"{soon.minute} {soon.hour} * * *"))
+        file.write_text(file.read_text().replace("0 2 * * *", "* * * * *"))
         command(project.root, "prefect", "--no-prompt", "deploy", "--all", env=env)
         with running(tmp_path / "worker", "prefect", "worker", "start", "--pool", "nightcast", env=env):
-            [night] = eventually(lambda: ended_runs(env))
+            [night] = eventually(lambda: runs(env, "RUNNING"))
+            ask(env, "POST", f"deployments/{night['deployment_id']}/pause_deployment").raise_for_status()
+            night = eventually(lambda: runs(env, "COMPLETED", "FAILED", "CRASHED"))[0]
             assert (night["state_type"], night["auto_scheduled"]) == ("COMPLETED", True)
             first, second = shelf.read().versions
             assert second["trained_until"] > first["trained_until"]
@@ -77,20 +86,33 @@ def test_a_worker_retrains_on_new_rows_by_cron_then_promotes_and_rolls_back_on_r
             assert shelf.read().aliases["production"] == 1
 
 
-@pytest.mark.slow
-def test_schedule_serves_the_deployments_and_stops_its_server(site):
-    project, port, env = site
+@contextmanager
+def scheduling(project, port, env, cron):
+    """`nightcast schedule`, from when it serves this cron until it has been asked to stop."""
+
+    def is_serving():
+        assert process.poll() is None
+        nightly = ask(env, "GET", "deployments/name/retrain/nightly").json() if listens(port) else {}
+        active = [one["schedule"]["cron"] for one in nightly.get("schedules", []) if one["active"]]
+        return active == [cron] and not nightly["paused"] and nightly["status"] == "READY"
+
     own = {name: value for name, value in env.items() if name != "PREFECT_API_URL"}
-    arguments = ["pipeline.cli", "schedule", "--port", str(port), "--cron", "0 0 1 1 *"]
-    with running(project.root, *arguments, env=own) as process:
-        eventually(lambda: process.poll() is not None or listens(port))
-        url = f"{env['PREFECT_API_URL']}/deployments"
-        eventually(lambda: httpx.get(f"{url}/name/rollback/on-demand", timeout=120).is_success)
-        [schedule] = httpx.get(f"{url}/name/retrain/nightly", timeout=120).json()["schedules"]
-        assert (schedule["schedule"]["cron"], schedule["active"]) == ("0 0 1 1 *", True)
-        run_deployment(project, env, "promote/on-demand", "dataset=shop", "alias=staging", "reason=Served")
-        assert Shelf(project.registry, "shop", 6).read().history[-1]["reason"] == "Served"
+    with running(
+        project.root, "pipeline.cli", "schedule", "--port", str(port), "--cron", cron, env=own
+    ) as process:
+        eventually(is_serving)
+        yield
         process.send_signal(signal.SIGTERM)
         process.wait(300)
+
+
+@pytest.mark.slow
+def test_schedule_serves_the_deployments_stops_its_server_and_resumes_when_started_again(site):
+    project, port, env = site
+    with scheduling(project, port, env, "0 0 1 1 *"):
+        run_deployment(project, env, "promote/on-demand", "dataset=shop", "alias=staging", "reason=Served")
+        assert Shelf(project.registry, "shop", 6).read().history[-1]["reason"] == "Served"
     assert not listens(port)
+    with scheduling(project, port, env, "0 0 2 1 *"):
+        assert eventually(lambda: runs(env, "SCHEDULED"))[0]["expected_start_time"][5:10] == "01-02"
     assert "Traceback" not in (project.root / "process.log").read_text()

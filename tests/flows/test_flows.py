@@ -184,6 +184,13 @@ def test_a_wrong_parameter_is_named_before_anything_runs(tmp_path, client, param
     assert not project.plan.exists()
 
 
+def test_the_forecast_flow_names_a_dataset_that_was_never_trained(tmp_path, client, monkeypatch):
+    run_stages(make_project(tmp_path), until="plan")
+    monkeypatch.setattr(Run, "_reproduce", lambda *arguments: Outcome("ran"))
+    with pytest.raises(UserError, match="shop has not been trained here"):
+        flows.forecast(project=str(tmp_path))
+
+
 @pytest.mark.slow
 def test_the_forecast_flow_reads_new_rows_and_trains_nothing(project, client):
     flows.promote("my_shop", project=str(project.root))

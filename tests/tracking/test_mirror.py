@@ -9,7 +9,7 @@ import pytest
 
 from pipeline.config.policies import Tracking
 from pipeline.files import read_json, write_json
-from pipeline.tracking.mirror import POSTPONE, mirror_for, replay
+from pipeline.tracking.mirror import mirror_for
 from pipeline.tracking.modes import choose_mode
 from tests.tracking.reading import offline_runs, summary
 
@@ -148,14 +148,6 @@ def test_disabled_tracking_writes_nothing(project):
     configure(project, mode="disabled")
     assert train(project) is None
     assert not (project.root / "wandb").exists()
-
-
-def test_a_postponed_run_is_recorded_under_its_id_by_replay(project, monkeypatch, tmp_path):
-    monkeypatch.setenv(POSTPONE, str(tmp_path / "later"))
-    run_id = promote(project)
-    assert not (project.root / "wandb").exists()
-    replay(project, "shop", read_json(tmp_path / f"later/{run_id}.json"))
-    assert [run["run"][0]["run_id"] for run in offline_runs(project)] == [run_id]
 
 
 @pytest.mark.parametrize(

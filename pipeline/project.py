@@ -52,6 +52,18 @@ class Project:
     def cache(self) -> Path:
         return self.scratch / "cache"
 
+    @property
+    def faults(self) -> Path:
+        """Why datasets stopped in the latest run. `plan` empties it, and a stage that fails again refills it."""
+        return self.scratch / "faults"
+
+    def fault(self, dataset: str) -> Path:
+        return self.faults / f"{dataset}.txt"
+
+    def refusal(self, dataset: str) -> Path:
+        """The Great Expectations result that stopped the dataset."""
+        return self.faults / f"{dataset}.json"
+
     def spec(self, dataset: str, part: str) -> Path:
         """`part` is `source`, `rules`, `dataset`, `contest` or `models/NAME`."""
         return self.plan / dataset / f"{part}.json"

@@ -12,6 +12,11 @@ ettm1:
 weather:
   source: Weather
   models: *some
+etth1_float32:
+  source: ETTh1
+  horizons: [96]
+  training: {precision: float32}
+  models: [dlinear, timesmr_patch, timesmr_down, timemixer, timepro, unimixer, mr_transformer]
 etth1_paper:
   source: ETTh1
   preset: paper

@@ -83,7 +83,7 @@ def add(
     if steps and not all(step.isdecimal() for step in steps):
         raise UserError(f"--horizons takes whole numbers, such as 24,48, not {horizons!r}.")
     given = {
-        "horizons": steps and [int(step) for step in steps],
+        "horizons": [int(step) for step in steps or ()],
         "lookback": lookback,
         "targets": _items(targets),
         "models": _items(models),

@@ -33,8 +33,7 @@ def run(
 
     project = Project.find()
     finished = run_and_watch(project, Request(datasets or (), jobs, force=["train"] * force))
-    failed = {name.partition("@")[2].partition("-")[0] for name in finished.failures()}
-    if succeeded := [name for name in datasets or project.planned_datasets() if name not in failed]:
+    if succeeded := [name for name in datasets or project.planned_datasets() if not finished.failures(name)]:
         show_summary(project, succeeded)
     exit_on_failure(finished)
 

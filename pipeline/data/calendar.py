@@ -70,7 +70,7 @@ def mean_profiles(table: Table, observed: np.ndarray, rows: int, season: int) ->
     periods = {"season": season}
     if step_of(table.frequency) * season == DAY:
         periods["week"] = 7 * season
-    profiles = {}
+    profiles: dict[str, np.ndarray] = {}
     for name, period in periods.items():
         if rows >= _LEAST_CYCLES * period:
             phase = phases(table, period)[:rows]

@@ -125,9 +125,8 @@ def prepare(table: Table, problem: Problem, name: str) -> Prepared:
         limits=masking_limits(problem.validation, table.names),
         fingerprint=table.fingerprint(),
     )
-    any_target = prepared.scored.any(1)
     for part, split in enumerate(splits.SPLITS):
-        if not any_target[_before(table, edges[:, part + 1]) & ~_before(table, edges[:, part])].any():
+        if not prepared.scored[_before(table, edges[:, part + 1]) & ~_before(table, edges[:, part])].any():
             raise UserError(
                 f"{name} has no observed value of any target in its {split} rows. "
                 f"Check the source, or set datasets.{name}.split."

@@ -49,7 +49,8 @@ class Validation:
 
 
 def validate(table: Table, rules: Rules) -> Validation:
-    findings, results = [], []
+    findings: list[Finding] = []
+    results: list[dict[str, Any]] = []
     if rules.columns.names:
         table, findings, results = _check_columns(table, rules.columns.names, rules.columns.action)
     if any(finding.action == "stop" for finding in findings):

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import asdict, dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ class Bundle:
     def on(self, table: Table) -> Forecasts:
         """Forecasts of a table that is standardised with this bundle's scaler."""
         parts = [(weight, member.on(table)) for weight, member in self.members]
-        return lambda origins: sum(weight * forecasts(origins) for weight, forecasts in parts)
+        return lambda origins: reduce(np.add, (weight * forecasts(origins) for weight, forecasts in parts))
 
     def read(self, table: Table) -> tuple[Truth, Forecasts, Scaler]:
         """Standardise a conforming table in the user's units, and forecast it on that scale."""

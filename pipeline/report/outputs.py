@@ -113,7 +113,7 @@ class Outputs:
     @cached_property
     def refusal(self) -> dict[str, Any] | None:
         """The result of the latest validation, if that stopped the dataset."""
-        file = self.project.scratch / "refused" / f"{self.name}.json"
+        file = self.project.refusal(self.name)
         return read_json(file) if file.exists() else None
 
     @cached_property

@@ -58,7 +58,8 @@ def _is_ours(node: Any) -> bool:
 
 
 def _describe(project: Project, node: Any, stale: bool) -> Stage:
-    kind, dataset, model = (*node.cmd.split()[3:], None, None)[:3]
+    words: list[Any] = [*node.cmd.split()[3:], None, None]
+    kind, dataset, model = words[:3]
     name = node.name
     if kind == "train" and not read_json(project.spec(dataset, f"models/{model}"))["runs"]:
         name, kind, model = f"unlisted@{dataset}", "unlisted", None

@@ -16,6 +16,7 @@ REQUIRE_SOURCES = "NIGHTCAST_REQUIRE_SOURCES"
 
 
 def run(project: Project) -> None:
+    remove(project.faults)
     package = package_fingerprint()
     specs = _remembered_specs(project, package)
     for name in specs["index.json"]["datasets"]:
@@ -65,7 +66,11 @@ def _specs(project: Project, package: str) -> dict[str, Any]:
             specs[f"{name}/models/{model}.json"] = spec
         for file, content, stages in (
             ("source", {"source": settings["source"]}, ["ingest"]),
-            ("rules", {"rules": settings["validation"]}, ["validate"]),
+            (
+                "rules",
+                {key: settings[key] for key in ("validation", "split", "lookback", "horizons")},
+                ["validate"],
+            ),
             ("dataset", {"dataset": settings}, ["prepare", "forecast"]),
             ("contest", contest, ["evaluate"]),
         ):

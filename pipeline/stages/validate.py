@@ -1,6 +1,8 @@
 """validate: the ingested table -> the table that may be used, and the Great Expectations result."""
 
+from pipeline.config.dataset import Split
 from pipeline.config.rules import Rules
+from pipeline.data.splits import require_windows, split_edges
 from pipeline.data.table import Table
 from pipeline.data.validation import validate
 from pipeline.errors import NightcastError
@@ -10,9 +12,12 @@ from pipeline.stages import events
 
 
 def run(project: Project, dataset: str) -> None:
-    rules = Rules.model_validate(read_json(project.spec(dataset, "rules"))["rules"])
-    outcome = validate(Table.load(project.ingested(dataset)), rules)
-    refused = project.scratch / "refused" / f"{dataset}.json"
+    spec, table = read_json(project.spec(dataset, "rules")), Table.load(project.ingested(dataset))
+    # Checked here too, so that a file that was cut short never replaces the rows that forecasts start from.
+    edges = split_edges(table, Split.model_validate(spec["split"]))
+    require_windows(table, edges, spec["lookback"], max(spec["horizons"]), dataset)
+    outcome = validate(table, Rules.model_validate(spec["validation"]))
+    refused = project.refusal(dataset)
     if outcome.stops:
         write_json(refused, outcome.to_json())
         faults = " ".join(f"{stop.message} (rule validation.{stop.rule})." for stop in outcome.stops)

@@ -20,12 +20,12 @@ class Stepper:
         self.network, self.objective, self.settings = network, objective, settings
         self.device = objective.windows.device
         self.precision = choose_precision(settings.precision, self.device, network.gains_from_bf16)
-        self.weights = list(network.parameters())
+        self.weights: list[Tensor] = list(network.parameters())
         self.optimiser = torch.optim.AdamW(self.weights, weight_decay=settings.weight_decay, fused=True)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=self.precision == torch.float16)
         self.averaged = deepcopy(network).requires_grad_(False) if settings.averaging else network
         """The network to validate and keep."""
-        self.averages = list(self.averaged.parameters())
+        self.averages: list[Tensor] = list(self.averaged.parameters())
 
     def autocast(self) -> torch.autocast:
         mixed = self.precision != torch.float32

@@ -121,6 +121,8 @@ def test_bad_input_gives_one_message_and_leaves_production_alone(project, change
     (line,) = [line for line in errors.splitlines() if line.startswith("error:")]
     assert message in line and "Traceback" not in errors
     assert index.read_text() == before
+    if "source" in changes:
+        assert "The ingest stage failed" in project.report.read_text()
 
 
 def test_a_forecast_can_still_be_had_also_from_a_file_of_fresh_rows(project):

@@ -61,6 +61,13 @@ def test_a_champion_for_other_variables_gives_way(project, frame, words):
     assert event["action"] == "promote" and words in event["reason"]
 
 
+def test_a_file_that_was_cut_short_leaves_the_last_good_rows_to_forecast_from(project):
+    before = project.validated("waves").read_bytes()
+    with pytest.raises(NightcastError, match="has 20 rows"):
+        night(project, DATA[:20])
+    assert project.validated("waves").read_bytes() == before
+
+
 def test_staging_and_never_leave_production_alone(project):
     assert night(project, DATA, models=["ridge"], promotion={"mode": "never"}).next_version == 2
     assert night(project, DATA, promotion={"mode": "staging"}).aliases == {"staging": 2, "production": 1}

@@ -18,6 +18,9 @@ def alerts(outputs: Outputs) -> dict[str, Any]:
         stops = [one["message"] for one in outputs.refusal["findings"] if one["action"] == "stop"]
         older = " The results below come from the last data that passed." * outputs.has_results
         found.append({"kind": "refused", "text": f"The data failed validation: {'; '.join(stops)}.{older}"})
+    elif (fault := outputs.project.fault(outputs.name)).exists():
+        older = " Results below may be from an earlier run." * outputs.has_results
+        found.append({"kind": "failed", "text": fault.read_text(encoding="utf-8") + older})
     elif not outputs.has_results:
         text = (
             f"It stopped before its models were evaluated, or has not run. Try: nightcast run {outputs.name}"

@@ -1,0 +1,60 @@
+"""What a release stored opens in every later one. Never regenerate a fixture: a new format adds a folder."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from pipeline import load_production
+from pipeline.config.params import listed_models, load_params
+from pipeline.data.reading import to_frame
+from pipeline.data.table import Table
+from pipeline.errors import UserError
+from pipeline.forecasting.freshness import last_arrival
+from pipeline.forecasting.serving import issued_forecasts
+from pipeline.models import NETWORKS
+from pipeline.registry.bundle import Bundle
+from pipeline.registry.store import Shelf
+from pipeline.training.specs import resolve
+
+VERSIONS = sorted(Path(__file__).parent.glob("v[0-9]*"))
+
+
+@pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+@pytest.mark.parametrize("dataset", ["waves", "series"])
+def test_the_production_model_forecasts_what_it_issued(stored, dataset):
+    rows = to_frame(Table.load(stored / f"{dataset}.parquet"))
+    issued = next(issued_forecasts(Shelf(stored / "registry", dataset, 4)))
+    pd.testing.assert_frame_equal(load_production(dataset, 4, stored).predict(rows), issued, rtol=1e-4)
+    assert last_arrival(stored / "registry" / dataset)["added"] == 0
+
+
+def test_the_newest_fixture_holds_every_architecture():
+    bundle = Bundle.load(VERSIONS[-1] / "registry/waves/h4/v2")
+    assert {member.spec.architecture for _, member in bundle.members} == set(NETWORKS)
+
+
+def test_the_registry_can_still_roll_back(stored):
+    assert Shelf(stored / "registry", "waves", 4).rollback("test")["version"] == 1
+
+
+def test_the_projects_settings_still_resolve(stored):
+    params = load_params(stored / "params.yaml")
+    for name, dataset in params.datasets.items():
+        for model in set(listed_models(params, name)) - {"ensemble"}:
+            assert resolve(params, name, dataset, model)[0].horizon == 4
+
+
+@pytest.mark.parametrize("file", ["h4/index.json", "h4/v2/bundle.json", "arrival.json"])
+def test_a_file_from_a_newer_release_is_refused_by_name(stored, file):
+    path = stored / "registry/waves" / file
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 99}))
+    with pytest.raises(UserError, match=f"{path.name} has format version 99"):
+        load_production("waves", 4, stored)
+        last_arrival(stored / "registry/waves")

@@ -8,10 +8,10 @@ exchange:
   models: *all
 ettm1:
   source: ETTm1
-  models: &some [naive, ridge, timesmr_down, unimixer, ensemble]
+  models: [naive, ridge, timesmr_down, unimixer, ensemble]
 weather:
   source: Weather
-  models: *some
+  models: [naive, ridge, patchtst, timesmr_down, unimixer, ensemble]
 etth1_float32:
   source: ETTh1
   horizons: [96]

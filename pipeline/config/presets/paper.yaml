@@ -50,6 +50,7 @@ timemixer:
     schedule: one_cycle
     warmup: 0.2
     patience: 10
+    calendar_features: repeating
   ETTm2: {width: 32}
   Weather: {blocks: 3, epochs: 20}
   ECL: {blocks: 3, epochs: 20, batch_size: 32}

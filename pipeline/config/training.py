@@ -26,10 +26,12 @@ class Training(Settings):
     )
     warmup: float = Field(0.2, gt=0, lt=1, description="The share of steps before the one-cycle peak.")
     patience: PositiveInt = Field(3, description="Epochs without a better validation error before stopping.")
-    loss: Literal["mse", "mae", "huber", "smape"] = Field("huber", description="Missing targets are masked.")
+    loss: Literal["auto", "mse", "mae", "huber", "smape"] = Field(
+        "auto", description="`auto` is sMAPE for independent series that are positive, and otherwise Huber."
+    )
     huber_delta: PositiveFloat = Field(0.5, description="Where the Huber loss turns from square to linear.")
     spectral: float = Field(
-        0.5, ge=0, le=1, description="The loss's share that goes to the errors' spectrum."
+        0.5, ge=0, le=1, description="The loss's share that goes to the errors' spectrum; sMAPE has none."
     )
     weight_decay: NonNegativeFloat = Field(0.0, description="Decoupled weight decay.")
     clip: PositiveFloat | None = Field(None, description="The largest norm of the gradient.")

@@ -8,10 +8,10 @@ import numpy as np
 from pipeline.config.params import ENSEMBLE
 from pipeline.data.prepared import Prepared
 from pipeline.data.scaling import numbers
+from pipeline.evaluation.challenger import choose_challenger
 from pipeline.evaluation.intervals import coverage
 from pipeline.evaluation.metrics import score, truth_of
 from pipeline.evaluation.naive2 import naive2, owa
-from pipeline.evaluation.selection import choose_challenger
 from pipeline.evaluation.significance import compare, overlap
 from pipeline.forecasting.fitting import Fitted, fit_ensemble
 

@@ -12,10 +12,10 @@ from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec, Training
 from pipeline.data.prepared import Prepared
 from pipeline.data.splits import thinned
+from pipeline.evaluation.ensemble import ensemble_weights
 from pipeline.evaluation.errors import remembered
 from pipeline.evaluation.intervals import calibrate
 from pipeline.evaluation.metrics import score, truth_of
-from pipeline.evaluation.selection import ensemble_weights
 from pipeline.files import read_json, write_json
 from pipeline.forecasting.reversion import with_reversion
 from pipeline.registry.bundle import Bundle

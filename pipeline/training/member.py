@@ -24,6 +24,7 @@ from pipeline.training.windows import Framing, Windows
 # Neighbouring windows are nearly the same, so an even sample of this many series does for a choice.
 _SERIES_TO_VALIDATE = 6_000
 _SERIES_TO_SOLVE = 400_000
+_WINDOWS_OF_SERIES = 50_000
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,11 @@ def _origins(prepared: Prepared, spec: RunSpec) -> tuple[np.ndarray, np.ndarray]
             raise UserError(
                 f"no {split} window of {spec.model} has an observed target. Use a shorter lookback."
             )
+    if prepared.table.kind == "independent":
+        # Each series gives its latest windows, so that the distant past of a few long ones cannot fill the batches.
+        most = max(_WINDOWS_OF_SERIES // len(prepared.edges), 2 * spec.horizon)
+        parts = prepared.table.part_of(useful[0])
+        useful[0] = useful[0][np.searchsorted(parts, parts, side="right") - np.arange(len(parts)) <= most]
     return useful[0], thinned(useful[1], max(_SERIES_TO_VALIDATE // prepared.table.values.shape[1], 48))
 
 

@@ -14,8 +14,9 @@ class Objective:
     """Masked losses against the prepared series."""
 
     def __init__(self, prepared: Prepared, windows: Windows, settings: Training) -> None:
-        self.windows, self.loss, self.delta = windows, settings.loss, settings.huber_delta
-        self.spectral = settings.spectral
+        self.windows, self.delta = windows, settings.huber_delta
+        self.loss = _natural_loss(prepared) if settings.loss == "auto" else settings.loss
+        self.spectral = 0 if self.loss == "smape" else settings.spectral
         self.scored = torch.from_numpy(prepared.scored).to(windows.device)
         self.steps = torch.ones(windows.framing.horizon, 1, dtype=torch.bool, device=windows.device)
         self.steps[:-1] = not prepared.last_step_only
@@ -50,3 +51,17 @@ class Objective:
         # those keeps the level's large error from drowning the shape's (FreDF; Wang et al., 2025).
         spectrum = torch.fft.rfft((forecast - truth) * mask, dim=1, norm="ortho")
         return (1 - self.spectral) * total + self.spectral * spectrum.abs().sum()
+
+
+def _natural_loss(prepared: Prepared) -> str:
+    """A series that has grown tenfold has a spread that says little about its errors now, and a ratio does."""
+    table, scaler = prepared.table, prepared.scaler
+    if table.kind == "aligned":
+        return "huber"
+    # The margin keeps a zero from passing as positive after rounding to float32.
+    positive = table.values > table.expand(-scaler.mean / scaler.scale * (1 - 1e-5))
+    return (
+        "smape"
+        if positive[prepared.observed & prepared.rows_before("validation")[:, None]].all()
+        else "huber"
+    )

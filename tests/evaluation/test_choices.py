@@ -3,9 +3,10 @@ import pytest
 from scipy.stats import wilcoxon
 
 from pipeline.evaluation import intervals
+from pipeline.evaluation.challenger import choose_challenger
+from pipeline.evaluation.ensemble import ensemble_weights
 from pipeline.evaluation.metrics import truth_of
 from pipeline.evaluation.ranking import average_ranks
-from pipeline.evaluation.selection import choose_challenger, ensemble_weights
 from tests.making import prepared_from, waves
 
 
@@ -27,6 +28,15 @@ def test_the_last_value_stays_the_challenger_unless_it_is_beaten_soundly():
     assert winner(naive + 3 * (noise - noise.mean()) - 0.05) == "naive"
     assert winner(naive + 0.1 * noise - 0.05) == "net"
     assert choose_challenger({"naive": naive[:5], "net": naive[:5] / 2}, "naive", 24)[0] == "net"
+
+
+@pytest.mark.parametrize(("typical", "winner"), [(9.5, "naive"), (7.0, "best")])
+def test_on_a_single_episode_the_typical_model_must_beat_the_last_value_too(typical, winner):
+    errors = {"naive": 10.0, "best": 5.0, "typical": typical, "worst": 11.0}
+    assert (
+        choose_challenger({model: np.full(9, error) for model, error in errors.items()}, "naive", 9)[0]
+        == winner
+    )
 
 
 def test_ranks_count_each_dataset_once():

@@ -13,7 +13,7 @@ from pipeline.forecasting.contest import hold_contest
 from pipeline.forecasting.fitting import fit
 from pipeline.training import devices, loop
 from pipeline.training.loop import Diverged, Observer
-from pipeline.training.member import fit_member
+from pipeline.training.member import _origins, fit_member
 from pipeline.training.objective import Objective
 from pipeline.training.schedules import learning_rate
 from pipeline.training.stepper import Stepper
@@ -66,6 +66,20 @@ def test_the_spectral_loss_of_a_constant_error_is_its_one_coefficient():
     assert float(
         Objective(prepared, windows, Training(spectral=1)).total(forecast, origins)
     ) == pytest.approx(9, 1e-4)
+
+
+@pytest.mark.parametrize(("lowest", "loss"), [(1, "smape"), (0, "huber"), (-1, "huber")])
+def test_only_positive_independent_series_train_on_smape_by_default(lowest, loss):
+    prepared = prepared_from(separate(np.arange(99) + 5, np.arange(99) + lowest))
+    assert (
+        Objective(prepared, Windows(prepared.table, Framing(24, 6, [], None), CPU), Training()).loss == loss
+    )
+
+
+def test_a_long_independent_series_gives_only_its_share_of_latest_windows():
+    prepared = prepared_from(separate(np.arange(60_000), np.arange(100)))
+    origins = _origins(prepared, spec_of("ridge"))[0]
+    assert origins.tolist() == [*range(42_000 - 5 - 25_000, 42_000 - 5), *range(60_002, 60_070 - 5)]
 
 
 def test_schedules_have_their_published_shapes():

@@ -69,7 +69,7 @@ timemixer:
   PEMS04: *timemixer_pems
   PEMS07: *timemixer_pems
   PEMS08: *timemixer_pems
-  M4-Hourly: &timemixer_m4 {halvings: 1, blocks: 4, width: 32, epochs: 50, loss: smape}
+  M4-Hourly: &timemixer_m4 {halvings: 1, blocks: 4, width: 32, epochs: 50, steps_per_epoch: 40, loss: smape}
   M4-Daily: *timemixer_m4
   M4-Weekly: *timemixer_m4
   M4-Monthly: *timemixer_m4

@@ -1,15 +1,13 @@
-"""Choosing on validation windows alone: the weights of the ensemble, and the challenger."""
+"""The weights of the ensemble, chosen on validation windows alone."""
 
 import numpy as np
 
 from pipeline.data.splits import thinned
 from pipeline.evaluation.errors import Forecasts, Truth
-from pipeline.evaluation.significance import compare
 
 _SERIES_TO_WEIGH = 12_000
 _BLOCKS, _RESAMPLES, _PICKS = 12, 50, 12
 _LEAST_WEIGHT = 0.04
-_CLEAR_GAIN, _LEVEL = 0.2, 0.05
 
 
 def ensemble_weights(truth: Truth, members: list[Forecasts], origins: np.ndarray) -> np.ndarray:
@@ -38,20 +36,3 @@ def _greedy(products: np.ndarray) -> np.ndarray:
     for _ in range(_PICKS):
         picks[np.argmin(2 * products @ picks + products.diagonal())] += 1
     return picks / _PICKS
-
-
-def choose_challenger(losses: dict[str, np.ndarray], naive: str | None, overlapping: int) -> tuple[str, str]:
-    """The model with the least validation error, and why; but the last value unless that model beats it soundly.
-
-    On prices and other random walks, the best of many models beats the last value on validation by luck.
-    """
-    best = min(losses, key=lambda model: losses[model].mean())
-    if naive is None or best == naive:
-        return best, "It has the least validation error."
-    result = compare(losses[best], losses[naive], overlapping)
-    if result.gain >= _CLEAR_GAIN or result.is_significant(_LEVEL):
-        return best, f"It has the least validation error, {result.gain:.0%} below the last value's."
-    return (
-        naive,
-        f"The best model, {best}, is only {result.gain:.0%} better on validation, which may be luck.",
-    )

@@ -27,9 +27,9 @@ METHOD = """\
 
 Measured on {processor} ({bf16} bfloat16), one thread, torch {torch}. CUDA and MPS were not run.
 
-```sh
-pip install -r benchmarks/requirements.txt   # in an environment of its own
-python -m benchmarks.speed --output docs/speed.md
+```console
+$ pip install -r benchmarks/requirements.txt   # in an environment of its own
+$ python -m benchmarks.speed --output docs/speed.md
 ```
 
 A step is the forward pass, the loss, the backward pass and fused Adam, on random windows with lookback 96 and

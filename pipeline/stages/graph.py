@@ -1,6 +1,8 @@
 """The stages and their order, read from DVC, so that nothing holds a second copy of the pipeline."""
 
+from contextlib import redirect_stderr
 from dataclasses import dataclass, replace
+from io import StringIO
 from typing import Any
 
 from pipeline.errors import NightcastError
@@ -33,7 +35,8 @@ def read_graph(project: Project) -> list[Stage]:
     from networkx import lexicographical_topological_sort
 
     try:
-        with Repo(str(project.root), _wait_for_lock=True) as repo:
+        # On a terminal DVC would draw a progress bar for every file that it hashes.
+        with redirect_stderr(StringIO()), Repo(str(project.root), _wait_for_lock=True) as repo:
             graph, stale = repo.index.graph, repo.status()
             # Stages stand in dvc.yaml's order wherever the graph leaves a choice.
             place = {node: i for i, node in enumerate(repo.index.stages)}

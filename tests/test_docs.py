@@ -1,0 +1,116 @@
+"""The manual's examples run, and its tables agree with the code. A `console` block is only for show."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from ruamel.yaml import YAML
+
+from pipeline.config.base import Settings
+from pipeline.config.dataset import Dataset
+from pipeline.config.editing import editing
+from pipeline.config.params import listed_models, parse_params, read_yaml
+from pipeline.config.source import Source
+from pipeline.config.training import Training
+from pipeline.project import Project
+from pipeline.scaffold import create_project
+from pipeline.training.specs import resolve
+from tests.making import run_stages, waves
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(language):
+    return [
+        pytest.param(code, id=f"{page.stem}-{i}")
+        for page in PAGES
+        for i, code in enumerate(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
+    ]
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """The sample's project with one quick model, and a user's file in it."""
+    project = Project(tmp_path_factory.mktemp("docs") / "demo")
+    create_project(project.root, empty=False)
+    with editing(project.params) as content:
+        content["models"] = {"ridge": {}}
+        content["defaults"]["tracking"]["mode"] = "disabled"
+    run_stages(project, "sample")
+    waves(1000).to_csv(project.root / "sales.csv")
+    return project.root
+
+
+@pytest.fixture
+def folder(trained, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(trained, tmp_path / "demo"))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.parametrize("code", examples("python"))
+def test_python_examples_run(folder, code):
+    exec(code, {"__name__": "example"})
+
+
+@pytest.mark.parametrize("code", examples("sh"))
+def test_shell_examples_run(folder, code):
+    result = subprocess.run(["bash", "-euc", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.mark.parametrize("code", examples("console"))
+def test_commands_that_are_only_shown_exist_with_their_flags(code):
+    from typer.main import get_command
+
+    from pipeline.cli import app
+
+    for line in re.findall(r"^(?:\$ )?nightcast (.+)", code, re.M):
+        command, words = get_command(app), shlex.split(line, comments=True)
+        while hasattr(command, "commands"):
+            command = command.commands[words.pop(0)]
+        flags = {flag for parameter in command.params for flag in parameter.opts + parameter.secondary_opts}
+        assert {word for word in words if word.startswith("--")} <= flags
+    for target in re.findall(r"^(?:\$ )?make ([\w-]+)", code, re.M):
+        assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+
+
+@pytest.mark.parametrize("code", [block for block in examples("yaml") if "prefect." not in block.values[0]])
+def test_yaml_examples_are_valid_params(code):
+    content = read_yaml(ROOT / "pipeline/template/params.yaml")
+    for key, entries in YAML(typ="safe").load(code).items():
+        content[key] |= entries
+    params = parse_params(content)
+    for name, dataset in params.datasets.items():
+        for model in set(listed_models(params, name)) - {"ensemble"}:
+            assert resolve(params, name, dataset, model)
+
+
+def schema(settings, prefix=""):
+    """Each key with its default as YAML writes it."""
+    for name, field in settings.model_fields.items():
+        if (
+            field.annotation is not Source
+            and isinstance(field.annotation, type)
+            and issubclass(field.annotation, Settings)
+        ):
+            yield from schema(field.annotation, f"{prefix}{name}.")
+        else:
+            yield prefix + name, "required" if field.is_required() else json.dumps(field.default).strip('"')
+
+
+def test_the_params_page_lists_every_key_with_its_default():
+    rows = re.findall(r"^\| `([\w.]+)` \| `?(.*?)`? \|", (ROOT / "docs/params.md").read_text(), re.M)
+    assert dict(rows) == dict(schema(Dataset)) | dict(schema(Training))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

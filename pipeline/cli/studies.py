@@ -93,7 +93,7 @@ def backtest(
             r["start"],
             r["windows"],
             *(number(r[m]) for m in ("mse", "mae", "mase")),
-            number(r["skill"], ".0%"),
+            number(r["skill"], "z.0%"),
         ]
         for r in rows
     )

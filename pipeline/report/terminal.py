@@ -79,7 +79,7 @@ _EXTRAS = {"mse_mean": "seeds' MSE", "mape": "MAPE", "owa": "OWA"}
 def _cells(row: Row, extras: list[str]) -> list[str]:
     close = row["status"] == "ok" and not row["worse_than_best"]
     cells = ["*" * row["selected"], row["model"], number(row["val_mse"]), number(row["mse"]), "~" * close]
-    cells += [number(row["mae"]), number(row.get("skill"), ".0%")]
+    cells += [number(row["mae"]), number(row.get("skill"), "z.0%")]
     for key in extras:
         spread = f" ± {number(row['mse_std'])}" if key == "mse_mean" and key in row else ""
         cells.append(number(row.get(key), ".4f" if key == "mse_mean" else ".3f") + spread)

@@ -17,6 +17,7 @@ from filelock import FileLock, Timeout
 
 from pipeline.config.params import load_params
 from pipeline.errors import NightcastError, UserError
+from pipeline.files import read_json, remove
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.stages import events, plan, promote, train
@@ -84,9 +85,11 @@ class Run:
             )
             lock.acquire()
         try:
+            _mend_dvc_lock(self.project)
             yield
         finally:
             self.stop()
+            _mend_dvc_lock(self.project)
             lock.release()
 
     def plan(self) -> list[Stage]:
@@ -222,6 +225,17 @@ class Run:
             "PYTHONIOENCODING": "utf-8",
         }
         return {**os.environ, **{name: value for name, value in wanted.items() if value}}
+
+
+def _mend_dvc_lock(project: Project) -> None:
+    """DVC rewrites its list of locked paths in place. Stopped halfway, it refuses every later command."""
+    file = project.root / ".dvc/tmp/rwlock"
+    try:
+        read_json(file)
+    except FileNotFoundError:
+        pass
+    except NightcastError:
+        remove(file)
 
 
 def failure_of(lines: list[str]) -> str:

@@ -125,6 +125,11 @@ def test_bad_input_gives_one_message_and_leaves_production_alone(project, change
         assert "The ingest stage failed" in project.report.read_text()
 
 
+def test_a_run_goes_on_after_dvc_was_killed_while_taking_its_lock(project):
+    (project.root / ".dvc/tmp/rwlock").write_text("")
+    assert "In production for waves" in nightcast(project, "run").stdout
+
+
 def test_a_forecast_can_still_be_had_also_from_a_file_of_fresh_rows(project):
     waves(720)[-30:][["c", "b", "a"]].to_csv(project.root / "fresh.csv")
     nightcast(project, "forecast", "waves", "--input", "fresh.csv", "-o", "f.parquet")

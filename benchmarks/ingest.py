@@ -1,8 +1,12 @@
 """Time ingest, validate and prepare against a bare pandas.read_csv, on a generated file of Traffic's size.
 
-python benchmarks/ingest.py
+python benchmarks/ingest.py [--small]
+
+Each figure is the median of several new processes. `--small` leaves out the file of ten times the rows.
 """
 
+import argparse
+import gc
 import multiprocessing
 import resource
 import tempfile
@@ -17,11 +21,13 @@ import pyarrow as pa
 from pyarrow import csv
 
 from pipeline.config.editing import editing
+from pipeline.files import remove
 from pipeline.project import Project
 from pipeline.scaffold import create_project
 from pipeline.stages import ingest, plan, prepare, validate
 
 ROWS, VARIABLES = 17_544, 862
+REPEATS = {ROWS: 5, 10 * ROWS: 3}
 
 
 def make_project(folder: Path, rows: int) -> None:
@@ -46,28 +52,41 @@ def stages(folder: Path) -> None:
 
 def measured(work: Callable[[Path], None], folder: Path) -> tuple[float, float]:
     """Seconds, and the process's peak memory in GB with its imports."""
+    gc.collect()  # the collection that the imports have made due belongs to them
     started = time.perf_counter()
     work(folder)
     return time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
+def compared(pool: ProcessPoolExecutor, folder: Path) -> tuple[float, float, float]:
+    """Seconds of read_csv, and the seconds and memory of a first run of the stages just after it."""
+    remove(folder / "data")
+    bare, _ = pool.submit(measured, read_csv, folder).result()
+    return bare, *pool.submit(measured, stages, folder).result()
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    sizes = [ROWS] if parser.parse_args().small else [ROWS, 10 * ROWS]
     # Each measurement has a new process, so that it inherits neither memory nor warm caches.
     context = multiprocessing.get_context("spawn")
     found = []
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for rows in (ROWS, 10 * ROWS):
+        for rows in sizes:
             with tempfile.TemporaryDirectory() as temporary:
                 folder = Path(temporary)
                 pool.submit(make_project, folder, rows).result()
-                bare, _ = pool.submit(measured, read_csv, folder).result()
-                seconds, memory = pool.submit(measured, stages, folder).result()
+                runs = [compared(pool, folder) for _ in range(REPEATS[rows])]
+            bare, seconds, memory = np.median(runs, axis=0)
             found.append((seconds, memory))
             print(
-                f"{rows:,} x {VARIABLES}: {seconds:.1f} s, {seconds / bare:.2f} times read_csv, {memory:.2f} GB"
+                f"{rows:,} x {VARIABLES}: {seconds:.2f} s, {seconds / bare:.2f} times read_csv's {bare:.2f} s, "
+                f"{memory:.2f} GB"
             )
-    slower, larger = np.divide(found[1], found[0])
-    print(f"Ten times the rows: {slower:.1f} times the time, {larger:.1f} times the memory")
+    if len(found) > 1:
+        slower, larger = np.divide(found[1], found[0])
+        print(f"Ten times the rows: {slower:.1f} times the time, {larger:.1f} times the memory")
 
 
 if __name__ == "__main__":

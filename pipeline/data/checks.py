@@ -32,11 +32,12 @@ class Check:
 
 
 def measure(table: Table, rules: Rules) -> list[Check]:
-    observed = table.reduce(np.add, np.isfinite(table.values), int)
+    finite = np.isfinite(table.values)
+    observed = table.count(finite)
     length = np.broadcast_to(np.diff(table.bounds), observed.shape)
     share = 1 - observed / length
     return [
-        *_time_checks(table, rules),
+        *_time_checks(table, finite.any(1), rules),
         Check(
             "missing",
             rules.missing.action,
@@ -59,7 +60,7 @@ def measure(table: Table, rules: Rules) -> list[Check]:
 
 
 def _cell_check(table: Table, rule: str, action: Action, bad: np.ndarray, fault: str) -> Check:
-    count = table.reduce(np.add, bad, int)
+    count = table.count(bad)
 
     def explain(position: int) -> str:
         rows, column = table.rows_of(position), position if table.kind == "aligned" else 0
@@ -82,7 +83,7 @@ def _range_check(table: Table, pattern: str, rule: RangeRule) -> Check:
     return _cell_check(table, f"ranges.{pattern}", rule.action, bad, " or ".join(bounds))
 
 
-def _time_checks(table: Table, rules: Rules) -> Iterator[Check]:
+def _time_checks(table: Table, filled: np.ndarray, rules: Rules) -> Iterator[Check]:
     rows, starts = np.arange(len(table.values)), table.bounds[:-1]
 
     def by_name(by_row: np.ndarray) -> np.ndarray:
@@ -96,7 +97,7 @@ def _time_checks(table: Table, rules: Rules) -> Iterator[Check]:
             "order", "stop", disorder, lambda _: "has times that do not increase", table.expand, most=0
         )
 
-    latest = np.where(np.isfinite(table.values).any(1), rows, -1)
+    latest = np.where(filled, rows, -1)
     latest[starts] = np.maximum(latest[starts], starts - 1)
     gap = rows - np.maximum.accumulate(latest)
     longest = by_name(gap)

@@ -1,5 +1,6 @@
 """Data ready to train on: standardised series, their splits, and an index of windows."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +11,7 @@ from safetensors.numpy import load_file, save
 
 from pipeline.config.dataset import Problem
 from pipeline.data import splits
+from pipeline.data.blocks import in_order
 from pipeline.data.calendar import mean_profiles
 from pipeline.data.clock import season_of
 from pipeline.data.patterns import positions
@@ -64,22 +66,28 @@ class Prepared:
             "edges": self.edges.tolist(),
             **{key: getattr(self, key) for key in _PLAIN},
         }
+        complete = bool(self.observed.all())
         with replacing(folder) as draft:
             self.table.save(draft / "series.parquet")
-            replace(self.table, values=self.observed, notes=[]).save(draft / "observed.parquet")
+            if not complete:
+                replace(self.table, values=self.observed, notes=[]).save(draft / "observed.parquet")
             self.windows.to_parquet(draft / "windows.parquet", index=False)
             (draft / "profiles.safetensors").write_bytes(save(self.profiles))
             # The key leaves out the windows, so that a new horizon makes no trained model stale.
             key = fingerprint(description, [(n, p.tobytes().hex()) for n, p in self.profiles.items()])
-            write_json(draft / "prepared.json", {"key": key, **description})
+            write_json(draft / "prepared.json", {"key": key, "complete": complete, **description})
 
     @classmethod
     def load(cls, folder: Path) -> "Prepared":
         description = read_json(folder / "prepared.json")
         table = Table.load(folder / "series.parquet")
+        if description.get("complete"):
+            observed = np.ones(table.values.shape, bool)
+        else:
+            observed = in_order(Table.load(folder / "observed.parquet").values, "C")
         return cls(
-            table=replace(table, values=np.ascontiguousarray(table.values)),
-            observed=np.ascontiguousarray(Table.load(folder / "observed.parquet").values),
+            table=replace(table, values=in_order(table.values, "C")),
+            observed=observed,
             scaler=Scaler.from_json(description["scaler"]),
             edges=np.array(description["edges"]),
             windows=pd.read_parquet(folder / "windows.parquet"),
@@ -99,8 +107,12 @@ def prepare(table: Table, problem: Problem, name: str) -> Prepared:
     """Split, scale and fill. Whatever is fitted here sees the training rows only."""
     edges = splits.split_edges(table, problem.split)
     splits.require_windows(table, edges, problem.lookback, max(problem.horizons), name)
-    scaler = Scaler.fit(table, _before(table, edges[:, 1]))
-    standardised, observed = scaler.standardise(table)
+    season = problem.season or season_of(table.frequency)
+    with ThreadPoolExecutor(1) as pool:
+        hashed = pool.submit(table.fingerprint)  # a hash cannot be split, so it runs beside the rest
+        scaler = Scaler.fit(table, _before(table, edges[:, 1]))
+        standardised, observed = scaler.standardise(table)
+        profiles = mean_profiles(standardised, observed, int(edges[0, 1]), season)
     notes = []
     if late := [n for n, mean in zip(table.names, numbers(scaler.mean), strict=True) if mean is None]:
         notes.append(f"No training rows for {listing(late)}: left out of training and of the scores.")
@@ -110,20 +122,19 @@ def prepare(table: Table, problem: Problem, name: str) -> Prepared:
     )
     if isinstance(problem.groups, dict):
         group_positions(problem.groups, table.names, f"datasets.{name}.groups")
-    season = problem.season or season_of(table.frequency)
     prepared = Prepared(
         table=replace(standardised, notes=notes),
         observed=observed,
         scaler=scaler,
         edges=edges,
         windows=splits.window_index(table, edges, problem),
-        profiles=mean_profiles(standardised, observed, int(edges[0, 1]), season),
+        profiles=profiles,
         targets=[table.names[i] for i in sorted(chosen)],
         season=season,
         last_step_only=problem.score == "last_step",
         mape=problem.mape,
         limits=masking_limits(problem.validation, table.names),
-        fingerprint=table.fingerprint(),
+        fingerprint=hashed.result(),
     )
     for part, split in enumerate(splits.SPLITS):
         if not prepared.scored[_before(table, edges[:, part + 1]) & ~_before(table, edges[:, part])].any():

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.data.blocks import in_order
 from pipeline.files import check_format, fingerprint, replacing
 
 FORMAT = 1
@@ -52,6 +53,12 @@ class Table:
             return operation.reduce(cells, axis=0, dtype=dtype)
         return operation.reduceat(cells[:, 0], self.bounds[:-1], dtype=dtype)
 
+    def count(self, cells: np.ndarray) -> np.ndarray:
+        """How many cells of each name a mask shaped like `values` marks."""
+        if self.kind == "aligned":  # several times faster than a sum, which widens each flag first
+            return np.array([np.count_nonzero(column) for column in in_order(cells, "F").T])
+        return self.reduce(np.add, cells, int)
+
     def expand(self, by_name: np.ndarray) -> np.ndarray:
         """Shape one number per name so that it broadcasts against `values`."""
         if self.kind == "aligned":
@@ -91,7 +98,9 @@ class Table:
         """A hash of the names, times and values, which does not depend on the file they came from."""
         digest = hashlib.sha256(self.bounds.astype("int64").tobytes())
         for column in self.values.T:
-            digest.update(np.where(np.isnan(column), np.nan, column).tobytes())
+            gaps = np.isnan(column)  # NaN has many bit patterns, and one stands for them all
+            cells = np.where(gaps, np.nan, column) if gaps.any() else np.ascontiguousarray(column)
+            digest.update(cells.data)
         if self.times is not None:
             digest.update(self.times.as_unit("us").asi8.tobytes() + str(self.times.tz).encode())
         else:
@@ -100,7 +109,7 @@ class Table:
 
     def save(self, path: Path) -> None:
         """Write Parquet. Columns are named by position, so no variable can clash with `time`."""
-        columns = {f"v{i}": pa.array(column) for i, column in enumerate(self.values.T)}
+        columns = {f"v{i}": pa.array(column) for i, column in enumerate(in_order(self.values, "F").T)}
         if self.times is not None:
             columns["time"] = pa.array(self.times.as_unit("us"))
         if self.steps is not None:
@@ -114,21 +123,29 @@ class Table:
             "notes": self.notes,
             "stride": self.stride,
         }
-        content = pa.table(columns, metadata={"nightcast": json.dumps(header)})
+        # A gap is NaN and never null, which spares Parquet a flag for every cell.
+        fields = [pa.field(name, column.type, nullable=False) for name, column in columns.items()]
+        content = pa.table(columns, pa.schema(fields, {"nightcast": json.dumps(header)}))
         with replacing(path) as draft:
             pq.write_table(content, draft, use_dictionary=False, write_statistics=False, compression="none")
 
     @classmethod
     def load(cls, path: Path) -> "Table":
-        with pq.ParquetFile(path) as file:
-            content = file.read()
-        header = json.loads(content.schema.metadata[b"nightcast"])
-        check_format(header["format"], FORMAT, str(path))
-        columns = dict(zip(content.column_names, content.columns, strict=True))
-        times, steps = columns.pop("time", None), columns.pop("step", None)
+        with pq.ParquetFile(path, pre_buffer=False) as file:
+            schema = file.schema_arrow
+            header = json.loads(schema.metadata[b"nightcast"])
+            check_format(header["format"], FORMAT, str(path))
+            index = file.read([name for name in ("time", "step") if name in schema.names], use_threads=False)
+            shape = (file.metadata.num_rows, len(schema) - index.num_columns)
+            values = np.empty(shape, schema.field(0).type.to_pandas_dtype(), order="F")
+            # Column by column, so that Arrow reuses one buffer and never holds a second copy of them all.
+            for position, column in enumerate(values.T):
+                column[:] = file.reader.read_column(position).to_numpy()
+        columns = dict(zip(index.column_names, index.columns, strict=True))
+        times, steps = columns.get("time"), columns.get("step")
         return cls(
             **{key: header[key] for key in ("kind", "names", "frequency", "notes", "stride")},
-            values=np.stack([column.to_numpy() for column in columns.values()]).T,
+            values=values,
             bounds=np.array(header["bounds"]),
             times=None if times is None else pd.DatetimeIndex(times.to_pandas()).rename(None),
             steps=None if steps is None else steps.to_numpy(),

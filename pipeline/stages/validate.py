@@ -6,7 +6,7 @@ from pipeline.data.splits import require_windows, split_edges
 from pipeline.data.table import Table
 from pipeline.data.validation import validate
 from pipeline.errors import NightcastError
-from pipeline.files import read_json, remove, write_json
+from pipeline.files import copy_file, read_json, remove, write_json
 from pipeline.project import Project
 from pipeline.stages import events
 
@@ -25,7 +25,10 @@ def run(project: Project, dataset: str) -> None:
             f"{dataset} failed validation: {faults} Mend the data, or set the rule's action to mask or warn. "
             f"The full result is in {refused.relative_to(project.root)}."
         )
-    outcome.table.save(project.validated(dataset))
+    if outcome.table is table:
+        copy_file(project.ingested(dataset), project.validated(dataset))
+    else:
+        outcome.table.save(project.validated(dataset))
     write_json(project.validation_result(dataset), outcome.to_json())
     remove(refused)
     for finding in outcome.findings:

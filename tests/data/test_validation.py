@@ -4,8 +4,12 @@ import pytest
 from pipeline.config.params import load_params
 from pipeline.config.rules import Rules
 from pipeline.data.reading import read_source
+from pipeline.data.table import Table
 from pipeline.data.validation import validate
 from pipeline.errors import UserError
+from pipeline.files import write_json
+from pipeline.project import Project
+from pipeline.stages import validate as stage
 from tests.making import separate, table_of, waves
 
 
@@ -71,3 +75,14 @@ def test_the_samples_impossible_wind_is_caught_and_masked_with_the_same_result_e
     assert [finding.variables for finding in outcome.findings] == [["EWR/wind_speed"]]
     assert outcome.results[0]["expectation_config"]["type"] == "expect_column_values_to_be_between"
     assert outcome.to_json() == validate(table, sample.validation).to_json()
+
+
+@pytest.mark.parametrize(("action", "stored"), [("warn", np.inf), ("mask", np.nan)])
+def test_the_stage_stores_the_ingested_values_unless_it_masks_them(action, stored, tmp_path):
+    project, frame = Project(tmp_path), waves()
+    frame.iloc[10, 0] = np.inf
+    table_of(frame).save(project.ingested("a"))
+    spec = {"split": {}, "lookback": 8, "horizons": [4], "validation": {"finite": {"action": action}}}
+    write_json(project.spec("a", "rules"), spec)
+    stage.run(project, "a")
+    np.testing.assert_array_equal(Table.load(project.validated("a")).values, frame.replace(np.inf, stored))

@@ -2,7 +2,7 @@
 
 import csv
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,8 @@ import pyarrow.csv as arrow_csv
 
 from pipeline.data.reading.layout import Row, probed
 from pipeline.data.reading.limits import check_shape
+from pipeline.data.reading.plain import float_column, line_feeds, read_plain
+from pipeline.data.reading.sheet import Sheet
 from pipeline.data.reading.spellings import kind_of
 from pipeline.errors import UserError
 
@@ -38,14 +40,17 @@ class Body:
     pad: bool
     ragged: dict[int, str] = field(default_factory=dict)
 
-    def read(self, names: list[str], floats: list[str], notes: list[str]) -> tuple[pa.Table, np.ndarray]:
-        """The cells, and each row's line. Cells are text, but for the `floats` if they all prove to be so."""
+    def read(self, names: list[str], floats: list[str], notes: list[str]) -> Sheet:
+        """Cells are text, but for the `floats` if they all prove to be so."""
         data, start = self.data, self.start
-        breaks = data.count(b"\n", start)
+        breaks = line_feeds(memoryview(data)[start:])
         if data.find(b"\r", start) >= 0:
             breaks += data.count(b"\r", start) - data.count(b"\r\n", start)
         check_shape(breaks, len(names), self.label)
         if floats:
+            with suppress(pa.ArrowInvalid):
+                cells, store = read_plain(data, start, names, floats)
+                return replace(self._in_order(cells, breaks, notes), store=store)
             with suppress(pa.ArrowInvalid):
                 return self._in_order(self._parse(names, floats, breaks + 1), breaks, notes)
         return self._in_order(self._parse(names, [], 0), breaks, notes)
@@ -81,17 +86,14 @@ class Body:
             rows += len(block)
         text = pa.Table.from_batches(blocks)
         columns = dict(zip(text.column_names, text.columns, strict=True))
-        columns |= {
-            name: pa.array(row, from_pandas=bool(np.isnan(row).any()))
-            for name, row in zip(floats, numbers[:, :rows], strict=True)
-        }
+        columns |= dict(zip(floats, map(float_column, numbers[:, :rows]), strict=True))
         return pa.table([columns[name] for name in names], names)
 
     def _keep(self, row: arrow_csv.InvalidRow) -> str:
         self.ragged[row.number] = row.text
         return "skip"
 
-    def _in_order(self, cells: pa.Table, breaks: int, notes: list[str]) -> tuple[pa.Table, np.ndarray]:
+    def _in_order(self, cells: pa.Table, breaks: int, notes: list[str]) -> Sheet:
         """The cells without blank lines and with the mended rows in their places."""
         data, start = self.data, self.start
         count = len(cells) + len(self.ragged)
@@ -109,7 +111,7 @@ class Body:
             numbers = np.concatenate([numbers, list(mended)])
             order = np.argsort(numbers)
             cells, numbers = pa.concat_tables([cells, extra]).take(order), numbers[order]
-        return cells, numbers + self.skipped
+        return Sheet.of(self.label, cells, numbers + self.skipped)
 
     def _mended(self, width: int, notes: list[str]) -> dict[int, list[str | None]]:
         mended, short, remarks = {}, [], 0

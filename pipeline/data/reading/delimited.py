@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from dataclasses import replace
 
 import pyarrow as pa
 
@@ -44,12 +45,12 @@ def read_delimited(data: bytes, label: str, options: ReadOptions, notes: list[st
         start = sum(map(len, sample[:skipped]))
         body = Body(data, start, skipped, separator, label, pad=written != " ")
         floats = _plain_columns(layout.names, rows[layout.start :], options) if written == "," else []
-        cells, lines = body.read(layout.names, floats, notes)
+        sheet = body.read(layout.names, floats, notes)
     except (csv.Error, pa.ArrowInvalid) as error:
         raise UserError(
             f"{label} cannot be read as a table ({str(error)[:200]}). Check its quotes."
         ) from None
-    return without_footer(Sheet.of(label, cells, lines, written), notes)
+    return without_footer(replace(sheet, separator=written), notes)
 
 
 def _plain_columns(names: list[str], rows: list[Row], options: ReadOptions) -> list[str]:

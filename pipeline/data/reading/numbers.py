@@ -107,7 +107,7 @@ def read_values(
     sheet: Sheet, names: list[str], options: ReadOptions, notes: list[str]
 ) -> tuple[list[str], np.ndarray]:
     """The numeric columns among those named, and their values as (rows, columns)."""
-    values = np.empty((len(sheet), len(names)), order="F")
+    values = sheet.room_for(names)
     plain, spelled, aside = {}, {}, []
     for position, name in enumerate(names):
         column = sheet[name]

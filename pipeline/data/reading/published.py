@@ -24,4 +24,4 @@ def restamped(sheet: Sheet, entry: Entry, notes: list[str]) -> Sheet:
         cells = cells.remove_column(0)
     times = pd.date_range(start, periods=len(sheet), freq=entry.step, unit="us")
     notes.append(f"As in published results, the rows are consecutive steps of {entry.step} from {times[0]}.")
-    return replace(sheet, cells=cells.add_column(0, "date", [times.to_numpy()]))
+    return replace(sheet, cells=cells.add_column(0, "date", [times.to_numpy()]), store=None)

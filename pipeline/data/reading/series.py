@@ -195,4 +195,6 @@ def rows_to_long(sheet: Sheet, notes: list[str]) -> Sheet:
     notes.append(
         f"Each row was read as one series, named by {sheet.names[0]!r}, with time along the columns."
     )
-    return replace(sheet, cells=pa.table(columns), lines=sheet.lines[rows], parts=sheet.parts[rows])
+    return replace(
+        sheet, cells=pa.table(columns), lines=sheet.lines[rows], parts=sheet.parts[rows], store=None
+    )

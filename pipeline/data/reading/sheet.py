@@ -24,6 +24,8 @@ class Sheet:
     parts: np.ndarray
     files: list[str]
     separator: str | None = None
+    store: np.ndarray | None = None
+    """(columns, rows): the array in which the parser laid the columns of floats, each at its position."""
 
     @classmethod
     def of(
@@ -57,6 +59,15 @@ class Sheet:
 
     def head(self, rows: int) -> "Sheet":
         return replace(self, cells=self.cells[:rows], lines=self.lines[:rows], parts=self.parts[:rows])
+
+    def room_for(self, names: list[str]) -> np.ndarray:
+        """A (rows, names) array to fill with these columns' numbers: their part of `store`, if it fits."""
+        if names and self.store is not None and self.store.shape[0] == len(self.names):
+            first = self.names.index(names[0])
+            run = slice(first, first + len(names))
+            if self.names[run] == names and self.store.shape[1] >= len(self):
+                return self.store[run, : len(self)].T
+        return np.empty((len(self), len(names)), order="F")
 
     def empty_rows(self) -> np.ndarray:
         empty = np.ones(len(self), bool)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
+from scipy.sparse import csr_array
 
 from pipeline.data.table import Table
 
@@ -17,6 +18,8 @@ _FEATURES = {
     "day_of_year": (1, 366, 365 * DAY),
 }
 _LEAST_CYCLES = 3
+# Of a row's weight in a recent profile, as a share of the training rows.
+_HALF_LIFE = 0.15
 
 
 def step_of(frequency: str) -> pd.Timedelta:
@@ -64,23 +67,29 @@ def phases(table: Table, period: int) -> np.ndarray:
 
 
 def mean_profiles(table: Table, observed: np.ndarray, rows: int, season: int) -> dict[str, np.ndarray]:
-    """(period, C) means of the first `rows` rows by phase: over one season, and for hourly data a week."""
-    if table.kind != "aligned" or table.times is None or table.frequency is None or season < 2:
+    """(period, C) means of the first `rows` rows by phase: over one season, and for sub-daily data a week.
+
+    Each also has a `recent_` form that weighs the later rows more, for a shape that drifts.
+    """
+    if table.kind != "aligned" or table.times is None or table.frequency is None:
         return {}
-    periods = {"season": season}
-    if step_of(table.frequency) * season == DAY:
-        periods["week"] = 7 * season
-    profiles: dict[str, np.ndarray] = {}
-    for name, period in periods.items():
-        if rows >= _LEAST_CYCLES * period:
-            phase = phases(table, period)[:rows]
-            profile = np.zeros((period, table.values.shape[1]), np.float32)
-            for place in range(period):
-                chosen = np.flatnonzero(phase == place)
-                seen = observed[chosen]
-                profile[place] = (table.values[chosen] * seen).sum(0, float) / np.maximum(seen.sum(0), 1)
-            profiles[name] = profile
-    if "week" in profiles:
-        # Each hour of the week has a seventh of the daily profile's evidence, so it is shrunk towards that.
-        profiles["week"] = (profiles["week"] + np.tile(profiles["season"], (7, 1))) / 2
+    if season < 2 or rows < _LEAST_CYCLES * season:
+        return {}
+    weekly = step_of(table.frequency) * season == DAY and rows >= _LEAST_CYCLES * 7 * season
+    period, seen = 7 * season if weekly else season, observed[:rows]
+    phase, complete = phases(table, period)[:rows], seen.all()
+    values = np.ascontiguousarray(table.values[:rows] if complete else table.values[:rows] * seen)
+    age = np.arange(rows, dtype=np.float32)[::-1] / rows
+    profiles = {}
+    for prefix, weights in (("", np.ones_like(age)), ("recent_", 0.5 ** (age / _HALF_LIFE))):
+        by_phase = csr_array((weights, (phase, np.arange(rows))), (period, rows))
+        sums, counts = (
+            (by_phase @ cells).reshape(-1, season, cells.shape[1])
+            for cells in (values, seen[:, :1] if complete else seen)
+        )
+        daily = profiles[f"{prefix}season"] = sums.sum(0) / np.maximum(counts.sum(0), 1e-9)
+        if weekly:
+            # Each hour of the week has a seventh of the daily profile's evidence, so it is shrunk towards that.
+            week = np.where(counts > 0, sums / np.maximum(counts, 1e-9), daily)
+            profiles[f"{prefix}week"] = ((week + daily) / 2).reshape(period, -1)
     return profiles

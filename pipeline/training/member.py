@@ -1,13 +1,11 @@
 """A trained network with all that it needs to forecast standardised series, and how one is fitted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pipeline.config.training import RunSpec
 from pipeline.data.calendar import choose_features
@@ -15,10 +13,12 @@ from pipeline.data.prepared import Prepared, group_positions
 from pipeline.data.splits import least_history, require_windows, thinned, window_origins
 from pipeline.data.table import Table
 from pipeline.errors import UserError
-from pipeline.models import NETWORKS, ClosedForm, Network, Ridge, SeasonalNaive, Shape
+from pipeline.models import NETWORKS, ClosedForm, Network, SeasonalNaive, Shape
 from pipeline.training.devices import choose_device
-from pipeline.training.loop import Epoch, Observer, train, validation_loss
+from pipeline.training.loop import Epoch, Observer, train
 from pipeline.training.objective import Objective
+from pipeline.training.seasonality import choose_profile
+from pipeline.training.solving import solve
 from pipeline.training.windows import Framing, Windows
 
 # Neighbouring windows are nearly the same, so an even sample of this many series does for a choice.
@@ -78,14 +78,15 @@ def fit_member(
     device = choose_device("cpu" if closed_form else settings.device)
     times = None if table.times is None or closed_form else table.times[prepared.rows_before("validation")]
     features = choose_features(times, table.frequency, settings.calendar_features)
-    framing = Framing(_lookback(prepared, spec), spec.horizon, features, _choose_profile(prepared, spec))
+    origins = _origins(prepared, spec)
+    profile = choose_profile(prepared, spec, origins)
+    framing = Framing(_lookback(prepared, spec), spec.horizon, features, profile)
     torch.manual_seed(settings.seed)
     network = build_network(spec, _shape(prepared, spec, framing)).to(device)
     objective = Objective(prepared, Windows(table, framing, device), settings)
-    origins = _origins(prepared, spec)
     history = []
     if isinstance(network, ClosedForm):
-        _solve(network, objective, origins, _SERIES_TO_SOLVE)
+        solve(network, objective, origins, _SERIES_TO_SOLVE)
     else:
         history = train(network, objective, settings, origins, observer, checkpoint)
     return Member(spec, framing, network), history
@@ -126,39 +127,3 @@ def _origins(prepared: Prepared, spec: RunSpec) -> tuple[np.ndarray, np.ndarray]
         parts = prepared.table.part_of(useful[0])
         useful[0] = useful[0][np.searchsorted(parts, parts, side="right") - np.arange(len(parts)) <= most]
     return useful[0], thinned(useful[1], max(_SERIES_TO_VALIDATE // prepared.table.values.shape[1], 48))
-
-
-def _solve(
-    network: ClosedForm, objective: Objective, origins: tuple[np.ndarray, np.ndarray], series: int
-) -> None:
-    windows = objective.windows
-
-    def examples(chosen: np.ndarray) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        for batch in windows.batches(thinned(chosen, series // network.shape.variables)):
-            yield windows.inputs(batch)[0], windows.ahead(windows.values, batch), objective.mask(batch)
-
-    network.solve(partial(examples, origins[0]), partial(examples, origins[1]))
-
-
-def _choose_profile(prepared: Prepared, spec: RunSpec) -> np.ndarray | None:
-    """Under `auto`, the profile (or none) that gives a quick ridge regression the least validation error."""
-    wanted = spec.training.profile
-    if wanted in prepared.profiles:
-        return prepared.profiles[wanted]
-    if wanted not in ("auto", "none"):
-        raise UserError(
-            f"{spec.model} asks for `profile: {wanted}`, which needs aligned variables, a time column and "
-            "three such cycles of training rows. Use `profile: auto`."
-        )
-    if wanted == "none" or not prepared.profiles:
-        return None
-    origins = _origins(prepared, spec)
-
-    def error(profile: np.ndarray | None) -> float:
-        framing = Framing(spec.lookback, spec.horizon, [], profile)
-        objective = Objective(prepared, Windows(prepared.table, framing, torch.device("cpu")), spec.training)
-        probe = Ridge(Ridge.Config(), Shape(spec.lookback, spec.horizon, prepared.table.values.shape[1]))
-        _solve(probe, objective, origins, 5 * _SERIES_TO_VALIDATE)
-        return validation_loss(probe, objective, origins[1])
-
-    return min([None, *prepared.profiles.values()], key=error)

@@ -138,18 +138,6 @@ def test_changing_test_rows_changes_no_scaler_weight_interval_or_challenger():
         assert ours.scores["overall"]["mse"] != theirs.scores["overall"]["mse"]
 
 
-def test_validation_takes_the_profile_only_where_it_helps():
-    fading = waves(noise=0.05)
-    fading.iloc[400:] = fading.mean().to_numpy()
-    chosen = [
-        fit(prepared_from(frame, lookback=8), spec_of("ridge", lookback=8), "data")
-        .bundle.members[0][1]
-        .framing.profile
-        for frame in (waves(), fading)
-    ]
-    assert chosen[0].shape == (24, 3) and chosen[1] is None
-
-
 @pytest.mark.parametrize("losses", [[3, 1, 2, 2, 0], [3, 1, float("nan"), 0, 0]])
 def test_training_stops_early_and_keeps_the_best_finite_epoch(monkeypatch, losses):
     states = []

@@ -10,12 +10,35 @@ from pipeline.evaluation.ranking import average_ranks
 from tests.making import prepared_from, waves
 
 
-def test_the_ensemble_averages_errors_that_cancel_and_drops_a_bad_model():
-    prepared = prepared_from(waves())
+def weights_of(biases, validation_rows):
+    split = {"train": 200, "validation": validation_rows, "test": 50}
+    prepared = prepared_from(waves(250 + validation_rows, 1), split=split)
     truth = truth_of(prepared, 6)
-    members = [lambda origins, bias=bias: truth.ahead(origins)[0] + bias for bias in (1.0, -0.5, 30.0)]
-    weights = ensemble_weights(truth, members, prepared.origins("validation", 6))
-    assert weights == pytest.approx([1 / 3, 2 / 3, 0])
+    members = [lambda origins, bias=bias: truth.ahead(origins)[0] + bias for bias in biases]
+    return ensemble_weights(truth, members, prepared.origins("validation", 6))
+
+
+def test_on_ample_evidence_the_ensemble_averages_errors_that_cancel_and_drops_a_bad_model():
+    assert weights_of([1.0, -0.5, 30.0], 60_000) == pytest.approx([1 / 3, 2 / 3, 0], abs=0.01)
+
+
+def test_on_thin_evidence_the_good_models_share_the_ensemble_evenly():
+    assert weights_of([1.0, 1.001, 1.002, 1.2], 12) == pytest.approx([1 / 3, 1 / 3, 1 / 3, 0], abs=0.03)
+
+
+def test_many_equally_good_members_all_keep_their_place():
+    assert weights_of(np.linspace(1, 1.001, 40), 12).min() > 0.02
+
+
+@pytest.mark.parametrize(("noise", "winner"), [(3.0, "ensemble"), (0.1, "net")])
+def test_a_single_model_must_beat_the_ensemble_soundly(noise, winner):
+    shake = np.random.default_rng(0).normal(size=400)
+    losses = {
+        "naive": 20 + shake,
+        "ensemble": np.full(400, 10.0),
+        "net": 9.95 + noise * (shake - shake.mean()),
+    }
+    assert choose_challenger(losses, "naive", 4)[0] == winner
 
 
 def test_the_last_value_stays_the_challenger_unless_it_is_beaten_soundly():

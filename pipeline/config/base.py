@@ -42,7 +42,10 @@ def _explain(error: ValidationError, given: Any, where: str) -> str:
             return f"{place}: the key {problem['loc'][-1]!r} is required.".removeprefix(": ")
     wanted = " or ".join(dict.fromkeys(p["msg"].removeprefix("Input should be ") for p in alike))
     verb = "should be " if alike[0]["msg"].startswith("Input should be ") else "is refused: "
-    return f"{place}: {alike[0]['input']!r} {verb}{wanted}."
+    found = alike[0]["input"]
+    shown = "an empty value" if found is None else repr(found)
+    quoted = isinstance(found, str) and found.isdecimal() and alike[0]["type"] in ("int_type", "float_type")
+    return f"{place}: {shown} {verb}{wanted}.{' Write it without quotes.' * quoted}"
 
 
 def _written_key(location: tuple[int | str, ...], given: Any) -> list[str]:

@@ -1,5 +1,6 @@
 """Reading params.yaml into one `Dataset` per entry."""
 
+import codecs
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,8 @@ from pipeline.files import check_format
 FORMAT = 1
 ENSEMBLE = "ensemble"
 NAME = re.compile(r"[a-z][a-z0-9_]*")
+_FALSE_SPACE = re.compile(r"^(?: *|[^#\n]*?:)([\xa0\u3000])|^ *(\t)[ \t]*[^#\s]", re.MULTILINE)
+_SPACE_NAMES = {"\t": "a tab", "\xa0": "a no-break space", "\u3000": "a full-width space"}
 _MERGED = ("validation", "promotion", "monitoring", "tracking", "overrides")
 
 
@@ -69,12 +72,26 @@ def check_name(name: str, kind: str) -> None:
         )
 
 
-def read_yaml(path: Path, parser: YAML | None = None) -> Any:
+def _text(path: Path) -> str:
+    """Only UTF-8 will do, since DVC reads the same file and takes nothing else."""
     try:
-        return (parser or YAML(typ="safe", pure=True)).load(path.read_text(encoding="utf-8-sig"))
-    except UnicodeDecodeError:
-        raise UserError(f"{path.name} is not UTF-8 text. Save it as UTF-8.") from None
+        return path.read_text(encoding="utf-8-sig")
+    except UnicodeDecodeError as error:
+        if error.object.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            raise UserError(f"{path.name} is UTF-16 text, which DVC cannot read. Save it as UTF-8.") from None
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path.name}, line {line} is not UTF-8 text. Save the file as UTF-8.") from None
+
+
+def read_yaml(path: Path, parser: YAML | None = None) -> Any:
+    text = _text(path)
+    try:
+        return (parser or YAML(typ="safe", pure=True)).load(text)
     except YAMLError as error:
+        # These look like spaces, and the parser often stumbles only some lines later.
+        if space := _FALSE_SPACE.search(text):
+            line, found = text.count("\n", 0, space.start()) + 1, _SPACE_NAMES[space[1] or space[2]]
+            raise UserError(f"{path.name}, line {line} has {found}. YAML needs plain spaces there.") from None
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
         raise UserError(

@@ -25,6 +25,8 @@ def specs(parsed, model):
         ),
         ({"promotion": {"max_age": "soon"}}, "max_age: 'soon' is not a duration"),
         ({"horizons": [0]}, "datasets.a.horizons: 0 should be greater than 0"),
+        ({"lookback": "96"}, "lookback: '96' should be a valid integer. Write it without quotes"),
+        ({"preset": None}, "preset: an empty value should be 'default' or 'paper'"),
         ({"split": {"train": 0.9}}, "add up to 1"),
         ({"validation": {"ranges": {"x": {"min": 2, "max": 1}}}}, "ranges.x: min 2 is above max 1"),
     ],
@@ -43,6 +45,22 @@ def test_a_name_that_a_shell_could_misread_is_refused(name):
 def test_a_file_from_a_newer_release_is_refused_by_name():
     with pytest.raises(UserError, match=r"params\.yaml has format version 2"):
         parse_params({"format": 2, "novel": 1})
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("format: 1\n".encode("utf-16"), "is UTF-16 text.*Save it as UTF-8"),
+        ("format: 1\n\n# Zürich\n".encode("cp1252"), "line 3 is not UTF-8"),
+        ("# a:\xa0b\nformat:\xa01\n\ndefaults:\n  lookback: 9\n".encode(), "line 2 has a no-break space"),
+        ("format:\u30001\ndefaults:\n  lookback: 9\n".encode(), "line 1 has a full-width space"),
+        (b"defaults:\n\tlookback: 9\n", "line 2 has a tab"),
+    ],
+)
+def test_a_fault_that_an_editor_does_not_show_is_named(content, message, tmp_path):
+    (tmp_path / "params.yaml").write_bytes(content)
+    with pytest.raises(UserError, match=message):
+        load_params(tmp_path / "params.yaml")
 
 
 def test_bad_yaml_is_reported_with_its_line(tmp_path):

@@ -1,10 +1,9 @@
-"""What the clock tells a model: calendar features and mean seasonal profiles."""
+"""What the clock tells a model: calendar features, and each row's place in a cycle."""
 
 import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
-from scipy.sparse import csr_array
 
 from pipeline.data.table import Table
 
@@ -17,9 +16,7 @@ _FEATURES = {
     "day": (1, 31, 30 * DAY),
     "day_of_year": (1, 366, 365 * DAY),
 }
-_LEAST_CYCLES = 3
-# Of a row's weight in a recent profile, as a share of the training rows.
-_HALF_LIFE = 0.15
+LEAST_CYCLES = 3
 
 
 def step_of(frequency: str) -> pd.Timedelta:
@@ -39,7 +36,7 @@ def choose_features(times: pd.DatetimeIndex | None, frequency: str | None, which
         return names
     # A network that has seen a date once or twice memorises it.
     repeats = {name: span / _FEATURES[name][2] for name in names}
-    return [name for name in names if repeats[name] >= (24 if name == "day" else _LEAST_CYCLES)]
+    return [name for name in names if repeats[name] >= (24 if name == "day" else LEAST_CYCLES)]
 
 
 def features(table: Table, names: list[str]) -> np.ndarray:
@@ -64,32 +61,3 @@ def phases(table: Table, period: int) -> np.ndarray:
     else:
         count = (wall - pd.Timestamp("1970-01-05")) // step
     return np.asarray(count, np.int64) % period
-
-
-def mean_profiles(table: Table, observed: np.ndarray, rows: int, season: int) -> dict[str, np.ndarray]:
-    """(period, C) means of the first `rows` rows by phase: over one season, and for sub-daily data a week.
-
-    Each also has a `recent_` form that weighs the later rows more, for a shape that drifts.
-    """
-    if table.kind != "aligned" or table.times is None or table.frequency is None:
-        return {}
-    if season < 2 or rows < _LEAST_CYCLES * season:
-        return {}
-    weekly = step_of(table.frequency) * season == DAY and rows >= _LEAST_CYCLES * 7 * season
-    period, seen = 7 * season if weekly else season, observed[:rows]
-    phase, complete = phases(table, period)[:rows], seen.all()
-    values = np.ascontiguousarray(table.values[:rows] if complete else table.values[:rows] * seen)
-    age = np.arange(rows, dtype=np.float32)[::-1] / rows
-    profiles = {}
-    for prefix, weights in (("", np.ones_like(age)), ("recent_", 0.5 ** (age / _HALF_LIFE))):
-        by_phase = csr_array((weights, (phase, np.arange(rows))), (period, rows))
-        sums, counts = (
-            (by_phase @ cells).reshape(-1, season, cells.shape[1])
-            for cells in (values, seen[:, :1] if complete else seen)
-        )
-        daily = profiles[f"{prefix}season"] = sums.sum(0) / np.maximum(counts.sum(0), 1e-9)
-        if weekly:
-            # Each hour of the week has a seventh of the daily profile's evidence, so it is shrunk towards that.
-            week = np.where(counts > 0, sums / np.maximum(counts, 1e-9), daily)
-            profiles[f"{prefix}week"] = ((week + daily) / 2).reshape(period, -1)
-    return profiles

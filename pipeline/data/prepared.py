@@ -12,9 +12,9 @@ from safetensors.numpy import load_file, save
 from pipeline.config.dataset import Problem
 from pipeline.data import splits
 from pipeline.data.blocks import in_order
-from pipeline.data.calendar import mean_profiles
 from pipeline.data.clock import season_of
 from pipeline.data.patterns import positions
+from pipeline.data.profiles import mean_profiles
 from pipeline.data.ranges import masking_limits
 from pipeline.data.scaling import Scaler, numbers
 from pipeline.data.table import Table

@@ -79,11 +79,11 @@ def fit_member(
     times = None if table.times is None or closed_form else table.times[prepared.rows_before("validation")]
     features = choose_features(times, table.frequency, settings.calendar_features)
     origins = _origins(prepared, spec)
-    profile = choose_profile(prepared, spec, origins)
+    profile, drift = choose_profile(prepared, spec, origins)
     framing = Framing(_lookback(prepared, spec), spec.horizon, features, profile)
     torch.manual_seed(settings.seed)
     network = build_network(spec, _shape(prepared, spec, framing)).to(device)
-    objective = Objective(prepared, Windows(table, framing, device), settings)
+    objective = Objective(prepared, Windows(table, framing, device, drift), settings)
     history = []
     if isinstance(network, ClosedForm):
         solve(network, objective, origins, _SERIES_TO_SOLVE)

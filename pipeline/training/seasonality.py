@@ -1,10 +1,13 @@
 """Choosing the seasonal profile that is taken out of the series before a network sees them."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
 from pipeline.config.training import RunSpec
 from pipeline.data.prepared import Prepared
+from pipeline.data.profiles import profile_drift
 from pipeline.errors import UserError
 from pipeline.models import Ridge, Shape
 from pipeline.training.objective import Objective
@@ -16,35 +19,43 @@ _SERIES_TO_PROBE = 20_000
 _TOLERANCE = 0.01
 
 
-def choose_profile(
-    prepared: Prepared, spec: RunSpec, origins: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray | None:
-    """Under `auto`, whichever gives a quick ridge regression the least validation error.
+class Seasonality(NamedTuple):
+    """A profile (period, C), and how it differed at each training row (T, C)."""
 
-    The candidates are no profile, each of the prepared ones, and a blend of those for each variable.
-    """
-    wanted = spec.training.profile
-    if wanted in prepared.profiles:
-        return prepared.profiles[wanted]
+    profile: np.ndarray | None = None
+    drift: np.ndarray | None = None
+
+
+def choose_profile(prepared: Prepared, spec: RunSpec, origins: tuple[np.ndarray, np.ndarray]) -> Seasonality:
+    """Under `auto`, the candidate, or the blend of them, that gives a quick ridge the least validation error."""
+    wanted, profiles = spec.training.profile, prepared.profiles
+    if wanted in profiles:
+        return Seasonality(profiles[wanted])
     if wanted not in ("auto", "none"):
         raise UserError(
             f"{spec.model} asks for `profile: {wanted}`, which needs aligned variables, a time column and "
             "three such cycles of training rows. Use `profile: auto`."
         )
-    if wanted == "none" or not prepared.profiles:
-        return None
-    profiles = list(prepared.profiles.values())
-    errors = [_probe(prepared, spec, origins, profile) for profile in (None, *profiles)]
-    blend = _blend(profiles, np.stack(errors))
-    errors.append(_probe(prepared, spec, origins, blend))
-    return (None, *profiles, blend)[np.argmin(np.sum(errors, 1))]
+    if wanted == "none" or not profiles:
+        return Seasonality()
+    candidates = [Seasonality(), *map(Seasonality, profiles.values())]
+    if "recent_season" in profiles:
+        # Early rows fit the recent profile badly, which teaches a network to distrust it. They fit their own.
+        rows = int(prepared.edges[0, 1])
+        drift = profile_drift(prepared.table, prepared.observed, rows, prepared.season, spec.horizon)
+        candidates.append(Seasonality(profiles["recent_season"], drift))
+    errors = [_probe(prepared, spec, origins, candidate) for candidate in candidates]
+    candidates.append(_blend(candidates, np.stack(errors)))
+    errors.append(_probe(prepared, spec, origins, candidates[-1]))
+    return candidates[np.argmin(np.sum(errors, 1))]
 
 
 def _probe(
-    prepared: Prepared, spec: RunSpec, origins: tuple[np.ndarray, np.ndarray], profile: np.ndarray | None
+    prepared: Prepared, spec: RunSpec, origins: tuple[np.ndarray, np.ndarray], candidate: Seasonality
 ) -> np.ndarray:
-    """(C,): ridge's squared validation error with this profile."""
-    windows = Windows(prepared.table, Framing(spec.lookback, spec.horizon, [], profile), torch.device("cpu"))
+    """(C,): ridge's squared validation error."""
+    framing = Framing(spec.lookback, spec.horizon, [], candidate.profile)
+    windows = Windows(prepared.table, framing, torch.device("cpu"), candidate.drift)
     objective = Objective(prepared, windows, spec.training)
     ridge = Ridge(Ridge.Config(), Shape(spec.lookback, spec.horizon, prepared.table.values.shape[1]))
     solve(ridge, objective, origins, _SERIES_TO_PROBE)
@@ -55,13 +66,19 @@ def _probe(
     return errors
 
 
-def _blend(profiles: list[np.ndarray], errors: np.ndarray) -> np.ndarray:
-    """Each variable's own mix, from the errors (1 + profiles, C) with no profile and with each."""
+def _blend(candidates: list[Seasonality], errors: np.ndarray) -> Seasonality:
+    """Each variable's own mix of the candidates, from their errors (candidates, C)."""
     errors = errors + 1e-12
     # One variable is thin evidence, so the verdict of all counts for half. It alone decides for a mere input.
     scores = (np.log(errors) + np.log(errors.sum(1, keepdims=True))) / 2
     shares = np.exp((scores.min(0) - scores) / _TOLERANCE)
-    shares /= shares.sum(0)
-    period = max(map(len, profiles))
-    tiled = np.stack([np.tile(profile, (period // len(profile), 1)) for profile in profiles])
-    return np.einsum("kpc,kc->pc", tiled, shares[1:]).astype(np.float32)
+    shares = (shares / shares.sum(0)).astype(np.float32)
+
+    def mix(parts: tuple[np.ndarray | None, ...]) -> np.ndarray | None:
+        given = [part * share for part, share in zip(parts, shares, strict=True) if part is not None]
+        if not given:
+            return None
+        longest = max(map(len, given))
+        return np.sum([np.tile(part, (longest // len(part), 1)) for part in given], 0)
+
+    return Seasonality(*map(mix, zip(*candidates, strict=True)))

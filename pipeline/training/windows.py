@@ -26,13 +26,16 @@ class Framing:
 class Windows:
     """Windows by origin: the row of the first forecast step."""
 
-    def __init__(self, table: Table, framing: Framing, device: torch.device) -> None:
+    def __init__(
+        self, table: Table, framing: Framing, device: torch.device, drift: np.ndarray | None = None
+    ) -> None:
+        """`drift` (T, C) is added to the profile, to train on it as it stood at each row."""
         self.framing, self.device = framing, device
         self.values = torch.from_numpy(table.values).to(device)
         self.profile = torch.zeros(1, 1, device=device).expand_as(self.values)
         if framing.profile is not None:
             cycle = framing.profile[calendar.phases(table, len(framing.profile))]
-            self.profile = torch.from_numpy(cycle).to(device)
+            self.profile = torch.from_numpy(cycle if drift is None else cycle + drift).to(device)
             self.values = self.values - self.profile
         self.calendar = torch.from_numpy(calendar.features(table, framing.calendar)).to(device)
         self.first_row = torch.from_numpy(np.repeat(table.bounds[:-1], np.diff(table.bounds))).to(device)

@@ -73,32 +73,6 @@ def test_constant_late_and_empty_columns_leave_everything_finite():
     assert "empty, late" in prepared.table.notes[0] and not prepared.scored[:, -1].any()
 
 
-def test_the_profile_is_the_training_mean_by_hour_of_the_day():
-    frame = waves()[5:]
-    prepared = prepared_from(frame)
-    train = frame[: prepared.edges[0, 1]]
-    expected = ((train - train.mean()) / train.std(ddof=0)).groupby(train.index.hour).mean()
-    np.testing.assert_allclose(prepared.profiles["season"], expected, atol=1e-5)
-
-
-@pytest.mark.parametrize("missing", [0, 0.2])
-def test_recent_profiles_halve_a_rows_weight_with_its_age(missing):
-    frame = waves(1200)
-    frame = frame.mask(np.random.default_rng(0).random(frame.shape) < missing)
-    prepared = prepared_from(frame)
-    train = frame[: prepared.edges[0, 1]]
-    train = (train - train.mean()) / train.std(ddof=0)
-    weights = train.notna().mul(2 ** (np.arange(len(train)) / (0.15 * len(train))), axis=0)
-    daily, weekly = (
-        ((train * weights).groupby(phase).sum() / weights.groupby(phase).sum()).to_numpy()
-        for phase in (train.index.hour, 24 * train.index.day_of_week + train.index.hour)
-    )
-    tiled = np.tile(daily, (7, 1))
-    weekly = np.where(np.isnan(weekly), tiled, weekly)
-    np.testing.assert_allclose(prepared.profiles["recent_season"], daily, atol=1e-5)
-    np.testing.assert_allclose(prepared.profiles["recent_week"], (weekly + tiled) / 2, atol=1e-5)
-
-
 @pytest.mark.parametrize(
     ("times", "period", "expected"),
     [

@@ -27,7 +27,7 @@ def with_reversion(prepared: Prepared, member: Member) -> Member:
         return member
     truth, forecasts, most = truth_of(prepared, horizon), member.on(table), max(_SERIES // variables, 200)
     cross, square = np.zeros((2, horizon, variables))
-    for batch in truth.batches(thinned(prepared.origins("train", horizon), most)):
+    for batch in truth.batches(thinned(prepared.origins("train", horizon), 4 * most)):
         errors, mask = truth.errors(forecasts, batch)
         means = window_means(table, batch, lookback)
         cross += (errors * means).sum(0)

@@ -1,12 +1,15 @@
 """validate: the ingested table -> the table that may be used, and the Great Expectations result."""
 
+from concurrent.futures import ThreadPoolExecutor
+from typing import NoReturn
+
 from pipeline.config.dataset import Split
 from pipeline.config.rules import Rules
 from pipeline.data.splits import require_windows, split_edges
 from pipeline.data.table import Table
-from pipeline.data.validation import validate
+from pipeline.data.validation import Validation, validate
 from pipeline.errors import NightcastError
-from pipeline.files import copy_file, read_json, remove, write_json
+from pipeline.files import copy_file, read_json, remove, replacing, write_json
 from pipeline.project import Project
 from pipeline.stages import events
 
@@ -16,21 +19,27 @@ def run(project: Project, dataset: str) -> None:
     # Checked here too, so that a file that was cut short never replaces the rows that forecasts start from.
     edges = split_edges(table, Split.model_validate(spec["split"]))
     require_windows(table, edges, spec["lookback"], max(spec["horizons"]), dataset)
-    outcome = validate(table, Rules.model_validate(spec["validation"]))
-    refused = project.refusal(dataset)
-    if outcome.stops:
-        write_json(refused, outcome.to_json())
-        faults = " ".join(f"{stop.message} (rule validation.{stop.rule})." for stop in outcome.stops)
-        raise NightcastError(
-            f"{dataset} failed validation: {faults} Mend the data, or set the rule's action to mask or warn. "
-            f"The full result is in {refused.relative_to(project.root)}."
-        )
-    if outcome.table is table:
-        copy_file(project.ingested(dataset), project.validated(dataset))
-    else:
-        outcome.table.save(project.validated(dataset))
+    with replacing(project.validated(dataset)) as draft, ThreadPoolExecutor(1) as pool:
+        # Most tables pass unchanged, so the file is copied while it is being judged.
+        copied = pool.submit(copy_file, project.ingested(dataset), draft)
+        outcome = validate(table, Rules.model_validate(spec["validation"]))
+        if outcome.stops:
+            _refuse(project, dataset, outcome)
+        copied.result()
+        if outcome.table is not table:
+            outcome.table.save(draft)
     write_json(project.validation_result(dataset), outcome.to_json())
-    remove(refused)
+    remove(project.refusal(dataset))
     for finding in outcome.findings:
         masked = finding.action == "mask"
         events.emit("note" if masked else "warning", text=f"{finding.message}{'; masked' * masked}.")
+
+
+def _refuse(project: Project, dataset: str, outcome: Validation) -> NoReturn:
+    refused = project.refusal(dataset)
+    write_json(refused, outcome.to_json())
+    faults = " ".join(f"{stop.message} (rule validation.{stop.rule})." for stop in outcome.stops)
+    raise NightcastError(
+        f"{dataset} failed validation: {faults} Mend the data, or set the rule's action to mask or warn. "
+        f"The full result is in {refused.relative_to(project.root)}."
+    )

@@ -6,7 +6,7 @@ from pipeline.config.rules import Rules
 from pipeline.data.reading import read_source
 from pipeline.data.table import Table
 from pipeline.data.validation import validate
-from pipeline.errors import UserError
+from pipeline.errors import NightcastError, UserError
 from pipeline.files import write_json
 from pipeline.project import Project
 from pipeline.stages import validate as stage
@@ -77,12 +77,26 @@ def test_the_samples_impossible_wind_is_caught_and_masked_with_the_same_result_e
     assert outcome.to_json() == validate(table, sample.validation).to_json()
 
 
-@pytest.mark.parametrize(("action", "stored"), [("warn", np.inf), ("mask", np.nan)])
-def test_the_stage_stores_the_ingested_values_unless_it_masks_them(action, stored, tmp_path):
-    project, frame = Project(tmp_path), waves()
-    frame.iloc[10, 0] = np.inf
+def run_stage(project, frame, action):
     table_of(frame).save(project.ingested("a"))
     spec = {"split": {}, "lookback": 8, "horizons": [4], "validation": {"finite": {"action": action}}}
     write_json(project.spec("a", "rules"), spec)
     stage.run(project, "a")
+
+
+@pytest.mark.parametrize(("action", "stored"), [("warn", np.inf), ("mask", np.nan)])
+def test_the_stage_stores_the_ingested_values_unless_it_masks_them(action, stored, tmp_path):
+    project, frame = Project(tmp_path), waves()
+    frame.iloc[10, 0] = np.inf
+    run_stage(project, frame, action)
     np.testing.assert_array_equal(Table.load(project.validated("a")).values, frame.replace(np.inf, stored))
+
+
+def test_a_refused_table_leaves_the_last_good_one_and_no_draft(tmp_path):
+    project, frame = Project(tmp_path), waves()
+    run_stage(project, frame, "stop")
+    frame.iloc[10, 0] = np.inf
+    with pytest.raises(NightcastError, match="a failed validation"):
+        run_stage(project, frame, "stop")
+    np.testing.assert_array_equal(Table.load(project.validated("a")).values, waves())
+    assert not list(tmp_path.rglob(".partial-*"))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ from scipy.signal import lfilter
 from pipeline.errors import UserError
 from pipeline.forecasting.backtest import backtest
 from pipeline.forecasting.export import write_forecast
-from pipeline.forecasting.fitting import fit, fit_ensemble
+from pipeline.forecasting.fitting import fit
 from pipeline.forecasting.predict import predict
 from pipeline.registry.bundle import Bundle
 from tests.making import BRIEF, prepared_from, problem, separate, spec_of, table_of, waves
@@ -40,9 +42,9 @@ def test_a_saved_ensemble_forecasts_the_same_after_loading(tmp_path):
         spec_of(name, **BRIEF).model_copy(update={"groups": {"x": ["c", "a"]}})
         for name in ("timesmr_patch", "timepro")
     ]
-    bundle = fit_ensemble(prepared, [fit(prepared, spec, "data") for spec in specs]).bundle
+    first, second = (fit(prepared, spec, "data").bundle for spec in specs)
+    bundle = replace(first, members=[(0.3, first.members[0][1]), (0.7, second.members[0][1])])
     bundle.save(tmp_path / "bundle")
-    assert len(bundle.members) == 2
     pd.testing.assert_frame_equal(
         *(predict(one, table_of(waves())) for one in (bundle, Bundle.load(tmp_path / "bundle"))),
         check_exact=True,

@@ -33,8 +33,9 @@ $ python -m benchmarks.speed --output docs/speed.md
 ```
 
 A step is the forward pass, the loss, the backward pass and fused Adam, on random windows with lookback 96 and
-horizon 96. The contenders run in turn in one process, with the same optimiser, and each time is the median
-processor time of at least 3 rounds.
+horizon 96. The contenders run in turn in one process, and each time is the median processor time of at least
+3 rounds. All use torch's fused Adam kernel: the others through `torch.optim.Adam`, ours through the pipeline's
+[`AdamW`](../pipeline/training/adam.py), which makes the same updates with less bookkeeping.
 
 | column | meaning |
 | --- | --- |

@@ -16,6 +16,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.plain import PLAIN
 from pipeline.models import NETWORKS, Network, Shape
 from pipeline.models.timemixer.config import TimeMixerConfig
+from pipeline.training.adam import AdamW
 
 LENGTH = 96
 FEATURES = 4
@@ -30,11 +31,12 @@ class Runner:
     variables: int
     batch: int
     bf16: bool = False
+    adam: Callable[..., torch.optim.Optimizer] = field(default=partial(torch.optim.Adam, fused=True))
 
     def __post_init__(self) -> None:
         self.past, self.future = torch.randn(2, self.batch, LENGTH, self.variables)
         self.calendar = torch.rand(self.batch, 2 * LENGTH, FEATURES) - 0.5
-        self.optimizer = torch.optim.Adam(self.module.parameters(), lr=1e-4, fused=True)
+        self.optimizer = self.adam(self.module.parameters(), lr=1e-4)
 
     def train(self) -> None:
         if not self.module.training:
@@ -89,7 +91,7 @@ class Case:
                 return network.forward_with_loss(past, calendar)
             return network(past, calendar), None
 
-        return Runner(network, run, self.variables, self.batch, bf16 and network.gains_from_bf16)
+        return Runner(network, run, self.variables, self.batch, bf16 and network.gains_from_bf16, AdamW)
 
     def plain(self) -> Runner:
         network = self.network()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pipeline.config.training import Training
 from pipeline.models import Network
+from pipeline.training.adam import AdamW
 from pipeline.training.checkpoints import Groups
 from pipeline.training.devices import choose_precision
 from pipeline.training.objective import Objective
@@ -21,7 +22,7 @@ class Stepper:
         self.device = objective.windows.device
         self.precision = choose_precision(settings.precision, self.device, network.gains_from_bf16)
         self.weights: list[Tensor] = list(network.parameters())
-        self.optimiser = torch.optim.AdamW(self.weights, weight_decay=settings.weight_decay, fused=True)
+        self.optimiser = AdamW(self.weights, weight_decay=settings.weight_decay)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=self.precision == torch.float16)
         self.averaged = deepcopy(network).requires_grad_(False) if settings.averaging else network
         """The network to validate and keep."""

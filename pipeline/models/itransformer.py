@@ -50,9 +50,10 @@ class ITransformer(Network):
         series = self.multiscale(series)
         if self.features:
             series = append_calendar(series, calendar)
-        tokens = self.dropout(self.embed(series))
+        batch, variables = len(past), self.shape.variables
+        tokens = self.dropout(self.embed(series.flatten(0, 1)))
         *layers, last = self.encoder
         for layer in layers:
-            tokens = layer(tokens)
-        tokens = self.correlate(last(tokens, keep=self.shape.variables))
-        return restore(self.head(tokens.contiguous())).mT
+            tokens = layer(tokens, batch)
+        tokens = last(tokens, batch, keep=variables if self.features else None)
+        return restore(self.head(self.correlate(tokens.view(batch, variables, -1)).contiguous())).mT

@@ -40,8 +40,8 @@ class PatchTST(Network):
         self.embed = PatchEmbedding(config, shape.lookback, width)
         self.positions = nn.Parameter(torch.empty(self.embed.count, width).uniform_(-0.02, 0.02))
         self.dropout = Dropout(dropout)
-        self.encoder = nn.Sequential(
-            *(EncoderLayer(width, config.heads, config.feed_forward, dropout) for _ in range(config.layers))
+        self.encoder = nn.ModuleList(
+            EncoderLayer(width, config.heads, config.feed_forward, dropout) for _ in range(config.layers)
         )
         self.correlate = grouped_plugin(config, shape, width, dropout)
         self.head = nn.Linear(self.embed.count * width, shape.horizon)
@@ -49,7 +49,10 @@ class PatchTST(Network):
     def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
         series, restore = self.normalize(past.mT)
         patches = self.dropout(self.embed(self.multiscale(series)) + narrow(self.positions))
-        patches = self.encoder(patches.flatten(0, 1)).view_as(patches)
+        tokens = patches.flatten(0, 2)
+        for layer in self.encoder:
+            tokens = layer(tokens, batch=len(past) * self.shape.variables)
+        patches = tokens.view_as(patches)
         if not isinstance(self.correlate, nn.Identity):
             # The variables meet at each patch position.
             mixed = self.correlate(patches.transpose(1, 2).flatten(0, 1))

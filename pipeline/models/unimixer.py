@@ -1,5 +1,8 @@
 """Ye et al., UniMixer: Unified Patch-Wise and Global Inter-Series Dependency Modeling for Multivariate
-Time Series Forecasting."""
+Time Series Forecasting.
+
+Tokens are the rows of matrices: (B C, P D) has a row for each variable of each window, with its P patches.
+"""
 
 import torch
 from pydantic import Field, PositiveInt
@@ -48,9 +51,13 @@ class CorrelationTokenMapper(nn.Module):
         self.linear = nn.Linear(variables, width)
 
     def forward(self, series: Tensor) -> Tensor:
-        """(B, C, L) -> (B, C, D). The correlations are X X' / L; X (X' W) never forms that C by C matrix."""
-        summary = (self.linear.weight / series.shape[-1]).expand(len(series), -1, -1) @ series
-        return torch.baddbmm(self.linear.bias, series, summary.mT)
+        """(B, C, L) -> (B C, D). The correlations are X X' / L."""
+        batch, variables, length = series.shape
+        if variables <= self.linear.out_features:
+            return self.linear(series.bmm(series.mT).view(-1, variables) / length)
+        # X (X' W) never forms the C by C matrix.
+        summary = (self.linear.weight / length).expand(batch, -1, -1) @ series
+        return torch.baddbmm(self.linear.bias, series, summary.mT).flatten(0, 1)
 
 
 class PatchWiseBlock(nn.Module):
@@ -58,16 +65,22 @@ class PatchWiseBlock(nn.Module):
 
     def __init__(self, config: UniMixerConfig, variables: int, patches: int) -> None:
         super().__init__()
+        self.variables, self.patches, self.width = variables, patches, config.width
         across, along = variables * config.width, patches * config.width
         self.over_variables = FeedForward(across, config.feed_forward, across, config.block_dropout)
         self.over_time = FeedForward(along, config.feed_forward, along, config.block_dropout)
         self.norm = nn.LayerNorm(config.width)
 
-    def forward(self, patches: Tensor) -> Tensor:
-        """(B, C, P, D) -> the same shape."""
-        across = self.over_variables(patches.transpose(1, 2).flatten(2))
-        mixed = patches + across.unflatten(2, (patches.shape[1], -1)).transpose(1, 2)
-        return self.norm(patches + self.over_time(mixed.flatten(2)).view_as(patches))
+    def forward(self, by_variable: Tensor, keep: int) -> Tensor:
+        """(B C, P D) -> (B C, keep D), for the first `keep` patches."""
+        by_patch = self._transpose(by_variable, self.variables, self.patches)
+        mixed = self._transpose(by_patch + self.over_variables(by_patch), self.patches, self.variables)
+        patches = (by_variable + self.over_time(mixed)).view(-1, self.patches, self.width)
+        return self.norm(patches[:, :keep].contiguous()).flatten(1)
+
+    def _transpose(self, x: Tensor, rows: int, columns: int) -> Tensor:
+        """(B rows, columns D) -> (B columns, rows D)."""
+        return x.view(-1, rows, columns, self.width).transpose(1, 2).reshape(-1, rows * self.width)
 
 
 class PatchWiseMixer(nn.Module):
@@ -80,17 +93,20 @@ class PatchWiseMixer(nn.Module):
         self.embed = PatchEmbedding(config, shape.lookback, config.width)
         self.register_buffer("positions", sinusoids(self.embed.count, config.width), persistent=False)
         self.dropout = Dropout(config.dropout)
-        tokens = self.embed.count + config.correlation_token
-        self.blocks = nn.Sequential(
-            *(PatchWiseBlock(config, shape.variables, tokens) for _ in range(config.layers))
+        self.tokens = self.embed.count + config.correlation_token
+        self.blocks = nn.ModuleList(
+            PatchWiseBlock(config, shape.variables, self.tokens) for _ in range(config.layers)
         )
 
     def forward(self, series: Tensor, correlation: Tensor | None) -> Tensor:
-        """(B, C, L) and (B, C, D) -> (B, C, P, D)."""
-        patches = self.dropout(self.embed(series) + narrow(self.positions))
+        """(B, C, L) and (B C, D) -> (B C, P D)."""
+        patches = self.dropout(self.embed(series) + narrow(self.positions)).view(-1, self.positions.numel())
         if correlation is not None:
-            patches = torch.cat([patches, correlation[:, :, None]], 2)
-        return self.blocks(patches)[:, :, : self.embed.count]
+            patches = torch.cat([patches, correlation], 1)
+        *blocks, last = self.blocks
+        for block in blocks:
+            patches = block(patches, keep=self.tokens)
+        return last(patches, keep=self.embed.count)
 
 
 class GlobalContextEnhancer(nn.Module):
@@ -102,20 +118,20 @@ class GlobalContextEnhancer(nn.Module):
         width, outputs = config.global_width, self.patches * config.width
         self.embed = nn.Linear(shape.lookback, config.global_factor * config.width)
         self.dropout = Dropout(config.dropout)
-        self.encoder = nn.Sequential(
-            *(
-                EncoderLayer(width, config.heads, config.feed_forward, config.block_dropout)
-                for _ in range(config.layers)
-            )
+        self.encoder = nn.ModuleList(
+            EncoderLayer(width, config.heads, config.feed_forward, config.block_dropout)
+            for _ in range(config.layers)
         )
         self.output = FeedForward(width, outputs, outputs)
 
     def forward(self, series: Tensor, correlation: Tensor | None) -> Tensor:
-        """(B, C, L) and (B, C, D) -> (B, C, P, D)."""
-        tokens = self.dropout(self.embed(series))
+        """(B, C, L) and (B C, D) -> (B C, P D)."""
+        tokens = self.dropout(self.embed(series.flatten(0, 1)))
         if correlation is not None:
-            tokens = torch.cat([tokens, correlation], -1)
-        return self.output(self.encoder(tokens)).unflatten(-1, (self.patches, -1))
+            tokens = torch.cat([tokens, correlation], 1)
+        for layer in self.encoder:
+            tokens = layer(tokens, batch=series.shape[0])
+        return self.output(tokens)
 
 
 class UniMixer(Network):
@@ -141,5 +157,6 @@ class UniMixer(Network):
         series, restore = self.normalize(past.mT)
         series = narrow(series)
         correlation = None if self.correlate is None else self.correlate(series)
-        fused = self.fuse(torch.cat([branch(series, correlation) for branch in self.branches], -1))
-        return restore(self.head(fused.flatten(2))).mT
+        parts = [branch(series, correlation).view(-1, self.fuse.out_features) for branch in self.branches]
+        fused = self.fuse(torch.cat(parts, 1)).view(-1, self.head.first.in_features)
+        return restore(self.head(fused).view(*series.shape[:2], -1)).mT

@@ -9,6 +9,7 @@ from pipeline.models.layers.attention import attend
 from pipeline.models.layers.decomposition import LowFrequencies, MovingAverage, StrongestFrequencies
 from pipeline.models.layers.dropout import Dropout
 from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.precision import full_precision
 from pipeline.models.unimixer import CorrelationTokenMapper
 from tests.models.variants import assert_same_values_and_gradients, shaken
 
@@ -49,13 +50,14 @@ def test_dft_gradients_equal_finite_differences(module):
     assert torch.autograd.gradcheck(module, torch.randn(2, 9, dtype=torch.float64, requires_grad=True))
 
 
-def test_correlation_token_equals_the_fft_formula():
-    mapper = CorrelationTokenMapper(variables=5, width=4).double()
+@pytest.mark.parametrize("width", [4, 5])
+def test_correlation_token_equals_the_fft_formula(width):
+    mapper = CorrelationTokenMapper(variables=5, width=width).double()
     series = torch.randn(2, 5, 45, dtype=torch.float64, requires_grad=True)
     spectra = torch.fft.fft(series)
     correlations = torch.fft.ifft(spectra[:, :, None] * spectra[:, None].conj())[..., 0].real / 45
     assert_same_values_and_gradients(
-        mapper(series), mapper.linear(correlations), [series, *mapper.parameters()]
+        mapper(series), mapper.linear(correlations).flatten(0, 1), [series, *mapper.parameters()]
     )
 
 
@@ -79,7 +81,30 @@ def test_dropout_drops_its_share_and_keeps_the_mean(rate, dtype):
     assert torch.equal(Dropout(rate).eval()(ones), ones)
 
 
-def test_attention_in_bfloat16_is_close_to_the_fused_kernel():
-    inputs = [*torch.randn(3, 2, 2, 9, 8), torch.randn(2, 1, 9, 9)]
-    reduced = attend(*(x.bfloat16() for x in inputs))
-    torch.testing.assert_close(reduced.float(), attend(*inputs), rtol=0.03, atol=0.03)
+@pytest.mark.parametrize("keys", [3, 40])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.bfloat16, 0.05)])
+def test_attention_equals_the_stock_kernel(keys, dtype, tolerance):
+    inputs = [torch.randn(2, 3, n, 8, dtype=torch.float64, requires_grad=True) for n in (5, keys, keys)]
+    bias = torch.randn(2, 1, 5, keys, dtype=torch.float64)
+    slow = torch.nn.functional.scaled_dot_product_attention(*inputs, bias).transpose(1, 2).reshape(10, 24)
+    query, key, value = (x.flatten(0, 1).to(dtype) for x in inputs)
+    fast = attend(query, key, value, heads=3, bias=bias.to(dtype))
+    assert_same_values_and_gradients(fast.double(), slow, inputs, tolerance)
+
+
+def test_window_normalisation_is_the_same_whether_or_not_the_series_needs_a_gradient():
+    series, forecast = 5 * torch.randn(2, 3, 20) + 1000, torch.randn(2, 3, 4)
+    series[0, 0] = 1234.567
+    normal, restore = WindowNorm(True)(series)
+    exact, restore_exactly = WindowNorm(True)(series.double().requires_grad_())
+    torch.testing.assert_close(normal.double(), exact, rtol=0, atol=1e-4)
+    torch.testing.assert_close(restore(forecast), restore_exactly(forecast).float())
+
+
+@pytest.mark.parametrize(("wanted", "inside"), [(True, torch.float32), (False, torch.bfloat16)])
+def test_full_precision_lasts_only_for_its_block(wanted, inside):
+    x = torch.ones(2, 2)
+    with torch.autocast("cpu", torch.bfloat16):
+        with full_precision(wanted):
+            assert (x @ x).dtype == inside
+        assert (x @ x).dtype == torch.bfloat16

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from pipeline.models import Shape
 from pipeline.models.mr_transformer.alignment import AdaptiveSegments, align, soft_dtw
 from pipeline.models.mr_transformer.attention import LongShortAttention
+from pipeline.models.mr_transformer.convolution import peaks
 from tests.models.variants import assert_same_values_and_gradients, build, windows
 
 SHAPE = Shape(lookback=45, horizon=12, variables=3, calendar=2)
@@ -42,7 +43,9 @@ def test_segments_follow_the_prototypes():
     assert torch.equal(splitter(5 * splitter.prototypes[labels]), labels)
 
 
-def test_attention_equals_a_loop_over_windows_heads_and_segments():
+@pytest.mark.parametrize("few_keys", [0, 64], ids=["apart", "shared_scores"])
+def test_attention_equals_a_loop_over_windows_heads_and_segments(few_keys, monkeypatch):
+    monkeypatch.setattr("pipeline.models.mr_transformer.attention.FEW_KEYS", few_keys)
     torch.manual_seed(0)
     layer = LongShortAttention(width=8, heads=2, long_term=True, short_term=True).double()
     tokens, source = (torch.randn(2, n, 8, dtype=torch.float64, requires_grad=True) for n in (5, 6))
@@ -58,8 +61,16 @@ def test_attention_equals_a_loop_over_windows_heads_and_segments():
     for readers, read, ours, theirs in zip(tokens, source, segments, source_segments, strict=True):
         short = torch.cat([attention(readers[ours == i], read[theirs == i]) for i in range(3)])
         slow.append(layer.output(torch.cat([attention(readers, read), short], -1)))
-    fast = layer(tokens, source, segments, source_segments)
-    assert_same_values_and_gradients(fast, torch.stack(slow), [tokens, source, *layer.parameters()])
+    fast = layer(tokens.flatten(0, 1), source.flatten(0, 1), segments, source_segments)
+    assert_same_values_and_gradients(fast, torch.cat(slow), [tokens, source, *layer.parameters()])
+
+
+def test_peaks_equal_the_largest_of_all_responses():
+    torch.manual_seed(0)
+    cuts = torch.randn(3, 2, 9, 4, dtype=torch.float64, requires_grad=True)
+    filters = torch.randn(3, 5, 4, dtype=torch.float64, requires_grad=True)
+    slow = torch.einsum("cblk,cfk->cblf", cuts, filters).amax(2)
+    assert_same_values_and_gradients(peaks(cuts, filters), slow, [cuts, filters])
 
 
 def test_prototypes_learn_from_soft_dtw_alone_and_the_rest_from_the_forecast_alone():

@@ -4,8 +4,8 @@ import math
 import pytest
 import torch
 
+from pipeline.models.timepro.sampling import sample
 from pipeline.models.timepro.scan import scan
-from pipeline.models.timepro.tune import sample
 from tests.models.variants import assert_same_values_and_gradients
 
 
@@ -38,7 +38,7 @@ def bilinear(grid, row, column):
 def test_sampling_equals_bilinear_interpolation_with_zeros_outside(
     rows, columns, reach, widest_band, monkeypatch
 ):
-    monkeypatch.setattr("pipeline.models.timepro.tune.WIDEST_BAND", widest_band)
+    monkeypatch.setattr("pipeline.models.timepro.sampling.WIDEST_BAND", widest_band)
     torch.manual_seed(0)
     values = random(rows, 2, columns, 3)
     shifts, weights = random(2, 2, rows, 2, columns), random(2, rows, 2, columns)
@@ -46,4 +46,5 @@ def test_sampling_equals_bilinear_interpolation_with_zeros_outside(
     for point, r, n, c in itertools.product(*map(range, weights.shape)):
         down, across = reach * shifts[:, point, r, n, c]
         slow[r, n, c] += weights[point, r, n, c] * bilinear(values[:, n], r + down, c + across)
-    assert_same_values_and_gradients(sample(values, reach * shifts, weights), slow, [values, shifts, weights])
+    fast = sample(values, torch.cat([reach * shifts, weights[None]]))
+    assert_same_values_and_gradients(fast, slow, [values, shifts, weights])

@@ -1,4 +1,7 @@
-"""Multi-head attention and the Transformer's encoder layer."""
+"""Multi-head attention and the Transformer's encoder layer.
+
+Tokens are the rows of a matrix (B T, D), which spares each linear map two views and their gradients.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -17,27 +20,33 @@ def check_heads(width: int, heads: int, name: str = "width") -> None:
         raise ValueError(f"heads is {heads}, which does not divide {name} ({width}). Choose one that does.")
 
 
-def split_heads(x: Tensor, parts: int, heads: int) -> tuple[Tensor, ...]:
-    """(B, T, parts * D) -> `parts` tensors (B, heads, T, D / heads)."""
-    return x.unflatten(-1, (parts, heads, -1)).permute(2, 0, 3, 1, 4).contiguous().unbind()
+def split_heads(x: Tensor, batch: int, parts: int, heads: int) -> tuple[Tensor, ...]:
+    """(B T, parts D) -> `parts` tensors (B heads, T, D / heads)."""
+    size = x.shape[-1] // (parts * heads)
+    apart = x.view(batch, -1, parts, heads, size).permute(2, 0, 3, 1, 4)
+    if parts == 1:
+        return (apart.reshape(batch * heads, -1, size),)
+    return apart.reshape(parts, batch * heads, -1, size).unbind()
 
 
-def attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None) -> Tensor:
-    """Scaled dot-product attention, (B, heads, T, D / heads) -> (B, T, D). `bias` adds to the scores."""
-    short = key.shape[2] * key.itemsize < VECTOR_BYTES
-    if query.is_cpu and (short or query.dtype == torch.bfloat16):
-        # The fused CPU kernel takes several times as long as these products in both cases.
-        scores = (query * query.shape[-1] ** -0.5) @ key.mT
-        if bias is not None:
-            scores = scores + bias
-        mixed = (scores.movedim(-1, 0).softmax(0).movedim(0, -1) if short else scores.softmax(-1)) @ value
-    else:
+def attend(query: Tensor, key: Tensor, value: Tensor, heads: int, bias: Tensor | None = None) -> Tensor:
+    """Scaled dot-product attention, (B heads, T, D / heads) -> (B T, D). `bias` (B, 1, T, S) adds to the scores."""
+    _, length, size = query.shape
+    short = key.shape[1] * key.itemsize < VECTOR_BYTES
+    if not (query.is_cpu and (short or query.dtype == torch.bfloat16)):
+        query, key, value = (x.unflatten(0, (-1, heads)) for x in (query, key, value))
         mixed = functional.scaled_dot_product_attention(query, key, value, bias)
-    return mixed.transpose(1, 2).flatten(2)
+        return mixed.transpose(1, 2).reshape(-1, heads * size)
+    # The fused CPU kernel takes several times as long as these products.
+    scores = (query * size**-0.5).bmm(key.mT)
+    if bias is not None:
+        scores = (scores.unflatten(0, (-1, heads)) + bias).flatten(0, 1)
+    weights = scores.permute(2, 0, 1).softmax(0).permute(1, 2, 0) if short else scores.softmax(-1)
+    return weights.bmm(value).view(-1, heads, length, size).transpose(1, 2).reshape(-1, heads * size)
 
 
 class SelfAttention(nn.Module):
-    """Every token of (B, T, D) attends to all T."""
+    """Every token of (B T, D) attends to all T of its window."""
 
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
@@ -45,9 +54,9 @@ class SelfAttention(nn.Module):
         self.project = nn.Linear(width, 3 * width)
         self.output = nn.Linear(width, width)
 
-    def forward(self, tokens: Tensor, keep: int | None = None) -> Tensor:
-        query, key, value = split_heads(self.project(tokens), 3, self.heads)
-        return self.output(attend(query[:, :, :keep], key, value))
+    def forward(self, tokens: Tensor, batch: int, keep: int | None = None) -> Tensor:
+        query, key, value = split_heads(self.project(tokens), batch, 3, self.heads)
+        return self.output(attend(query if keep is None else query[:, :keep], key, value, self.heads))
 
 
 class AddNorm(nn.Module):
@@ -63,7 +72,7 @@ class AddNorm(nn.Module):
 
 
 class EncoderLayer(nn.Module):
-    """Self-attention, then a feed-forward, on (B, T, D)."""
+    """Self-attention, then a feed-forward, on (B T, D)."""
 
     def __init__(self, width: int, heads: int, hidden: int, dropout: float) -> None:
         super().__init__()
@@ -72,7 +81,10 @@ class EncoderLayer(nn.Module):
         self.feed_forward = FeedForward(width, hidden, width, dropout)
         self.after_feed_forward = AddNorm(width, dropout)
 
-    def forward(self, tokens: Tensor, keep: int | None = None) -> Tensor:
-        """With `keep`, all tokens are read but only that many are worked out and returned."""
-        tokens = self.after_attention(tokens[:, :keep], self.attention(tokens, keep))
+    def forward(self, tokens: Tensor, batch: int, keep: int | None = None) -> Tensor:
+        """With `keep`, all T tokens are read but only that many of each window are worked out and returned."""
+        update = self.attention(tokens, batch, keep)
+        if keep is not None:
+            tokens = tokens.unflatten(0, (batch, -1))[:, :keep].flatten(0, 1)
+        tokens = self.after_attention(tokens, update)
         return self.after_feed_forward(tokens, self.feed_forward(tokens))

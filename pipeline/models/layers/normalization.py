@@ -18,6 +18,18 @@ class NormalizedConfig(ModelConfig):
     normalize: bool = Field(True, description="Standardise each window by its own mean and spread.")
 
 
+def _standardize(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The standardised series, their levels and their spreads."""
+    if series.is_cpu and not series.requires_grad:
+        # One kernel gives all three, but no gradient through the last two.
+        normal, level, inverse = torch.native_layer_norm(series, series.shape[-1:], None, None, EPSILON)
+        return normal, level, inverse.reciprocal_()
+    level = series.mean(-1, keepdim=True)
+    centred = series - level
+    spread = (centred.square().mean(-1, keepdim=True) + EPSILON).sqrt()
+    return centred / spread, level, spread
+
+
 class WindowNorm(nn.Module):
     """Standardises each series over time. Given `variables`, it also learns a scale and shift for each."""
 
@@ -33,10 +45,7 @@ class WindowNorm(nn.Module):
         series = series.contiguous()
         if not self.enabled:
             return series, widen
-        level = series.mean(-1, keepdim=True)
-        centred = series - level
-        spread = (centred.square().mean(-1, keepdim=True) + EPSILON).sqrt()
-        normal = centred / spread
+        normal, level, spread = _standardize(series)
         if self.affine:
             normal = torch.addcmul(self.affine["shift"], normal, self.affine["scale"])
             spread = spread / (self.affine["scale"] + EPSILON**2)

@@ -1,5 +1,8 @@
 """Moving between the reduced precision of autocast and full precision."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 
@@ -15,3 +18,14 @@ def narrow(x: Tensor) -> Tensor:
     if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
         return x.to(torch.get_autocast_dtype(device))
     return x
+
+
+@contextmanager
+def full_precision(wanted: bool = True) -> Iterator[None]:
+    """Turn autocast off on the CPU alone, where a thin product gains less by it than its casts cost."""
+    before = torch.is_autocast_enabled("cpu")
+    torch.set_autocast_enabled("cpu", before and not wanted)
+    try:
+        yield
+    finally:
+        torch.set_autocast_enabled("cpu", before)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pipeline.models.layers.precision import widen
+from pipeline.models.layers.precision import full_precision, widen
 
 
 def _prefix_sums(cost: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,18 +25,18 @@ def _prefix_sums(cost: Tensor) -> tuple[Tensor, Tensor]:
 def align(cost: Tensor) -> Tensor:
     """(B, N, T) -> the segment of each step (B, T) on the cheapest alignment."""
     through, before = _prefix_sums(cost)
-    table, starts = through[0], []
-    for segment in range(1, len(through)):
-        best, start = (table - before[segment]).cummin(-1)
-        table = through[segment] + best
+    (table, *later), starts = through.unbind(), []
+    for with_step, before_step in zip(later, before.unbind()[1:], strict=True):
+        best, start = (table - before_step).cummin(-1)
+        table = best.add_(with_step)
         starts.append(start)
 
-    place = torch.full_like(table[:, :1], table.shape[1] - 1, dtype=torch.int64)
-    opens = torch.zeros_like(cost[:, 0], dtype=torch.int64)
-    for segment in range(len(starts), 0, -1):
-        place = starts[segment - 1].gather(1, place)
-        opens.scatter_(1, place + segment, 1)
-    return opens.cumsum(1)
+    # From the end back, the place in its band at which each segment opens.
+    places = [torch.full_like(table[:, :1], table.shape[1] - 1, dtype=torch.int64)]
+    for start in reversed(starts):
+        places.append(start.gather(1, places[-1]))
+    steps = torch.cat(places, 1)[:, 1:] + torch.arange(len(starts), 0, -1, device=cost.device)
+    return steps.new_zeros(cost.shape[0], cost.shape[2]).scatter_(1, steps, 1).cumsum(1)
 
 
 def soft_dtw(cost: Tensor, gamma: float) -> Tensor:
@@ -48,8 +48,8 @@ def soft_dtw(cost: Tensor, gamma: float) -> Tensor:
     scores = cost.detach() / -gamma
     through, before = _prefix_sums(torch.cat([scores, scores.flip(1, 2)]))
     rows = [through[0]]
-    for segment in range(1, segments):
-        rows.append(through[segment] + (rows[-1] - before[segment]).logcumsumexp(-1))
+    for with_step, before_step in zip(through.unbind()[1:], before.unbind()[1:], strict=True):
+        rows.append((rows[-1] - before_step).logcumsumexp(-1).add_(with_step))
     onward, back = torch.stack(rows, 1).split(batch)
 
     # The chance that segment n ends at each place of its band, and then that it has ended before step t.
@@ -73,8 +73,10 @@ class AdaptiveSegments(nn.Module):
     def cost(self, tokens: Tensor) -> Tensor:
         """(B, T, D) -> cosine distances (B, N, T). No gradient reaches the tokens (equation 26)."""
         tokens = widen(tokens.detach())
-        products = functional.linear(tokens, functional.normalize(self.prototypes, dim=-1))
-        return (1 - products / tokens.norm(dim=-1, keepdim=True).clamp(min=1e-12)).mT
+        with full_precision():
+            products = functional.normalize(self.prototypes, dim=-1).mm(tokens.flatten(0, 1).T)
+        lengths = torch.linalg.vector_norm(tokens, dim=-1).clamp_(min=1e-12)
+        return (1 - products.view(-1, *lengths.shape) / lengths).transpose(0, 1)
 
     @torch.no_grad()
     def forward(self, tokens: Tensor) -> Tensor:

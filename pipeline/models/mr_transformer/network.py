@@ -10,11 +10,14 @@ from pipeline.models.layers.dropout import Dropout
 from pipeline.models.layers.feedforward import FeedForward
 from pipeline.models.layers.normalization import WindowNorm
 from pipeline.models.layers.patching import sinusoids
-from pipeline.models.layers.precision import narrow
+from pipeline.models.layers.precision import full_precision, narrow, widen
 from pipeline.models.mr_transformer.alignment import AdaptiveSegments, EqualSegments
-from pipeline.models.mr_transformer.attention import LongShortAttention
+from pipeline.models.mr_transformer.attention import FEW_KEYS, LongShortAttention
 from pipeline.models.mr_transformer.config import MRTransformerConfig
 from pipeline.models.mr_transformer.convolution import TemporalConvolution
+
+THIN = 32
+"""Width up to which a CPU runs layers of few tokens faster in float32 than in bfloat16."""
 
 
 class Embedding(nn.Module):
@@ -55,12 +58,13 @@ class Layer(nn.Module):
 
     def forward(self, tokens: Tensor, split: nn.Module, *encoded: Tensor) -> Tensor:
         """`encoded` is, for a decoder layer, the encoder's output and its segments."""
-        segments = split(tokens)
-        tokens = self.after_attentions[0](tokens, self.attentions[0](tokens, tokens, segments, segments))
+        shape, segments = tokens.shape, split(tokens)
+        rows = tokens.flatten(0, 1)
+        rows = self.after_attentions[0](rows, self.attentions[0](rows, rows, segments, segments))
         if encoded:
-            update = self.attentions[1](tokens, encoded[0], split(tokens), encoded[1])
-            tokens = self.after_attentions[1](tokens, update)
-        return self.after_feed_forward(tokens, self.feed_forward(tokens))
+            update = self.attentions[1](rows, encoded[0].flatten(0, 1), split(rows.view(shape)), encoded[1])
+            rows = self.after_attentions[1](rows, update)
+        return self.after_feed_forward(rows, self.feed_forward(rows)).view(shape)
 
 
 class MRTransformer(Network):
@@ -92,6 +96,7 @@ class MRTransformer(Network):
         self.split_past, self.split_future = splitter(), splitter()
         self.encoder = nn.ModuleList(Layer(config, cross=False) for _ in range(config.encoder_layers))
         self.decoder = nn.ModuleList(Layer(config, cross=True) for _ in range(config.decoder_layers))
+        self.thin = config.width <= THIN and max(self.past, self.overlap + future) <= FEW_KEYS
         self.consistent = nn.Linear(config.width, inputs)
         self.specific = None
         if config.convolution:
@@ -138,12 +143,15 @@ class MRTransformer(Network):
         calendar, start = calendar[:, self.token_times], self.past - self.overlap
 
         encoded = self.embed_past(values, calendar[:, : self.past])
-        for layer in self.encoder:
-            encoded = layer(encoded, self.split_past)
-        segments = self.split_past(encoded)
         decoded = self.embed_future(values[:, start:].contiguous(), calendar[:, start:].contiguous())
-        for layer in self.decoder:
-            decoded = layer(decoded, self.split_future, encoded, segments)
+        if self.thin and past.is_cpu:
+            encoded, decoded = widen(encoded), widen(decoded)
+        with full_precision(self.thin):
+            for layer in self.encoder:
+                encoded = layer(encoded, self.split_past)
+            segments = self.split_past(encoded)
+            for layer in self.decoder:
+                decoded = layer(decoded, self.split_future, encoded, segments)
 
         # Equation 23.
         steps = self.consistent(decoded[:, self.overlap :].contiguous()).view(len(past), -1, past.shape[2])

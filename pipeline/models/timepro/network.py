@@ -52,6 +52,7 @@ class HyperScan(nn.Module):
         super().__init__()
         inputs, channels = patches * config.width, patches * width
         self.patches, self.rank, self.reverse = patches, math.ceil(channels / 16), reverse
+        self.width = width
         self.input = nn.Linear(inputs, channels, bias=False)
         self.gate = nn.Linear(inputs, channels, bias=False)
         self.select = nn.Linear(channels, self.rank + 2, bias=config.open_start)
@@ -71,16 +72,15 @@ class HyperScan(nn.Module):
             if config.open_start:
                 self.select.bias[self.rank :] = 1
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        """(S, N, inputs) -> (S, N, P, D), scanning along S."""
-        x = self.input(tokens)
+    def forward(self, x: Tensor, gate: Tensor, steps: int) -> Tensor:
+        """The tokens under `input` and under `gate`, each (S N, P D) -> the same shape, scanning along S."""
         low_rank, write, read = self.select(x).split([self.rank, 1, 1], -1)
         # A decay of 0.999 is 1 in bfloat16, so the recurrence runs in full precision.
-        delta = functional.softplus(widen(self.delta(low_rank.contiguous())))
-        states = scan((delta * -self.log_rate.exp()).exp_(), delta * (x * write), self.reverse)
-        tuned = self.tune(narrow(states).unflatten(-1, (self.patches, -1))).flatten(2)
-        output = self.norm(tuned * read + x * narrow(self.skip)) * functional.silu(self.gate(tokens))
-        return output.unflatten(-1, (self.patches, -1))
+        delta = functional.softplus(widen(self.delta(low_rank)))
+        grid = (steps, -1, self.patches, self.width)
+        decay, drive = (delta * -self.log_rate.exp()).exp_(), delta * (x * write)
+        tuned = narrow(self.tune(scan(decay.view(grid), drive.view(grid), self.reverse))).reshape(x.shape)
+        return self.norm(tuned * read + x * narrow(self.skip)) * functional.silu(gate)
 
 
 class HyperMamba(nn.Module):
@@ -94,8 +94,15 @@ class HyperMamba(nn.Module):
         self.back = HyperScan(patches, width, config, reverse=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        onward, back = self.onward(tokens.flatten(2)), self.back(tokens.flatten(2))
-        return tokens + (torch.cat([onward, back], -1) if self.split else onward + back)
+        # One product makes the inputs and the gates of both directions.
+        maps = (self.onward.input, self.onward.gate, self.back.input, self.back.gate)
+        weight = torch.cat([narrow(linear.weight) for linear in maps])
+        parts = functional.linear(tokens.reshape(-1, weight.shape[1]), weight).chunk(4, 1)
+        onward, back = self.onward(*parts[:2], len(tokens)), self.back(*parts[2:], len(tokens))
+        if self.split:
+            halves = [half.view(-1, self.onward.width) for half in (onward, back)]
+            return tokens + torch.cat(halves, 1).view_as(tokens)
+        return tokens + (onward + back).view_as(tokens)
 
 
 class ProBlock(nn.Module):
@@ -115,7 +122,7 @@ class ProBlock(nn.Module):
         if self.over_time is not None:
             patches = tokens.flatten(0, 1).transpose(0, 1).contiguous()[:, :, None]
             tokens = self.over_time(patches).transpose(0, 1).reshape(tokens.shape)
-        return tokens + self.feed_forward(self.norm(tokens.flatten(2))).view_as(tokens)
+        return tokens + self.feed_forward(self.norm(tokens.flatten(2).flatten(0, 1))).view_as(tokens)
 
 
 class TimePro(Network):

@@ -35,7 +35,7 @@ timesmr_patch:
 
 timesmr_down:
   all: *timesmr
-  ETTh1: {dropout: 0.7, batch_size: 128, epochs: 10}
+  ETTh1: {dropout: 0.7, epochs: 10}
   <<: *timesmr_datasets
 
 timemixer:

@@ -71,8 +71,9 @@ def test_restoring_undoes_window_normalisation(variables):
 
 @pytest.mark.parametrize("rate", [0.1, 0.5, 0.8])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_dropout_drops_its_share_and_keeps_the_mean(rate, dtype):
-    ones = torch.ones(999, 501, dtype=dtype, requires_grad=True)
+@pytest.mark.parametrize("width", [501, 504])
+def test_dropout_drops_its_share_and_keeps_the_mean(rate, dtype, width):
+    ones = torch.ones(999, width, dtype=dtype, requires_grad=True)
     dropped = Dropout(rate)(ones)
     dropped.sum().backward()
     assert (dropped == 0).float().mean().item() == pytest.approx(rate, abs=0.005)
@@ -90,6 +91,13 @@ def test_attention_equals_the_stock_kernel(keys, dtype, tolerance):
     query, key, value = (x.flatten(0, 1).to(dtype) for x in inputs)
     fast = attend(query, key, value, heads=3, bias=bias.to(dtype))
     assert_same_values_and_gradients(fast.double(), slow, inputs, tolerance)
+
+
+def test_attention_in_parts_equals_attention_at_once(monkeypatch):
+    inputs = [torch.randn(10, 3, 8, dtype=torch.float64, requires_grad=True) for _ in range(3)]
+    at_once = attend(*inputs, heads=2)
+    monkeypatch.setattr("pipeline.models.layers.attention.CACHE_BYTES", 3 * 3 * 3 * 8)
+    assert_same_values_and_gradients(attend(*inputs, heads=2), at_once, inputs)
 
 
 def test_window_normalisation_is_the_same_whether_or_not_the_series_needs_a_gradient():

@@ -12,6 +12,8 @@ from pipeline.models.layers.feedforward import FeedForward
 
 VECTOR_BYTES = 64
 """A softmax over rows shorter than a vector register runs unvectorised, unless their axis leads."""
+CACHE_BYTES = 2**20
+"""Scores worked out at a time on a CPU, so that the softmax and the next product find them in its cache."""
 
 
 def check_heads(width: int, heads: int, name: str = "width") -> None:
@@ -30,19 +32,32 @@ def split_heads(x: Tensor, batch: int, parts: int, heads: int) -> tuple[Tensor, 
 
 
 def attend(query: Tensor, key: Tensor, value: Tensor, heads: int, bias: Tensor | None = None) -> Tensor:
-    """Scaled dot-product attention, (B heads, T, D / heads) -> (B T, D). `bias` (B, 1, T, S) adds to the scores."""
-    _, length, size = query.shape
-    short = key.shape[1] * key.itemsize < VECTOR_BYTES
-    if not (query.is_cpu and (short or query.dtype == torch.bfloat16)):
+    """Scaled dot-product attention, (B heads, T, D / heads) -> (B T, D).
+
+    `bias` (B, 1, T, S) adds to the scores, for S keys.
+    """
+    count, length, size = query.shape
+    row_bytes = key.shape[1] * key.itemsize
+    together = max(1, CACHE_BYTES // (length * row_bytes))
+    if not (query.is_cpu and (row_bytes < VECTOR_BYTES or query.dtype == torch.bfloat16)):
+        # On a CPU in those two cases, this fused kernel takes several times as long as plain products.
         query, key, value = (x.unflatten(0, (-1, heads)) for x in (query, key, value))
         mixed = functional.scaled_dot_product_attention(query, key, value, bias)
-        return mixed.transpose(1, 2).reshape(-1, heads * size)
-    # The fused CPU kernel takes several times as long as these products.
-    scores = (query * size**-0.5).bmm(key.mT)
+    elif bias is None and count > 2 * together:
+        parts = zip(query.split(together), key.split(together), value.split(together), strict=True)
+        mixed = torch.cat([_attend_by_products(*part) for part in parts]).view(-1, heads, length, size)
+    else:
+        mixed = _attend_by_products(query, key, value, bias).view(-1, heads, length, size)
+    return mixed.transpose(1, 2).reshape(-1, heads * size)
+
+
+def _attend_by_products(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None) -> Tensor:
+    scores = (query * query.shape[2] ** -0.5).bmm(key.mT)
     if bias is not None:
-        scores = (scores.unflatten(0, (-1, heads)) + bias).flatten(0, 1)
-    weights = scores.permute(2, 0, 1).softmax(0).permute(1, 2, 0) if short else scores.softmax(-1)
-    return weights.bmm(value).view(-1, heads, length, size).transpose(1, 2).reshape(-1, heads * size)
+        scores = (scores.unflatten(0, (len(bias), -1)) + bias).flatten(0, 1)
+    if key.shape[1] * key.itemsize < VECTOR_BYTES:
+        return scores.permute(2, 0, 1).softmax(0).permute(1, 2, 0).bmm(value)
+    return scores.softmax(-1).bmm(value)
 
 
 class SelfAttention(nn.Module):

@@ -9,6 +9,11 @@ from torch import Tensor, nn
 Rate = Annotated[float, Field(ge=0, lt=1)]
 
 
+def _random_bytes(*words: int) -> Tensor:
+    """Uniform bytes, eight for each word along the last axis."""
+    return torch.empty(words, dtype=torch.int64, device="cpu").random_(-(2**63), None).view(torch.uint8)
+
+
 class Dropout(nn.Dropout):
     """`nn.Dropout` with its rate rounded to a multiple of 1/256."""
 
@@ -23,8 +28,10 @@ class Dropout(nn.Dropout):
         """Ones where an element of `x` is kept, zeros elsewhere."""
         if not x.is_cpu:
             return torch.empty_like(x).bernoulli_(1 - self.p)
-        words = x.new_empty((x.numel() + 7) // 8, dtype=torch.int64).random_(-(2**63), None)
-        draws = words.view(torch.uint8)[: x.numel()].view(x.shape)
+        if x.shape[-1] % 8 == 0:
+            draws = _random_bytes(*x.shape[:-1], x.shape[-1] // 8)
+        else:
+            draws = _random_bytes((x.numel() + 7) // 8)[: x.numel()].view(x.shape)
         return draws.ge_(round(self.p * 256)).to(x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -97,7 +97,8 @@ class HyperMamba(nn.Module):
         # One product makes the inputs and the gates of both directions.
         maps = (self.onward.input, self.onward.gate, self.back.input, self.back.gate)
         weight = torch.cat([narrow(linear.weight) for linear in maps])
-        parts = functional.linear(tokens.reshape(-1, weight.shape[1]), weight).chunk(4, 1)
+        projected = functional.linear(tokens.reshape(-1, weight.shape[1]), weight)
+        parts = [part.contiguous() for part in projected.chunk(4, 1)]
         onward, back = self.onward(*parts[:2], len(tokens)), self.back(*parts[2:], len(tokens))
         if self.split:
             halves = [half.view(-1, self.onward.width) for half in (onward, back)]

@@ -11,7 +11,8 @@ class AdamW(torch.optim.AdamW):
     """torch's fused AdamW on one group of weights, with the same updates and the same saved state.
 
     On a CPU the stock step checks, sorts and counts for each weight anew, which for a small network takes
-    longer than the kernel. This one lists the moments once and holds all the counts in one tensor.
+    longer than the kernel. This one lists the moments once and holds all the counts in one tensor. It runs
+    no step hooks.
     """
 
     def __init__(self, weights: Iterable[Tensor], lr: float = 1e-3, weight_decay: float = 0.0) -> None:
@@ -46,6 +47,9 @@ class AdamW(torch.optim.AdamW):
                 maximize=False,
             )
         return None
+
+    # Keeps torch from wrapping `step` in its hooks and its profiler's label.
+    step.hooked = True  # type: ignore[attr-defined]
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:

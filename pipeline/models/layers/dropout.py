@@ -1,5 +1,6 @@
 """Dropout that spends one random byte per element. The stock CPU kernel spends eight."""
 
+from functools import cache
 from typing import Annotated
 
 import torch
@@ -9,9 +10,18 @@ from torch import Tensor, nn
 Rate = Annotated[float, Field(ge=0, lt=1)]
 
 
-def _random_bytes(*words: int) -> Tensor:
-    """Uniform bytes, eight for each word along the last axis."""
-    return torch.empty(words, dtype=torch.int64, device="cpu").random_(-(2**63), None).view(torch.uint8)
+@cache
+def _constants(rate: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The least byte that keeps an element, and the scale. A plain number would be converted at each use."""
+    least = torch.tensor(round(rate * 256), dtype=torch.uint8, device="cpu")
+    return least, torch.tensor([1 / (1 - rate)], dtype=dtype, device="cpu")
+
+
+def _random_bytes(shape: torch.Size) -> Tensor:
+    whole = shape[-1] % 8 == 0
+    sizes = (*shape[:-1], shape[-1] // 8) if whole else ((shape.numel() + 7) // 8,)
+    draws = torch.empty(sizes, dtype=torch.int64, device="cpu").random_(-(2**63), None).view(torch.uint8)
+    return draws if whole else draws[: shape.numel()].view(shape)
 
 
 class Dropout(nn.Dropout):
@@ -28,13 +38,13 @@ class Dropout(nn.Dropout):
         """Ones where an element of `x` is kept, zeros elsewhere."""
         if not x.is_cpu:
             return torch.empty_like(x).bernoulli_(1 - self.p)
-        if x.shape[-1] % 8 == 0:
-            draws = _random_bytes(*x.shape[:-1], x.shape[-1] // 8)
-        else:
-            draws = _random_bytes((x.numel() + 7) // 8)[: x.numel()].view(x.shape)
-        return draws.ge_(round(self.p * 256)).to(x.dtype)
+        least, _ = _constants(self.p, x.dtype)
+        return _random_bytes(x.shape).ge_(least).to(x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.active and x.is_cpu:
-            return x * self.mask(x).mul_(1 / (1 - self.p))
-        return super().forward(x)
+        if not self.active:
+            return x
+        if not x.is_cpu:
+            return super().forward(x)
+        least, scale = _constants(self.p, x.dtype)
+        return x * _random_bytes(x.shape).ge_(least).mul(scale)

@@ -22,7 +22,7 @@ def narrow(x: Tensor) -> Tensor:
 
 @contextmanager
 def full_precision(wanted: bool = True) -> Iterator[None]:
-    """Turn autocast off on the CPU alone, where a thin product gains less by it than its casts cost."""
+    """If `wanted`, turn autocast off on the CPU, where a thin product gains less than its casts cost."""
     before = torch.is_autocast_enabled("cpu")
     torch.set_autocast_enabled("cpu", before and not wanted)
     try:

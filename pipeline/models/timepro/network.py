@@ -17,7 +17,7 @@ from pipeline.models.layers.dropout import Dropout, Rate
 from pipeline.models.layers.feedforward import FeedForward
 from pipeline.models.layers.normalization import WindowNorm
 from pipeline.models.layers.patching import PatchedConfig, PatchEmbedding
-from pipeline.models.layers.precision import narrow, widen
+from pipeline.models.layers.precision import full_precision, narrow, widen
 from pipeline.models.timepro.scan import scan
 from pipeline.models.timepro.tune import LinearTune, TimeTune
 
@@ -79,8 +79,8 @@ class HyperScan(nn.Module):
         delta = functional.softplus(widen(self.delta(low_rank)))
         grid = (steps, -1, self.patches, self.width)
         decay, drive = (delta * -self.log_rate.exp()).exp_(), delta * (x * write)
-        tuned = narrow(self.tune(scan(decay.view(grid), drive.view(grid), self.reverse))).reshape(x.shape)
-        return self.norm(tuned * read + x * narrow(self.skip)) * functional.silu(gate)
+        tuned = self.tune(scan(decay.view(grid), drive.view(grid), self.reverse)).reshape(x.shape)
+        return self.norm(tuned * read + x * self.skip) * functional.silu(gate)
 
 
 class HyperMamba(nn.Module):
@@ -98,12 +98,14 @@ class HyperMamba(nn.Module):
         maps = (self.onward.input, self.onward.gate, self.back.input, self.back.gate)
         weight = torch.cat([narrow(linear.weight) for linear in maps])
         projected = functional.linear(tokens.reshape(-1, weight.shape[1]), weight)
-        parts = [part.contiguous() for part in projected.chunk(4, 1)]
-        onward, back = self.onward(*parts[:2], len(tokens)), self.back(*parts[2:], len(tokens))
+        x, gate, back_x, back_gate = (widen(part) for part in projected.chunk(4, 1))
+        with full_precision():
+            onward, back = self.onward(x, gate, len(tokens)), self.back(back_x, back_gate, len(tokens))
         if self.split:
-            halves = [half.view(-1, self.onward.width) for half in (onward, back)]
-            return tokens + torch.cat(halves, 1).view_as(tokens)
-        return tokens + (onward + back).view_as(tokens)
+            update = torch.cat([half.view(-1, self.onward.width) for half in (onward, back)], 1)
+        else:
+            update = onward + back
+        return tokens + narrow(update).view_as(tokens)
 
 
 class ProBlock(nn.Module):

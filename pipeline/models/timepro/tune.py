@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pipeline.models.layers.precision import full_precision
 from pipeline.models.timepro.sampling import sample
 
 POINTS = 9
@@ -43,17 +42,14 @@ class TimeTune(nn.Module):
         """(C, B, P, D) -> the same shape."""
         variables, batch, patches, width = states.shape
         cells = states.reshape(-1, width)
-        with full_precision():
-            bias = torch.addcmul(self.origins, self.points.bias[:, None], self.units)
-            points = torch.addmm(bias, self.points.weight * self.units, cells.T)
+        bias = torch.addcmul(self.origins, self.points.bias[:, None], self.units)
+        points = torch.addmm(bias, self.points.weight * self.units, cells.T)
         points = points.view(3, POINTS, self.groups * variables, batch, patches)
         if self.groups == 1:
             # All channels are sampled alike, so the output map can join the value map before it.
-            with full_precision():
-                weight = self.output.weight
-                values = functional.linear(cells, weight @ self.value.weight, weight @ self.value.bias)
-            sampled = sample(values.view_as(states), points)
-            return sampled + self.output.bias
+            weight = self.output.weight
+            values = functional.linear(cells, weight @ self.value.weight, weight @ self.value.bias)
+            return sample(values.view_as(states), points) + self.output.bias
         # Each group of channels is a grid of its own, beside those of the other windows.
         values = self.value(states).unflatten(-1, (self.groups, -1)).transpose(2, 3).flatten(1, 2)
         sampled = sample(values, points.unflatten(2, (self.groups, -1)).movedim(2, 4).flatten(3, 4))

@@ -2,21 +2,21 @@
 sample:
 etth1:
   source: ETTh1
-  models: &all [naive, ridge, dlinear, timesmr_patch, timesmr_down, timemixer, timepro, unimixer, mr_transformer, ensemble]
+  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, patchtst, itransformer, dlinear, ensemble]
 exchange:
   source: Exchange
-  models: *all
+  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, dlinear, ensemble]
 ettm1:
   source: ETTm1
   models: [naive, ridge, timesmr_down, unimixer, ensemble]
 weather:
   source: Weather
-  models: [naive, ridge, patchtst, timesmr_down, unimixer, ensemble]
+  models: [naive, ridge, timemixer, timesmr_down, unimixer, ensemble]
 etth1_float32:
   source: ETTh1
   horizons: [96]
   training: {precision: float32}
-  models: [dlinear, timesmr_patch, timesmr_down, timemixer, timepro, unimixer, mr_transformer]
+  models: [timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, patchtst, itransformer, dlinear]
 etth1_paper:
   source: ETTh1
   preset: paper

@@ -50,6 +50,7 @@ timemixer:
     schedule: one_cycle
     warmup: 0.2
     patience: 10
+    averaging: 0.99
     calendar_features: repeating
   ETTm2: {width: 32}
   Weather: {blocks: 3, epochs: 20}

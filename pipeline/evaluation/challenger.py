@@ -26,8 +26,8 @@ def choose_challenger(losses: dict[str, np.ndarray], naive: str | None, overlapp
         return best, reason
     lead = compare(losses[best], losses[naive], overlapping)
     gain = lead.gain
-    if lead.windows <= overlapping:
-        # Windows that all overlap are one episode, which some model will have guessed. The median one must win.
+    if lead.p_value is None:
+        # Too few windows for a test are an episode or two, which some model will have guessed.
         rivals = [model for model in ranked if model != naive]
         gain = min(gain, compare(losses[rivals[(len(rivals) - 1) // 2]], losses[naive], overlapping).gain)
     if _is_sound(lead, gain):

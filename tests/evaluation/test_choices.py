@@ -62,6 +62,21 @@ def test_on_a_single_episode_the_typical_model_must_beat_the_last_value_too(typi
     )
 
 
+@pytest.mark.parametrize("windows", [40, 60, 96, 168])
+def test_on_a_short_random_walk_a_lucky_guess_of_the_trend_seldom_beats_the_last_value(windows):
+    random, steps = np.random.default_rng(0), np.arange(1, 49)
+    winners = []
+    for _ in range(100):
+        walk = random.normal(size=(windows + 48, 2)).cumsum(0)
+        moves = walk[np.arange(windows)[:, None] + steps] - walk[:windows, None]
+        slopes = {"naive": 0} | {f"guess{i}": random.normal(0, 0.06, 2) for i in range(9)}
+        losses = {
+            name: ((moves - steps[:, None] * slope) ** 2).mean((1, 2)) for name, slope in slopes.items()
+        }
+        winners.append(choose_challenger(losses, "naive", min(48, windows))[0])
+    assert winners.count("naive") >= 95
+
+
 def test_ranks_count_each_dataset_once():
     gaps = np.array([0.1, 0.2, 0.3, -0.05, 0.4, 0.5])
     rows = [

@@ -32,7 +32,7 @@ def choose_challenger(losses: dict[str, np.ndarray], naive: str | None, overlapp
         gain = min(gain, compare(losses[rivals[(len(rivals) - 1) // 2]], losses[naive], overlapping).gain)
     if _is_sound(lead, gain):
         return best, f"{reason} Its error is {lead.gain:.0%} below the last value's."
-    return naive, _luck(best, lead)
+    return naive, _luck(ranked[0], compare(losses[ranked[0]], losses[naive], overlapping))
 
 
 def _is_sound(lead: Comparison, gain: float) -> bool:

@@ -77,6 +77,14 @@ def test_on_a_short_random_walk_a_lucky_guess_of_the_trend_seldom_beats_the_last
     assert winners.count("naive") >= 95
 
 
+def test_the_last_values_reason_names_the_model_that_came_first():
+    losses = {
+        model: np.full(9, error) for model, error in {"net": 9.5, "naive": 10, "ensemble": 10.5}.items()
+    }
+    winner, reason = choose_challenger(losses, "naive", 9)
+    assert winner == "naive" and "net is 5.0% better" in reason
+
+
 def test_ranks_count_each_dataset_once():
     gaps = np.array([0.1, 0.2, 0.3, -0.05, 0.4, 0.5])
     rows = [

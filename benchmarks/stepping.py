@@ -17,9 +17,12 @@ from benchmarks.plain import PLAIN
 from pipeline.models import NETWORKS, Network, Shape
 from pipeline.models.timemixer.config import TimeMixerConfig
 from pipeline.training.adam import AdamW
+from pipeline.training.replay import Replay
 
 LENGTH = 96
 FEATURES = 4
+WARM_UP = 2
+"""Untimed rounds. The second is when our step is recorded."""
 
 
 @dataclass
@@ -31,22 +34,30 @@ class Runner:
     variables: int
     batch: int
     bf16: bool = False
-    adam: Callable[..., torch.optim.Optimizer] = field(default=partial(torch.optim.Adam, fused=True))
+    tuned: bool = False
+    """Whether to use the pipeline's optimiser and its replay."""
 
     def __post_init__(self) -> None:
         self.past, self.future = torch.randn(2, self.batch, LENGTH, self.variables)
         self.calendar = torch.rand(self.batch, 2 * LENGTH, FEATURES) - 0.5
-        self.optimizer = self.adam(self.module.parameters(), lr=1e-4)
+        weights: list[Tensor] = list(self.module.parameters())
+        self.optimizer = (AdamW if self.tuned else partial(torch.optim.Adam, fused=True))(weights, lr=1e-4)
+        self.replay = Replay(self.differentiate, weights)
+        self.replay.possible = self.tuned
+
+    def differentiate(self, past: Tensor) -> Tensor:
+        self.optimizer.zero_grad()
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.bf16):
+            forecast, extra = self.run(past, self.calendar)
+        loss = nn.functional.mse_loss(forecast, self.future)
+        (loss if extra is None else loss + extra).backward()
+        return loss.detach()
 
     def train(self) -> None:
         if not self.module.training:
             self.module.train()
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.bf16):
-            forecast, extra = self.run(self.past, self.calendar)
-        loss = nn.functional.mse_loss(forecast, self.future)
-        (loss if extra is None else loss + extra).backward()
+        self.replay(self.past)
         self.optimizer.step()
-        self.optimizer.zero_grad()
 
     @torch.no_grad()
     def forecast(self) -> None:
@@ -55,18 +66,21 @@ class Runner:
         self.run(self.past, self.calendar)
 
     def peak_bytes(self) -> int:
-        """The weights, Adam's two moments, and the most that a training step allocates at once."""
+        """The weights, Adam's two moments, any tape, and the most that a training step allocates at once."""
+        self.optimizer.zero_grad()
         with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
             self.train()
         assert profiler.profiler is not None and profiler.profiler.kineto_results is not None
         events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
         changes = (event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))
-        return max(accumulate(changes)) + 3 * sum(weight.nbytes for weight in self.module.parameters())
+        taped = self.replay.recording.tape.bytes if self.replay.recording else 0
+        return max(accumulate(changes)) + taped + 3 * sum(weight.nbytes for weight in self.replay.weights)
 
     def operations(self) -> int:
         """Floating-point operations in the matrix products of a training step."""
         with FlopCounterMode(display=False) as counter:
-            self.train()
+            self.module.train()
+            self.differentiate(self.past)
         return counter.get_total_flops()
 
 
@@ -91,7 +105,7 @@ class Case:
                 return network.forward_with_loss(past, calendar)
             return network(past, calendar), None
 
-        return Runner(network, run, self.variables, self.batch, bf16 and network.gains_from_bf16, AdamW)
+        return Runner(network, run, self.variables, self.batch, bf16 and network.gains_from_bf16, tuned=True)
 
     def plain(self) -> Runner:
         network = self.network()
@@ -124,7 +138,7 @@ class Case:
 
 def seconds_in_turn(actions: Sequence[Callable[[], object]], budget: float) -> list[float]:
     """Each action's median processor time, over rounds that run them all, so that drift hits all alike."""
-    for action in actions:
+    for action in [*actions] * WARM_UP:
         action()
     times: list[list[float]] = [[] for _ in actions]
     while len(times[0]) < 3 or sum(map(sum, times)) < budget:

@@ -1,6 +1,8 @@
 """One optimisation step, with mixed precision, weight averaging, and batches split to fit in memory."""
 
+from collections.abc import Callable
 from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ from pipeline.training.adam import AdamW
 from pipeline.training.checkpoints import Groups
 from pipeline.training.devices import choose_precision
 from pipeline.training.objective import Objective
+from pipeline.training.replay import Replay
 
 
 class Stepper:
@@ -62,6 +65,11 @@ class Stepper:
                 loss = loss + own_loss * len(part) / len(origins)
             self.scaler.scale(loss).backward()
         return total
+
+    def differentiator(self, most: int) -> Callable[[Tensor], Tensor]:
+        """`accumulate` for a whole training, replayed from a tape where that is possible."""
+        step = partial(self.accumulate, most=most)
+        return step if self.scaler.is_enabled() else Replay(step, self.weights)
 
     def update(self, step: int, rate: float) -> None:
         if self.settings.clip:

@@ -1,6 +1,5 @@
 """Weighted bilinear sampling of a grid, near each of its cells."""
 
-import math
 from typing import Any
 
 import torch
@@ -23,10 +22,11 @@ def sample(values: Tensor, points: Tensor) -> Tensor:
     """
     values, points = widen(values), widen(points)
     if values.is_cpu:  # Elsewhere, reading the reach would make the host wait for the device.
-        low, high = (float(end) for end in points.detach()[0].aminmax())
+        # Rounded before it is read, the reach seldom changes, so that a recorded step keeps fitting.
+        low, high = (float(end.floor()) for end in points.detach()[0].aminmax())
         # A distance that is not finite fails this comparison too.
         if (high - low + 2) * (values.shape[2] + 2 * MARGIN) <= WIDEST_BAND and max(-low, high) < WIDEST_BAND:
-            above, below = max(-math.floor(low), 0), max(math.floor(high) + 1, 0)
+            above, below = max(-int(low), 0), max(int(high) + 1, 0)
             with full_precision():
                 return _SampleBand.apply(values, points, above, below)
     return _sample_grid(values, points)

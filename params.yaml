@@ -24,6 +24,7 @@ models:
   timepro: {}
   unimixer: {}
   mr_transformer: {}
+  context_mlp: {}
   ensemble: {}
 
 datasets:

@@ -37,14 +37,19 @@ horizon 96. The contenders run in turn in one process, and each time is the medi
 3 rounds. All use torch's fused Adam kernel: the others through `torch.optim.Adam`, ours through the pipeline's
 [`AdamW`](../pipeline/training/adam.py), which makes the same updates with less bookkeeping.
 
+On a CPU the trainer [records](../pipeline/training/replay.py) a step whose tensors take under 96 MB, and from then on
+repeats its operations without the model's Python, autograd or allocation. A recording is used only after it has matched
+an ordinary step to the last bit, so it changes no result. It costs a few steps' time once, which the tables leave out.
+
 | column | meaning |
 | --- | --- |
 | plain | The same network and weights in stock float32 operations: [`benchmarks/plain`](../benchmarks/plain). The tests require equal values and gradients. |
 | ours | Training as the pipeline does it: under bfloat16 autocast where the processor has it and the network gains from it. |
 | ratio | The other's time divided by ours. A ratio below the target is marked *short*. |
 | float32 ratio | The same with ours in float32, as on a processor without bfloat16. |
+| untaped ratio | The ratio with no recording, so that both sides run through autograd. |
 | forecast | One batch without gradients, always in float32. |
-| memory | The peak of all tensors in a step, with the weights and Adam's state. |
+| memory | The peak of all tensors in a step, with the weights, Adam's state and any recording. |
 | product rate | Our matrix-product operations a second, as a share of a 1024-square product in the same precision: {rates}. |
 """  # noqa: E501
 
@@ -60,8 +65,10 @@ class Bench:
             self.rates[True] = product_rate(torch.bfloat16)
 
     def compare(self, case: Case, other: Runner, target: float) -> Row:
-        tuned, exact = case.ours(self.bf16), case.ours(bf16=False)
-        theirs, ours, float32 = seconds_in_turn([other.train, tuned.train, exact.train], self.budget)
+        tuned, exact, eager = case.ours(self.bf16), case.ours(bf16=False), case.ours(self.bf16)
+        eager.replay.possible = False
+        steps = [runner.train for runner in (other, tuned, exact, eager)]
+        theirs, ours, float32, untaped = seconds_in_turn(steps, self.budget)
         their_forecast, forecast = seconds_in_turn([other.forecast, exact.forecast], self.budget / 4)
         return [
             f"`{case.name}`",
@@ -70,6 +77,7 @@ class Bench:
             f"{ours * 1e3:.1f}",
             f"{theirs / ours:.2f}" + (" *short*" if theirs / ours < target else ""),
             f"{theirs / float32:.2f}",
+            f"{theirs / untaped:.2f}",
             f"{their_forecast * 1e3:.1f} / {forecast * 1e3:.1f}",
             f"{other.peak_bytes() / 1e6:.0f} / {tuned.peak_bytes() / 1e6:.0f}",
             f"{tuned.operations() / ours / self.rates[tuned.bf16]:.0%}",
@@ -90,6 +98,8 @@ class Bench:
         presets = YAML(typ="safe").load(PAPER)
         for name in self.names:
             preset = {**presets[name]["all"], **presets[name].get("ETTh1", {})}
+            if "batch_size" not in preset:  # It has no published run.
+                continue
             settings = {key: preset[key] for key in NETWORKS[name].Config.model_fields if key in preset}
             case = Case(name, 7, preset["batch_size"], settings)
             yield self.compare(case, case.plain(), target=1.5)
@@ -98,7 +108,7 @@ class Bench:
         for name in self.names:
             few, many, traffic = (Case(name, variables, 4).ours(self.bf16) for variables in (100, 1000, 862))
             short, long = seconds_in_turn([few.train, many.train], self.budget)
-            small, large = few.peak_bytes(), many.peak_bytes()
+            small, large = few.peak_bytes(taped=False), many.peak_bytes(taped=False)
             yield [
                 f"`{name}`",
                 f"{short * 1e3:.1f} / {long * 1e3:.1f}",
@@ -117,9 +127,10 @@ def table(header: Row, rows: Iterable[Row]) -> Iterator[str]:
 
 
 def comparison(other: str, rows: Iterable[Row]) -> Iterator[str]:
-    header = ["network", "variables x batch", f"{other}, ms", "ours, ms", "ratio", "float32 ratio"]
+    header = ["network", "variables x batch", f"{other}, ms", "ours, ms"]
+    ratios = ["ratio", "float32 ratio", "untaped ratio"]
     pairs = [f"forecast, ms ({other} / ours)", f"memory, MB ({other} / ours)"]
-    return table([*header, *pairs, "product rate"], rows)
+    return table([*header, *ratios, *pairs, "product rate"], rows)
 
 
 def page(bench: Bench) -> Iterator[str]:
@@ -147,7 +158,8 @@ def page(bench: Bench) -> Iterator[str]:
     yield from comparison("plain", bench.paper_settings())
     yield (
         "\n## From 100 to 1,000 variables\n\nDefault settings, batch 4. The target for TimesMR, TimeMixer and "
-        "TimePro is at most 12-fold growth. Networks that attend over variables are quadratic.\n"
+        "TimePro is at most 12-fold growth. Networks that attend over variables are quadratic. The growth of "
+        "memory leaves out recordings, which would add to the small steps alone.\n"
     )
     header = ["network", "step, ms", "growth", "memory, MB", "growth", "memory at 862 variables, MB"]
     yield from table(header, bench.growth())

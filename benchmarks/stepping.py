@@ -65,16 +65,19 @@ class Runner:
             self.module.eval()
         self.run(self.past, self.calendar)
 
-    def peak_bytes(self) -> int:
+    def peak_bytes(self, taped: bool = True) -> int:
         """The weights, Adam's two moments, any tape, and the most that a training step allocates at once."""
+        self.train()
+        recording = self.replay.recording if taped else None
         self.optimizer.zero_grad()
         with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-            self.train()
+            (self.replay if recording else self.differentiate)(self.past)
+            self.optimizer.step()
         assert profiler.profiler is not None and profiler.profiler.kineto_results is not None
         events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
         changes = (event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))
-        taped = self.replay.recording.tape.bytes if self.replay.recording else 0
-        return max(accumulate(changes)) + taped + 3 * sum(weight.nbytes for weight in self.replay.weights)
+        kept = recording.tape.bytes if recording else 0
+        return max(accumulate(changes)) + kept + 3 * sum(weight.nbytes for weight in self.replay.weights)
 
     def operations(self) -> int:
         """Floating-point operations in the matrix products of a training step."""

@@ -27,7 +27,7 @@ from pipeline.registry.store import find_shelf
 from pipeline.training.loop import Diverged
 from pipeline.training.specs import resolve
 
-_MODELS = ("naive", "seasonal_naive", "ridge", "timesmr_down", ENSEMBLE)
+_MODELS = ("naive", "seasonal_naive", "ridge", "timesmr_down", "context_mlp", ENSEMBLE)
 _PROBLEM_KEYS = ("lookback", "groups", "targets", "season", "split", "preset")
 
 

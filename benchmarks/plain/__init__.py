@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from benchmarks.plain import mr_transformer, rivals, timemixer, timepro, timesmr, unimixer
+from benchmarks.plain import context_mlp, mr_transformer, rivals, timemixer, timepro, timesmr, unimixer
 
 PLAIN: dict[str, Callable[..., tuple[Tensor, Tensor | None]]] = {
     "timesmr_patch": timesmr.forecast,
@@ -20,5 +20,6 @@ PLAIN: dict[str, Callable[..., tuple[Tensor, Tensor | None]]] = {
     "dlinear": rivals.dlinear,
     "patchtst": rivals.patchtst,
     "itransformer": rivals.itransformer,
+    "context_mlp": context_mlp.forecast,
 }
 """By architecture: (network, past, calendar) -> what `network.forward_with_loss` gives."""

@@ -2,21 +2,21 @@
 sample:
 etth1:
   source: ETTh1
-  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, patchtst, itransformer, dlinear, ensemble]
+  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, patchtst, itransformer, dlinear, context_mlp, ensemble]
 exchange:
   source: Exchange
-  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, dlinear, ensemble]
+  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, dlinear, context_mlp, ensemble]
 ettm1:
   source: ETTm1
-  models: [naive, ridge, timesmr_down, unimixer, ensemble]
+  models: [naive, ridge, timesmr_down, unimixer, context_mlp, ensemble]
 weather:
   source: Weather
-  models: [naive, ridge, timemixer, timesmr_down, unimixer, ensemble]
+  models: [naive, ridge, timemixer, timesmr_down, unimixer, context_mlp, ensemble]
 etth1_float32:
   source: ETTh1
   horizons: [96]
   training: {precision: float32}
-  models: [timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, patchtst, itransformer, dlinear]
+  models: [timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, patchtst, itransformer, dlinear, context_mlp]
 etth1_paper:
   source: ETTh1
   preset: paper
@@ -29,7 +29,7 @@ etth1_paper_short:
   models: [mr_transformer]
 m4_hourly:
   source: M4-Hourly
-  models: &m4 [naive, ridge, timemixer]
+  models: &m4 [naive, ridge, timemixer, context_mlp]
 m4_weekly:
   source: M4-Weekly
   models: *m4

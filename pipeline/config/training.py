@@ -47,8 +47,10 @@ class Training(Settings):
         le=1,
         description="The share of a fitted pull towards the training mean to apply; 0 for none.",
     )
-    calendar_features: Literal["repeating", "all", "none"] = Field(
-        "repeating", description="`repeating` keeps only the cycles that training sees several times."
+    calendar_features: Literal["repeating", "telling", "all", "none"] = Field(
+        "repeating",
+        description="`repeating` keeps the cycles that training sees several times; `telling` only those of "
+        "them that the series follow.",
     )
     seed: NonNegativeInt = Field(1, lt=2**31, description="Fixes the initial weights, batches and dropout.")
     seeds: PositiveInt = Field(1, description="How many consecutive seeds to train.")

@@ -17,6 +17,8 @@ _FEATURES = {
     "day_of_year": (1, 366, 365 * DAY),
 }
 LEAST_CYCLES = 3
+# By chance the ratio is near 1. From 2 on, the means hold more signal than noise; the rest is a margin.
+_TELLING_RATIO = 3
 
 
 def step_of(frequency: str) -> pd.Timedelta:
@@ -37,6 +39,23 @@ def choose_features(times: pd.DatetimeIndex | None, frequency: str | None, which
     # A network that has seen a date once or twice memorises it.
     repeats = {name: span / _FEATURES[name][2] for name in names}
     return [name for name in names if repeats[name] >= (24 if name == "day" else LEAST_CYCLES)]
+
+
+def telling(table: Table, rows: int, names: list[str]) -> list[str]:
+    """Those of the features whose values tell something about the first `rows` rows of aligned variables."""
+    if table.kind != "aligned" or table.times is None:
+        return names
+    values, times = pd.DataFrame(table.values[:rows]), table.times[:rows]
+    return [name for name in names if _f_ratio(values, getattr(times, name).to_numpy()) > _TELLING_RATIO]
+
+
+def _f_ratio(values: pd.DataFrame, feature: np.ndarray) -> float:
+    """The variance of the means by the feature's value, over what the differences between cycles would give."""
+    cycle = np.cumsum(np.diff(feature, prepend=feature[0]) < 0)
+    cells = values.groupby([cycle, feature]).mean()
+    by_value = (cells - cells.groupby(level=0).transform("mean")).groupby(level=1)
+    signal, noise = (by_value.mean() ** 2).mean(), (by_value.var() / by_value.count()).mean()
+    return float((signal / (noise + 1e-12)).mean())
 
 
 def features(table: Table, names: list[str]) -> np.ndarray:

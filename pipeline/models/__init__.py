@@ -2,6 +2,7 @@
 
 from pipeline.models.base import ClosedForm, ModelConfig, Network, Shape
 from pipeline.models.baselines import Naive, Ridge, SeasonalNaive
+from pipeline.models.context_mlp import ContextMLP
 from pipeline.models.dlinear import DLinear
 from pipeline.models.itransformer import ITransformer
 from pipeline.models.mr_transformer.network import MRTransformer
@@ -26,6 +27,7 @@ NETWORKS: dict[str, type[Network]] = {
     "dlinear": DLinear,
     "patchtst": PatchTST,
     "itransformer": ITransformer,
+    "context_mlp": ContextMLP,
 }
 
 __all__ = [

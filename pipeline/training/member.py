@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from pipeline.config.training import RunSpec
-from pipeline.data.calendar import choose_features
+from pipeline.data.calendar import choose_features, telling
 from pipeline.data.prepared import Prepared, group_positions
 from pipeline.data.splits import least_history, require_windows, thinned, window_origins
 from pipeline.data.table import Table
@@ -78,6 +78,8 @@ def fit_member(
     device = choose_device("cpu" if closed_form else settings.device)
     times = None if table.times is None or closed_form else table.times[prepared.rows_before("validation")]
     features = choose_features(times, table.frequency, settings.calendar_features)
+    if settings.calendar_features == "telling":
+        features = telling(table, int(prepared.edges[0, 1]), features)
     origins = _origins(prepared, spec)
     profile, drift = choose_profile(prepared, spec, origins)
     framing = Framing(_lookback(prepared, spec), spec.horizon, features, profile)

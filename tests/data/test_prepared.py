@@ -99,3 +99,15 @@ def test_named_groups_take_patterns_and_gather_the_rest():
     assert group_positions({"north": ["n/*"], "south": ["s/a"]}, names, "groups") == ((0, 2), (1,), (3,))
     with pytest.raises(UserError, match="'n/a' is in more than one group"):
         group_positions({"north": ["n/*"], "first": ["*/a"]}, names, "groups")
+
+
+@pytest.mark.parametrize(("weekend", "expected"), [(0, ["hour"]), (1, ["hour", "day_of_week"])])
+def test_only_the_cycles_that_the_training_rows_follow_are_telling(weekend, expected):
+    frame = waves(rows=4000, variables=6)
+    frame /= frame.std()
+    # A wandering level gives each weekday another mean by chance.
+    frame += np.random.default_rng(0).normal(0, 0.1, frame.shape).cumsum(0)
+    frame.loc[frame.index.day_of_week >= 5] += weekend
+    later = frame.index[3000:]
+    frame.loc[later[later.day_of_week == 2]] += 50
+    assert calendar.telling(table_of(frame), 3000, ["hour", "day_of_week"]) == expected

@@ -13,8 +13,8 @@ LEARNED = {key: case for key, case in VARIANTS.items() if case[0] in PLAIN}
 @pytest.mark.parametrize(("name", "settings"), LEARNED.values(), ids=LEARNED)
 def test_values_and_gradients_equal_the_plain_formulation(name, settings):
     shape = Shape(lookback=45, horizon=13, variables=7, calendar=2)
-    no_dropout = {key: 0 for key in NETWORKS[name].Config.model_fields if "dropout" in key}
-    network = shaken(build(name, shape, **settings, **no_dropout)).double()
+    no_noise = {key: 0 for key in NETWORKS[name].Config.model_fields if key.endswith(("dropout", "noise"))}
+    network = shaken(build(name, shape, **settings | no_noise)).double()
     inputs = windows(shape, dtype=torch.float64)
     fast, slow = network.forward_with_loss(*inputs), PLAIN[name](network, *inputs)
 

@@ -43,6 +43,7 @@ CHANGES = {
         {"overlap": 1},
     ],
     "dlinear": [{"normalize": False}],
+    "context_mlp": [{"summary": 0, "blocks": 1, "level_noise": 0}],
     "patchtst": PLUGINS,
     "itransformer": PLUGINS,
 }

@@ -193,3 +193,7 @@ itransformer:
     learning_rate: 0.0001
     schedule: halving
     patience: 3
+
+# No published run to follow: the shared protocol at its usual rate, with no date to memorise.
+context_mlp:
+  all: {learning_rate: 0.004, calendar_features: telling}

@@ -18,7 +18,7 @@ class NormalizedConfig(ModelConfig):
     normalize: bool = Field(True, description="Standardise each window by its own mean and spread.")
 
 
-def _standardize(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def standardize(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The standardised series, their levels and their spreads."""
     if series.is_cpu and not series.requires_grad:
         # One kernel gives all three, but no gradient through the last two.
@@ -45,7 +45,7 @@ class WindowNorm(nn.Module):
         series = series.contiguous()
         if not self.enabled:
             return series, widen
-        normal, level, spread = _standardize(series)
+        normal, level, spread = standardize(series)
         if self.affine:
             normal = torch.addcmul(self.affine["shift"], normal, self.affine["scale"])
             spread = spread / (self.affine["scale"] + EPSILON**2)

@@ -43,7 +43,7 @@ def test_whole_numbers_as_ds_go_on_in_their_own_stride(other_start):
 
 def test_the_default_contest_saves_and_loads(tmp_path):
     forecaster = Forecaster(6, lookback=24, **BRIEF).fit(waves())
-    assert forecaster.leaderboard["selected"].sum() == 1 and len(forecaster.leaderboard) == 5
+    assert forecaster.leaderboard["selected"].sum() == 1 and len(forecaster.leaderboard) == 6
     forecaster.save(tmp_path / "model")
     loaded = Forecaster.load(tmp_path / "model")
     pd.testing.assert_frame_equal(loaded.predict(waves()), forecaster.predict())

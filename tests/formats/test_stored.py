@@ -1,4 +1,7 @@
-"""What a release stored opens in every later one. Never regenerate a fixture: a new format adds a folder."""
+"""What a release stored opens in every later one. Never regenerate a fixture.
+
+A new format or architecture adds a folder.
+"""
 
 import json
 import shutil
@@ -35,9 +38,9 @@ def test_the_production_model_forecasts_what_it_issued(stored, dataset):
     assert last_arrival(stored / "registry" / dataset)["added"] == 0
 
 
-def test_the_newest_fixture_holds_every_architecture():
-    bundle = Bundle.load(VERSIONS[-1] / "registry/waves/h4/v2")
-    assert {member.spec.architecture for _, member in bundle.members} == set(NETWORKS)
+def test_the_fixtures_hold_every_architecture():
+    bundles = [Bundle.load(folder / "registry/waves/h4/v2") for folder in VERSIONS]
+    assert {member.spec.architecture for bundle in bundles for _, member in bundle.members} == set(NETWORKS)
 
 
 def test_the_registry_can_still_roll_back(stored):

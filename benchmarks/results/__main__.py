@@ -21,6 +21,7 @@ from pipeline.scaffold import create_project
 from pipeline.stages.slots import gpus
 
 HERE = Path(__file__).parent
+MODELS = read_yaml(HERE.parents[1] / "pipeline/template/params.yaml")["models"]
 LONG_TERM = {"etth1": "ETTh1", "ettm1": "ETTm1", "weather": "Weather", "exchange": "Exchange"}
 
 
@@ -33,7 +34,7 @@ def train(project: Project, name: str, dataset: dict[str, Any] | None) -> None:
         if dataset:
             content["datasets"], content["models"] = (
                 {name: dataset},
-                {model: {} for model in dataset["models"]},
+                {model: MODELS[model] for model in dataset["models"]},
             )
     subprocess.run([sys.executable, "-m", "pipeline.cli", "run"], cwd=project.root, check=True)
 

@@ -2,16 +2,16 @@
 sample:
 etth1:
   source: ETTh1
-  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, patchtst, itransformer, dlinear, context_mlp, ensemble]
+  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, patchtst, itransformer, dlinear, context_mlp, context_mlp_profile, ensemble]
 exchange:
   source: Exchange
-  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, dlinear, context_mlp, ensemble]
+  models: [naive, ridge, timemixer, timesmr_patch, timesmr_down, timepro, unimixer, mr_transformer, dlinear, context_mlp, context_mlp_profile, ensemble]
 ettm1:
   source: ETTm1
-  models: [naive, ridge, timesmr_down, unimixer, context_mlp, ensemble]
+  models: [naive, ridge, timesmr_down, unimixer, context_mlp, context_mlp_profile, ensemble]
 weather:
   source: Weather
-  models: [naive, ridge, timemixer, timesmr_down, unimixer, context_mlp, ensemble]
+  models: [naive, ridge, timemixer, timesmr_down, unimixer, context_mlp, context_mlp_profile, ensemble]
 etth1_float32:
   source: ETTh1
   horizons: [96]

@@ -25,6 +25,7 @@ models:
   unimixer: {}
   mr_transformer: {}
   context_mlp: {}
+  context_mlp_profile: {architecture: context_mlp, profile: auto}
   ensemble: {}
 
 datasets:

@@ -25,7 +25,8 @@ def test_every_documented_variant_forecasts():
     shape = Shape(lookback=24, horizon=6, variables=2)
     for block in blocks("yaml"):
         for settings in YAML(typ="safe").load(block)["models"].values():
-            assert build(settings.pop("architecture"), shape, **settings)(*windows(shape)).isfinite().all()
+            own = {key: value for key, value in settings.items() if key not in Training.model_fields}
+            assert build(own.pop("architecture"), shape, **own)(*windows(shape)).isfinite().all()
 
 
 def test_the_documented_modules_keep_their_input_shape():

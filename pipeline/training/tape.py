@@ -45,8 +45,9 @@ class Tape(TorchDispatchMode):
         return result
 
     def _note(self, operation: Any, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> None:
+        # `_op` is the compiled function that an operation's Python `__call__` only forwards to.
         if operation._schema.is_mutable:
-            self.calls.append(partial(operation, *args, **kwargs))
+            self.calls.append(partial(operation._op, *args, **kwargs))
             return
         results = result if isinstance(result, list) else [result]
         if operation is not aten._unsafe_view.default:
@@ -75,7 +76,7 @@ def _pinned(value: Any) -> Any:
 
 @cache
 def _writer(operation: Any) -> tuple[Any, list[str]]:
-    """The overload that writes into given tensors, if the results' sizes are fixed, and their names."""
+    """The function that writes into given tensors, if the results' sizes are fixed, and their names."""
     wanted = [(argument.name, argument.type) for argument in operation._schema.arguments]
     if torch.Tag.dynamic_output_shape not in operation.tags:
         for name in operation.overloadpacket.overloads():
@@ -83,7 +84,7 @@ def _writer(operation: Any) -> tuple[Any, list[str]]:
             arguments = overload._schema.arguments
             outputs = [argument.name for argument in arguments if argument.is_out]
             if outputs and [(one.name, one.type) for one in arguments if not one.is_out] == wanted:
-                return overload, outputs
+                return overload._op, outputs
     return None, []
 
 

@@ -23,9 +23,9 @@ import pandas as pd
 
 from benchmarks.machine import processor
 from benchmarks.pages import publish, table
+from pipeline import releases
 from pipeline.config.editing import editing
 from pipeline.io.reading import to_frame
-from pipeline.operations import releases
 from pipeline.project import Project
 from pipeline.scaffold import create_project
 from pipeline.serving.latest import latest_table

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from prefect import flow
 
 from flows.artifacts import publish_decision
-from pipeline.operations import holds, releases
+from pipeline import releases
 from pipeline.project import Project
 from pipeline.registry import remote
 
@@ -74,7 +74,7 @@ def hold(
         push: Copy the registry to the DVC remote.
         project: The project's folder.
     """
-    return _move(project, push, lambda found: holds.hold(found, dataset, horizon, reason))
+    return _move(project, push, lambda found: releases.hold(found, dataset, horizon, reason))
 
 
 @flow
@@ -90,7 +90,7 @@ def release(
         push: Copy the registry to the DVC remote.
         project: The project's folder.
     """
-    return _move(project, push, lambda found: holds.release(found, dataset, horizon, reason))
+    return _move(project, push, lambda found: releases.release(found, dataset, horizon, reason))
 
 
 def _move(folder: str, push: bool, change: Callable[[Project], releases.Event]) -> releases.Event:

@@ -22,7 +22,7 @@ def scenario_dataset(project: Project, datasets: Sequence[str], future: str) -> 
 def forecast_scenario(project: Project, dataset: str, future: str) -> list[str]:
     """Write each horizon's forecast, and give the files."""
     from pipeline.io.forecast_files import write_forecast
-    from pipeline.operations.on_demand import forecast_now
+    from pipeline.serving.on_demand import forecast_now
 
     source, files = future if "://" in future else str(project.root / future), []
     for horizon in project.planned_settings(dataset)["horizons"]:

@@ -17,7 +17,7 @@ from pipeline import events
 from pipeline.cores import JOBS_VARIABLE
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import file_digest, read_json, replacing, write_json
-from pipeline.operations.code import package_fingerprint
+from pipeline.fingerprints import package_fingerprint
 from pipeline.project import Project
 from pipeline.runner.run import failure_of
 from pipeline.stages.train import FORCE

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from pipeline import files, leftovers
+from pipeline import fingerprints as code
 from pipeline.files import replacing
-from pipeline.operations import code
 
 KILLED_WRITER = """
 import os, pathlib, sys

@@ -105,7 +105,7 @@ def add(
       nightcast add till.csv --frequency D --resample sum
       nightcast add ETTh1 --preset paper
     """
-    from pipeline.operations.adding import add_dataset
+    from pipeline.cli.adding import add_dataset
     from pipeline.report.terminal import say
 
     given = {

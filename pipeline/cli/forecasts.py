@@ -54,7 +54,7 @@ def forecast(
 
     from pipeline.io.delivery import hand_over
     from pipeline.io.forecast_files import as_csv
-    from pipeline.operations.on_demand import forecast_now, require_unpublished
+    from pipeline.serving.on_demand import forecast_now, require_unpublished
 
     if target and (input_file or future):
         require_unpublished(project, dataset, target)
@@ -105,7 +105,7 @@ def export(
     Example:
       nightcast export sample --model ridge -o ridge.onnx
     """
-    from pipeline.operations.exporting import export_network
+    from pipeline.cli.exporting import export_network
 
     horizon, deviation = export_network(Project.find(), dataset, model, horizon, output)
     _tell(f"Wrote {model} at horizon {horizon} to {output}.")

@@ -61,7 +61,7 @@ def promote(
     Example:
       nightcast registry promote sample --horizon 24 --version 2
     """
-    from pipeline.operations import releases
+    from pipeline import releases
 
     if version is not None and not version.removeprefix("v").isdecimal():
         raise UserError(f"--version takes a number from `nightcast registry list`, not {version!r}.")
@@ -81,7 +81,7 @@ def rollback(dataset: DatasetName, horizon: Horizon = None, reason: Reason = "")
     Example:
       nightcast registry rollback sample --horizon 24
     """
-    from pipeline.operations import releases
+    from pipeline import releases
 
     _confirm(releases.rollback(Project.find(), dataset, horizon, reason))
 
@@ -94,9 +94,9 @@ def hold(dataset: DatasetName, horizon: Horizon = None, reason: Reason = "") -> 
     Example:
       nightcast registry hold sample --horizon 24 --reason "Audit week"
     """
-    from pipeline.operations import holds
+    from pipeline import releases
 
-    _confirm(holds.hold(Project.find(), dataset, horizon, reason))
+    _confirm(releases.hold(Project.find(), dataset, horizon, reason))
 
 
 @app.command()
@@ -107,9 +107,9 @@ def release(dataset: DatasetName, horizon: Horizon = None, reason: Reason = "") 
     Example:
       nightcast registry release sample --horizon 24
     """
-    from pipeline.operations import holds
+    from pipeline import releases
 
-    _confirm(holds.release(Project.find(), dataset, horizon, reason))
+    _confirm(releases.release(Project.find(), dataset, horizon, reason))
     print("It is no longer held: the gate judges the next challenger.")
 
 

@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from pipeline import dvc_cache
 from pipeline.config.params import Params
 from pipeline.errors import NightcastError
 from pipeline.files import remove
-from pipeline.operations import dvc_cache
-from pipeline.operations.retention import expendable
 from pipeline.project import Project
 from pipeline.runner import repository
+from pipeline.runner.retention import expendable
 
 CACHE = "DVC's cache"
 

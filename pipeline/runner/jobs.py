@@ -81,7 +81,7 @@ def _preload_training(project: Project, dataset: str, settings: dict[str, Any]) 
     from pipeline.config.training import RunSpec
     from pipeline.predictors.specs import predictor_class
 
-    for module in ("pyarrow.dataset", "pipeline.operations.training_runs"):
+    for module in ("pyarrow.dataset", "pipeline.stages.training_runs"):
         import_module(module)
     spec = RunSpec.model_validate(settings)
     predictor_class(spec)

@@ -7,10 +7,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from pipeline import events
+from pipeline import dvc_cache, events
 from pipeline.errors import NightcastError
 from pipeline.files import copy_file, remove, write_text
-from pipeline.operations import dvc_cache
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.runner.locks import mend_path_locks

@@ -10,12 +10,12 @@ from pipeline.data.task_files import load_task
 from pipeline.errors import NightcastError
 from pipeline.evaluation.holdout import Holdout
 from pipeline.files import read_json, replacing, write_json
-from pipeline.operations.runs import RECORD, UNFINISHED, pending_runs
 from pipeline.project import Project
 from pipeline.selection import insight
 from pipeline.selection.candidates import Candidate
 from pipeline.selection.leaderboard import Row, Selection, absent_row, select
 from pipeline.selection.run_files import load_candidate, save_entrant
+from pipeline.selection.run_records import RECORD, UNFINISHED, pending_runs
 from pipeline.tracking.mirror import mirror_for
 
 

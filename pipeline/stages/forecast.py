@@ -12,7 +12,7 @@ from pipeline.errors import NightcastError, UserError, shortened
 from pipeline.files import replacing, write_json
 from pipeline.io.delivery import labelled
 from pipeline.io.forecast_files import write_forecast
-from pipeline.operations.publishing import publish
+from pipeline.io.publishing import publish
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.serving import drift, monitoring

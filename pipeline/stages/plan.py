@@ -7,13 +7,13 @@ from typing import Any
 
 from pipeline import events
 from pipeline.config.source import Source
+from pipeline.dvc_cache import note_results
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import file_digest, fingerprint, read_json, remove, write_json
+from pipeline.fingerprints import code_fingerprint, model_fingerprint, package_fingerprint
 from pipeline.io.fetch import source_fingerprint
-from pipeline.operations.code import code_fingerprint, model_fingerprint, package_fingerprint
-from pipeline.operations.dvc_cache import note_results
-from pipeline.operations.runs import UNFINISHED
 from pipeline.project import Project
+from pipeline.selection.run_records import UNFINISHED
 
 REQUIRE_SOURCES = "NIGHTCAST_REQUIRE_SOURCES"
 _CONTENT_KEYS = {"source": "content", "future": "future_content"}

@@ -33,7 +33,7 @@ def _settle(project: Project, row: dict[str, Any], policy: dict[str, Any]) -> di
     if policy["mode"] == "never":
         decision = {"action": "skip", "version": None, "reason": "Promotion is set to never."}
     elif decision is None or (policy["mode"] == "auto" and champion and store.damage(champion)):
-        from pipeline.operations.gating import judge_challenger
+        from pipeline.stages.gating import judge_challenger
 
         event = judge_challenger(project, store, folder, policy, case)
         events.emit("note", text=f"h{store.horizon}: {event['action']}. {event['reason']}")

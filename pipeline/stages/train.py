@@ -5,9 +5,9 @@ import uuid
 
 from pipeline import events
 from pipeline.files import read_json, remove, write_json, write_text
-from pipeline.operations.runs import UNFINISHED
-from pipeline.operations.runs import pending_runs as pending_runs
 from pipeline.project import Project
+from pipeline.selection.run_records import UNFINISHED
+from pipeline.selection.run_records import pending_runs as pending_runs
 
 FORCE = "NIGHTCAST_FORCE"
 
@@ -15,7 +15,7 @@ FORCE = "NIGHTCAST_FORCE"
 def run(project: Project, dataset: str, model: str) -> None:
     output, spec = project.trained(dataset, model), read_json(project.spec(dataset, f"models/{model}"))
     if pending := pending_runs(project, dataset, model, force=FORCE in os.environ):
-        from pipeline.operations.training_runs import train_runs
+        from pipeline.stages.training_runs import train_runs
 
         try:
             train_runs(project, dataset, model, pending, FORCE in os.environ)

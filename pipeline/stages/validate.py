@@ -6,16 +6,16 @@ from typing import Any, NoReturn
 from pipeline import events
 from pipeline.config.dataset import SPLIT_LOOKBACK, Split
 from pipeline.config.rules import Rules
-from pipeline.data.data_docs import write_data_docs
-from pipeline.data.expectations import validate
 from pipeline.data.extent import named, require_values, shortfall
-from pipeline.data.findings import Validation
-from pipeline.data.own_suite import apply_suite
 from pipeline.data.splits import require_windows, split_edges
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError
 from pipeline.files import copy_file, read_json, remove, replacing, write_json
 from pipeline.project import Project
+from pipeline.validation.data_docs import write_data_docs
+from pipeline.validation.expectations import validate
+from pipeline.validation.findings import Validation
+from pipeline.validation.own_suite import apply_suite
 
 
 def run(project: Project, dataset: str) -> None:

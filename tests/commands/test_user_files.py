@@ -1,8 +1,8 @@
 import pandas as pd
 import pytest
 
+from pipeline.cli.adding import add_dataset
 from pipeline.config.editing import editing
-from pipeline.operations.adding import add_dataset
 from pipeline.project import Project
 from tests.making import BRIEF, run_stages
 

@@ -3,9 +3,9 @@ import shutil
 import pytest
 from typer.testing import CliRunner
 
+from pipeline import releases
 from pipeline.cli import app
 from pipeline.errors import NightcastError, UserError
-from pipeline.operations import releases
 from pipeline.registry import remote
 from pipeline.registry.store import ModelVersions
 from tests.flows.projects import make_project, run_stages

@@ -9,13 +9,13 @@ import pytest
 from pipeline import Forecaster, load_production
 from pipeline.config.editing import editing
 from pipeline.files import read_json
-from pipeline.operations.on_demand import forecast_now
-from pipeline.operations.releases import promote
 from pipeline.predictors.network import NetworkPredictor
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
+from pipeline.releases import promote
 from pipeline.report import results
 from pipeline.report.page import render
+from pipeline.serving.on_demand import forecast_now
 from tests.making import BRIEF, SPLIT, days, make_project, run_stages, shops, waves
 from tests.report.projects import text
 

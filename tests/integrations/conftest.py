@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from pipeline.operations import releases
+from pipeline import releases
 from pipeline.project import Project
 from tests.integrations.databases import database, on_postgres, on_sqlite, postgres  # noqa: F401
 from tests.making import make_project, run_stages, waves

@@ -10,9 +10,9 @@ import pytest
 from starlette.testclient import TestClient
 from typer.testing import CliRunner
 
+from pipeline import releases
 from pipeline.cli import app as commands
 from pipeline.errors import UserError
-from pipeline.operations import releases
 from pipeline.registry.store import ModelVersions
 from pipeline.serving.http import guard, live
 from pipeline.serving.http.app import make_app

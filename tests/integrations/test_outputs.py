@@ -4,11 +4,11 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+from pipeline import releases
 from pipeline.cli import app
 from pipeline.config.editing import editing
 from pipeline.errors import NightcastError, UserError
 from pipeline.io import connections
-from pipeline.operations import releases
 from pipeline.report import results
 from pipeline.stages import forecast, plan
 from tests.integrations.databases import free_port

@@ -10,7 +10,7 @@ import httpx
 import pytest
 
 from benchmarks.serving import serving
-from pipeline.operations import releases
+from pipeline import releases
 from tests.integrations.test_http import rows_of
 from tests.making import waves
 from tests.report.test_browser import tab  # noqa: F401

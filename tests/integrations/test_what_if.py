@@ -13,13 +13,12 @@ import pytest
 import sqlalchemy as sa
 from typer.testing import CliRunner
 
-from pipeline import Forecaster
+from pipeline import Forecaster, releases
 from pipeline.cli import app
 from pipeline.config.editing import editing
 from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.io.reading import to_frame
-from pipeline.operations import releases
 from pipeline.project import Project
 from pipeline.scaffold import create_project
 from pipeline.serving import latest, rows

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pipeline import releases
 from pipeline.config.editing import editing
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError
 from pipeline.io.reading import to_frame
-from pipeline.operations import gating, holds, releases
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.manifest import read_manifest
@@ -22,6 +22,7 @@ from pipeline.registry.store import ModelVersions
 from pipeline.report import results
 from pipeline.report.page import render
 from pipeline.serving.production import issued_forecasts
+from pipeline.stages import gating
 from tests.making import SPLIT, make_project, run_stages, waves
 
 DATA = waves(1200)
@@ -75,7 +76,7 @@ def test_a_rollback_outlasts_new_rows_and_the_waiting_challenger_is_judged_on_re
     assert index.aliases == {"staging": 3, "production": 1} and "held" in index.history[-1]["reason"]
     assert [alert["kind"] for alert in results.alerts(project)] == ["hold"]
     assert pd.read_csv(project.forecast_file("waves", 6))["ds"][0] == str(DATA.index[1024])
-    holds.release(project, "waves", 6)
+    releases.release(project, "waves", 6)
     assert night(project, DATA[:1024]).aliases["production"] == 3 and not results.alerts(project)
 
 

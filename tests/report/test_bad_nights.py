@@ -2,9 +2,9 @@
 
 import pytest
 
+from pipeline import releases
 from pipeline.errors import NightcastError
 from pipeline.files import read_json, remove, write_json
-from pipeline.operations import releases
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
 from pipeline.report.page import render

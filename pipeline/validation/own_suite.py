@@ -9,11 +9,11 @@ import numpy as np
 
 from pipeline.config.rules import Action
 from pipeline.data.extent import past_rows
-from pipeline.data.findings import Finding, Validation
 from pipeline.data.ranges import blanked
-from pipeline.data.rows import Rows, rows_of
-from pipeline.data.suites import Result, exception_of, read_suite, run_suite
 from pipeline.errors import listing
+from pipeline.validation.findings import Finding, Validation
+from pipeline.validation.rows import Rows, rows_of
+from pipeline.validation.suites import Result, exception_of, read_suite, run_suite
 
 RULE = "suite"
 # They grow with the data. The first 20 of each stay, under `partial_...`.

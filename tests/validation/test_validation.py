@@ -3,13 +3,13 @@ import pytest
 
 from pipeline.config.params import load_params
 from pipeline.config.rules import Rules
-from pipeline.data.expectations import validate
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import write_json
 from pipeline.io.reading import read_source
 from pipeline.project import Project
 from pipeline.stages import validate as stage
+from pipeline.validation.expectations import validate
 from tests.making import separate, table_of, waves
 
 

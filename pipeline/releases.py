@@ -1,4 +1,4 @@
-"""Moving aliases by hand: the registry changes first, and W&B follows."""
+"""Promoting, rolling back and holding by hand: the registry changes first, and W&B follows."""
 
 import subprocess
 from pathlib import Path
@@ -42,7 +42,7 @@ def promote(
         else versions_to_move(project, dataset, horizon)
     )
     if row:
-        from pipeline.operations.entrants import served_bundle
+        from pipeline.selection.entrants import served_bundle
 
         folder = served_bundle(project, row)
     else:
@@ -71,6 +71,16 @@ def promote(
 def rollback(project: Project, dataset: str, horizon: int | None, reason: str = "") -> Event:
     store = versions_to_move(project, dataset, horizon)
     return announce(project, store, store.rollback(reason or "Rolled back by hand."))
+
+
+def hold(project: Project, dataset: str, horizon: int | None, reason: str = "") -> Event:
+    store = versions_to_move(project, dataset, horizon)
+    return announce(project, store, store.hold(reason or "Held by hand."), with_models=False)
+
+
+def release(project: Project, dataset: str, horizon: int | None, reason: str = "") -> Event:
+    store = versions_to_move(project, dataset, horizon)
+    return announce(project, store, store.release(reason or "Released by hand."), with_models=False)
 
 
 def versions_to_move(project: Project, dataset: str, horizon: int | None) -> ModelVersions:
@@ -135,9 +145,10 @@ def lineage(project: Project, folder: Path) -> dict[str, Any]:
     return {"git_commit": commit, "wandb_run": read_json(record)["wandb_run"] if record.exists() else None}
 
 
-def announce(project: Project, store: ModelVersions, event: Event) -> Event:
-    index = store.read()
-    aliased = {alias: store.path(version) for alias, version in index.aliases.items()}
+def announce(project: Project, store: ModelVersions, event: Event, with_models: bool = True) -> Event:
+    """Tell W&B of an event. A hold moves no alias, so it goes without the models."""
+    aliases = store.read().aliases if with_models else {}
+    aliased = {alias: store.path(version) for alias, version in aliases.items()}
     with mirror_for(project, store.dataset, "promote", f"{event['action']}-h{store.horizon}") as mirror:
         mirror.decision(store.horizon, event, aliased)
     return {"dataset": store.dataset, "horizon": store.horizon, **event}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pipeline.files import file_digest, fingerprint
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parent
 # These import every network. A training depends on its own alone.
 _TABLES = ("pipeline", "pipeline.models")
 

@@ -11,7 +11,6 @@ from pipeline.data.task_files import load_task
 from pipeline.errors import NightcastError
 from pipeline.evaluation.holdout import Holdout
 from pipeline.files import fingerprint, read_json, replacing, write_json
-from pipeline.operations.runs import RECORD
 from pipeline.predictors.base import Job, Unsuited
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions
@@ -19,6 +18,7 @@ from pipeline.selection import run_files
 from pipeline.selection.candidates import Fits, fit_candidate, refitted
 from pipeline.selection.leaderboard import scores_of
 from pipeline.selection.recipes import Recipe
+from pipeline.selection.run_records import RECORD
 from pipeline.tracking.mirror import Mirror, mirror_for
 from pipeline.training.observer import Diverged, Epoch, Observer, is_out_of_memory
 

@@ -11,9 +11,7 @@ from pipeline.config.training import RunSpec
 from pipeline.data.task_files import load_task
 from pipeline.evaluation.holdout import Holdout
 from pipeline.files import fingerprint, read_json, remove, replacing
-from pipeline.operations.code import model_fingerprint
-from pipeline.operations.releases import Event, announce, lineage
-from pipeline.operations.runs import RECORD, planned_runs
+from pipeline.fingerprints import model_fingerprint
 from pipeline.predictors.base import Job, Unsuited
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.manifest import read_manifest
@@ -21,9 +19,11 @@ from pipeline.predictors.specs import is_same_model, modules_of, predictor_class
 from pipeline.project import Project
 from pipeline.registry.evidence import Ruling, judge
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
+from pipeline.releases import Event, announce, lineage
 from pipeline.selection import run_files
 from pipeline.selection.candidates import Candidate, fit_candidate
 from pipeline.selection.run_files import BUNDLE
+from pipeline.selection.run_records import RECORD, planned_runs
 from pipeline.training.observer import Diverged, is_out_of_memory
 
 

@@ -7,10 +7,10 @@ from pipeline.data.task_files import load_task
 from pipeline.errors import UserError
 from pipeline.evaluation.holdout import Holdout
 from pipeline.files import read_json
-from pipeline.operations.runs import RECORD, planned_runs
 from pipeline.project import Project
 from pipeline.selection import run_files
 from pipeline.selection.recipes import Recipe
+from pipeline.selection.run_records import RECORD, planned_runs
 
 
 def served_bundle(project: Project, row: dict[str, Any]) -> Path:

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pipeline.data.own_suite import FULL_LISTS, RULE
-from pipeline.data.suites import Result, gx
 from pipeline.files import write_text
+from pipeline.validation.own_suite import FULL_LISTS, RULE
+from pipeline.validation.suites import Result, gx
 
 _MOST_ITEMS = 100
 _OURS = (

@@ -6,13 +6,13 @@ import pytest
 
 from pipeline.config.rules import Rules
 from pipeline.config.source import ReadOptions
-from pipeline.data.expectations import validate
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError
 from pipeline.files import read_json, write_json
 from pipeline.io.reading import read_frame
 from pipeline.project import Project
 from pipeline.stages import validate as stage
+from pipeline.validation.expectations import validate
 
 INPUTS, STATIC = ["price", "promo", "area"], ["area"]
 pytestmark = pytest.mark.parametrize("kind", ["aligned", "independent"])

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.rules import Action, Rules
-from pipeline.data import suites
-from pipeline.data.checks import Check, measure
-from pipeline.data.findings import Finding, Validation
-from pipeline.data.input_checks import known_check, static_check
 from pipeline.data.ranges import blanked
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, listing
+from pipeline.validation import suites
+from pipeline.validation.checks import Check, measure
+from pipeline.validation.findings import Finding, Validation
+from pipeline.validation.input_checks import known_check, static_check
 
 _EXPLAINED = 3
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.rules import Action
-from pipeline.data.checks import Check
 from pipeline.data.extent import named
 from pipeline.data.table import Table
+from pipeline.validation.checks import Check
 
 
 def static_check(table: Table, static: Sequence[str], action: Action) -> Check:

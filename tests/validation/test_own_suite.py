@@ -9,8 +9,6 @@ import pandas as pd
 import pytest
 
 from pipeline.config.source import ReadOptions
-from pipeline.data.rows import rows_of
-from pipeline.data.suites import gx
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import read_json, write_json
@@ -18,6 +16,8 @@ from pipeline.io.reading import read_frame
 from pipeline.project import Project
 from pipeline.stages import plan
 from pipeline.stages import validate as stage
+from pipeline.validation.rows import rows_of
+from pipeline.validation.suites import gx
 from tests.making import make_project, table_of, waves
 
 E = gx.expectations

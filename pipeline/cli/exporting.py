@@ -8,13 +8,13 @@ from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.files import replacing
-from pipeline.operations.entrants import served_bundle
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.manifest import FORMAT, read_manifest
 from pipeline.predictors.specs import predictor_class
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.report.results import leaderboard
+from pipeline.selection.entrants import served_bundle
 from pipeline.serving.latest import latest_table
 
 

@@ -1,1 +1,0 @@
-"""What the stages, the commands and the flows do to a project."""

@@ -1,0 +1,1 @@
+"""Checks of the data with Great Expectations, and the Data Docs that show them."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from pipeline.config.addresses import is_database_url, redacted
 from pipeline.config.source import Source
 from pipeline.errors import UserError, listing, suggestion
+from pipeline.io.limits import check_shape
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -50,8 +51,6 @@ def rows_fingerprint(source: Source, root: Path) -> str:
 def read_rows(source: Source, root: Path) -> "tuple[str, pa.Table]":
     """What to call the source in a message, and its rows with their types."""
     import pyarrow as pa
-
-    from pipeline.io.reading.limits import check_shape
 
     label = f"The table {source.table!r}" if source.table else "The query's result"
 

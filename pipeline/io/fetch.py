@@ -17,10 +17,10 @@ from pipeline.config.source import Source
 from pipeline.errors import UserError
 from pipeline.files import file_digest, fingerprint, replacing, write_json
 from pipeline.io import database, stores
+from pipeline.io.limits import MAX_FILE_BYTES
 from pipeline.io.responses import HEAD_BYTES, excuse_in, require_success
 from pipeline.io.retries import NotReady, with_retries
 
-MAX_FILE_BYTES = 4 * 2**30
 RETRY_PAUSES = (0.5, 2.0)
 TIMEOUT_SECONDS = (10, 60)
 _CHUNK = 2**20

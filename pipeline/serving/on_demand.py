@@ -15,7 +15,7 @@ from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.io import database
 from pipeline.io.reading import read_source
-from pipeline.io.reading.published import options_for
+from pipeline.io.reading.finding.published import options_for
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
 from pipeline.serving.latest import latest_table

@@ -19,10 +19,10 @@ from pipeline.errors import UserError
 from pipeline.io import database
 from pipeline.io.fetch import local_files, redacted
 from pipeline.io.reading.assembly import assemble
-from pipeline.io.reading.frames import INDEPENDENT, arrow_sheet, as_arrow, frame_sheet, to_frame
-from pipeline.io.reading.placing import without_empty_variables
-from pipeline.io.reading.published import options_for, restamped
-from pipeline.io.reading.series import has_series_rows, rows_to_long
+from pipeline.io.reading.finding.frames import INDEPENDENT, arrow_sheet, as_arrow, frame_sheet, to_frame
+from pipeline.io.reading.finding.published import options_for, restamped
+from pipeline.io.reading.orientation.series import has_series_rows, rows_to_long
+from pipeline.io.reading.placing.filling import without_empty_variables
 from pipeline.io.reading.sheet import Sheet, stack
 from pipeline.io.reading.wanted import Wanted, settings_of
 
@@ -73,7 +73,7 @@ def _sheet_of(
     made_up: set[str],
 ) -> Sheet:
     """The source's files as one. `made_up` gains the options that would name columns which no file has."""
-    from pipeline.io.reading.formats import FileReader  # a DataFrame needs none of the parsers
+    from pipeline.io.reading.finding.formats import FileReader  # a DataFrame needs none of the parsers
 
     entry, files = lookup(source.path), local_files(source, root, cache)
     reader = FileReader(options, notes, first_feature=entry is not None)

@@ -15,15 +15,15 @@ from pipeline.data.logs import Rhythm
 from pipeline.data.table import NO_EVENT, Kind, Table
 from pipeline.errors import UserError, listing
 from pipeline.io.reading import roles
-from pipeline.io.reading.codes import holds_codes
-from pipeline.io.reading.dating import Clocked, on_counted_steps, on_dated_steps, on_shared_steps
-from pipeline.io.reading.numbers import plain_numbers, read_categories, read_values
-from pipeline.io.reading.placing import laid_out, notice_absent, trimmed
-from pipeline.io.reading.records import Records, spans_of
-from pipeline.io.reading.series import Ids, read_ids
+from pipeline.io.reading.cells.numbers import plain_numbers, read_categories, read_values
+from pipeline.io.reading.orientation.codes import holds_codes
+from pipeline.io.reading.orientation.series import Ids, read_ids
+from pipeline.io.reading.orientation.time_columns import Timing, read_timing
+from pipeline.io.reading.orientation.unfolding import unfolded
+from pipeline.io.reading.placing.dating import Clocked, on_counted_steps, on_dated_steps, on_shared_steps
+from pipeline.io.reading.placing.filling import laid_out, notice_absent, trimmed
+from pipeline.io.reading.placing.records import Records, spans_of
 from pipeline.io.reading.sheet import Sheet, flags, is_text
-from pipeline.io.reading.time_columns import Timing, read_timing
-from pipeline.io.reading.unfolding import unfolded
 from pipeline.io.reading.wanted import COUNT, Wanted, inherited, settings_of
 
 _SHARED_PERIOD = 2 / 3

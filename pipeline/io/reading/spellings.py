@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Literal, NamedTuple
 
 CellKind = Literal["empty", "number", "time", "text"]
+Row = list[str]
 Order = Literal["day", "month", "year"]
 
 BLANKS = (
@@ -76,6 +77,11 @@ def kind_of(cell: str) -> CellKind:
     if _ANY_NUMBER.match(re.sub(ORNAMENTS, "", text).replace("\u2212", "-").strip("() ")):
         return "number"
     return "time" if parse_stamp(text).dates or parse_clock(text) else "text"
+
+
+def probed(row: Row) -> Row:
+    """The cells that are enough to judge a row by."""
+    return row if len(row) <= 40 else row[:32] + row[-8:]
 
 
 def _normal(cell: str) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import UserError
-from pipeline.io.reading import limits
+from pipeline.io import limits
 
 
 def zipped(**members):

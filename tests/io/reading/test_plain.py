@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyarrow import csv
 
-from pipeline.io.reading import plain
+from pipeline.io.reading.finding import plain
 
 NAMES, FLOATS = ["a", "x", "b", "y"], ["x", "y"]
 NUMBERS = ["", "0", "-1.5", "+2", ".5", "3.", "1e-3", "0.1234567890123456789", "inf", "nan"]

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import UserError
-from pipeline.io.reading import body
+from pipeline.io.reading.finding import body
 
 
 def inserted(text, position, line):

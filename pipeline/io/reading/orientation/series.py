@@ -17,8 +17,8 @@ from pipeline.data.logs import Rhythm
 from pipeline.errors import UserError, listing
 from pipeline.io.fetch import natural_order
 from pipeline.io.reading import roles
-from pipeline.io.reading.codes import holds_codes
-from pipeline.io.reading.numbers import any_numbers
+from pipeline.io.reading.cells.numbers import any_numbers
+from pipeline.io.reading.orientation.codes import holds_codes
 from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text
 from pipeline.io.reading.spellings import TIME_SHAPED, kind_of
 

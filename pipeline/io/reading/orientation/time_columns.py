@@ -11,12 +11,8 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
 from pipeline.io.reading import roles
-from pipeline.io.reading.layout import probed
-from pipeline.io.reading.numbers import any_numbers, plain_numbers
-from pipeline.io.reading.periods import week_pattern, with_period, yearly_averages
-from pipeline.io.reading.sheet import Sheet, is_text, is_typed_time
-from pipeline.io.reading.spellings import TIME_SHAPED, TOTAL, kind_of, parse_clock, parse_stamp
-from pipeline.io.reading.stamps import (
+from pipeline.io.reading.cells.numbers import any_numbers, plain_numbers
+from pipeline.io.reading.cells.stamps import (
     Stamps,
     from_dates,
     from_numbers,
@@ -24,6 +20,9 @@ from pipeline.io.reading.stamps import (
     from_pattern,
     with_clock,
 )
+from pipeline.io.reading.orientation.periods import week_pattern, with_period, yearly_averages
+from pipeline.io.reading.sheet import Sheet, is_text, is_typed_time
+from pipeline.io.reading.spellings import TIME_SHAPED, TOTAL, kind_of, parse_clock, parse_stamp, probed
 
 _CLOCK_PARTS = ("hour", "minute", "second")
 _LEAST_SERIAL = 15_000  # under this, a column `day` counts days and holds no dates

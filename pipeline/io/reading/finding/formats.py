@@ -21,13 +21,13 @@ import pyarrow.parquet as pq
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.io.fetch import data_names
-from pipeline.io.reading.decoding import as_utf8
-from pipeline.io.reading.delimited import read_delimited
-from pipeline.io.reading.frames import arrow_sheet, frame_sheet
-from pipeline.io.reading.json_rows import is_json, read_json_rows
-from pipeline.io.reading.limits import check_file_size, check_shape, check_unpacked
+from pipeline.io.limits import check_file_size, check_shape, check_unpacked
+from pipeline.io.reading.finding.decoding import as_utf8
+from pipeline.io.reading.finding.delimited import read_delimited
+from pipeline.io.reading.finding.frames import arrow_sheet, frame_sheet
+from pipeline.io.reading.finding.json_rows import is_json, read_json_rows
+from pipeline.io.reading.finding.workbooks import check_extents, read_workbook
 from pipeline.io.reading.sheet import Sheet
-from pipeline.io.reading.workbooks import check_extents, read_workbook
 
 _MAX_NESTING = 2
 _BATCH_ROWS = 2**17

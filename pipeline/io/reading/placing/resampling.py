@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.io.reading.records import Records
+from pipeline.io.reading.placing.records import Records
 
 _LEAST_READINGS = 12
 _LEAST_PERIODS = 5

@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
-from pipeline.io.reading.records import Records
+from pipeline.io.reading.placing.records import Records
 
 SUMMING = "To add up the rows of each day, give --frequency D --resample sum (or count)"
 _TOLERATED_CONFLICTS = 0.05

@@ -8,16 +8,16 @@ import pyarrow as pa
 
 from pipeline.config.source import ReadOptions
 from pipeline.data.clock import nominal_length, offset_of
+from pipeline.data.opening import DAY
 from pipeline.errors import listing
 from pipeline.io.reading import roles
-from pipeline.io.reading.codes import holds_codes
-from pipeline.io.reading.numbers import any_numbers
+from pipeline.io.reading.cells.numbers import any_numbers
+from pipeline.io.reading.cells.stamps import INSTANT, SPAN
+from pipeline.io.reading.orientation.codes import holds_codes
+from pipeline.io.reading.orientation.time_columns import Timing
 from pipeline.io.reading.sheet import Sheet, unique_names
 from pipeline.io.reading.spellings import Stamp, month_number, parse_clock
-from pipeline.io.reading.stamps import INSTANT, SPAN
-from pipeline.io.reading.time_columns import Timing
 from pipeline.io.reading.wanted import Wanted
-from pipeline.io.reading.zones import DAY, HOUR
 
 _NUMBERED = re.compile(
     r"(?i)(h|hh|he|hr|hour|hour[ _]?ending|stunde|hora|heure|period|interval|)[ _.-]?(\d\d?)(h?)"
@@ -26,6 +26,7 @@ _SPELLED_CLOCK = re.compile(
     r"\D*(?P<hour>\d\d)[:_]?(?P<minute>\d\d)\D{0,8}(?<![mM])"
     r"|(?P<start>\d\d?) ?- ?\d\d?( ?h| Uhr)?"
 )
+HOUR = DAY // 24
 _STEPS_A_DAY = (24, 48, 96)
 _LEAST_COLUMNS = 4
 

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
-from pipeline.io.reading.body import Body, records
-from pipeline.io.reading.layout import COMMENT, SAMPLE_ROWS, Row, find_layout, probed, without_footer
+from pipeline.io.reading.finding.body import Body, records
+from pipeline.io.reading.finding.layout import COMMENT, SAMPLE_ROWS, find_layout, without_footer
 from pipeline.io.reading.roles import mentions_time, names_id
 from pipeline.io.reading.sheet import Sheet
-from pipeline.io.reading.spellings import kind_of
+from pipeline.io.reading.spellings import Row, kind_of, probed
 
 _SAMPLE_BYTES = 2**18
 _TEXT_COLUMNS = 8

@@ -1,8 +1,8 @@
 """How large a source may be. Each limit is checked before the memory for it is taken."""
 
 from pipeline.errors import UserError
-from pipeline.io.fetch import MAX_FILE_BYTES
 
+MAX_FILE_BYTES = 4 * 2**30
 MAX_CELLS = 250_000_000
 MAX_VARIABLES = 20_000
 MAX_SERIES = 1_000_000

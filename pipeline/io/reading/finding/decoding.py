@@ -3,7 +3,7 @@
 import codecs
 
 from pipeline.errors import UserError
-from pipeline.io.reading.code_pages import likeliest_pages
+from pipeline.io.reading.finding.code_pages import likeliest_pages
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

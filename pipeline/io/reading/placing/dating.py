@@ -11,14 +11,14 @@ from pipeline.data.logs import Rhythm
 from pipeline.data.pace import coarser_stretch
 from pipeline.data.table import Kind
 from pipeline.errors import UserError
-from pipeline.io.reading.grid import Grid, onto_grid
-from pipeline.io.reading.open_steps import on_open_steps
-from pipeline.io.reading.placing import check_filled
-from pipeline.io.reading.records import Records
-from pipeline.io.reading.repeats import SUMMING, are_copies, are_overlaps, without_repeats
-from pipeline.io.reading.stamps import Stamps
+from pipeline.io.reading.cells.stamps import Stamps
+from pipeline.io.reading.placing.filling import check_filled
+from pipeline.io.reading.placing.grid import Grid, onto_grid
+from pipeline.io.reading.placing.open_steps import on_open_steps
+from pipeline.io.reading.placing.records import Records
+from pipeline.io.reading.placing.repeats import SUMMING, are_copies, are_overlaps, without_repeats
+from pipeline.io.reading.placing.zones import in_time
 from pipeline.io.reading.wanted import inherited_frequency
-from pipeline.io.reading.zones import in_time
 
 _LEAST_EVENTS = 8
 

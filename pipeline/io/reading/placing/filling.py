@@ -12,9 +12,9 @@ from pipeline.data.logs import may_leave_out_zeros
 from pipeline.data.opening import DAY
 from pipeline.data.table import Kind, Table
 from pipeline.errors import UserError, listing
-from pipeline.io.reading.grid import Grid
-from pipeline.io.reading.limits import check_grid
-from pipeline.io.reading.records import Records
+from pipeline.io.limits import check_grid
+from pipeline.io.reading.placing.grid import Grid
+from pipeline.io.reading.placing.records import Records
 
 _LEAST_FILLED = 0.5
 _LEAST_FILLED_ON_REQUEST = 0.01

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from pipeline.data.table import Table
 from pipeline.errors import UserError
-from pipeline.io.reading.limits import check_shape
+from pipeline.io.limits import check_shape
 from pipeline.io.reading.sheet import Sheet, unique_names
 
 INDEPENDENT = "independent_series"

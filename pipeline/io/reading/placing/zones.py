@@ -11,8 +11,8 @@ import pandas as pd
 from pipeline.config.source import ReadOptions
 from pipeline.data.clock import in_zone
 from pipeline.errors import UserError
-from pipeline.io.reading.records import Records
-from pipeline.io.reading.stamps import INSTANT, Stamps
+from pipeline.io.reading.cells.stamps import INSTANT, Stamps
+from pipeline.io.reading.placing.records import Records
 
 HOUR = 3_600_000_000
 DAY = 24 * HOUR

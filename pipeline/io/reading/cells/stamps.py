@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
-from pipeline.io.reading.numbers import any_numbers
+from pipeline.io.reading.cells.numbers import any_numbers
 from pipeline.io.reading.sheet import Sheet, distinct, flags, is_typed_time
 from pipeline.io.reading.spellings import SIX_DIGITS, Order, Stamp, month_number, parse_clock, parse_stamp
 

@@ -11,10 +11,10 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing, suggestion
-from pipeline.io.reading.layout import SAMPLE_ROWS, Row, find_layout, probed, without_footer
-from pipeline.io.reading.limits import check_shape
+from pipeline.io.limits import check_shape
+from pipeline.io.reading.finding.layout import SAMPLE_ROWS, find_layout, without_footer
 from pipeline.io.reading.sheet import Sheet
-from pipeline.io.reading.spellings import kind_of
+from pipeline.io.reading.spellings import Row, kind_of, probed
 
 
 def check_extents(archive: zipfile.ZipFile, label: str) -> None:

@@ -6,8 +6,8 @@ import pandas as pd
 
 from pipeline.config.catalog import Entry
 from pipeline.config.source import ReadOptions
+from pipeline.io.reading.cells.stamps import from_dates
 from pipeline.io.reading.sheet import Sheet
-from pipeline.io.reading.stamps import from_dates
 
 
 def options_for(entry: Entry, given: ReadOptions) -> ReadOptions:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from pipeline.io.reading.zones import DAY, HOUR, as_times
+from pipeline.io.reading.placing.zones import DAY, HOUR, as_times
 
 MONTH = 30.436875 * DAY
 _MINUTE = 60_000_000

@@ -10,10 +10,10 @@ from pipeline.data import closures
 from pipeline.data.clock import names_hours, nominal_length, opening_of, with_hours
 from pipeline.data.opening import ALWAYS, WORKDAYS, Opening
 from pipeline.errors import UserError
-from pipeline.io.reading.grid import Grid
-from pipeline.io.reading.limits import check_shape
-from pipeline.io.reading.records import Records
-from pipeline.io.reading.zones import DAY
+from pipeline.io.limits import check_shape
+from pipeline.io.reading.placing.grid import Grid
+from pipeline.io.reading.placing.records import Records
+from pipeline.io.reading.placing.zones import DAY
 
 _SECOND = 1_000_000
 _CHANGING = ("America/New_York", "Europe/Berlin", "Australia/Sydney")

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.errors import UserError, listing, suggestion
-from pipeline.io.reading.limits import check_shape
+from pipeline.io.limits import check_shape
 from pipeline.io.reading.sheet import Sheet, unique_names
 
 _REMARK = rb"(?:#|//|```)[^\n]*"

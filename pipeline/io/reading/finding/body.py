@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from pipeline.errors import UserError
-from pipeline.io.reading.layout import Row, probed
-from pipeline.io.reading.limits import check_shape
-from pipeline.io.reading.plain import float_column, line_feeds, read_plain
+from pipeline.io.limits import check_shape
+from pipeline.io.reading.finding.plain import float_column, line_feeds, read_plain
 from pipeline.io.reading.sheet import Sheet
-from pipeline.io.reading.spellings import kind_of
+from pipeline.io.reading.spellings import Row, kind_of, probed
 
 _BLOCK_BYTES = 2**22
 

@@ -11,7 +11,7 @@ from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
 from pipeline.io.reading.roles import mentions_time, names_time
 from pipeline.io.reading.sheet import Sheet, unique_names
-from pipeline.io.reading.spellings import TOTAL, CellKind, kind_of
+from pipeline.io.reading.spellings import TOTAL, CellKind, Row, kind_of, probed
 
 SAMPLE_ROWS = 400
 _FOOTER_ROWS = 50
@@ -21,18 +21,12 @@ _UNIT = re.compile(
     r"|celsius|fahrenheit|kelvin|percent|(kilo|mega)?watts?"
 )
 COMMENT = re.compile(r"(?i)^(#+|%+|//)( ?(fields|columns):)?")
-Row = list[str]
 
 
 @dataclass(frozen=True)
 class Layout:
     names: list[str]
     start: int
-
-
-def probed(row: Row) -> Row:
-    """The cells that are enough to judge a row by."""
-    return row if len(row) <= 40 else row[:32] + row[-8:]
 
 
 def find_layout(rows: list[Row], label: str, options: ReadOptions, notes: list[str]) -> Layout:

@@ -20,11 +20,11 @@ from pipeline.data.clock import (
 from pipeline.data.logs import Rhythm
 from pipeline.data.pace import coarser_stretch, finer_stretch
 from pipeline.errors import UserError
-from pipeline.io.reading.records import Records
-from pipeline.io.reading.repeats import without_repeats
-from pipeline.io.reading.resampling import combined_events, combined_readings
-from pipeline.io.reading.spacing import commonest, finest_offset, infer_offset, phase_of, whole_days
-from pipeline.io.reading.zones import DAY, HOUR, as_times, wall_ticks
+from pipeline.io.reading.placing.records import Records
+from pipeline.io.reading.placing.repeats import without_repeats
+from pipeline.io.reading.placing.resampling import combined_events, combined_readings
+from pipeline.io.reading.placing.spacing import commonest, finest_offset, infer_offset, phase_of, whole_days
+from pipeline.io.reading.placing.zones import DAY, HOUR, as_times, wall_ticks
 
 _TOLERATED_STRAYS = 0.02
 

@@ -1,0 +1,1 @@
+"""Step 3: read the cells as numbers, times, words or blanks."""

@@ -26,8 +26,8 @@ class ReadOptions(Settings):
     timezone: str | None = Field(default=None, description="The zone of the data, such as Europe/Berlin.")
     frequency: str | None = Field(
         default=None,
-        description="The step, such as 15min, h, D, B or MS, with any opening hours: 'h Mon-Fri 09:00-16:00'. "
-        "Finer data is resampled.",
+        description="The step, such as 15min, h, D, B or MS, with any opening hours: 'h Mon-Fri 09:00-16:00'; "
+        "or a fiscal calendar: '4-4-5 to Sat nearest Jan'. Finer data is resampled.",
     )
     missing_value: list[str] = Field(
         default=[], description="Numbers or words that stand for a missing value."

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 
-from pipeline.data.clock import nominal_length, offset_of, opening_of
+from pipeline.data.clock import extend, is_uneven, nominal_length, offset_of, opening_of
+from pipeline.data.fiscal import FiscalCalendar
 from pipeline.data.opening import ALWAYS
 from pipeline.data.table import Table
 
@@ -23,10 +24,29 @@ _TELLING_RATIO = 3
 
 
 def step_of(frequency: str) -> pd.Timedelta:
-    """The length of one step; roughly so for months and business days."""
+    """The length of one step; roughly so for months, fiscal periods and business days."""
     offset = offset_of(frequency)
+    if is_uneven(offset):
+        return pd.Timedelta(nominal_length(offset), "us")
     start = pd.Timestamp("2001-01-01") + offset
     return (start + offset) - start
+
+
+def period_weeks(times: pd.DatetimeIndex, frequency: str | None) -> np.ndarray | None:
+    """The weeks in each fiscal period, to which its amounts are proportional. None for other steps."""
+    calendar = offset_of(frequency) if frequency else None
+    if not isinstance(calendar, FiscalCalendar):
+        return None
+    return calendar.weeks_at(times.tz_localize(None).to_numpy().astype("datetime64[D]").astype("int64"))
+
+
+def count_origin(frequency: str) -> int:
+    """For uneven steps: the time, in microseconds, from which whole average steps number them.
+
+    It lies half a step before one of them, since none strays that far from its average place.
+    """
+    first = extend(pd.Timestamp("2001-01-01"), frequency, 1)
+    return int(first.asi8[0]) - nominal_length(offset_of(frequency)) // 2
 
 
 def choose_features(times: pd.DatetimeIndex | None, frequency: str | None, which: str) -> list[str]:
@@ -78,6 +98,8 @@ def phases_at(times: pd.DatetimeIndex, frequency: str, period: int) -> np.ndarra
     wall, offset, step = times.tz_localize(None), offset_of(frequency), step_of(frequency)
     if (opening := opening_of(frequency)) != ALWAYS:
         count = opening.number(wall.as_unit("us").asi8, nominal_length(offset))
+    elif is_uneven(offset):
+        count = (wall.as_unit("us").asi8 - count_origin(frequency)) // nominal_length(offset)
     elif step >= 28 * DAY and not isinstance(offset, offsets.Tick | offsets.Day | offsets.Week):
         count = (wall.year * 12 + wall.month) // round(step / (30.4 * DAY))
     elif step == 7 * DAY and period == 52:

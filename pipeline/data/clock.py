@@ -1,6 +1,7 @@
 """Frequencies: their length, their main cycle, and the steps that follow a given time.
 
 A frequency is a pandas alias, which opening hours may follow: `h Mon-Fri 09:00-16:00`. Closed times are no steps.
+It may also be a fiscal calendar, such as `4-4-5 to Sat nearest Jan`.
 """
 
 import re
@@ -10,12 +11,16 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
+from pipeline.data.fiscal import FiscalCalendar
 from pipeline.data.opening import ALWAYS, WORKDAYS, Opening
 from pipeline.errors import UserError
 
 DAY = pd.Timedelta(days=1)
 _YEAR = 365.25 * DAY
 _MICROSECOND = pd.Timedelta(1, "us")
+_MONTH = 30.436875 * DAY
+_MOST_DRIFT = 0.2
+"""How far, in steps, a season may miss the year. 52 weeks miss it by 0.18 of a week."""
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
 _SPELLINGS = {
     "H": "h",
@@ -39,6 +44,8 @@ _SPELLINGS = {
 
 def offset_of(frequency: str) -> pd.DateOffset:
     """The pandas offset of a frequency's step, in its current or its former spelling."""
+    if FiscalCalendar.is_named_by(frequency):
+        return FiscalCalendar.parse(frequency)
     try:
         offset = to_offset(re.sub("^([0-9]*)([A-Za-z]+)$", _respelled, _split(frequency)[0]))
     except (ValueError, OverflowError):
@@ -46,11 +53,12 @@ def offset_of(frequency: str) -> pd.DateOffset:
     if (
         offset is None
         or offset.n < 1
-        or not (months_in(offset) or length_of(offset) or offset == offsets.BDay())
+        or not (months_in(offset) or length_of(offset) or is_uneven(offset) or offset == offsets.BDay())
     ):
         raise UserError(
             f"{frequency!r} is not a frequency that nightcast supports. "
-            "Use an alias such as 30s, 15min, h, D, B, W-MON, MS, ME, QS or YS."
+            "Use an alias such as 30s, 15min, h, D, B, W-MON, SMS, MS, ME, QS or YS, or a fiscal calendar "
+            "such as '4-4-5 to Sat nearest Jan'."
         )
     return offset
 
@@ -58,7 +66,7 @@ def offset_of(frequency: str) -> pd.DateOffset:
 def _split(frequency: str) -> tuple[str, str]:
     """The alias and the opening hours."""
     start = re.search(r"(?i)\s(mon|tue|wed|thu|fri|sat|sun|\d+:)", frequency)
-    cut = start.start() if start else len(frequency)
+    cut = start.start() if start and not FiscalCalendar.is_named_by(frequency) else len(frequency)
     return frequency[:cut].strip(), frequency[cut:].strip()
 
 
@@ -97,10 +105,17 @@ def with_hours(offset: pd.DateOffset, opening: Opening) -> str:
 
 
 def same_frequency(one: str | None, other: str | None) -> bool:
-    """Whether the steps are the same, opening hours aside. `reclocking.on_clock` settles those."""
+    """Whether the steps are the same, opening hours aside. `reclocking.on_clock` settles those.
+
+    So are fiscal periods that differ only in where a year has its 53rd week, or in whether it has one.
+    """
     if one is None or other is None:
         return one == other
-    return _plain(offset_of(one)) == _plain(offset_of(other))
+    steps = offset_of(one), offset_of(other)
+    if any(isinstance(step, FiscalCalendar) for step in steps):
+        in_weeks = all(isinstance(step, FiscalCalendar | offsets.Week) for step in steps)
+        return in_weeks and season_of(one) == season_of(other)
+    return _plain(steps[0]) == _plain(steps[1])
 
 
 def _plain(offset: pd.DateOffset) -> pd.DateOffset:
@@ -117,8 +132,15 @@ def months_in(offset: pd.DateOffset) -> int:
     return offset.n * _MONTHS[unit[1]] if unit else 0
 
 
+def is_uneven(offset: pd.DateOffset) -> bool:
+    """Whether the steps are half months or fiscal periods, which are neither of one length nor whole months."""
+    return (
+        isinstance(offset, FiscalCalendar | offsets.SemiMonthBegin | offsets.SemiMonthEnd) and offset.n == 1
+    )
+
+
 def length_of(offset: pd.DateOffset) -> pd.Timedelta | None:
-    """The length of a step on the clock, or None for months and business days."""
+    """The length of a step on the clock, or None for months, uneven steps and business days."""
     if isinstance(offset, offsets.Week | offsets.Day):
         return offset.n * (7 if isinstance(offset, offsets.Week) else 1) * DAY
     return pd.Timedelta(offset) if isinstance(offset, offsets.Tick) and offset.nanos >= 1000 else None
@@ -126,7 +148,10 @@ def length_of(offset: pd.DateOffset) -> pd.Timedelta | None:
 
 def nominal_length(offset: pd.DateOffset) -> int:
     """A step in microseconds, with a month of average length and a business day as a day."""
-    return (length_of(offset) or months_in(offset) * 30.436875 * DAY or DAY) // _MICROSECOND
+    if isinstance(offset, FiscalCalendar):
+        return offset.year_days / offset.periods * DAY // _MICROSECOND
+    months = 0.5 if is_uneven(offset) else months_in(offset)
+    return (length_of(offset) or months * _MONTH or DAY) // _MICROSECOND
 
 
 def in_zone(wall: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
@@ -150,7 +175,7 @@ def extend(last: pd.Timestamp, frequency: str, steps: int) -> pd.DatetimeIndex:
 def between(first: pd.Timestamp, last: pd.Timestamp, frequency: str) -> pd.DatetimeIndex:
     """The open steps from `first` to `last`, both included."""
     offset = _plain(offset_of(frequency))
-    most = (last - first) // _MICROSECOND // nominal_length(offset) + 1
+    most = (last - first) // _MICROSECOND // nominal_length(offset) + 2
     times = _following(first, offset, most).insert(0, first).as_unit("us")
     return times[(times <= last) & opening_of(frequency).is_open(times.tz_localize(None).asi8)]
 
@@ -163,6 +188,8 @@ def _following(last: pd.Timestamp, offset: pd.DateOffset, steps: int) -> pd.Date
     before = last - pd.Timedelta(1, "us")
     if wall.hour == 1 and before.date() < last.date():  # a midnight that the clocks skipped
         wall = wall.normalize()
+    if isinstance(offset, FiscalCalendar):
+        return in_zone(offset.following(wall, steps), last.tz)
     step = offset if length is None else length
     return in_zone(pd.date_range(wall + step, periods=steps, freq=step, unit="us"), last.tz)
 
@@ -170,13 +197,16 @@ def _following(last: pd.Timestamp, offset: pd.DateOffset, steps: int) -> pd.Date
 def season_of(frequency: str | None) -> int:
     """The open steps in the main cycle: a day for finer data, a week for days, and a year for coarser data.
 
-    Where the open days differ in their hours, only the week repeats.
+    Where the open days differ in their hours, only the week repeats. A step of a week or more has the year as its
+    season if a whole number of steps comes close to a year: 52 weeks, 26 fortnights, 24 half months, 13 periods
+    of four weeks, 12 months or fiscal periods, 4 quarters.
     """
     if frequency is None:
         return 1
     offset = offset_of(frequency)
-    if months := months_in(offset):
-        return 12 // months if 12 % months == 0 else 1
+    if nominal_length(offset) >= 7 * DAY // _MICROSECOND:
+        steps = _steps_a_year(offset)
+        return max(round(steps), 1) if abs(steps - round(steps)) < _MOST_DRIFT else 1
     length = length_of(offset)
     if length is None:
         return 5
@@ -185,7 +215,15 @@ def season_of(frequency: str | None) -> int:
         return week // len(days) if length < DAY and len(set(days)) == 1 else week
     if length < DAY:
         return 1 if DAY % length else DAY // length
-    return {DAY: 7, 7 * DAY: 52}.get(length, 1)
+    return 7 if length == DAY else 1
+
+
+def _steps_a_year(offset: pd.DateOffset) -> float:
+    if isinstance(offset, FiscalCalendar):
+        return offset.periods
+    if is_uneven(offset):
+        return 24
+    return 12 / months if (months := months_in(offset)) else _YEAR / length_of(offset)
 
 
 def week_of(frequency: str | None) -> int | None:
@@ -202,8 +240,6 @@ def year_of(frequency: str | None) -> float | None:
     if frequency is None:
         return None
     offset, opening = offset_of(frequency), opening_of(frequency)
-    if months := months_in(offset):
-        return 12 / months
     if opening == ALWAYS:
-        return _YEAR / length_of(offset)
+        return _steps_a_year(offset)
     return len(opening.steps(nominal_length(offset))) * 365.25 / 7

@@ -25,6 +25,15 @@ def test_the_steps_after_a_time_follow_the_calendar(last, zone, frequency, expec
 def test_the_season_is_the_main_cycle():
     seasons = {"10min": 144, "h": 24, "H": 24, "7min": 1, "D": 7, "3D": 1, "B": 5, "W-TUE": 52, "7D": 52}
     seasons |= {"MS": 12, "BME": 12, "QE-DEC": 4, "YS": 1, None: 1}
+    seasons |= {"2W-FRI": 26, "14D": 26, "SMS": 24, "SME": 24, "4W-SAT": 13, "28D": 13, "13W": 4, "2MS": 6}
+    seasons |= {
+        "3W": 1,
+        "10D": 1,
+        "5MS": 1,
+        "2YS": 1,
+        "4-4-5 to 2024-01-27": 12,
+        "13x4 to Sun nearest Dec": 13,
+    }
     assert {frequency: season_of(frequency) for frequency in seasons} == seasons
 
 

@@ -6,7 +6,7 @@ from pandas.tseries import offsets
 from torch import Tensor
 
 from pipeline.data import calendar
-from pipeline.data.clock import nominal_length, offset_of, opening_of
+from pipeline.data.clock import is_uneven, nominal_length, offset_of, opening_of
 from pipeline.data.opening import ALWAYS, DAY, WEEK
 
 _MINUTE = 60_000_000
@@ -33,6 +33,8 @@ def phases(times: Tensor, frequency: str, period: int) -> Tensor:
     if (opening := opening_of(frequency)) != ALWAYS:
         steps = torch.tensor(opening.steps(nominal_length(offset)).tolist())
         count = since_monday // WEEK * len(steps) + (steps <= (since_monday % WEEK)[:, None]).sum(1) - 1
+    elif is_uneven(offset):
+        count = (times - calendar.count_origin(frequency)) // nominal_length(offset)
     elif step.days >= 28 and not isinstance(offset, offsets.Tick | offsets.Day | offsets.Week):
         fields = _fields(times)
         count = (fields["year"] * 12 + fields["month"]) // round(step / (30.4 * calendar.DAY))

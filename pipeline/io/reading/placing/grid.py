@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import tzinfo
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from pipeline.config.source import ReadOptions
 from pipeline.data.clock import (
     in_zone,
+    is_uneven,
     length_of,
     months_in,
     names_hours,
@@ -17,9 +19,11 @@ from pipeline.data.clock import (
     offset_of,
     opening_of,
 )
+from pipeline.data.fiscal import FiscalCalendar
 from pipeline.data.logs import Rhythm
 from pipeline.data.pace import coarser_stretch, finer_stretch
 from pipeline.errors import UserError
+from pipeline.io.reading.placing.business import business_offset
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.repeats import without_repeats
 from pipeline.io.reading.placing.resampling import combined_events, combined_readings
@@ -85,7 +89,9 @@ def onto_grid(
         )
         records, zone, gaps = replace(records, ticks=wall), None, wall_gaps
     middle = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
-    if options.frequency:
+    if business := business_offset(records, wall, options, notes, warnings):
+        offset = business
+    elif options.frequency:
         offset = offset_of(options.frequency)
     elif sparse and not rhythm.steady:
         offset = finest_offset(wall)
@@ -176,11 +182,14 @@ def _keeps_wall_clock(gaps: np.ndarray, wall_gaps: np.ndarray) -> bool:
 
 
 def _refuse_lone_dates(records: Records, zone: tzinfo | None, sparse: bool) -> None:
-    """Name a row or two that lie far from all the others, before a grid is built out to them."""
+    """Name a row or two that lie far from all the others, before a grid is built out to them.
+
+    A date that other series have too is a slow seller's, unless the file has the row among far other dates.
+    """
     gaps = records.gaps()
     if (gaps > 0).sum() < 4:
         return
-    bounds = records.bounds()
+    bounds, rows_at = records.bounds(), cache(pd.Series(records.ticks, copy=False).value_counts)
     for before in np.flatnonzero(gaps > max(24 * np.median(gaps[gaps > 0]), 300 * DAY if sparse else 0)):
         part = np.searchsorted(bounds, before, "right")
         start, end = bounds[part - 1], bounds[part]
@@ -191,6 +200,9 @@ def _refuse_lone_dates(records: Records, zone: tzinfo | None, sparse: bool) -> N
         ticks = records.ticks[start:end]
         beside = ticks[np.abs(records.rows[start:end] - records.rows[lone]) == 1]
         misplaced = (np.abs(beside - records.ticks[lone]) > 300 * DAY).sum() == 2
+        out_of_turn = misplaced and np.ptp(beside) < 300 * DAY
+        if not out_of_turn and rows_at()[records.ticks[lone]] > (ticks == records.ticks[lone]).sum():
+            continue
         if misplaced or gaps[before] > min(300 * DAY, max(ticks[-1] - ticks[0] - gaps[before], 27 * DAY)):
             times = as_times(records.ticks[[lone, near]], zone)
             raise UserError(
@@ -225,6 +237,11 @@ def _periods(ticks: np.ndarray, offset: pd.DateOffset, midnight: int) -> Placed:
 
 
 def _on_calendar(days: pd.DatetimeIndex, offset: pd.DateOffset, phase: int) -> Placed:
+    if isinstance(offset, FiscalCalendar):
+        numbers = days.asi8 // DAY
+        ends = offset.period_ends(numbers.min(), numbers.max())
+        dates = offset.labels(numbers.min(), numbers.max()) * DAY + phase
+        return ends.searchsorted(numbers) - offset.by_start, lambda slots, _: dates[slots]
     closing = isinstance(offset, pd.offsets.Week) or offset.rule_code.split("-")[0].endswith("E")
     first = offset.rollforward(days.min()) if closing else offset.rollback(days.min())
     if (
@@ -249,7 +266,8 @@ def _snapped(
 
     None if the rows must be resampled instead: too many lie between steps, or a sum would lose one.
     """
-    strays = errors >= (np.inf if months_in(offset) else nominal_length(offset) / 4)
+    within_periods = months_in(offset) or is_uneven(offset)
+    strays = errors >= (np.inf if within_periods else nominal_length(offset) / 4)
     if options.adds_rows and (strays.any() or not records.firsts().all()):
         return None
     if strays.sum() > max(_TOLERATED_STRAYS * len(records), len(records) > 20):

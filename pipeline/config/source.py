@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from pipeline.config.addresses import is_database_url, refuse_secrets
 from pipeline.config.base import Settings
+from pipeline.config.durations import Duration
 from pipeline.errors import suggestion
 
 
@@ -66,6 +67,10 @@ class ReadOptions(Settings):
     )
     table: str | None = Field(default=None, description="The table to read, when the source is a database.")
     query: str | None = Field(default=None, description="The SQL to read, when the source is a database.")
+    query_timeout: Duration | None = Field(
+        default=None,
+        description="How long a database may take before its query is cancelled, such as 10min; by default 1h.",
+    )
 
     @property
     def adds_rows(self) -> bool:

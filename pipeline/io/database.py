@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date, datetime, time
 from decimal import Decimal
@@ -17,8 +18,10 @@ if TYPE_CHECKING:
     import pyarrow as pa
     import sqlalchemy as sa
 
+    from pipeline.io.time_limit import TimeLimit
+
 CHUNK_CELLS = 500_000
-_SQLITE = "sqlite:///"
+_FILE_ADDRESS = re.compile(r"((?:sqlite|duckdb):///)(?![~$:]|\w{2,}:)(.+)", re.DOTALL)
 
 Chunks = Iterator[Sequence[Any]]
 Result = TypeVar("Result")
@@ -30,10 +33,10 @@ def is_database(source: Source) -> bool:
 
 def from_root(address: str, root: Path) -> str:
     """An address given in the working folder, as the project's root has to spell it."""
-    if not address.startswith(_SQLITE) or address.startswith((f"{_SQLITE}~", f"{_SQLITE}$")):
+    if not (found := _FILE_ADDRESS.fullmatch(address)):
         return address
-    file = Path(os.path.normpath(Path(address.removeprefix(_SQLITE)).absolute()))
-    return _SQLITE + (file.relative_to(root) if file.is_relative_to(root) else file).as_posix()
+    file = Path(os.path.normpath(Path(found[2]).absolute()))
+    return found[1] + (file.relative_to(root) if file.is_relative_to(root) else file).as_posix()
 
 
 def rows_fingerprint(source: Source, root: Path) -> str:
@@ -77,7 +80,7 @@ def _read(source: Source, root: Path, consume: Callable[[list[str], Chunks], Res
     if source.sha256:
         raise UserError("sha256 pins a file, and this source is a database. Remove the key.")
 
-    def work(connection: "sa.Connection") -> Result:
+    def work(connection: "sa.Connection", limit: "TimeLimit") -> Result:
         streamed = {"stream_results": True}
         if source.query is None:
             result = connection.execute(_whole_table(connection, source), execution_options=streamed)
@@ -89,23 +92,29 @@ def _read(source: Source, root: Path, consume: Callable[[list[str], Chunks], Res
             if not result.returns_rows:
                 raise UserError("the query gives no rows. It has to be one SELECT.")
             names = list(result.keys())
-            return consume(names, result.partitions(max(CHUNK_CELLS // max(len(names), 1), 1)))
 
-    return transact(source.path, root, work)
+            def chunks() -> Chunks:
+                for rows in result.partitions(max(CHUNK_CELLS // max(len(names), 1), 1)):
+                    limit.check()
+                    yield rows
+
+            return consume(names, chunks())
+
+    return transact(source.path, root, work, timeout=source.query_timeout)
 
 
 def _whole_table(connection: "sa.Connection", source: Source) -> "sa.Select[Any]":
     """In the order of its primary key: without one, a database gives rows in any order."""
     import sqlalchemy as sa
 
-    from pipeline.io.connections import schema_and_name
+    from pipeline.io.reflection import primary_key, schema_and_name
 
     inspector, (schema, name) = sa.inspect(connection), schema_and_name(source.table or "", connection)
     if not name or not inspector.has_table(name, schema):
         known = [*inspector.get_table_names(schema), *inspector.get_view_names(schema)]
         problem = f"has no table {source.table!r}" if name else "needs --table NAME or --query SQL"
         raise UserError(f"The database {redacted(source.path)} {problem}. {suggestion(name, known)}")
-    key = inspector.get_pk_constraint(name, schema)["constrained_columns"]
+    key = primary_key(connection, schema, name)
     return sa.select(sa.text("*")).select_from(sa.table(name, schema=schema)).order_by(*map(sa.column, key))
 
 

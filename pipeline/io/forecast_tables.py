@@ -1,73 +1,129 @@
 """Writing forecasts to a table, where a repeat replaces its own rows."""
 
-import zlib
 from contextlib import suppress
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 import sqlalchemy as sa
+from sqlalchemy.dialects import mssql, mysql
 
 from pipeline.config.outputs import Output
 from pipeline.errors import UserError, listing
-from pipeline.io.connections import schema_and_name, transact
+from pipeline.io.connections import transact
+from pipeline.io.reflection import column_types, schema_and_name
+from pipeline.io.sessions import MYSQL, is_mariadb, take_turns
+from pipeline.io.time_limit import TimeLimit
 
 CHUNK_ROWS = 10_000
 _FORECAST = ["dataset", "horizon", "origin"]
 """The columns that tell one forecast from another. A newer version's takes the place of an older one's."""
 _KEY = [*_FORECAST, "unique_id", "ds"]
-_TEXT = sa.String(255).with_variant(sa.Text(), "postgresql", "sqlite")
+_LONGEST_TEXT = 255
 
 
 def write_table(rows: pd.DataFrame, output: Output, root: Path) -> None:
     """In one transaction: make or widen the table, delete these forecasts' earlier rows, and insert."""
     rows = rows.assign(unique_id=rows["unique_id"].astype(str))
 
-    def work(connection: sa.Connection) -> None:
+    def work(connection: sa.Connection, limit: TimeLimit) -> None:
         schema, name = schema_and_name(str(output.table), connection)
-        if connection.dialect.name == "postgresql":
-            # Datasets forecast side by side, and two must not both find the table missing.
-            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(zlib.crc32(name.encode()))))
-        stored = _fitted(rows, _prepare(connection, schema, name, rows, output), connection.dialect, output)
+        take_turns(connection, name)
+        wanted = new_table(rows, connection.dialect, schema, name)
+        present = _present_columns(connection, wanted, output)
+        # MySQL cannot roll a change of columns back, so rows that do not fit are refused before it.
+        types = {column.name: column.type for column in wanted.columns} | present
+        stored = _fitted(rows, types, connection.dialect, output)
+        _make_or_widen(connection, wanted, present)
         table = sa.table(name, *map(sa.column, stored.columns), schema=schema)
         for forecast in _records(stored[_FORECAST].drop_duplicates()):
             connection.execute(table.delete().filter_by(**forecast))
-        for start in range(0, len(stored), CHUNK_ROWS):
-            connection.execute(table.insert(), _records(stored[start : start + CHUNK_ROWS]))
+        try:
+            for start in range(0, len(stored), CHUNK_ROWS):
+                limit.check()
+                _insert(connection, table, stored[start : start + CHUNK_ROWS])
+        except sa.exc.IntegrityError as error:
+            if connection.dialect.name in MYSQL and "Duplicate entry" in str(error.orig):
+                _explain_equal_ids(connection, wanted, types["unique_id"], output)
+            raise
 
     transact(output.path, root, work, writes=True)
 
 
-def _prepare(
-    connection: sa.Connection, schema: str | None, name: str, rows: pd.DataFrame, output: Output
-) -> dict[str, Any]:
-    """Give the table every column of the rows, and return their types. No column is ever dropped."""
-    columns = [sa.Column(key, _type_of(rows[key]), primary_key=key in _KEY) for key in rows.columns]
-    table, inspector = sa.Table(name, sa.MetaData(), *columns, schema=schema), sa.inspect(connection)
-    types = {column.name: column.type for column in columns}
-    if not inspector.has_table(name, schema):
-        table.create(connection)
-        return types
-    present = {column["name"]: column["type"] for column in inspector.get_columns(name, schema)}
+def new_table(rows: pd.DataFrame, dialect: sa.Dialect, schema: str | None, name: str) -> sa.Table:
+    """The table that nightcast would make for these rows."""
+    columns = [sa.Column(key, _type_of(rows[key], dialect), primary_key=key in _KEY) for key in rows.columns]
+    return sa.Table(name, sa.MetaData(), *columns, schema=schema)
+
+
+def _type_of(column: pd.Series, dialect: sa.Dialect) -> sa.types.TypeEngine[Any]:
+    if pd.api.types.is_datetime64_any_dtype(column):
+        zoned = column.dt.tz is not None
+        # The plain DATETIME of these two rounds a fraction of a second.
+        if dialect.name in MYSQL:
+            return mysql.DATETIME(fsp=6)
+        return mssql.DATETIME2() if dialect.name == "mssql" and not zoned else sa.DateTime(timezone=zoned)
+    if pd.api.types.is_integer_dtype(column):
+        return sa.BigInteger()
+    return sa.Double() if pd.api.types.is_float_dtype(column) else _exact_text(dialect)
+
+
+def _exact_text(dialect: sa.Dialect) -> sa.types.TypeEngine[Any]:
+    """Unicode text that tells `15056BL` from `15056bl`, which MySQL and SQL Server by default do not."""
+    if dialect.name in MYSQL:
+        collation = "utf8mb4_nopad_bin" if is_mariadb(dialect) else "utf8mb4_bin"
+        return mysql.VARCHAR(_LONGEST_TEXT, charset="utf8mb4", collation=collation)
+    if dialect.name == "mssql":
+        return sa.Unicode(_LONGEST_TEXT, collation="Latin1_General_100_BIN2")
+    return sa.Text() if dialect.name in ("postgresql", "sqlite", "duckdb") else sa.String(_LONGEST_TEXT)
+
+
+def _present_columns(connection: sa.Connection, table: sa.Table, output: Output) -> dict[str, Any]:
+    """The types of the columns that the table has now. One that does not exist has none."""
+    if not sa.inspect(connection).has_table(table.name, table.schema):
+        return {}
+    present = column_types(connection, table.schema, table.name)
     if absent := [key for key in _KEY if key not in present]:
         raise UserError(
             f"{output} holds something other than forecasts: it lacks {listing(absent)}. Name a new table."
         )
+    return present
+
+
+def _make_or_widen(connection: sa.Connection, table: sa.Table, present: dict[str, Any]) -> None:
+    """Give the table every column that it lacks. No column is ever dropped."""
+    if not present:
+        table.create(connection)
+        return
     quoted = connection.dialect.identifier_preparer.format_table(table)
-    for column in columns:
+    for column in table.columns:
         if column.name not in present:
             definition = sa.schema.CreateColumn(column).compile(connection)
             connection.exec_driver_sql(f"ALTER TABLE {quoted} ADD {definition}")
-    return types | present
 
 
-def _type_of(column: pd.Series) -> sa.types.TypeEngine[Any]:
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return sa.DateTime(timezone=column.dt.tz is not None)
-    if pd.api.types.is_integer_dtype(column):
-        return sa.BigInteger()
-    return sa.Double() if pd.api.types.is_float_dtype(column) else _TEXT
+def _insert(connection: sa.Connection, table: sa.TableClause, rows: pd.DataFrame) -> None:
+    if connection.dialect.name != "duckdb":
+        connection.execute(table.insert(), _records(rows))
+        return
+    # DuckDB runs a statement for each record, but reads an Arrow table in one.
+    driver: Any = connection.connection.dbapi_connection
+    driver.register("nightcast_rows", pa.Table.from_pandas(rows, preserve_index=False))
+    registered = sa.table("nightcast_rows", *map(sa.column, rows.columns))
+    connection.execute(table.insert().from_select(list(rows.columns), registered.select()))
+
+
+def _explain_equal_ids(connection: sa.Connection, table: sa.Table, kind: Any, output: Output) -> None:
+    """Raise the remedy if the key was repeated because the table's ids are not compared exactly."""
+    if isinstance(kind, sa.String) and not (kind.collation or "").endswith("_bin"):
+        quoted = connection.dialect.identifier_preparer.format_table(table)
+        definition = sa.schema.CreateColumn(table.c.unique_id).compile(connection)
+        raise UserError(
+            f"{output} takes two of these ids for one, since its unique_id ignores case and accents. "
+            f"Name a new table, or run: ALTER TABLE {quoted} MODIFY {definition}"
+        ) from None
 
 
 def _fitted(rows: pd.DataFrame, types: dict[str, Any], dialect: sa.Dialect, output: Output) -> pd.DataFrame:
@@ -87,19 +143,32 @@ def _fitted(rows: pd.DataFrame, types: dict[str, Any], dialect: sa.Dialect, outp
                 f"{name} is {kind.compile(dialect)} in {output}, and this forecast has {what}. "
                 "Give the dataset a table of its own."
             )
+        if dated and isinstance(kind, mysql.DATETIME | mysql.TIMESTAMP):
+            _require_precision(name, times, kind.fsp or 0, output)
         if dated and isinstance(kind, sa.Date):
             changed[name] = times.dt.strftime("%Y-%m-%d") if dialect.name == "sqlite" else times.dt.date
         elif dated and (dialect.name == "sqlite" or isinstance(kind, sa.String)):
             # In UTC, so that the text sorts as the times do.
             plain = times.dt.tz_convert("UTC") if zoned else times
             changed[name] = plain.map({time: time.isoformat(" ") for time in plain.unique()})
+        elif zoned:
+            # A column with no zone gets UTC, where no hour comes twice. Its driver would keep the local time.
+            changed[name] = times.dt.tz_convert("UTC" if getattr(kind, "timezone", False) else None)
     return rows.assign(**changed)
+
+
+def _require_precision(name: str, times: pd.Series, digits: int, output: Output) -> None:
+    if (times.dt.microsecond % 10 ** (6 - digits)).any():
+        raise UserError(
+            f"{name} keeps {digits} digits of a second in {output}, and this forecast's times have more. "
+            "Name a new table, or change origin and ds to DATETIME(6)."
+        )
 
 
 def _holds(kind: Any, times: pd.Series, dated: bool, zoned: bool, dialect: sa.Dialect) -> bool:
     with suppress(NotImplementedError):  # a type that SQLAlchemy does not know is left to the database
         if kind.python_type is datetime:
-            return dated and (dialect.name != "postgresql" or kind.timezone == zoned)
+            return dated and (dialect.name not in ("postgresql", "duckdb") or kind.timezone == zoned)
         if kind.python_type is date:
             return dated and bool((times == times.dt.normalize()).all())
         if kind.python_type is int:

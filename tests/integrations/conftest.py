@@ -4,7 +4,15 @@ import pytest
 
 from pipeline import releases
 from pipeline.project import Project
-from tests.integrations.databases import database, on_postgres, on_sqlite, postgres  # noqa: F401
+from tests.integrations.databases import (  # noqa: F401
+    database,
+    mariadb,
+    on_duckdb,
+    on_mariadb,
+    on_postgres,
+    on_sqlite,
+    postgres,
+)
 from tests.making import make_project, run_stages, waves
 
 

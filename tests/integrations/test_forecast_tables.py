@@ -82,6 +82,23 @@ def test_the_hour_that_comes_twice_keeps_both_rows(write, database):
     assert list(times) == list(pd.date_range("2024-10-26 23:00", periods=3, freq="h", tz="UTC"))
 
 
+def test_fractions_of_a_second_are_kept(write, database):
+    times = pd.date_range("2024-01-01", periods=3, freq="1250us")
+    for value in (1.0, 2.0):
+        rows = pd.DataFrame({"unique_id": "a", "ds": times[1:], "forecast": value, "version": 1})
+        write(labelled(rows, "vibration", 2))
+    found = database.read("select ds, forecast from forecasts order by ds")
+    assert list(map(pd.Timestamp, found["ds"])) == list(times[1:]) and found["forecast"].tolist() == [2, 2]
+
+
+def test_names_that_differ_only_in_case_accent_or_a_last_space_stay_apart(write, database):
+    ids = ["15056BL", "15056bl", "cafe", "café", "cafe ", "🍎", "🍏"]
+    write(forecast(1, ids=ids, horizon=1, dataset="Sales"))
+    write(forecast(2, ids=ids, horizon=1, dataset="sales"))
+    found = database.read("select unique_id, forecast from forecasts").to_numpy().tolist()
+    assert sorted(found) == [[name, value] for name in sorted(ids) for value in (1, 2)]
+
+
 def test_step_numbers_are_whole_and_do_not_mix_with_times(write, database):
     write(forecast(1, start=100, ids=["a"]))
     with pytest.raises(UserError, match="this forecast has times with no zone"):
@@ -125,7 +142,10 @@ def test_a_kill_before_the_commit_leaves_the_old_rows_and_columns(write, databas
     new.to_parquet(tmp_path / "new.parquet")
     killed = subprocess.run([sys.executable, "-c", KILLED, database.url, tmp_path / "new.parquet"])
     assert killed.returncode == -signal.SIGKILL
-    pd.testing.assert_frame_equal(database.read("select * from forecasts"), before)
+    after = database.read("select * from forecasts")
+    if database.kind == "mariadb":  # it cannot roll a new column back
+        assert after.pop("q_0.5").isna().all()
+    pd.testing.assert_frame_equal(after, before)
     write(new)
     assert database.read('select count(*), min("q_0.5") from forecasts').to_numpy().tolist() == [[12000, 2]]
 

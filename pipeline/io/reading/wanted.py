@@ -13,7 +13,7 @@ from pipeline.io.reading.sheet import Sheet, is_typed_time
 
 COUNT = "count"
 """The variable that `resample: count` makes."""
-_FILE_OPTIONS = {"sheet", "header", "separator", "encoding", "member", "table", "query"}
+_FILE_OPTIONS = {"sheet", "header", "separator", "encoding", "member", "table", "query", "query_timeout"}
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,23 @@
+"""Print the lowest version of each dependency that pyproject.toml allows, as a constraints file for pip.
+
+`make test-lowest` installs these versions and runs the tests on them.
+"""
+
+import re
+import tomllib
+from pathlib import Path
+
+PYPROJECT = Path(__file__).parents[1] / "pyproject.toml"
+
+
+def lowest_versions() -> dict[str, str]:
+    """Each `>=` bound among the dependencies and the extras. The tools of `dev` have none."""
+    project = tomllib.loads(PYPROJECT.read_text())["project"]
+    groups = [project["dependencies"], *project["optional-dependencies"].values()]
+    bounds = (re.match(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)", line) for group in groups for line in group)
+    return {bound[1]: bound[2] for bound in bounds if bound}
+
+
+if __name__ == "__main__":
+    for name, version in lowest_versions().items():
+        print(f"{name}=={version}")

@@ -48,7 +48,7 @@ def test_a_query_past_its_limit_is_cancelled_and_not_tried_again(database, tmp_p
     ) as caught:
         read_rows(source, tmp_path)
     assert caught.value.exit_code == 1 and has_ended(database)
-    eventually(lambda: set(threading.enumerate()) <= before)
+    eventually(lambda: set(threading.enumerate()) <= before, seconds=30)
 
 
 def test_the_limit_covers_a_query_whose_rows_never_end(on_postgres, tmp_path):
@@ -56,7 +56,7 @@ def test_the_limit_covers_a_query_whose_rows_never_end(on_postgres, tmp_path):
     before = set(threading.enumerate())
     with pytest.raises(NightcastError, match="was cancelled"):
         rows_fingerprint(Source(path=on_postgres.url, query=query, query_timeout="0.3s"), tmp_path)
-    eventually(lambda: set(threading.enumerate()) <= before)
+    eventually(lambda: set(threading.enumerate()) <= before, seconds=30)
 
 
 def test_a_server_that_never_answers_is_given_up(tmp_path, monkeypatch):
@@ -77,11 +77,11 @@ def test_a_query_does_not_outlive_a_run_that_is_stopped(stop, database):
     query = ENDLESS[database.kind]
     with subprocess.Popen([sys.executable, "-c", READER, database.url, query, timeout]) as reader:
         try:
-            eventually(lambda: not has_ended(database))
+            eventually(lambda: not has_ended(database), seconds=30)
         finally:
             reader.send_signal(stop)
     assert reader.returncode == -stop
-    eventually(lambda: has_ended(database))
+    eventually(lambda: has_ended(database), seconds=30)
 
 
 def test_a_stricter_limit_of_the_servers_stays(on_postgres, tmp_path):

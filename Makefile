@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c infra/constraints.txt $(PIP_FLAGS)
 
-.PHONY: run test test-slow lint results
+.PHONY: run test test-slow test-lowest lint results
 
 run: .venv/.installed
 	@$(BIN)/nightcast run
@@ -12,6 +12,13 @@ test: .venv/.installed-dev
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -m slow
+
+# The tests on the lowest versions that pyproject.toml allows. LOWEST_EXCEPT=torch takes that one's tested version.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) infra/lowest.py $(LOWEST_EXCEPT) > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt -e '.[dev]'
+	.venv-lowest/bin/pytest -n 2 --dist loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -4,19 +4,30 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 
 from prefect.blocks.abstract import NotificationBlock
 from prefect.blocks.core import Block
 
-from pipeline.errors import NightcastError, UserError, printable
+from pipeline.errors import NightcastError, UserError, count, printable
 
 SUBJECT = "nightcast needs attention"
 RETRY_SECONDS = [5.0, 30.0]
+MOST_CHARACTERS = {
+    "discord-webhook": 2000,
+    "mattermost-webhook": 4000,
+    "ms-teams-webhook": 1000,
+    "opsgenie-webhook": 15_000,
+    "pager-duty-webhook": 1024,
+    "twilio-sms": 1600,
+}
+"""What a service takes in one message, by its type of block. Apprise sends a longer one as it is, to be refused."""
+_MOST_ELSEWHERE = 30_000
 
 
 @contextmanager
 def notifying(slug: str | None) -> Iterator[list[str]]:
-    """Yield a list for lines of news. They go out as one message, with any exception that ends the block.
+    """Yield a list for lines of news. They go out as one message, led by any exception that ends the block.
 
     A message that cannot be sent fails the run, whose state is then the only way left to tell anyone.
     """
@@ -26,7 +37,7 @@ def notifying(slug: str | None) -> Iterator[list[str]]:
         yield news
     except Exception as error:
         try:
-            _send(block, slug, [*news, f"failed: {error}"])
+            _send(block, slug, [f"failed: {error}", *news])
         except NightcastError as unsent:
             raise NightcastError(f"{error}\nnotify: {unsent}") from error
         raise
@@ -41,18 +52,32 @@ def _send(block: NotificationBlock | None, slug: str | None, lines: list[str]) -
     if block is None or not lines:
         return
     text = printable("\n".join(lines))
+    limit = MOST_CHARACTERS.get(block.get_block_type_slug(), _MOST_ELSEWHERE)
+    message = _fitted(text, limit - len(f"# {SUBJECT}\r\n"))  # some services get the subject as a first line
     for pause in [0.0, *RETRY_SECONDS]:
         time.sleep(pause)
         try:
             # Without this, a block built on Apprise only logs a failure.
             with block.raise_on_failure():
-                block.notify(text, SUBJECT)  # type: ignore[unused-coroutine]
+                block.notify(message, SUBJECT)  # type: ignore[unused-coroutine]
             return
         except Exception as error:
             reason = " ".join(str(getattr(error, "log", error)).split()) or type(error).__name__
     # A webhook's address is its password.
     reason = re.sub(r"\w+://[^\s'\"]+", "(address hidden)", reason)
     raise NightcastError(f"the block {slug} did not send its message ({printable(reason)}). It was:\n{text}")
+
+
+def _fitted(text: str, limit: int) -> str:
+    """The text if it fits. Otherwise its first lines, each cut to a quarter of the limit, and how many are left out."""
+    if len(text) <= limit:
+        return text
+    width = limit // 4
+    lines = [line if len(line) <= width else f"{line[: width - 3]}..." for line in text.splitlines()]
+    room = limit - 100  # the rest is for the last line
+    kept = sum(length <= room for length in accumulate(len(line) + 1 for line in lines))
+    more = f"And {count(len(lines) - kept, 'more lines')}. " if kept < len(lines) else ""
+    return "\n".join([*lines[:kept], f"{more}The run's page in Prefect has the whole text."])
 
 
 def _load(slug: str) -> NotificationBlock:

@@ -1,4 +1,4 @@
-# nightcast with its extras for Dask, PostgreSQL, S3 and GCS. Build from the repository's root:
+# nightcast with its extras for Dask, DuckDB, MySQL, PostgreSQL, S3 and GCS. Build from the repository's root:
 #   docker build -f infra/Dockerfile -t nightcast .
 # On x86-64 Linux torch's usual wheel brings its own CUDA libraries, so the same base serves a GPU. For a CPU
 # image several GB smaller, set TORCH_INDEX_URL to PyTorch's index of CPU wheels.
@@ -19,7 +19,7 @@ COPY infra/constraints.txt /opt/constraints.txt
 RUN pip install --no-deps -c /opt/constraints.txt ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} torch
 
 COPY . /opt/nightcast
-RUN pip install -c /opt/constraints.txt "/opt/nightcast[dask,gcs,postgres,s3]"
+RUN pip install -c /opt/constraints.txt "/opt/nightcast[dask,duckdb,gcs,mysql,postgres,s3]"
 
 # GKE mounts the node's NVIDIA driver here, and leaves it to the image to look there.
 ENV PATH=/usr/local/nvidia/bin:$PATH \

@@ -1,5 +1,6 @@
 # A Prefect server on PostgreSQL, and a worker that runs one project's deployments. See docs/scaling.md.
 #   PROJECT=/path/to/project POSTGRES_PASSWORD=... docker compose -f infra/compose.yaml up --build
+# For Google Cloud Storage, add `-f infra/compose.gcs.yaml`, which mounts your key.
 # With NIGHTCAST_TOKEN set, `--profile serve` adds the HTTP service. See docs/serving.md.
 name: nightcast
 
@@ -60,8 +61,10 @@ services:
       DB_PASSWORD:
       AWS_ACCESS_KEY_ID:
       AWS_SECRET_ACCESS_KEY:
+      AWS_SESSION_TOKEN:
+      AWS_REGION:
+      AWS_DEFAULT_REGION:
       AWS_ENDPOINT_URL:
-      GOOGLE_APPLICATION_CREDENTIALS:
     volumes:
       - ${PROJECT:?give the absolute path of a project}:/project
     depends_on:

@@ -1,13 +1,16 @@
 """Print the lowest version of each dependency that pyproject.toml allows, as a constraints file for pip.
 
-`make test-lowest` installs these versions and runs the tests on them.
+`make test-lowest` installs these versions and runs the tests on them. A package that is named as an
+argument gets its version from constraints.txt instead.
 """
 
 import re
+import sys
 import tomllib
 from pathlib import Path
 
 PYPROJECT = Path(__file__).parents[1] / "pyproject.toml"
+CONSTRAINTS = Path(__file__).with_name("constraints.txt")
 
 
 def lowest_versions() -> dict[str, str]:
@@ -19,5 +22,6 @@ def lowest_versions() -> dict[str, str]:
 
 
 if __name__ == "__main__":
+    tested = dict(re.findall(r"^([\w.-]+)==(.+)$", CONSTRAINTS.read_text().lower(), re.MULTILINE))
     for name, version in lowest_versions().items():
-        print(f"{name}=={version}")
+        print(f"{name}=={tested[name] if name in sys.argv[1:] else version}")

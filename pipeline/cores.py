@@ -1,6 +1,7 @@
 """Sharing the machine's cores between trainings."""
 
 import os
+import sys
 
 JOBS_VARIABLE = "NIGHTCAST_JOBS"
 
@@ -16,3 +17,8 @@ def default_threads() -> int:
     `dvc repro`, `nightcast run` and the flows equal to the last digit.
     """
     return max(1, cores() // max(2, int(os.environ.get(JOBS_VARIABLE, "1"))))
+
+
+def lightgbm_threads(wanted: int | None) -> int:
+    """On macOS, torch and LightGBM each load their own OpenMP, and with several threads the two can crash."""
+    return 1 if sys.platform == "darwin" else wanted or default_threads()

@@ -14,6 +14,7 @@ from pipeline.config import catalog
 from pipeline.config.addresses import is_database_url, refuse_secrets, variable_in
 from pipeline.config.dataset import SPLIT_LOOKBACK, Dataset, HolidayColumn
 from pipeline.config.editing import editing, section, styled
+from pipeline.config.lengths import too_few_rows
 from pipeline.config.params import listed_models, load_params, parse_params
 from pipeline.config.source import Source
 from pipeline.data import splits
@@ -156,10 +157,7 @@ def _fitted_lengths(table: Table, dataset: Dataset, given: dict[str, Any], name:
     if dataset.split is None:
         horizons = given.get("horizons") or [max(1, min(usual, int(np.median(rows)) // 5))]
         if max(horizons) >= rows.max():
-            raise UserError(
-                f"{name} has {rows.max():,} rows, which is too few to forecast {max(horizons):,} steps ahead. "
-                "Use a shorter horizon, or more rows."
-            )
+            raise too_few_rows(name, rows.max(), max(horizons))
         return {"horizons": horizons}
     edges = splits.split_edges(table, dataset.split)
     train, validation, test = np.median(np.diff(edges), 0).astype(int).tolist()

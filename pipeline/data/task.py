@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pipeline.config.dataset import Problem
+from pipeline.config.lengths import require_rows_for
 from pipeline.data.arranging import Placement, arrange
 from pipeline.data.card import DataCard
 from pipeline.data.folds import Fold, folds_of, split_folds
@@ -53,6 +54,7 @@ class Task:
     @classmethod
     def of(cls, table: Table, problem: Problem, name: str, where: str = "", separate: bool = False) -> "Task":
         """At the longest horizon. `where` leads a key in a message, and `separate` series share no clock."""
+        require_rows_for(name, int(np.diff(table.bounds).max()), max(problem.horizons), problem.lookback)
         roles = Roles.of(table, problem, where, separate)
         panel, placement = arrange(table, roles, max(problem.horizons))
         most = int(np.isfinite(panel.values).sum(1)[panel.is_target].max())

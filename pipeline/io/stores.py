@@ -26,14 +26,22 @@ def opened(address: str) -> Iterator[tuple[Any, str]]:
                 f"{shown} needs nightcast's `{extra}` extra. Install it: pip install 'nightcast[{extra}]'"
             ) from None
         raise UserError(f"{shown} needs a package that is not installed: {error}") from None
-    except (FileNotFoundError, PermissionError) as error:
-        problem = "does not exist" if isinstance(error, FileNotFoundError) else "refused your access"
-        raise UserError(f"{shown} {problem}. Check the address and your credentials.") from None
-    except (OSError, NightcastError):
+    except NightcastError:
         raise
-    except ValueError:
-        raise UserError(f"{shown} is not an address that fsspec knows.") from None
     except Exception as error:  # each store's client has exceptions of its own
+        if isinstance(error, FileNotFoundError) or _is_refusal(error):
+            problem = "does not exist" if isinstance(error, FileNotFoundError) else "refused your access"
+            raise UserError(f"{shown} {problem}. Check the address and your credentials.") from None
+        if isinstance(error, OSError):
+            raise
+        if isinstance(error, ValueError):
+            raise UserError(f"{shown} is not an address that fsspec knows.") from None
         if "Credential" in type(error).__name__:
             raise UserError(f"{shown} needs credentials, and its client found none.") from None
         raise NightcastError(f"Could not reach {shown} ({type(error).__name__}).") from None
+
+
+def _is_refusal(error: Exception) -> bool:
+    """gcsfs raises a plain OSError for a 403, and an error of its own with a `code` for a 401."""
+    forbidden = type(error) is OSError and str(error).startswith("Forbidden")
+    return isinstance(error, PermissionError) or forbidden or getattr(error, "code", None) in (401, 403)

@@ -12,7 +12,9 @@ from pipeline.privacy import turn_off_usage_reports
 turn_off_usage_reports()
 
 import great_expectations as gx  # noqa: E402
+from great_expectations.core.suite_parameters import parse_suite_parameter  # noqa: E402
 from great_expectations.data_context.types.base import ProgressBarsConfig  # noqa: E402
+from great_expectations.exceptions import SuiteParameterError  # noqa: E402
 
 Result = dict[str, Any]
 """Great Expectations' result for one expectation, as JSON."""
@@ -38,10 +40,16 @@ def read_suite(file: Path) -> list[Any]:
     entries = content.get("expectations") if isinstance(content, dict) else None
     if not isinstance(entries, list) or not entries:
         raise UserError(f"{where} has no list `expectations`. Save a suite with `suite.to_json_dict()`.")
-    return [_expectation(entry, f"{where}, expectation {i}") for i, entry in enumerate(entries, 1)]
+    # Releases before 1.0 wrote `evaluation_parameters`.
+    parameters = content.get("suite_parameters") or content.get("evaluation_parameters") or {}
+    if not isinstance(parameters, dict):
+        raise UserError(f"{where}: `suite_parameters` must give a value for each name.")
+    return [
+        _expectation(entry, parameters, f"{where}, expectation {i}") for i, entry in enumerate(entries, 1)
+    ]
 
 
-def _expectation(entry: Any, where: str) -> Any:
+def _expectation(entry: Any, parameters: dict[str, Any], where: str) -> Any:
     classes = {
         name: one
         for one in vars(gx.expectations).values()
@@ -55,9 +63,25 @@ def _expectation(entry: Any, where: str) -> Any:
         raise UserError(f"{where}: Great Expectations has no {kind!r}. {suggestion(kind, classes)}")
     more = {key: entry[key] for key in ("meta", "notes", "description", "severity") if entry.get(key)}
     try:
-        return classes[kind](**entry.get("kwargs", {}) | more)
+        settings = {key: _filled(value, parameters) for key, value in entry.get("kwargs", {}).items()}
+        return classes[kind](**settings | more)
     except Exception as error:  # its validators raise errors of many kinds
         raise UserError(f"{where} ({kind}) is refused: {' '.join(str(error).split())}") from None
+
+
+def _filled(value: Any, parameters: dict[str, Any]) -> Any:
+    """The value of `{"$PARAMETER": "name"}`, which may be an expression such as `most * 2`. Others stay."""
+    if not isinstance(value, dict) or "$PARAMETER" not in value:
+        return value
+    expression = value["$PARAMETER"]
+    if expression in parameters:
+        return parameters[expression]
+    try:
+        return parse_suite_parameter(expression, parameters)
+    except SuiteParameterError:
+        raise ValueError(
+            f"the suite's `suite_parameters` give no value for {expression!r}. {suggestion(expression, parameters)}"
+        ) from None
 
 
 def run_suite(frame: pd.DataFrame, expectations: dict[str, Any], form: dict[str, Any]) -> dict[str, Result]:

@@ -33,6 +33,23 @@ def test_compose_publishes_only_on_loopback_and_its_worker_serves_the_deployment
     assert f"worker start --pool {pool}\n" in services["worker"]["command"][-1]
 
 
+def test_composes_worker_gets_temporary_aws_keys_and_finds_googles_key_where_it_is_mounted():
+    passed = read_yaml(ROOT / "infra/compose.yaml")["services"]["worker"]["environment"]
+    assert {"AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION"} <= set(passed)
+    assert "GOOGLE_APPLICATION_CREDENTIALS" not in passed  # it would name a file of the host
+    worker = read_yaml(ROOT / "infra/compose.gcs.yaml")["services"]["worker"]
+    [mount] = worker["volumes"]
+    assert mount.startswith("${GOOGLE_APPLICATION_CREDENTIALS:")
+    assert mount.endswith(f":{worker['environment']['GOOGLE_APPLICATION_CREDENTIALS']}:ro")
+
+
+def test_dvc_is_held_to_the_minor_version_whose_internals_are_tested():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pinned = re.search(r"^dvc==(\d+)\.(\d+)", (ROOT / "infra/constraints.txt").read_text(), re.MULTILINE)
+    [allowed] = [line for line in project["dependencies"] if line.startswith("dvc>")]
+    assert allowed.endswith(f",<{pinned[1]}.{int(pinned[2]) + 1}")
+
+
 def test_prefect_accepts_the_kubernetes_template_which_asks_for_gpus():
     template = read_json(ROOT / "infra/kubernetes-job.json")
     pool = WorkPoolCreate(name="gpu", type="kubernetes", base_job_template=template)

@@ -3,6 +3,8 @@
 import asyncio
 import io
 import json
+import threading
+import tracemalloc
 
 import httpx
 import pandas as pd
@@ -14,7 +16,7 @@ from pipeline import releases
 from pipeline.cli import app as commands
 from pipeline.errors import UserError
 from pipeline.registry.store import ModelVersions
-from pipeline.serving.http import guard, live
+from pipeline.serving.http import guard, live, questions
 from pipeline.serving.http.app import make_app
 from pipeline.serving.http.guard import Access
 from pipeline.serving.http.live import LiveModels
@@ -135,6 +137,9 @@ def test_with_the_registry_alone_get_says_so_and_post_works(project):
         ("waves?horizon=x", None, 422, "horizon: Input should be a valid integer"),
         ("waves", b'{"history": [', 422, "not JSON"),
         ("waves", b"[]", 422, "JSON object"),
+        ("waves", b"\xff\xfe\xfd", 400, "cannot be decoded"),
+        ("waves", b"[" * 10_000, 400, "cannot be decoded"),
+        ("waves", {"future": [{}, {}]}, 422, "future has no columns"),
         ("waves", {}, 422, "Send `history`"),
         ("waves", {"histroy": []}, 422, "unknown key 'histroy'"),
         ("waves", {"history": []}, 422, "at least 1 item"),
@@ -224,3 +229,38 @@ def test_metrics_count_by_route_and_not_by_what_a_client_wrote(trained):
     text = client.get("/metrics").text
     assert 'nightcast_requests_total{method="GET",route="/forecast/{dataset}",status="200"} 2.0' in text
     assert "unheard" not in text
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (lambda many: {"history": [1 for _ in many]}, "history[0] must be an object"),
+        (lambda many: {"history": [{str(i): [] for i in many}]}, "history[0]: '0' must be a number"),
+        (lambda many: {str(i): 1 for i in many}, "unknown key '0'"),
+    ],
+    ids=["rows", "cells", "keys"],
+)
+def test_a_body_of_many_mistakes_is_refused_at_the_first_and_off_the_event_loop(
+    content, cause, project, monkeypatch
+):
+    def read_question(*arguments):
+        threads.append(threading.current_thread().name)
+        return questions.read_question(*arguments)
+
+    threads, body, client = [], json.dumps(content(range(50_000))), client_of(project)
+    monkeypatch.setattr("pipeline.serving.http.app.read_question", read_question)
+    tracemalloc.start()
+    response = client.post("/forecast/waves", content=body, headers=JSON)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert response.status_code == 422 and cause in response.json()["detail"]
+    assert peak < 50 * len(body)  # describing every mistake takes several hundred times the body
+    assert threads == ["AnyIO worker thread"]
+
+
+def test_rows_that_a_web_page_could_send_unasked_are_refused(project):
+    body = json.dumps({"history": rows_of(waves(100))})
+    response = client_of(project).post(
+        "/forecast/waves", content=body, headers={"Content-Type": "text/plain"}
+    )
+    assert response.status_code == 422 and "application/json" in response.json()["detail"]

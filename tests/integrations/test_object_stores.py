@@ -89,3 +89,27 @@ def test_a_missing_package_names_the_extra(scheme, package, extra, tmp_path, mon
         local_files(Source(path=f"{scheme}://bucket/a.csv"), tmp_path, tmp_path)
     with pytest.raises(UserError, match=rf"nightcast\[{extra}\]"):
         deliver([ROWS], Output(path=f"{scheme}://bucket/a.csv"), tmp_path)
+
+
+class HttpError(Exception):
+    code = 401
+
+
+@pytest.mark.parametrize(
+    "refusal", [OSError("Forbidden: b/sales/o\nNo access."), HttpError("Anonymous caller")]
+)
+def test_a_refusal_as_gcsfs_words_it_is_blamed_on_the_credentials_and_not_tried_again(
+    refusal, tmp_path, monkeypatch
+):
+    def refuse(*arguments, **options):
+        attempts.append(arguments)
+        raise refusal
+
+    attempts = []
+    for method in ("info", "pipe_file"):
+        monkeypatch.setattr(fsspec.get_filesystem_class("memory"), method, refuse)
+    with pytest.raises(UserError, match="refused your access"):
+        deliver([ROWS], Output(path="memory://sales/forecast.csv"), tmp_path)
+    assert len(attempts) == 1
+    with pytest.raises(UserError, match="refused your access"):
+        local_files(Source(path="memory://sales/units.csv"), tmp_path, tmp_path)

@@ -4,7 +4,7 @@ import math
 import pytest
 import torch
 
-from pipeline.models.timepro.sampling import sample
+from pipeline.models.timepro.sampling import has_grid_sample_gradient, sample
 from pipeline.models.timepro.scan import scan
 from tests.models.variants import assert_same_values_and_gradients
 
@@ -48,3 +48,12 @@ def test_sampling_equals_bilinear_interpolation_with_zeros_outside(
         slow[r, n, c] += weights[point, r, n, c] * bilinear(values[:, n], r + down, c + across)
     fast = sample(values, torch.cat([reach * shifts, weights[None]]))
     assert_same_values_and_gradients(fast, slow, [values, shifts, weights])
+
+
+@pytest.mark.parametrize(
+    ("device", "version", "expected"),
+    [("mps", "2.12.1", False), ("mps", "2.6.0", False), ("mps", "2.13.0", True), ("cuda", "2.6.0", True)],
+)
+def test_sampling_leaves_mps_only_where_it_has_no_gradient(device, version, expected, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", version)
+    assert has_grid_sample_gradient(torch.device(device)) == expected

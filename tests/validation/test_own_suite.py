@@ -138,3 +138,21 @@ def test_editing_the_suite_changes_the_spec_of_validate_alone(tmp_path):
 
     before, after = specs("{}"), specs('{"expectations": []}')
     assert [name for name in before if before[name] != after[name]] == ["rules.json"]
+
+
+def with_parameter(expression, **parameters):
+    rule = E.ExpectColumnValuesToBeBetween(column="units", max_value={"$PARAMETER": expression})
+    suite = gx.ExpectationSuite(name="mine", expectations=[rule], suite_parameters=parameters)
+    return json.dumps(suite.to_json_dict())
+
+
+@pytest.mark.parametrize(("expression", "above"), [("most", 32), ("most * 2", 8)])
+def test_a_suites_parameters_fill_its_expectations(expression, above, tmp_path):
+    """The units run from 0.5 to 57.5, and 34.5 is replaced by a negative one."""
+    _, findings = judge(tmp_path, read(shops()), with_parameter(expression, most=25), "warn")
+    assert f"fails in {above} of 58 rows" in str(findings)
+
+
+def test_a_parameter_with_no_value_is_named(tmp_path):
+    with pytest.raises(UserError, match=r"no value for 'mots'\. Did you mean 'most'"):
+        judge(tmp_path, read(shops()), with_parameter("mots", most=25))

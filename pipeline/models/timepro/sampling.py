@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.torch_version import TorchVersion
 
 from pipeline.models.layers.precision import full_precision, widen
 from pipeline.models.layers.tracing import runs_on_cpu
@@ -30,7 +31,14 @@ def sample(values: Tensor, points: Tensor) -> Tensor:
             above, below = max(-int(low), 0), max(int(high) + 1, 0)
             with full_precision():
                 return _SampleBand.apply(values, points, above, below)
+    if not has_grid_sample_gradient(values.device):
+        return _sample_grid(values.cpu(), points.cpu()).to(values.device)
     return _sample_grid(values, points)
+
+
+def has_grid_sample_gradient(device: torch.device) -> bool:
+    """MPS has `grid_sampler_2d_backward` from torch 2.13 on."""
+    return device.type != "mps" or TorchVersion(torch.__version__) >= "2.13.0a0"
 
 
 def _sample_grid(values: Tensor, points: Tensor) -> Tensor:

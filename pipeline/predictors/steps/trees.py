@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from pipeline.config.base import Settings
 from pipeline.config.training import RunSpec
-from pipeline.cores import default_threads
+from pipeline.cores import lightgbm_threads
 from pipeline.data.panel import Panel
 from pipeline.predictors import masked
 from pipeline.predictors.base import LEVELS, MEDIAN, Job, State
@@ -85,7 +85,7 @@ class Trees(StepPredictor):
         return cls(spec, layout.model_copy(update={"evidence": examples.evidence}), line, boosters)
 
     def outputs(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        start, threads = _on_line(self.line, rows.numbers), self.spec.training.threads or default_threads()
+        start, threads = _on_line(self.line, rows.numbers), lightgbm_threads(self.spec.training.threads)
         matrix = _matrix(rows.numbers, rows.categories, start)
 
         def output(name: str) -> np.ndarray:
@@ -135,7 +135,7 @@ class _Booster:
             "min_data_per_group": int(max(least, 20)),
             "max_cat_to_onehot": 12,
             "seed": spec.training.seed,
-            "num_threads": spec.training.threads or default_threads(),
+            "num_threads": lightgbm_threads(spec.training.threads),
             "deterministic": True,
             "force_col_wise": True,
             "verbosity": -1,

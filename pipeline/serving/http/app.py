@@ -11,13 +11,14 @@ from fastapi.responses import RedirectResponse
 from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.requests import ClientDisconnect
 
 from pipeline.errors import NightcastError
 from pipeline.serving.http.guard import ASSETS, Access, Guard
 from pipeline.serving.http.live import COMPUTING, LiveModel, LiveModels, NotServed
 from pipeline.serving.http.messages import Answer, ForecastRow, Health, Model, Question, Refusal
 from pipeline.serving.http.metrics import Metered, Metrics
-from pipeline.serving.http.questions import forecast_for
+from pipeline.serving.http.questions import forecast_for, read_question
 
 Horizon = Annotated[int | None, Query(ge=1, le=10**9, description="By default the shortest.")]
 _CAUSES = {
@@ -70,12 +71,26 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         return _sent(state.answer)
 
     @app.post(
-        "/forecast/{dataset}", response_model=list[ForecastRow], **refusing(400, 404, 408, 409, 413, 422, 429)
+        "/forecast/{dataset}",
+        response_model=list[ForecastRow],
+        # FastAPI would parse a declared body on the event loop, where a large one holds up every other request.
+        openapi_extra={
+            "requestBody": {
+                "required": True,
+                "content": {"application/json": {"schema": Question.model_json_schema()}},
+            }
+        },
+        **refusing(400, 404, 408, 409, 413, 422, 429),
     )
-    async def forecast_from_rows(dataset: str, question: Question, horizon: Horizon = None) -> Response:
+    async def forecast_from_rows(dataset: str, request: Request, horizon: Horizon = None) -> Response:
         """The production model's forecast from these rows. Nothing is stored."""
+        try:
+            body = await request.body()
+        except ClientDisconnect:
+            raise HTTPException(400, "The body was cut short.") from None
 
         def answer() -> Answer:
+            question = read_question(body, request.headers.get("content-type", ""))
             state = models.find(dataset, horizon).current()
             if state.bundle is None or state.version is None:
                 raise HTTPException(409, state.fault)
@@ -134,14 +149,5 @@ async def _refuse(request: Request, error: Exception) -> Response:
 
 
 def _invalid(problem: dict[str, Any]) -> str:
-    """One sentence. FastAPI's own answer repeats the input, however large."""
-    part, *place = problem["loc"]
-    if problem["type"] == "json_invalid":
-        return f"The body is not JSON: {problem['ctx']['error']}, at character {place[0]}."
-    if not place:
-        return 'The body must be a JSON object such as {"history": [...]}, sent as application/json.'
-    if problem["type"] == "extra_forbidden":
-        return f"The body has the unknown key {place[0]!r}. It takes `history` and `future`."
-    if part == "body" and len(place) > 2:
-        return f"{place[0]}[{place[1]}]: {place[2]!r} must be a number, text or null."
-    return f"{place[0]}{''.join(f'[{index}]' for index in place[1:])}: {problem['msg']}."
+    """One sentence on a parameter of the address."""
+    return f"{problem['loc'][-1]}: {problem['msg']}."

@@ -3,7 +3,7 @@
 import json
 import re
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt, StrictStr
@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, Stri
 from pipeline.errors import UserError
 
 MAX_CELLS = 10_000_000
+EXPECTED_BODY = 'The body must be a JSON object such as {"history": [...]}, sent as application/json.'
 _NOTE_LENGTH, _NOTES = 300, 5
 
 Rows = list[dict[str, StrictFloat | StrictInt | StrictStr | StrictBool | None]]
@@ -28,6 +29,29 @@ class Question(BaseModel):
 
     history: Rows | None = Field(None, min_length=1, description="By default the dataset's own rows.")
     future: Rows | None = Field(None, min_length=1, description="The known columns over the horizon.")
+
+    @classmethod
+    def from_json(cls, content: Any) -> Self:
+        """Stop at the first mistake. pydantic would describe every one, at over a kilobyte each."""
+        if not isinstance(content, dict):
+            raise UserError(EXPECTED_BODY)
+        for key, rows in content.items():
+            if key not in cls.model_fields:
+                raise UserError(f"The body has the unknown key {key!r}. It takes `history` and `future`.")
+            if rows is not None:
+                _require_rows(rows, key)
+        return cls.model_construct(**content)
+
+
+def _require_rows(rows: Any, key: str) -> None:
+    if not isinstance(rows, list) or not rows:
+        raise UserError(f"{key} must be a list of rows, with at least 1 item.")
+    for index, row in enumerate(rows):
+        if not isinstance(row, dict):
+            raise UserError(f'{key}[{index}] must be an object, such as {{"day": "2024-07-19", "units": 3}}.')
+        for name, cell in row.items():
+            if isinstance(cell, list | dict):
+                raise UserError(f"{key}[{index}]: {name!r} must be a number, text or null.")
 
 
 class ForecastRow(BaseModel):
@@ -88,6 +112,8 @@ class Answer:
 def frame_of(rows: Rows, what: str) -> pd.DataFrame:
     """Rows that each bring a key of their own would make a table far larger than their text."""
     names = {name for row in rows for name in row}
+    if not names:
+        raise UserError(f"{what} has no columns: each of its rows is an empty object.")
     if len(rows) * len(names) > MAX_CELLS:
         raise UserError(
             f"{what} has {len(rows):,} rows by {len(names):,} columns, and the limit is {MAX_CELLS:,} cells."

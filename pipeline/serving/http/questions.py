@@ -1,5 +1,7 @@
 """Forecasting from the rows of a request."""
 
+import json
+import re
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -14,12 +16,27 @@ from pipeline.errors import NightcastError, UserError
 from pipeline.io.reading import read_frame
 from pipeline.project import Project
 from pipeline.serving.http.live import explained, stamp
-from pipeline.serving.http.messages import Question, Rows, frame_of
+from pipeline.serving.http.messages import EXPECTED_BODY, Question, Rows, frame_of
 from pipeline.serving.latest import latest_table
 from pipeline.serving.production import Model
 from pipeline.serving.rows import Reader, as_source, forecast_from, read_history
 
 MAX_FORECAST_ROWS = 1_000_000
+
+
+def read_question(body: bytes, content_type: str) -> Question:
+    """The checked rows of a request."""
+    # A web page may POST other types to any address without the browser asking the service first.
+    if not body or not re.match(r"(?i)\s*application/([\w.-]+\+)?json\s*(;|$)", content_type):
+        raise UserError(EXPECTED_BODY)
+    try:
+        content = json.loads(body)
+    except json.JSONDecodeError as error:
+        raise UserError(f"The body is not JSON: {error.msg}, at character {error.pos}.") from None
+    except (ValueError, RecursionError):
+        detail = "The body cannot be decoded: it is not UTF-8, nests too deeply, or has an endless number."
+        raise HTTPException(400, detail) from None
+    return Question.from_json(content)
 
 
 def forecast_for(question: Question, project: Project, dataset: str, bundle: Model) -> pd.DataFrame:

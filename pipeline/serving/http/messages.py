@@ -31,7 +31,7 @@ class Question(BaseModel):
     future: Rows | None = Field(None, min_length=1, description="The known columns over the horizon.")
 
     @classmethod
-    def from_json(cls, content: Any) -> Self:
+    def from_json(cls, content: Any) -> "Question":
         """Stop at the first mistake. pydantic would describe every one, at over a kilobyte each."""
         if not isinstance(content, dict):
             raise UserError(EXPECTED_BODY)

@@ -24,6 +24,7 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command a flag for each of `ReadOptions`. It receives those that were set as `options`."""
     special: dict[str, tuple[Any, list[str]]] = {
         "dayfirst": (bool | None, ["--dayfirst/--monthfirst"]),
+        "across": (bool | None, ["--across/--no-across"]),
         "missing_value": (list[str] | None, []),
     }
     flags = []

@@ -10,10 +10,10 @@ DATA = "the data"
 _WORDS = "zero|missing|sum|mean|count|last|first|min|max|aligned|independent|none|file|D|NAME|SQL"
 _OPTION = re.compile(
     rf"(?<![\w'-])--(?P<name>[a-z][a-z-]*[a-z])"
-    rf"(?: (?P<value>'[^']*'|-?\d(?:[\w.+]*\d)?|(?:{_WORDS})\b|[.,](?= |$)|(?<=--id )\S+(?= gives|;)))?"
+    rf"(?: (?P<value>'[^']*'|\d+:\d*|-?\d(?:[\w.+]*\d)?|(?:{_WORDS})\b|[.,](?= |$)|(?<=--id )\S+(?= gives|;)))?"
     rf"(?P<joined> (?=--))?"
 )
-_SWITCHES = {"dayfirst": "dayfirst=True", "monthfirst": "dayfirst=False"}
+_SWITCHES = {"dayfirst": "dayfirst=True", "monthfirst": "dayfirst=False", "across": "across=True"}
 _KEYS = {
     r"^horizons(\.\d+)?\b": "horizon",
     rf"datasets\.{DATA}\.|\bvalidation\.(?=ranges)| in params\.yaml| or --table(?=\.)": "",
@@ -34,6 +34,8 @@ def _argument(option: re.Match[str]) -> str:
     if value is None:
         written = _SWITCHES.get(name, f"`{name}`")
     else:
-        literal = value[0] in "'-0123456789" or value in ("NAME", "SQL")
+        literal = (
+            value[0] == "'" or (value[0] in "-0123456789" and ":" not in value) or value in ("NAME", "SQL")
+        )
         written = f"{name}={value}" if literal else f'{name}="{value}"'
     return written + (", " if option["joined"] else "")

@@ -1,6 +1,7 @@
 """Where a dataset comes from, and how to read it."""
 
 import codecs
+import re
 from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -51,6 +52,15 @@ class ReadOptions(Settings):
     absent: Literal["zero", "missing"] | None = Field(
         default=None, description="What a step with no row means: zero, as in a list of sales, or missing."
     )
+    blank: Literal["zero", "missing"] | None = Field(
+        default=None, description="What an empty cell means: zero, as in a pivot table, or missing."
+    )
+    across: bool | None = Field(
+        default=None, description="Whether each row is a series, with its periods along the header."
+    )
+    lines: str | None = Field(
+        default=None, description="The lines A:B of one table in a longer file or sheet; A: runs to its end."
+    )
     time_format: str | None = Field(
         default=None, description="A strptime pattern for the time, such as %y%m%d."
     )
@@ -76,6 +86,24 @@ class ReadOptions(Settings):
     def adds_rows(self) -> bool:
         """Whether every row counts, even one that repeats another."""
         return self.resample in ("sum", "count")
+
+    @property
+    def line_range(self) -> slice:
+        """The `lines` as positions from 0."""
+        first, _, last = (self.lines or ":").partition(":")
+        return slice(int(first or 1) - 1, int(last) if last else None)
+
+    @field_validator("lines", mode="before")
+    @classmethod
+    def _first_and_last(cls, given: Any) -> Any:
+        if given is None:
+            return None
+        found = re.fullmatch(r"([1-9]\d{0,9})?:([1-9]\d{0,9})?", text := str(given).replace(" ", ""))
+        if not found or text == ":" or (found[1] and found[2] and int(found[1]) > int(found[2])):
+            raise ValueError(
+                f"{given!r} is no range of lines. Give the first and the last, as in '5:40' or '5:'."
+            )
+        return text
 
     @field_validator("time", "id", "columns", mode="before")
     @classmethod

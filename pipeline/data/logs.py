@@ -13,6 +13,8 @@ import numpy as np
 _CLOSE = 1.34
 _STEADY_SHARE = 0.5
 _SAME_SIZE_SHARE = 0.95
+_PRICE_MOVES = 0.015
+"""A column that usually moves by less than this share is a level, such as an exchange rate, and is never zero."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,11 @@ def may_leave_out_zeros(values: np.ndarray, absent_share: float, by_day: bool) -
     values = values[np.isfinite(values)]
     if absent_share < 0.01 or len(values) < 2 or not values.all() or (values > 0).mean() < 0.95:
         return False
-    lumpy = np.median(np.abs(np.diff(values))) > 0.15 * np.median(values)
+    moves = np.abs(np.diff(values))
+    precise = (values % 1).any() or np.median(values) > 1000  # a few units a week move as little, by chance
+    if precise and 0 < np.median(moves / np.abs(values[1:])) < _PRICE_MOVES:
+        return False
+    lumpy = np.median(moves) > 0.15 * np.median(values)
     if (values % 1).any():  # smooth fractions are readings, unless they are the takings of whole days
         return bool(lumpy or (by_day and absent_share >= 0.05))
     return True

@@ -18,7 +18,7 @@ from pipeline.serving.production import Model
 Reader = Callable[..., Table]
 """`read_frame` or `read_source`, with the arguments before `inputs` given."""
 
-_WHERE_THEY_FIT = ("time", "id", "columns", "kind", "resample", "decimal", "time_format")
+_WHERE_THEY_FIT = ("time", "id", "columns", "kind", "resample", "decimal", "time_format", "across", "lines")
 
 
 def read_history(bundle: Model, read: Reader) -> Table:

@@ -1,7 +1,14 @@
-"""From a user's source or DataFrame to a `Table` on a regular grid.
+"""From a user's source or DataFrame to a `Table` on a regular grid, in four steps.
 
-`formats` turns each file into a `Sheet` of named columns. `assembly` finds its time, its series and its
-numbers, and lays them on the grid. Every step adds to the table's notes what it assumed or changed.
+| step | package | the options that override its guesses |
+| --- | --- | --- |
+| find the table | `finding` | member, sheet, lines, header, separator, encoding |
+| find its orientation | `orientation` | across, time, id |
+| read the cells | `cells` | columns, decimal, missing_value, blank, dayfirst, time_format |
+| place them on a clock | `placing` | frequency, timezone, resample, repeated, absent, kind |
+
+The first step gives a `Sheet` of named columns, and `assembly` takes it through the others. Every step adds to the
+table's notes what it assumed or changed, and to its warnings what the user should decide.
 """
 
 import os
@@ -21,10 +28,10 @@ from pipeline.io.fetch import local_files, redacted
 from pipeline.io.reading.assembly import assemble
 from pipeline.io.reading.finding.frames import INDEPENDENT, arrow_sheet, as_arrow, frame_sheet, to_frame
 from pipeline.io.reading.finding.published import options_for, restamped
-from pipeline.io.reading.orientation.series import has_series_rows, rows_to_long
+from pipeline.io.reading.orientation.across import upright
 from pipeline.io.reading.placing.filling import without_empty_variables
 from pipeline.io.reading.sheet import Sheet, stack
-from pipeline.io.reading.wanted import Wanted, settings_of
+from pipeline.io.reading.wanted import Wanted
 
 __all__ = ["read_frame", "read_future", "read_options_of", "read_source", "to_frame"]
 
@@ -47,49 +54,41 @@ def read_source(
     are unset, where it fits.
     """
     wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like)
+    notes: list[str] = []
+    warnings: list[str] = []
     if database.is_database(source):
         label, rows = database.read_rows(source, root)
-        sheet = arrow_sheet(rows, label, [])
-        return without_empty_variables(assemble(sheet, source, wanted, []), label)
+        sheet = upright(arrow_sheet(rows, label, []), source, wanted, notes, warnings)
+        return without_empty_variables(assemble(sheet, source, wanted, notes, warnings), label)
     entry = lookup(source.path)
     options = options_for(entry, source) if entry else source
     label = Path(redacted(source.path)).name or source.path
-    notes: list[str] = []
-    made_up: set[str] = set()
+
+    def whole_sheet() -> Sheet:
+        found = _tables_of(source, options, root, cache, notes, warnings)
+        sheet = stack(label, [upright(one, options, wanted, notes, warnings) for one in found], notes)
+        return restamped(sheet, entry, notes) if entry and entry.step else sheet
+
     # No name here holds the sheet, so that its cells are freed as soon as they are read.
-    table = assemble(_sheet_of(source, options, label, root, cache, notes, made_up), options, wanted, notes)
-    table = without_empty_variables(table, label)
-    detected = {key: value for key, value in table.detected.items() if key not in made_up}
-    return replace(table, notes=list(dict.fromkeys(table.notes)), detected=detected)
+    table = without_empty_variables(assemble(whole_sheet(), options, wanted, notes, warnings), label)
+    return replace(table, notes=list(dict.fromkeys(table.notes)))
 
 
-def _sheet_of(
-    source: Source,
-    options: ReadOptions,
-    label: str,
-    root: Path,
-    cache: Path,
-    notes: list[str],
-    made_up: set[str],
-) -> Sheet:
-    """The source's files as one. `made_up` gains the options that would name columns which no file has."""
-    from pipeline.io.reading.finding.formats import FileReader  # a DataFrame needs none of the parsers
+def _tables_of(
+    source: Source, options: ReadOptions, root: Path, cache: Path, notes: list[str], warnings: list[str]
+) -> list[Sheet]:
+    """The time series in the source's files."""
+    # A DataFrame needs none of the parsers, so they are imported only here.
+    from pipeline.io.reading.finding.choosing import time_series_among
+    from pipeline.io.reading.finding.formats import FileReader
 
     entry, files = lookup(source.path), local_files(source, root, cache)
-    reader = FileReader(options, notes, first_feature=entry is not None)
+    reader = FileReader(options, notes, warnings, first_feature=entry is not None)
     folder = Path(os.path.commonpath([file.absolute().parent for file in files]))
     nested = "://" not in source.path and entry is None
-    sheets = []
-    for file in files:
-        for sheet in reader.read(
-            file, file.absolute().relative_to(folder).as_posix() if nested else file.name
-        ):
-            across = has_series_rows(sheet, options)
-            sheets.append(rows_to_long(sheet, notes) if across else sheet)
-            if across:
-                made_up |= {"time", "id"} - settings_of(options).keys()
-    sheet = stack(label, sheets, notes)
-    return restamped(sheet, entry, notes) if entry and entry.step else sheet
+    labels = [file.absolute().relative_to(folder).as_posix() if nested else file.name for file in files]
+    sheets = [sheet for file, label in zip(files, labels, strict=True) for sheet in reader.read(file, label)]
+    return time_series_among(sheets, options, notes)
 
 
 def read_frame(
@@ -106,11 +105,16 @@ def read_frame(
     It may be wide or long, with its time in the index, in its columns or absent.
     """
     notes: list[str] = []
+    warnings: list[str] = []
     wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like)
+
+    def read(sheet: Sheet, options: ReadOptions) -> Table:
+        return assemble(upright(sheet, options, wanted, notes, warnings), options, wanted, notes, warnings)
+
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("y" if frame.name is None else frame.name)
     if not isinstance(frame, pd.DataFrame):
-        return assemble(arrow_sheet(as_arrow(frame), "The table", notes), options, wanted, notes)
+        return read(arrow_sheet(as_arrow(frame), "The table", notes), options)
     sheet = frame_sheet(frame, "The DataFrame", notes)
     implied: dict[str, object] = {}
     if options.kind is None and frame.attrs.get(INDEPENDENT) and "unique_id" in sheet.names:
@@ -121,7 +125,7 @@ def read_frame(
         and not set(options.time or [""]) <= columns
     ):
         implied |= {"time": sheet.names[:1], "time_format": None}
-    return assemble(sheet, options.model_copy(update=implied), wanted, notes)
+    return read(sheet, options.model_copy(update=implied))
 
 
 def read_future(table: Table, known: Sequence[str], read: Callable[..., Table]) -> Table:

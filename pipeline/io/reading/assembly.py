@@ -15,6 +15,7 @@ from pipeline.data.logs import Rhythm
 from pipeline.data.table import NO_EVENT, Kind, Table
 from pipeline.errors import UserError, listing
 from pipeline.io.reading import roles
+from pipeline.io.reading.cells.blanks import settle_blanks
 from pipeline.io.reading.cells.numbers import plain_numbers, read_categories, read_values
 from pipeline.io.reading.orientation.codes import holds_codes
 from pipeline.io.reading.orientation.series import Ids, read_ids
@@ -23,6 +24,7 @@ from pipeline.io.reading.orientation.unfolding import unfolded
 from pipeline.io.reading.placing.dating import Clocked, on_counted_steps, on_dated_steps, on_shared_steps
 from pipeline.io.reading.placing.filling import laid_out, notice_absent, trimmed
 from pipeline.io.reading.placing.records import Records, spans_of
+from pipeline.io.reading.placing.zones import ask_for_zone
 from pipeline.io.reading.sheet import Sheet, flags, is_text
 from pipeline.io.reading.wanted import COUNT, Wanted, inherited, settings_of
 
@@ -31,11 +33,15 @@ MANY_ROWS = 200_000
 """From here on, series that share their times take the quick way onto the clock."""
 
 
-def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str]) -> Table:
+def assemble(
+    sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str], warnings: list[str]
+) -> Table:
+    """The table of a sheet whose time runs down its rows, as `orientation.across.upright` gives it."""
     if not len(sheet) or not sheet.names:
         raise UserError(f"{sheet.label} has no rows of data.")
-    warnings: list[str] = []
-    options, wanted = inherited(options, wanted.like, sheet), wanted.among(sheet.names)
+    turned = sheet.turned
+    options = inherited(options.model_copy(update=turned), wanted.like, sheet)
+    wanted = wanted.among(sheet.names)
     sheet, timing = read_timing(sheet, options, wanted.names, notes)
     if not len(sheet):
         raise UserError(f"{sheet.label} has no row with a time in {listing(map(repr, timing.names))}.")
@@ -54,10 +60,13 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str
     columns, values, categories = _read_columns(
         sheet, _value_columns(sheet, free, ids, kind, options, wanted, notes), options, wanted, notes
     )
-    sheet = sheet.keeping([])
-    pa.default_memory_pool().release_unused()
     if ticks is None:
         ticks = pd.Series(ids.codes).groupby(ids.codes).cumcount().to_numpy()
+    numeric = {position: name for position, name in enumerate(columns) if name not in categories}
+    if options.resample != "count":
+        settle_blanks(sheet, numeric, values, wanted.inputs, ids.codes, ticks, options, notes, warnings)
+    sheet = sheet.keeping([])
+    pa.default_memory_pool().release_unused()
     inputs = {
         position: "mean" if name not in categories else "max" if NO_EVENT in categories[name] else "last"
         for position, name in enumerate(columns)
@@ -72,7 +81,7 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str
     table = _numbered(
         laid_out(clocked.records, clocked.grid, kind, _names(ids, columns), clocked.zeros), timing, scattered
     )
-    if kind == "independent" and (not ids.columns or len(columns) > 1):
+    if kind == "independent" and (not ids.columns or len(columns) > 1 or (turned and timing.stamps)):
         table = trimmed(table, len(columns) if wanted.inputs else 1)
     pairs = [(label, name) for label in ids.labels for name in columns] if ids.columns else []
     found = {
@@ -80,6 +89,12 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str
         "id": ids.columns or (["none"] if set(free) - set(columns) else None),
         "absent": "zero" if clocked.zeros else None,
     }
+    detected = _detected(table, options, sheet.found | found)
+    if turned:  # the source has no such column
+        del detected["time"]
+    if not options.timezone and (question := ask_for_zone(table)):
+        warnings.append(question)
+        detected.pop("timezone", None)  # once stored, it would pass for the answer
     return replace(
         table,
         notes=notes,
@@ -89,7 +104,7 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str
         id_values=ids.values,
         id_type="integer" if ids.integer else "text",
         categories=categories,
-        detected=_detected(table, options, sheet.found | found),
+        detected=detected,
     )
 
 

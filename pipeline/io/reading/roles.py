@@ -76,6 +76,16 @@ def names_week(name: str) -> bool:
     )
 
 
+def names_month(name: str) -> bool:
+    return bool(re.search(r"month|monat|mois|yyyy\W?mm", name.lower())) or name.lower() in ("mm", "mo", "mon")
+
+
+def names_part_of_time(name: str) -> bool:
+    """Whole numbers under this name count hours or the like, and do not name series."""
+    counts = {"hour", "hr", "he", "minute", "interval", "slot", "block", "step", "lead", "horizon"}
+    return mentions_time(name) or bool(counts & set(_words(name)))
+
+
 def names_period(name: str) -> bool:
     return _words(name)[-1:] in (["period"], ["periode"], ["per"])
 

@@ -31,6 +31,10 @@ class Sheet:
     """The source stores each column's type, so text that looks like a number was meant as text."""
     found: dict[str, Any] = field(default_factory=dict)
     """The read options that were detected so far. Sheets made from this one share it."""
+    titles: list[str] = field(default_factory=list)
+    """The lines above the header."""
+    turned: dict[str, list[str]] = field(default_factory=dict)
+    """If the source had its periods across the top, the options `time` and `id` that read this long form of it."""
 
     @classmethod
     def of(
@@ -92,15 +96,26 @@ class Sheet:
         return empty
 
     def resolve(self, wanted: Sequence[str], option: str) -> list[str]:
-        """The columns that an option names, in any letter case."""
-        known = {name.casefold(): name for name in self.names}
-        exact = set(self.names)
-        for name in wanted:
-            if name not in exact and name.casefold() not in known:
-                raise UserError(
-                    f"{self.label} has no column {name!r} for {option}. {suggestion(name, self.names)}"
-                )
-        return list(dict.fromkeys(name if name in exact else known[name.casefold()] for name in wanted))
+        return resolve_names(wanted, self.names, self.label, option)
+
+
+def resolve_names(wanted: Sequence[str], names: list[str], label: str, option: str) -> list[str]:
+    """The columns that an option names, in any letter case."""
+    known, exact = {name.casefold(): name for name in names}, set(names)
+    for name in wanted:
+        if name not in exact and name.casefold() not in known:
+            raise UserError(f"{label} has no column {name!r} for {option}. {suggestion(name, names)}")
+    return list(dict.fromkeys(name if name in exact else known[name.casefold()] for name in wanted))
+
+
+def joined_columns(sheet: Sheet, names: list[str]) -> pa.ChunkedArray:
+    """The cells of these columns, one column after another: as floats if all are numbers, and else as text."""
+    columns = [sheet[name] for name in names]
+    if len(kinds := {column.type for column in columns}) > 1:
+        numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_null)
+        common = pa.float64() if all(any(test(kind) for test in numeric) for kind in kinds) else pa.string()
+        columns = [column.cast(common, safe=False) for column in columns]
+    return pa.chunked_array([pa.concat_arrays([chunk for column in columns for chunk in column.chunks])])
 
 
 def flags(mask: pa.ChunkedArray) -> np.ndarray:
@@ -151,9 +166,14 @@ def stack(label: str, sheets: list[Sheet], notes: list[str]) -> Sheet:
     everywhere = set.intersection(*(set(sheet.names) for sheet in sheets))
     if not everywhere:
         odd = next((sheet for sheet in sheets if not set(sheet.names) & set(sheets[0].names)), sheets[-1])
+        members = [
+            sheet.label.removeprefix(f"{label}/") for sheet in sheets if sheet.label.startswith(f"{label}/")
+        ]
+        choices = listing((f"--member {member!r}" for member in members), 10)
         raise UserError(
             f"The files of {label} share no column: {sheets[0].label} has {listing(sheets[0].names)}, and "
-            f"{odd.label} has {listing(odd.names)}. Pick the files with a glob, or with --member in a zip."
+            f"{odd.label} has {listing(odd.names)}. "
+            + (f"Choose one: {choices}." if members else "Name one file, or pick several with a glob.")
         )
     notes.append(f"{len(sheets)} files were joined in the order of their names.")
     if partial := sorted({name for sheet in sheets for name in sheet.names} - everywhere):
@@ -174,4 +194,5 @@ def stack(label: str, sheets: list[Sheet], notes: list[str]) -> Sheet:
         [sheet.label for sheet in sheets],
         sheets[0].separator,
         typed=all(sheet.typed for sheet in sheets),
+        turned=sheets[0].turned,
     )

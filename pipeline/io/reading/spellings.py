@@ -5,15 +5,17 @@ import unicodedata
 from collections.abc import Callable
 from datetime import date
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 CellKind = Literal["empty", "number", "time", "text"]
 Row = list[str]
+Cell = TypeVar("Cell")
 Order = Literal["day", "month", "year"]
 
 BLANKS = (
     *("", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "na", "n/a", "n.a.", "nan", "nat"),
     *("<na>", "null", "none", "nil", "missing", "\\n", "#n/a", "#na", "#nv", "unavailable", "unknown"),
+    ":",
 )
 SHEET_ERRORS = ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#wert!")
 ORNAMENTS = '[$€£¥%"]'
@@ -30,6 +32,14 @@ TIME_SHAPED = re.compile(r"\d[-/:. ].*\d")
 TOTAL = re.compile(
     r"(?i)(grand |sub ?)?(totals?|totale|sum|summe|gesamt|average|avg|mean|m(in|ax)(imum)?)\b.{0,20}"
 )
+
+_ANY_TOTAL = re.compile(
+    r"(?i)\b((sub)?totals?|totale|sum|summe|(ins)?gesamt\w*|ergebnis|all|average|avg|mean)\b"
+)
+MARKED = r"^(.*[0-9:])(?: ?[*#†‡^]+| ?[(\[][a-z]{1,3}[)\]]|[epr]| [bcdefprsu]{1,2})$"
+"""A number and a mark that says it is estimated, provisional or the like: `19.0*`, `7 (e)`, `12.5p`, `310 ep`."""
+SUPERSCRIPTS = "[\u00b9\u00b2\u00b3\u2070-\u207f]+$"
+_MARKED = re.compile(MARKED)
 
 _MONTHS = {
     spelling: number
@@ -72,6 +82,8 @@ def kind_of(cell: str) -> CellKind:
     if cell.replace(".", "", 1).isdecimal():
         return "number"
     text = _normal(cell)
+    if (marked := _MARKED.match(text)) and (marked[1] == ":" or _ANY_NUMBER.match(marked[1])):
+        text = marked[1]
     if text in BLANKS or text in SHEET_ERRORS:
         return "empty"
     if _ANY_NUMBER.match(re.sub(ORNAMENTS, "", text).replace("\u2212", "-").strip("() ")):
@@ -79,7 +91,12 @@ def kind_of(cell: str) -> CellKind:
     return "time" if parse_stamp(text).dates or parse_clock(text) else "text"
 
 
-def probed(row: Row) -> Row:
+def names_total(label: str) -> bool:
+    """Such as `Grand Total` or `North total`. Only adding up shows whether it is one."""
+    return _ANY_TOTAL.search(label) is not None
+
+
+def probed(row: list[Cell]) -> list[Cell]:
     """The cells that are enough to judge a row by."""
     return row if len(row) <= 40 else row[:32] + row[-8:]
 
@@ -159,22 +176,25 @@ def _plain_date(text: str) -> date | None:
     ):
         return date(*map(int, found.groups()))
     year, rest = "", ""
-    if found := re.fullmatch(r"(\d{4})(?:[-/ ]|(?=[qwm]))([qwm]?\d\d?)", text):
+    if found := re.fullmatch(r"(\d{4})(?:[-/ ]|(?=[qwmhs]))([qwm]?\d\d?|[hs][12])", text):
         year, rest = found.groups()
-    elif found := re.fullmatch(r"([qw]?\d\d?)[-/ ](\d{4})", text):
+    elif found := re.fullmatch(r"([qw]?\d\d?|[hs][12])[-/ ](\d{4})", text):
         rest, year = found.groups()
+    elif found := re.fullmatch(r"(q[1-4])[ '](\d\d)", text):
+        rest, year = found[1], str(_year(found[2]))
     else:
         return _date_with_month_name(text)
-    count = int(rest.lstrip("qwm"))
+    count = int(rest.lstrip("qwmhs"))
     if rest[0] == "w":
         return date.fromisocalendar(int(year), count, 1)
-    return date(int(year), 3 * count - 2 if rest[0] == "q" else count, 1)
+    months = {"q": 3, "h": 6, "s": 6}.get(rest[0], 1)
+    return date(int(year), months * (count - 1) + 1, 1)
 
 
 def _date_with_month_name(text: str) -> date | None:
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)
     words, numbers = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
-    if len(words) != 1 or words[0] not in _MONTHS:
+    if len(words) != 1 or words[0] not in _MONTHS or re.search(r"[;|]|\d{4},+[a-z]", text):
         return None
     if len(numbers) == 1 and (len(numbers[0]) == 4 or re.fullmatch(r"[a-z]+-\d\d", text)):
         numbers = ["1", *numbers]

@@ -13,7 +13,17 @@ from pipeline.io.reading.sheet import Sheet, is_typed_time
 
 COUNT = "count"
 """The variable that `resample: count` makes."""
-_FILE_OPTIONS = {"sheet", "header", "separator", "encoding", "member", "table", "query", "query_timeout"}
+_FILE_OPTIONS = {
+    "sheet",
+    "lines",
+    "header",
+    "separator",
+    "encoding",
+    "member",
+    "table",
+    "query",
+    "query_timeout",
+}
 
 
 @dataclass(frozen=True)

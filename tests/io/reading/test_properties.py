@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -7,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 from pipeline.config.source import ReadOptions
 from pipeline.data.clock import extend
 from pipeline.io.reading import read_frame
+from tests.io.reading import sheets
 
 FREQUENCIES = ["s", "10s", "7min", "15min", "h", "6h", "D", "3D", "B", "W-WED", "2W-SUN", "28D"]
 FREQUENCIES += ["MS", "ME", "BMS", "BME", "2MS", "6ME", "QS-FEB", "QE-DEC", "YS-JAN", "YE-JUN"]
@@ -64,3 +66,70 @@ def test_jitter_is_absorbed(step, reach, late, seed, holds):
     length = (frame.index[1] - frame.index[0]).total_seconds()
     errors = np.random.default_rng(seed).uniform(0 if late else -reach, reach, 200) * length
     holds(read_frame(frame.set_axis(frame.index + pd.to_timedelta(errors, "s")), ReadOptions()), frame)
+
+
+def _long(frame, pattern):
+    cells = frame.set_axis(frame.index.strftime(pattern)).stack()
+    return [["period", "item", "units"], *([*keys, value] for keys, value in cells.items())]
+
+
+def _down(frame, pattern):
+    return [["period", *frame], *([time.strftime(pattern), *row] for time, *row in frame.itertuples())]
+
+
+def _years_among(frame, pattern):
+    return _down(frame, pattern) + [
+        [year, *sums] for year, *sums in frame.groupby(frame.index.year).sum().itertuples()
+    ]
+
+
+def _totals(frame, pattern):
+    rows = sheets.with_total_column(sheets.across(frame, pattern))
+    return [*rows, sheets.total_of(rows[1:])]
+
+
+def _marked(frame, pattern):
+    rows = _down(frame, pattern)
+    return [*rows[:-2], *([*row[:-1], f"{row[-1]}*", "provisional"] for row in rows[-2:])]
+
+
+WRITERS = {
+    "wide": _down,
+    "long": _long,
+    "years among the rows": _years_among,
+    "marks and remarks": _marked,
+    "across": sheets.across,
+    "across with totals": _totals,
+    "across with codes": lambda *given: sheets.with_codes(_totals(*given)),
+    "across with flags": lambda *given: sheets.with_flags(sheets.across(*given)),
+    "across with subtotals": lambda frame, pattern: sheets.with_subtotal_columns(
+        sheets.across(frame, pattern), frame
+    ),
+}
+CLOCKS = [("MS", "%b %Y"), ("MS", "%Y-%m"), ("QS", "%Y-%m-%d"), ("W-MON", "%d %b %Y"), ("D", "%Y-%m-%d")]
+CLOCKS += [("SMS", "%Y-%m-%d"), ("4W-SAT", "%d.%m.%Y")]
+
+
+@pytest.mark.parametrize("layout", WRITERS)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)
+@given(
+    shape=st.tuples(st.integers(2, 9), st.integers(14, 50)),
+    clock=st.sampled_from(CLOCKS),
+    start=starts,
+    seed=st.integers(0, 999),
+    decimals=st.integers(0, 2),
+    zeros=st.sampled_from([0, 0.3]),
+    separator=st.sampled_from([",", ";", "\t"]),
+    in_report=st.booleans(),
+)
+def test_a_panel_in_any_layout_is_read_back(
+    layout, shape, clock, start, seed, decimals, zeros, separator, in_report, read, holds
+):
+    frame = sheets.panel(*shape, clock[0], start.normalize(), seed) / 10**decimals
+    blank = np.random.default_rng(seed).random(frame.shape) < zeros
+    blank[[0, -2, -1]] = False
+    rows = WRITERS[layout](frame.mask(blank), clock[1])
+    if in_report:
+        rows = [["Our report"], ["site", "height"], ["roof", 12], ["yard", 0], [], ["Sales"], *rows]
+    table = read(sheets.as_csv(rows, separator), blank="zero" if zeros else None)
+    holds(table, frame.mask(blank, 0).round(decimals))

@@ -41,11 +41,24 @@ def test_two_columns_can_name_a_series_together(frame, read):
     assert read(rows.to_csv(index=False)).names == ["a/load", "a/temp", "b/load", "b/temp"]
 
 
-def test_a_number_that_names_series_must_be_pointed_out(frame, read):
-    text = long("line", **{"1": frame, "2": frame + 1}).to_csv(index=False)
-    with pytest.raises(UserError, match="--id"):
-        read(text)
-    assert read(text, id="line").values.shape == (120, 4)
+@pytest.mark.parametrize("names", [["Store", "Dept"], ["plant", "line"]])
+def test_whole_numbers_that_make_the_dates_unique_name_series(names, saved):
+    weeks = pd.date_range("2022-01-07", periods=30, freq="7D")
+    rows = pd.MultiIndex.from_product([[1, 2, 3], [1, 7], weeks], names=[*names, "Date"]).to_frame(
+        index=False
+    )
+    rows = rows.assign(promo=np.arange(180) % 2, sales=np.arange(180) * 7 % 101).drop(index=[4, 70])
+    table = saved(rows)
+    assert (table.id_columns, table.values.shape) == (names, (30, 12))
+    assert table.series(table.names.index("3/7/sales")).tolist() == rows["sales"][-30:].tolist()
+
+
+def test_amounts_and_counts_of_time_name_no_series(read):
+    days = pd.date_range("2024-01-01", periods=40).repeat(3)
+    amounts = np.concatenate([np.random.default_rng(day).choice(20, 3, replace=False) for day in range(40)])
+    for column in ({"quantity": amounts}, {"slot": [1, 2, 3] * 40}):
+        with pytest.raises(UserError, match="several rows"):
+            read(pd.DataFrame({"day": days, **column, "price": np.arange(120) / 7}).to_csv(index=False))
 
 
 def test_a_misspelled_id_is_named(frame, read):

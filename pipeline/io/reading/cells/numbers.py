@@ -13,7 +13,15 @@ from pipeline.data.table import NO_EVENT
 from pipeline.errors import UserError, listing
 from pipeline.io.reading.roles import is_unnamed
 from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text
-from pipeline.io.reading.spellings import BLANKS, NUMBER, ORNAMENTS, SHEET_ERRORS
+from pipeline.io.reading.spellings import (
+    BLANKS,
+    MARKED,
+    NUMBER,
+    ORNAMENTS,
+    SHEET_ERRORS,
+    SUPERSCRIPTS,
+    kind_of,
+)
 from pipeline.io.reading.wanted import Wanted
 
 _MOST_CODES = 12
@@ -43,22 +51,25 @@ class Spelled:
     text: pa.ChunkedArray
     fits: dict[str, np.ndarray]
     errors: int
+    marked: int
 
     @classmethod
     def of(cls, column: pa.ChunkedArray, missing: list[str]) -> "Spelled":
         text = column.cast(pa.string())
         if not flags(pc.string_is_ascii(text.drop_null())).all():
+            text = pc.replace_substring_regex(text, SUPERSCRIPTS, "*")  # or a footnote would become a digit
             text = pc.utf8_normalize(text, "NFKC")
             text = pc.replace_substring(pc.replace_substring(text, "\u2212", "-"), "\u2019", "'")
         text = pc.utf8_lower(pc.utf8_trim_whitespace(text))
         errors = int(flags(pc.is_in(text, pa.array(SHEET_ERRORS))).sum())
-        text = _without(text, [*BLANKS, *SHEET_ERRORS, *(word.lower() for word in _words(missing))])
+        unknown = [*BLANKS, *SHEET_ERRORS, *(word.lower() for word in _words(missing))]
+        text, marked = _unmarked(_without(text, unknown))
+        text = _without(text, unknown) if marked else text
         if flags(pc.match_substring_regex(text, rf"{ORNAMENTS}|\(")).any():
             text = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, ORNAMENTS, ""))
             text = pc.replace_substring_regex(text, r"^\((.*)\)$", r"-\1")
-        return cls(
-            text, {mark: flags(pc.match_substring_regex(text, NUMBER[mark])) for mark in NUMBER}, errors
-        )
+        fits = {mark: flags(pc.match_substring_regex(text, NUMBER[mark])) for mark in NUMBER}
+        return cls(text, fits, errors, marked)
 
     def is_numeric(self) -> bool:
         return 2 * (self.fits["."] | self.fits[","]).sum() >= len(self.text) - self.text.null_count
@@ -83,6 +94,16 @@ class Spelled:
         return text.cast(pa.float64()).to_numpy()
 
 
+def _unmarked(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, int]:
+    """The cells without their marks, and how many had one. A letter after nearly every number is a unit or a code."""
+    marked = flags(pc.match_substring_regex(text, MARKED))
+    if not marked.any():
+        return text, 0
+    if flags(pc.match_substring_regex(text, "[a-z]")).sum() > 0.9 * (len(text) - text.null_count):
+        return text, 0
+    return pc.replace_substring_regex(text, MARKED, r"\1"), int(marked.sum())
+
+
 def _code(written: str) -> float | None:
     try:
         return float(written.replace(",", "."))
@@ -105,6 +126,23 @@ def any_numbers(column: pa.ChunkedArray) -> np.ndarray | None:
         return values
     spelled = Spelled.of(column, [])
     return spelled.values(spelled.proven_mark() or ".") if spelled.is_numeric() else None
+
+
+def lenient_numbers(column: pa.ChunkedArray, options: ReadOptions, separator: str | None) -> np.ndarray:
+    """The numbers as `read_values` would read them, but with NaN for a cell that it would refuse."""
+    values = None if options.decimal == "," and is_text(column) else plain_numbers(column)
+    if values is None:
+        spelled = Spelled.of(column, options.missing_value)
+        values = spelled.values(
+            options.decimal or spelled.proven_mark() or ("," if separator == ";" else ".")
+        )
+    codes = [code for written in options.missing_value if (code := _code(written)) is not None]
+    return np.where(np.isin(values, codes), np.nan, values)
+
+
+def holds_words(column: pa.ChunkedArray) -> bool:
+    cells = column[:200].drop_null()[:20].to_pylist() if is_text(column) else []
+    return any(kind_of(cell) == "text" for cell in cells) and any_numbers(column[:2000]) is None
 
 
 def read_values(
@@ -134,6 +172,10 @@ def read_values(
         sheet.found.setdefault("decimal", options.decimal or ".")
     if errors := sum(text.errors for text in spelled.values()):
         notes.append(f"{errors:,} spreadsheet error(s), such as #DIV/0!, were read as missing.")
+    if marked := sum(text.marked for text in spelled.values()):
+        notes.append(
+            f"{marked:,} number(s) have a mark after them, such as * or (e), and were read without it."
+        )
     if aside and options.columns:
         raise UserError(f"{sheet.label}: --columns names {listing(aside)}, which holds text and not numbers.")
     if aside:

@@ -10,6 +10,7 @@ import pyarrow.csv as arrow_csv
 
 from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
+from pipeline.io.reading.finding.layout import ends_in_remark
 from pipeline.io.reading.finding.plain import float_column, line_feeds, read_plain
 from pipeline.io.reading.sheet import Sheet
 from pipeline.io.reading.spellings import Row, kind_of, probed
@@ -37,6 +38,8 @@ class Body:
     separator: str
     label: str
     pad: bool
+    keeps_titles: bool = False
+    """A short line of words is a row too, as the title of a section is."""
     ragged: dict[int, str] = field(default_factory=dict)
 
     def read(self, names: list[str], floats: list[str], notes: list[str]) -> Sheet:
@@ -113,21 +116,28 @@ class Body:
         return Sheet.of(self.label, cells, numbers + self.skipped)
 
     def _mended(self, width: int, notes: list[str]) -> dict[int, list[str | None]]:
-        mended, short, remarks = {}, [], 0
+        mended, short, remarks, remarked = {}, [], 0, 0
         for number, text in self.ragged.items():
             row = records([text.encode()], self.separator)[0][0]
             if not {"number", "time"} & set(map(kind_of, probed(row))):
-                remarks += any(row)
+                if self.keeps_titles and any(row) and row[0]:
+                    mended[number] = [row[0], *[None] * (width - 1)]
+                else:
+                    remarks += any(row)
                 continue
+            if ends_in_remark(row, width):
+                row, remarked = [*row[:width], ""], remarked + 1
             if any(row[width:]) or not (self.pad or len(row) > width or kind_of(row[0]) == "text"):
                 raise UserError(
                     f"{self.label}, line {self.skipped + number} has {len(row)} fields where the table has "
-                    f"{width}: {text[:80]!r}. Mend that line."
+                    f"{width}: {text[:80]!r}. Mend that line, or if another table starts there, give --lines."
                 )
             short += [self.skipped + number] * (len(row) < width)
             mended[number] = [cell or None for cell in [*row, *[""] * width][:width]]
         if short:
             notes.append(f"{len(short):,} line(s) end early, first line {short[0]}; the rest is missing.")
+        if remarked:
+            notes.append(f"{remarked:,} line(s) have a remark after their last value, which was left out.")
         if remarks:
             notes.append(f"{remarks:,} line(s) of remarks among or below the data were skipped.")
         return mended

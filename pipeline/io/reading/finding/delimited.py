@@ -4,18 +4,25 @@ import csv
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import partial
+from itertools import takewhile
 
 import pyarrow as pa
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
+from pipeline.io.reading.finding.blocks import table_ranges
 from pipeline.io.reading.finding.body import Body, records
-from pipeline.io.reading.finding.layout import COMMENT, SAMPLE_ROWS, find_layout, without_footer
+from pipeline.io.reading.finding.choosing import Candidate, chosen_table, lines_option
+from pipeline.io.reading.finding.layout import COMMENT, SAMPLE_ROWS, find_layout
 from pipeline.io.reading.roles import mentions_time, names_id
 from pipeline.io.reading.sheet import Sheet
 from pipeline.io.reading.spellings import Row, kind_of, probed
 
 _SAMPLE_BYTES = 2**18
+_LARGEST_REPORT = 2**23
+"""A file of more bytes is taken to be one table."""
+_BREAK = re.compile(rb"(?m)^(?:#|[ \t,;|]*\r?$)")
 _TEXT_COLUMNS = 8
 _UNSPLIT = "\x1f"
 _COMMENT = re.compile(COMMENT.pattern.encode())
@@ -26,13 +33,52 @@ _BLANK_RUNS = (
 )
 
 
-def read_delimited(data: bytes, label: str, options: ReadOptions, notes: list[str]) -> Sheet:
+def read_delimited(
+    data: bytes, label: str, options: ReadOptions, notes: list[str], warnings: list[str]
+) -> Sheet:
     """`data` is UTF-8."""
-    sample = _sample(data)
     if data[:200].lstrip().startswith((b"<!", b"<?xml", b"<html", b"{'", b"[{", b"version https://git-lfs")):
         raise UserError(
             f"{label} is a web page, a program's printout or a pointer to a file, and not a table. Export it as CSV."
         )
+    if options.lines:
+        lines = data.splitlines(keepends=True)[options.line_range]
+        return _read_table(b"".join(lines), options.line_range.start, label, options, notes)
+    if options.header is not None or len(data) > _LARGEST_REPORT or not _BREAK.search(data.rstrip()):
+        return _read_table(data, 0, label, options, notes)
+    lines = data.splitlines(keepends=True)
+    candidates = [
+        Candidate(
+            partial(_read_table, b"".join(lines[part.start : part.stop]), part.start, label, options),
+            lines=lines_option(part, len(lines)),
+        )
+        for part in _table_ranges(lines, options)
+    ]
+    return chosen_table(label, candidates, options, notes, warnings)
+
+
+def _table_ranges(lines: list[bytes], options: ReadOptions) -> list[range]:
+    breaks = [number for number, line in enumerate(lines) if _BREAK.match(line)]
+    try:
+        separator = _separator(lines[:SAMPLE_ROWS], options)
+
+        def row(number: int) -> Row:
+            if _BREAK.match(lines[number]):
+                return []
+            return (
+                lines[number].decode().split()
+                if separator == " "
+                else records([lines[number]], separator)[0][0]
+            )
+
+        return table_ranges(row, len(lines), breaks)
+    except csv.Error:  # reading it as one table names the fault
+        return [range(len(lines))]
+
+
+def _read_table(data: bytes, above: int, label: str, options: ReadOptions, notes: list[str]) -> Sheet:
+    """One table, which has `above` lines of its file before it."""
+    sample = _sample(data)
     try:
         separator = written = _separator(sample, options)
         if separator == " " and (token := _blank_runs(sample)):
@@ -40,17 +86,17 @@ def read_delimited(data: bytes, label: str, options: ReadOptions, notes: list[st
             data = b"\n".join(b"\t".join(token.findall(line)) for line in data.splitlines())
             sample = _sample(data)
         rows, ends = records(sample, separator)
-        layout = find_layout(rows, label, options, notes)
+        layout = find_layout(rows, label, options, notes, above)
         skipped = ends[layout.start - 1] if layout.start else 0
         start = sum(map(len, sample[:skipped]))
-        body = Body(data, start, skipped, separator, label, pad=written != " ")
+        body = Body(data, start, above + skipped, separator, label, written != " ", layout.has_periods)
         floats = _plain_columns(layout.names, rows[layout.start :], options) if written == "," else []
         sheet = body.read(layout.names, floats, notes)
     except (csv.Error, pa.ArrowInvalid) as error:
         raise UserError(
             f"{label} cannot be read as a table ({str(error)[:200]}). Check its quotes."
         ) from None
-    return without_footer(replace(sheet, separator=written), notes)
+    return layout.applied(replace(sheet, separator=written), notes)
 
 
 def _plain_columns(names: list[str], rows: list[Row], options: ReadOptions) -> list[str]:
@@ -95,7 +141,9 @@ def _separator(sample: list[bytes], options: ReadOptions) -> str:
         named = (b"," in line and kind_of(_fields(line, _UNSPLIT)[0]) == "text" for line in filled[:20])
         if clocked and any(named):  # `08:51:22,1` is a time and a count, not a fraction of a second
             return ","
-        return _UNSPLIT if options.decimal == "," or b"," not in filled[0] else ","
+        titles = list(takewhile(lambda line: kind_of(_fields(line, _UNSPLIT)[0]) == "text", filled))
+        split = any(b"," in line for line in [filled[0], *titles[-1:]])  # the last title is the header
+        return "," if split and options.decimal != "," else _UNSPLIT
     return best
 
 

@@ -10,13 +10,13 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatch
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing, suggestion
@@ -24,13 +24,14 @@ from pipeline.io.fetch import data_names
 from pipeline.io.limits import check_file_size, check_shape, check_unpacked
 from pipeline.io.reading.finding.decoding import as_utf8
 from pipeline.io.reading.finding.delimited import read_delimited
-from pipeline.io.reading.finding.frames import arrow_sheet, frame_sheet
+from pipeline.io.reading.finding.frames import frame_sheet
 from pipeline.io.reading.finding.json_rows import is_json, read_json_rows
+from pipeline.io.reading.finding.layout import NoTable
+from pipeline.io.reading.finding.parquet import read_parquet
 from pipeline.io.reading.finding.workbooks import check_extents, read_workbook
 from pipeline.io.reading.sheet import Sheet
 
 _MAX_NESTING = 2
-_BATCH_ROWS = 2**17
 _STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, pa.ArrowException)
 
@@ -44,6 +45,7 @@ class FileReader:
 
     options: ReadOptions
     notes: list[str]
+    warnings: list[str]
     first_feature: bool = False
     rows: int = 0
     unpacked: int = 0
@@ -71,11 +73,11 @@ class FileReader:
 
     def _sheet(self, data: bytes, label: str) -> Sheet:
         if data.startswith(b"PAR1"):
-            return self._parquet(data, label)
+            return read_parquet(data, label, partial(self._count, label=label), self.notes)
         if data.startswith(b"\x93NUMPY"):
             return self._array(_load_array(io.BytesIO(data), label), label)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
-            return read_workbook(data, label, self.options, self.notes)
+            return read_workbook(data, label, self.options, self.notes, self.warnings)
         if data[:1] == b"\x80" and data[1:2] in b"\x02\x03\x04\x05":
             raise UserError(
                 f"{label} is a pickle, which can run code and is never opened. Save it as Parquet."
@@ -85,7 +87,7 @@ class FileReader:
         data = as_utf8(data, label, self.options.encoding, self.notes)
         if is_json(data):
             return read_json_rows(data, label, self.options.member, self.notes)
-        return read_delimited(data, label, self.options, self.notes)
+        return read_delimited(data, label, self.options, self.notes, self.warnings)
 
     def _count(self, size: int, label: str) -> None:
         self.unpacked += size
@@ -105,15 +107,33 @@ class FileReader:
             if any(name.startswith("xl/") for name in names) or "content.xml" in names:
                 self._count(sum(member.file_size for member in archive.infolist()), label)
                 check_extents(archive, label)
-                yield read_workbook(data, label, self.options, self.notes)
+                yield read_workbook(data, label, self.options, self.notes, self.warnings)
                 return
             arrays = bool(names) and all(name.endswith(".npy") for name in names)
             chosen = self._members(names, label) if depth == 0 or arrays else data_names(names)
             if arrays and len(chosen) > 1:
                 chosen = [self._main_array(chosen, label)]
             self._count(sum(archive.getinfo(name).file_size for name in chosen), label)
-            for name in chosen:
+            yield from self._tables_among(archive, chosen, label, depth)
+
+    def _tables_among(
+        self, archive: zipfile.ZipFile, names: list[str], label: str, depth: int
+    ) -> Iterator[Sheet]:
+        """An archive's members, without those that are only remarks."""
+        remarks = []
+        for name in names:
+            try:
                 yield from self._sheets(archive.read(name), f"{label}/{name}", depth + 1)
+            except NoTable:
+                remarks.append(name)
+                if len(remarks) == len(names):
+                    raise
+            except UserError as error:
+                if len(names) == 1:
+                    raise
+                raise UserError(f"{error} Or pick among {listing(names, 10)} with --member.") from None
+        if remarks:
+            self.notes.append(f"Files with no rows of numbers were set aside: {listing(remarks)}.")
 
     def _members(self, names: list[str], label: str) -> list[str]:
         files = [name for name in names if not name.endswith("/")]
@@ -136,23 +156,6 @@ class FileReader:
         self.notes.append(f"Of the arrays {listing(keys)}, 'data' was read.")
         return "data.npy"
 
-    def _parquet(self, data: bytes, label: str) -> Sheet:
-        file = pq.ParquetFile(pa.BufferReader(data))
-        check_shape(file.metadata.num_rows, file.metadata.num_columns, label)
-        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-        self._count(max(sum(group.total_byte_size for group in groups) - len(data), 0), label)
-        # Read whole, a large file takes twice its size in buffers that grow as they fill.
-        table = pa.Table.from_batches(file.iter_batches(_BATCH_ROWS), file.schema_arrow)
-        stored = table.schema.pandas_metadata or {}
-        indexed = any(isinstance(index, str) or index["name"] for index in stored.get("index_columns", ()))
-        if (
-            indexed
-            or len(stored.get("column_indexes", ())) > 1
-            or any(map(_is_extension, table.schema.types))
-        ):
-            return frame_sheet(table.to_pandas(split_blocks=True), label, self.notes)
-        return arrow_sheet(table, label, self.notes)
-
     def _array(self, array: np.ndarray, label: str) -> Sheet:
         if array.dtype.names and array.ndim == 1:
             return frame_sheet(pd.DataFrame(array), label, self.notes)
@@ -167,11 +170,6 @@ class FileReader:
         self.notes.append(f"The array's first axis, of {len(array):,} steps, was taken as time.")
         columns = np.ascontiguousarray(array.reshape(len(array), -1).T, float)
         return Sheet.of(label, pa.table(list(columns), names))
-
-
-def _is_extension(kind: pa.DataType) -> bool:
-    """Such as pandas' periods, which only pandas reads."""
-    return isinstance(kind, pa.BaseExtensionType)
 
 
 def _load_array(stream: IO[bytes], label: str) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
+from pipeline.io.reading.finding.period_header import find_period_header
 from pipeline.io.reading.roles import mentions_time, names_time
 from pipeline.io.reading.sheet import Sheet, unique_names
 from pipeline.io.reading.spellings import TOTAL, CellKind, Row, kind_of, probed
@@ -23,18 +24,43 @@ _UNIT = re.compile(
 COMMENT = re.compile(r"(?i)^(#+|%+|//)( ?(fields|columns):)?")
 
 
+class NoTable(UserError):
+    """The file or sheet is empty, or has only words."""
+
+
 @dataclass(frozen=True)
 class Layout:
     names: list[str]
     start: int
+    """The first row of data."""
+    titles: list[str]
+    has_periods: bool = False
+    """The names are periods, so a row of totals is known by adding up and not by its place."""
+
+    def applied(self, sheet: Sheet, notes: list[str]) -> Sheet:
+        """The sheet of the rows from `start`, with its titles and without its footer."""
+        sheet = replace(sheet, titles=self.titles)
+        return sheet if self.has_periods else _without_footer(sheet, notes)
 
 
-def find_layout(rows: list[Row], label: str, options: ReadOptions, notes: list[str]) -> Layout:
-    """The column names, and the index of the first row of data."""
+def find_layout(
+    rows: list[Row], label: str, options: ReadOptions, notes: list[str], skipped: int = 0
+) -> Layout:
+    """The layout of some first rows, which `skipped` lines of the file precede."""
     if not any(map(any, rows)):
-        raise UserError(f"{label} is empty.")
-    if options.header and options.header > len(rows):
-        raise UserError(f"--header names line {options.header}, and {label} has no table there.")
+        raise NoTable(f"{label} is empty{f' in the lines {options.lines}' if options.lines else ''}.")
+    if options.header:
+        if not skipped < options.header <= skipped + len(rows):
+            raise UserError(f"--header names line {options.header}, and {label} has no table there.")
+        options = options.model_copy(update={"header": options.header - skipped})
+    named = options.header - 1 if options.header else None
+    if options.header != 0 and (found := find_period_header(rows, named, options.time_format)):
+        header, first = found
+        width = Counter(len(row) for row in rows[first:] if any(row[1:])).most_common(1)[0][0]
+        names = unique_names(_fitted(header, rows[first:], width, label), notes)
+        if above := sum(map(any, rows[: first - 1])):
+            notes.append(f"{above} line(s) above the data were titles, details or a part of the header.")
+        return Layout(names, first, [], has_periods=True)
     body = [row for row in rows[options.header or 0 :] if any(row)]
     width = Counter(len(row) for row in _middle(body)).most_common(1)[0][0] if body else 0
     kinds = [
@@ -46,9 +72,11 @@ def find_layout(rows: list[Row], label: str, options: ReadOptions, notes: list[s
     ]
     start = _first_data_row(rows, kinds, options.header or 0)
     if start is None:
-        raise UserError(
-            f"{label} has no rows of numbers. If its fields are split in an unusual way, give --separator."
+        unsplit = width == 1 and any(re.search(r"\d[^\w.].*\d", row[0]) for row in body)
+        advice = (
+            " Its lines have digits but no known separator: give theirs with --separator." if unsplit else ""
         )
+        raise (UserError if unsplit else NoTable)(f"{label} has no rows of numbers.{advice}")
     if options.header is None and "time" not in _middle(kinds[start:])[0] and _numbered_header(rows[start:]):
         notes.append("The first row of numbers was taken as column names; --header 0 reads it as data.")
         start, header = start + 1, rows[start]
@@ -58,9 +86,16 @@ def find_layout(rows: list[Row], label: str, options: ReadOptions, notes: list[s
         header = _uncommented(rows[options.header - 1], width) if options.header else []
     if not header and options.header is None:
         notes.append("There is no header, so the columns are named by position. If there is, give --header.")
-    if skipped := sum(map(any, rows[:start])) - bool(header):
-        notes.append(f"{skipped} line(s) above the data were skipped as titles, details or units.")
-    return Layout(unique_names(_fitted(header, rows[start:], width, label), notes), start)
+    if above := sum(map(any, rows[:start])) - bool(header):
+        notes.append(f"{above} line(s) above the data were skipped as titles, details or units.")
+    names = unique_names(_fitted(header, rows[start:], width, label), notes)
+    return Layout(names, start, [" ".join(probed(row)) for row in rows[:start]])
+
+
+def ends_in_remark(row: Row, width: int) -> bool:
+    """Whether words follow a row's last value. After a last cell of words, they may be a part of that cell."""
+    extra = [cell for cell in row[width:] if cell]
+    return bool(extra) and kind_of(extra[0]) == "text" and kind_of(row[width - 1]) in ("number", "empty")
 
 
 def _middle(rows: list) -> list:
@@ -81,7 +116,7 @@ def _first_data_row(rows: list[Row], kinds: list[list[CellKind]], first: int) ->
     for i in filled:
         agree = sum(kinds[i][position] == kind for position, kind in profile.items())
         clash = sum(kinds[i][position] not in (kind, "empty") for position, kind in profile.items())
-        damaged = bool(clocks) and agree > 0 and _is_damaged(rows[i], clocks)
+        damaged = bool(clocks) and agree > 0 and _is_damaged_or_year(rows[i], clocks)
         if (
             any(kinds[i][position] == "time" for position in clocks)
             or damaged
@@ -118,9 +153,11 @@ def _before_missing_rows(rows: list[Row], kinds: list[list[CellKind]], start: in
     return start
 
 
-def _is_damaged(row: Row, clocks: list[int]) -> bool:
-    """A row whose time is mistyped is still data, so that it is reported and not taken for the header."""
-    return any(re.match(r"\d+[-/.:]\d", cell) for cell in probed(row)[clocks[0] : clocks[0] + 1])
+def _is_damaged_or_year(row: Row, clocks: list[int]) -> bool:
+    """A row whose time is mistyped, or a year among months, is still data and must not be taken for the header."""
+    return any(
+        re.match(r"\d+[-/.:]\d|(18|19|20)\d\d$", cell) for cell in probed(row)[clocks[0] : clocks[0] + 1]
+    )
 
 
 def _is_details(rows: list[Row], before: list[int], after: list[int]) -> bool:
@@ -237,6 +274,9 @@ def _fitted(header: Row, data: list[Row], width: int, label: str) -> Row:
     numbered = all(row[0].isdecimal() for row in body) and _counts_up([int(row[0]) for row in body])
     if numbered and len(header) == width - 1 and any(row[-1] for row in body):
         return ["", *header]  # R writes no name over its row numbers
+    longer = [row for row in body if any(row[len(header) :])]
+    if longer and len(header) > 1 and all(ends_in_remark(row, len(header)) for row in longer):
+        return header
     if named > max(map(len, data), default=named) or any(any(row[len(header) :]) for row in body[:1]):
         raise UserError(
             f"{label} has {named} column name(s) ({listing(header)}) over rows of {width} fields. A name or "
@@ -245,7 +285,7 @@ def _fitted(header: Row, data: list[Row], width: int, label: str) -> Row:
     return [*header, *[""] * width][: max(width, named)]
 
 
-def without_footer(sheet: Sheet, notes: list[str]) -> Sheet:
+def _without_footer(sheet: Sheet, notes: list[str]) -> Sheet:
     """The sheet without the empty rows, remarks and totals that follow its data."""
     end = int(np.flatnonzero(~sheet.empty_rows()).max(initial=-1)) + 1
     dropped = 0

@@ -4,17 +4,20 @@ import io
 import re
 import zipfile
 from datetime import date, datetime, time, timedelta
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
 from pipeline.config.source import ReadOptions
-from pipeline.errors import UserError, listing, suggestion
+from pipeline.errors import UserError, suggestion
 from pipeline.io.limits import check_shape
-from pipeline.io.reading.finding.layout import SAMPLE_ROWS, find_layout, without_footer
+from pipeline.io.reading.finding.blocks import table_ranges
+from pipeline.io.reading.finding.choosing import Candidate, chosen_table, lines_option
+from pipeline.io.reading.finding.layout import SAMPLE_ROWS, find_layout
 from pipeline.io.reading.sheet import Sheet
-from pipeline.io.reading.spellings import Row, kind_of, probed
+from pipeline.io.reading.spellings import Row
 
 
 def check_extents(archive: zipfile.ZipFile, label: str) -> None:
@@ -28,7 +31,9 @@ def check_extents(archive: zipfile.ZipFile, label: str) -> None:
                 check_shape(int(corner[2]), columns, label)
 
 
-def read_workbook(data: bytes, label: str, options: ReadOptions, notes: list[str]) -> Sheet:
+def read_workbook(
+    data: bytes, label: str, options: ReadOptions, notes: list[str], warnings: list[str]
+) -> Sheet:
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         titles = (
@@ -39,19 +44,30 @@ def read_workbook(data: bytes, label: str, options: ReadOptions, notes: list[str
         raise UserError(
             f"{label} cannot be opened as a workbook ({error}). Save it again as .xlsx."
         ) from None
-    tables = [title for title, rows in sheets.items() if _holds_a_table(rows)] or titles[:1]
-    if len(tables) > 1:
-        raise UserError(f"{label} has data on the sheets {listing(tables, 10)}. Choose one with --sheet.")
-    if len(titles) > 1:
-        notes.append(f"The sheet {tables[0]!r} was read, as the only one that holds a table.")
-    rows = sheets[tables[0]]
-    layout = find_layout(rows[:SAMPLE_ROWS], label, options, notes)
+    candidates = []
+    for title, rows in sheets.items():
+        parts = [range(len(rows))[options.line_range]]
+        if not options.lines and options.header is None:
+            parts = table_ranges(
+                rows.__getitem__, len(rows), [i for i, row in enumerate(rows) if not any(row)]
+            )
+        for part in parts:
+            read = partial(_read_table, rows[part.start : part.stop], part.start, label, options)
+            candidates.append(
+                Candidate(read, title if len(titles) > 1 else None, lines_option(part, len(rows)))
+            )
+    return chosen_table(label, candidates, options, notes, warnings)
+
+
+def _read_table(rows: list[Row], above: int, label: str, options: ReadOptions, notes: list[str]) -> Sheet:
+    """One table, which has `above` rows of its sheet before it."""
+    layout = find_layout(rows[:SAMPLE_ROWS], label, options, notes, above)
     columns = [
         pa.array([row[i] or None for row in rows[layout.start :]], pa.string())
         for i in range(len(layout.names))
     ]
-    lines = np.arange(layout.start, len(rows)) + 1
-    return without_footer(Sheet.of(label, pa.table(columns, layout.names), lines), notes)
+    lines = above + np.arange(layout.start, len(rows)) + 1
+    return layout.applied(Sheet.of(label, pa.table(columns, layout.names), lines), notes)
 
 
 def _named(titles: list[str], wanted: str, label: str) -> str:
@@ -66,10 +82,6 @@ def _rows(book: CalamineWorkbook, title: str, label: str) -> list[Row]:
     sheet = book.get_sheet_by_name(title)
     check_shape(sheet.total_height, sheet.total_width, label)
     return [[_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
-
-
-def _holds_a_table(rows: list[Row]) -> bool:
-    return sum("number" in map(kind_of, probed(row)) for row in rows[:SAMPLE_ROWS]) >= 5
 
 
 def _text(cell: object) -> str:

@@ -4,10 +4,10 @@ import re
 from contextlib import suppress
 from datetime import date
 
-import numpy as np
 import pyarrow as pa
 
 from pipeline.io.reading import roles
+from pipeline.io.reading.orientation.grains import WHOLE_YEARS
 from pipeline.io.reading.sheet import Sheet, distinct, is_text
 from pipeline.io.reading.spellings import SIX_DIGITS, month_number
 
@@ -18,9 +18,7 @@ _WEEKS = (
     re.compile(rf"(?P<week>\d\d?)(?P<mark>[-/_ ]){_YEAR}"),
 )
 _LETTERS = {"M": "month", "Q": "quarter", "W": "week", "KW": "week", "S": "half", "H": "half", "A": "whole"}
-_COUNTS = {2: "half", 4: "quarter", 12: "month", 52: "week", 53: "week"}
-# Statistical offices list a year's average as the period after its last.
-_AVERAGES = {"M13", "Q05", "Q5", "S03", "S3", "ANNUAL", "YEAR"}
+_COUNTS = {2: "half", 4: "quarter", 12: "month", 13: "month", 52: "week", 53: "week"}
 
 
 def week_pattern(sheet: Sheet, name: str) -> str | None:
@@ -70,7 +68,7 @@ def _part(sheet: Sheet, name: str, year: str) -> str | None:
     named = roles.names_period(name)
     if not (named or is_text(sheet[name])):
         return None
-    cells = {cell.upper() for cell in distinct(sheet[name][:20_000])[0]} - {"", *_AVERAGES}
+    cells = {cell.upper() for cell in distinct(sheet[name][:20_000])[0]} - {"", *WHOLE_YEARS}
     if cells and all(map(month_number, cells)):
         return "month"
     found = [re.fullmatch(r"([A-Z]{0,2}) ?(\d\d?)", cell) for cell in cells]
@@ -88,16 +86,3 @@ def _part(sheet: Sheet, name: str, year: str) -> str | None:
         return None
     one_year = len(distinct(sheet[year])[0]) == 1
     return ("month" if most <= 12 else "week") if one_year else _COUNTS.get(most)
-
-
-def yearly_averages(sheet: Sheet, names: list[str], notes: list[str]) -> np.ndarray:
-    """Marks the rows whose period, such as M13, stands for the whole year."""
-    marks = np.zeros(len(sheet), bool)
-    for name in names if len(names) > 1 else ():
-        cells, codes = distinct(sheet[name])
-        marks |= np.array([cell.upper() in _AVERAGES for cell in cells])[codes]
-    if marks.any():
-        notes.append(
-            f"{marks.sum():,} row(s) for a whole year were skipped, first {sheet.place(int(marks.argmax()))}."
-        )
-    return marks

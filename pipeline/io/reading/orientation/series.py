@@ -1,4 +1,4 @@
-"""Which series each row belongs to, in long form and in files with a series on each row."""
+"""Which series each row belongs to in long form."""
 
 import re
 import unicodedata
@@ -17,13 +17,14 @@ from pipeline.data.logs import Rhythm
 from pipeline.errors import UserError, listing
 from pipeline.io.fetch import natural_order
 from pipeline.io.reading import roles
-from pipeline.io.reading.cells.numbers import any_numbers
+from pipeline.io.reading.cells.numbers import holds_words, plain_numbers
 from pipeline.io.reading.orientation.codes import holds_codes
 from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text
-from pipeline.io.reading.spellings import TIME_SHAPED, kind_of
 
 _NEARLY_ALL = 0.9
+_UNIQUE = 0.999
 _FEW_SERIES = 20
+_LEAST_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None, options:
     if moments is None or share >= _NEARLY_ALL:
         # Series that never overlap repeat no time, and show only as long runs under an id's name.
         named = (name for name in codes if roles.names_id(name) and not roles.names_event(name))
-        labelled = (name for name in named if name.lower().endswith("id") or _holds_words(sheet[name]))
+        labelled = (name for name in named if name.lower().endswith("id") or holds_words(sheet[name]))
         found = (
             name for name in labelled if _apart(codes[name], ticks) or _mingled(codes[name], ticks, options)
         )
@@ -171,7 +172,38 @@ def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None, options:
                 and (parted := _distinct_share([moments, *map(codes.__getitem__, group)])) > share * 1.1
             ):
                 best, share = list(group), parted
+    if share < _UNIQUE and not (options.adds_rows or options.repeated):
+        best = _with_numbered_ids(sheet, names, moments, {name: codes[name] for name in best}) or best
     return sorted(best, key=names.index)
+
+
+def _with_numbered_ids(
+    sheet: Sheet, names: list[str], moments: np.ndarray, found: dict[str, np.ndarray]
+) -> list[str]:
+    """The ids `found` and the fewest columns of whole numbers, such as `Dept`, that make the times unique.
+
+    Amounts may do so too, but the series that they would name have a row at few of the times.
+    """
+    others = [name for name in names if name not in found]
+    numeric = [name for name in others[:12] if plain_numbers(sheet[name][:2000]) is not None]
+    codes = {}
+    for name in (
+        name for name in numeric if not roles.names_part_of_time(name) and not sheet[name].null_count
+    ):
+        sample = plain_numbers(sheet[name][:2000])
+        if sample is not None and not (sample % 1).any():
+            labels, column = distinct(sheet[name])
+            if 1 < len(labels) <= len(sheet) / _LEAST_ROWS:
+                codes[name] = column
+    for size in (1, 2, 3):
+        for group in combinations(list(codes)[:6], size):
+            keys = [*found.values(), *map(codes.__getitem__, group)]
+            if len(group) == len(others) or _distinct_share([moments, *keys]) < _UNIQUE:
+                continue
+            rows_each = 1 / _distinct_share(keys)
+            if rows_each >= max(_LEAST_ROWS, (moments.max() + 1) / 3):
+                return [*found, *group]
+    return []
 
 
 def _candidates(sheet: Sheet, names: list[str], repeats: bool, adding: bool) -> dict[str, np.ndarray]:
@@ -180,7 +212,7 @@ def _candidates(sheet: Sheet, names: list[str], repeats: bool, adding: bool) -> 
     for name in sorted(names, key=lambda name: not roles.names_id(name)):
         if adding and roles.names_event(name):
             continue
-        if roles.names_id(name) or (repeats and (_holds_words(sheet[name]) or holds_codes(sheet, name))):
+        if roles.names_id(name) or (repeats and (holds_words(sheet[name]) or holds_codes(sheet, name))):
             labels, column = distinct(sheet[name])
             fractional = any(re.fullmatch(r"-?\d*[.,]\d+", label) for label in labels[:20])
             # In a log, a column with a few rows for each label names customers or the like.
@@ -200,18 +232,13 @@ def _mingled(codes: np.ndarray, ticks: np.ndarray | None, options: ReadOptions) 
 
 def _refuse_stacked(sheet: Sheet, names: list[str]) -> None:
     """With no time to repeat, a label over long runs of rows may name series or only phases of one."""
-    for name in (name for name in names if _holds_words(sheet[name])):
+    for name in (name for name in names if holds_words(sheet[name])):
         labels, codes = distinct(sheet[name])
         if len(labels) > 1 and _apart(codes, None) and np.bincount(codes).min() >= 20:
             raise UserError(
                 f"{sheet.label} has no time column, and column {name!r} may name series ({listing(labels)}). "
                 f"If it does, give --id {name}; if not, name the value columns with --columns."
             )
-
-
-def _holds_words(column: pa.ChunkedArray) -> bool:
-    cells = column[:200].drop_null()[:20].to_pylist() if is_text(column) else []
-    return any(kind_of(cell) == "text" for cell in cells) and any_numbers(column[:2000]) is None
 
 
 def _distinct_share(keys: list[np.ndarray]) -> float:
@@ -234,61 +261,3 @@ def _apart(codes: np.ndarray, ticks: np.ndarray | None) -> bool:
         return bool(changes.sum() == codes.max())
     gaps = np.abs(np.diff(ticks))
     return bool((gaps[changes] > 3 * np.median(gaps)).mean() > 0.5)
-
-
-def has_series_rows(sheet: Sheet, options: ReadOptions) -> bool:
-    """Whether the column names are times or count steps, beside a column that names each row."""
-    steps = _step_columns(sheet)
-    if options.time or len(steps) < 4 or len(steps) == len(sheet.names) or not len(sheet):
-        return False
-    labels = distinct(sheet[sheet.names[0]])[0]
-    if (len(labels) < len(sheet) and not _dated(steps)) or all(
-        kind_of(label) == "time" or TIME_SHAPED.search(label) for label in labels[:5]
-    ):
-        return False
-    worded = _holds_words(sheet[sheet.names[0]]) or roles.names_id(sheet.names[0])
-    others = (name for name in sheet.names[: -len(steps)] if name not in steps)
-    ragged = sheet[steps[-1]].null_count > sheet[steps[0]].null_count
-    wanted = _dated(steps) or ragged or len(steps) > len(sheet) or options.kind == "independent"
-    return worded and wanted and not any(map(roles.mentions_time, others))
-
-
-def _step_columns(sheet: Sheet) -> list[str]:
-    names = [name for name in sheet.names[1:] if not roles.is_unnamed(name)]
-    if not names or not re.search(r"\d", names[-1]):
-        return []
-    if kind_of(names[-1]) == "time":
-        return [name for name in names if kind_of(name) == "time"]
-    stem = re.escape(names[-1].rstrip("0123456789"))
-    return [name for name in names if re.fullmatch(rf"{stem}\d+", name)]
-
-
-def _dated(steps: list[str]) -> bool:
-    return kind_of(steps[0]) == "time" or all(re.fullmatch(r"(19|20)\d\d", name) for name in steps)
-
-
-def rows_to_long(sheet: Sheet, notes: list[str]) -> Sheet:
-    """A series on each row, up to its last value, as `unique_id`, `y` and, if there are dates, `date`."""
-    steps = _step_columns(sheet)
-    lengths = np.zeros(len(sheet), int)
-    for count, name in enumerate(steps, 1):
-        lengths[flags(pc.is_valid(sheet[name]))] = count
-    picks = [np.flatnonzero(lengths > position) for position in range(len(steps))]
-    rows = np.concatenate(picks)
-    values = [sheet[name].take(pick).cast(pa.string()) for name, pick in zip(steps, picks, strict=True)]
-    columns = {
-        "unique_id": sheet[sheet.names[0]].take(rows),
-        "y": pa.chunked_array(
-            [chunk for part in values for chunk in part.chunks], pa.string()
-        ).combine_chunks(),
-    }
-    if _dated(steps):
-        columns["date"] = pa.array(steps).take(
-            np.repeat(np.arange(len(steps)), [len(pick) for pick in picks])
-        )
-    notes.append(
-        f"Each row was read as one series, named by {sheet.names[0]!r}, with time along the columns."
-    )
-    return replace(
-        sheet, cells=pa.table(columns), lines=sheet.lines[rows], parts=sheet.parts[rows], store=None
-    )

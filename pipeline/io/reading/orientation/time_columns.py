@@ -20,12 +20,15 @@ from pipeline.io.reading.cells.stamps import (
     from_pattern,
     with_clock,
 )
-from pipeline.io.reading.orientation.periods import week_pattern, with_period, yearly_averages
+from pipeline.io.reading.orientation.grains import coarser_rows, thirteenth_periods
+from pipeline.io.reading.orientation.periods import week_pattern, with_period
+from pipeline.io.reading.orientation.titles import dated_by_titles
 from pipeline.io.reading.sheet import Sheet, is_text, is_typed_time
 from pipeline.io.reading.spellings import TIME_SHAPED, TOTAL, kind_of, parse_clock, parse_stamp, probed
 
 _CLOCK_PARTS = ("hour", "minute", "second")
 _LEAST_SERIAL = 15_000  # under this, a column `day` counts days and holds no dates
+_YEAR = re.compile(r"(18|19|20)\d\d")
 _NO_TIME = "--time none takes the rows as consecutive steps"
 
 
@@ -58,23 +61,39 @@ def read_timing(
         timing = _named(sheet, sheet.resolve(options.time, "--time"), options, notes)
     else:
         timing = _detected(sheet, options, taken, notes)
+    if timing.stamps is None and (counter := dated_by_titles(sheet, timing.names or sheet.names[:3], notes)):
+        timing = Timing([counter[0]], counter[1])
     if not timing.names:
+        notes.append("There is no time column, so the rows were taken as consecutive steps, oldest first.")
         return sheet, timing
     if len(timing.names) > 1:
         notes.append(f"The time was put together from the columns {listing(timing.names, 6)}.")
-    keep = ~timing.unreadable()
-    if keep.all():
+    coarser = np.zeros(len(sheet), bool)
+    if timing.stamps and len(timing.names) == 1 and not options.time_format:
+        coarser = coarser_rows(sheet, timing.names[0], notes)
+    if timing.stamps and (timing.unreadable() & ~coarser).any():
+        wall, years = thirteenth_periods(sheet, timing.names, timing.stamps.wall, notes)
+        timing, coarser = replace(timing, stamps=replace(timing.stamps, wall=wall)), coarser | years
+    unreadable = timing.unreadable()
+    if not (unreadable | coarser).any():
         return sheet, timing
-    averages = yearly_averages(sheet, timing.names, notes)
-    _excuse(sheet, timing, np.flatnonzero(~keep & ~sheet.empty_rows() & ~averages), notes)
+    _excuse(sheet, timing, np.flatnonzero(unreadable & ~coarser & ~sheet.empty_rows()), notes)
+    keep = ~unreadable & ~coarser
     return sheet.only(keep), timing.only(keep)
+
+
+def holds_times(sheet: Sheet, name: str) -> bool:
+    """Whether the column has dates, or numbers under a name such as `year`."""
+    numbers = roles.mentions_time(name) and any_numbers(sheet[name][:200]) is not None
+    return numbers or _holds_dates(sheet[name])
 
 
 def _sample(column: pa.ChunkedArray) -> list[str]:
     """Some cells of a column that does not hold plain numbers."""
-    if not (is_text(column) or pa.types.is_time(column.type)) or kind_of(str(column[0])) == "number":
+    if not (is_text(column) or pa.types.is_time(column.type)):
         return []
-    if plain_numbers(column[:24]) is not None:
+    first = str(column[0])  # years may lead a column of months
+    if not _YEAR.fullmatch(first) and (kind_of(first) == "number" or plain_numbers(column[:24]) is not None):
         return []
     picks = np.linspace(0, len(column) - 1, min(len(column), 24)).astype(int)
     cells = (str(column[int(row)].as_py() or "").strip() for row in picks)
@@ -148,7 +167,6 @@ def _detected(sheet: Sheet, options: ReadOptions, taken: list[str], notes: list[
         timing = Timing(list(dates.values()), from_parts(sheet, dates))
     else:
         _refuse_unread_times(sheet, names)
-        notes.append("There is no time column, so the rows were taken as consecutive steps, oldest first.")
         return Timing([])
     return _with_time_of_day(sheet, timing, [name for name in names if name not in timing.names], parts)
 

@@ -15,7 +15,7 @@ from pipeline.io.reading.cells.numbers import any_numbers
 from pipeline.io.reading.cells.stamps import INSTANT, SPAN
 from pipeline.io.reading.orientation.codes import holds_codes
 from pipeline.io.reading.orientation.time_columns import Timing
-from pipeline.io.reading.sheet import Sheet, unique_names
+from pipeline.io.reading.sheet import Sheet, joined_columns, unique_names
 from pipeline.io.reading.spellings import Stamp, month_number, parse_clock
 from pipeline.io.reading.wanted import Wanted
 
@@ -81,10 +81,7 @@ def _is_label(sheet: Sheet, name: str) -> bool:
 
 def _by_row(sheet: Sheet, names: list[str]) -> pa.ChunkedArray:
     """The cells of these columns, row after row."""
-    columns = [sheet[name] for name in names]
-    if len({column.type for column in columns}) > 1:
-        columns = [column.cast(pa.string()) for column in columns]
-    joined = pa.chunked_array([chunk for column in columns for chunk in column.chunks])
+    joined = joined_columns(sheet, names)
     return joined.take(np.arange(len(joined)).reshape(len(names), -1).T.ravel())
 
 

@@ -125,7 +125,7 @@ def _twice_a_month(dates: pd.DatetimeIndex) -> pd.DateOffset | None:
         offset = pd.offsets.SemiMonthEnd(day_of_month=min(commonest(day[~dates.is_month_end]), 27))
         split = offset.day_of_month + 1
     else:
-        split = min(commonest(day[day > np.median(day)]) if (day == 1).mean() > 0.25 else 16, 27)
+        split = min(commonest(day[day > 8]) if (day == 1).mean() > 0.25 else 16, 27)
         offset = pd.offsets.SemiMonthBegin(day_of_month=max(split, 2))
     halves = 24 * dates.year + 2 * dates.month + (day >= split)
     usual_days = np.sort(np.bincount(np.where(dates.is_month_end, 0, day)))[-2:].sum()

@@ -16,7 +16,7 @@ from pipeline.io.reading.placing.filling import check_filled
 from pipeline.io.reading.placing.grid import Grid, onto_grid
 from pipeline.io.reading.placing.open_steps import on_open_steps
 from pipeline.io.reading.placing.records import Records
-from pipeline.io.reading.placing.repeats import SUMMING, are_copies, are_overlaps, without_repeats
+from pipeline.io.reading.placing.repeats import are_copies, are_overlaps, summing_advice, without_repeats
 from pipeline.io.reading.placing.zones import in_time
 from pipeline.io.reading.wanted import inherited_frequency
 
@@ -57,7 +57,8 @@ def on_dated_steps(
         if np.count_nonzero(records.gaps()) < _LEAST_EVENTS:
             raise
         raise UserError(
-            f"The times of {records.sheet.label} are not evenly spaced, as in a log of events. {SUMMING}. "
+            f"The times of {records.sheet.label} are not evenly spaced, as in a log of events. "
+            f"{summing_advice(records)}. "
             "For readings, --frequency alone gives the mean of each step, and --time none takes the rows as "
             "consecutive steps. If only the steps with a value of zero were left out, give --absent zero."
         ) from None
@@ -147,7 +148,7 @@ def _notice_equal_lines(records: Records, rhythm: Rhythm, warnings: list[str]) -
     found = f"{repeats:,} of {len(records):,} rows repeat a time, such as {records.place(second)}"
     if rhythm.sizes > 2 and repeats >= _LEAST_EVENTS:
         raise UserError(
-            f"{found}, as in a log of events. {SUMMING}. Otherwise give --id if a column names series, "
+            f"{found}, as in a log of events. {summing_advice(records)}. Otherwise give --id if a column names series, "
             "--time if the time spans more columns, or --repeated last if the rows are copies or corrections."
         )
     warnings.append(f"{found}, and each time was counted once. If each row is a sale, give --resample sum.")

@@ -3,13 +3,23 @@
 import numpy as np
 
 from pipeline.config.source import ReadOptions
+from pipeline.data.logs import Rhythm
+from pipeline.data.opening import DAY
 from pipeline.errors import UserError
 from pipeline.io.reading.placing.records import Records
 
-SUMMING = "To add up the rows of each day, give --frequency D --resample sum (or count)"
 _TOLERATED_CONFLICTS = 0.05
 _TOLERATED_REVISIONS = 0.6
 _FEW_VALUES = 10
+
+
+def summing_advice(records: Records) -> str:
+    """How to add the rows up: by day, unless their dates keep a longer step."""
+    times = np.unique(records.ticks)
+    longer = len(times) > 2 and np.diff(times).min() > 6 * DAY
+    if longer and Rhythm.of(np.zeros_like(times), times).steady:
+        return "To add up the rows of each date, give --resample sum (or count)"
+    return "To add up the rows of each day, give --frequency D --resample sum (or count)"
 
 
 def are_copies(records: Records) -> bool:
@@ -58,7 +68,7 @@ def without_repeats(records: Records, options: ReadOptions, notes: list[str]) ->
         raise UserError(
             f"{differs.sum():,} of {len(starts):,} times have several rows that differ in value, such as "
             f"{pair}. Give {column}, --time if the time spans more columns, "
-            f"or --repeated last, first, mean or sum. {SUMMING}."
+            f"or --repeated last, first, mean or sum. {summing_advice(records)}."
         )
     how = options.repeated or "last"
     notes.append(

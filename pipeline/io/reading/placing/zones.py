@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import in_zone
+from pipeline.data.clock import in_zone, nominal_length, offset_of
+from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.stamps import INSTANT, Stamps
 from pipeline.io.reading.placing.records import Records
@@ -22,6 +23,7 @@ _COMMON_ZONES = (
     *("America/Sao_Paulo", "America/Santiago", "Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"),
     *("Asia/Jerusalem", "Africa/Cairo", "Europe/Moscow", "Europe/Istanbul"),
 )
+_STEADY_ZONES = ("Asia/Tokyo", "Asia/Shanghai", "Asia/Bangkok", "Asia/Kolkata", "Asia/Karachi", "Asia/Dubai")
 
 
 def as_times(ticks: np.ndarray, zone: tzinfo | None = None) -> pd.DatetimeIndex:
@@ -66,6 +68,30 @@ def in_time(
     if daily:
         return replace(records, ticks=in_zone(as_times(records.ticks), zone).asi8), zone
     return _localised(records, zone, options.adds_rows, notes), zone
+
+
+def ask_for_zone(table: Table) -> str | None:
+    """A warning if days or longer steps have a zone and do not start at its midnight.
+
+    A database gives Tokyo's midnights as 15:00 of the day before, which moves every weekday and holiday.
+    """
+    if table.times is None or table.times.tz is None or nominal_length(offset_of(str(table.frequency))) < DAY:
+        return None
+    times = table.times[:1000]
+
+    def at_midnight(zone: tzinfo | str) -> float:
+        return float((times.tz_convert(zone).tz_localize(None).asi8 % DAY == 0).mean())
+
+    if at_midnight(times.tz) > 0.9:
+        return None
+    likely = max((*_STEADY_ZONES, "UTC", *_COMMON_ZONES), key=at_midnight)
+    example = (
+        f" They are midnights under --timezone {likely!r}, for one." if at_midnight(likely) > 0.3 else ""
+    )
+    return (
+        f"The rows are a day or more apart, and lie at {times[0]:%H:%M} in {times.tz}. If they stand for the dates "
+        f"of another zone, weekdays and holidays may be a day off. Give their zone with --timezone.{example}"
+    )
 
 
 def _zone_with(instants: np.ndarray, wall: np.ndarray) -> ZoneInfo | None:

@@ -1,0 +1,147 @@
+"""A sheet with a series on each row and its periods across the top, turned into one row for each series and time.
+
+Axes: R rows of the sheet, P periods.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.config.source import ReadOptions
+from pipeline.errors import UserError, listing
+from pipeline.io.reading.cells import blanks
+from pipeline.io.reading.orientation.period_columns import Periods, find_periods, without_total_columns
+from pipeline.io.reading.orientation.row_labels import LabelRoles, label_roles, total_rows, with_outer_labels
+from pipeline.io.reading.sheet import Sheet, distinct, flags, joined_columns, unique_names
+from pipeline.io.reading.wanted import Wanted
+
+_MOST_CELLS_TO_ADD = 20_000_000
+
+
+def upright(
+    sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str], warnings: list[str]
+) -> Sheet:
+    """The sheet with its time down the rows. One that had it across comes in long form, with `turned` set."""
+    periods = find_periods(sheet, options, wanted)
+    if periods is None:
+        return sheet
+    periods, names = without_total_columns(sheet, periods, options, wanted, notes, warnings)
+    first, *_, last = filter(None, periods.main)
+    notes.append(f"Each row was read as a series, with its periods in the columns {first!r} to {last!r}.")
+    if periods.dates is None:
+        notes.append("Those names give no dates, so the periods are numbered.")
+    labels = pd.DataFrame({name: _text(sheet[name]) for name in names}, index=range(len(sheet)), dtype=object)
+    kept, headings = _rows_with_series(sheet, periods, labels, options, wanted, notes, warnings)
+    labels, sheet = with_outer_labels(labels, kept, headings), sheet.only(kept)
+    roles = label_roles(sheet.label, labels, periods, options, wanted)
+    used = {*roles.carried, roles.measure, roles.month}
+    if aside := [name for name in labels if name not in used and labels[name].any()]:
+        notes.append(f"Columns that name no period were set aside: {listing(aside, 10)}.")
+    return _long(sheet, periods, labels, roles, options)
+
+
+def _text(column: pa.ChunkedArray) -> np.ndarray:
+    cells, codes = distinct(column)
+    return np.array(cells, object)[codes]
+
+
+def _rows_with_series(
+    sheet: Sheet,
+    periods: Periods,
+    labels: pd.DataFrame,
+    options: ReadOptions,
+    wanted: Wanted,
+    notes: list[str],
+    warnings: list[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Marks for the rows that are series, and for those that may head a group: titles and totals."""
+    names = periods.names()
+    if len(sheet) * len(names) > _MOST_CELLS_TO_ADD:
+        return ~sheet.empty_rows(), np.zeros(len(sheet), bool)
+    numbers, blank = blanks.numbers_and_blanks(sheet, names, options)
+    header_again = (labels == labels.columns).any(axis=1).to_numpy() & (_text(sheet[names[0]]) == names[0])
+    valued = ~np.isnan(numbers).all(axis=1) & ~header_again
+    if not valued.any():
+        raise UserError(f"{sheet.label} has no numbers under its periods.")
+    if (remarks := ~valued & ~sheet.empty_rows()).any():
+        notes.append(
+            f"{remarks.sum():,} row(s) with no values, such as titles or remarks, were skipped, "
+            f"first {sheet.place(int(remarks.argmax()))}."
+        )
+    rows = np.flatnonzero(valued)
+    totals = total_rows(labels.iloc[rows], np.where(blank, 0, numbers)[rows], wanted.keep, notes)
+    gaps = blanks.blanks_inside(numbers, blank)[rows]
+    if any(gaps[parts].any() for parts in totals.values()):
+        blanks.warn_of_totals(sheet, options, warnings)
+    kept, headings = valued.copy(), ~valued
+    kept[rows[list(totals)]] = False
+    headings[rows[[row for row, parts in totals.items() if row < parts.min()]]] = True
+    return kept, headings
+
+
+def _long(
+    sheet: Sheet, periods: Periods, labels: pd.DataFrame, roles: LabelRoles, options: ReadOptions
+) -> Sheet:
+    leaders, blocks = _blocks(sheet, periods, labels, roles)
+    lengths = np.full(len(leaders), len(periods.main))
+    if (
+        periods.dates is None and not roles.measure and options.blank != "zero"
+    ):  # a row ends at its last value
+        lengths[:] = 0
+        for count, name in enumerate(filter(None, periods.main), 1):
+            lengths[flags(pc.is_valid(sheet[name]))] = count
+    picks = [np.flatnonzero(lengths > step) for step in range(len(periods.main))]
+    series, steps = np.concatenate(picks), np.arange(len(picks)).repeat([len(pick) for pick in picks])
+    origins = leaders[series]
+    columns = [_label_cells(sheet, labels, name).take(origins) for name in roles.carried]
+    for rows, names in blocks.values():
+        present = np.array([name is not None for name in names])
+        places = (present.cumsum() - 1)[steps] * len(sheet) + rows[series]
+        cells = joined_columns(sheet, list(filter(None, names)))
+        columns.append(cells.take(pa.array(places, mask=~present[steps] | (rows[series] < 0))))
+    if periods.dates is not None:
+        dates = pa.array(periods.dates).take(steps)
+        if roles.month:
+            months = pa.array(labels[roles.month], pa.string()).take(origins)
+            dates = pc.binary_join_element_wise(months, dates, " ")
+        columns.append(dates)
+    carried = [roles.renamed.get(name, name) for name in roles.carried]
+    *values, time = unique_names([*carried, *blocks, "date"], [])
+    turned = {
+        "time": ["none" if periods.dates is None else time],
+        "id": carried[: len(roles.ids)] or (["file"] if options.id == ["file"] else ["none"]),
+    }
+    cells = pa.table(columns, [*values, time][: len(columns)])
+    return replace(
+        sheet, cells=cells, lines=sheet.lines[origins], parts=sheet.parts[origins], store=None, turned=turned
+    )
+
+
+def _blocks(
+    sheet: Sheet, periods: Periods, labels: pd.DataFrame, roles: LabelRoles
+) -> tuple[np.ndarray, dict[str, tuple[np.ndarray, list[str | None]]]]:
+    """Each series' first row; and for each measure, each series' row (or -1) and each period's column."""
+    if roles.measure is None:
+        rows = np.arange(len(sheet))
+        return rows, {measure: (rows, names) for measure, names in periods.columns.items()}
+    keys = [*roles.ids, *filter(None, [roles.month])]
+    if (twice := labels.duplicated([*keys, roles.measure])).any():
+        raise UserError(f"{sheet.place(int(twice.argmax()))} has the labels of an earlier row. Mend them.")
+    groups = labels.groupby(keys, sort=False).ngroup().to_numpy() if keys else np.zeros(len(sheet), int)
+    leaders, blocks = np.unique(groups, return_index=True)[1], {}
+    for measure in labels[roles.measure].unique():
+        own = np.flatnonzero(labels[roles.measure] == measure)
+        rows = np.full(len(leaders), -1)
+        rows[groups[own]] = own
+        blocks[measure] = rows, periods.main
+    return leaders, blocks
+
+
+def _label_cells(sheet: Sheet, labels: pd.DataFrame, name: str) -> pa.Array | pa.ChunkedArray:
+    """A label column in the source's own type, unless its cells were filled in."""
+    if name in sheet.names and not sheet[name].null_count:
+        return sheet[name]
+    return pa.array([cell or None for cell in labels[name]], pa.string())

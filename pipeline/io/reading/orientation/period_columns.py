@@ -1,0 +1,191 @@
+"""Whether a sheet has its periods across the top, and which of its columns hold them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.config.source import ReadOptions
+from pipeline.errors import UserError, listing
+from pipeline.io.reading import roles
+from pipeline.io.reading.cells import blanks
+from pipeline.io.reading.cells.numbers import any_numbers, holds_words
+from pipeline.io.reading.cells.totals import find_totals
+from pipeline.io.reading.orientation.grains import coarser_than_the_rest
+from pipeline.io.reading.orientation.headings import VALUE, counted_headings, dated_headings, original_of
+from pipeline.io.reading.orientation.time_columns import holds_times
+from pipeline.io.reading.sheet import Sheet, distinct, joined_columns
+from pipeline.io.reading.spellings import TIME_SHAPED, kind_of, names_total, parse_stamp
+from pipeline.io.reading.wanted import Wanted
+
+_SAMPLE_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The columns that hold the values."""
+
+    columns: dict[str, list[str | None]]
+    """For each measure, its column in each of the P periods, if it has one."""
+    dates: list[str] | None
+    """(P,), or None for steps that have only an order."""
+
+    @property
+    def main(self) -> list[str | None]:
+        return next(iter(self.columns.values()))
+
+    def names(self) -> list[str]:
+        return [name for names in self.columns.values() for name in names if name]
+
+
+def find_periods(sheet: Sheet, options: ReadOptions, wanted: Wanted) -> Periods | None:
+    """The periods along the header, or None if the sheet's time runs down its rows."""
+    if options.across is False or not len(sheet) or (options.time and not options.across):
+        return None
+    forced = bool(options.across)
+    if not forced and wanted.like and wanted.like.across and VALUE not in sheet.names:
+        forced = not any(holds_times(sheet, name) for name in sheet.names[:8])
+    if periods := _dated_periods(sheet, options):
+        return periods if forced or _rows_are_series(sheet, periods) else None
+    steps, certain = counted_headings(sheet.names)
+    if forced and not steps:
+        taken = {name.casefold() for name in (*(options.id or sheet.names[:1]), *wanted.names)}
+        free = (name for name in sheet.names if name.casefold() not in taken)
+        steps = [name for name in free if any_numbers(sheet[name]) is not None]
+        if len(steps) < 2:
+            raise UserError(f"{sheet.label} has no run of columns with numbers to read across.")
+    if steps and (forced or _steps_run_across(sheet, steps, certain, options)):
+        return Periods({VALUE: list(steps)}, None)
+    return None
+
+
+def _dated_periods(sheet: Sheet, options: ReadOptions) -> Periods | None:
+    headings = dated_headings(sheet.names, options.time_format)
+    dates = list(dict.fromkeys(heading.period for heading in headings.values()))
+    dates = [date for date, coarser in zip(dates, coarser_than_the_rest(dates), strict=True) if not coarser]
+    measures: dict[str, dict[str, str]] = {}
+    for position, (period, measure) in headings.items():
+        measures.setdefault(measure, {}).setdefault(period, sheet.names[position])
+    columns = {measure: [names.get(date) for date in dates] for measure, names in measures.items()}
+    columns = {
+        measure: names
+        for measure, names in columns.items()
+        if any(names) and not holds_words(joined_columns(sheet.head(20), list(filter(None, names))[:40]))
+    }
+    if len(columns) > 1 and all(sum(map(bool, names)) == 1 for names in zip(*columns.values(), strict=True)):
+        columns = {VALUE: [next(filter(None, names)) for names in zip(*columns.values(), strict=True)]}
+    return Periods(columns, dates) if columns else None
+
+
+def _rows_are_series(sheet: Sheet, periods: Periods) -> bool:
+    """Whether dates along the header are the time. They are unless the rows have times too."""
+    values = set(periods.names())
+    others = [name for name in sheet.names if name not in values]
+    timed = [name for name in others[:8] if holds_times(sheet, name)]
+    bare = all(date.isdecimal() for date in periods.dates or ())
+    if timed and (timed[0] == sheet.names[0] or roles.names_time(timed[0])):
+        if bare:
+            return False
+        raise UserError(
+            f"{sheet.label} has dates along its header and down column {timed[0]!r}. Give --across if each row "
+            f"is a series, or --time {timed[0]!r} if each column is."
+        )
+    if not bare or len(sheet) == 1:
+        return True
+    led_by_labels = sheet.names[0] in others and not roles.names_step(sheet.names[0])
+    return led_by_labels or any(holds_words(sheet[name]) for name in others)
+
+
+def _steps_run_across(sheet: Sheet, steps: list[str], certain: bool, options: ReadOptions) -> bool:
+    """Numbered columns are more often sensors. They are steps if the rows have names and the shape suits."""
+    first, counted = sheet.names[0], set(steps)
+    others = [name for name in sheet.names if name not in counted]
+    labels = distinct(sheet[first])[0]
+    if any(map(roles.mentions_time, others)) or any(holds_times(sheet, name) for name in others[:8]):
+        return False
+    if all(kind_of(label) == "time" or TIME_SHAPED.search(label) for label in labels[:5]):
+        return False
+    if certain:
+        return any(holds_words(sheet[name]) or roles.names_id(name) for name in others[:8])
+    ragged = sheet[steps[-1]].null_count > sheet[steps[0]].null_count
+    shaped = ragged or len(steps) > len(sheet) or options.kind == "independent"
+    return len(labels) == len(sheet) and (holds_words(sheet[first]) or roles.names_id(first)) and shaped
+
+
+def without_total_columns(
+    sheet: Sheet,
+    periods: Periods,
+    options: ReadOptions,
+    wanted: Wanted,
+    notes: list[str],
+    warnings: list[str],
+) -> tuple[Periods, list[str]]:
+    """The periods without any that add up others, and the columns that may label the rows."""
+    values, asked = set(periods.names()), {name.casefold() for name in (*(options.id or ()), *wanted.names)}
+    places = [position for position, name in enumerate(sheet.names) if name in values]
+    before, after = sheet.names[: places[0]], sheet.names[places[-1] + 1 :]
+    among = [name for name in sheet.names[places[0] : places[-1]] if name not in values]
+    if len(among) >= len(places) - 1 and after and roles.is_unnamed(after[0]):  # the last period's flags
+        among, after = [*among, after[0]], after[1:]
+    filled = [name for name in (*before, *among, *after) if sheet[name].null_count < len(sheet)]
+    numeric = {name for name in filled if name.casefold() not in asked and not holds_words(sheet[name])}
+    numeric -= {name for name in before if not names_total(name)}  # codes and prices
+    totals = _total_columns(sheet, periods, numeric, options, warnings)
+    if totals:
+        notes.append(f"Columns that add up several periods were set aside: {listing(totals)}.")
+    if periods.dates is None:
+        periods = Periods({VALUE: [name for name in periods.main if name not in totals]}, None)
+    else:
+        _refuse_lost_periods(
+            sheet, periods, [name for name in filled if name in numeric and name not in totals]
+        )
+    labels = [
+        name for name in filled if name not in totals and (name not in among or name.casefold() in asked)
+    ]
+    if beside := [name for name in filled if name not in totals and name not in labels]:
+        notes.append(f"{len(beside):,} column(s) among the periods, such as flags, were set aside.")
+    return periods, labels
+
+
+def _total_columns(
+    sheet: Sheet, periods: Periods, others: set[str], options: ReadOptions, warnings: list[str]
+) -> list[str]:
+    """Those of the `others`, or of undated periods, that add up a run of periods or are named as a longer period."""
+    if not others and (periods.dates is not None or len(periods.main) > _SAMPLE_ROWS):
+        return []
+    chosen = others | set(periods.main)
+    names = [name for name in sheet.names if name in chosen]
+    numbers, blank = blanks.numbers_and_blanks(sheet.head(_SAMPLE_ROWS), names, options)
+    doubtful = np.array([name in others or periods.dates is None for name in names])
+    named = np.array([name in others or names_total(name) for name in names])
+    found = find_totals(np.where(blank, 0, numbers).T, named, doubtful)
+    if any(blanks.blanks_inside(numbers[:, run], blank[:, run]).any() for run in found.values()):
+        blanks.warn_of_totals(sheet, options, warnings)
+    dated = {sheet.names[position] for position in dated_headings(sheet.names, options.time_format)}
+    return [name for i, name in enumerate(names) if i in found or (name in others and name in dated)]
+
+
+def _refuse_lost_periods(sheet: Sheet, periods: Periods, numeric: list[str]) -> None:
+    """A column of numbers must not be set aside if it repeats a period, or stands where one is missing."""
+    dates = dict(zip(periods.main, map(_day_of, periods.dates or ()), strict=True))
+    days = np.array([dates.get(name, np.nan) for name in sheet.names])
+    step = np.median(np.abs(np.diff(days[~np.isnan(days)])))
+    for name in numeric:
+        if original_of(name) in dates:
+            raise UserError(
+                f"{sheet.label} has the period {original_of(name)!r} twice. Mend one of the names, or write what "
+                "each block of columns measures in the row above the periods."
+            )
+        position = sheet.names.index(name)
+        if 0 < position < len(days) - 1 and abs(days[position + 1] - days[position - 1]) > 1.6 * step:
+            raise UserError(
+                f"{sheet.label}: column {name!r} stands where a period is missing, and its name is no period. "
+                "Mend the name."
+            )
+
+
+def _day_of(period: str) -> float:
+    """Roughly, as days since the year 1."""
+    if period.isdecimal() and len(period) <= 6:
+        return 365.25 * (int(period[:4]) + int(period[4:] or 0) / 12)
+    day = next(iter(parse_stamp(period).dates.values()), None)
+    return day.toordinal() if day else 0

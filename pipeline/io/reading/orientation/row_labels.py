@@ -1,0 +1,149 @@
+"""In a sheet with periods across the top: which rows are totals, and which columns name the others."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from pipeline.config.source import ReadOptions
+from pipeline.errors import UserError, listing
+from pipeline.io.reading import roles
+from pipeline.io.reading.cells.totals import adds_up, find_totals
+from pipeline.io.reading.orientation.headings import names_a_month
+from pipeline.io.reading.orientation.period_columns import Periods
+from pipeline.io.reading.sheet import resolve_names
+from pipeline.io.reading.spellings import kind_of, names_total
+from pipeline.io.reading.wanted import Wanted
+
+SECTION = "section"
+
+
+def total_rows(
+    labels: pd.DataFrame, numbers: np.ndarray, targets: Collection[str], notes: list[str]
+) -> dict[int, np.ndarray]:
+    """The rows that add up other rows, each with those rows, but for any that is one of the `targets`.
+
+    `labels` is text, and `numbers` has 0 for a blank.
+    """
+    said = labels.map(names_total).to_numpy(bool)
+    named = said.any(axis=1) | (labels == "").all(axis=1).to_numpy()
+    totals = find_totals(numbers, named)
+    parts = ~named & ~np.isin(np.arange(len(labels)), list(totals))
+    cells, unproven = labels.to_numpy(), []
+    for row in (int(row) for row in np.flatnonzero(named)[:200] if row not in totals):
+        shared = ~said[row] & (cells[row] != "")  # `Total, Units` adds up the rows of units
+        alike = np.flatnonzero(parts & (cells[:, shared] == cells[row, shared]).all(axis=1))
+        if found := [rows for rows in (alike, np.flatnonzero(parts)) if adds_up(numbers[row], numbers[rows])]:
+            totals[row] = found[0]
+        elif said[row].any():
+            unproven.append(row)
+    totals = {row: parts for row, parts in totals.items() if not set(cells[row]) & set(targets)}
+    if totals:
+        notes.append(f"Rows that add up other rows were set aside: {_spelled(cells[sorted(totals)])}.")
+    if unproven:
+        notes.append(f"Rows that are called totals but do not add up were kept: {_spelled(cells[unproven])}.")
+    return totals
+
+
+def _spelled(rows: np.ndarray) -> str:
+    return listing(repr(" ".join(filter(None, row))) for row in rows)
+
+
+def with_outer_labels(labels: pd.DataFrame, kept: np.ndarray, headings: np.ndarray) -> pd.DataFrame:
+    """The labels of the kept rows, with what a pivot table writes only once for a group of rows.
+
+    That is an outer column's label, or the label of a row of `headings` above the group.
+    """
+    labels = labels.copy()
+    for name in labels.columns[:-1]:
+        cells = labels[name].where(labels[name] != "").ffill()
+        if (
+            cells[kept].notna().all()
+            and (labels[name][kept] == "").mean() >= 1 / 3
+            and _is_outer(labels, name, kept)
+        ):
+            labels[name] = cells
+    if len(labels.columns) and labels[kept].duplicated().any() and SECTION not in labels:
+        titles = labels.iloc[:, 0]
+        sections = titles.where(headings & (titles != "")).ffill()
+        if sections[kept].notna().all():
+            labels.insert(0, SECTION, sections)
+    return labels[kept].reset_index(drop=True)
+
+
+def _is_outer(labels: pd.DataFrame, name: str, kept: np.ndarray) -> bool:
+    """An outer label is followed by a column that every row fills."""
+    inner = labels.iloc[:, labels.columns.get_loc(name) + 1 :]
+    return bool((inner[kept] != "").all().any())
+
+
+@dataclass(frozen=True)
+class LabelRoles:
+    """What the columns of labels say about a row."""
+
+    ids: list[str]
+    carried: list[str]
+    """The ids, and then the columns that the caller asked for, such as a static one."""
+    measure: str | None
+    """The column that says what a row measures, such as units or price, if those have different roles."""
+    month: str | None
+    """The column of months, where the header has only years."""
+    renamed: dict[str, str] = field(default_factory=dict)
+
+
+def label_roles(
+    source: str, labels: pd.DataFrame, periods: Periods, options: ReadOptions, wanted: Wanted
+) -> LabelRoles:
+    years = all(len(date) == 4 for date in periods.dates or [""])
+    month = next((name for name in labels if years and labels[name].map(names_a_month).all()), None)
+    measure = _measure_column(labels, wanted) if len(periods.columns) == 1 else None
+    within = [name for name in (month, measure) if name]
+    earlier = wanted.like.id if wanted.like else None
+    given = options.id or (earlier if earlier and set(earlier) <= set(labels) else None)
+    # `unique_id` is what a forecast calls the rows' names, so it may be given for them.
+    generic = given == ["unique_id"] and "unique_id" not in labels
+    if given and given[0].lower() in ("none", "file") and given[0] not in labels:
+        ids = []
+    elif given and not generic:
+        ids = [name for name in resolve_names(given, list(labels), source, "--id") if name not in within]
+    else:
+        rows = labels[(labels[within] == labels[within].iloc[0]).all(axis=1)].drop(columns=within)
+        ids = _naming_columns(rows) if len(rows) > 1 or not within else []
+        if not ids and len(rows) > 1:
+            raise UserError(
+                f"{source} has periods along its header, and no column that names its rows. Add one."
+            )
+    carried = list(dict.fromkeys([*ids, *(name for name in wanted.names if name in labels)]))
+    return LabelRoles(
+        ids, carried, measure, month, {ids[0]: "unique_id"} if generic and len(ids) == 1 else {}
+    )
+
+
+def _measure_column(labels: pd.DataFrame, wanted: Wanted) -> str | None:
+    """The column whose labels include an input, or a target that each of several series has."""
+    inputs, targets = set(wanted.inputs) - set(labels), set(wanted.keep) - set(labels)
+    for name in labels:
+        if labels[name].isin(inputs).any() or (
+            labels[name].isin(targets).any() and labels[name].duplicated().any()
+        ):
+            return name
+    return None
+
+
+def _naming_columns(labels: pd.DataFrame) -> list[str]:
+    """The fewest columns that set the rows apart: words before codes, and the leftmost first."""
+    full = [name for name in labels.columns if (labels[name] != "").mean() > 0.5]
+    kinds = {name: set(map(kind_of, labels[name][:200])) for name in full}
+    words = [
+        name for name in full if "text" in kinds[name] or (name == labels.columns[0] and roles.names_id(name))
+    ]
+    codes = [name for name in full if name not in words and labels[name].str.fullmatch(r"\d*").all()]
+    for names in (words[:8], (words + codes)[:8]):
+        for size in (1, 2, 3, 4):
+            for group in map(list, combinations(names, size)):
+                if not labels.duplicated(group).any() and (labels[group] != "").all(axis=None):
+                    return [name for name in labels.columns if name in group]
+    varied = [name for name in words if labels[name].nunique() > 1]
+    return varied or words[:1] or codes[:1]

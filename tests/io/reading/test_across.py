@@ -1,0 +1,170 @@
+"""Sheets with a series on each row and the periods across the top."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pipeline.config.source import ReadOptions, Source
+from pipeline.errors import UserError
+from pipeline.io.reading import read_frame, read_options_of, read_source
+from tests.io.reading.sheets import (
+    across,
+    as_csv,
+    as_workbook,
+    panel,
+    total_of,
+    with_codes,
+    with_flags,
+    with_subtotal_columns,
+    with_total_column,
+)
+
+SALES = panel(6, 30)
+ROWS = across(SALES)
+HEAD, BODY = ROWS[0], ROWS[1:]
+NORTH, SOUTH, WEST = BODY[:3], BODY[3:5], BODY[5:]
+YEARS = [year if month == 1 else "" for year, month in zip(SALES.index.year, SALES.index.month, strict=True)]
+
+
+def grouped(name, rows):
+    return [["" if i else name, *row] for i, row in enumerate(rows)] + [
+        [f"{name} Total", *total_of(rows, "")]
+    ]
+
+
+LAYOUTS = {
+    "totals": [*with_total_column([*ROWS, total_of(BODY)])],
+    "totals by other names": with_total_column([HEAD, total_of(BODY, "Company"), *BODY], "Since launch"),
+    "codes": with_codes(ROWS),
+    "flags and a legend": [["Unit", "Number"], [], *with_flags(ROWS), [], ["e", "estimated"]],
+    "subtotals by year": with_subtotal_columns(ROWS, SALES),
+    "subtotals named as years": with_subtotal_columns(ROWS, SALES, "{}"),
+    "subtotals named as fiscal years": with_total_column(with_subtotal_columns(ROWS, SALES, "FY{}")),
+    "groups below their sums": [
+        HEAD,
+        *(
+            row
+            for name, rows in (("North", NORTH), ("South", SOUTH), ("West", WEST))
+            for row in (total_of(rows, name), *rows)
+        ),
+        total_of(BODY, "Grand Total"),
+    ],
+    "a pivot table": [
+        ["Region", *HEAD],
+        *grouped("North", NORTH),
+        *grouped("South", SOUTH),
+        *grouped("West", WEST),
+        ["Grand Total", *total_of(BODY, "")],
+    ],
+    "sections": [
+        ["Plan"],
+        [],
+        HEAD,
+        ["Food"],
+        *NORTH,
+        [],
+        ["Drink"],
+        *SOUTH,
+        *WEST,
+        [],
+        ["Source: our tills"],
+    ],
+    "an average": [*ROWS, ["Average", *SALES.mean(axis=1).round(1)]],
+    "months under years": [["", *YEARS], *across(SALES, "%b")],
+    "newest first": across(SALES[::-1]),
+    "a spreadsheet's day numbers": [["Product", *(SALES.index - pd.Timestamp("1899-12-30")).days], *BODY],
+    **{
+        pattern: across(SALES, pattern)
+        for pattern in ("%Y%m", "%b-%y", "%b %y", "%Y-%m-%d", "%m/%Y", "%YM%m")
+    },
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_layout_gives_the_panel(layout, read, holds):
+    table = read(as_csv(LAYOUTS[layout]))
+    holds(table, SALES)
+    assert not table.warnings
+    assert read(**table.detected).fingerprint() == table.fingerprint()
+    holds(read(as_workbook(plan=LAYOUTS[layout])), SALES)
+
+
+def test_totals_are_set_aside_with_notes(read):
+    notes = " ".join(read(as_csv(LAYOUTS["totals by other names"])).notes)
+    assert "add up several periods were set aside: Since launch" in notes
+    assert "add up other rows were set aside: 'Company'" in notes
+
+
+def test_a_product_called_total_and_products_in_proportion_stay(read, holds):
+    sales = SALES.set_axis(["Total Care", *SALES.columns[1:]], axis=1)
+    holds(read(as_csv(across(sales))), sales)
+    holds(read(as_csv([*across(sales), total_of(BODY)])), sales)
+    sizes = pd.DataFrame({f"size {size}": size * SALES["item 1"] for size in (1, 2, 3)})
+    holds(read(as_csv(across(sizes))), sizes)
+
+
+def test_a_frame_with_dates_for_columns_is_read_as_its_file_is(holds):
+    frame = SALES.T.assign(Total=SALES.sum()).rename_axis("Product").reset_index()
+    table = read_frame(frame, ReadOptions())
+    holds(table, SALES)
+    long = SALES.rename_axis("ds").melt(ignore_index=False, var_name="Product", value_name="y").reset_index()
+    holds(read_frame(long, ReadOptions(), like=read_options_of(table)), SALES)
+
+
+def test_products_that_repeat_under_sections_are_named_by_both(read):
+    again = [[first[0], *second[1:]] for first, second in zip(BODY[:3], BODY[3:], strict=True)]
+    table = read(as_csv([HEAD, ["North"], *NORTH, ["South"], *again]))
+    assert table.series(table.names.index("South/item 2")).tolist() == SALES["item 5"].tolist()
+
+
+def test_measures_under_each_period_become_columns(read):
+    top = ["", *(cell for period in HEAD[1:] for cell in (period, ""))]
+    body = [[row[0], *(cell for units in row[1:] for cell in (units, units / 8))] for row in BODY]
+    table = read(as_csv([top, ["Product", *["units", "price"] * 30], *body]))
+    assert table.names[:2] == ["item 1/units", "item 1/price"]
+    assert table.series(3).tolist() == (SALES["item 2"] / 8).tolist()
+
+
+def test_rows_that_are_inputs_become_columns_and_a_label_can_be_static(tmp_path):
+    rows = [["Product", "Brand", "Figure", *HEAD[1:]]]
+    for name, *units in BODY:
+        rows += [[name, "ours", "units", *units], [name, "ours", "price", *np.divide(units, 8)]]
+    (tmp_path / "plan.csv").write_text(as_csv(rows))
+    table = read_source(Source(path="plan.csv"), tmp_path, tmp_path, ["price", "Brand"])
+    assert (table.id_columns, table.categories) == (["Product"], {"Brand": ["ours"]})
+    assert table.series(table.names.index("item 6/price")).tolist() == (SALES["item 6"] / 8).tolist()
+
+
+def test_months_down_and_years_across_are_one_series(read):
+    sales = panel(1, 48)["item 1"]
+    rows = sales.groupby([sales.index.month, sales.index.year]).sum().unstack()
+    table = read(rows.set_axis(sales.index[:12].strftime("%B")).rename_axis("Month").to_csv())
+    assert (list(table.times), table.values[:, 0].tolist()) == (list(sales.index), sales.tolist())
+
+
+@pytest.mark.parametrize("pattern", ["%b", "Week %m", "mois %m de %Y"])
+def test_periods_with_no_dates_are_steps_and_never_variables(pattern, read, holds):
+    holds(read(as_csv(with_total_column(across(SALES[:12], pattern)))), SALES[:12].reset_index(drop=True))
+
+
+def test_across_forces_the_reading_of_any_names(read, holds):
+    rows = with_total_column([["Product", *"abcdefgh"], *across(SALES[:8])[1:]], "z")
+    holds(read(as_csv(rows), across=True), SALES[:8].reset_index(drop=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("Fbe 2022", "where a period is missing"), ("Jan 2022", "twice")]
+)
+def test_a_mistyped_period_is_named(name, message, read):
+    with pytest.raises(UserError, match=message):
+        read(as_csv([[name if cell == "Feb 2022" else cell for cell in HEAD], *BODY]))
+
+
+def test_a_word_among_the_values_is_named_with_its_line(read):
+    with pytest.raises(UserError, match="line 3: 'soon'"):
+        read(as_csv([HEAD, BODY[0], [*BODY[1][:-1], "soon"], *BODY[2:]]))
+
+
+def test_values_that_look_like_years_are_no_header(read):
+    table = read("a,b,c\n2001,2002,2003\n" + "1990,2010,1970\n" * 9)
+    assert (table.names, table.values[0].tolist()) == (["a", "b", "c"], [2001, 2002, 2003])

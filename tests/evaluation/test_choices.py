@@ -77,4 +77,7 @@ def test_bands_keep_their_level_when_the_errors_grow_after_the_fit(later_noise):
     actual = frame.unstack()[pd.MultiIndex.from_frame(forecast[["unique_id", "ds"]])].to_numpy()
     for level in (80, 95):
         inside = (forecast[f"lo_{level}"] <= actual) & (actual <= forecast[f"hi_{level}"])
-        assert inside.mean() == pytest.approx(level / 100 + 0.01, abs=0.045)  # they err on the wide side
+        # The bounds lie above the level because calibration widens bands on purpose: its margin of 5% alone
+        # makes an 80% band hold 82% of normal errors, and with little evidence it leans to a margin of 25%.
+        # A band that ignored the larger errors would hold about 35%.
+        assert level / 100 - 0.035 <= inside.mean() <= level / 100 + 0.055

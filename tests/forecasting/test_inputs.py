@@ -108,9 +108,9 @@ def test_with_no_inputs_a_papers_network_stands_alone(architecture, split):
 
 
 def test_a_static_column_tells_a_new_series_how_it_answers_a_promotion():
-    frame = shops(200, **{f"s{i:02d}": 100 for i in range(16)})
-    frame["kind"] = np.where(frame["unique_id"] < "s08", "outlet", "kiosk")
-    # Rare enough that the other series have had first promotions to learn from.
+    frame = shops(200, **{f"s{i:02d}": 100 for i in range(64)})
+    frame["kind"] = np.where(frame["unique_id"].str[1:].astype(int) % 2 == 0, "outlet", "kiosk")
+    # The model learns this from the other series' first promotions, so it needs many series and rare promotions.
     frame["deal"] = (np.random.default_rng(0).random(len(frame) // 4) < 0.04).repeat(4).astype(int)
     new, later = frame["unique_id"].isin(["s00", "s15"]), frame["ds"] >= days(7)[0]
     frame.loc[new, "deal"] = later[new].astype(int)
@@ -119,7 +119,7 @@ def test_a_static_column_tells_a_new_series_how_it_answers_a_promotion():
     forecast = forecaster.fit(frame[~new & ~later]).predict(frame.assign(y=frame["y"].mask(later))[new])
     lift = (forecast["forecast"] / 100 / week(forecast["ds"])).groupby(forecast["unique_id"]).mean()
     # The truth is 2 and 1. With no promotion in its own window, a series is drawn towards the mean of both kinds.
-    assert 0.9 < lift["s15"] < 1.4 < lift["s00"] < 2.2 and lift["s00"] > lift["s15"] + 0.15
+    assert max(1.4, lift["s15"] + 0.3) < lift["s00"] < 2.2 and lift["s15"] == pytest.approx(1, abs=0.3)
 
 
 def test_a_product_that_left_the_shelf_and_the_plan_gets_a_note_and_stops_no_other():

@@ -21,6 +21,7 @@ from pipeline.registry import remote
 from pipeline.report import results
 from pipeline.runner.graph import Stage
 from pipeline.runner.run import Request, Run
+from pipeline.serving.alerts import FAILURES
 from pipeline.tracking.mirror import mirror_for
 
 
@@ -34,6 +35,7 @@ def retrain(
     scheduler: str | None = None,
     notify: str | None = None,
     project: str = ".",
+    accept_data: bool = False,
 ) -> dict[str, Any]:
     """Read new rows, train what they make stale, apply the gate and forecast.
 
@@ -46,8 +48,9 @@ def retrain(
         scheduler: The address of a Dask scheduler to train on.
         notify: A notification block for alerts and failures, as type/name.
         project: The project's folder.
+        accept_data: Take rows that the nightly check has refused or set aside.
     """
-    request = Request(datasets or (), jobs, force=["train"] * force, promote=promote, require_sources=True)
+    request = Request(datasets or (), jobs, force=["train"] * force, promote=promote, accept_data=accept_data)
     return _night(project, request, push, notify, scheduler)
 
 
@@ -58,6 +61,7 @@ def forecast(
     notify: str | None = None,
     project: str = ".",
     future: str | None = None,
+    accept_data: bool = False,
 ) -> dict[str, Any]:
     """Read new rows, and forecast past them with the production models. Nothing is trained.
 
@@ -67,10 +71,11 @@ def forecast(
         notify: A notification block for alerts and failures, as type/name.
         project: The project's folder.
         future: A file of other known values, for one dataset. That forecast goes to out/scenarios/.
+        accept_data: Take rows that the nightly check has refused or set aside.
     """
     # Forced, because DVC cannot see that an alias has moved.
     only = ["ingest", "validate", "forecast", "report"]
-    request = Request(datasets or (), force=["forecast"], only=only, require_sources=True)
+    request = Request(datasets or (), force=["forecast"], only=only, accept_data=accept_data)
     return _night(project, request, push, notify, future=future)
 
 
@@ -129,14 +134,16 @@ def _attempt(faults: dict[str, Exception], name: str, step: Callable[..., Any], 
 def _review(run: Run, dataset: str, incidents: list[Alert]) -> list[results.Row]:
     """Publish a dataset's results, and give its own alerts."""
     publish_results(run, dataset)
-    alerts = results.alerts(run.project, dataset)
+    # The failures come from the run itself, which knows of them even when the disk is full.
+    alerts = [alert for alert in results.alerts(run.project, dataset) if alert["kind"] not in FAILURES]
     failures = [
         {"kind": "failure", "text": f"{name}: {outcome.message}" if "train@" in name else outcome.message}
         for name, outcome in run.failures(dataset).items()
     ]
-    publish_alerts(dataset, alerts + incidents + failures)
+    publish_alerts(dataset, failures + alerts + incidents)
     # The forecast stage has told W&B of the others.
-    if untold := [alert for alert in alerts if alert["kind"] in ("stale", "hold")] + incidents + failures:
+    kinds = ("set aside", "changed", "plan", "damaged", "stale", "hold")
+    if untold := [alert for alert in alerts if alert["kind"] in kinds] + incidents + failures:
         with mirror_for(run.project, dataset, "monitor", "alerts") as mirror:
             mirror.monitoring([], untold)
     return alerts

@@ -40,6 +40,22 @@ def count(how_many: int, noun: str) -> str:
     return f"{how_many:,} {noun.removesuffix('s') if how_many == 1 and not noun.endswith('series') else noun}"
 
 
+def unit_of(step_seconds: float) -> str:
+    """What steps of this length are called, in the plural."""
+    days = {
+        "minutes": 1 / 1440,
+        "hours": 1 / 24,
+        "days": 1,
+        "weeks": 7,
+        "months": 30,
+        "quarters": 91,
+        "years": 365,
+    }
+    return next(
+        (unit for unit, length in days.items() if 0.9 < step_seconds / 86_400 / length < 1.1), "steps"
+    )
+
+
 def shortened(text: str, most: int = 400) -> str:
     """A note that may name thousands of series, cut for a person to read."""
     return text if len(text) <= most else f"{text[:most].rpartition(', ')[0] or text[:most]} and more."

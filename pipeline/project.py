@@ -82,8 +82,21 @@ class Project:
 
     @property
     def faults(self) -> Path:
-        """Why datasets stopped in the latest run. `plan` empties it, and a stage that fails again refills it."""
+        """Why datasets stopped in the latest run. `plan` clears it, and a stage that fails again refills it."""
         return self.scratch / "faults"
+
+    @property
+    def run_lock(self) -> Path:
+        return self.scratch / "run.lock"
+
+    @property
+    def unfinished_run(self) -> Path:
+        """A run's mark, which it removes as it ends. It holds the reason, if the run could not start."""
+        return self.scratch / "unfinished.txt"
+
+    def run_start(self, dataset: str) -> Path:
+        """The state of the dataset's registry when its latest run began."""
+        return self.scratch / "starts" / f"{dataset}.json"
 
     def fault(self, dataset: str) -> Path:
         """For one model's training, `dataset` is `DATASET.MODEL`."""
@@ -156,4 +169,5 @@ class Project:
         tables = (self.ingested, self.validated, self.validation_result, self.prepared)
         results = (self.models, self.evaluation, self.metrics, self.plots, self.decisions, self.forecasts)
         paths = [path(dataset) for path in (*tables, *results, self.monitoring)]
-        return [*paths, self.data_docs(dataset).parent, self.checkpoints / dataset, self.plan / dataset]
+        notes = [self.data_docs(dataset).parent, self.run_start(dataset)]
+        return [*paths, *notes, self.checkpoints / dataset, self.plan / dataset]

@@ -58,7 +58,7 @@ def add_dataset(
             _check_roles(project, table, dataset)
             written |= {"source": source | table.detected, **_fitted_lengths(table, dataset, settings, name)}
             content["datasets"][name] = styled(written)
-            notes = _notes(table, [key for key in table.detected if key not in source])
+            notes = _notes(table, dataset.inputs, [key for key in table.detected if key not in source])
     lookback = written.get("lookback", dataset.lookback)
     return name, [*notes, f"Horizons {', '.join(map(str, written['horizons']))}; lookback {lookback}."]
 
@@ -103,10 +103,10 @@ def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:
         read_source(dataset.future, project.root, project.cache, dataset.known, like=like, words=words)
 
 
-def _notes(table: Table, stored: list[str]) -> list[str]:
+def _notes(table: Table, inputs: list[str], stored: list[str]) -> list[str]:
     clock = f"one every {table.frequency}" if table.frequency else "with no time column"
     return [
-        f"Read {size_in_words(table)}, {clock}.",
+        f"Read {size_in_words(table, inputs)}, {clock}.",
         *table.notes,
         *(f"Warning: {warning}" for warning in table.warnings),
         *([f"Stored as detected, for every later run: {', '.join(stored)}."] if stored else []),

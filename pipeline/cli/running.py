@@ -19,6 +19,9 @@ def run(
         int | None, typer.Option(min=1, help="Stages side by side; by default 2, or one per GPU.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Train again what is up to date.")] = False,
+    accept_data: Annotated[
+        bool, typer.Option("--accept-data", help="Take rows that the nightly check has refused or set aside.")
+    ] = False,
 ) -> None:
     """Bring the pipeline up to date.
 
@@ -26,15 +29,17 @@ def run(
     Examples:
       nightcast run
       nightcast run sales --jobs 4
+      nightcast run sales --accept-data
     """
     from pipeline.cli.watch import exit_on_failure, run_and_watch
     from pipeline.report.terminal import show_summary
     from pipeline.runner.run import Request
 
     project = Project.find()
-    finished = run_and_watch(project, Request(datasets or (), jobs, force=["train"] * force))
-    if succeeded := [name for name in datasets or project.planned_datasets() if not finished.failures(name)]:
-        show_summary(project, succeeded)
+    finished = run_and_watch(
+        project, Request(datasets or (), jobs, force=["train"] * force, accept_data=accept_data)
+    )
+    show_summary(project, datasets or project.planned_datasets())
     exit_on_failure(finished)
 
 

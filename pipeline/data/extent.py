@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.data.calendar import step_of
 from pipeline.data.table import Table
-from pipeline.errors import UserError, count
+from pipeline.errors import UserError, count, unit_of
 
 _LEAST_VALUES = 3
-_LEAST_SHARE = 0.8
 
 
 def named(table: Table, columns: Sequence[str]) -> np.ndarray:
@@ -22,9 +22,21 @@ def named(table: Table, columns: Sequence[str]) -> np.ndarray:
     return np.array([picked(name) for name in table.names], bool)
 
 
-def size_in_words(table: Table) -> str:
-    noun = "variables" if table.kind == "aligned" else "independent series"
-    return f"{count(len(table.values), 'rows')} of {count(len(table.names), noun)}"
+def size_in_words(table: Table, inputs: Sequence[str] = ()) -> str:
+    """Such as "16,005 rows: 120 series, 139 weeks, 5 inputs". Rows that hold only a plan are not counted."""
+    measured = ~named(table, inputs)
+    observed = np.isfinite(table.values) & table.expand(measured)
+    rows = int(observed.any(1).sum())
+    if table.parts:  # in long form, each id has rows of its own
+        by_id: dict[str, int] = {}
+        for name, values in zip(table.names, table.count(observed).tolist(), strict=True):
+            series = table.parts.get(name, (name,))[0]
+            by_id[series] = max(by_id.get(series, 0), values)
+        rows = sum(by_id.values())
+    steps = table.index()[past_rows(table, inputs)].nunique()
+    unit = unit_of(step_of(table.frequency).total_seconds() if table.frequency else 0)
+    sizes = [count(int(measured.sum()), "series"), count(steps, unit)]
+    return f"{count(rows, 'rows')}: {', '.join(sizes + [count(len(inputs), 'inputs')] * bool(inputs))}"
 
 
 def last_observed(table: Table, chosen: np.ndarray) -> Any:
@@ -46,20 +58,3 @@ def require_values(table: Table, targets: np.ndarray, dataset: str) -> None:
             f"{dataset} has no target with {_LEAST_VALUES} observed values; the most is {most}. "
             "Check that its file is whole."
         )
-
-
-def shortfall(table: Table, before: Table, inputs: Sequence[str]) -> str | None:
-    """How the table falls short of an earlier one, if it has lost over a fifth of its rows and ends earlier."""
-    if (table.frequency, table.times is None) != (before.frequency, before.times is None):
-        return None
-    rows, rows_before = (int(past_rows(one, inputs).sum()) for one in (table, before))
-    if rows >= _LEAST_SHARE * rows_before:
-        return None
-    end, end_before = (last_observed(one, ~named(one, inputs)) for one in (table, before))
-    if (
-        end is None
-        or end_before is None
-        or getattr(end, "value", end) >= getattr(end_before, "value", end_before)
-    ):
-        return None
-    return f"it has {rows:,} rows up to {end}, where it had {rows_before:,} up to {end_before}"

@@ -19,12 +19,12 @@ def labelled(forecast: pd.DataFrame, dataset: str, horizon: int) -> pd.DataFrame
     return rows[[*LABELS, *(name for name in forecast.columns if name not in LABELS)]]
 
 
-def deliver(forecasts: Sequence[pd.DataFrame], output: Output, root: Path) -> None:
+def deliver(forecasts: Sequence[pd.DataFrame], output: Output, root: Path, moved_back: bool = False) -> None:
     """Write labelled forecasts. Those that go to one table, or to one file's name, are written as one."""
     if output.table is not None:
         from pipeline.io.forecast_tables import write_table
 
-        write_table(pd.concat(forecasts, ignore_index=True), output, root)
+        write_table(pd.concat(forecasts, ignore_index=True), output, root, moved_back)
         return
     by_address = defaultdict(list)
     for forecast in forecasts:

@@ -24,7 +24,7 @@ _KEY = [*_FORECAST, "unique_id", "ds"]
 _LONGEST_TEXT = 255
 
 
-def write_table(rows: pd.DataFrame, output: Output, root: Path) -> None:
+def write_table(rows: pd.DataFrame, output: Output, root: Path, moved_back: bool = False) -> None:
     """In one transaction: make or widen the table, delete these forecasts' earlier rows, and insert."""
     rows = rows.assign(unique_id=rows["unique_id"].astype(str))
 
@@ -40,6 +40,9 @@ def write_table(rows: pd.DataFrame, output: Output, root: Path) -> None:
         table = sa.table(name, *map(sa.column, stored.columns), schema=schema)
         for forecast in _records(stored[_FORECAST].drop_duplicates()):
             connection.execute(table.delete().filter_by(**forecast))
+            if moved_back:  # or `max(origin)` would go on finding a forecast from rows that were withdrawn
+                later = table.delete().where(table.c.origin > forecast["origin"])
+                connection.execute(later.filter_by(dataset=forecast["dataset"], horizon=forecast["horizon"]))
         try:
             for start in range(0, len(stored), CHUNK_ROWS):
                 limit.check()

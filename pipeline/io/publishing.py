@@ -12,14 +12,19 @@ from pipeline.io.delivery import deliver, local_path
 from pipeline.project import Project
 
 
-def publish(project: Project, dataset: str, forecasts: Sequence[pd.DataFrame]) -> list[NightcastError]:
-    """Try every output with these labelled forecasts, and give the failures."""
+def publish(
+    project: Project, dataset: str, forecasts: Sequence[pd.DataFrame], moved_back: bool = False
+) -> list[NightcastError]:
+    """Try every output with these labelled forecasts, and give the failures.
+
+    If the data has `moved_back`, as when a misdated row is mended, a table loses its forecasts from later origins.
+    """
     faults = []
     for output in _outputs(project, dataset) if forecasts else ():
         try:
             if output.table is None:
                 _require_own_file(project, dataset, output)
-            deliver(forecasts, output, project.root)
+            deliver(forecasts, output, project.root, moved_back)
         except Exception as error:  # whatever a driver raises, the other outputs get their turn
             cause = error if isinstance(error, NightcastError | OSError) else f"{type(error).__name__}."
             kind = UserError if isinstance(error, UserError) else NightcastError

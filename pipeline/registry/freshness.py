@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config.durations import parse_duration
+from pipeline.errors import NightcastError
 from pipeline.files import check_format, read_json
 
 FORMAT = 1
@@ -12,11 +13,13 @@ FILE = "arrival.json"
 
 
 def last_arrival(folder: Path) -> dict[str, Any] | None:
-    """Where the data ended, and when it first did."""
-    if not (folder / FILE).exists():
+    """Where the data ended, and when it first did. A damaged record is none, and the next forecast replaces it."""
+    try:
+        arrival = read_json(folder / FILE)
+        found = arrival["format"]
+    except (FileNotFoundError, NightcastError, KeyError, TypeError):
         return None
-    arrival = read_json(folder / FILE)
-    check_format(arrival["format"], FORMAT, str(folder / FILE))
+    check_format(found, FORMAT, str(folder / FILE))
     return arrival
 
 

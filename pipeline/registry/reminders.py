@@ -1,6 +1,7 @@
-"""The alert that lasts as long as a hold, so that a held model is not forgotten."""
+"""The alerts that last as long as production stands still, so that an ageing model is not forgotten."""
 
 from pathlib import Path
+from typing import Any
 
 from pipeline.registry.store import PRODUCTION, ModelVersions, all_versions
 
@@ -21,3 +22,30 @@ def hold_alerts(registry: Path, dataset: str) -> list[dict[str, str]]:
             )
             alerts.append({"kind": "hold", "text": text})
     return alerts
+
+
+def behind_alerts(
+    store: ModelVersions, decision: dict[str, Any], end: str | int, data_fingerprint: str
+) -> list[dict[str, str]]:
+    """For a night whose `decision` promoted nothing: an alert if production has not learned from the newest rows.
+
+    A hold has its own alert. A model that is not refitted never sees the last rows, so the data must differ too.
+    """
+    index = store.read()
+    champion = index.aliased(PRODUCTION)
+    if champion is None or index.hold or champion["data_fingerprint"] == data_fingerprint:
+        return []
+    seen = champion.get("seen_until") or champion["trained_until"]
+    if seen == end:
+        return []
+    remedies = {
+        "skip": "Set promotion.mode to auto in params.yaml.",
+        "stage": f"Promote the staged version with `nightcast registry promote {store.dataset} --horizon "
+        f"{store.horizon}`, or set promotion.mode to auto.",
+    }
+    seen, end = (str(label).removesuffix("T00:00:00") for label in (seen, end))
+    text = (
+        f"Version {champion['version']} at horizon {store.horizon} has learned from rows up to {seen}, and the data "
+        f"now ends at {end}. {decision['reason']} {remedies.get(decision['action'], '')}"
+    )
+    return [{"kind": "behind", "text": text.strip()}]

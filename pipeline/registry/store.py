@@ -8,12 +8,13 @@ import getpass
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from pipeline import events
 from pipeline.errors import NightcastError, UserError, listing
 from pipeline.files import PARTIAL, check_format, read_json, remove, replacing, write_json
 from pipeline.predictors.manifest import DamagedBundle, read_manifest
@@ -21,6 +22,7 @@ from pipeline.predictors.manifest import DamagedBundle, read_manifest
 FORMAT = 2
 PRODUCTION, STAGING = "production", "staging"
 _LOCK_SECONDS = 600
+_INDEX_COPY = "index.copy.json"
 # The gate adds an event every night, so its events are counted apart and cannot push out what a person did.
 _MOST_GATE_EVENTS, _MOST_MANUAL_EVENTS = 100, 1000
 
@@ -122,6 +124,17 @@ class Index:
         return event
 
 
+def _read_index(file: Path) -> Index:
+    content = read_json(file)
+    try:
+        check_format(content["format"], FORMAT, str(file))
+        if content["format"] == 1:
+            content["history"] = [{"number": n, **event} for n, event in enumerate(content["history"], 1)]
+        return Index(**content | {"format": FORMAT})
+    except (KeyError, TypeError):
+        raise NightcastError(f"{file} is damaged: it is no index. Restore it from a backup.") from None
+
+
 def _user() -> str:
     try:
         return getpass.getuser()
@@ -147,18 +160,31 @@ class ModelVersions:
     def path(self, version: int) -> Path:
         return self.folder / f"v{version}"
 
+    @property
+    def index_copy(self) -> Path:
+        """A second index.json, written just after the first, which serves if that one is damaged or lost."""
+        return self.folder / _INDEX_COPY
+
     def read(self) -> Index:
         file = self.folder / "index.json"
-        if not file.exists():
-            return Index()
-        content = read_json(file)
+        if self.index_copy.exists():
+            try:
+                return _read_index(file)
+            except UserError:  # it is whole, and from a later release
+                raise
+            except (NightcastError, FileNotFoundError):
+                with suppress(NightcastError):
+                    return _read_index(self.index_copy)
+        return _read_index(file) if file.exists() else Index()
+
+    def index_is_damaged(self) -> bool:
         try:
-            check_format(content["format"], FORMAT, str(file))
-            if content["format"] == 1:
-                content["history"] = [{"number": n, **event} for n, event in enumerate(content["history"], 1)]
-            return Index(**content | {"format": FORMAT})
-        except (KeyError, TypeError):
-            raise NightcastError(f"{file} is damaged: it is no index. Restore it from a backup.") from None
+            _read_index(self.folder / "index.json")
+        except FileNotFoundError:
+            return self.index_copy.exists()
+        except NightcastError as error:
+            return not isinstance(error, UserError)
+        return False
 
     @contextmanager
     def changing(self) -> Iterator[Index]:
@@ -169,12 +195,13 @@ class ModelVersions:
         try:
             with FileLock(self.folder / ".lock", timeout=_LOCK_SECONDS):
                 index = self.read()
-                if not (self.folder / "index.json").exists():
+                if not (self.folder / "index.json").exists() and not index.versions:
                     self._start(index)
                 try:
                     yield index
                     index.forget_old_events()
                     write_json(self.folder / "index.json", vars(index))
+                    self._copy(index)
                 finally:
                     self._sweep()
         except Timeout:
@@ -189,6 +216,13 @@ class ModelVersions:
         if any(self.folder.glob("v[0-9]*")):
             raise NightcastError(f"{self.folder} has versions but no index.json. Restore it from a backup.")
         write_json(self.folder / "index.json", vars(index))
+
+    def _copy(self, index: Index) -> None:
+        """The change has taken effect, so a full disk must not fail it, nor leave a copy that would undo it."""
+        try:
+            write_json(self.index_copy, vars(index))
+        except OSError:
+            remove(self.index_copy)
 
     def _sweep(self) -> None:
         """Remove pruned versions, and what a killed process left."""
@@ -269,10 +303,15 @@ class ModelVersions:
             return index.record("release", index.aliases[PRODUCTION], reason)
 
 
+def is_own_folder(folder: Path) -> bool:
+    """Whether this is DATASET/hH as nightcast names it, and not something like a user's copy `h7.bak`."""
+    return bool(re.fullmatch(r"[a-z][a-z0-9_]*/h[1-9][0-9]*", f"{folder.parent.name}/{folder.name}"))
+
+
 def all_versions(registry: Path, dataset: str | None = None) -> list[ModelVersions]:
     """The versions of every dataset and horizon that has an index, in order."""
-    folders = [file.parent for file in registry.glob("*/h*/index.json")]
-    found = sorted((folder.parent.name, int(folder.name[1:])) for folder in folders)
+    folders = {file.parent for name in ("index.json", _INDEX_COPY) for file in registry.glob(f"*/h*/{name}")}
+    found = sorted((folder.parent.name, int(folder.name[1:])) for folder in folders if is_own_folder(folder))
     return [ModelVersions(registry, name, horizon) for name, horizon in found if dataset in (None, name)]
 
 
@@ -293,10 +332,24 @@ def find_versions(registry: Path, dataset: str, horizon: int | None) -> ModelVer
     )
 
 
+def readable_indexes(registry: Path, dataset: str | None = None) -> list[tuple[ModelVersions, Index]]:
+    """One that cannot be read is left out with a warning, unless there is no other."""
+    found, faults = [], []
+    for store in all_versions(registry, dataset):
+        try:
+            found.append((store, store.read()))
+        except NightcastError as fault:
+            faults.append(fault)
+    if faults and not found:
+        raise faults[0]
+    for left_out in faults:
+        events.emit("warning", text=str(left_out))
+    return found
+
+
 def list_versions(registry: Path, dataset: str | None = None) -> list[dict[str, Any]]:
     rows = []
-    for store in all_versions(registry, dataset):
-        index = store.read()
+    for store, index in readable_indexes(registry, dataset):
         for entry in index.versions:
             aliases = sorted(alias for alias, version in index.aliases.items() if version == entry["version"])
             rows.append(
@@ -316,6 +369,6 @@ def list_versions(registry: Path, dataset: str | None = None) -> list[dict[str, 
 def list_history(registry: Path, dataset: str | None = None) -> list[dict[str, Any]]:
     return [
         {"dataset": store.dataset, "horizon": store.horizon, **event}
-        for store in all_versions(registry, dataset)
-        for event in store.read().history
+        for store, index in readable_indexes(registry, dataset)
+        for event in index.history
     ]

@@ -1,13 +1,13 @@
 """Reading what the stages have written. Nothing here is slow to import."""
 
+from contextlib import suppress
 from typing import Any
 
-from pipeline.errors import UserError, suggestion
+from pipeline.errors import NightcastError, UserError, suggestion
 from pipeline.files import read_json
 from pipeline.project import Project
-from pipeline.registry.freshness import stale_alerts
-from pipeline.registry.reminders import hold_alerts
-from pipeline.registry.store import PRODUCTION, ModelVersions
+from pipeline.registry.store import PRODUCTION, Index, ModelVersions
+from pipeline.serving.alerts import alerts_of
 
 Row = dict[str, Any]
 
@@ -44,7 +44,9 @@ def production(project: Project, dataset: str | None = None) -> list[Row]:
         versions = project.forecasts(name) / "versions.json"
         issued = read_json(versions) if versions.exists() else {}
         for horizon in project.planned_settings(name)["horizons"]:
-            index = ModelVersions(project.registry, name, horizon).read()
+            index = Index()
+            with suppress(NightcastError):  # an index that cannot be read is among the alerts
+                index = ModelVersions(project.registry, name, horizon).read()
             entry = index.aliased(PRODUCTION) or {}
             moves = [event for event in index.history if event["action"] in ("promote", "rollback")]
             current = entry and issued.get(f"h{horizon}") == entry["version"]
@@ -65,15 +67,9 @@ def production(project: Project, dataset: str | None = None) -> list[Row]:
 
 
 def alerts(project: Project, dataset: str | None = None) -> list[Row]:
-    """`dataset`, `kind` and `text` of each breach: those of the last forecast, stale data and holds."""
-    rows = []
-    for name in _datasets(project, dataset):
-        file, policy = project.monitoring(name), project.planned_settings(name)["monitoring"]
-        found = read_json(file)["alerts"] if file.exists() else []
-        rows += [
-            {"dataset": name, **alert}
-            for alert in found
-            + stale_alerts(project.registry / name, policy["stale_after"])
-            + hold_alerts(project.registry, name)
-        ]
-    return rows
+    """`dataset`, `kind` and `text` of each alert that stands after the latest run, a dataset's worst first."""
+    return [
+        {"dataset": name, **alert}
+        for name in _datasets(project, dataset)
+        for alert in alerts_of(project, name)
+    ]

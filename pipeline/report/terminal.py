@@ -1,6 +1,7 @@
 """Tables and summaries for the terminal. Users' text is never read as markup."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from itertools import groupby
@@ -16,6 +17,8 @@ from pipeline.errors import printable
 from pipeline.project import Project
 from pipeline.report import results
 from pipeline.report.results import Row
+from pipeline.report.tonight import moment, what_happened
+from pipeline.serving.alerts import FAILURES, is_fault
 
 
 def console(stderr: bool = False) -> Console:
@@ -126,37 +129,32 @@ def show_description(description: dict[str, Any], most: int = 40) -> None:
 
 
 def show_summary(project: Project, datasets: list[str]) -> None:
-    """What a run ends with: the leaderboard, what is in production and why, and where the results are."""
-    show_leaderboard([row for name in datasets for row in results.leaderboard(project, name)])
+    """What a run ends with: the leaderboard, what the run did, what is in production, and the alerts."""
+    current = [name for name in datasets if not project.fault(name).exists()]
+    show_leaderboard([row for name in current for row in results.leaderboard(project, name)])
     for name in datasets:
-        for row in results.production(project, name):
-            serving = f"{row['model']}, version {row['version']}" if row["version"] else "nothing"
-            serving += (
-                f", trained on rows up to {str(row['seen_until']).removesuffix('T00:00:00')}"
-                if row["version"]
-                else ""
-            )
-            say(f"\nIn production for {name} at horizon {row['horizon']}: {serving}", "bold")
-            if latest := row["latest"]:
-                console().print(
-                    Text(printable(f"{_ACTIONS[latest['action']].format(**latest)} {latest['reason']}"))
+        rows = results.production(project, name)
+        for row in rows:
+            subject = f"{name} at horizon {row['horizon']}"
+            sentence = what_happened(project, name, row["horizon"])
+            say(f"\n{subject if len(rows) > 1 else name}: {sentence}", "bold")
+            if row["version"]:
+                say(
+                    f"In production for {subject}: {row['model']}, version {row['version']}, "
+                    f"trained on rows up to {moment(row['seen_until'])}"
                 )
             if row["forecast"]:
                 say(f"Forecast: {relative(project.root / row['forecast'])}")
         for alert in results.alerts(project, name):
-            say(f"Alert for {name}: {alert['text']}", "yellow")
+            # A failure's remedy follows with its error, last on the screen.
+            text = (
+                re.split(r"(?<=\.) (?=[A-Z])", alert["text"])[0]
+                if alert["kind"] in FAILURES
+                else alert["text"]
+            )
+            say(f"Alert for {name}: {text}", "red" if is_fault(alert) else "yellow")
     if project.report.exists():
         say(f"Report: {relative(project.report)}")
-
-
-_ACTIONS = {
-    "promote": "Promoted version {version}.",
-    "keep": "Version {version} was the last challenger.",
-    "stage": "Staged version {version}.",
-    "rollback": "Rolled back to version {version}.",
-    "hold": "Held at version {version}.",
-    "release": "Released version {version}.",
-}
 
 
 def relative(path: Path) -> str:

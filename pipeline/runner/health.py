@@ -16,7 +16,9 @@ from pipeline.io.fetch import local_files
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
+from pipeline.report.tonight import what_happened
 from pipeline.runner import repository
+from pipeline.serving.alerts import alerts_of, is_fault
 from pipeline.stages import plan
 
 Findings = Iterator[tuple[bool, str]]
@@ -36,8 +38,7 @@ def diagnose_project(project: Project) -> Findings:
         yield from _sources(project, name, dataset)
         for horizon in dataset.horizons:
             yield _production(ModelVersions(project.registry, name, horizon))
-    for fault in sorted(project.faults.glob("*.txt")):
-        yield False, f"In the latest run, {fault.stem}: {fault.read_text(encoding='utf-8')}"
+        yield from _latest_run(project, name, dataset)
     if not os.access(project.root, os.W_OK):
         yield False, f"You cannot write to {project.root}. Change its owner or its permissions."
     free = shutil.disk_usage(project.root).free
@@ -62,6 +63,15 @@ def _sources(project: Project, name: str, dataset: Dataset) -> Findings:
                 yield False, f"{name}: {error}"
     if (suite := dataset.validation.suite) and not (project.root / suite.path).is_file():
         yield False, f"{name}: {suite.path} does not exist. Correct validation.suite."
+
+
+def _latest_run(project: Project, name: str, dataset: Dataset) -> Findings:
+    """What the run's summary said. An alert that leaves nothing to mend is shown, and is no fault."""
+    if project.run_start(name).exists():
+        for horizon in dataset.horizons:
+            yield True, f"Latest run of {name} at horizon {horizon}: {what_happened(project, name, horizon)}"
+    for alert in alerts_of(project, name):
+        yield not is_fault(alert), f"Alert for {name}: {alert['text']}"
 
 
 def _production(versions: ModelVersions) -> tuple[bool, str]:

@@ -16,7 +16,7 @@ from pipeline.project import Project
 @contextmanager
 def sole_run(project: Project, warn: Callable[[str], None]) -> Iterator[None]:
     project.scratch.mkdir(exist_ok=True)
-    lock = FileLock(project.scratch / "run.lock")
+    lock = FileLock(project.run_lock)
     try:
         lock.acquire(timeout=0)
     except Timeout:

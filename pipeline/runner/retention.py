@@ -12,6 +12,7 @@ from pipeline.config.policies import Monitoring
 from pipeline.config.retention import Retention
 from pipeline.files import fingerprint
 from pipeline.project import Project
+from pipeline.registry.store import is_own_folder
 from pipeline.tracking import retention as tracking
 
 
@@ -47,6 +48,8 @@ def _orphans(project: Project, params: Params) -> Iterator[Path]:
 def _issued(project: Project, params: Params, least: int) -> Iterator[Path]:
     """The oldest first. A file is named by the end of its forecast and by the version that made it."""
     for folder in sorted(project.registry.glob("*/h*/issued")):
+        if not is_own_folder(folder.parent):
+            continue
         dataset = params.datasets.get(folder.parent.parent.name)
         monitoring = dataset.monitoring if dataset else Monitoring.model_validate({})
         # The newest has nothing to be scored against yet.

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,8 +22,9 @@ from pipeline.runner.processes import Processes
 from pipeline.runner.repository import PROGRAM
 from pipeline.runner.snapshots import snapshot
 from pipeline.runner.workers import Workers
+from pipeline.serving.alerts import note_fault
 from pipeline.stages import plan, promote, train
-from pipeline.stages.entry import note_fault
+from pipeline.stages.entry import ACCEPT_DATA
 from pipeline.tracking.mirror import QUEUE
 
 __all__ = ["Listener", "Outcome", "Request", "Run", "failure_of"]
@@ -48,8 +49,8 @@ class Request:
     only: Collection[str] = ()
     """Kinds of stage to run; by default all."""
     promote: str | None = None
-    require_sources: bool = False
-    """Fail a dataset whose host is unreachable, rather than go on with the data last read."""
+    accept_data: bool = False
+    """Take the rows as they are, without the nightly check."""
 
 
 class Run:
@@ -82,17 +83,20 @@ class Run:
         """Run `plan`, and give the stages asked for, each after those it depends on."""
         inputs = {str(self.project.params): snapshot(self.project.params)}
         # DVC puts names into shell commands and gives its own errors on bad YAML, so the file is checked first.
-        params = load_params(self.project.params)
+        with self._noting_why_not():
+            params = load_params(self.project.params)
         for name in self.request.datasets:
             params.dataset(name)
         if not params.datasets:
             raise UserError("params.yaml has no dataset. Add one with `nightcast add FILE`.")
+        self._mark("")
         # Also before the stages: a stopped run's W&B records name files that they replace, and the disk may be full.
         self._do(UPKEEP, "upkeep")
         outcome = self._end(PLAN, self._in_a_slot(PLAN, forced=False))
         if outcome.status == "ran":
             outcome, survey = self._do(RECORD, "survey")
         if outcome.status != "ran":
+            self._mark(outcome.message)
             raise outcome.error()
         self._ledger = Ledger(survey)
         self._ledger.finish(PLAN, inputs)
@@ -112,7 +116,7 @@ class Run:
         When the last stage has ended, the results are recorded in DVC.
         """
         troubled = [self._stages[name] for name in stage.upstream if not self._went_well(name)]
-        forced = stage.kind in self.request.force
+        forced = stage.kind in self.request.force or (stage.kind == "validate" and self.request.accept_data)
         if self.stopping or not self._goes_on_after(stage, troubled):
             outcome = Outcome("blocked")
         elif self._ledger.is_frozen(stage) or not (forced or troubled or self._ledger.is_stale(stage)):
@@ -154,6 +158,19 @@ class Run:
         """Interrupt the running stages. Each keeps its last checkpoint."""
         self.stopping = True
         self.processes.stop()
+
+    def _mark(self, reason: str) -> None:
+        """Until `_conclude` removes this mark, whoever finds the lock free knows that the run did not finish."""
+        with suppress(OSError):  # a full disk is for the stages to report
+            self.project.unfinished_run.write_text(reason, encoding="utf-8")
+
+    @contextmanager
+    def _noting_why_not(self) -> Iterator[None]:
+        try:
+            yield
+        except NightcastError as error:
+            self._mark(str(error))
+            raise
 
     def _went_well(self, name: str) -> bool:
         return name not in self.outcomes or self.outcomes[name].status in ("ran", "fresh")
@@ -197,7 +214,8 @@ class Run:
             QUEUE: "1",
             train.FORCE: "1" if forced else None,
             promote.MODE: self.request.promote,
-            plan.REQUIRE_SOURCES: "1" if self.request.require_sources else None,
+            plan.DATASETS: " ".join(self.request.datasets),
+            ACCEPT_DATA: "1" if self.request.accept_data else None,
         }
         commands = [f"{PROGRAM} plan"] if stage is PLAN else self._ledger.commands(stage)
         variables = slot | {name: value for name, value in wanted.items() if value}
@@ -232,6 +250,12 @@ class Run:
             outcome, _ = self._do(RECORD, "commit", targets)
             if outcome.status == "failed":
                 self._end(RECORD, outcome)
+        # A failure that belongs to no dataset has no other place to be found in.
+        shared = [one.message for name, one in self.failures().items() if not self._stages[name].dataset]
+        if shared:
+            self._mark(shared[0])
+        else:
+            remove(self.project.unfinished_run)
         outcome, _ = self._do(UPKEEP, "upkeep")
         if outcome.status == "failed":
             self.listener(UPKEEP, {"kind": "warning", "text": outcome.message})

@@ -10,7 +10,7 @@ from pipeline.data.panel import Panel
 from pipeline.data.splits import thinned
 from pipeline.errors import listing
 from pipeline.predictors import masked
-from pipeline.serving.monitoring import Alert
+from pipeline.serving.alerts import Alert
 
 _WINDOWS_BEFORE = 4
 _LEAST_SHIFT = 0.05
@@ -45,14 +45,21 @@ def drifts(panel: Panel, added: int) -> dict[str, float]:
 
 
 def _watched(panel: Panel, added: int) -> Iterator[tuple[str, np.ndarray, int]]:
-    """Names, values, and how many of those are new. A known input's reach over the horizon."""
+    """Names, values, and how many of those are new. A known input's reach over the horizon.
+
+    A flag has no level: a holiday or a promotion that is rare is no drift when it comes.
+    """
     for i in thinned(np.flatnonzero(panel.first < panel.rows), _MOST_VARIABLES):
         yield panel.names[i], panel.values[i, panel.first[i] :], added
-    numeric = [column for column in panel.known if column.labels is None]
+    numeric = [column for column in panel.known if column.labels is None and not _is_flag(column.values)]
     for column in numeric:
         for i in thinned(np.arange(len(panel.ids)), _MOST_VARIABLES // len(numeric)):
             name = f"{panel.ids[i]}/{column.name}" if panel.ids[i] else column.name
             yield name, column.values[i].astype(float), added + panel.horizon
+
+
+def _is_flag(values: np.ndarray) -> bool:
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
 
 def _jumps(series: np.ndarray) -> np.ndarray:
@@ -84,15 +91,18 @@ def drift_alerts(found: dict[str, float], limit: float) -> list[Alert]:
     return [{"kind": "drift", "text": text}]
 
 
-def silence_alerts(panel: Panel) -> list[Alert]:
-    """One for each variable that has given no value for half a season, and for longer than is usual for it."""
+def silence_alerts(panel: Panel, added: int | None = None) -> list[Alert]:
+    """One for each variable that has given no value for half a season, and for longer than is usual for it.
+
+    With the number of rows that tonight `added`, only those that have just reached that point, so that a delisted
+    product is named once.
+    """
     silence = panel.rows - 1 - panel.last
-    silent = []
-    for i in np.flatnonzero(
-        (panel.last >= 0) & (silence >= max(panel.season // 2, _LEAST_SILENT_ROWS)) & ~ended(panel)
-    ):
+    silent, least = [], max(panel.season // 2, _LEAST_SILENT_ROWS)
+    for i in np.flatnonzero((panel.last >= 0) & (silence >= least) & ~ended(panel)):
         gaps = np.diff(np.flatnonzero(np.isfinite(panel.values[i]))) - 1
-        if (gaps >= silence[i]).sum() < 2:
+        usual = max(least, np.sort(gaps)[-2] + 1 if len(gaps) > 1 else 0)
+        if usual <= silence[i] and (added is None or silence[i] - added < usual):
             silent.append(i)
     texts = [f"{panel.names[i]} has had no value for {silence[i]:,} rows." for i in silent[:_MOST_NAMED]]
     if others := [panel.names[i] for i in silent[_MOST_NAMED:]]:

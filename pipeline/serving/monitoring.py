@@ -15,10 +15,10 @@ from pipeline.files import write_json
 from pipeline.predictors.bands import BANDS
 from pipeline.predictors.manifest import read_manifest
 from pipeline.registry import freshness
+from pipeline.registry.issued import issued_forecasts
 from pipeline.registry.store import ModelVersions, now
-from pipeline.serving.production import issued_forecasts
+from pipeline.serving.alerts import Alert
 
-Alert = dict[str, str]
 # One bad forecast is weather, not decay.
 _LEAST_FORECASTS = 3
 
@@ -35,7 +35,11 @@ def note_arrival(folder: Path, panel: Panel) -> dict[str, Any]:
     elif before and step and isinstance(before["end"], str):
         new, old = pd.to_datetime([end, before["end"]], utc=True, format="ISO8601")
         added = round((new - old).total_seconds() / step)
+        if added > 0:  # a clock with closed hours or days has fewer rows than the time that has passed
+            times = pd.to_datetime(max(panel.clocks, key=lambda clock: clock[-1])[: panel.rows], utc=True)
+            added = min(added, int((times > old).sum()))
     arrival = {"format": freshness.FORMAT, "end": end, "time": now(), "added": added, "step_seconds": step}
+    arrival["previous_end"] = before and before["end"]
     write_json(folder / freshness.FILE, arrival)
     return arrival
 

@@ -19,6 +19,7 @@ from pipeline.io.reading.finding.published import options_for
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
 from pipeline.serving.latest import latest_table
+from pipeline.serving.predict import predict
 from pipeline.serving.production import issue, production_bundle
 from pipeline.serving.rows import Reader, as_source, forecast_from, read_history
 
@@ -32,7 +33,14 @@ def forecast_now(
     """
     bundle, version = production_bundle(store)
     if path is None and future is None:
-        return issue(store, bundle, version, latest_table(project, store.dataset))
+        table = latest_table(project, store.dataset)
+        try:
+            return issue(store, bundle, version, table)
+        except OSError as error:  # a project that is read-only, or a full disk
+            rows = predict(bundle, table).assign(version=version)
+            unkept = f"Not kept for monitoring, since the registry cannot be written: {error.strerror}."
+            rows.attrs["notes"] = [*rows.attrs.get("notes", []), unkept]
+            return rows
     dataset, plan = load_params(project.params).dataset(store.dataset), None
     if path is None:
         table = latest_table(project, store.dataset)

@@ -1,6 +1,5 @@
 """Forecasting with the production model, and keeping what was issued."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -8,16 +7,17 @@ import pandas as pd
 
 from pipeline.data.table import Table
 from pipeline.errors import UserError
-from pipeline.files import check_format, replacing
+from pipeline.files import replacing
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.manifest import read_manifest
+from pipeline.registry.issued import FORMAT
+from pipeline.registry.issued import issued_forecasts as issued_forecasts
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.serving.predict import forecast
 
 if TYPE_CHECKING:
     from pipeline.serving.first_format.bundle import FirstBundle
 
-FORMAT = 2
 Model: TypeAlias = "Bundle | FirstBundle"
 
 
@@ -52,11 +52,3 @@ def issue(store: ModelVersions, bundle: Model, version: int, table: Table) -> pd
     with replacing(store.folder / "issued" / f"{stamp}-v{version:06d}.parquet") as draft:
         kept.to_parquet(draft, index=False, compression="zstd")
     return rows
-
-
-def issued_forecasts(store: ModelVersions) -> Iterator[pd.DataFrame]:
-    """What was issued, the latest first."""
-    for file in sorted((store.folder / "issued").glob("[0-9]*.parquet"), reverse=True):
-        rows = pd.read_parquet(file)
-        check_format(rows.attrs["format"], FORMAT, str(file))
-        yield rows

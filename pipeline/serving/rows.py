@@ -14,6 +14,7 @@ from pipeline.io.reading import read_future
 from pipeline.predictors.bundle import Bundle
 from pipeline.serving.predict import predict
 from pipeline.serving.production import Model
+from pipeline.serving.what_if import within_horizon
 
 Reader = Callable[..., Table]
 """`read_frame` or `read_source`, with the arguments before `inputs` given."""
@@ -52,7 +53,7 @@ def forecast_from(bundle: Model, table: Table, future: Reader | None, plan: Read
     roles = bundle.data.roles
     given = None if future is None else read_future(table, roles.known, future)
     try:
-        return predict(bundle, table, given)
+        return within_horizon(given, predict(bundle, table, given))
     except KnownAbsent as absent:
         if plan is None:
             raise
@@ -61,4 +62,4 @@ def forecast_from(bundle: Model, table: Table, future: Reader | None, plan: Read
             filled = with_future(table, planned, roles, blanks_only=True)
         except UserError:  # the plan is for other series
             raise absent from None
-    return predict(bundle, replace(filled, warnings=table.warnings), given)
+    return within_horizon(given, predict(bundle, replace(filled, warnings=table.warnings), given))

@@ -1,16 +1,17 @@
 """Running one stage, the same way for DVC's command and for the runner's workers."""
 
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 from pipeline import events
 from pipeline.errors import NightcastError
-from pipeline.files import write_text
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
+from pipeline.serving.alerts import note_fault
 
 STAGES = ("plan", "ingest", "validate", "prepare", "train", "evaluate", "promote", "forecast", "report")
+ACCEPT_DATA = "NIGHTCAST_ACCEPT_DATA"
+"""With this variable set, `validate` takes the rows without the nightly check."""
 
 
 def perform(stage: str, *names: str) -> int:
@@ -28,12 +29,3 @@ def perform(stage: str, *names: str) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
-
-
-def note_fault(project: Project, stage: str, reason: str, dataset: str, model: str | None = None) -> None:
-    """Leave the reason for `evaluate` if one model failed, or else for the report."""
-    with suppress(OSError):  # the disk may be the cause
-        if model:
-            write_text(project.fault(f"{dataset}.{model}"), reason)
-        else:
-            write_text(project.fault(dataset), f"The {stage} stage failed: {reason}")

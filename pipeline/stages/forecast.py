@@ -1,32 +1,38 @@
-"""forecast: the production models and the validated data -> dated future rows, and the monitoring of earlier ones."""
+"""forecast: the production models and the validated data -> checked future rows, and the monitoring of earlier ones."""
 
+from contextlib import suppress
 from itertools import islice
 from typing import Any
+
+import pandas as pd
 
 from pipeline import events
 from pipeline.config.dataset import Dataset
 from pipeline.data.arranging import panel_of
+from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError, shortened
-from pipeline.files import replacing, write_json
+from pipeline.files import read_json, replacing, write_json
 from pipeline.io.delivery import labelled
 from pipeline.io.forecast_files import write_forecast
 from pipeline.io.publishing import publish
 from pipeline.project import Project
+from pipeline.registry.issued import issued_forecasts
+from pipeline.registry.reminders import behind_alerts
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.serving import drift, monitoring
+from pipeline.serving.alerts import Alert
 from pipeline.serving.production import issue, production_bundle
 from pipeline.tracking.mirror import mirror_for
+from pipeline.validation.forecasts import check_forecast
 
 _MOST_DRIFTS = 20
 
 
 def run(project: Project, dataset: str) -> None:
-    settings, table = (
-        Dataset.model_validate(project.planned_settings(dataset)),
-        Table.load(project.validated(dataset)),
-    )
+    settings = Dataset.model_validate(project.planned_settings(dataset))
+    table = Table.load(project.validated(dataset))
     roles = Roles.of(table, settings, f"datasets.{dataset}.", settings.source.kind == "independent")
     panel, policy = panel_of(table, roles, max(settings.horizons)), settings.monitoring
     arrival = monitoring.note_arrival(project.registry / dataset, panel)
@@ -34,41 +40,88 @@ def run(project: Project, dataset: str) -> None:
     alerts = (
         monitoring.arrival_alerts(arrival)
         + drift.drift_alerts(drifts, policy.max_drift)
-        + drift.silence_alerts(panel)
+        + drift.silence_alerts(panel, arrival["added"] if arrival["added"] > 0 else None)
     )
-    report: dict[str, list[Any]] = {"horizons": [], "alerts": alerts, "notes": []}
-    issued, forecasts = {}, []
-    with replacing(project.forecasts(dataset)) as folder:
-        for horizon in settings.horizons:
-            store = ModelVersions(project.registry, dataset, horizon)
-            if PRODUCTION not in store.read().aliases:
-                events.emit("warning", text=f"{store} has no model in production, so there is no forecast.")
-                continue
-            bundle, version = production_bundle(store)
-            try:
-                forecast = issue(store, bundle, version, table)
-            except UserError as error:
-                raise NightcastError(f"version {version} of {store} cannot forecast: {error}") from None
-            report["notes"] += [
-                note for note in forecast.attrs.pop("notes", ()) if note not in report["notes"]
-            ]
-            write_forecast(forecast, folder / project.forecast_file(dataset, horizon).name)
-            issued[f"h{horizon}"] = version
-            forecasts.append(labelled(forecast, dataset, horizon))
-            status, found = monitoring.check(store, panel, policy)
-            report["alerts"] += found
-            report["horizons"].append(status | {"drift": dict(islice(drifts.items(), _MOST_DRIFTS))})
-        write_json(folder / "versions.json", issued)
-    for note in report["notes"]:
-        events.emit("warning", text=shortened(note))
-    for alert in report["alerts"]:
-        events.emit("note", text=f"alert: {alert['text']}")
-    faults = publish(project, dataset, forecasts)
-    report["alerts"] += [{"kind": "output", "text": str(fault)} for fault in faults]
+    forecasts, faults = _issue_all(project, dataset, settings.horizons, table)
+    notes = list(dict.fromkeys(note for rows in forecasts.values() for note in rows.attrs.pop("notes", ())))
+    statuses = []
+    for store, rows in forecasts.items():
+        status, found = monitoring.check(store, panel, policy)
+        found += _check(project, store, rows, panel) + _behind(project, store, arrival["end"], table)
+        alerts += [alert for alert in found if alert not in alerts]
+        statuses.append(status | {"drift": dict(islice(drifts.items(), _MOST_DRIFTS))})
+    report: dict[str, list[Any]] = {"horizons": statuses, "alerts": alerts, "notes": notes}
+    # The alerts are stored first, so that no kill leaves a published forecast without them.
     write_json(project.monitoring(dataset), report)
+    with replacing(project.forecasts(dataset)) as folder:
+        for store, rows in forecasts.items():
+            write_forecast(rows, folder / project.forecast_file(dataset, store.horizon).name)
+        versions = {f"h{store.horizon}": int(rows["version"].iloc[0]) for store, rows in forecasts.items()}
+        write_json(folder / "versions.json", versions)
+    for note in notes:
+        events.emit("warning", text=shortened(note))
+    outgoing = [labelled(rows, dataset, store.horizon) for store, rows in forecasts.items()]
+    if unwritten := publish(project, dataset, outgoing, moved_back=arrival["added"] < 0):
+        alerts += [{"kind": "output", "text": str(fault)} for fault in unwritten]
+        write_json(project.monitoring(dataset), report)
     with mirror_for(project, dataset, "monitor", "monitoring") as mirror:
-        mirror.monitoring(report["horizons"], report["alerts"])
-    if faults:
-        # The stage fails, so that the next run tries the outputs again even with no new row.
+        mirror.monitoring(statuses, alerts)
+    if faults := faults + unwritten:
+        # The stage fails, so that the next run tries again even with no new row.
         kind = UserError if all(isinstance(fault, UserError) for fault in faults) else NightcastError
-        raise kind(f"{' '.join(map(str, faults))} The forecast itself is in out/forecasts/{dataset}.")
+        raise kind(f"{' '.join(map(str, faults))} What could be forecast is in out/forecasts/{dataset}.")
+
+
+def _issue_all(
+    project: Project, dataset: str, horizons: list[int], table: Table
+) -> tuple[dict[ModelVersions, pd.DataFrame], list[NightcastError]]:
+    """One horizon's fault stops no other. If all fail, the stage does, and the last forecasts stay."""
+    forecasts, faults = {}, []
+    for horizon in horizons:
+        store = ModelVersions(project.registry, dataset, horizon)
+        try:
+            if PRODUCTION in store.read().aliases:
+                forecasts[store] = _issue(store, table)
+            else:
+                events.emit("warning", text=f"{store} has no model in production, so there is no forecast.")
+        except NightcastError as fault:
+            faults.append(fault)
+    if faults and not forecasts:
+        raise faults[0]
+    return forecasts, faults
+
+
+def _issue(store: ModelVersions, table: Table) -> pd.DataFrame:
+    bundle, version = production_bundle(store)
+    try:
+        return issue(store, bundle, version, table)
+    except UserError as error:
+        raise NightcastError(f"version {version} of {store} cannot forecast: {error}") from None
+
+
+def _check(project: Project, store: ModelVersions, rows: pd.DataFrame, panel: Panel) -> list[Alert]:
+    """Tonight's forecast is among the issued ones by now, so a rerun compares it with the same earlier one."""
+
+    def rank(forecast: pd.DataFrame) -> tuple[Any, bool]:
+        return forecast["ds"].max(), forecast["version"].iloc[0] == rows["version"].iloc[0]
+
+    alike = (one for one in issued_forecasts(store, quietly=True) if _has_same_clock(one, rows))
+    previous, replanned = next((one for one in alike if rank(one) < rank(rows)), None), []
+    with suppress(OSError, NightcastError, KeyError):
+        replanned = read_json(project.validation_result(store.dataset))["delivery"]["replanned"]
+    return check_forecast(rows, store.horizon, panel, previous, replanned)
+
+
+def _has_same_clock(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    kinds = {(rows["ds"].dtype.kind, getattr(rows["ds"].dtype, "tz", None) is None) for rows in (one, other)}
+    return len(kinds) == 1
+
+
+def _behind(project: Project, store: ModelVersions, end: str | int, table: Table) -> list[Alert]:
+    outcomes = (
+        read_json(project.decisions(store.dataset)) if project.decisions(store.dataset).exists() else []
+    )
+    decision = next((one["decision"] for one in outcomes if one["horizon"] == store.horizon), None)
+    if decision is None or decision["action"] == "promote":
+        return []
+    return behind_alerts(store, decision, end, table.fingerprint())

@@ -24,7 +24,7 @@ def run(project: Project, dataset: str) -> None:
         )
         table = with_future(table, future, Roles.of(table, settings, f"datasets.{dataset}."))
     table.save(project.ingested(dataset))
-    events.emit("note", text=size_in_words(table))
+    events.emit("note", text=f"Read {size_in_words(table, settings.inputs)}.")
     for kind, texts in (("note", table.notes), ("warning", table.warnings)):
         for text in texts:
             events.emit(kind, text=text)

@@ -2,33 +2,52 @@
 
 import os
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pipeline import events
 from pipeline.config.source import Source
 from pipeline.dvc_cache import note_results
-from pipeline.errors import NightcastError, UserError
+from pipeline.errors import NightcastError
 from pipeline.files import file_digest, fingerprint, read_json, remove, write_json
 from pipeline.fingerprints import code_fingerprint, model_fingerprint, package_fingerprint
 from pipeline.io.fetch import source_fingerprint
 from pipeline.project import Project
 from pipeline.selection.run_records import UNFINISHED
+from pipeline.serving.alerts import note_start
 
-REQUIRE_SOURCES = "NIGHTCAST_REQUIRE_SOURCES"
+DATASETS = "NIGHTCAST_DATASETS"
+"""The datasets that this run is for, if not all. The others keep the faults of their own latest run."""
 _CONTENT_KEYS = {"source": "content", "future": "future_content"}
 _INGEST_KEYS = ("source", "future", "known", "static", "targets", "holidays")
-_VALIDATE_KEYS = ("validation", "split", "lookback", "horizons", "targets", "known", "static")
+_VALIDATE_KEYS = (
+    "validation",
+    "split",
+    "lookback",
+    "horizons",
+    "targets",
+    "known",
+    "static",
+    "season",
+    "holidays",
+)
 
 
 def run(project: Project) -> None:
-    remove(project.faults)
     note_results(project)  # before this run replaces them in dvc.lock
     specs = _remembered_specs(project)
+    asked_for = os.environ.get(DATASETS, "").split()
+    if not asked_for:
+        remove(project.faults)
+    if not events.has_runner():
+        remove(project.unfinished_run)
     for name in specs["index.json"]["datasets"]:
+        if name in asked_for or not asked_for:
+            note_start(project, name)
         source = specs[f"{name}/source.json"]
         for key, content in _CONTENT_KEYS.items():
-            source[content] = source[key] and _content(project, name, key, Source.model_validate(source[key]))
+            source[content] = source[key] and _content(project, Source.model_validate(source[key]))
         rules = specs[f"{name}/rules.json"]
         if suite := rules["validation"]["suite"]:
             rules["suite_content"] = _suite_content(project.root / suite["path"])
@@ -39,7 +58,7 @@ def run(project: Project) -> None:
     for stale in set(project.plan.rglob("*.json")) - set(files):
         remove(stale)
     for file, spec in files.items():
-        if not file.exists() or read_json(file) != spec:
+        if _stored(file) != spec:
             write_json(file, spec)
     # The report depends on these folders, and has to be written even when no dataset got as far as them.
     for folder in ("evaluation", "decisions", "forecasts", "monitoring"):
@@ -53,8 +72,14 @@ def check(project: Project) -> None:
 
 def is_remembered(project: Project) -> bool:
     """Checking the models' settings imports torch, which would double the time of a run with nothing to do."""
-    file = project.cache / "plan.json"
-    return file.exists() and read_json(file)["key"] == _key(project)
+    return _stored(project.cache / "plan.json").get("key") == _key(project)
+
+
+def _stored(file: Path) -> dict[str, Any]:
+    """Empty if the file is absent or damaged, so that it is written anew."""
+    with suppress(OSError, NightcastError):
+        return read_json(file)
+    return {}
 
 
 def _key(project: Project) -> str:
@@ -93,7 +118,8 @@ def _specs(project: Project, package: str) -> dict[str, Any]:
             ("source", {key: settings[key] for key in _INGEST_KEYS}, ["ingest"]),
             (
                 "rules",
-                {key: settings[key] for key in _VALIDATE_KEYS} | {"inputs": dataset.inputs},
+                {key: settings[key] for key in _VALIDATE_KEYS}
+                | {"inputs": dataset.inputs, "reading": _reading(settings)},
                 ["validate"],
             ),
             ("dataset", {"dataset": settings}, ["prepare", "forecast"]),
@@ -104,6 +130,14 @@ def _specs(project: Project, package: str) -> dict[str, Any]:
     return specs
 
 
+def _reading(settings: dict[str, Any]) -> str:
+    """A fingerprint of the settings that decide which rows and columns are read, wherever the file lies."""
+    options = {
+        key: value for key, value in settings["source"].items() if value and key not in ("path", "sha256")
+    }
+    return fingerprint(options, settings["known"], settings["static"])
+
+
 def _suite_content(file: Path) -> str | None:
     """A suite that cannot be read must fail in `validate`, which stops its dataset alone."""
     try:
@@ -112,17 +146,9 @@ def _suite_content(file: Path) -> str | None:
         return None
 
 
-def _content(project: Project, name: str, key: str, source: Source) -> str:
+def _content(project: Project, source: Source) -> str:
     """The source's fingerprint. A source that cannot be had must fail in `ingest`, which stops its dataset alone."""
     try:
         return source_fingerprint(source, project.root, project.cache)
-    except (NightcastError, OSError) as error:
-        file = project.spec(name, "source")
-        lenient = not isinstance(error, UserError | OSError) and REQUIRE_SOURCES not in os.environ
-        if lenient and file.exists() and project.ingested(name).exists():
-            before = read_json(file)
-            content = before.get(_CONTENT_KEYS[key]) or "?"
-            if not content.startswith("?") and Source.model_validate(before[key]) == source:
-                events.emit("warning", text=f"{name}: {error} Going on with the data last read.")
-                return content
+    except (NightcastError, OSError):
         return f"?{uuid.uuid4().hex}"

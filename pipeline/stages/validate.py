@@ -1,51 +1,149 @@
-"""validate: the ingested table -> the table that may be used, and the Great Expectations result."""
+"""validate: the ingested table -> the table that may be used, its alerts, and the Great Expectations result."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 from typing import Any, NoReturn
+
+import pandas as pd
 
 from pipeline import events
 from pipeline.config.dataset import SPLIT_LOOKBACK, Split
 from pipeline.config.rules import Rules
-from pipeline.data.extent import named, require_values, shortfall
+from pipeline.data.clock import season_of
+from pipeline.data.extent import named, require_values
 from pipeline.data.splits import require_windows, split_edges
 from pipeline.data.table import Table
-from pipeline.errors import NightcastError
+from pipeline.errors import NightcastError, UserError
 from pipeline.files import copy_file, read_json, remove, replacing, write_json
 from pipeline.project import Project
+from pipeline.registry.issued import issued_forecasts
+from pipeline.registry.store import ModelVersions
+from pipeline.stages.entry import ACCEPT_DATA
 from pipeline.validation.data_docs import write_data_docs
+from pipeline.validation.delivery.check import DeliveryCheck
+from pipeline.validation.delivery.expected import Expected
+from pipeline.validation.delivery.record import Memory
+from pipeline.validation.delivery.results import as_results
 from pipeline.validation.expectations import validate
-from pipeline.validation.findings import Validation
+from pipeline.validation.findings import DELIVERY, Validation
 from pipeline.validation.own_suite import apply_suite
+
+_NO_RESULT: dict[str, Any] = {"success": True, "findings": [], "results": []}
 
 
 def run(project: Project, dataset: str) -> None:
     spec, table = read_json(project.spec(dataset, "rules")), Table.load(project.ingested(dataset))
     # Checked here too, so that a file that was cut short never replaces the rows that forecasts start from.
-    _require_enough(project, dataset, table, spec)
+    _require_enough(dataset, table, spec)
+    earlier = _last_result(project, dataset)
+    check = None if ACCEPT_DATA in os.environ else _delivery_check(project, dataset, table, spec, earlier)
     with replacing(project.validated(dataset)) as draft, ThreadPoolExecutor(1) as pool:
         # Most tables pass unchanged, so the file is copied while it is being judged.
         copied = pool.submit(copy_file, project.ingested(dataset), draft)
-        outcome = _judge(project, table, spec)
+        outcome = _judge(project, table, spec, check)
         _document(project, dataset, outcome)
         if outcome.stops:
+            if check and check.refuses:
+                delivery = earlier.get("delivery", {}) | {"memory": check.memory_after_refusal().to_json()}
+                write_json(project.validation_result(dataset), _NO_RESULT | earlier | {"delivery": delivery})
             _refuse(project, dataset, outcome)
         copied.result()
         if outcome.table is not table:
             outcome.table.save(draft)
-    write_json(project.validation_result(dataset), outcome.to_json())
+        # Before the table takes its place: after a kill, a rerun must still know what was set aside from it.
+        write_json(project.validation_result(dataset), _result(outcome, table, spec, check, earlier))
     remove(project.refusal(dataset))
+    if check is None:
+        events.emit("note", text="The rows were accepted as they are, without the nightly check.")
     for finding in outcome.findings:
-        masked = finding.action == "mask"
-        events.emit("note" if masked else "warning", text=f"{finding.message}{'; masked' * masked}.")
+        if not finding.alert:  # the summary tells of the others
+            masked = finding.action == "mask"
+            events.emit("note" if masked else "warning", text=f"{finding.message}{'; masked' * masked}.")
 
 
-def _judge(project: Project, table: Table, spec: dict[str, Any]) -> Validation:
+def _last_result(project: Project, dataset: str) -> dict[str, Any]:
+    with suppress(OSError, NightcastError):
+        return read_json(project.validation_result(dataset))
+    return {}
+
+
+def _delivery_check(
+    project: Project, dataset: str, table: Table, spec: dict[str, Any], earlier: dict[str, Any]
+) -> DeliveryCheck:
+    """A user who has changed how the source is read expects other rows, so those are compared with nothing."""
+    stored, last_good = earlier.get("delivery", {}), None
+    if project.validated(dataset).exists() and stored.get("reading") in (None, spec.get("reading")):
+        try:
+            last_good = Table.load(project.validated(dataset))
+        except UserError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError):
+            events.emit(
+                "warning", text="The last good table is damaged, so tonight's was not compared with it."
+            )
+    holidays = spec.get("holidays") or ""
+    regions = [holidays] if isinstance(holidays, str) else table.categories.get(holidays["column"], [])
+    expected = Expected(
+        inputs=spec["inputs"],
+        known=spec.get("known", spec["inputs"]),
+        targets=spec["targets"] or (),
+        season=spec.get("season") or season_of(table.frequency),
+        horizon=max(spec["horizons"]),
+        regions=list(filter(None, regions)),
+        issued=last_good and _last_issued(project, dataset, spec["horizons"]),
+        columns_are_ruled=bool(Rules.model_validate(spec["validation"]).columns.names),
+    )
+    memory = Memory.from_json(stored["memory"]) if last_good and "memory" in stored else Memory()
+    return DeliveryCheck(last_good, expected, memory)
+
+
+def _last_issued(project: Project, dataset: str, horizons: list[int]) -> pd.DataFrame | None:
+    """For each series and step, the latest forecast at the shortest horizon that has one."""
+    stores = (ModelVersions(project.registry, dataset, horizon) for horizon in horizons)
+    latest = [rows for store in stores for rows in islice(issued_forecasts(store, quietly=True), 1)]
+    alike = [rows for rows in latest if rows["ds"].dtype == latest[0]["ds"].dtype]
+    return pd.concat(alike).drop_duplicates(["unique_id", "ds"]) if alike else None
+
+
+def _judge(project: Project, table: Table, spec: dict[str, Any], check: DeliveryCheck | None) -> Validation:
     rules, inputs = Rules.model_validate(spec["validation"]), spec["inputs"]
     static = [name for name in inputs if name not in spec.get("known", inputs)]
-    outcome = validate(table, rules, inputs, static, max(spec["horizons"]))
-    if rules.suite is None or outcome.stops:
+    outcome = validate(
+        check.check_history(table) if check else table, rules, inputs, static, max(spec["horizons"])
+    )
+    if rules.suite is not None and not outcome.stops:
+        outcome = apply_suite(outcome, project.root / rules.suite.path, rules.suite.action, inputs)
+    if check is None:
         return outcome
-    return apply_suite(outcome, project.root / rules.suite.path, rules.suite.action, inputs)
+    if not (outcome.stops or check.refuses):
+        outcome = replace(outcome, table=check.check_values(outcome.table))
+    record = check.record
+    return Validation(outcome.table, outcome.findings + record.findings, outcome.results + as_results(record))
+
+
+def _result(
+    outcome: Validation,
+    table: Table,
+    spec: dict[str, Any],
+    check: DeliveryCheck | None,
+    earlier: dict[str, Any],
+) -> dict[str, Any]:
+    alerts = [finding.alert for finding in outcome.findings if finding.alert]
+    stored = earlier.get("delivery", {})
+    delivery = {
+        "fingerprint": table.fingerprint(),
+        "reading": spec.get("reading"),
+        "replanned": check.replanned(outcome.table) if check else [],
+        "memory": (check.record.memory if check else Memory()).to_json(),
+    }
+    if check and stored.get("fingerprint") == delivery["fingerprint"]:
+        # A rerun compares the rows with themselves, and must not unsay what the first run found.
+        alerts += [one for one in earlier.get("alerts", []) if one["kind"] == "changed" and one not in alerts]
+        delivery["replanned"] = stored["replanned"]
+    return outcome.to_json() | {"alerts": alerts, "delivery": delivery}
 
 
 def _document(project: Project, dataset: str, outcome: Validation) -> None:
@@ -56,26 +154,24 @@ def _document(project: Project, dataset: str, outcome: Validation) -> None:
         events.emit("warning", text=f"The Data Docs were not written: {error!r}")
 
 
-def _require_enough(project: Project, dataset: str, table: Table, spec: dict[str, Any]) -> None:
+def _require_enough(dataset: str, table: Table, spec: dict[str, Any]) -> None:
     if spec["split"] is not None:
         lookback = SPLIT_LOOKBACK if spec["lookback"] == "auto" else spec["lookback"]
         edges = split_edges(table, Split.model_validate(spec["split"]))
         require_windows(table, edges, lookback, max(spec["horizons"]), dataset)
         return
-    targets, last = named(table, spec["targets"] or []), project.validated(dataset)
+    targets = named(table, spec["targets"] or [])
     # A target that names nothing is for `prepare` to explain.
     require_values(table, targets if targets.any() else ~named(table, spec["inputs"]), dataset)
-    if last.exists() and (fault := shortfall(table, Table.load(last), spec["inputs"])):
-        raise NightcastError(
-            f"{dataset} seems to be cut short: {fault}. Mend the source; or, if these rows are right, "
-            f"delete {last.relative_to(project.root).as_posix()} and run again."
-        )
 
 
 def _refuse(project: Project, dataset: str, outcome: Validation) -> NoReturn:
     refused = project.refusal(dataset)
     write_json(refused, outcome.to_json())
-    faults = " ".join(f"{stop.message} (rule validation.{stop.rule})." for stop in outcome.stops)
+    broken_rules = [stop for stop in outcome.stops if not stop.rule.startswith(DELIVERY)]
+    if not broken_rules:
+        raise NightcastError(f"{dataset}: {outcome.stops[0].message}")
+    faults = " ".join(f"{stop.message} (rule validation.{stop.rule})." for stop in broken_rules)
     raise NightcastError(
         f"{dataset} failed validation: {faults} Mend the data, or change the rule's action. "
         f"The full result is in {refused.relative_to(project.root)}."

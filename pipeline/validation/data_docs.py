@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.files import write_text
+from pipeline.validation.findings import DELIVERY
 from pipeline.validation.own_suite import FULL_LISTS, RULE
 from pipeline.validation.suites import Result, gx
 
@@ -22,6 +23,13 @@ _OURS = (
     "They judge a profile with a row for each variable and a column for each rule: the share that is missing, "
     "the longest gap, and counts: of observed, infinite and out-of-range values, of the horizon's steps that a known "
     "input lacks, and of a static input's values that differ from its latest.",
+)
+_TONIGHT = (
+    "Tonight's rows against what was expected",
+    "They judge a profile with a row for each series, and one for the table as a whole. gone: it has left the table. "
+    "lost: the share of its values that it has lost. rows_earlier: how many of its newest rows it has lost. restated: "
+    "the change of its history, as a share of that history's size. date_ahead, incomplete_row, unexpected_row and "
+    "unexpected_value: what was found in its newest rows.",
 )
 _OWN = "Your suite", "It judges the rows, after the masking that nightcast's rules did."
 _PAGE = """<!DOCTYPE html>
@@ -39,11 +47,15 @@ _PAGE = """<!DOCTYPE html>
 
 
 def write_data_docs(page: Path, dataset: str, results: list[Result]) -> None:
-    own = [one for one in results if one["expectation_config"]["meta"]["rule"].startswith(f"{RULE}.")]
+    groups: dict[tuple[str, str], list[Result]] = {_TONIGHT: [], _OWN: [], _OURS: []}
+    for result in results:
+        rule = result["expectation_config"]["meta"]["rule"]
+        heading = _TONIGHT if rule.startswith(DELIVERY) else _OWN if rule.startswith(f"{RULE}.") else _OURS
+        groups[heading].append(result)
     parts = [
         f"<h2>{title}</h2>\n<p>{sum(one['success'] for one in group)} of {len(group)} held. {about}</p>\n"
         + _sections(group)
-        for (title, about), group in ((_OWN, own), (_OURS, [one for one in results if one not in own]))
+        for (title, about), group in groups.items()
         if group
     ]
     style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")

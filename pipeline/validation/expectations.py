@@ -60,9 +60,9 @@ def _finding(table: Table, check: Check, failed: list[int]) -> Finding:
     others = groups.pop(None, [])
     faults = [f"{table.names[i]!r} {check.explain(i)}" for i in others[:_EXPLAINED]]
     if len(others) > _EXPLAINED:
-        faults.append(f"{len(others) - _EXPLAINED:,} more variables likewise")
+        faults.append(f"{len(others) - _EXPLAINED:,} more series likewise")
     for fault, members in groups.items():
-        who = "1 variable has" if len(members) == 1 else f"{len(members):,} variables have"
+        who = "1 series has" if len(members) == 1 else f"{len(members):,} series have"
         faults.append(f"{who} {fault}: {listing((table.names[i] for i in members), _EXPLAINED)}")
     if table.kind == "aligned" and check.rule in ("order", "spacing"):
         faults = [f"the table {check.explain(0)}"]

@@ -6,6 +6,9 @@ from typing import Any
 from pipeline.config.rules import Action
 from pipeline.data.table import Table
 
+DELIVERY = "delivery."
+"""How the rules of the nightly check begin. Their messages are whole sentences."""
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -15,6 +18,19 @@ class Finding:
     action: Action
     variables: list[str]
     message: str
+
+    @property
+    def alert(self) -> dict[str, str] | None:
+        """What changes a forecast is an alert. A rule that stops fails the run instead."""
+        if self.action != "stop" and self.rule.startswith(DELIVERY):
+            return {"kind": "set aside" if self.action == "mask" else "changed", "text": self.message}
+        if self.action != "stop" and self.rule == "known":
+            text = (
+                f"The plan has holes: {self.message}. Those steps are forecast with the input unknown. "
+                "Add the values to the plan."
+            )
+            return {"kind": "plan", "text": text}
+        return None
 
 
 @dataclass(frozen=True)

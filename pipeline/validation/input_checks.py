@@ -45,6 +45,8 @@ def known_check(
     for position in np.flatnonzero(named(table, known) & live).tolist():
         first = np.searchsorted(steps[table.rows_of(position)], origins[position], side="right")
         lacking[position] = horizon - np.isfinite(table.series(position)[first : first + horizon]).sum()
+    # One that has neither a value in the newest row nor any plan has been delisted.
+    lacking[(lacking == horizon) & (ends[series] < ends.max()) & (table.kind == "aligned")] = 0
     fault = f"values over the horizon of {horizon:,}"
     return Check(
         "known",

@@ -114,7 +114,8 @@ def test_the_stored_index_of_format_2_is_still_held():
 
 @pytest.mark.parametrize("content", ["[]", "{}", '{"format": 2, "other": 1}'])
 def test_a_file_that_is_no_index_is_named_and_costs_no_version(store, content):
-    (store.folder / "index.json").write_text(content)
+    for file in (store.folder / "index.json", store.index_copy):
+        file.write_text(content)
     with pytest.raises(NightcastError, match=r"index\.json is damaged"):
         store.hold("Why.")
     assert store.path(5).exists()

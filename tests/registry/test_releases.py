@@ -23,6 +23,7 @@ from pipeline.report import results
 from pipeline.report.page import render
 from pipeline.serving.production import issued_forecasts
 from pipeline.stages import gating
+from pipeline.stages.entry import ACCEPT_DATA
 from tests.making import SPLIT, make_project, run_stages, waves
 
 DATA = waves(1200)
@@ -56,6 +57,12 @@ def first_night(tmp_path_factory):
 @pytest.fixture
 def project(first_night, tmp_path):
     return Project(shutil.copytree(first_night.root, tmp_path / "copy"))
+
+
+@pytest.fixture
+def accepting(monkeypatch):
+    """The nightly check would keep these tables from the gate."""
+    monkeypatch.setenv(ACCEPT_DATA, "1")
 
 
 def test_a_better_challenger_is_promoted_and_a_rerun_undoes_no_rollback(project):
@@ -105,27 +112,27 @@ def test_new_rows_reach_production_that_night_whether_or_not_the_challenger_wins
     assert night(project, DATA[:1048]).versions == index.versions
 
 
-def test_the_champion_and_the_challenger_are_scored_on_one_scale(project):
+def test_the_champion_and_the_challenger_are_scored_on_one_scale(project, accepting):
     wilder = DATA[["c", "a", "b"]].copy()
     wilder.iloc[:300] *= 7
     figures = night(project, wilder, models=["ridge"]).history[-1]["figures"]
     assert figures["champion_mse"] == pytest.approx(figures["baseline_mse"], rel=1e-4)
 
 
-def test_data_that_ends_earlier_is_an_alert_and_is_judged_on_its_own_windows(project):
+def test_data_that_ends_earlier_is_an_alert_and_is_judged_on_its_own_windows(project, accepting):
     index = night(project, DATA[:900], models=["ridge"], split=SPLIT)
     assert index.history[-1]["figures"]["windows"] == 3 * (180 - 5)
     assert [alert["kind"] for alert in results.alerts(project)] == ["shrunk"]
 
 
 @pytest.mark.parametrize("frame", [DATA[["a", "b"]], DATA.assign(d=DATA["a"])], ids=["fewer", "more"])
-def test_other_columns_let_no_worse_challenger_through_and_all_are_forecast(project, frame):
+def test_other_columns_let_no_worse_challenger_through_and_all_are_forecast(project, accepting, frame):
     night(project, DATA[:1000], models=["ridge"])
     assert serving(night(project, frame, models=["seasonal_naive"]))[0] == "ridge"
     assert set(pd.read_csv(project.forecast_file("waves", 6))["unique_id"]) == set(frame)
 
 
-def test_a_champion_with_none_of_the_targets_gives_way(project):
+def test_a_champion_with_none_of_the_targets_gives_way(project, accepting):
     event = night(project, DATA.add_prefix("new "), models=["ridge"]).history[-1]
     assert event["action"] == "promote" and "none of tonight's targets" in event["reason"]
 

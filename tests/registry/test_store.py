@@ -13,7 +13,7 @@ import pytest
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import PARTIAL
 from pipeline.predictors.manifest import DamagedBundle
-from pipeline.registry.store import ModelVersions
+from pipeline.registry.store import ModelVersions, all_versions
 from tests.making import bundle_of, waves
 
 
@@ -105,6 +105,7 @@ def test_a_kill_at_any_step_leaves_the_old_state_or_the_new(store, bundles, tmp_
         release(copy, bundles[2], keep=1)
         assert state(copy) == ([2, 3], 3)
         assert sorted(path.name for path in copy.folder.iterdir() if path.name != ".lock") == [
+            "index.copy.json",
             "index.json",
             "v2",
             "v3",
@@ -155,8 +156,19 @@ def test_a_damaged_version_is_named_and_never_enters_production(store, file, dam
     assert store.read().aliases == {"production": 2}
 
 
-def test_a_lost_index_costs_no_version(store, bundles):
+@pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_text(file.read_text()[:200])])
+def test_the_copy_of_a_damaged_index_serves_and_the_next_change_restores_it(store, bundles, damage):
+    store.rollback("Too low.")
+    damage(store.folder / "index.json")
+    assert store.index_is_damaged() and state(store) == ([1, 2], 1) and store.read().hold["why"] == "Too low."
+    assert all_versions(store.registry) == [store]
+    release(store, bundles[2])
+    assert not store.index_is_damaged() and state(store) == ([1, 2, 3], 3)
+
+
+def test_a_lost_index_with_no_copy_costs_no_version(store, bundles):
     (store.folder / "index.json").unlink()
+    store.index_copy.unlink()
     with pytest.raises(NightcastError, match=r"no index\.json"):
         release(store, bundles[2])
     assert store.path(1).exists() and store.path(2).exists()

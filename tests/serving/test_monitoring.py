@@ -39,6 +39,17 @@ def test_a_dead_sensor_is_named_and_one_that_often_pauses_is_not():
     ]
 
 
+def test_a_series_that_has_stopped_is_named_on_one_night_only():
+    nights = [len(drift.silence_alerts(task_of(dead(hours)[0]).panel, added=6)) for hours in (6, 12, 18, 24)]
+    assert nights == [0, 1, 0, 0]
+
+
+def test_a_flag_that_is_set_for_the_first_time_is_no_drift():
+    frame = waves(606, 1).assign(holiday=0.0)
+    frame.iloc[600:] = [np.nan, 1]
+    assert list(drift.drifts(task_of(frame, known=["holiday"]).panel, 1)) == ["a"]
+
+
 @pytest.mark.parametrize(("shift", "moved"), [(0, []), (8, ["price"])])
 def test_drift_covers_a_known_input_over_the_horizon(shift, moved):
     frame = waves(606, 2).rename(columns={"b": "price"})

@@ -60,7 +60,7 @@ def test_a_known_input_that_falls_short_of_the_horizon_is_named(kind):
     assert (finding.rule, finding.action) == ("known", "warn")
     assert finding.message == "'north/price' lacks 2 of its values over the horizon of 5"
     [finding] = judge(frame[frame["day"] < "2024-02-10"], kind).findings
-    assert finding.message.startswith("4 variables have no values over the horizon of 5")
+    assert finding.message.startswith("4 series have no values over the horizon of 5")
 
 
 def test_a_series_that_has_stopped_needs_no_plans(kind):

@@ -9,6 +9,7 @@ from pipeline.files import write_json
 from pipeline.io.reading import read_source
 from pipeline.project import Project
 from pipeline.stages import validate as stage
+from pipeline.stages.entry import ACCEPT_DATA
 from pipeline.validation.expectations import validate
 from tests.making import separate, table_of, waves
 
@@ -117,16 +118,16 @@ def run_without_split(project, frame, **changes):
     stage.run(project, "a")
 
 
-def test_with_no_split_a_file_cut_short_is_refused_until_the_user_accepts_it(tmp_path):
+def test_with_no_split_a_file_cut_short_is_refused_until_the_user_accepts_it(tmp_path, monkeypatch):
     project, frame = Project(tmp_path), waves(100)
     run_without_split(project, frame)
-    with pytest.raises(NightcastError, match=r"cut short: it has 79 rows.* delete data/validated/a\.parquet"):
-        run_without_split(project, frame[:79])
+    for rows in (frame[:79], frame[:99], frame[-20:]):
+        with pytest.raises(NightcastError, match=r"cut short.*\(100 steps\).*--accept-data"):
+            run_without_split(project, rows)
     assert len(Table.load(project.validated("a")).values) == 100
-    run_without_split(project, frame[:80])
-    run_without_split(project, frame[-20:])
-    project.validated("a").unlink()
+    monkeypatch.setenv(ACCEPT_DATA, "1")
     run_without_split(project, frame[:3])
+    assert len(Table.load(project.validated("a")).values) == 3
     frame.iloc[2:, 0] = np.nan
     with pytest.raises(UserError, match="no target with 3 observed values"):
         run_without_split(project, frame, targets=["a"])
@@ -149,6 +150,6 @@ def test_late_launches_and_new_series_are_named_once_and_briefly():
     frame = waves(100, variables=20)
     frame.iloc[:80, 2:8] = frame.iloc[:95, 8:] = np.nan
     assert [finding.message for finding in validate(table_of(frame), Rules()).findings] == [
-        "6 variables have a late start: c, d, e and 3 more",
-        "12 variables have fewer than 10 observed values: i, j, k and 9 more",
+        "6 series have a late start: c, d, e and 3 more",
+        "12 series have fewer than 10 observed values: i, j, k and 9 more",
     ]

@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 
 from pipeline.registry.freshness import last_arrival
-from pipeline.registry.reminders import hold_alerts
 from pipeline.report.charts import Line, chart
 from pipeline.report.outputs import Absent, Outputs, if_readable
+from pipeline.serving.alerts import FAILURES, alerts_of
 
 _MOST_DRIFTS = 8
 
@@ -16,7 +16,7 @@ def alerts(outputs: Outputs) -> dict[str, Any]:
     """Staleness is not among them: it depends on the time of reading, so `monitoring` gives the date instead."""
     found = []
     if outputs.refusal:
-        stops = [one["message"] for one in outputs.refusal["findings"] if one["action"] == "stop"]
+        stops = [one["message"].rstrip(".") for one in outputs.refusal["findings"] if one["action"] == "stop"]
         older = " The results below come from the last data that passed." * outputs.has_results
         found.append({"kind": "refused", "text": f"The data failed validation: {'; '.join(stops)}.{older}"})
     elif (fault := outputs.project.fault(outputs.name)).exists():
@@ -27,11 +27,11 @@ def alerts(outputs: Outputs) -> dict[str, Any]:
             f"It stopped before its models were evaluated, or has not run. Try: nightcast run {outputs.name}"
         )
         found.append({"kind": "no results", "text": text})
-    held = if_readable(lambda: hold_alerts(outputs.project.registry, outputs.name)) or []
     for horizon in outputs.horizons:
         if damage := _damage(outputs, horizon):
             found.append({"kind": "damaged", "text": f"In production at horizon {horizon}, {damage}"})
-    return {"found": found + outputs.monitoring["alerts"] + held}
+    standing = alerts_of(outputs.project, outputs.name, with_staleness=False)
+    return {"found": found + [alert for alert in standing if alert["kind"] not in (*FAILURES, "unfinished")]}
 
 
 def _damage(outputs: Outputs, horizon: int) -> str:

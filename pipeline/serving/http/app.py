@@ -108,8 +108,7 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
     @app.get("/health")
     async def health() -> Health:
         """Answers at once, however busy the service is, and needs no token."""
-        faulty = any(model.state.fault for model in models.known.copy().values())
-        return Health(status="degraded" if faulty else "ok")
+        return Health(status="ok" if models.is_healthy() else "degraded")
 
     @app.get("/metrics", response_class=Response, **refusing())
     async def prometheus_metrics() -> Response:
@@ -138,6 +137,7 @@ def _described(model: LiveModel) -> Model:
         model=bundle.model if bundle else None,
         frequency=bundle.data.frequency if bundle else None,
         fault=state.fault,
+        alerts=model.look_at_run(),
     )
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from pipeline.errors import NightcastError, UserError, listing, printable
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions
+from pipeline.serving.alerts import Alert, alerts_of, failures_of, is_fault
 from pipeline.serving.http.messages import Answer
 from pipeline.serving.latest import latest_forecast, latest_inputs
 from pipeline.serving.production import Model, load_model
@@ -42,6 +43,8 @@ class LiveModel:
 
     def __init__(self, project: Project, store: ModelVersions) -> None:
         self.project, self.store, self.state = project, store, State()
+        self.alerts: list[Alert] = []
+        """What went wrong in the dataset's latest run, as of the last `look_at_run`."""
         self._seen: object = None
         self._retry_at = 0.0
         self._lock = threading.Lock()
@@ -54,12 +57,19 @@ class LiveModel:
             if seen != self._seen or (self.state.fault and time.monotonic() >= self._retry_at):
                 with COMPUTING:
                     before, self.state = self.state, self._refreshed()
+                self.look_at_run()
                 self._seen, self._retry_at = seen, time.monotonic() + RETRY_SECONDS
                 if self.state.fault and self.state.fault != before.fault:
                     log.warning("%s: %s", self.store, printable(self.state.fault))
                 if self.state.version != before.version:
                     log.info("%s: serving version %s", self.store, self.state.version)
             return self.state
+
+    def look_at_run(self) -> list[Alert]:
+        """A model that answers well from last week's rows is not healthy."""
+        found = alerts_of(self.project, self.store.dataset)
+        self.alerts = [alert | {"text": _relative(alert["text"], self.project)} for alert in found]
+        return self.alerts
 
     def _refreshed(self) -> State:
         index, production = Index(), self.state.production
@@ -107,6 +117,29 @@ class LiveModels:
     def __init__(self, project: Project) -> None:
         self.project = project
         self.known: dict[tuple[str, int], LiveModel] = {}
+        self.fault: str | None = None
+        """Why the last `refresh` failed, or a dataset whose run failed before it had any model."""
+
+    def refresh(self) -> None:
+        """Load ahead of the requests, and let /health know of a fault that no request has met. It never raises."""
+        try:
+            models = self.all()
+            for model in models:
+                model.current()
+                model.look_at_run()
+            unserved = set(self.project.planned_datasets()) - {model.store.dataset for model in models}
+            failed = [name for name in sorted(unserved) if failures_of(self.project, name)]
+            fault = f"The latest run of {listing(failed)} failed, and left no model." if failed else None
+        except Exception as error:  # the watcher must outlive whatever it finds
+            fault = explained(error, self.project)
+        if fault and fault != self.fault:
+            log.warning("%s", printable(fault))
+        self.fault = fault
+
+    def is_healthy(self) -> bool:
+        """From memory alone, so that it answers at once."""
+        models = self.known.copy().values()
+        return not self.fault and not any(one.state.fault or any(map(is_fault, one.alerts)) for one in models)
 
     def all(self) -> list[LiveModel]:
         for store in all_versions(self.project.registry):
@@ -130,6 +163,10 @@ class LiveModels:
 def explained(error: Exception, project: Project) -> str:
     """For a client, who has no use for the project's place on this machine."""
     text = str(error) if isinstance(error, NightcastError | OSError) else f"{type(error).__name__}: {error}"
+    return _relative(text, project)
+
+
+def _relative(text: str, project: Project) -> str:
     return text.replace(f"{project.root}/", "")
 
 

@@ -79,10 +79,13 @@ class Model(BaseModel):
     model: str | None
     frequency: str | None
     fault: str | None = Field(description="Why the answer is not the production model's on the newest data.")
+    alerts: list[dict[str, str]] = Field(description="The `kind` and `text` of the latest run's alerts.")
 
 
 class Health(BaseModel):
-    status: Literal["ok", "degraded"] = Field(description="`degraded` while any of /models has a fault.")
+    status: Literal["ok", "degraded"] = Field(
+        description="`degraded` while a model has a fault, or the latest run left something to mend."
+    )
 
 
 class Refusal(BaseModel):

@@ -22,7 +22,7 @@ def run(project: Project, host: str, port: int, access: Access) -> None:
     log.setLevel(logging.INFO)
     with _listening(host, port) as listener:
         models, stopped = LiveModels(project), threading.Event()
-        _refresh(models)
+        models.refresh()
         if not models.known:
             log.warning("The registry has no model yet. Each is served as soon as a run promotes it.")
         address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
@@ -56,11 +56,5 @@ def _listening(host: str, port: int) -> socket.socket:
 
 
 def _watch(models: LiveModels, stopped: threading.Event) -> None:
-    """Load ahead of the requests, and let /health know of a fault that no request has met."""
     while not stopped.wait(WATCH_SECONDS):
-        _refresh(models)
-
-
-def _refresh(models: LiveModels) -> None:
-    for model in models.all():
-        model.current()
+        models.refresh()

@@ -1,0 +1,73 @@
+"""What the latest run did for a dataset, in one sentence."""
+
+from typing import Any
+
+from pipeline.errors import NightcastError, count, unit_of
+from pipeline.files import read_json
+from pipeline.project import Project
+from pipeline.registry.freshness import last_arrival
+from pipeline.registry.store import PRODUCTION, Index, ModelVersions
+from pipeline.serving.alerts import rows_were_turned_away, state_at_start
+
+
+def moment(label: object) -> str:
+    """A row's time or number, as JSON holds it, for a person to read."""
+    return (
+        f"step {label}" if isinstance(label, int) else str(label).removesuffix("T00:00:00").replace("T", " ")
+    )
+
+
+def what_happened(project: Project, dataset: str, horizon: int) -> str:
+    """Only events since the run began count, so that an earlier night's promotion is never told again."""
+    try:
+        index = ModelVersions(project.registry, dataset, horizon).read()
+    except NightcastError:
+        return "The registry's index cannot be read, so there is no new forecast."
+    champion = index.aliased(PRODUCTION)
+    seen = state_at_start(project, dataset, horizon)["events"]
+    decision = next((one for one in index.history[::-1] if one["number"] > seen and "case" in one), None)
+    if champion is None:
+        staged = f"Staged version {decision['version']}, but no" if decision else "No"
+        return f"{staged} model is in production, so there is no forecast."
+    arrival = last_arrival(project.registry / dataset)
+    serving = f"version {champion['version']}"
+    if rows_were_turned_away(project, dataset):
+        cause = "Refused" if project.refusal(dataset).exists() else "Could not use"
+        end = f", which end at {moment(arrival['end'])}" if arrival else ""
+        return f"{cause} tonight's rows, so {serving} forecasts from the last good ones{end}."
+    if decision and decision["action"] == "promote":
+        return _promotion(index, decision, arrival)
+    if decision and decision["action"] == "stage":
+        return f"Staged version {decision['version']} and left {serving} in production. {decision['reason']}"
+    if decision:
+        return f"Kept {serving} as it is. {decision['reason']}"
+    if project.fault(dataset).exists():
+        return f"A stage failed, and {serving} stays in production."
+    if _was_skipped(project, dataset, horizon):
+        return f"Left {serving} in production, since promotion is set to never."
+    return f"There was nothing new to learn from, so {serving} stays in production."
+
+
+def _was_skipped(project: Project, dataset: str, horizon: int) -> bool:
+    outcomes = read_json(project.decisions(dataset)) if project.decisions(dataset).exists() else []
+    return any(one["horizon"] == horizon and one["decision"]["action"] == "skip" for one in outcomes)
+
+
+def _promotion(index: Index, decision: dict[str, Any], arrival: dict[str, Any] | None) -> str:
+    new, old = index.find(version=decision["version"]) or {}, index.find(version=decision.get("previous"))
+    version = f"(version {decision['version']})"
+    if old is None:
+        return f"Put the first models into production {version}."
+    models, earlier = (set(entry.get("recipe") or [entry.get("model")]) for entry in (new, old))
+    if not new.get("recipe_since") and models != earlier:
+        return f"Switched to other models {version}. {decision['reason']}"
+    kept = "Kept the current models and refitted them"
+    if not new.get("recipe_since") and len(models) > 1:
+        kept = "Gave the current models new weights and refitted them"
+    if arrival and arrival["added"] > 0 and arrival["end"] == new.get("seen_until") != old.get("seen_until"):
+        if arrival.get("previous_end") == old.get("seen_until"):
+            return (
+                f"{kept} on {count(arrival['added'], 'new ' + unit_of(arrival['step_seconds']))} {version}."
+            )
+        return f"{kept} on the rows up to {moment(arrival['end'])} {version}."
+    return f"{kept} on tonight's table {version}."

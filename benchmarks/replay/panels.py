@@ -3,14 +3,15 @@
 NIGHTCAST_MIRROR=FOLDER python -m benchmarks.replay.panels
 
 Each step's rows are read and checked against the table that the step before left. No model is trained, so no
-forecast was issued; since one can only excuse a row, a project would alert no more often than this.
+forecast was issued; since one can only excuse a row, a project would alert no more often than this. Since a check that
+never speaks would pass too, every fifth delivery is also tried with its last row scaled, apart from the replay.
 """
 
 import argparse
 import os
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,12 @@ import pandas as pd
 from benchmarks.pages import table
 from pipeline.config.source import ReadOptions
 from pipeline.data.clock import season_of
+from pipeline.data.table import Table
 from pipeline.io.reading import read_frame
 from pipeline.validation.delivery.check import DeliveryCheck
 from pipeline.validation.delivery.expected import Expected
 from pipeline.validation.delivery.record import Memory
+from pipeline.validation.delivery.series import SeriesView
 from pipeline.validation.findings import Finding
 
 
@@ -50,7 +53,19 @@ PANELS = {
 }
 
 
-def findings_by_step(panel: RealPanel, mirror: Path, steps: int) -> Iterator[tuple[object, list[Finding]]]:
+FACTORS = {"half": 0.5, "a tenth": 0.1, "1,000 times": 1000}
+_TRIAL_EVERY = 5
+
+
+@dataclass(frozen=True)
+class Step:
+    end: object
+    findings: list[Finding]
+    caught: dict[str, bool]
+    """On some steps: whether the check objected to the same delivery with its last row scaled by each factor."""
+
+
+def replay_check(panel: RealPanel, mirror: Path, steps: int) -> Iterator[Step]:
     rows = pd.read_csv(mirror / panel.file)
     if "logmove" in rows:
         rows["units"] = np.exp(rows["logmove"]).round()
@@ -59,20 +74,31 @@ def findings_by_step(panel: RealPanel, mirror: Path, steps: int) -> Iterator[tup
         rows = rows[[panel.time, *panel.ids, *panel.targets, *panel.known]]
     options = ReadOptions.model_validate({"time": panel.time, "id": panel.ids or "none"})
     last_good, memory = None, Memory()
-    for end in sorted(rows[panel.time].unique())[-steps - 1 :]:
+    for number, end in enumerate(sorted(rows[panel.time].unique())[-steps - 1 :]):
         delivery = read_frame(rows[rows[panel.time] <= end], options, panel.known)
         expected = Expected(
             panel.known, panel.known, (), season_of(delivery.frequency), regions=panel.holidays
         )
-        check = DeliveryCheck(last_good, expected, memory)
-        checked = check.check_history(delivery)
-        is_first = last_good is None
-        if check.refuses:
-            memory = check.memory_after_refusal()
-        else:
-            last_good, memory = check.check_values(checked), check.record.memory
-        if not is_first:
-            yield end, check.record.findings
+        view, caught = SeriesView(delivery, panel.known), {}
+        if last_good and number % _TRIAL_EVERY == 0 and view.end > SeriesView(last_good, panel.known).end:
+            last_row = view.cells_at(view.targets, [view.end])
+            for name, factor in FACTORS.items():
+                spoiled = replace(delivery, values=np.where(last_row, factor, 1) * delivery.values)
+                caught[name] = bool(_checked(spoiled, last_good, expected, memory)[0].record.findings)
+        check, checked = _checked(delivery, last_good, expected, memory)
+        if last_good:
+            yield Step(end, check.record.findings, caught)
+        last_good, memory = (
+            (last_good, check.memory_after_refusal()) if check.refuses else (checked, check.record.memory)
+        )
+
+
+def _checked(
+    delivery: Table, last_good: Table | None, expected: Expected, memory: Memory
+) -> tuple[DeliveryCheck, Table]:
+    check = DeliveryCheck(last_good, expected, memory)
+    whole = check.check_history(check.check_dates(delivery))
+    return check, whole if check.refuses else check.check_values(whole)
 
 
 def main() -> int:
@@ -82,15 +108,19 @@ def main() -> int:
     arguments = parser.parse_args()
     rows, refusals = [], 0
     for name in arguments.panels:
-        nights = list(findings_by_step(PANELS[name], Path(os.environ["NIGHTCAST_MIRROR"]), arguments.steps))
-        for end, findings in nights:
-            for finding in findings:
-                print(f"{name}, {end}: {finding.message}", flush=True)
-        refused = sum(any(finding.action == "stop" for finding in findings) for _, findings in nights)
-        alerted = sum(bool(findings) for _, findings in nights)
-        rows.append([name, str(len(nights)), str(refused), str(alerted)])
+        steps = list(replay_check(PANELS[name], Path(os.environ["NIGHTCAST_MIRROR"]), arguments.steps))
+        for step in steps:
+            for finding in step.findings:
+                print(f"{name}, {step.end}: {finding.message}", flush=True)
+        refused = sum(any(finding.action == "stop" for finding in step.findings) for step in steps)
+        trials = [step.caught for step in steps if step.caught]
+        caught = [f"{sum(trial[factor] for trial in trials)} of {len(trials)}" for factor in FACTORS]
+        rows.append(
+            [name, str(len(steps)), str(refused), str(sum(bool(step.findings) for step in steps)), *caught]
+        )
         refusals += refused
-    print(*table(["panel", "deliveries", "refused", "with an alert"], rows), sep="\n")
+    headings = ["panel", "deliveries", "refused", "with an alert", *(f"caught at {name}" for name in FACTORS)]
+    print(*table(headings, rows), sep="\n")
     return int(bool(refusals))
 
 

@@ -108,16 +108,23 @@ def _last_issued(project: Project, dataset: str, horizons: list[int]) -> pd.Data
     return pd.concat(alike).drop_duplicates(["unique_id", "ds"]) if alike else None
 
 
-def _judge(project: Project, table: Table, spec: dict[str, Any], check: DeliveryCheck | None) -> Validation:
+def _apply_rules(project: Project, table: Table, spec: dict[str, Any]) -> Validation:
     rules, inputs = Rules.model_validate(spec["validation"]), spec["inputs"]
     static = [name for name in inputs if name not in spec.get("known", inputs)]
-    outcome = validate(
-        check.check_history(table) if check else table, rules, inputs, static, max(spec["horizons"])
-    )
-    if rules.suite is not None and not outcome.stops:
-        outcome = apply_suite(outcome, project.root / rules.suite.path, rules.suite.action, inputs)
-    if check is None:
+    outcome = validate(table, rules, inputs, static, max(spec["horizons"]))
+    if rules.suite is None or outcome.stops:
         return outcome
+    return apply_suite(outcome, project.root / rules.suite.path, rules.suite.action, inputs)
+
+
+def _judge(project: Project, table: Table, spec: dict[str, Any], check: DeliveryCheck | None) -> Validation:
+    """The user's rules see the values as they were delivered, so that one which is to stop the run still does."""
+    if check is None:
+        return _apply_rules(project, table, spec)
+    delivered = check.check_dates(table)
+    outcome, whole = _apply_rules(project, delivered, spec), check.check_history(delivered)
+    if whole is not delivered and not outcome.stops:
+        outcome = _apply_rules(project, whole, spec)
     if not (outcome.stops or check.refuses):
         outcome = replace(outcome, table=check.check_values(outcome.table))
     record = check.record

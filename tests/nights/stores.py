@@ -26,14 +26,17 @@ _LATEST = "select * from forecasts where origin = (select max(origin) from forec
 def make_stores(folder):
     create_project(folder, empty=True)
     dataset = {
-        "source": {"path": "sales.csv"},
+        "source": {"path": "sales.csv", "id": "store"},
         "future": {"path": "plan.csv"},
         "known": ["promo"],
         "horizons": [7],
         "outputs": [{"path": "sqlite:///shop.db", "table": "forecasts"}],
         "tracking": {"mode": "disabled"},
     }
-    write_json(folder / "params.yaml", {"models": {"seasonal_naive": {}}, "datasets": {"sales": dataset}})
+    write_json(
+        folder / "params.yaml",
+        {"defaults": {}, "models": {"seasonal_naive": {}}, "datasets": {"sales": dataset}},
+    )
     return Project(folder)
 
 

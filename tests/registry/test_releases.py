@@ -149,7 +149,7 @@ def test_a_champion_that_a_baseline_has_overtaken_gives_way_to_it(project):
 
 def test_a_file_that_was_cut_short_leaves_the_last_good_rows_to_forecast_from(project):
     before = project.validated("waves").read_bytes()
-    with pytest.raises(NightcastError, match="has 20 rows"):
+    with pytest.raises(NightcastError, match=r"cut short.*\(20 steps\)"):
         night(project, DATA[:20])
     assert project.validated("waves").read_bytes() == before
 

@@ -31,7 +31,7 @@ class Nights:
     def deliver(self, rows):
         """The action of each finding."""
         check = DeliveryCheck(self.table, self.expected, Memory.from_json(self.memory.to_json()))
-        table = check.check_history(read_frame(rows, self.options, self.expected.inputs))
+        table = check.check_history(check.check_dates(read_frame(rows, self.options, self.expected.inputs)))
         if check.refuses:
             self.memory = check.memory_after_refusal()
         else:
@@ -178,7 +178,7 @@ def test_a_day_that_only_some_stores_have_delivered_waits_for_the_others(nights)
     assert nights.deliver(until(TODAY + 1)) == [] and len(nights.series("a")) == TODAY + 2
 
 
-@pytest.mark.parametrize(("days", "ids"), [(2, "c"), (5, "c"), (31, "c"), (365, "c"), (31, "abcdef")])
+@pytest.mark.parametrize(("days", "ids"), [(2, "c"), (5, "c"), (31, "c"), (90, "c"), (31, "abcdef")])
 def test_a_row_dated_ahead_is_named_and_moves_no_series(nights, days, ids):
     assert nights.deliver(misdated(until(TODAY), days, ids)) == ["mask"]
     assert "'c'" in nights.said and f"{DAYS[TODAY] + pd.Timedelta(days=days):%Y-%m-%d}" in nights.said

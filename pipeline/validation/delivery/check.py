@@ -15,10 +15,10 @@ _LEAST_HORIZONS = 8
 
 
 class DeliveryCheck:
-    """Call `check_history`, then the user's own rules, then `check_values`, and read `record`.
+    """Call `check_dates`, `check_history` and `check_values` in turn, and then read `record`.
 
-    The rules come between the two so that no stray date misleads them, and so that a value which the user has
-    told them to mask or to stop at is theirs to judge.
+    The user's own rules come after the first, so that no stray date misleads them, and before the last, so that a
+    value which they mask raises no alert.
     """
 
     def __init__(self, last_good: Table | None, expected: Expected, memory: Memory) -> None:
@@ -32,8 +32,8 @@ class DeliveryCheck:
     def refuses(self) -> bool:
         return any(finding.action == "stop" for finding in self.record.findings)
 
-    def check_history(self, table: Table) -> Table:
-        """The table without stray dates, and with the last good rows of any damaged series."""
+    def check_dates(self, table: Table) -> Table:
+        """The table without its stray dates."""
         now, before, record = self._view(table), self.before, self.record
         if not len(now.targets):
             return table
@@ -45,8 +45,13 @@ class DeliveryCheck:
                 return table
         now = dates.without_stray_dates(now, before and before.end, record)
         record.memory.end = now.end
-        if before is None:
-            return now.table
+        return now.table
+
+    def check_history(self, table: Table) -> Table:
+        """The table with the last good rows of any damaged series."""
+        now, before, record = self._view(table), self.before, self.record
+        if before is None or self.refuses or not len(now.targets):
+            return table
         least_rows = max(_LEAST_HORIZONS * self.expected.horizon, 2 * self.expected.season)
         return history.with_whole_history(
             now, before, least_rows, self.expected.columns_are_ruled, record

@@ -43,7 +43,7 @@ class DeliveryCheck:
             if cause:
                 history.refuse(record, "other_layout", [], cause)
                 return table
-        now = dates.without_stray_dates(now, before and before.end, record)
+        now = dates.without_stray_dates(now, before.end if before else None, record)
         record.memory.end = now.end
         return now.table
 

@@ -69,6 +69,7 @@ LAYOUTS = {
         [],
         ["Source: our tills"],
     ],
+    "a total that is out of date": [*ROWS, total_of(BODY[1:-1])],
     "an average": [*ROWS, ["Average", *SALES.mean(axis=1).round(1)]],
     "months under years": [["", *YEARS], *across(SALES, "%b")],
     "newest first": across(SALES[::-1]),

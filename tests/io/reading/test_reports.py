@@ -123,7 +123,8 @@ def test_the_only_time_series_is_taken_from_a_file_a_workbook_or_an_archive(seri
     ]
     holds(read(as_csv(report)), SALES)
     holds(read(as_workbook(report=report)), SALES)
-    holds(read(as_workbook(stations=STATIONS, sales=series)), SALES)
+    cover = [["Our sales"], ["Exported on 2025-09-10"]]
+    holds(read(as_workbook(cover=cover, stations=STATIONS, sales=series)), SALES)
     holds(read(zipped({"about.txt": "none\n", "a.csv": as_csv(STATIONS), "b.csv": as_csv(series)})), SALES)
 
 

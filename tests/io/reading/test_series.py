@@ -66,6 +66,10 @@ def test_a_misspelled_id_is_named(frame, read):
     rows.loc[7, "site"] = "north."
     with pytest.raises(UserError, match=r"line 9.*misspelling of 'North'"):
         read(rows.to_csv(index=False))
+    assert (
+        "misspelling of 'North'"
+        in read(rows[:12].to_csv(index=False) + rows[120:132].to_csv(header=False, index=False)).warnings[0]
+    )
 
 
 def test_a_series_that_starts_late_stays_aligned(frame, read):

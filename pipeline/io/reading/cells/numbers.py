@@ -274,12 +274,13 @@ def _checked(sheet: Sheet, name: str, text: Spelled, mark: str) -> np.ndarray:
         row = int(wrong.argmax())
         cell = sheet[name][row].as_py().strip()[:60]
         more = f", nor are {wrong.sum() - 1:,} more of its cells" if wrong.sum() > 1 else ""
-        advice = (
-            f"The decimal mark was taken to be {mark!r}: mend the cell or give --decimal."
-            if text.fits[",."[mark == ","]][row]
-            else f"Mend it, give --missing-value {cell!r}, or leave the column out with --columns."
-        )
-        raise UserError(f"{sheet.place(row)}: {cell!r} in column {name!r} is not a number{more}. {advice}")
+        if text.fits[",."[mark == ","]][row]:
+            advice = f"The decimal mark was taken to be {mark!r}: mend the cell or give --decimal."
+        else:
+            advice = f"Mend it, or give --missing-value {cell!r}."
+            advice += "" if sheet.turned else " Or leave the column out with --columns."
+        where = "among the periods" if sheet.turned else f"in column {name!r}"
+        raise UserError(f"{sheet.place(row)}: {cell!r} {where} is not a number{more}. {advice}")
     return text.values(mark)
 
 

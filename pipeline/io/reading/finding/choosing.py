@@ -23,6 +23,8 @@ class Candidate:
     """A table, by the options that pick it. `read` takes the list for its notes."""
 
     read: Callable[[list[str]], Sheet]
+    size: int
+    """Its lines that are not blank."""
     sheet: str | None = None
     lines: str | None = None
 
@@ -102,7 +104,7 @@ def _tried(candidate: Candidate, options: ReadOptions) -> _Tried | None:
     except NoTable:
         return None
     except UserError as error:
-        return _Tried(candidate, error, notes, _SAMPLE_ROWS, _SAMPLE_ROWS)
+        return _Tried(candidate, error, notes, candidate.size - 1, candidate.size - 1)
     return _Tried(candidate, table, notes, len(table), _times_in(table, options)[0])
 
 

@@ -50,6 +50,7 @@ def read_delimited(
     candidates = [
         Candidate(
             partial(_read_table, b"".join(lines[part.start : part.stop]), part.start, label, options),
+            sum(bool(line.strip()) for line in lines[part.start : part.stop]),
             lines=lines_option(part, len(lines)),
         )
         for part in _table_ranges(lines, options)

@@ -72,7 +72,8 @@ def find_layout(
     ]
     start = _first_data_row(rows, kinds, options.header or 0)
     if start is None:
-        unsplit = width == 1 and any(re.search(r"\d[^\w.].*\d", row[0]) for row in body)
+        digits = sum(bool(re.match(r"\W?\d.*[^\w\s.:/-].*\d", row[0])) for row in body)
+        unsplit = width == 1 and digits > max(len(body) / 2, 2)
         advice = (
             " Its lines have digits but no known separator: give theirs with --separator." if unsplit else ""
         )

@@ -52,9 +52,15 @@ def read_workbook(
                 rows.__getitem__, len(rows), [i for i, row in enumerate(rows) if not any(row)]
             )
         for part in parts:
-            read = partial(_read_table, rows[part.start : part.stop], part.start, label, options)
+            own = rows[part.start : part.stop]
+            read = partial(_read_table, own, part.start, label, options)
             candidates.append(
-                Candidate(read, title if len(titles) > 1 else None, lines_option(part, len(rows)))
+                Candidate(
+                    read,
+                    sum(map(any, own)),
+                    title if len(titles) > 1 else None,
+                    lines_option(part, len(rows)),
+                )
             )
     return chosen_table(label, candidates, options, notes, warnings)
 

@@ -78,7 +78,7 @@ def _rows_with_series(
         blanks.warn_of_totals(sheet, options, warnings)
     kept, headings = valued.copy(), ~valued
     kept[rows[list(totals)]] = False
-    headings[rows[[row for row, parts in totals.items() if row < parts.min()]]] = True
+    headings[rows[[row for row, parts in totals.items() if (row < parts).any()]]] = True
     return kept, headings
 
 

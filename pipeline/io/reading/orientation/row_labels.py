@@ -1,5 +1,6 @@
 """In a sheet with periods across the top: which rows are totals, and which columns name the others."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -18,6 +19,7 @@ from pipeline.io.reading.spellings import kind_of, names_total
 from pipeline.io.reading.wanted import Wanted
 
 SECTION = "section"
+_ONLY_TOTAL = re.compile(r"(?i)(grand |sub[ -]?)?(totals?|totale|sum|summe|(ins)?gesamt):?")
 
 
 def total_rows(
@@ -31,19 +33,23 @@ def total_rows(
     named = said.any(axis=1) | (labels == "").all(axis=1).to_numpy()
     totals = find_totals(numbers, named)
     parts = ~named & ~np.isin(np.arange(len(labels)), list(totals))
-    cells, unproven = labels.to_numpy(), []
+    cells = labels.to_numpy()
     for row in (int(row) for row in np.flatnonzero(named)[:200] if row not in totals):
         shared = ~said[row] & (cells[row] != "")  # `Total, Units` adds up the rows of units
         alike = np.flatnonzero(parts & (cells[:, shared] == cells[row, shared]).all(axis=1))
         if found := [rows for rows in (alike, np.flatnonzero(parts)) if adds_up(numbers[row], numbers[rows])]:
             totals[row] = found[0]
-        elif said[row].any():
-            unproven.append(row)
+        elif (
+            any(map(_ONLY_TOTAL.fullmatch, cells[row])) and parts.any()
+        ):  # of hidden rows too, or out of date
+            totals[row] = np.zeros(0, int)
     totals = {row: parts for row, parts in totals.items() if not set(cells[row]) & set(targets)}
-    if totals:
-        notes.append(f"Rows that add up other rows were set aside: {_spelled(cells[sorted(totals)])}.")
-    if unproven:
-        notes.append(f"Rows that are called totals but do not add up were kept: {_spelled(cells[unproven])}.")
+    if proven := sorted(row for row, parts in totals.items() if len(parts)):
+        notes.append(f"Rows that add up other rows were set aside: {_spelled(cells[proven])}.")
+    if unproven := sorted(set(totals) - set(proven)):
+        notes.append(
+            f"Totals that are not the sum of other rows were set aside too: {_spelled(cells[unproven])}."
+        )
     return totals
 
 

@@ -125,18 +125,20 @@ def _check_spelling(
 ) -> None:
     """A mistyped id would take its rows out of their series and make a new one.
 
-    The ids of a typed source were not typed in by hand, so there it is only a warning.
+    The ids of a typed source were not typed in by hand, so there it is only a warning. So it is for an id with
+    more than a twentieth of the usual rows.
     """
     counts = np.bincount(ids.codes)
     rare = counts <= min(np.median(counts), counts.max() / 2) / 20
-    usual = {_skeleton(ids.labels[i]): ids.labels[i] for i in np.flatnonzero(~rare)} if rare.any() else {}
-    for i in np.flatnonzero(rare):
+    few = rare | ((counts <= 2) & (counts <= counts.max() / 4))
+    usual = {_skeleton(ids.labels[i]): ids.labels[i] for i in np.flatnonzero(~few)} if few.any() else {}
+    for i in np.flatnonzero(few):
         if twin := usual.get(_skeleton(ids.labels[i])):
             message = (
                 f"{sheet.place(int((ids.codes == i).argmax()))}: the series {ids.labels[i]!r} has "
                 f"{counts[i]} row(s), and looks like a misspelling of {twin!r}. Mend it or rename it."
             )
-            if not sheet.typed:
+            if rare[i] and not sheet.typed:
                 raise UserError(message)
             warnings.append(message)
             break

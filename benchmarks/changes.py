@@ -19,10 +19,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.pages import publish, table
-from pipeline.api import MODELS
+from pipeline.config.default_models import ALWAYS, ENSEMBLE
 from pipeline.project import Project
 from pipeline.scaffold import create_project
 
+MODELS = (*ALWAYS, ENSEMBLE)
 HORIZON, DAYS, SETTLING = 7, 3 * 365, 28
 FIRST, LEVEL, SHAPE = DAYS - 175, DAYS - 147, DAYS - 77
 STRETCHES = {

@@ -46,8 +46,6 @@ def run(task: Task, preset: str) -> dict[str, float]:
     rows = pd.read_csv(
         data_folder() / f"fev/{task['name']}.csv.gz", dtype={"id": str}, parse_dates=["timestamp"]
     )[columns]
-    # A known input must have a value at every step of the horizon, so a gap there takes the value before it.
-    filled = rows[["id", "timestamp"]].join(rows.groupby("id")[task["known"]].ffill())
     fits, scores, seconds = {task["num_windows"] * k // 3 for k in range(3)}, [], 0.0
     roles = {"targets": task["target"], "known": task["known"], "static": task["static"]}
     for window, (past, ahead) in enumerate(windows(task, rows)):
@@ -55,7 +53,9 @@ def run(task: Task, preset: str) -> dict[str, float]:
         if window in fits:
             forecaster = Forecaster(task["horizon"], quantiles=LEVELS, preset=preset, **roles)
             forecaster.fit(past, id="id", time="timestamp")
-        forecast = forecaster.predict(past, filled.loc[ahead.index] if task["known"] else None)
+        forecast = forecaster.predict(
+            past, ahead[["id", "timestamp", *task["known"]]] if task["known"] else None
+        )
         seconds += time.process_time() - started
         forecast = forecast.set_index([forecast["unique_id"].astype(str), "ds"])
         for target in task["target"]:

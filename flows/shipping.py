@@ -20,6 +20,7 @@ from pipeline.files import file_digest, read_json, replacing, write_json
 from pipeline.fingerprints import package_fingerprint
 from pipeline.project import Project
 from pipeline.runner.run import failure_of
+from pipeline.selection.run_records import model_plan
 from pipeline.stages.train import FORCE
 from pipeline.tracking.mirror import POSTPONE, replay
 
@@ -52,7 +53,7 @@ def make_order(
     project: Project, dataset: str, model: str, run: str, jobs: int, forced: bool = False
 ) -> Order:
     """A run's key does not depend on its neighbours, so the train stage will find this one finished."""
-    spec = read_json(project.spec(dataset, f"models/{model}"))
+    spec = model_plan(project, dataset, model)
     spec["runs"] = {run: spec["runs"][run]}
     code, output = read_json(project.plan / "index.json")["code"], project.trained(dataset, model)
     return Order(
@@ -61,8 +62,11 @@ def make_order(
 
 
 def pack_dataset(project: Project, dataset: str) -> bytes:
+    """With the project's files that define its own models. A package of the user's must be installed on the worker."""
+    own = read_json(project.plan / "index.json").get("own_files", {})
+    files = [project.root / name for name in own if not Path(name).is_absolute()]
     return _zipped(
-        project.root, [*(project.plan / dataset).rglob("*"), *project.prepared(dataset).rglob("*")]
+        project.root, [*(project.plan / dataset).rglob("*"), *project.prepared(dataset).rglob("*"), *files]
     )
 
 
@@ -80,6 +84,9 @@ def train(order: Order, dataset: bytes, scratch: str | None = None) -> Delivery:
         ZipFile(io.BytesIO(order.earlier)).extractall(output)
         before = _contents(output)
         write_json(project.spec(order.dataset, f"models/{order.model}"), json.loads(order.spec))
+        # The order comes from the user's own params.yaml, so the worker may import the class that it names.
+        named = json.loads(order.spec)["runs"][order.run]["architecture"]
+        write_json(project.params, {"models": {order.model: {"architecture": named}}})
         postponed = project.scratch / "postponed"
         variables = {events.VARIABLE: "1", JOBS_VARIABLE: str(order.jobs), POSTPONE: str(postponed)}
         if order.forced:

@@ -6,9 +6,9 @@ import pipeline
 from pipeline import __version__ as __version__
 
 if TYPE_CHECKING:
-    from pipeline import Forecaster, load_production, read_table
+    from pipeline import Forecaster, Network, Prediction, Predictor, load_production, read_table
 
-__all__ = ["Forecaster", "load_production", "read_table"]
+__all__ = ["Forecaster", "Network", "Prediction", "Predictor", "load_production", "read_table"]
 
 
 def __getattr__(name: str) -> Any:

@@ -12,8 +12,10 @@ import pandas as pd
 
 from pipeline.config.arguments import DATA, in_arguments
 from pipeline.config.dataset import Preset, Problem
+from pipeline.config.default_models import ALWAYS, EVERY, FAST, default_models
 from pipeline.config.outputs import Output
-from pipeline.config.params import ENSEMBLE, FAST_MODELS, Params
+from pipeline.config.own_models import import_class, name_class
+from pipeline.config.params import ENSEMBLE, Params
 from pipeline.config.source import ReadOptions, Source
 from pipeline.config.training import RunSpec, Training
 from pipeline.data.card import within_ranges
@@ -22,19 +24,20 @@ from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.data.task import Task
 from pipeline.errors import NightcastWarning, UserError, shortened
+from pipeline.evaluation.rows import INTERNAL
+from pipeline.forecasting.loading import load_model
+from pipeline.forecasting.model import Model
+from pipeline.forecasting.rows import BundleModel
 from pipeline.io.reading import read_frame, read_future, read_source, to_frame
-from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.manifest import MANIFEST, WEIGHTS
 from pipeline.predictors.specs import resolve
 from pipeline.project import Project
 from pipeline.registry.store import find_versions
 from pipeline.selection.contest import contest
-from pipeline.serving.predict import predict
-from pipeline.serving.production import Model, load_model, production_bundle
-from pipeline.serving.rows import read_history
-
-MODELS = ("naive", "seasonal_naive", "drift", "ets", "theta", "croston", "lightgbm", "step_mlp", ENSEMBLE)
-_SPLIT_MODELS = ("naive", "seasonal_naive", "ridge", "timesmr_down", "context_mlp", ENSEMBLE)
+from pipeline.selection.recipes import Recipe
+from pipeline.selection.repeats import repeat_choice
+from pipeline.serving.production import production_bundle
+from pipeline.serving.rows import forecast_from
 
 Frame = Any
 """A pandas DataFrame or Series, a pyarrow table or a polars frame."""
@@ -63,8 +66,8 @@ class Forecaster:
 
     Args:
         horizon: How many steps to forecast.
-        model: One name or several. By default the baselines, `ets`, `theta`, `croston`, `lightgbm`, `step_mlp`
-            and their `ensemble`; with a `split`, the baselines, three networks and their ensemble.
+        model: One model or several: a name, or your own subclass of `Predictor` or `Network`. Add `ensemble` to
+            weigh them. By default the data's shape and the device decide, and their ensemble forecasts.
         lookback: The steps of history that a model reads. `auto` follows the season, the horizon and the rows.
         targets: The columns to forecast; by default all with no other role. The other numbers are past inputs.
         known: Columns whose values are known over the horizon too, such as a planned price.
@@ -75,7 +78,8 @@ class Forecaster:
         season: The steps in the main cycle; by default from the dates.
         split: Fixed training, validation and test rows, in place of rolling origins.
         refit: Whether the model that forecasts is fitted on all rows, or is the one that was scored.
-        preset: `fast` is a cheaper recipe, and `paper` gives each network its published settings.
+        preset: `fast` is a cheaper recipe that downloads nothing, `best` trains every model, and `paper` gives
+            each network its published settings.
         groups: TimesMR's groups of variables.
         ranges: Bounds by column, such as `{"balance": {"min": -500}}`. Values beyond them count as missing.
         outputs: Files, object stores or tables that each forecast is written to. Its rows are labelled as
@@ -91,7 +95,7 @@ class Forecaster:
     def __init__(
         self,
         horizon: int,
-        model: str | Sequence[str] | None = None,
+        model: str | type | Sequence[str | type] | None = None,
         *,
         lookback: int | Literal["auto"] = "auto",
         targets: str | Sequence[str] | None = None,
@@ -109,11 +113,13 @@ class Forecaster:
         outputs: Sequence[str | Path | Mapping[str, str]] | str | Path = (),
         **settings: Any,
     ) -> None:
-        names = list(
-            dict.fromkeys([model] if isinstance(model, str) else [ENSEMBLE] if model is None else model)
-        )
-        if names == [ENSEMBLE]:
-            names = list(FAST_MODELS if preset == "fast" else MODELS if split is None else _SPLIT_MODELS)
+        wanted = [model] if isinstance(model, str | type) else [ENSEMBLE] if model is None else model
+        entries = dict(map(_entry, wanted))
+        # With no model named, the data's shape adds to these at the fit.
+        self._follows_shape = list(entries) == [ENSEMBLE] and preset not in ("fast", "best")
+        if list(entries) == [ENSEMBLE]:
+            entries = {name: {} for name in (*{"fast": FAST, "best": EVERY}.get(preset, ALWAYS), ENSEMBLE)}
+        names = list(entries)
         trained = [name for name in names if name != ENSEMBLE]
         if not trained:
             raise UserError("name at least one model.")
@@ -140,7 +146,7 @@ class Forecaster:
         }
         with _own_words():
             self._problem = Problem.parse(given, "")
-            params = Params({}, dict.fromkeys(trained, settings), {})
+            params = Params({}, {name: entries[name] | settings for name in trained}, {})
             self._specs = [resolve(params, DATA, self._problem, name, "model")[0] for name in trained]
             places = [outputs] if isinstance(outputs, str | Path | Mapping) else outputs
             self._outputs = [
@@ -149,6 +155,8 @@ class Forecaster:
         self._with_ensemble, self._future = ENSEMBLE in names, future
         self._bundle: Model | None = None
         self._table: Table | None = None
+        self._recipe: Recipe | None = None
+        self._separate = False
 
     def fit(self, data: Frame, **options: Any) -> Self:
         """Learn from a table: a column of dates and columns of values, with a column of ids for several series.
@@ -164,11 +172,59 @@ class Forecaster:
                 future = read_future(table, problem.known, _reader(self._future, {}, files=True))
                 table = with_future(table, future, Roles.of(table, problem))
             table, breaches = within_ranges(table, Roles.of(table, problem), problem.validation.ranges)
-            task = Task.of(table, problem, DATA, separate=options.get("kind") == "independent")
-            bundle, rows, notes = contest(task, self._specs, self._with_ensemble)
-        _warn([*breaches, *notes])
-        self._bundle, self._table, self.leaderboard, self.version = bundle, table, pd.DataFrame(rows), None
+            separate = options.get("kind") == "independent"
+            task = Task.of(table, problem, DATA, separate=separate)
+            outcome = contest(task, self._specs_for(task), self._with_ensemble)
+        _warn([*breaches, *outcome.warnings])
+        self._bundle, self._recipe, self.version = BundleModel(outcome.bundle), outcome.recipe, None
+        self._table, self._separate, self.leaderboard = table, separate, pd.DataFrame(outcome.rows)
         return self
+
+    def _specs_for(self, task: Task) -> list[RunSpec]:
+        device = self._problem.training.get("device", "auto")
+        more = [
+            name for name in default_models(task.shape, device) if self._follows_shape and name not in ALWAYS
+        ]
+        params = Params({}, {name: {} for name in more}, {})
+        return [*self._specs, *(resolve(params, DATA, self._problem, name, "model")[0] for name in more)]
+
+    def backtest(self, folds: int | None = None) -> pd.DataFrame:
+        """Past forecasts of the model that is served, beside what happened.
+
+        Args:
+            folds: By default, the rows come from the rolling origins of `fit`, which costs nothing more. With a
+                number, the whole choice is repeated before each of that many origins, a horizon apart. Each takes
+                as long as a fit, and nothing that it scores has had a say in the choice.
+
+        Returns:
+            `unique_id`, `cutoff` (the last step that the forecast had seen), `ds`, `y`, `forecast`, the bands and
+            any quantiles.
+
+        Example:
+            rows = Forecaster(14).fit(sales).backtest(folds=3)
+        """
+        return self._backtest_rows(folds).drop(columns=INTERNAL)
+
+    def _backtest_rows(self, folds: int | None) -> pd.DataFrame:
+        self._fitted()
+        if self._recipe is None or self._table is None:
+            raise UserError("a loaded model holds no data to backtest on. Call fit(frame) first.")
+        if folds is None:
+            return self._recipe.rows()
+        specs = self._specs_for(self._recipe.backtest.task)
+        with _own_words():
+            repeats = repeat_choice(
+                self._table,
+                self._problem,
+                specs,
+                self._with_ensemble,
+                folds,
+                DATA,
+                self._separate,
+                one_origin=True,
+            )
+            rows = pd.concat([repeat.rows for repeat in repeats])
+        return rows.sort_values(["unique_id", "cutoff", "ds"], ignore_index=True)
 
     def predict(self, data: Frame | None = None, future: Frame | None = None, **options: Any) -> pd.DataFrame:
         """Forecast the steps after the last observed target of `data`, or of the data that was fitted.
@@ -179,14 +235,15 @@ class Forecaster:
         """
         bundle = self._fitted()
         with _own_words():
-            table = self._table if data is None else read_history(bundle, _reader(data, options))
+            ReadOptions.parse(options, "")  # an unknown keyword is refused, with or without data
+            table = self._table if data is None else bundle.read(_reader(data, options))
             if table is None:
                 raise UserError("a loaded model holds no data. Pass the latest rows: predict(frame).")
             _warn([] if data is None else table.warnings)
             future = self._future if future is None and data is not None else future
-            if future is not None:
-                future = read_future(table, self._problem.known, _reader(future, {}, files=True))
-            forecast = predict(bundle, table, future)
+            forecast = forecast_from(
+                bundle, table, None if future is None else _reader(future, {}, files=True), None
+            )
         _warn(forecast.attrs.get("notes", []))
         if self.version is not None:
             forecast = forecast.assign(version=self.version)
@@ -208,8 +265,13 @@ class Forecaster:
         self._fitted().save(folder)
 
     @classmethod
-    def load(cls, folder: str | Path) -> Self:
-        """Read a model that `save` wrote, or a version in a registry."""
+    def load(cls, folder: str | Path, models: Sequence[type] = ()) -> Self:
+        """Read a model that `save` wrote, or a version in a registry.
+
+        `models` are the classes of your own that it holds. Loading imports no class that only the folder names.
+        """
+        for own in models:
+            name_class(own)
         if not Path(folder).is_dir():
             raise UserError(f"there is no model folder at {folder}.")
         return cls._serving(load_model(Path(folder)))
@@ -217,16 +279,8 @@ class Forecaster:
     @classmethod
     def _serving(cls, bundle: Model) -> Self:
         """A later `fit` lets the bundle's models compete again, with its columns' roles."""
-        specs: list[RunSpec]
-        if isinstance(bundle, Bundle):
-            card, roles, specs = bundle.data, bundle.data.roles, [member.spec for member in bundle.members]
-            holidays = {"column": roles.holiday_column} if roles.holiday_column else roles.holidays
-            settings = {key: getattr(roles, key) for key in ("targets", "known", "static", "season")}
-            settings |= {"holidays": holidays, "quantiles": card.quantiles, "ranges": card.ranges}
-        else:
-            settings, specs = {"targets": bundle.data.targets}, [member.spec for _, member in bundle.members]
-        forecaster = cls(bundle.horizon, "naive", **settings)
-        forecaster._specs = list({spec.model: spec for spec in specs}.values())
+        forecaster = cls(bundle.horizon, "naive", **bundle.arguments())
+        forecaster._specs = list({spec.model: spec for spec in bundle.specs}.values())
         forecaster._with_ensemble, forecaster._bundle = bundle.model == ENSEMBLE, bundle
         return forecaster
 
@@ -242,6 +296,18 @@ def load_production(dataset: str, horizon: int | None = None, project: str | Pat
     forecaster = Forecaster._serving(bundle)
     forecaster.version = version
     return forecaster
+
+
+def _entry(model: str | type) -> tuple[str, dict[str, Any]]:
+    """A model's name on the leaderboard, and its entry as under `models` in params.yaml."""
+    if isinstance(model, str) and ":" not in model:
+        return model, {}
+    with _own_words():
+        own = import_class(model) if isinstance(model, str) else model
+    if not isinstance(own, type):
+        raise UserError(f"model: {model!r} should be a name or a class.")
+    architecture = name_class(own)
+    return own.__name__, {"architecture": architecture}
 
 
 def _reader(data: Any, options: dict[str, Any], files: bool = False) -> Any:

@@ -10,10 +10,11 @@ QUIET = {
     "GX_ANALYTICS_ENABLED": "false",
     "WANDB_ERROR_REPORTING": "false",
     "ORT_DISABLE_TELEMETRY": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
 }
 
 
 def turn_off_usage_reports() -> None:
-    """Call this before importing DVC, Prefect, Great Expectations, W&B or onnxruntime."""
+    """Call this before importing DVC, Prefect, Great Expectations, W&B, onnxruntime or Hugging Face's client."""
     for name, value in QUIET.items():
         os.environ.setdefault(name, value)

@@ -7,12 +7,22 @@ from typing import Any
 from pipeline.errors import UserError
 from pipeline.files import read_json
 
+_IN_USE: dict[Path, None] = {}
+
+
+def projects_in_use() -> "list[Project]":
+    """The projects that this process has opened, the latest first. Their settings may name files and classes."""
+    return [Project(root) for root in reversed(list(_IN_USE))]
+
 
 @dataclass(frozen=True)
 class Project:
     """A folder with params.yaml in it."""
 
     root: Path
+
+    def __post_init__(self) -> None:
+        _IN_USE[self.root.absolute()] = None
 
     @classmethod
     def find(cls, start: str | Path = ".") -> "Project":

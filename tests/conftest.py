@@ -14,6 +14,9 @@ os.environ.update(
     WANDB_ERROR_REPORTING="false",
     ORT_DISABLE_TELEMETRY="1",
     WANDB_MODE="offline",
+    HF_HUB_DISABLE_TELEMETRY="1",
+    # The default models do without the pretrained one, unless a test gives it a checkpoint.
+    NIGHTCAST_CHRONOS="off",
     OMP_NUM_THREADS="1",
 )
 settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=None, database=None)

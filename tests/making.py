@@ -14,8 +14,9 @@ from pipeline.config.params import Params
 from pipeline.data.prepared import prepare
 from pipeline.data.table import Table
 from pipeline.data.task import Task
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.files import read_json
+from pipeline.forecasting.rows import BundleModel
 from pipeline.predictors.base import Job
 from pipeline.predictors.specs import resolve
 from pipeline.project import Project
@@ -90,12 +91,17 @@ def task_of(data, **settings):
 
 def candidate_of(data, spec, job=None, **settings):
     """A model as it is scored: at rolling origins, or under a `split`."""
-    return fit_candidate(Holdout(task_of(data, **settings)), spec, job or Job())
+    return fit_candidate(Backtest.of(task_of(data, **settings)), spec, job or Job())
 
 
 def bundle_of(data, architecture="ridge", **settings):
     """A model as it is served."""
-    return contest(task_of(data, **settings), [spec_of(architecture)], False)[0]
+    return contest(task_of(data, **settings), [spec_of(architecture)], False).bundle
+
+
+def predict(bundle, table, future=None):
+    """The rows that a bundle forecasts."""
+    return BundleModel(bundle).forecast(table, future).rows
 
 
 def make_project(folder, frame, models, /, **dataset):

@@ -14,10 +14,9 @@ from benchmarks.pages import publish
 from pipeline.config.editing import editing
 from pipeline.config.params import read_yaml
 from pipeline.config.training import Training
-from pipeline.cores import cores
+from pipeline.cores import cores, gpus
 from pipeline.project import Project
 from pipeline.report.results import Row, leaderboard
-from pipeline.runner.workers import gpus
 from pipeline.scaffold import create_project
 
 HERE = Path(__file__).parent

@@ -9,8 +9,8 @@ from pipeline.config.training import RunSpec
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.files import replacing
 from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.manifest import FORMAT, read_manifest
-from pipeline.predictors.specs import predictor_class
+from pipeline.predictors.manifest import read_manifest
+from pipeline.predictors.table import predictor_class
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.report.results import leaderboard
@@ -31,7 +31,7 @@ def export_network(
             f"{dataset} has no trained {model!r} at horizon {horizon}. {suggestion(model, folders)}"
         )
     manifest = read_manifest(folders[model])
-    if manifest["format"] < FORMAT:
+    if manifest["format"] == 1:
         raise UserError(f"an earlier release trained {model}. Train it again with `nightcast run {dataset}`.")
     if not _is_network(manifest):
         others = [name for name, folder in folders.items() if _is_network(read_manifest(folder))]

@@ -1,6 +1,7 @@
 """Commands that train outside the pipeline, to answer a question: tuning and backtests."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -63,27 +64,46 @@ def tune(
 
 def backtest(
     dataset: DatasetName,
-    model: Model,
+    model: Model = "ensemble",
     horizon: Horizon = None,
-    folds: Annotated[int, typer.Option(min=1, help="Stretches of the latest rows, each with a refit.")] = 3,
+    folds: Annotated[
+        int, typer.Option(min=1, help="How many cutoffs. The models are chosen and fitted at each.")
+    ] = 3,
     as_json: AsJson = False,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Write the rows as CSV or Parquet."),
+    ] = None,
 ) -> None:
-    """Score a model with refits at rolling origins.
+    """Score the forecasts that would have been served at earlier cutoffs.
 
     \b
-    Example:
+    Examples:
+      nightcast backtest sample -o past.csv
       nightcast backtest sample --model ridge --folds 5
     """
     project = Project.find()
-    settings, spec_for = _set_up(project, dataset, model, horizon)
 
+    import pandas as pd
+
+    from pipeline.config.outputs import SUFFIXES
+    from pipeline.config.params import ENSEMBLE
     from pipeline.data.table import Table
+    from pipeline.evaluation.rows import INTERNAL
+    from pipeline.io.forecast_files import write_forecast
     from pipeline.report.terminal import number, show_table
-    from pipeline.selection import backtest
+    from pipeline.selection.repeats import repeat_choice
 
-    rows = list(
-        backtest.backtest(Table.load(project.validated(dataset)), settings, spec_for({}), folds, dataset)
-    )
+    if output and output.suffix.lower() not in SUFFIXES:  # said now, and not after minutes of fitting
+        raise UserError(f"cannot write {output.name}: give a name that ends in .csv or .parquet.")
+    settings, spec_for = _set_up(project, dataset, model, horizon, may_be_ensemble=True)
+    is_ensemble = model == ENSEMBLE
+    specs = _competitors(project, dataset, horizon or settings.horizons[0]) if is_ensemble else [spec_for({})]
+    table, separate = Table.load(project.validated(dataset)), settings.source.kind == "independent"
+    repeats = list(repeat_choice(table, settings, specs, is_ensemble, folds, dataset, separate, is_ensemble))
+    rows = [repeat.summary for repeat in repeats]
+    if output:
+        write_forecast(pd.concat([repeat.rows for repeat in repeats]).drop(columns=INTERNAL), output)
     if as_json:
         print_json(rows)
         return
@@ -100,8 +120,17 @@ def backtest(
     show_table([">fold", "start", ">windows", ">MSE", ">MAE", ">MASE", ">skill"], cells)
 
 
+def _competitors(project: Project, dataset: str, horizon: int) -> "list[RunSpec]":
+    """The models that a run would train at this horizon."""
+    from pipeline.config.training import RunSpec
+    from pipeline.selection.run_records import planned_runs
+
+    specs = [RunSpec.model_validate(spec) for spec, _ in planned_runs(project, dataset).values()]
+    return list({spec.model: spec for spec in reversed(specs) if spec.horizon == horizon}.values())[::-1]
+
+
 def _set_up(
-    project: Project, name: str, model: str, horizon: int | None
+    project: Project, name: str, model: str, horizon: int | None, may_be_ensemble: bool = False
 ) -> "tuple[Dataset, Callable[[dict[str, Any]], RunSpec]]":
     """Bring the data up to date. Give its settings, and the model's spec under any further settings."""
     from pipeline.cli.watch import exit_on_failure, run_and_watch
@@ -110,7 +139,7 @@ def _set_up(
 
     params = load_params(project.params)
     dataset, models = params.dataset(name), [known for known in params.models if known != ENSEMBLE]
-    if model not in models:
+    if model not in models and not (may_be_ensemble and model == ENSEMBLE):
         raise UserError(f"{model!r} is not a model that trains. {suggestion(model, models)}")
     if horizon not in (None, *dataset.horizons):
         raise UserError(f"{name} has no horizon {horizon}, only {listing(dataset.horizons)}.")

@@ -22,7 +22,7 @@ from pipeline.config.source import Source
 
 Count = Annotated[StrictInt, Field(gt=0)]
 Extent = Count | Annotated[StrictFloat, Field(gt=0, lt=1)] | Duration
-Preset = Literal["default", "fast", "paper"]
+Preset = Literal["default", "fast", "best", "paper"]
 Level = Annotated[float, Field(gt=0, lt=1)]
 SPLIT_LOOKBACK = 96
 """What `lookback: auto` means under an explicit split: the papers' choice."""
@@ -84,9 +84,14 @@ class Problem(Settings):
     )
     mape: bool = Field(False, description="Also report MAPE, over values that are not zero.")
     preset: Preset = Field(
-        "default", description="`fast` is a cheaper recipe, and `paper` the published one."
+        "default",
+        description="`fast` is a cheaper recipe, `best` trains every model, and `paper` is the published one.",
     )
-    models: list[str] | None = Field(None, min_length=1, description="By default, all under `models`.")
+    models: list[str] | None = Field(
+        None,
+        min_length=1,
+        description="These always train. By default, those that suit the data's shape and the device.",
+    )
     training: dict[str, Any] = Field({}, description="Training settings for every network.")
     overrides: dict[str, dict[str, Any] | None] = Field({}, description="Settings by model name.")
     validation: Rules = Rules()

@@ -12,14 +12,14 @@ from ruamel.yaml.error import YAMLError
 from pipeline.config import catalog
 from pipeline.config.base import Settings
 from pipeline.config.dataset import Dataset
+from pipeline.config.default_models import ENSEMBLE as ENSEMBLE
+from pipeline.config.default_models import FAST, FOR_LONG_TABLES, ON_REQUEST
 from pipeline.config.retention import Retention
 from pipeline.config.source import Source
 from pipeline.errors import UserError, suggestion
 from pipeline.files import check_format
 
 FORMAT = 1
-ENSEMBLE = "ensemble"
-FAST_MODELS = ("naive", "seasonal_naive", "ets", "croston", "lightgbm", ENSEMBLE)
 NAME = re.compile(r"[a-z][a-z0-9_]*")
 _FALSE_SPACE = re.compile(r"^(?: *|[^#\n]*?:)([\xa0\u3000])|^ *(\t)[ \t]*[^#\s]", re.MULTILINE)
 _SPACE_NAMES = {"\t": "a tab", "\xa0": "a no-break space", "\u3000": "a full-width space"}
@@ -52,9 +52,9 @@ class Params:
 
 
 def listed_models(params: Params, name: str) -> list[str]:
-    """The models that compete on a dataset, the ensemble included."""
+    """The models that may compete on a dataset, the ensemble included."""
     problem = params.datasets[name]
-    fast = [model for model in FAST_MODELS if model in params.models and problem.preset == "fast"]
+    fast = [model for model in (*FAST, ENSEMBLE) if model in params.models and problem.preset == "fast"]
     listed = list(dict.fromkeys(problem.models or (fast if set(fast) - {ENSEMBLE} else params.models)))
     for key, models in (("models", listed), ("overrides", list(problem.overrides))):
         for model in models:
@@ -68,6 +68,24 @@ def listed_models(params: Params, name: str) -> list[str]:
     if set(listed) <= {ENSEMBLE}:
         raise UserError(f"datasets.{name}.models: list at least one model besides the ensemble.")
     return listed
+
+
+def optional_models(params: Params, name: str) -> list[str]:
+    """The listed networks that compete only if `default_models` takes them for the dataset's shape.
+
+    They are the stock entries of a full table of `models`, as `nightcast init` writes it. A model that the user has
+    listed, added or given a setting always trains, and so does each one of a table that the user has thinned out.
+    """
+    problem = params.datasets[name]
+    stock: dict[str, dict[str, Any]] = {model: {} for model in (*FOR_LONG_TABLES, *ON_REQUEST)}
+    if problem.models or problem.preset != "default" or not {*stock, "lightgbm"} <= set(params.models):
+        return []
+    stock["context_mlp_profile"] = {"architecture": "context_mlp", "profile": "auto"}
+    return [
+        model
+        for model in stock
+        if params.models.get(model) == stock[model] and model not in problem.overrides
+    ]
 
 
 def check_name(name: str, kind: str) -> None:

@@ -93,6 +93,11 @@ class RunSpec(Settings):
         )
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """The model's own settings. Stored specs call them `network`, whatever the model."""
+        return self.network
+
+    @property
     def window(self) -> int:
         """The lookback of a network, once `auto` has been settled."""
         assert isinstance(self.lookback, int)

@@ -74,7 +74,9 @@ def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]
         )
         clock_of, pairs = pd.factorize(pd.Series(list(zip(clock_of, regions, strict=True))))
         clocks = [clocks[clock] for clock, _ in pairs]
-        holidays = holiday_inputs(clocks, [region for _, region in pairs], table.frequency)
+        holidays = holiday_inputs(
+            clocks, [region for _, region in pairs], table.frequency, roles.holiday_version
+        )
     # A store and a product that together name a series each say something of it.
     keys = roles.id_columns if len(roles.id_columns) > 1 else []
     values = _cells(table, positions, shifts, rows, np.float64)

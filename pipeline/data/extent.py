@@ -51,6 +51,12 @@ def past_rows(table: Table, inputs: Sequence[str]) -> np.ndarray:
     return np.ones(len(table.values), bool) if end is None else np.asarray(table.index() <= end)
 
 
+def without_plan(table: Table, inputs: Sequence[str]) -> Table:
+    """The table without the last rows that hold only inputs: their targets are to come, not missing."""
+    past = past_rows(table, inputs)
+    return table if past.all() else table.take(past, np.r_[0, np.cumsum(past)][table.bounds])
+
+
 def require_values(table: Table, targets: np.ndarray, dataset: str) -> None:
     most = int(table.count(np.isfinite(table.values))[targets].max(initial=0))
     if most < _LEAST_VALUES:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pipeline.data.calendar import DAY, step_of
 from pipeline.data.clock import year_of
@@ -12,10 +13,11 @@ from pipeline.data.prepared import Prepared
 from pipeline.data.splits import thinned
 from pipeline.data.views import View
 
-_MOST_ORIGINS = 96
+_LEAST_ORIGINS, _MOST_ORIGINS = 6, 96
+_MOST_SERIES = 1_000
 _MOST_CELLS = 120_000
 _MOST_WINDOWS = 6_000
-_LEAST_SPLIT_WINDOWS = 2_000
+_LEAST_SPLIT_WINDOWS, _LEAST_SPLIT_ORIGINS = 2_000, 50
 _LEAST_YEARS = 2.2
 _LEAST_TRAINING_ROWS = 2
 
@@ -29,10 +31,10 @@ class Fold:
 
 
 def folds_of(panel: Panel) -> list[Fold]:
-    """The coming season as it was a year ago, if the data reaches that far; then the newest rows.
+    """The newest rows; and before them, if the data reaches that far, the same weeks of last year.
 
-    The newest rows say what works now, and last year's say who saw December coming. The last origins are less
-    than a horizon from the end, and are scored on the steps that there are.
+    The newest rows say which model works now, and last year's which one foresees the coming season. The last origins
+    are less than a horizon from the end, and are scored on the steps that there are.
     """
     rows, horizon = panel.rows, panel.horizon
     lengths = (rows - panel.first)[panel.is_target & (panel.first < rows)]
@@ -59,40 +61,42 @@ def _wanted_span(panel: Panel) -> int:
 
 
 def windows_between(panel: Panel, start: int, stop: int, share: float = 1.0) -> WindowSet:
-    """A sample of the windows with origins in [start, stop)."""
+    """Whole origins in [start, stop): the same series at each, so that their forecasts can be added up.
+
+    The more series there are, the fewer origins. `share` is this fold's part of the usual number.
+    """
+    variables = _sampled_targets(panel, _MOST_SERIES)
+    most = np.clip(_most_windows(panel) / max(len(variables), 1), _LEAST_ORIGINS, _MOST_ORIGINS) * share
     # A stride that shares no factor with the season or the week meets every phase.
-    stride = max(math.ceil((stop - start) / (_MOST_ORIGINS * share)), 1)
+    stride = max(math.ceil((stop - start) / most), 1)
     while math.gcd(stride, 7 * panel.season) > 1:
         stride += 1
     origins = np.arange(start, stop)
-    origins = origins[(origins % stride == 0) | (origins == panel.rows - panel.horizon) | (origins == start)]
-    variables = np.flatnonzero(panel.is_target & (panel.first < stop) & (panel.last >= start))
-    most = int(share * _most_windows(panel))
-    count = len(origins) * len(variables)
-    picks = (
-        np.sort(np.random.default_rng(0).choice(count, most, replace=False))
-        if count > most
-        else np.arange(count)
-    )
-    windows = WindowSet(variables[picks % max(len(variables), 1)], origins[picks // max(len(variables), 1)])
-    return _scorable(panel, windows)
+    origins = origins[(origins % stride == 0) | (origins == panel.rows - panel.horizon)]
+    origins = origins if len(origins) else np.arange(start, stop)[:1]
+    return _scorable(panel, WindowSet.grid(variables, origins))
+
+
+def _sampled_targets(panel: Panel, most: int) -> np.ndarray:
+    """All targets, or a sample that goes by their names and so stays the same from night to night."""
+    variables = np.flatnonzero(panel.is_target & (panel.first < panel.rows))
+    if len(variables) <= most:
+        return variables
+    lots = pd.util.hash_array(np.array(panel.names, object)[variables])
+    return np.sort(variables[np.argsort(lots)[:most]])
 
 
 def split_folds(panel: Panel, prepared: Prepared, view: View) -> list[Fold]:
-    """Samples of an explicit split's validation windows and of its test windows, after one cutoff."""
-    table, folds = prepared.table, []
-    cutoff = min(int((prepared.edges[:, 1] + view.shifts).max()), panel.rows)
+    """Samples of an explicit split's validation origins and of its test origins, after one cutoff."""
+    cutoff, folds = min(int((prepared.edges[:, 1] + view.shifts).max()), panel.rows), []
+    most = max(2 * _most_windows(panel), _LEAST_SPLIT_WINDOWS)
+    variables = _sampled_targets(panel, max(most // _LEAST_SPLIT_ORIGINS, len(prepared.edges)))
     for split in ("validation", "test"):
         origins = prepared.origins(split, panel.horizon)
-        columns = (
-            np.flatnonzero(panel.is_target[view.variables]) if table.kind == "aligned" else np.array([0])
-        )
-        count = len(origins) * len(columns)
-        picks = thinned(np.arange(count), max(2 * _most_windows(panel), min(_LEAST_SPLIT_WINDOWS, count)))
-        origins = origins[picks // len(columns)]
-        names = columns[picks % len(columns)] + table.part_of(origins)
-        windows = WindowSet(view.variables[names], origins + view.shifts[names])
-        folds.append(Fold(cutoff, _scorable(panel, windows.take(windows.origins < panel.rows))))
+        at_one_origin = min(view.windows(panel, origins[:1]).size, len(variables))
+        windows = view.windows(panel, thinned(origins, most // max(at_one_origin, 1)))
+        windows = windows.take(np.isin(windows.variables, variables) & (windows.origins < panel.rows))
+        folds.append(Fold(cutoff, _scorable(panel, windows)))
     return folds
 
 

@@ -1,4 +1,4 @@
-"""Known inputs over the horizon: adding them to a table, and making sure that none is absent."""
+"""Known inputs over the horizon: adding them to a table, and naming the holes in them."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ _MOST_ROWS_AHEAD = 20_000
 
 
 class KnownAbsent(UserError):
-    """A known input has no value for some step of the horizon."""
+    """A known input has no value for any series at any step of the horizon."""
 
 
 def with_blank_rows(table: Table, counts: np.ndarray | int) -> Table:
@@ -145,27 +145,39 @@ def withdrawn(panel: Panel) -> np.ndarray:
     reporting = np.isin(
         np.arange(len(panel.ids)), panel.series[panel.is_target & (panel.last == panel.rows - 1)]
     )
-    lacking = [np.isnan(column.values[:, panel.rows :]).any(1) for column in panel.known]
+    lacking = [np.isnan(column.values[:, panel.rows :]).all(1) for column in panel.known]
     return ~reporting & np.any(lacking, 0)
 
 
-def require_known(panel: Panel, series: np.ndarray) -> None:
-    """Stop at a known input that one of these series lacks over the horizon."""
+def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:
+    """A warning for each known input that some of these series lack over the horizon.
+
+    Raises `KnownAbsent` for one that none of them has at any step.
+    """
+    warnings = []
     for column in panel.known:
         absent = np.isnan(column.values[series, panel.rows :])
         if not absent.any():
             continue
-        lacking = series[absent.any(1)]
-        clock = panel.clocks[panel.clock_of[lacking[0]]][panel.rows :]
-        dates = clock[absent[absent.any(1)][0]].astype(str)
-        when = listing(dates) if len(dates) <= 5 else f"{len(dates):,} steps from {dates[0]} to {dates[-1]}"
-        whose = f" of {panel.ids[lacking[0]]!r}" if panel.ids[lacking[0]] else ""
-        others = (
-            f" It is also absent for {listing(repr(panel.ids[i]) for i in lacking[1:])}."
-            if lacking[1:].size
-            else ""
+        lacking = absent.any(1)
+        cells = [
+            _cells_in_words(panel, *pair) for pair in zip(series[lacking][:5], absent[lacking], strict=False)
+        ]
+        if absent.all():
+            others = ", and for every other series" * (len(cells) > 1)
+            raise KnownAbsent(
+                f"the known input {column.name!r} is absent {cells[0]}{others}. Give its values over the horizon as "
+                "`future`, or in rows after the last whose targets are blank."
+            )
+        more = f"; and for {lacking.sum() - len(cells):,} more series" * bool(lacking.sum() > len(cells))
+        warnings.append(
+            f"The known input {column.name!r} is absent {'; '.join(cells)}{more}. It counts as unknown there, and "
+            "the bands are wider."
         )
-        raise KnownAbsent(
-            f"the known input {column.name!r}{whose} is absent for {when}.{others} Give its values over the "
-            "horizon as `future`, or in rows after the last whose targets are blank."
-        )
+    return warnings
+
+
+def _cells_in_words(panel: Panel, series: int, absent: np.ndarray) -> str:
+    dates = panel.clocks[panel.clock_of[series]][panel.rows :][absent].astype(str)
+    when = listing(dates) if len(dates) <= 5 else f"{len(dates):,} steps from {dates[0]} to {dates[-1]}"
+    return f"for {panel.ids[series]!r} on {when}" if panel.ids[series] else f"for {when}"

@@ -29,6 +29,11 @@ class WindowSet(NamedTuple):
         return WindowSet(self.variables[which], self.origins[which])
 
     @classmethod
+    def grid(cls, variables: np.ndarray, origins: np.ndarray) -> "WindowSet":
+        """Every variable at the first origin, then at the next."""
+        return cls(np.tile(variables, len(origins)), np.repeat(origins, len(variables)))
+
+    @classmethod
     def joined(cls, parts: "list[WindowSet]") -> "WindowSet":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -160,12 +165,13 @@ class Panel:
         back = self.gaps(windows) // self.season * self.season
         return WindowSet(windows.variables, np.maximum(windows.origins - back, 1))
 
-    def until(self, cutoff: int) -> "Panel":
-        """The panel as it stood before this row."""
+    def until(self, cutoff: int, with_plan: bool = False) -> "Panel":
+        """The panel as it stood before this row. `with_plan` keeps the known inputs over the horizon."""
 
         def cut(column: Input) -> Input:
             values = column.values[:, : cutoff + self.horizon].copy()
-            values[:, cutoff:] = np.nan
+            if not with_plan:
+                values[:, cutoff:] = np.nan
             return replace(column, values=values)
 
         return replace(

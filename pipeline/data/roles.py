@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.config.dataset import HolidayColumn, Problem
+from pipeline.data import holidays
 from pipeline.data.clock import season_of
 from pipeline.data.lifetimes import share_a_clock
 from pipeline.data.table import Table
@@ -39,6 +40,8 @@ class Roles:
     shared_clock: bool
     as_read: bool
     """Whether counters that restart are left as they are, as an explicit split scores them."""
+    holiday_version: int = 1
+    """Which set of inputs the holidays give. Stored roles that do not say have the first."""
 
     @classmethod
     def of(cls, table: Table, problem: Problem, where: str = "", separate: bool = False) -> "Roles":
@@ -80,6 +83,7 @@ class Roles:
             season=problem.season or season_of(table.frequency),
             shared_clock=share_a_clock(table, shown, separate, problem.split is not None),
             as_read=problem.split is not None,
+            holiday_version=holidays.VERSION,
         )
 
     @property

@@ -6,13 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from pipeline.config.dataset import Problem
+from pipeline.config.default_models import DataShape
 from pipeline.config.lengths import require_rows_for
 from pipeline.data.arranging import Placement, arrange
 from pipeline.data.card import DataCard
+from pipeline.data.cleaning import clean
+from pipeline.data.extent import without_plan
 from pipeline.data.folds import Fold, folds_of, split_folds
-from pipeline.data.panel import Panel
+from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.prepared import Prepared, group_positions, prepare
 from pipeline.data.roles import Roles
+from pipeline.data.sizes import error_scale
 from pipeline.data.table import Table
 from pipeline.data.views import View
 from pipeline.errors import UserError
@@ -32,6 +36,27 @@ class FixedSplit:
     @property
     def view(self) -> View:
         return View(self.prepared.table, self.variables, self.shifts)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """By the panel's variables: the mean of the training rows."""
+        return self.prepared.scaler.mean[np.argsort(self.variables)]
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """By the panel's variables: the standard deviation of the training rows, which is the scale of the errors."""
+        return self.prepared.scaler.scale[np.argsort(self.variables)]
+
+    @cached_property
+    def seasonal_errors(self) -> np.ndarray:
+        """By the panel's variables, MASE's divisor: the mean absolute change over a season before the test rows."""
+        table, lag = self.prepared.table, self.prepared.season
+        usable = self.prepared.observed & self.prepared.rows_before("test")[:, None]
+        position = np.arange(len(table.values)) - np.repeat(table.bounds[:-1], np.diff(table.bounds))
+        pairs = usable & np.roll(usable, lag, 0) & (position >= lag)[:, None]
+        change = np.abs(table.values - np.roll(table.values, lag, 0)) * pairs
+        errors = table.reduce(np.add, change, float) / np.maximum(table.reduce(np.add, pairs, int), 1)
+        return errors[np.argsort(self.variables)] * self.deviations
 
     def edge(self, part: int) -> np.ndarray:
         """By the table's names, the panel's row at which the training (0), validation or test rows start."""
@@ -57,6 +82,8 @@ class Task:
         require_rows_for(name, int(np.diff(table.bounds).max()), max(problem.horizons), problem.lookback)
         roles = Roles.of(table, problem, where, separate)
         panel, placement = arrange(table, roles, max(problem.horizons))
+        # A plan bears on the forecast alone. Without it here, a new plan retrains nothing and makes no new version.
+        panel = panel.until(panel.rows)
         most = int(np.isfinite(panel.values).sum(1)[panel.is_target].max())
         if most < LEAST_VALUES:
             raise UserError(f"{name} has no target with {LEAST_VALUES} observed values; the most is {most}.")
@@ -76,7 +103,7 @@ class Task:
                 pattern: rule.model_dump(mode="json") for pattern, rule in problem.validation.ranges.items()
             },
             quantiles=problem.quantiles,
-            fingerprint=table.fingerprint(),
+            fingerprint=without_plan(table, problem.inputs).fingerprint(),
             trained_until=end,
             seen_until=end,
         )
@@ -87,16 +114,35 @@ class Task:
         """The same task at a shorter horizon."""
         return self if horizon == self.panel.horizon else replace(self, panel=self.panel.shortened(horizon))
 
+    def until(self, cutoff: int) -> "Task":
+        """The task as it stood before this row."""
+        return replace(self, panel=self.panel.until(cutoff))
+
+    @property
+    def shape(self) -> DataShape:
+        return DataShape(self.panel.rows, int(self.panel.is_target.sum()), self.split is not None)
+
+    @cached_property
+    def cleaned(self) -> Panel:
+        """What a refit reads."""
+        return clean(self.panel)
+
     @cached_property
     def folds(self) -> list[Fold]:
         if self.split is None:
             return self.own_folds or folds_of(self.panel)
         return split_folds(self.panel, self.split.prepared, self.split.view)
 
+    def error_scale(self, windows: WindowSet) -> np.ndarray:
+        """(B,): the unit of the errors. Under a split it is the training rows' deviation, and otherwise MASE's."""
+        return self.split.deviations[windows.variables] if self.split else error_scale(self.panel, windows)
+
     def training_panel(self, fold: Fold) -> Panel:
-        """What a fit for this fold may read."""
+        """What a fit for this fold may read. A split's rows are taken as they are, as in the papers."""
         panel = self.panel.until(fold.cutoff)
-        if self.split is None or np.ptp(ends := self.split.edge(1)) == 0:
+        if self.split is None:
+            return clean(panel)
+        if np.ptp(ends := self.split.edge(1)) == 0:
             return panel
         later = np.arange(panel.rows) >= ends[np.argsort(self.split.variables), None]
         return replace(panel, values=np.where(later, np.nan, panel.values))

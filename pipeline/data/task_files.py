@@ -26,7 +26,11 @@ def save_task(task: Task, horizons: list[int], folder: Path) -> None:
     layout = {key: getattr(panel, key) for key in _PLAIN} | {
         key: getattr(panel, key).tolist() for key in _ARRAYS
     }
-    description: dict[str, Any] = {"key": task.key(), "fingerprint": task.card.fingerprint}
+    description: dict[str, Any] = {
+        "key": task.key(),
+        "fingerprint": task.card.fingerprint,
+        "shape": task.shape,
+    }
     with replacing(folder) as draft:
         draft.mkdir()
         _write(draft / "panel.parquet", [panel.values])

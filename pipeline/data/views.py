@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pipeline.data.panel import Panel
+from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.table import Table
 
 
@@ -22,8 +22,20 @@ class View:
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The variable and the panel's row of each cell. Both broadcast against the table's values."""
         rows = np.arange(len(self.table.values))[:, None]
-        shifts = self.shifts[:1] if self.table.kind == "aligned" else self.shifts
-        return self.table.expand(self.variables), rows + self.table.expand(shifts)
+        stretches = len(self.table.bounds) - 1
+        shifts = np.repeat(self.shifts[:stretches], np.diff(self.table.bounds))
+        return self.table.expand(self.variables), rows + shifts[:, None]
+
+    def windows(self, panel: Panel, origins: np.ndarray) -> WindowSet:
+        """The panel's windows at these rows of the table: each target at the first origin, then at the next."""
+        return self.windows_by_origin(panel, origins)[0]
+
+    def windows_by_origin(self, panel: Panel, origins: np.ndarray) -> tuple[WindowSet, np.ndarray]:
+        """Likewise, with each window's position among the origins."""
+        names = self.table.part_of(origins)[:, None] + np.arange(self.table.values.shape[1])
+        place, column = np.nonzero(panel.is_target[self.variables[names]])
+        names = names[place, column]
+        return WindowSet(self.variables[names], origins[place] + self.shifts[names]), place
 
 
 def side_by_side(panel: Panel, names: list[str], start: int, stop: int) -> View:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from pipeline.evaluation.holdout import Holdout
-from pipeline.predictors import masked
-from pipeline.predictors.bands import BANDS, Calibration, band
+from pipeline.data import masked
+from pipeline.evaluation.backtest import Backtest
+from pipeline.predictors.bands import Calibration
 from pipeline.predictors.base import LEVELS, MEDIAN, Prediction
 from pipeline.predictors.blend import ByVariable
+from pipeline.predictors.quantiles import BANDS, band
 
 # With no evidence a model's own spread is widened by this much, since it is fitted to rows that it has seen.
 _PRIOR = 1.25
@@ -18,15 +19,15 @@ _FACTORS = (0.4, 4.0)
 _LOW, _HIGH = 1, len(LEVELS) - 2
 
 
-def calibrate(holdout: Holdout, raw: Prediction, weights: np.ndarray) -> Calibration:
+def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calibration:
     """By variable, then by step, then by level. Each factor is shrunk by how little evidence there is for it."""
     assert raw.quantiles is not None
-    panel, median = holdout.panel, raw.quantiles[..., MEDIAN]
-    cells = ~np.isnan(holdout.actual) * (weights / np.maximum(holdout.counts, 1e-9))[:, None]
-    errors = masked.zeroed(holdout.actual - median) / holdout.unit
-    sizes = np.abs(raw.quantiles - median[..., None]) / holdout.unit[..., None]
-    present, owner = np.unique(holdout.windows.variables, return_inverse=True)
-    horizons = holdout.horizons(weights) * panel.horizon**0.3
+    panel, median = backtest.panel, raw.quantiles[..., MEDIAN]
+    cells = ~np.isnan(backtest.actual) * (weights / np.maximum(backtest.counts, 1e-9))[:, None]
+    errors = masked.zeroed(backtest.actual - median) / backtest.scale
+    sizes = np.abs(raw.quantiles - median[..., None]) / backtest.scale[..., None]
+    present, owner = np.unique(backtest.windows.variables, return_inverse=True)
+    horizons = backtest.independent_origins(weights) * panel.horizon**0.3
     evidence = horizons * max(len(present), 1) ** 0.5
 
     # How each error compares with the width of its band. One wild error counts as a large one, and no more.
@@ -76,12 +77,12 @@ def _least_pinball(errors: np.ndarray, sizes: np.ndarray, weights: np.ndarray, b
     )
 
 
-def coverage(holdout: Holdout, prediction: Prediction, which: np.ndarray) -> dict[str, float]:
+def coverage(backtest: Backtest, prediction: Prediction, which: np.ndarray) -> dict[str, float]:
     """The share of these windows' values that lie inside each band."""
-    observed, shares = ~np.isnan(holdout.actual) & which[:, None], {}
+    observed, shares = ~np.isnan(backtest.actual) & which[:, None], {}
     for level in BANDS if observed.any() else ():
         low, high = band(prediction, level)
         shares[f"coverage_{level}"] = float(
-            ((low <= holdout.actual) & (holdout.actual <= high))[observed].mean()
+            ((low <= backtest.actual) & (backtest.actual <= high))[observed].mean()
         )
     return shares

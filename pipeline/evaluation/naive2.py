@@ -1,28 +1,31 @@
 """Naive2 and OWA, as the M4 competition defines them (Makridakis, Spiliotis and Assimakopoulos, 2020)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pipeline.data.prepared import Prepared
-from pipeline.evaluation.errors import Forecasts
+from pipeline.data import masked
+from pipeline.data.panel import WindowSet
+from pipeline.data.task import Task
 
 
-def naive2(prepared: Prepared, horizon: int) -> Forecasts:
-    """The last value of the seasonally adjusted series, with the season put back. For independent series."""
-    table, scaler, period = prepared.table, prepared.scaler, prepared.season
-    zero = np.nan_to_num(scaler.mean / scaler.scale)
+def naive2(task: Task) -> Callable[[WindowSet], np.ndarray]:
+    """The last value of the seasonally adjusted series, with the season put back. For a task with a split."""
+    assert task.split
+    panel, period, filled = task.panel, task.panel.season, masked.carried(task.panel.values)
+    starts, stops = np.isfinite(filled).argmax(1), task.split.edge(2)[np.argsort(task.split.variables)]
     indices = np.stack(
         [
-            seasonal_indices(table.values[start:test, 0] + offset, period)
-            for (start, _, test, _), offset in zip(prepared.edges, zero, strict=True)
+            seasonal_indices(values[start:stop], period)
+            for values, start, stop in zip(filled, starts, stops, strict=True)
         ]
     )
 
-    def forecasts(origins: np.ndarray) -> np.ndarray:
-        parts = table.part_of(origins)
-        places = (origins - table.bounds[parts])[:, None] + np.arange(-1, horizon)
-        season = indices[parts[:, None], places % period]
-        adjusted = (table.values[origins - 1] + zero[parts, None]) / season[:, :1]
-        return (adjusted * season[:, 1:] - zero[parts, None])[..., None]
+    def forecasts(windows: WindowSet) -> np.ndarray:
+        variables, origins = windows
+        places = (origins - starts[variables])[:, None] + np.arange(-1, panel.horizon)
+        season = indices[variables[:, None], places % period]
+        return filled[variables, origins - 1][:, None] / season[:, :1] * season[:, 1:]
 
     return forecasts
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pipeline.data.table import Table
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 
 
 @dataclass(frozen=True)
@@ -56,19 +56,19 @@ def compare(candidate: np.ndarray, reference: np.ndarray, overlapping: int) -> C
 
 
 def compare_by_origin(
-    holdout: Holdout, candidate: np.ndarray, reference: np.ndarray, weights: np.ndarray
+    backtest: Backtest, candidate: np.ndarray, reference: np.ndarray, weights: np.ndarray
 ) -> Comparison:
-    """The same test on the weighted losses of a holdout's windows, summed over the series of each origin.
+    """The same test on the weighted losses of a backtest's windows, summed over the series of each origin.
 
     A shock that hits many series at once is one piece of evidence, however many they are.
     """
     used = weights > 0
     if not used.any():
         return Comparison(0, 0.0, 0.0, None)
-    origins, place = np.unique(holdout.windows.origins[used], return_inverse=True)
+    origins, place = np.unique(backtest.windows.origins[used], return_inverse=True)
     shares = weights[used] * len(origins) / weights.sum()
     ours, theirs = (np.bincount(place, losses[used] * shares) for losses in (candidate, reference))
-    horizon = holdout.panel.horizon
+    horizon = backtest.panel.horizon
     overlapping = np.median(origins.searchsorted(origins + horizon) - np.arange(len(origins)))
     overlapping = horizon if np.ptp(origins) < 2 * horizon else overlapping
     return replace(compare(ours, theirs, max(round(overlapping), 1)), windows=int(used.sum()))

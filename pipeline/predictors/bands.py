@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pipeline.data import masked
+from pipeline.data.cleaning import Marks, Reason
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors import masked
-from pipeline.predictors.base import LEVELS, MEDIAN, NORMAL, Prediction
+from pipeline.data.sizes import recent
+from pipeline.predictors.base import MEDIAN, NORMAL, Prediction
 from pipeline.predictors.blend import ByVariable
-from pipeline.predictors.spikes import stray_distances
 
-BANDS = (80, 95)
 _FEW_VALUES = 20
 
 
@@ -24,20 +24,37 @@ class Calibration:
     """(H,)"""
     by_variable: ByVariable
 
-    def apply(self, raw: Prediction, panel: Panel, windows: WindowSet, past: np.ndarray) -> Prediction:
-        """Calibrated, and no narrower than few values, a gap or a stray newest value allow."""
+    def apply(self, raw: Prediction, panel: Panel, windows: WindowSet, doubt: np.ndarray) -> Prediction:
+        """Calibrated, and no narrower than few values, a gap or a further deviation `doubt` (B, H) allow."""
         assert raw.quantiles is not None
+        past = recent(panel, windows)
         median, factors = (
             raw.quantiles[..., MEDIAN, None],
             self.by_variable.of(panel)[windows.variables] * self.by_step,
         )
         sizes = np.abs(raw.quantiles - median) * self.by_level * factors[..., None]
-        doubt = np.hypot(
-            _for_few_values(past, panel.horizon), _for_gaps(past, panel.gaps(windows), panel.season)
-        )
-        doubt = np.hypot(doubt, _for_a_stray(past, panel.season))
+        doubt = np.hypot(doubt, _for_few_values(past, panel.horizon))
+        doubt = np.hypot(doubt, _for_gaps(past, panel.gaps(windows), panel.season))
         sizes = np.hypot(sizes, doubt[..., None] * NORMAL)
         return Prediction(raw.mean, np.sort(median + np.sign(NORMAL) * sizes, -1))
+
+
+def allowing_for_newest(prediction: Prediction, panel: Panel, marks: Marks) -> Prediction:
+    """Where the newest value was set aside, the 95% band also holds a series that stays at that value's level.
+
+    And where several stray values were believed, it also holds a series that comes back.
+    """
+    assert prediction.quantiles is not None
+    doubtful = marks.take(np.isin(marks.reasons, (Reason.NEWEST_SPIKE, Reason.UNFINISHED, Reason.NEW_LEVEL)))
+    windows, first = np.unique(doubtful.windows, return_index=True)
+    _, variables, rows, reasons = doubtful.take(first)
+    before = masked.quantiles(recent(panel, WindowSet(variables, rows)), [0.5])[:, 0]
+    other_level = np.where(reasons == Reason.NEW_LEVEL, before, panel.values[variables, rows])
+    quantiles = prediction.quantiles.copy()
+    shifts = masked.zeroed(other_level[:, None] - quantiles[windows, :, MEDIAN])
+    quantiles[windows, :, 0] += shifts.clip(max=0)
+    quantiles[windows, :, -1] += shifts.clip(min=0)
+    return Prediction(prediction.mean, quantiles)
 
 
 def _for_few_values(past: np.ndarray, horizon: int) -> np.ndarray:
@@ -48,11 +65,6 @@ def _for_few_values(past: np.ndarray, horizon: int) -> np.ndarray:
     count = np.maximum(masked.count(past), 1)[:, None]
     share = (1 / count - 1 / _FEW_VALUES).clip(min=0) * np.sqrt(1 + np.arange(horizon) / count)
     return share * masked.zeroed(masked.mean(np.abs(past)))[:, None]
-
-
-def _for_a_stray(past: np.ndarray, season: int) -> np.ndarray:
-    """(B, 1): the deviation of an even chance that the series stays at a stray newest value or comes back."""
-    return stray_distances(past, season)[:, -1:] / 2
 
 
 def _for_gaps(past: np.ndarray, gaps: np.ndarray, season: int) -> np.ndarray:
@@ -67,29 +79,3 @@ def _for_gaps(past: np.ndarray, gaps: np.ndarray, season: int) -> np.ndarray:
             masked.zeroed(moved) * np.sqrt(gaps[own] / (gaps[own] + season)) * (gaps[own] / lag) ** 0.25
         )
     return doubt[:, None]
-
-
-def within(prediction: Prediction, low: np.ndarray, high: np.ndarray) -> Prediction:
-    """Inside bounds (B,) that are NaN at an open end."""
-    assert prediction.quantiles is not None
-    low, high = np.nan_to_num(low, nan=-np.inf)[:, None], np.nan_to_num(high, nan=np.inf)[:, None]
-    return Prediction(
-        prediction.mean.clip(low, high), prediction.quantiles.clip(low[..., None], high[..., None])
-    )
-
-
-def quantile(quantiles: np.ndarray, level: float) -> np.ndarray:
-    """(..., Q) -> (...): linear in the log-odds, between the levels that are held and beyond them."""
-    known, wanted = (np.log(share / (1 - share)) for share in (LEVELS, np.float64(level)))
-    if (same := np.isclose(LEVELS, level)).any():
-        return quantiles[..., same.argmax()]
-    above = int(np.clip(known.searchsorted(wanted), 1, len(LEVELS) - 1))
-    low, high = quantiles[..., above - 1], quantiles[..., above]
-    return low + (high - low) * (wanted - known[above - 1]) / (known[above] - known[above - 1])
-
-
-def band(prediction: Prediction, level: int) -> tuple[np.ndarray, np.ndarray]:
-    """The central interval, stretched to hold the mean, which for rare demand can lie above it."""
-    assert prediction.quantiles is not None
-    low, high = (quantile(prediction.quantiles, 0.5 + side * level / 200) for side in (-1, 1))
-    return np.minimum(low, prediction.mean), np.maximum(high, prediction.mean)

@@ -10,6 +10,7 @@ from pipeline.config.base import Settings
 from pipeline.config.training import RunSpec
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.errors import NightcastError
+from pipeline.predictors.memo import Memo
 from pipeline.training.observer import Epoch, Observer
 
 LEVELS = np.array([0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975])
@@ -44,6 +45,10 @@ class Unsuited(NightcastError):
     """The model has nothing to offer for this data, which is too short for it or of another kind."""
 
 
+class Unavailable(Unsuited):
+    """The model needs something that this machine does not have now, such as its pretrained weights."""
+
+
 @dataclass
 class Job:
     """The circumstances of one fit, and what it has to report."""
@@ -54,17 +59,25 @@ class Job:
     checkpoint: Path | None = None
     history: list[Epoch] = field(default_factory=list)
     hardware: dict[str, str] = field(default_factory=lambda: {"device": "cpu", "precision": "float32"})
+    memo: Memo = field(default_factory=Memo)
 
 
 class Predictor:
-    """A fitted model. The defaults suit one that learns nothing, and works from each window alone."""
+    """A fitted model, and the base class of your own.
+
+    Write `fit` and `predict`, and for what it has learned `state` and `restore`. docs/own-models.md has an example.
+    """
 
     Config: ClassVar[type[Settings]] = Settings
+    """Its own settings, which reach it as `spec.settings`."""
     training_keys: ClassVar[tuple[str, ...]] = ()
     """The training settings that bear on it."""
     prior: ClassVar[float] = 1.0
     """Its share of an ensemble before any window is scored, relative to the others', if it has had enough data."""
-    learns: ClassVar[bool] = False
+    learns: ClassVar[bool] = True
+    """Whether it is fitted again on all rows before it is served."""
+    backtest_windows: int | None = None
+    """For a costly model, about how many of the backtest's windows it forecasts."""
     reads_inputs: ClassVar[bool] = True
     continues: ClassVar[bool] = False
     """Whether a refit goes on from what it has learned."""
@@ -94,8 +107,10 @@ class Predictor:
         return np.zeros(windows.size, bool)
 
     def state(self) -> State:
+        """What it has learned, as a mapping that JSON holds and a mapping of arrays. Nothing is pickled."""
         return {}, {}
 
     @classmethod
     def restore(cls, spec: RunSpec, state: State) -> Self:
+        """The predictor whose `state` this is."""
         return cls(spec)

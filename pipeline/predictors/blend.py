@@ -27,15 +27,6 @@ class ByVariable:
     def alike(cls, common: np.ndarray | list[float]) -> "ByVariable":
         return cls(np.array(common, float), [], np.zeros((0, len(common))))
 
-    def only(self, members: list[int]) -> "ByVariable":
-        """Weights of these members alone, which sum to 1 again."""
-        common, own = self.common[members], self.own[:, members] + 1e-12
-        return (
-            self
-            if len(members) == len(self.common)
-            else ByVariable(common / common.sum(), self.names, own / own.sum(1, keepdims=True))
-        )
-
     def of(self, panel: Panel) -> np.ndarray:
         """(N, K)"""
         return np.vstack([self.own, self.common])[pd.Index(self.names, dtype=object).get_indexer(panel.names)]
@@ -47,6 +38,10 @@ def blend(parts: list[Prediction], weights: np.ndarray, past: np.ndarray, season
     for part, weight in zip(parts, weights.T[..., None], strict=True):
         if not weight.any():
             continue
+        if np.isnan(part.mean[weight[:, 0] == 0]).any():  # windows that a costly member has left out
+            part = Prediction(
+                np.nan_to_num(part.mean), None if part.quantiles is None else np.nan_to_num(part.quantiles)
+            )
         quantiles = around(part.mean, past, season) if part.quantiles is None else part.quantiles
         share = weight * (_BORROWED_SPREAD if part.quantiles is None else 1)
         mean, median = mean + weight * part.mean, median + weight * quantiles[..., MEDIAN]

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.base import Settings
+from pipeline.data import masked
 from pipeline.data.panel import Input, Panel
 from pipeline.data.views import View
-from pipeline.predictors import masked
 
 _SERIES_TO_MEASURE = 2000
 _MOST_PAST_INPUTS = 12

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.data import masked
 from pipeline.data.clock import year_of
 from pipeline.data.panel import Panel
-from pipeline.predictors import masked
 from pipeline.predictors.base import Prediction
 
 # A harmonic keeps 1 - this / (its power over the noise's) of its size: none unless it clearly stands out.
 _SHRINKAGE = 1.5
+# In median changes over a season: 3.4 deviations, if they are normal.
+_DISRUPTED = 5.0
 
 
 class Indices(NamedTuple):
@@ -106,3 +108,19 @@ def _shrunk(cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     kept = np.maximum(kept, 0.5 * overall * (season <= 24))
     kept[:, 0] = 0
     return np.fft.irfft(spectrum * kept, season), np.minimum(2 * kept.sum(1), season - 1)
+
+
+def undisrupted(past: np.ndarray, season: int) -> np.ndarray:
+    """Windows (B, L) with each value that is far from the season before and after it set between those two.
+
+    A change that lasts differs from only one of them.
+    """
+    if past.shape[1] <= 2 * season:
+        return past
+    changes = masked.changes(past, season)
+    changes = changes - masked.quantiles(changes, [0.5])
+    limit = _DISRUPTED * masked.quantiles(np.abs(changes), [0.5])
+    there, back = changes[:, :-season], changes[:, season:]
+    disrupted = (there * back < 0) & (np.minimum(np.abs(there), np.abs(back)) > limit) & (limit > 0)
+    between = (past[:, : -2 * season] + past[:, 2 * season :]) / 2
+    return np.c_[past[:, :season], np.where(disrupted, between, past[:, season:-season]), past[:, -season:]]

@@ -8,11 +8,11 @@ from pydantic import Field, PositiveInt
 
 from pipeline.config.base import Settings
 from pipeline.config.training import CLOSED_FORM_KEYS, RunSpec
+from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors import masked
+from pipeline.data.sizes import is_sparse
 from pipeline.predictors.base import LEVELS, Job, Prediction, Predictor, Unsuited
 from pipeline.predictors.decomposition import Cycle
-from pipeline.predictors.spread import is_sparse
 
 _CELLS_PER_PASS = 150_000
 
@@ -21,6 +21,7 @@ Adjustment = Callable[[Panel, WindowSet, np.ndarray, np.ndarray], Cycle | None]
 
 
 class LocalPredictor(Predictor):
+    learns = False
     reads_inputs = False
     seasons: ClassVar[int] = 14
     """How many seasons a window holds, within 112 to 1,200 rows."""
@@ -82,10 +83,10 @@ class LastSeason(LocalPredictor):
     seasons = 4
 
     def length(self, panel: Panel) -> int:
-        return max(super().length(panel), 2 * (self.spec.network.get("period") or 0))
+        return max(super().length(panel), 2 * (self.spec.settings.get("period") or 0))
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
-        period = self.spec.network.get("period") or season
+        period = self.spec.settings.get("period") or season
         cycle = masked.otherwise(masked.latest(masked.by_phase(past, period)), masked.latest(past)[:, None])
         return Prediction(cycle[:, np.arange(horizon) % period])
 
@@ -128,7 +129,7 @@ class Croston(LocalPredictor):
         return cls(spec)
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
-        keep = 1 - self.spec.network["smoothing"]
+        keep = 1 - self.spec.settings["smoothing"]
         demands = np.where(past != 0, past, np.nan)
         later = np.cumsum(~np.isnan(demands[:, ::-1]), 1)[:, ::-1]
         size = masked.zeroed(masked.mean(demands, keep**later))

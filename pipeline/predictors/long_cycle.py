@@ -7,9 +7,9 @@ Decembers come back in full, and the wanderings of a random walk hardly at all.
 import numpy as np
 import pandas as pd
 
+from pipeline.data import masked
 from pipeline.data.clock import week_of, year_of
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors import masked
 from pipeline.predictors.decomposition import Cycle, without_outliers
 
 _WEEKS, _YEARS = 6, 4

@@ -6,7 +6,7 @@ from typing import Any
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import check_format, file_digest, fingerprint, read_json
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST, WEIGHTS = "bundle.json", "weights.safetensors"
 
 

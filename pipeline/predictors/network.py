@@ -17,7 +17,6 @@ from pipeline.data.splits import thinned
 from pipeline.data.table import Table
 from pipeline.data.task import FixedSplit
 from pipeline.data.views import View, end_to_end, side_by_side
-from pipeline.models import NETWORKS
 from pipeline.models.with_inputs import WithInputs
 from pipeline.predictors.base import Job, Prediction, Predictor, State, Unsuited
 from pipeline.predictors.coding import Codings
@@ -31,6 +30,7 @@ from pipeline.training.member import (
     device_for,
     fit_member,
     is_closed_form,
+    network_class,
     refit_member,
     shape_from,
 )
@@ -76,7 +76,6 @@ class NetworkPredictor(Predictor):
     """By name: the panel's first row that it has not learned from."""
 
     prior = 0.5
-    learns = True
     continues = True
 
     @classmethod
@@ -343,7 +342,7 @@ def _settled(spec: RunSpec, panel: Panel, rows: np.ndarray, names: list[str]) ->
             f"it needs {_LEAST_WINDOWS} windows to train on, and the rows before the cutoff give {windows}."
         )
     try:
-        NETWORKS[spec.architecture].Config.model_validate(spec.network).check(lookback, horizon)
+        network_class(spec).Config.model_validate(spec.network).check(lookback, horizon)
     except ValueError as error:
         raise Unsuited(f"the rows allow a lookback of {lookback}, and {error}") from None
     return spec.model_copy(update={"lookback": lookback})

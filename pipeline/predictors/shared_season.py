@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.training import RunSpec
+from pipeline.data import masked
 from pipeline.data.calendar import phases_at
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.splits import thinned
-from pipeline.predictors import masked
 from pipeline.predictors.base import Job, State
 from pipeline.predictors.decomposition import Cycle, seasonal_indices
 from pipeline.predictors.local import Adjustment, LocalPredictor

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.predictors import masked
+from pipeline.data import masked
 from pipeline.predictors.base import Prediction
-from pipeline.predictors.decomposition import seasonal_indices
+from pipeline.predictors.decomposition import seasonal_indices, undisrupted
 from pipeline.predictors.local import Adjustment
 from pipeline.predictors.long_cycle import long_cycle
 from pipeline.predictors.shared_season import SeasonBorrower
-from pipeline.predictors.spikes import undisrupted
 from pipeline.predictors.spread import around
 from pipeline.predictors.window_effects import window_effects
 

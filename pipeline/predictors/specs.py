@@ -1,4 +1,4 @@
-"""The table of architectures, and resolving a model's layers of settings into checked specs, one per horizon."""
+"""Resolving a model's layers of settings into checked specs, one per horizon."""
 
 from importlib import import_module
 from typing import Any, get_args
@@ -10,67 +10,26 @@ from pipeline.config.params import Params
 from pipeline.config.presets import preset_settings
 from pipeline.config.training import CLOSED_FORM_KEYS, RunSpec, Training
 from pipeline.errors import UserError, suggestion
-from pipeline.predictors.base import Predictor
+from pipeline.predictors.table import BASELINES, is_network, model_class
 
 Layers = list[tuple[str, dict[str, Any]]]
 """Settings with the dotted key that they were written under, the strongest last."""
 
-# Named, not imported: a forecast that needs neither torch nor LightGBM loads neither.
-PREDICTORS = {
-    "naive": "local.LastValue",
-    "seasonal_naive": "local.LastSeason",
-    "drift": "local.Drift",
-    "croston": "local.Croston",
-    "ets": "smoothing.ETS",
-    "theta": "smoothing.Theta",
-    "lightgbm": "steps.trees.Trees",
-    "step_mlp": "steps.mlp.StepNetwork",
-}
-"""Every other architecture is one of `pipeline.models.NETWORKS`."""
-BASELINES = ("naive", "seasonal_naive")
 LONGEST_LOOKBACK = 720
 """The most that `lookback: auto` gives a network."""
 _HARDWARE_KEYS = {"device", "threads", "shards", "memory_gb"}
-_NETWORK = "network.NetworkPredictor"
-
-
-def _load(name: str) -> type[Predictor]:
-    module, _, attribute = name.rpartition(".")
-    return getattr(import_module(f"pipeline.predictors.{module}"), attribute)
-
-
-def predictor_class(spec: RunSpec) -> type[Predictor]:
-    """A baseline with a seasonal profile or a pull towards the mean has something to learn, and is a network."""
-    learning = spec.architecture in BASELINES and (spec.training.profile != "none" or spec.training.reversion)
-    return _load(_NETWORK if learning else PREDICTORS.get(spec.architecture, _NETWORK))
-
-
-def modules_of(spec: RunSpec) -> list[str]:
-    """The modules whose code bears on this model alone."""
-    modules = [predictor_class(spec).__module__]
-    if spec.architecture not in PREDICTORS:
-        modules.append(_networks()[spec.architecture].__module__)
-    return modules
-
-
-def _networks() -> dict[str, Any]:
-    return import_module("pipeline.models").NETWORKS
 
 
 def _settings_of(architecture: str, where: str) -> tuple[type[Settings], tuple[str, ...]]:
     """Its own settings, and the training settings that bear on it."""
-    if architecture in PREDICTORS:
-        predictor = _load(PREDICTORS[architecture])
-        return predictor.Config, predictor.training_keys
-    if architecture not in _networks():
-        raise UserError(
-            f"{where}: there is no architecture {architecture!r}. "
-            f"{suggestion(architecture, PREDICTORS | _networks())} "
-            "A variant names its architecture with the key `architecture`."
-        )
-    network = _networks()[architecture]
-    closed_form = issubclass(network, import_module("pipeline.models").ClosedForm)
-    return network.Config, CLOSED_FORM_KEYS if closed_form else tuple(Training.model_fields)
+    try:
+        model = model_class(architecture)
+    except UserError as error:
+        raise UserError(f"{where}: {error}") from None
+    if not is_network(architecture):
+        return model.Config, model.training_keys
+    closed_form = issubclass(model, import_module("pipeline.models").ClosedForm)
+    return model.Config, CLOSED_FORM_KEYS if closed_form else tuple(Training.model_fields)
 
 
 def resolve(
@@ -90,7 +49,7 @@ def resolve(
     architecture, preset = str(chosen["architecture"]), chosen["preset"]
     config, keys = _settings_of(architecture, own[0][0])
     if preset not in get_args(Preset):
-        raise UserError(f"{own[0][0]}.preset: {preset!r} should be 'default', 'fast' or 'paper'.")
+        raise UserError(f"{own[0][0]}.preset: {preset!r} should be 'default', 'fast', 'best' or 'paper'.")
     known = ["architecture", "preset", "lookback", *config.model_fields, *keys]
     for place, layer in own:
         for key in layer:
@@ -117,7 +76,7 @@ def _spec(
     architecture, lookback = settings["architecture"], settings.get("lookback", problem.lookback)
     own = config.parse({key: value for key, value in settings.items() if key in config.model_fields}, where)
     training = Training.parse({k: v for k, v in settings.items() if k in Training.model_fields}, where)
-    if lookback == "auto" and problem.split and (architecture in BASELINES or architecture not in PREDICTORS):
+    if lookback == "auto" and problem.split and (architecture in BASELINES or is_network(architecture)):
         lookback = SPLIT_LOOKBACK
     # Left out of other networks' specs, so that changing the groups retrains only what uses them.
     grouped = architecture.startswith("timesmr") or settings.get("grouped_rnn")
@@ -125,7 +84,7 @@ def _spec(
         {
             "model": model,
             "architecture": architecture,
-            "preset": settings["preset"],
+            "preset": "default" if settings["preset"] == "best" else settings["preset"],
             "horizon": horizon,
             "lookback": lookback,
             "groups": problem.groups if grouped else "sqrt",
@@ -148,7 +107,7 @@ def is_same_model(first: RunSpec, second: RunSpec) -> bool:
     """Whatever the hardware, and also if one was stored before some of its settings existed."""
 
     def essence(spec: RunSpec) -> Any:
-        network = _settings_of(spec.architecture, spec.model)[0].parse(spec.network, spec.model)
+        network = _settings_of(spec.architecture, spec.model)[0].parse(spec.settings, spec.model)
         return spec.model_dump(exclude={"network": True, "training": _HARDWARE_KEYS}), network
 
     return first.model == second.model and (first == second or essence(first) == essence(second))

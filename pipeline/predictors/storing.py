@@ -8,7 +8,7 @@ from safetensors.numpy import save
 
 from pipeline.config.training import RunSpec
 from pipeline.predictors.base import Predictor
-from pipeline.predictors.specs import predictor_class
+from pipeline.predictors.table import predictor_class
 
 Arrays = dict[str, np.ndarray]
 

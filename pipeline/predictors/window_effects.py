@@ -6,10 +6,11 @@ I is the number of terms: one for a flag or a label, and two for any other numbe
 
 import numpy as np
 
+from pipeline.data import masked
+from pipeline.data.holidays import COUNT, MOVING
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors import masked
+from pipeline.data.sizes import is_sparse
 from pipeline.predictors.decomposition import Cycle, short_season
-from pipeline.predictors.spread import is_sparse
 
 _MOST_COLUMNS, _MOST_LABELS = 24, 12
 _LEAST_VALUES = 12
@@ -46,7 +47,7 @@ def _terms(panel: Panel, windows: WindowSet, rows: np.ndarray, seen: np.ndarray)
     """Each (B, L + H): in deviations from its mean over the window, and 0 where it is absent."""
     series, length = panel.series[windows.variables, None], seen.shape[1]
     sources = [(one, series) for one in sorted(panel.known, key=lambda one: one.name)[:_MOST_COLUMNS]]
-    sources += [(one, panel.clock_of[series]) for one in panel.holidays[:1]]
+    sources += [(one, panel.clock_of[series]) for one in panel.holidays if one.name in (COUNT, MOVING)]
 
     def standard(cells: np.ndarray) -> np.ndarray:
         past = np.where(seen, cells[:, :length], np.nan)

@@ -12,21 +12,21 @@ from pipeline.config.params import ENSEMBLE
 from pipeline.config.policies import Promotion
 from pipeline.config.training import RunSpec
 from pipeline.errors import NightcastError
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.evaluation.significance import compare_by_origin
 from pipeline.predictors.base import Unsuited
-from pipeline.predictors.blend import ByVariable
-from pipeline.predictors.bundle import Bundle, stored_weights
+from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.manifest import read_manifest
 from pipeline.predictors.specs import is_same_model
 from pipeline.registry.gate import Evidence, Standing, decide
 from pipeline.registry.store import ModelVersions
 from pipeline.selection.candidates import Candidate, refit_fault
-from pipeline.selection.recipes import Recipe, baselines
+from pipeline.selection.recipes import Recipe, baselines, ensemble
 from pipeline.training.observer import Diverged
 
-Candidates = Callable[[RunSpec], Candidate]
-"""Gives a model as it is scored on tonight's windows. Raises `Unsuited`, or `Diverged` if its fit failed."""
+Candidates = Callable[[RunSpec, bool], Candidate]
+"""Gives a model as it is scored on tonight's windows. One that tonight's run lacks is fitted only if the flag says that
+the champion serves it. Raises `Unsuited`, or `Diverged` if its fit failed."""
 
 _GRACE = timedelta(days=7)
 """For so long a champion waits for a member whose fit fails, before its recipe goes on without that member."""
@@ -51,57 +51,59 @@ def judge(
     champion: dict[str, Any] | None,
     challenger: Bundle,
     losses: np.ndarray,
-    holdout: Holdout,
+    backtest: Backtest,
     candidates: Candidates,
     policy: Promotion,
 ) -> Ruling:
-    """`champion` is its entry in the index, and `losses` are the challenger's on the holdout's windows."""
-    weights = holdout.judging * (
-        np.argsort(np.argsort(-holdout.windows.origins, kind="stable")) < policy.windows
-    )
-    obvious = {name: holdout.losses(one.mean) for name, one in holdout.baselines.items()}
+    """`champion` is its entry in the index. `losses` are the challenger's on the backtest's windows, or NaN."""
+    incumbent, manifest, failure, vacancy = None, {}, "", None
+    try:
+        if champion is None:
+            vacancy = "No model was in production yet."
+        else:
+            manifest = read_manifest(store.path(store.whole(store.read(), champion["version"])["version"]))
+            incumbent, failure = _recipe(manifest, backtest, candidates)
+    except NightcastError as error:
+        vacancy = f"The champion cannot serve, since {error}"
+    same_recipe = incumbent is not None and _is_same_recipe(challenger, incumbent)
+    theirs = losses if incumbent is None or same_recipe else incumbent.losses
+    # Both are judged on the newest of the windows that both have forecast.
+    weights = backtest.for_judging * ~np.isnan(losses + theirs)
+    newest = np.argsort(-backtest.windows.origins * (weights > 0), kind="stable")[: policy.windows]
+    weights *= np.isin(np.arange(len(weights)), newest)
+    obvious = {name: backtest.losses(one.mean) for name, one in backtest.baselines.items()}
     baseline = min(obvious, key=lambda name: obvious[name] @ weights)
 
     def standing(model: str, own: np.ndarray) -> Standing:
-        return Standing(compare_by_origin(holdout, obvious[baseline], own, weights), model == ENSEMBLE)
+        return Standing(compare_by_origin(backtest, obvious[baseline], own, weights), model == ENSEMBLE)
 
-    ours = replace(standing(challenger.model, losses), fault=refit_fault(holdout, losses, challenger.predict))
-    evidence = Evidence(ours, baseline, compare_by_origin(holdout, losses, obvious["naive"], weights))
-    incumbent, manifest = None, {}
-    if champion is None:
-        evidence = replace(evidence, vacancy="No model was in production yet.")
-    else:
-        try:
-            manifest = read_manifest(store.path(store.whole(store.read(), champion["version"])["version"]))
-            shares = stored_weights(store.path(champion["version"]), manifest)
-            fitted = {"time": champion["created"], "row": champion.get("seen_until")}
-            incumbent, failure = _recipe(manifest, shares, holdout, candidates)
-            if failure and _age(fitted, holdout) < _GRACE and _can_forecast(manifest, holdout):
-                return Ruling(f"The champion stays as it is, since {failure}", evidence.figures())
-            if incumbent is None:
-                raise NightcastError(failure)
-            shared = np.isin(holdout.panel.names, manifest["data"]["targets"])[holdout.windows.variables]
-            if len(shared) and not shared.any():
-                raise NightcastError("it forecasts none of tonight's targets.")
-        except NightcastError as error:
-            evidence = replace(evidence, vacancy=f"The champion cannot serve, since {error}")
+    ours = replace(
+        standing(challenger.model, losses), fault=refit_fault(backtest, losses, challenger.predict)
+    )
+    evidence = Evidence(ours, baseline, compare_by_origin(backtest, losses, obvious["naive"], weights))
+    if champion and not vacancy:
+        fitted = {"time": champion["created"], "row": champion.get("seen_until")}
+        if failure and _age(fitted, backtest) < _GRACE and _can_forecast(manifest, backtest):
+            return Ruling(f"The champion stays as it is, since {failure}", evidence.figures())
+        shared = np.isin(backtest.panel.names, manifest["data"]["targets"])[backtest.windows.variables]
+        if incumbent is None or (len(shared) and not shared.any()):
+            cause = failure if incumbent is None else "it forecasts none of tonight's targets."
+            vacancy = f"The champion cannot serve, since {cause}"
         else:
-            theirs = holdout.losses(incumbent.backtest.mean)
             evidence = replace(
                 evidence,
                 champion=standing(incumbent.model, theirs),
-                against_champion=compare_by_origin(holdout, losses, theirs, weights * shared),
-                same_recipe=len(challenger.members) == len(incumbent.members) == 1
-                and is_same_model(challenger.members[0].spec, incumbent.members[0].spec),
-                champion_age=_age(chosen_at(champion), holdout),
+                against_champion=compare_by_origin(backtest, losses, theirs, weights * shared),
+                same_recipe=same_recipe,
+                champion_age=_age(chosen_at(champion), backtest),
             )
-    verdict, reason = decide(evidence, policy)
+    verdict, reason = decide(replace(evidence, vacancy=vacancy), policy)
     ruling = Ruling(reason, evidence.figures(), promotes=verdict == "promote")
-    if verdict == "fall_back" and (champion is None or champion["model"] != baseline or evidence.vacancy):
+    if verdict == "fall_back" and (champion is None or champion["model"] != baseline or vacancy):
         return replace(
-            ruling, substitute=Recipe.of(holdout, baseline, [baselines(holdout)[baseline]]).bundle()
+            ruling, substitute=Recipe.of(backtest, baseline, [baselines(backtest)[baseline]]).bundle()
         )
-    if verdict in ("refit", "fall_back") and incumbent and champion:
+    if verdict in ("refit", "fall_back") and incumbent and champion and not vacancy:
         return _with_refit(ruling, incumbent, manifest["data"], chosen_at(champion))
     return ruling
 
@@ -115,50 +117,75 @@ def chosen_at(entry: dict[str, Any]) -> dict[str, Any]:
 
 
 def _recipe(
-    manifest: dict[str, Any], weights: ByVariable, holdout: Holdout, candidates: Candidates
+    manifest: dict[str, Any], backtest: Backtest, candidates: Candidates
 ) -> tuple[Recipe | None, str]:
-    """The champion's models and weights on tonight's windows, without any that no longer suits the data or whose
-    fit failed; and which one failed, if any did."""
-    members, reason, failure = {}, "", ""
-    for i, entry in enumerate(manifest["members"]):
+    """The champion's models on tonight's windows, without any that no longer suits the data or whose fit failed; and
+    which one failed, if any did.
+
+    An ensemble is weighed anew, exactly as the challenger is. Its stored weights were chosen on most of these very
+    windows, and would have an advantage over the challenger's, which are cross-validated.
+    """
+    serving = [RunSpec.model_validate(entry["spec"]) for entry in manifest["members"]]
+    competitors = [RunSpec.model_validate(spec) for spec in manifest.get("competitors", ())]
+    members, reason, failure = [], "", ""
+    for spec in competitors or serving:
         try:
-            members[i] = candidates(RunSpec.model_validate(entry["spec"]))
+            members.append(candidates(spec, spec in serving))
         except Unsuited as error:
-            reason = f"{entry['spec']['model']} does not suit the data: {error}"
+            reason = f"{spec.model} does not suit the data: {error}"
         except Diverged as error:
-            failure = f"its {entry['spec']['model']} could not be fitted: {error}"
-    if not members and not failure:
-        raise Unsuited(reason)
-    if not members:
+            failure = f"its {spec.model} could not be fitted: {error}" if spec in serving else failure
+    if not members and failure:
         return None, failure
-    return Recipe.of(holdout, manifest["model"], list(members.values()), weights.only(list(members))), failure
+    if not members:
+        raise Unsuited(reason)
+    if manifest["model"] == ENSEMBLE:
+        return ensemble(backtest, members), failure
+    return Recipe.of(backtest, manifest["model"], members[:1]), failure
 
 
-def _can_forecast(manifest: dict[str, Any], holdout: Holdout) -> bool:
+def _is_same_recipe(challenger: Bundle, incumbent: Recipe) -> bool:
+    """Whether the same models compete in both, with the same settings. Then only the rows differ."""
+    ours, theirs = (
+        sorted(competitors or members, key=lambda spec: (spec.model, spec.training.seed))
+        for competitors, members in (
+            (challenger.competitors, [one.spec for one in challenger.members]),
+            (incumbent.competitors, [one.spec for one in incumbent.members]),
+        )
+    )
+    is_alike = challenger.model == incumbent.model and len(ours) == len(theirs)
+    return is_alike and all(map(is_same_model, ours, theirs))
+
+
+def _can_forecast(manifest: dict[str, Any], backtest: Backtest) -> bool:
     """Whether the champion, as it is, fits tonight's columns and clock."""
-    before, now = manifest["data"], holdout.task.card.to_json()
+    before, now = manifest["data"], backtest.task.card.to_json()
     if "roles" not in before:
-        return all(before[key] == now[key] for key in ("frequency", "kind")) and set(
-            before["variables"]
-        ) == set(holdout.panel.names)
-    return all(before[key] == now[key] for key in ("frequency", "roles"))
+        return before["frequency"] == now["frequency"] and set(before["variables"]) == set(
+            backtest.panel.names
+        )
+    roles = [
+        {key: value for key, value in one["roles"].items() if key != "holiday_version"}
+        for one in (before, now)
+    ]
+    return before["frequency"] == now["frequency"] and roles[0] == roles[1]
 
 
 def _with_refit(ruling: Ruling, incumbent: Recipe, before: dict[str, Any], since: dict[str, Any]) -> Ruling:
-    holdout, task = incumbent.holdout, incumbent.holdout.task
+    backtest, task = incumbent.backtest, incumbent.backtest.task
     if before in (task.card.to_json(), task.scored_card().to_json()):
         return ruling
     bundle = incumbent.refitted().bundle()
-    if fault := refit_fault(holdout, holdout.losses(incumbent.backtest.mean), bundle.predict):
+    if fault := refit_fault(backtest, incumbent.losses, bundle.predict):
         return replace(ruling, reason=f"{ruling.reason} The champion's refit failed its checks: {fault}")
     reason = f"{ruling.reason} The champion's recipe stays, fitted to the new rows."
     return replace(ruling, reason=reason, substitute=bundle, since=since)
 
 
-def _age(since: dict[str, Any], holdout: Holdout) -> timedelta:
+def _age(since: dict[str, Any], backtest: Backtest) -> timedelta:
     """By the clock or by the data, whichever is more."""
     age = datetime.now(UTC) - datetime.fromisoformat(since["time"])
-    newest = holdout.panel.label(holdout.panel.rows - 1)
+    newest = backtest.panel.label(backtest.panel.rows - 1)
     if isinstance(newest, str) and isinstance(since["row"], str):
         return max(age, pd.Timestamp(newest).tz_localize(None) - pd.Timestamp(since["row"]).tz_localize(None))
     return age

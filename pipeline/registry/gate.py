@@ -93,7 +93,7 @@ def decide(evidence: Evidence, policy: Promotion) -> tuple[Verdict, str]:
     if unfit:
         return "refit", unfit
     if evidence.same_recipe:
-        return "promote", "The recipe is the champion's, and its refit passed the checks."
+        return "promote", "The models are the champion's, and their refit passed the checks."
     return _between(result, theirs.trails and not ours.trails, evidence, policy)
 
 

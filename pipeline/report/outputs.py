@@ -6,12 +6,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from pipeline.config.dataset import Dataset
 from pipeline.data.arranging import panel_of
-from pipeline.data.extent import past_rows
+from pipeline.data.extent import without_plan
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
@@ -43,6 +42,8 @@ class Entrant:
 
     row: Row
     folder: Path
+    errors: dict[str, Any]
+    """Its scores on the leaderboard's windows."""
 
     @property
     def model(self) -> str:
@@ -54,7 +55,7 @@ class Entrant:
 
     @cached_property
     def scores(self) -> dict[str, Any]:
-        return read_json(self.folder / "scores.json")
+        return read_json(self.folder / "scores.json") | self.errors
 
     @property
     def spec(self) -> dict[str, Any]:
@@ -67,6 +68,8 @@ class Entrant:
 
     def is_intact(self) -> bool:
         """Whether its files can be read, and are still those that the leaderboard scored."""
+        if "bundle" in self.row:
+            return bool(if_readable(lambda: self.scores and self.manifest["id"] == self.row["bundle"]))
         stored = if_readable(lambda: (self.manifest["val_mse"], self.scores["overall"]["mse"]))
         return stored == (self.row["val_mse"], self.row["mse"])
 
@@ -114,10 +117,7 @@ class Outputs:
     def history(self) -> Table:
         """The table without the rows that only hold a plan: their targets are to come, not missing."""
         inputs = if_readable(lambda: Dataset.model_validate(self.settings).inputs) or ()
-        past = past_rows(self.table, inputs)
-        if past.all():
-            return self.table
-        return self.table.take(past, np.r_[0, np.cumsum(past)][self.table.bounds])
+        return without_plan(self.table, inputs)
 
     @cached_property
     def panel(self) -> Panel:
@@ -128,7 +128,7 @@ class Outputs:
 
     @cached_property
     def fingerprint(self) -> str:
-        return self.table.fingerprint()
+        return self.history.fingerprint()
 
     @property
     def noun(self) -> str:
@@ -170,7 +170,13 @@ class Outputs:
         """The models whose files match their rows: the challenger, then the rest by validation error."""
         if horizon not in self._entrants:
             rows = sorted(self.rows(horizon), key=lambda row: not row["selected"])
-            trained = (Entrant(row, self.project.root / row["path"]) for row in rows if "path" in row)
+            file = self.project.evaluation(self.name) / f"h{horizon}" / "errors.json"
+            errors, root = if_readable(lambda: read_json(file)) or {}, self.project.root
+            trained = (
+                Entrant(row, root / row["path"], errors.get(row["model"], {}))
+                for row in rows
+                if "path" in row
+            )
             self._entrants[horizon] = [entrant for entrant in trained if entrant.is_intact()]
         return self._entrants[horizon]
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pipeline.data import masked
 from pipeline.data.panel import Panel
-from pipeline.predictors import masked
 from pipeline.report.outputs import Absent, Entrant, Outputs
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline import events
+from pipeline.config.default_models import EVERY
 from pipeline.config.params import ENSEMBLE, Params, listed_models, load_params
 from pipeline.project import Project
 from pipeline.runner import cleaning, repository
@@ -70,7 +71,7 @@ def _preload_stage(project: Project, variables: dict[str, str], kind: str, *name
 
 def _preload_models(params: Params) -> None:
     """Checking a network's settings imports torch."""
-    from pipeline.predictors.specs import PREDICTORS
+    from pipeline.predictors.table import PREDICTORS
 
     listed = {model for name in params.datasets for model in listed_models(params, name)} - {ENSEMBLE}
     if any(params.models[model].get("architecture", model) not in PREDICTORS for model in listed):
@@ -79,11 +80,13 @@ def _preload_models(params: Params) -> None:
 
 def _preload_training(project: Project, dataset: str, settings: dict[str, Any]) -> None:
     from pipeline.config.training import RunSpec
-    from pipeline.predictors.specs import predictor_class
+    from pipeline.predictors.table import predictor_class
 
     for module in ("pyarrow.dataset", "pipeline.stages.training_runs"):
         import_module(module)
     spec = RunSpec.model_validate(settings)
+    if spec.architecture not in EVERY:
+        return  # the user's own code is imported in the stage's process alone, where it may fail
     predictor_class(spec)
     if spec.architecture == "lightgbm":
         import_module("lightgbm")
@@ -96,7 +99,7 @@ def _preload_training(project: Project, dataset: str, settings: dict[str, Any]) 
 
 def _descends(architecture: str) -> bool:
     """Whether a model trains by gradient descent."""
-    from pipeline.predictors.specs import PREDICTORS
+    from pipeline.predictors.table import PREDICTORS
 
     if architecture in PREDICTORS:
         return architecture == "step_mlp"

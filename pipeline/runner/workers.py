@@ -1,26 +1,11 @@
 """How many stages run side by side, and on which GPU each does."""
 
-import os
-import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pipeline.cores import JOBS_VARIABLE, cores
+from pipeline.cores import JOBS_VARIABLE, VISIBLE, cores, gpus
 from pipeline.errors import UserError
-
-VISIBLE = "CUDA_VISIBLE_DEVICES"
-
-
-def gpus() -> list[str]:
-    """The CUDA devices that this process may use, found without the seconds that importing torch takes."""
-    if VISIBLE in os.environ:
-        return [name for name in os.environ[VISIBLE].split(",") if name.strip() not in ("", "-1")]
-    try:
-        listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=30).stdout
-    except (OSError, subprocess.TimeoutExpired):
-        return []
-    return [str(i) for i in range(sum(line.startswith("GPU ") for line in listed.splitlines()))]
 
 
 class Workers:

@@ -1,25 +1,41 @@
 """A whole contest in one process, as the Python API holds it. The stages do the same in parts."""
 
+from typing import NamedTuple
+
 from pipeline.config.training import RunSpec
 from pipeline.data.task import Task
 from pipeline.errors import NightcastError
-from pipeline.evaluation.holdout import Holdout
-from pipeline.predictors.base import Job, Unsuited
+from pipeline.evaluation.backtest import Backtest
+from pipeline.predictors.base import Job, Unavailable, Unsuited
 from pipeline.predictors.bundle import Bundle
 from pipeline.selection.candidates import Candidate, fit_candidate
 from pipeline.selection.leaderboard import STAND_IN, Row, absent_row, select
+from pipeline.selection.recipes import Recipe
 from pipeline.training.observer import Diverged, is_out_of_memory
 
 
-def contest(task: Task, specs: list[RunSpec], with_ensemble: bool) -> tuple[Bundle, list[Row], list[str]]:
-    """The challenger's bundle, the leaderboard, and what to warn of. Only the challenger's members are refitted."""
-    holdout, runs, absent = Holdout(task), dict[str, list[Candidate]](), list[Row]()
+class Outcome(NamedTuple):
+    bundle: Bundle
+    recipe: Recipe
+    """The challenger, of which `bundle` is made."""
+    rows: list[Row]
+    """The leaderboard."""
+    warnings: list[str]
+    stand_in_for: list[Row]
+    """If the data suited none of the models, their rows."""
+
+
+def contest(task: Task, specs: list[RunSpec], with_ensemble: bool) -> Outcome:
+    """Let the models compete, choose the challenger, and refit its members."""
+    backtest, runs, absent = Backtest.of(task), dict[str, list[Candidate]](), list[Row]()
     failure: Exception | None = None
+    unavailable = set[str]()
     for spec in specs:
         try:
-            runs[spec.model] = [fit_candidate(holdout, one, Job()) for one in spec.by_seed()]
+            runs[spec.model] = [fit_candidate(backtest, one, Job()) for one in spec.by_seed()]
         except Unsuited as reason:
             absent.append(absent_row(spec.horizon, spec.model, "skipped", str(reason)))
+            unavailable |= {spec.model} if isinstance(reason, Unavailable) else set()
         except (Diverged, RuntimeError, MemoryError) as error:
             if not isinstance(error, Diverged) and not is_out_of_memory(error):
                 raise
@@ -31,16 +47,16 @@ def contest(task: Task, specs: list[RunSpec], with_ensemble: bool) -> tuple[Bund
             absent.append(absent_row(spec.horizon, spec.model, "failed", str(failure)))
     if failure and not runs:
         raise failure
-    selection = select(holdout, runs, with_ensemble)
+    selection = select(backtest, runs, with_ensemble)
     recipe = selection.entrants[selection.challenger].refitted()
     notes = [
         f"{row['model']} is left out: {row['reason']}"
         for row in absent
-        if row["status"] == "failed" or not runs
+        if row["status"] == "failed" or row["model"] in unavailable or not runs
     ]
     notes += [f"{STAND_IN} forecasts in their place."] * (not runs)
     notes += [
         f"{one.spec.model} forecasts as it was scored: {one.fault}" for one in recipe.members if one.fault
     ]
     notes += task.split.prepared.table.notes if task.split else []
-    return recipe.bundle(selection.scores[selection.challenger]["val_mse"]), selection.rows + absent, notes
+    return Outcome(recipe.bundle(), recipe, selection.rows + absent, notes, [] if runs else absent)

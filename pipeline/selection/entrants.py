@@ -5,7 +5,7 @@ from typing import Any
 
 from pipeline.data.task_files import load_task
 from pipeline.errors import UserError
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.files import read_json
 from pipeline.project import Project
 from pipeline.selection import run_files
@@ -22,8 +22,8 @@ def served_bundle(project: Project, row: dict[str, Any]) -> Path:
         raise UserError(
             f"{row['model']} is not trained on the present data. Start with `nightcast run {dataset}`."
         )
-    holdout = Holdout(load_task(project.prepared(dataset)).at(row["horizon"]))
-    recipe = Recipe.of(holdout, row["model"], [run_files.load_candidate(folder)]).refitted()
+    backtest = Backtest.of(load_task(project.prepared(dataset)).at(row["horizon"]))
+    recipe = Recipe.of(backtest, row["model"], [run_files.load_candidate(folder)]).refitted()
     refit = project.scratch / "refits" / dataset / row["model"] / folder.name
     recipe.bundle().save(refit)
     return refit

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pipeline.data import masked
 from pipeline.data.panel import Input, Panel, WindowSet
 from pipeline.data.splits import thinned
-from pipeline.predictors import masked
-from pipeline.predictors.bands import band
 from pipeline.predictors.bundle import Bundle
+from pipeline.predictors.quantiles import band
 from pipeline.selection.recipes import Recipe
 
 _MOST_CELLS = 6000
@@ -20,23 +20,25 @@ _VARIABLES_TO_SHOW, _FORECASTS_TO_SHOW = 4, 6
 
 def importance(recipe: Recipe) -> dict[str, float]:
     """By input, the largest first: by which share the error grows when it gets the values of other rows."""
-    holdout, panel = recipe.holdout, recipe.holdout.panel
-    some = thinned(np.flatnonzero(holdout.newest), max(_MOST_CELLS // panel.horizon, 48))
-    windows, counting = holdout.windows.take(some), np.zeros(holdout.windows.size)
-    shares, counting[some] = recipe.weights.of(panel)[windows.variables].T[..., None], holdout.counts[some]
+    backtest, panel = recipe.backtest, recipe.backtest.panel
+    some = thinned(
+        np.flatnonzero(backtest.newest & (backtest.counts > 0)), max(_MOST_CELLS // panel.horizon, 48)
+    )
+    windows, counting = backtest.windows.take(some), np.zeros(backtest.windows.size)
+    shares, counting[some] = recipe.weights, backtest.counts[some]
 
     def loss(changed: Panel | None) -> float:
-        forecast = recipe.backtest.mean.copy()
+        forecast = recipe.forecast.mean.copy()
         forecast[some] = sum(
             share
             * (
                 one.scored.predict(changed, windows).mean
-                if changed and one.scored.reads_inputs
-                else one.backtest.mean[some]
+                if changed and one.scored.reads_inputs and not one.scored.backtest_windows
+                else one.forecast.mean[some]
             )
             for share, one in zip(shares, recipe.members, strict=True)
         )
-        return holdout.loss(forecast, counting)
+        return backtest.loss(forecast, counting)
 
     if not len(some) or not (plain := loss(None)):
         return {}
@@ -74,14 +76,14 @@ def _scrambled(panel: Panel) -> Iterator[tuple[str, Panel]]:
 
 def past_forecasts(recipe: Recipe, bundle: Bundle) -> pd.DataFrame:
     """One forecast after another since the last cutoff, for the largest variables, with what happened."""
-    holdout, panel = recipe.holdout, recipe.holdout.panel
-    variables, place = np.unique(holdout.windows.variables[holdout.newest], return_index=True)
-    sizes = masked.mean(np.abs(holdout.past[holdout.newest][place]))
+    backtest, panel = recipe.backtest, recipe.backtest.panel
+    variables, place = np.unique(backtest.windows.variables[backtest.newest], return_index=True)
+    sizes = masked.mean(np.abs(backtest.past[backtest.newest][place]))
     variables = variables[np.argsort(-sizes, kind="stable")[:_VARIABLES_TO_SHOW]]
     stride = panel.horizon
     count = max(_FORECASTS_TO_SHOW, 36 // stride)
     origins = np.unique(
-        np.maximum(panel.rows - stride * np.arange(1, count + 1), holdout.task.folds[-1].cutoff)
+        np.maximum(panel.rows - stride * np.arange(1, count + 1), backtest.task.folds[-1].cutoff)
     )
     windows = WindowSet(np.repeat(variables, len(origins)), np.tile(origins, len(variables)))
     windows = windows.take(

@@ -8,10 +8,12 @@ import numpy as np
 from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
 from pipeline.data.scaling import numbers
-from pipeline.evaluation.holdout import Holdout
-from pipeline.evaluation.rolling import rolling_scores
+from pipeline.evaluation.backtest import Backtest
+from pipeline.evaluation.naive2 import owa
+from pipeline.evaluation.scores import backtest_scores
 from pipeline.evaluation.significance import Comparison, compare, compare_by_origin, overlap
 from pipeline.predictors.base import Job
+from pipeline.predictors.blend import ByVariable
 from pipeline.predictors.bundle import shares_by_model
 from pipeline.selection.candidates import Candidate, fit_candidate
 from pipeline.selection.recipes import Recipe, baselines, ensemble
@@ -46,45 +48,49 @@ def absent_row(horizon: int, model: str, status: str, reason: str) -> Row:
 
 
 def scores_of(recipe: Recipe) -> dict[str, Any]:
-    """`val_mse`, each window's `losses`, and the errors `overall`, `by_step` and `by_variable` for the `names`."""
-    holdout, members = recipe.holdout, recipe.members
-    if holdout.task.split is None:
-        forecast = recipe.backtest.mean
-        return {
-            "val_mse": recipe.val_mse,
-            "losses": holdout.losses(forecast),
-            **rolling_scores(holdout, forecast),
+    """`val_mse`, the `losses` that models are compared by, and what `Scorer` gives: of the backtest's windows, or
+    under a split of every test window."""
+    backtest, members = recipe.backtest, recipe.members
+    if backtest.task.split is None:
+        scores = {
+            "losses": backtest.losses(recipe.forecast.mean),
+            **backtest_scores(backtest, recipe.forecast.mean),
         }
-    if len(members) == 1 and members[0].split_scores:
-        return members[0].split_scores
+    elif len(members) == 1 and members[0].split_scores:
+        scores = members[0].split_scores
+    else:
+        from pipeline.selection.splits import split_scores
 
-    from pipeline.selection.fixed_split import split_scores
+        scores = split_scores(backtest.task, [member.scored for member in members], recipe.weights)
+    return scores | {"val_mse": recipe.val_mse}
 
-    return split_scores(holdout.task, [member.scored for member in members], recipe.weights)
 
-
-def select(holdout: Holdout, runs: dict[str, list[Candidate]], with_ensemble: bool) -> Selection:
+def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: bool) -> Selection:
     """`runs` has each model's candidates, one per seed. The ensemble is the challenger; without it, the best model."""
     reason = "It has the least validation error."
     if not runs:
-        runs = {STAND_IN: [fit_candidate(holdout, RunSpec.plain(STAND_IN, holdout.panel.horizon), Job())]}
+        runs = {STAND_IN: [fit_candidate(backtest, RunSpec.plain(STAND_IN, backtest.panel.horizon), Job())]}
         reason = "The data suits none of the listed models, so it stands in."
-    entrants = {model: Recipe.of(holdout, model, seeds[:1]) for model, seeds in runs.items()}
-    challenger = min(entrants, key=lambda model: entrants[model].val_mse)
+    entrants = {model: Recipe.of(backtest, model, seeds[:1]) for model, seeds in runs.items()}
+    # A costly model forecasts only some origins, and then all are compared on those.
+    common = np.all([recipe.backtest.covered[:, 0] for recipe in entrants.values()], 0)
+    challenger = min(entrants, key=lambda model: entrants[model].only(common).val_mse)
     if with_ensemble:
-        entrants[ENSEMBLE] = ensemble(holdout, [run for seeds in runs.values() for run in seeds])
+        entrants[ENSEMBLE] = ensemble(backtest, [run for seeds in runs.values() for run in seeds])
         challenger, reason = (
             ENSEMBLE,
             "It weighs every model, the last value and the last season by their errors.",
         )
-    scores = {model: scores_of(recipe) for model, recipe in entrants.items()}
-    rows = _rows(holdout, entrants, scores)
+    scores = {model: scores_of(recipe.only(common)) for model, recipe in entrants.items()}
+    rows = leaderboard_rows(backtest.only(common), entrants, scores)
     for model, seeds in runs.items():
-        rows[model] |= seeds[0].fits[-1].hardware | _over_seeds(holdout, model, seeds)
+        rows[model] |= seeds[0].fits[-1].hardware | _over_seeds(backtest.only(common), model, seeds)
         if seeds[0].fault:
             rows[model]["warning"] = seeds[0].fault
     if with_ensemble:
-        shares = shares_by_model([one.spec for one in entrants[ENSEMBLE].members], entrants[ENSEMBLE].weights)
+        shares = shares_by_model(
+            [one.spec for one in entrants[ENSEMBLE].members], ByVariable.alike(entrants[ENSEMBLE].weights)
+        )
         for model in runs:
             rows[model]["weight"] = shares.get(model, 0.0)
         rows[ENSEMBLE]["members"] = shares
@@ -92,19 +98,23 @@ def select(holdout: Holdout, runs: dict[str, list[Candidate]], with_ensemble: bo
     return Selection(entrants, scores, challenger, sorted(rows.values(), key=lambda row: row["val_mse"]))
 
 
-def _rows(holdout: Holdout, entrants: dict[str, Recipe], scores: dict[str, dict[str, Any]]) -> dict[str, Row]:
-    task, horizon = holdout.task, holdout.panel.horizon
-    obvious = {name: scores_of(Recipe.of(holdout, name, [one])) for name, one in baselines(holdout).items()}
-    windows, reference = holdout.windows.size, None
+def leaderboard_rows(
+    backtest: Backtest, entrants: dict[str, Recipe], scores: dict[str, dict[str, Any]]
+) -> dict[str, Row]:
+    task, horizon = backtest.task, backtest.panel.horizon
+    obvious = {name: scores_of(Recipe.of(backtest, name, [one])) for name, one in baselines(backtest).items()}
+    windows, reference = int((backtest.counts > 0).sum()), None
     if task.split:
+        from pipeline.selection.splits import naive2_scores
+
         origins = task.split.prepared.origins("test", horizon)
         windows, overlapping = len(origins), overlap(task.split.prepared.table, origins, horizon)
-        reference = _naive2(holdout)
+        reference = naive2_scores(task)
 
     def against(ours: dict[str, Any], theirs: dict[str, Any]) -> Comparison:
         if task.split:
             return compare(ours["losses"], theirs["losses"], overlapping)
-        return compare_by_origin(holdout, ours["losses"], theirs["losses"], holdout.counts)
+        return compare_by_origin(backtest, ours["losses"], theirs["losses"], backtest.counts)
 
     best = min(
         scores.values(), key=lambda one: np.inf if one["overall"]["mse"] is None else one["overall"]["mse"]
@@ -117,7 +127,7 @@ def _rows(holdout: Holdout, entrants: dict[str, Recipe], scores: dict[str, dict[
             "horizon": horizon,
             "model": model,
             "windows": windows,
-            "cutoff": holdout.panel.label(task.folds[-1].cutoff - 1),
+            "cutoff": backtest.panel.label(task.folds[-1].cutoff - 1),
             "val_mse": own["val_mse"],
             **errors,
             "train_seconds": round(entrants[model].seconds, 2),
@@ -128,33 +138,17 @@ def _rows(holdout: Holdout, entrants: dict[str, Recipe], scores: dict[str, dict[
             "worse_than_best": behind.is_significant(_LEVEL),
         }
         if reference:
-            from pipeline.evaluation.naive2 import owa
-
             rows[model] |= {"owa": owa(errors, reference)} | {
                 f"naive2_{m}": reference[m] for m in ("smape", "mase")
             }
     return rows
 
 
-def _naive2(holdout: Holdout) -> dict[str, float | None] | None:
-    """The M4 competition's yardstick, for a split of independent series."""
-    from pipeline.evaluation.metrics import score
-    from pipeline.evaluation.naive2 import naive2
-
-    assert holdout.task.split
-    prepared, horizon = holdout.task.split.prepared, holdout.panel.horizon
-    return (
-        score(prepared, naive2(prepared, horizon), horizon).overall
-        if prepared.table.kind == "independent"
-        else None
-    )
-
-
-def _over_seeds(holdout: Holdout, model: str, seeds: list[Candidate]) -> Row:
+def _over_seeds(backtest: Backtest, model: str, seeds: list[Candidate]) -> Row:
     if len(seeds) < 2:
         return {}
     row: Row = {"seeds": len(seeds)}
-    errors = [scores_of(Recipe.of(holdout, model, [seed]))["overall"] for seed in seeds]
+    errors = [scores_of(Recipe.of(backtest, model, [seed]))["overall"] for seed in seeds]
     for name in ("mse", "mae"):
         values = np.array([one[name] for one in errors], float)
         row[f"{name}_mean"], row[f"{name}_std"] = numbers(np.array([values.mean(), values.std(ddof=1)]))

@@ -1,21 +1,24 @@
 """A recipe: which models, with which weights. Choosing one, judging it, and making a bundle of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
+from pipeline.evaluation.backtest import Backtest
 from pipeline.evaluation.calibration import calibrate, coverage
-from pipeline.evaluation.holdout import Holdout
-from pipeline.predictors.bands import within
+from pipeline.evaluation.rows import backtest_rows
 from pipeline.predictors.base import LEVELS, Job, Prediction
 from pipeline.predictors.blend import ByVariable, blend
 from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.specs import BASELINES, predictor_class
+from pipeline.predictors.quantiles import within
+from pipeline.predictors.table import BASELINES, predictor_class
+from pipeline.selection import weights as weighing
 from pipeline.selection.candidates import Candidate, Fit, awaits_refit, refitted
-from pipeline.selection.weights import error_products, prospects, weigh
 from pipeline.training.observer import is_out_of_memory
 
 _BLOCKS = 4
@@ -23,30 +26,41 @@ _BLOCKS = 4
 
 @dataclass(frozen=True)
 class Recipe:
-    """Candidates with their weights, and their average's forecasts of the holdout's windows."""
+    """Candidates with their weights, and their average's forecasts of the backtest's windows."""
 
-    holdout: Holdout
+    backtest: Backtest
+    """With these members' forecasts. Only the windows that all of them have forecast count."""
     model: str
     members: list[Candidate]
-    weights: ByVariable
-    backtest: Prediction
-    """Where the weights were chosen on these windows, each has those that the other windows chose."""
+    weights: np.ndarray
+    forecast: Prediction
+    """In an ensemble, each window has the weights that the other windows chose."""
+    competitors: list[RunSpec] = field(default_factory=list)
+    """The models that the weights were chosen among."""
 
     @classmethod
     def of(
-        cls, holdout: Holdout, model: str, members: list[Candidate], weights: ByVariable | None = None
-    ) -> "Recipe":
-        """With these weights; by default, of one member."""
-        weights = weights or ByVariable.alike([1.0])
-        shares = weights.of(holdout.panel)[holdout.windows.variables]
-        return cls(holdout, model, members, weights, _blended(holdout, members, shares))
+        cls, backtest: Backtest, model: str, members: list[Candidate], shares: np.ndarray | None = None
+    ) -> Self:
+        """With these weights (M,); by default, of one member."""
+        weights = np.ones(1) if shares is None else shares
+        backtest = backtest.with_members([member.forecast for member in members])
+        forecast = _blended(backtest, np.tile(weights, (backtest.windows.size, 1)))
+        return cls(backtest.only(np.asarray(backtest.covered.all(1))), model, members, weights, forecast)
+
+    def only(self, which: np.ndarray) -> Self:
+        """With only these windows (B,) counting, to be compared with another recipe on equal terms."""
+        return replace(self, backtest=self.backtest.only(which))
 
     @cached_property
     def val_mse(self) -> float:
         """What models are ranked by."""
-        if len(self.members) == 1 and (scores := self.members[0].split_scores):
-            return scores["val_mse"]
-        return self.holdout.loss(self.backtest.mean, self.holdout.choosing)
+        return self.backtest.loss(self.forecast.mean, self.backtest.for_choosing)
+
+    @property
+    def losses(self) -> np.ndarray:
+        """(B,): NaN for a window that does not count."""
+        return np.where(self.backtest.counts > 0, self.backtest.losses(self.forecast.mean), np.nan)
 
     @property
     def seconds(self) -> float:
@@ -54,14 +68,14 @@ class Recipe:
 
     @property
     def awaits_refit(self) -> bool:
-        return any(awaits_refit(self.holdout.task, member) for member in self.members)
+        return any(awaits_refit(self.backtest.task, member) for member in self.members)
 
-    def refitted(self) -> "Recipe":
+    def refitted(self) -> Self:
         """With the refits that its members still lack."""
 
         def refit(member: Candidate) -> Candidate:
             try:
-                return refitted(self.holdout, member, Job())
+                return refitted(self.backtest, member, Job())
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error):
                     raise
@@ -69,80 +83,93 @@ class Recipe:
 
         return replace(self, members=list(map(refit, self.members)))
 
-    def bundle(self, val_mse: float | None = None) -> Bundle:
+    def bundle(self) -> Bundle:
         """Of the members as they are to be served."""
-        holdout, task = self.holdout, self.holdout.task
+        return self._bundle(self.backtest.recency)
+
+    def _bundle(self, for_bands: np.ndarray) -> Bundle:
+        backtest, task, judging = self.backtest, self.backtest.task, self.backtest.for_judging
+        # Monitoring compares tonight's errors with these figures, in the unit that it can work out from the rows.
+        watched = backtest.in_units_of_mase()
         behind = any(member.scored.learns and member.refit is None for member in self.members)
-        figures = {
-            name: holdout.loss(one.backtest.mean, holdout.judging) for name, one in baselines(holdout).items()
-        }
+        bounded = within(self.forecast, *task.card.bounds(task.panel)[:, backtest.windows.variables, None])
         return Bundle(
             model=self.model,
             members=[member.served for member in self.members],
-            weights=self.weights,
-            calibration=calibrate(holdout, self._bounded(self.backtest), holdout.recency),
+            weights=ByVariable.alike(self.weights),
+            calibration=calibrate(backtest, bounded, for_bands),
             data=task.scored_card() if behind else task.card,
-            val_mse=self.val_mse if val_mse is None else val_mse,
+            val_mse=self.val_mse,
             backtest={
-                "mse": holdout.loss(self.backtest.mean, holdout.judging),
-                "baselines": figures,
-                "windows": int((holdout.judging > 0).sum()),
+                "mse": watched.loss(self.forecast.mean, judging),
+                "baselines": {
+                    name: watched.loss(one.mean, judging) for name, one in backtest.baselines.items()
+                },
+                "windows": int((judging > 0).sum()),
             },
+            competitors=self.competitors,
         )
+
+    def served(self, for_bands: np.ndarray | None = None) -> Prediction:
+        """The backtest's forecasts as they would have been served. `for_bands` (B,) weighs what sets the bands."""
+        backtest = self.backtest
+        if not backtest.windows.size:
+            return self.forecast
+        bundle = self._bundle(backtest.recency if for_bands is None else for_bands)
+        return bundle.finish(self.forecast, backtest.panel, backtest.windows, backtest.marks)
+
+    def rows(self) -> pd.DataFrame:
+        """The served forecasts of the backtest beside the actuals; see `backtest_rows`."""
+        return backtest_rows(self.backtest, self.served())
 
     def coverage(self) -> dict[str, float]:
         """Of the test windows, or else of the later half of the newest ones, with bands set on those before."""
-        holdout, later = self.holdout, self.holdout.newest
-        if holdout.task.split is None and later.any():
-            later = later & (holdout.windows.origins >= np.median(holdout.windows.origins[later]))
-        calibration = calibrate(holdout, self._bounded(self.backtest), holdout.recency * ~later)
-        served = self._bounded(calibration.apply(self.backtest, holdout.panel, holdout.windows, holdout.past))
-        return coverage(holdout, served, later)
-
-    def _bounded(self, prediction: Prediction) -> Prediction:
-        holdout = self.holdout
-        return within(prediction, *holdout.task.card.bounds(holdout.panel)[:, holdout.windows.variables])
+        backtest, later = self.backtest, self.backtest.newest & (self.backtest.counts > 0)
+        if backtest.task.split is None and later.any():
+            later = later & (backtest.windows.origins >= np.median(backtest.windows.origins[later]))
+        return coverage(backtest, self.served(backtest.recency * ~later), later)
 
 
-def baselines(holdout: Holdout) -> dict[str, Candidate]:
+def baselines(backtest: Backtest) -> dict[str, Candidate]:
     """Repeating the last value and the last season, whether or not the dataset lists them."""
     candidates = {}
-    for name, backtest in holdout.baselines.items():
-        spec = RunSpec.plain(name, holdout.panel.horizon)
-        candidates[name] = Candidate([Fit("", predictor_class(spec)(spec))], backtest)
+    for name, forecast in backtest.baselines.items():
+        spec = RunSpec.plain(name, backtest.panel.horizon)
+        candidates[name] = Candidate([Fit("", predictor_class(spec)(spec))], forecast)
     return candidates
 
 
-def ensemble(holdout: Holdout, candidates: list[Candidate]) -> Recipe:
-    """Weigh the candidates and the baselines."""
+def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
+    """Weigh the candidates and the baselines, and drop those that get next to nothing."""
     listed = {
         one.spec.architecture
         for one in candidates
-        if not one.scored.learns and not one.spec.network.get("period")
+        if not one.scored.learns and not one.spec.settings.get("period")
     }
-    pool = [*candidates, *(baselines(holdout)[name] for name in BASELINES if name not in listed)]
-    # Several seeds or variants of one architecture share its prior.
-    alike = [one.spec.architecture for one in pool]
-    priors, outlook = prospects(holdout, [one.scored for one in pool])
-    priors /= [alike.count(architecture) for architecture in alike]
-    products = error_products(holdout, [one.backtest.mean for one in pool]) * outlook * outlook[:, None]
-    weights, windows = weigh(holdout, products, priors, holdout.choosing), holdout.windows
-    shares = weights.of(holdout.panel)[windows.variables]
-    if holdout.task.split is None:
-        # A block has a part of every fold, since last year's windows alone say who sees the season coming.
-        parts = [np.array_split(np.unique(fold.windows.origins), _BLOCKS) for fold in holdout.task.folds]
+    pool = [*candidates, *(baselines(backtest)[name] for name in BASELINES if name not in listed)]
+    pooled = backtest.with_members([one.forecast for one in pool])
+    priors = weighing.prior_weights(backtest.panel, [one.scored for one in pool])
+    errors = weighing.MemberErrors.of(pooled, priors)
+    weights = weighing.choose_weights(pooled, errors, priors, backtest.for_choosing)
+    shares = np.tile(weights, (backtest.windows.size, 1))
+    if backtest.task.split is None:
+        # Cross-validation: no window is scored with weights that it helped to choose. A block has a part of every
+        # fold, since only last year's windows say which model foresees the season.
+        parts = [np.array_split(np.unique(fold.windows.origins), _BLOCKS) for fold in backtest.task.folds]
         for block in zip(*parts, strict=True):
-            own = np.isin(windows.origins, np.concatenate(block))
-            shares[own] = weigh(holdout, products, priors, holdout.choosing * ~own).of(holdout.panel)[
-                windows.variables[own]
-            ]
-    kept = np.flatnonzero(weights.common > 0).tolist()
-    return Recipe(
-        holdout, ENSEMBLE, [pool[i] for i in kept], weights.only(kept), _blended(holdout, pool, shares)
-    )
+            own = np.isin(backtest.windows.origins, np.concatenate(block))
+            shares[own] = weighing.choose_weights(pooled, errors, priors, backtest.for_choosing * ~own)
+    kept = weighing.worth_keeping(weights)
+    members = [one for one, is_kept in zip(pool, kept, strict=True) if is_kept]
+    recipe = Recipe.of(backtest, ENSEMBLE, members, weights[kept] / weights[kept].sum())
+    return replace(recipe, forecast=_blended(pooled, shares), competitors=[one.spec for one in candidates])
 
 
-def _blended(holdout: Holdout, members: list[Candidate], shares: np.ndarray) -> Prediction:
-    if not holdout.windows.size:
-        return Prediction(holdout.actual, np.zeros((*holdout.actual.shape, len(LEVELS))))
-    return blend([member.backtest for member in members], shares, holdout.past, holdout.panel.season)
+def _blended(backtest: Backtest, shares: np.ndarray) -> Prediction:
+    """With shares (B, M). Where a member is absent the others share its weight; or else the last value has it."""
+    if not backtest.windows.size:
+        return Prediction(backtest.actual, np.zeros((*backtest.actual.shape, len(LEVELS))))
+    shares = shares * backtest.covered
+    shares = np.c_[shares, ~shares.any(1)]
+    parts = [*backtest.members, backtest.baselines["naive"]]
+    return blend(parts, shares / shares.sum(1, keepdims=True), backtest.past, backtest.panel.season)

@@ -6,10 +6,9 @@ import numpy as np
 
 from pipeline.data.prepared import Prepared
 from pipeline.data.splits import thinned
-from pipeline.evaluation.errors import Forecasts, remembered
-from pipeline.evaluation.metrics import truth_of
 from pipeline.evaluation.significance import compare, overlap
 from pipeline.training.member import Member, window_means
+from pipeline.training.window_errors import Forecasts, Truth, remembered
 
 _SERIES = 6_000
 _LEVEL = 0.05
@@ -25,7 +24,8 @@ def with_reversion(prepared: Prepared, member: Member, forecasts: Forecasts) -> 
     horizon, lookback, variables = member.window.horizon, member.window.lookback, table.values.shape[1]
     if not share:
         return member
-    truth, most = truth_of(prepared, horizon), max(_SERIES // variables, 200)
+    truth = Truth(table, prepared.scored, horizon, prepared.last_step_only)
+    most = max(_SERIES // variables, 200)
     cross, square = np.zeros((2, horizon, variables))
     for batch in truth.batches(thinned(prepared.origins("train", horizon), 4 * most)):
         errors, mask = truth.errors(forecasts, batch)

@@ -15,27 +15,27 @@ from pipeline.selection.candidates import Candidate, Fit
 from pipeline.selection.recipes import Recipe
 
 BUNDLE, SCORES, _LOSSES = "bundle", "scores.json", "losses.safetensors"
-_CANDIDATE, _ARRAYS = "candidate.json", "candidate.safetensors"
+_CANDIDATE, _ARRAYS, _MEMO = "candidate.json", "candidate.safetensors", "memo.safetensors"
 
 
 def save_entrant(recipe: Recipe, scores: dict[str, Any], folder: Path) -> Bundle:
     """What the report shows and the gate judges."""
-    bundle = recipe.bundle(scores["val_mse"])
+    bundle = recipe.bundle()
     bundle.save(folder / BUNDLE)
     history = recipe.members[0].fits[-1].history if len(recipe.members) == 1 else []
     write_json(folder / SCORES, {"seconds": recipe.seconds, "history": history, **_without_losses(scores)})
-    (folder / _LOSSES).write_bytes(as_bytes({"holdout": recipe.holdout.losses(recipe.backtest.mean)}))
+    (folder / _LOSSES).write_bytes(as_bytes({"losses": recipe.losses}))
     return bundle
 
 
-def holdout_losses(folder: Path) -> np.ndarray:
-    return load_file(folder / _LOSSES)["holdout"]
+def window_losses(folder: Path) -> np.ndarray:
+    return load_file(folder / _LOSSES)["losses"]
 
 
 def save_candidate(candidate: Candidate, folder: Path) -> None:
     """Beside `save_entrant`'s files, whose bundle holds the refit."""
     entries, arrays = packed([fit.predictor for fit in candidate.fits])
-    mean, quantiles = candidate.backtest
+    mean, quantiles = candidate.forecast
     arrays["mean"] = mean
     if quantiles is not None:
         arrays["offsets"] = (quantiles - mean[..., None]).astype(np.float32)
@@ -50,15 +50,17 @@ def save_candidate(candidate: Candidate, folder: Path) -> None:
     }
     write_json(folder / _CANDIDATE, description)
     (folder / _ARRAYS).write_bytes(as_bytes(arrays))
+    if candidate.memo:
+        (folder / _MEMO).write_bytes(as_bytes(candidate.memo))
 
 
 def load_candidate(folder: Path) -> Candidate:
     description, arrays = read_json(folder / _CANDIDATE), load_file(folder / _ARRAYS)
     predictors, mean = unpacked(description["predictors"], arrays), arrays["mean"]
     fits = [Fit(predictor=one, **fit) for one, fit in zip(predictors, description["fits"], strict=True)]
-    backtest = Prediction(mean, mean[..., None] + arrays["offsets"] if "offsets" in arrays else None)
+    forecast = Prediction(mean, mean[..., None] + arrays["offsets"] if "offsets" in arrays else None)
     scores = description["split_scores"] and description["split_scores"] | {"losses": arrays["test_losses"]}
-    candidate = Candidate(fits, backtest, None, description["fault"], scores)
+    candidate = Candidate(fits, forecast, None, description["fault"], scores)
     if description["refit"] is None:
         return candidate
     return replace(
@@ -73,6 +75,14 @@ def earlier_fits(folder: Path) -> dict[str, Fit]:
     except Exception:
         return {}
     return {fit.key: fit for fit in (*candidate.fits, candidate.refit) if fit and fit.key}
+
+
+def earlier_memo(folder: Path) -> dict[str, np.ndarray]:
+    """Likewise the forecasts that a costly model has kept."""
+    try:
+        return load_file(folder / _MEMO)
+    except Exception:
+        return {}
 
 
 def _described(fit: Fit) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from pipeline.config.default_models import DataShape, default_models
 from pipeline.errors import NightcastError
 from pipeline.files import fingerprint, read_json
 from pipeline.predictors.manifest import read_manifest
@@ -14,11 +15,21 @@ UNFINISHED = "unfinished.txt"
 """Says why a model's training stopped under plain `dvc repro`. It makes the next run try again."""
 
 
+def model_plan(project: Project, dataset: str, model: str) -> dict[str, Any]:
+    """A model's `runs` by folder, and its `code`. An optional one that is no default for this data has no runs."""
+    plan = read_json(project.spec(dataset, f"models/{model}"))
+    if plan.pop("optional", False):
+        shape = DataShape(*read_json(project.prepared(dataset) / "prepared.json")["shape"])
+        if model not in default_models(shape, next(iter(plan["runs"].values()))["training"]["device"]):
+            plan["runs"] = {}
+    return plan
+
+
 def pending_runs(
     project: Project, dataset: str, model: str, force: bool = False
 ) -> dict[str, tuple[str, Any]]:
     """The key and spec of each run that is still to do, by the name of its folder."""
-    spec = read_json(project.spec(dataset, f"models/{model}"))
+    spec = model_plan(project, dataset, model)
     data = spec["runs"] and read_json(project.prepared(dataset) / "prepared.json")["key"]
     keys = {folder: fingerprint(one, spec["code"], data) for folder, one in spec["runs"].items()}
     return {
@@ -33,7 +44,7 @@ def planned_runs(project: Project, dataset: str) -> dict[Path, tuple[Any, bool]]
     runs = {}
     for model in read_json(project.spec(dataset, "contest"))["runs"]:
         pending = pending_runs(project, dataset, model)
-        for name, spec in read_json(project.spec(dataset, f"models/{model}"))["runs"].items():
+        for name, spec in model_plan(project, dataset, model)["runs"].items():
             runs[project.trained(dataset, model) / name] = spec, name not in pending
     return runs
 

@@ -13,9 +13,9 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from pipeline.config.training import RunSpec
 from pipeline.data.task import Task
 from pipeline.errors import UserError
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.predictors.base import Job, Unsuited
-from pipeline.predictors.specs import predictor_class
+from pipeline.predictors.table import predictor_class
 from pipeline.selection.candidates import fit_candidate
 from pipeline.selection.recipes import Recipe
 from pipeline.training.member import is_closed_form
@@ -60,15 +60,15 @@ def search_space(spec: RunSpec, task: Task) -> dict[str, list[Any] | tuple[float
     space: dict[str, list[Any] | tuple[float, float]] = {
         "lookback": [spec.lookback, *sorted(roomy - {spec.lookback})]
     }
-    if rate := spec.network.get("rate"):
+    if rate := spec.settings.get("rate"):
         space["rate"] = (rate / 4, rate * 3)
     elif kind.continues and not is_closed_form(spec):
         space["learning_rate"] = (spec.training.learning_rate / 10, spec.training.learning_rate * 5)
     for size in ("width", "leaves"):
-        if present := spec.network.get(size):
+        if present := spec.settings.get(size):
             space[size] = sorted({max(present // 2, 2), present, 2 * present})
-    if "dropout" in spec.network:
-        space["dropout"] = sorted({0.0, 0.1, 0.3, 0.5, 0.7, spec.network["dropout"]})
+    if "dropout" in spec.settings:
+        space["dropout"] = sorted({0.0, 0.1, 0.3, 0.5, 0.7, spec.settings["dropout"]})
     return space
 
 
@@ -84,7 +84,7 @@ def tune(
 
     The journal keeps every trial, so a later call goes on until there are `trials` in all.
     """
-    deadline, base, holdout = time.monotonic() + seconds, spec_for({}), Holdout(task)
+    deadline, base, backtest = time.monotonic() + seconds, spec_for({}), Backtest.of(task)
     space = search_space(base, task)
     present = {"lookback": base.lookback, "learning_rate": base.training.learning_rate, **base.network}
     optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -106,8 +106,8 @@ def tune(
         }
         error = None
         try:
-            candidate = fit_candidate(holdout, spec_for(choice), Job(observer=_Pruner(trial, deadline)))
-            error = Recipe.of(holdout, base.model, [candidate]).val_mse
+            candidate = fit_candidate(backtest, spec_for(choice), Job(observer=_Pruner(trial, deadline)))
+            error = Recipe.of(backtest, base.model, [candidate]).val_mse
         except (UserError, Diverged, Unsuited, RuntimeError, MemoryError) as fault:
             if isinstance(fault, RuntimeError) and not is_out_of_memory(fault):
                 raise

@@ -1,116 +1,153 @@
-"""The weights of the ensemble: from prior shares towards least squares, as far as the evidence goes.
+"""The ensemble's weights: from prior shares towards those with the least loss, as far as the evidence goes.
 
-They minimise  n / 2 * log(the average's error) + KL(weights, prior),  where n is about the number of independent
-windows. With n = 20, halving the error is worth a move of 7 nats, and saving 2% of it one of 0.2.
+They minimise  n * log(loss of the weighted average) + KL(weights, prior),  where n is about the number of independent
+windows. That is the mode of a Gibbs posterior (Catoni, 2007). With n = 20, halving the loss is worth a move of 14 nats,
+and saving 2% of it one of 0.4.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.evaluation.holdout import BOUND, Holdout
-from pipeline.predictors import masked
-from pipeline.predictors.base import Predictor
-from pipeline.predictors.blend import ByVariable
+from pipeline.data import masked
+from pipeline.data.panel import Panel
+from pipeline.evaluation.backtest import Backtest
+from pipeline.predictors.base import LEVELS, MEDIAN, Predictor
 
-# n = horizons of rows * H^0.3 * variables^0.4: steps and variables are far from independent.
-_PER_WINDOW, _STEP_POWER, _VARIABLE_POWER = 1.0, 0.3, 0.4
-# A variable's own windows count for this much, and its prior keeps this share of the models' own.
-_OWN, _MIX = 0.3, 0.05
-_EVENING = 0.25
-_ENOUGH = 200
-_LEAST_WEIGHT, _LEAST_OWN_WEIGHT = 0.02, 0.2
-_MOST_VARIABLES = 2000
-_ITERATIONS = 80
+_LEVELS = [1, MEDIAN, len(LEVELS) - 2]
+"""The quantile loss is taken at the 10%, 50% and 90% levels."""
+_MOST_STEPS = 12
+# n = independent origins * horizon^0.3 * series^0.4, since the steps and the series are far from independent.
+_PER_WINDOW, _STEP_POWER, _SERIES_POWER = 1.0, 0.3, 0.4
+_VALUES_TO_LEARN = 200
+"""k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
+_LEAST_WEIGHT = 0.02
 
 
-def prospects(holdout: Holdout, predictors: list[Predictor]) -> tuple[np.ndarray, np.ndarray]:
-    """Each model's prior, and a factor for its errors.
+def prior_weights(panel: Panel, predictors: list[Predictor]) -> np.ndarray:
+    """(M,). A model that learns from little mostly learns chance, and the variants of one model share its prior."""
+    values = np.array([one.evidence(panel) if one.learns else np.inf for one in predictors])
+    trust = 1 - _VALUES_TO_LEARN / (values + _VALUES_TO_LEARN)
+    architectures = [one.spec.architecture for one in predictors]
+    priors = np.array([one.prior / architectures.count(one.spec.architecture) for one in predictors])
+    priors *= 0.03 + 0.97 * trust
+    return priors / priors.sum()
 
-    A model that learns from little mostly learns chance, so its prior is halved at `_ENOUGH` independent values.
-    One that has had enough will do better once it is refitted: 8% if that adds a third to its rows.
+
+class MemberErrors(NamedTuple):
+    """The members' scaled errors, from which the loss of any weighted average follows."""
+
+    errors: np.ndarray
+    """(M, B, K, Q): quantile less actual at K steps, and zero where a cell does not count."""
+    covered: np.ndarray
+    """(M, B)"""
+    importance: np.ndarray
+    """(B,): 1, or less for a series whose losses would outweigh the others'."""
+    squared: bool
+    """Whether the loss is the RMSE of the mean, by which a split's leaderboard goes. Then Q is 1."""
+
+    @classmethod
+    def of(cls, backtest: Backtest, priors: np.ndarray) -> "MemberErrors":
+        steps = np.flatnonzero(backtest.scored.any(0))
+        # Every few steps will do. Each window starts at another, so that all are seen.
+        stride = max(-(-len(steps) // _MOST_STEPS), 1)
+        starts = np.arange(backtest.windows.size)[:, None] % stride
+        chosen = steps[(starts + np.arange(0, len(steps), stride)) % max(len(steps), 1)]
+        cells, squared = (np.arange(len(chosen))[:, None], chosen), backtest.task.split is not None
+        forecasts = [one.mean[cells][..., None] for one in backtest.members]
+        forecasts = forecasts if squared else _quantiles(backtest, priors, cells)
+        errors = (np.stack(forecasts) - backtest.actual[cells][..., None]) / backtest.scale[..., None]
+        errors = masked.zeroed(errors) * backtest.scored[cells][..., None]
+        own = cls(errors.astype(np.float32), backtest.covered.T, np.ones(backtest.windows.size), squared)
+        return own if squared else own._replace(importance=own._capped_by_series(backtest))
+
+    def _capped_by_series(self, backtest: Backtest) -> np.ndarray:
+        """No series counts for more than the median one, by the loss of its average member. So one that is huge,
+        wild or newly woken from a flat stretch cannot choose the others' models."""
+        _, series = np.unique(backtest.windows.variables, return_inverse=True)
+        losses = self.window_losses(self.errors)[0].sum(0) / self.covered.sum(0)
+        sizes = masked.ratio(np.bincount(series, losses), np.bincount(series, backtest.counts))
+        if not (sizes > 0).any():
+            return self.importance
+        return masked.otherwise(masked.ratio(np.median(sizes[sizes > 0]), sizes), 1.0).clip(max=1)[series]
+
+    def window_losses(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of errors (..., B, K, Q): each window's loss, and its slope by each error."""
+        slopes = 2 * errors if self.squared else (errors > 0) - LEVELS[_LEVELS].astype(np.float32)
+        return np.einsum("...kq,...kq->...", slopes, errors) / (1 + self.squared), slopes
+
+    def log_loss(self, weights: np.ndarray, counting: np.ndarray) -> tuple[float, np.ndarray]:
+        """The logarithm of the average's loss, and its gradient. An absent member's weight is shared out."""
+        shares = weights[:, None] * self.covered + 1e-30
+        total = shares.sum(0)
+        average = np.einsum("mb,mbkq->bkq", (shares / total).astype(np.float32), self.errors)
+        losses, slopes = self.window_losses(average)
+        pulls = np.einsum("bkq,mbkq->mb", slopes, self.errors) - np.einsum("bkq,bkq->b", slopes, average)
+        counting, power = counting * self.importance, 0.5 if self.squared else 1.0
+        loss = losses @ counting + 1e-9 * counting.sum()
+        return power * np.log(loss), power * (pulls * self.covered / total) @ counting / loss
+
+
+def _quantiles(
+    backtest: Backtest, priors: np.ndarray, cells: tuple[np.ndarray, np.ndarray]
+) -> list[np.ndarray]:
+    """Each (B, K, Q). A member with no spread of its own borrows that of the others, as it does when it is served."""
+    own = {
+        i: one.quantiles[cells][..., _LEVELS]
+        for i, one in enumerate(backtest.members)
+        if one.quantiles is not None
+    }
+    spread = np.zeros(len(_LEVELS))
+    if own:
+        spreads = np.stack([cells - cells[..., 1:2] for cells in own.values()], -1)
+        spread = masked.zeroed(masked.mean(spreads, priors[list(own)]))
+    return [
+        own[i] if i in own else one.mean[cells][..., None] + spread for i, one in enumerate(backtest.members)
+    ]
+
+
+def choose_weights(
+    backtest: Backtest, errors: MemberErrors, priors: np.ndarray, counting: np.ndarray
+) -> np.ndarray:
+    """(M,). `counting` (B,) says how much each window counts."""
+    from scipy.optimize import minimize
+
+    if not (counting > 0).any():
+        return priors
+    evidence = _evidence(backtest, errors, priors, counting)
+
+    def shares(logits: np.ndarray) -> np.ndarray:
+        weights = np.exp(logits - logits.max()) * priors
+        return weights / weights.sum()
+
+    def cost(logits: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = shares(logits)
+        loss, slope = errors.log_loss(weights, counting)
+        moved = np.log(weights / priors + 1e-300)
+        slope = evidence * slope + moved
+        return evidence * loss + weights @ moved, weights * (slope - weights @ slope)
+
+    bounds = [(-12, 12)] * len(priors)
+    found = minimize(
+        cost, np.zeros(len(priors)), jac=True, bounds=bounds, options={"maxiter": 40, "ftol": 1e-6}
+    )
+    return shares(found.x)
+
+
+def _evidence(backtest: Backtest, errors: MemberErrors, priors: np.ndarray, counting: np.ndarray) -> float:
+    """About how many independent windows there are.
+
+    Where a series wanders, all steps of a window err the same way, and a long horizon tells no more than a short one.
     """
-    task, panel = holdout.task, holdout.panel
-    evidence = np.array([one.evidence(panel) if one.learns else np.inf for one in predictors])
-    trust = 1 - _ENOUGH / (evidence + _ENOUGH)
-    priors = np.array([one.prior for one in predictors]) * (0.03 + 0.97 * trust)
-    seen = task.folds[-1].cutoff / panel.rows if task.refit and task.split is None else 1.0
-    return priors, np.where([one.learns for one in predictors], seen ** (0.3 * trust), 1.0)
+    signs = np.sign(np.einsum("m,mbk->bk", priors, errors.errors[..., errors.errors.shape[-1] // 2]))[
+        counting > 0
+    ]
+    steps = np.square(np.abs(signs).sum(1)).sum() / max(np.square(signs.sum(1)).sum(), 1)
+    series = len(np.unique(backtest.windows.variables[counting > 0]))
+    steps = np.clip(steps, 1, backtest.panel.horizon**_STEP_POWER)
+    return float(_PER_WINDOW * backtest.independent_origins(counting) * steps * series**_SERIES_POWER)
 
 
-def error_products(holdout: Holdout, forecasts: list[np.ndarray]) -> np.ndarray:
-    """(B, M, M), from which the squared error of any average follows.
-
-    A window is scaled for all models alike, by the best one's error there. So one that nobody could forecast counts
-    within a bound, and one that only some saw coming counts in full.
-    """
-    errors = np.stack([holdout.errors(forecast) for forecast in forecasts], 1)
-    if split := holdout.task.split:
-        # The weights minimise what a split's leaderboard scores: errors in deviations of the training rows.
-        deviations = split.prepared.scaler.scale[np.argsort(split.variables)][holdout.windows.variables]
-        errors = masked.zeroed(errors * (holdout.unit / deviations[:, None])[:, None])
-    products = errors @ errors.transpose(0, 2, 1) / np.maximum(holdout.scored.sum(1), 1)[:, None, None]
-    sizes = np.einsum("bmm->bm", products).min(1)
-    if len(usual := sizes[holdout.choosing > 0]):
-        sizes = sizes / (np.median(usual) + 1e-12 * usual.mean() + 1e-30)
-    return products / ((sizes + 0.25) ** _EVENING * (1 + sizes / BOUND) ** (1 - _EVENING))[:, None, None]
-
-
-def weigh(holdout: Holdout, products: np.ndarray, priors: np.ndarray, counting: np.ndarray) -> ByVariable:
-    """For all variables together, and then for each one with the common weights as its prior.
-
-    `counting` (B,) says how much each window counts.
-    """
-    panel, priors = holdout.panel, priors / priors.sum()
-    present, owner = np.unique(holdout.windows.variables[counting > 0], return_inverse=True)
-    if not len(present):
-        return ByVariable.alike(priors)
-    products = (products * counting[:, None, None])[counting > 0]
-    per_window = _PER_WINDOW * panel.horizon**_STEP_POWER
-    horizons = holdout.horizons(counting)
-    evidence = per_window * horizons * len(present) ** _VARIABLE_POWER
-    common = _solve(products.sum(0)[None], priors[None], np.array([evidence]))[0]
-    if not 1 < len(present) <= _MOST_VARIABLES:
-        return _pruned(ByVariable.alike(common))
-    sums = np.zeros((len(present), *products.shape[1:]))
-    np.add.at(sums, owner, products)
-    evidence_of = _OWN * per_window * np.minimum(np.bincount(owner), horizons)
-    start = np.tile((1 - _MIX) * common + _MIX * priors, (len(present), 1))
-    own = _solve(sums, start, evidence_of)
-    return _pruned(ByVariable(common, [panel.names[i] for i in present], own))
-
-
-def _solve(products: np.ndarray, priors: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """V problems at once, by mirror descent with a step that grows while it helps."""
-    floor = 1e-9 * np.median(np.einsum("vmm->vm", products), 1) + 1e-300
-
-    def state(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        logs = (logs - logs.max(1, keepdims=True)).clip(min=-50)
-        logs -= np.log(np.exp(logs).sum(1, keepdims=True))
-        weights, away = np.exp(logs), logs - np.log(priors)
-        pulls = np.einsum("vmk,vk->vm", products, weights)
-        error = (pulls * weights).sum(1).clip(min=0) + floor
-        return (
-            logs,
-            evidence / 2 * np.log(error) + (weights * away).sum(1),
-            (evidence / error)[:, None] * pulls + away,
-        )
-
-    logs, cost, slope = state(np.log(priors))
-    step = 1 / (1 + evidence)
-    for _ in range(_ITERATIONS):
-        move = step[:, None] * (slope - (np.exp(logs) * slope).sum(1, keepdims=True))
-        new_logs, new_cost, new_slope = state(logs - move.clip(-2, 2))
-        better = new_cost < cost
-        logs, slope = (
-            np.where(better[:, None], new, old) for new, old in ((new_logs, logs), (new_slope, slope))
-        )
-        cost, step = np.where(better, new_cost, cost), np.where(better, np.minimum(1.5 * step, 1), step / 3)
-    return np.exp(logs)
-
-
-def _pruned(weights: ByVariable) -> ByVariable:
-    """A member with a tiny weight costs a refit and a forecast, and changes nothing."""
-    kept = (weights.common >= min(_LEAST_WEIGHT, weights.common.max())) | (
-        weights.own >= _LEAST_OWN_WEIGHT
-    ).any(0)
-    common, own = weights.common * kept, weights.own * kept + 1e-12 * kept
-    return ByVariable(common / common.sum(), weights.names, own / own.sum(1, keepdims=True))
+def worth_keeping(weights: np.ndarray) -> np.ndarray:
+    """(M,). A member with a tiny weight costs a refit and a forecast, and changes nothing."""
+    return weights >= min(_LEAST_WEIGHT, weights.max())

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pipeline.data import masked
 from pipeline.data.lifetimes import ended
 from pipeline.data.panel import Panel
 from pipeline.data.splits import thinned
 from pipeline.errors import listing
-from pipeline.predictors import masked
 from pipeline.serving.alerts import Alert
 
 _WINDOWS_BEFORE = 4

@@ -6,9 +6,8 @@ import pandas as pd
 
 from pipeline.data.table import Table
 from pipeline.errors import UserError
+from pipeline.forecasting.model import Model
 from pipeline.project import Project
-from pipeline.serving.predict import predict
-from pipeline.serving.production import Model
 
 
 def latest_inputs(project: Project, dataset: str) -> list[Path]:
@@ -26,4 +25,4 @@ def latest_table(project: Project, dataset: str) -> Table:
 
 
 def latest_forecast(project: Project, dataset: str, bundle: Model) -> pd.DataFrame:
-    return predict(bundle, latest_table(project, dataset))
+    return bundle.forecast(latest_table(project, dataset)).rows

@@ -10,10 +10,10 @@ from pipeline.config.policies import Monitoring
 from pipeline.data.calendar import step_of
 from pipeline.data.panel import Panel
 from pipeline.errors import NightcastError
-from pipeline.evaluation.holdout import bounded
+from pipeline.evaluation.backtest import bounded
 from pipeline.files import write_json
-from pipeline.predictors.bands import BANDS
 from pipeline.predictors.manifest import read_manifest
+from pipeline.predictors.quantiles import BANDS
 from pipeline.registry import freshness
 from pipeline.registry.issued import issued_forecasts
 from pipeline.registry.store import ModelVersions, now

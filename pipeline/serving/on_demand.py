@@ -19,9 +19,8 @@ from pipeline.io.reading.finding.published import options_for
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
 from pipeline.serving.latest import latest_table
-from pipeline.serving.predict import predict
 from pipeline.serving.production import issue, production_bundle
-from pipeline.serving.rows import Reader, as_source, forecast_from, read_history
+from pipeline.serving.rows import Reader, as_source, forecast_from
 
 
 def forecast_now(
@@ -37,7 +36,7 @@ def forecast_now(
         try:
             return issue(store, bundle, version, table)
         except OSError as error:  # a project that is read-only, or a full disk
-            rows = predict(bundle, table).assign(version=version)
+            rows = bundle.forecast(table).rows.assign(version=version)
             unkept = f"Not kept for monitoring, since the registry cannot be written: {error.strerror}."
             rows.attrs["notes"] = [*rows.attrs.get("notes", []), unkept]
             return rows
@@ -45,7 +44,7 @@ def forecast_now(
     if path is None:
         table = latest_table(project, store.dataset)
     else:
-        table = read_history(bundle, _reader(project, dataset.source, path, "source"))
+        table = bundle.read(_reader(project, dataset.source, path, "source"))
         plan = partial(read_source, dataset.future, project.root, project.cache) if dataset.future else None
     given = None if future is None else _reader(project, dataset.future, future, "future")
     rows = forecast_from(bundle, table, given, plan).assign(version=version)

@@ -1,34 +1,15 @@
 """Forecasting with the production model, and keeping what was issued."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
-
 import pandas as pd
 
 from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.files import replacing
-from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.manifest import read_manifest
+from pipeline.forecasting.loading import load_model
+from pipeline.forecasting.model import Model
 from pipeline.registry.issued import FORMAT
 from pipeline.registry.issued import issued_forecasts as issued_forecasts
 from pipeline.registry.store import PRODUCTION, ModelVersions
-from pipeline.serving.predict import forecast
-
-if TYPE_CHECKING:
-    from pipeline.serving.first_format.bundle import FirstBundle
-
-Model: TypeAlias = "Bundle | FirstBundle"
-
-
-def load_model(folder: Path) -> Model:
-    """A bundle of any format."""
-    if read_manifest(folder)["format"] > 1:
-        return Bundle.load(folder)
-
-    from pipeline.serving.first_format.bundle import FirstBundle
-
-    return FirstBundle.load(folder)
 
 
 def production_bundle(store: ModelVersions) -> tuple[Model, int]:
@@ -42,7 +23,7 @@ def production_bundle(store: ModelVersions) -> tuple[Model, int]:
 
 def issue(store: ModelVersions, bundle: Model, version: int, table: Table) -> pd.DataFrame:
     """Forecast past the table's end, and keep a copy to score when the real values arrive."""
-    rows, scale, val_mse = forecast(bundle, table)
+    rows, scale, val_mse = bundle.forecast(table)
     rows = rows.assign(version=version)
     end = rows["ds"].max()
     # Names sort by time, and a repeated forecast replaces its own copy.

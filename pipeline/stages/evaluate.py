@@ -8,14 +8,15 @@ import pandas as pd
 from pipeline import events
 from pipeline.data.task_files import load_task
 from pipeline.errors import NightcastError
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.files import read_json, replacing, write_json
+from pipeline.predictors.manifest import MANIFEST
 from pipeline.project import Project
 from pipeline.selection import insight
 from pipeline.selection.candidates import Candidate
 from pipeline.selection.leaderboard import Row, Selection, absent_row, select
-from pipeline.selection.run_files import load_candidate, save_entrant
-from pipeline.selection.run_records import RECORD, UNFINISHED, pending_runs
+from pipeline.selection.run_files import BUNDLE, load_candidate, save_entrant
+from pipeline.selection.run_records import RECORD, UNFINISHED, model_plan, pending_runs
 from pipeline.tracking.mirror import mirror_for
 
 
@@ -26,7 +27,7 @@ def run(project: Project, dataset: str) -> None:
         plots.mkdir()
         for horizon in spec["horizons"]:
             runs, absent = _load_runs(project, dataset, spec["runs"], horizon)
-            selection, name = select(Holdout(task.at(horizon)), runs, spec["ensemble"]), f"h{horizon}"
+            selection, name = select(Backtest.of(task.at(horizon)), runs, spec["ensemble"]), f"h{horizon}"
             is_new = selection.challenger not in runs or selection.entrants[selection.challenger].awaits_refit
             _save(selection, is_new, evaluation / name)
             by_step = pd.DataFrame(selection.scores[selection.challenger]["by_step"]).set_axis(
@@ -35,18 +36,13 @@ def run(project: Project, dataset: str) -> None:
             by_step.dropna(subset="mse").to_csv(plots / f"{name}.csv", index_label="step")
             for row in selection.rows:
                 if row["model"] in runs or row["selected"]:
-                    parent = (
-                        project.evaluation(dataset)
-                        if row["selected"] and is_new
-                        else project.trained(dataset, row["model"])
-                    )
-                    rows.append(
-                        {
-                            "dataset": dataset,
-                            **row,
-                            "path": (parent / name).relative_to(project.root).as_posix(),
-                        }
-                    )
+                    is_here = row["selected"] and is_new
+                    folder = (
+                        project.evaluation(dataset) if is_here else project.trained(dataset, row["model"])
+                    ) / name
+                    manifest = read_json((evaluation / name if is_here else folder) / BUNDLE / MANIFEST)
+                    place = {"path": folder.relative_to(project.root).as_posix(), "bundle": manifest["id"]}
+                    rows.append({"dataset": dataset, **row, **place})
             rows += [{"dataset": dataset, **row} for row in absent]
             events.emit("note", text=f"{name}: the challenger is {selection.challenger}")
         write_json(evaluation / "leaderboard.json", rows)
@@ -69,6 +65,12 @@ def _save(selection: Selection, is_new: bool, folder: Path) -> None:
                 "warning", text=f"{new.spec.model} {folder.name} is served as it was scored: {new.fault}"
             )
     bundle = save_entrant(recipe, scores, folder) if is_new else recipe.bundle()
+    # The leaderboard may go by fewer windows than a model's own run has scored.
+    errors = {
+        model: {key: own[key] for key in own if key != "losses"} for model, own in selection.scores.items()
+    }
+    write_json(folder / "errors.json", errors)
+    recipe.rows().to_parquet(folder / "backtest.parquet", index=False, compression="zstd")
     write_json(folder / "importance.json", insight.importance(recipe))
     insight.past_forecasts(recipe, bundle).to_parquet(folder / "past.parquet", index=False)
 
@@ -79,6 +81,8 @@ def _load_runs(
     """Each model's runs at this horizon, and a leaderboard row for each model that has none to show."""
     runs, absent = {}, []
     for model, horizons in planned.items():
+        if not model_plan(project, dataset, model)["runs"]:
+            continue
         folders = [project.trained(dataset, model) / name for name, h in horizons.items() if h == horizon]
         # Outputs persist, so a training that crashed has left the last run's files.
         if set(pending_runs(project, dataset, model)) & {folder.name for folder in folders}:

@@ -9,13 +9,14 @@ from pipeline import events
 from pipeline.config.policies import Promotion
 from pipeline.config.training import RunSpec
 from pipeline.data.task_files import load_task
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.files import fingerprint, read_json, remove, replacing
 from pipeline.fingerprints import model_fingerprint
 from pipeline.predictors.base import Job, Unsuited
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.manifest import read_manifest
-from pipeline.predictors.specs import is_same_model, modules_of, predictor_class
+from pipeline.predictors.specs import is_same_model
+from pipeline.predictors.table import modules_of, predictor_class
 from pipeline.project import Project
 from pipeline.registry.evidence import Ruling, judge
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
@@ -74,15 +75,15 @@ def _ruling(
         return "Production is held, so the challenger waits for `nightcast registry release`."
     if usable and champion and champion["id"] == read_manifest(folder / BUNDLE)["id"]:
         return Ruling("The challenger is already in production.", {})
-    holdout = Holdout(load_task(project.prepared(store.dataset)).at(store.horizon))
+    backtest = Backtest.of(load_task(project.prepared(store.dataset)).at(store.horizon))
     kept, used = project.scratch / "champions" / store.dataset / f"h{store.horizon}", set[Path]()
-    candidates = partial(_candidate, holdout, planned_runs(project, store.dataset), kept, used)
+    candidates = partial(_candidate, backtest, planned_runs(project, store.dataset), kept, used)
     ruling = judge(
         store,
         champion,
         Bundle.load(folder / BUNDLE),
-        run_files.holdout_losses(folder),
-        holdout,
+        run_files.window_losses(folder),
+        backtest,
         candidates,
         policy,
     )
@@ -92,20 +93,27 @@ def _ruling(
 
 
 def _candidate(
-    holdout: Holdout, runs: dict[Path, tuple[Any, bool]], kept: Path, used: set[Path], spec: RunSpec
+    backtest: Backtest,
+    runs: dict[Path, tuple[Any, bool]],
+    kept: Path,
+    used: set[Path],
+    spec: RunSpec,
+    is_served: bool,
 ) -> Candidate:
     """Tonight's run of a champion's member. One that is no longer listed is fitted here, and kept for tomorrow."""
     for folder, (settings, is_done) in runs.items():
         if is_same_model(RunSpec.model_validate(settings), spec):
             return _tonights(folder, is_done)
+    if not is_served:
+        raise Unsuited("it is no longer listed, and had no weight.")
     if not predictor_class(spec).learns:
-        return fit_candidate(holdout, spec, Job())
+        return fit_candidate(backtest, spec, Job())
     events.emit(
         "note", text=f"h{spec.horizon}: fitting the champion's {spec.model}, which tonight's run lacks"
     )
     folder = kept / fingerprint(spec.model_dump(mode="json"), model_fingerprint(modules_of(spec)))
     try:
-        candidate = fit_candidate(holdout, spec, Job(), run_files.earlier_fits(folder))
+        candidate = fit_candidate(backtest, spec, Job(), run_files.earlier_fits(folder))
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise

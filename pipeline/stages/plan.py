@@ -2,6 +2,7 @@
 
 import os
 import uuid
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,7 @@ def run(project: Project) -> None:
             source[content] = source[key] and _content(project, Source.model_validate(source[key]))
         rules = specs[f"{name}/rules.json"]
         if suite := rules["validation"]["suite"]:
-            rules["suite_content"] = _suite_content(project.root / suite["path"])
+            rules["suite_content"] = _content_of(project.root / suite["path"])
         for model in specs[f"{name}/contest.json"]["runs"]:
             if (unfinished := project.trained(name, model) / UNFINISHED).exists():
                 specs[f"{name}/models/{model}.json"]["retry"] = file_digest(unfinished)
@@ -72,7 +73,9 @@ def check(project: Project) -> None:
 
 def is_remembered(project: Project) -> bool:
     """Checking the models' settings imports torch, which would double the time of a run with nothing to do."""
-    return _stored(project.cache / "plan.json").get("key") == _key(project)
+    remembered = _stored(project.cache / "plan.json")
+    own = remembered.get("specs", {}).get("index.json", {}).get("own_files", {})
+    return remembered.get("key") == _key(project) and own == _digests(project, own)
 
 
 def _stored(file: Path) -> dict[str, Any]:
@@ -80,6 +83,15 @@ def _stored(file: Path) -> dict[str, Any]:
     with suppress(OSError, NightcastError):
         return read_json(file)
     return {}
+
+
+def _digests(project: Project, files: Iterable[str | Path]) -> dict[str, str | None]:
+    """Of the files that define the user's own models. Those in the project go by their paths within it."""
+    paths, root = [project.root.resolve() / file for file in files], project.root.resolve()
+    return {
+        (path.relative_to(root) if path.is_relative_to(root) else path).as_posix(): _content_of(path)
+        for path in paths
+    }
 
 
 def _key(project: Project) -> str:
@@ -94,11 +106,14 @@ def _remembered_specs(project: Project) -> dict[str, Any]:
 
 
 def _specs(project: Project, package: str) -> dict[str, Any]:
-    from pipeline.config.params import ENSEMBLE, listed_models, load_params
-    from pipeline.predictors.specs import modules_of, resolve
+    from pipeline.config.params import ENSEMBLE, listed_models, load_params, optional_models
+    from pipeline.predictors.specs import resolve
+    from pipeline.predictors.table import modules_of, own_files
 
     params = load_params(project.params)
-    specs: dict[str, Any] = {"index.json": {"datasets": list(params.datasets), "code": package}}
+    specs: dict[str, Any] = {
+        "index.json": {"datasets": list(params.datasets), "code": package, "own_files": {}}
+    }
     for name, dataset in params.datasets.items():
         listed = listed_models(params, name)
         settings = dataset.model_dump(mode="json", exclude={"training", "overrides"})
@@ -107,7 +122,10 @@ def _specs(project: Project, package: str) -> dict[str, Any]:
             spec: dict[str, Any] = {"runs": {}}
             if model in listed and model != ENSEMBLE:
                 resolved = resolve(params, name, dataset, model)
-                spec["code"] = model_fingerprint(modules_of(resolved[0]))
+                own = _digests(project, own_files(resolved[0]))
+                specs["index.json"]["own_files"] |= own
+                spec["code"] = fingerprint(model_fingerprint(modules_of(resolved[0])), list(own.values()))
+                spec |= {"optional": True} if model in optional_models(params, name) else {}
                 for first in resolved:
                     for i, one in enumerate(first.by_seed()):
                         folder = f"h{one.horizon}" + (f"-seed{one.training.seed}" if i else "")
@@ -138,8 +156,8 @@ def _reading(settings: dict[str, Any]) -> str:
     return fingerprint(options, settings["known"], settings["static"])
 
 
-def _suite_content(file: Path) -> str | None:
-    """A suite that cannot be read must fail in `validate`, which stops its dataset alone."""
+def _content_of(file: Path) -> str | None:
+    """A file that cannot be read must fail in the stage that needs it, which stops its dataset alone."""
     try:
         return file_digest(file)
     except OSError:

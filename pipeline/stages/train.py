@@ -4,16 +4,16 @@ import os
 import uuid
 
 from pipeline import events
-from pipeline.files import read_json, remove, write_json, write_text
+from pipeline.files import remove, write_json, write_text
 from pipeline.project import Project
-from pipeline.selection.run_records import UNFINISHED
+from pipeline.selection.run_records import UNFINISHED, model_plan
 from pipeline.selection.run_records import pending_runs as pending_runs
 
 FORCE = "NIGHTCAST_FORCE"
 
 
 def run(project: Project, dataset: str, model: str) -> None:
-    output, spec = project.trained(dataset, model), read_json(project.spec(dataset, f"models/{model}"))
+    output, spec = project.trained(dataset, model), model_plan(project, dataset, model)
     if pending := pending_runs(project, dataset, model, force=FORCE in os.environ):
         from pipeline.stages.training_runs import train_runs
 

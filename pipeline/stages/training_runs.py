@@ -9,9 +9,10 @@ from pipeline import events
 from pipeline.config.training import RunSpec
 from pipeline.data.task_files import load_task
 from pipeline.errors import NightcastError
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.files import fingerprint, read_json, replacing, write_json
-from pipeline.predictors.base import Job, Unsuited
+from pipeline.predictors.base import Job, Unavailable, Unsuited
+from pipeline.predictors.memo import Memo
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions
 from pipeline.selection import run_files
@@ -49,17 +50,22 @@ def train_runs(
         spec, output = RunSpec.model_validate(settings), project.trained(dataset, model) / folder
         record: dict[str, Any] = {"key": key, "made_by": fingerprint(settings, code)}
         label = f"{model} {folder}"
-        earlier = {} if force else _earlier(output, record["made_by"])
+        is_reusable = not force and _made_by(output) == record["made_by"]
+        earlier = run_files.earlier_fits(output) if is_reusable else {}
         with mirror_for(project, dataset, "train", f"{model}-{folder}", settings) as mirror:
             record["wandb_run"] = mirror.run_id
             job = Job(
                 observer=_Reporter(label, mirror),
                 checkpoint=project.checkpoints / dataset / model / record["made_by"],
+                memo=Memo(run_files.earlier_memo(output) if is_reusable else {}, used={}),
             )
             try:
-                _run(project, Holdout(task.at(spec.horizon)), spec, job, earlier, output, record, mirror)
+                _run(project, Backtest.of(task.at(spec.horizon)), spec, job, earlier, output, record, mirror)
             except Unsuited as reason:
-                events.emit("note", text=f"{folder}: skipped, since {reason}")
+                events.emit(
+                    "warning" if isinstance(reason, Unavailable) else "note",
+                    text=f"{folder}: skipped, since {reason}",
+                )
                 _leave(output, record | {"skipped": str(reason)})
                 mirror.skipped(str(reason))
             except Diverged as error:
@@ -74,11 +80,12 @@ def train_runs(
                 ) from None
 
 
-def _earlier(output: Path, made_by: str) -> Fits:
+def _made_by(output: Path) -> str | None:
+    """A hash of the settings and the code of the last run in this folder."""
     try:
-        return run_files.earlier_fits(output) if read_json(output / RECORD).get("made_by") == made_by else {}
+        return read_json(output / RECORD).get("made_by")
     except (NightcastError, OSError):
-        return {}
+        return None
 
 
 def _leave(output: Path, record: dict[str, Any]) -> None:
@@ -88,7 +95,7 @@ def _leave(output: Path, record: dict[str, Any]) -> None:
 
 def _run(
     project: Project,
-    holdout: Holdout,
+    backtest: Backtest,
     spec: RunSpec,
     job: Job,
     earlier: Fits,
@@ -96,11 +103,11 @@ def _run(
     record: dict[str, Any],
     mirror: Mirror,
 ) -> None:
-    candidate = fit_candidate(holdout, spec, job, earlier)
+    candidate = fit_candidate(backtest, spec, job, earlier)
     is_reused = candidate.fits[-1].key in earlier
-    if not is_reused or _may_serve(project, holdout.task.name, spec):
-        candidate = refitted(holdout, candidate, job, earlier)
-    recipe = Recipe.of(holdout, spec.model, [candidate])
+    if not is_reused or _may_serve(project, backtest.task.name, spec):
+        candidate = refitted(backtest, candidate, job, earlier)
+    recipe = Recipe.of(backtest, spec.model, [candidate])
     scores = scores_of(recipe)
     with replacing(output) as draft:
         run_files.save_entrant(recipe, scores, draft)
@@ -113,7 +120,7 @@ def _run(
             "warning", text=f"{spec.model} {output.name} is served as it was scored: {candidate.fault}"
         )
     figures = {"val_mse": scores["val_mse"], "train_seconds": candidate.seconds, **scores["overall"]}
-    data = project.prepared(holdout.task.name)
+    data = project.prepared(backtest.task.name)
     mirror.trained(figures | candidate.fits[-1].hardware, _example(recipe), output / run_files.BUNDLE, data)
 
 
@@ -132,10 +139,10 @@ def _may_serve(project: Project, dataset: str, spec: RunSpec) -> bool:
 
 def _example(recipe: Recipe) -> dict[str, Any] | None:
     """The latest of the fullest windows, to plot."""
-    holdout = recipe.holdout
-    if not holdout.windows.size:
+    backtest = recipe.backtest
+    if not backtest.windows.size:
         return None
-    i = np.lexsort((-holdout.windows.variables, holdout.windows.origins, holdout.counts))[-1]
-    actual = np.r_[holdout.past[i, -max(2 * holdout.panel.horizon, 24) :], holdout.actual[i]]
-    name = holdout.panel.names[holdout.windows.variables[i]]
-    return {"variable": name, "actual": actual.tolist(), "forecast": recipe.backtest.mean[i].tolist()}
+    i = np.lexsort((-backtest.windows.variables, backtest.windows.origins, backtest.counts))[-1]
+    actual = np.r_[backtest.past[i, -max(2 * backtest.panel.horizon, 24) :], backtest.actual[i]]
+    name = backtest.panel.names[backtest.windows.variables[i]]
+    return {"variable": name, "actual": actual.tolist(), "forecast": recipe.forecast.mean[i].tolist()}

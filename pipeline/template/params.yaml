@@ -22,6 +22,7 @@ models:
   croston: {}
   lightgbm: {}
   step_mlp: {}
+  chronos: {}
   ridge: {}
   dlinear: {}
   patchtst: {}
@@ -42,6 +43,8 @@ datasets:
     source:
       path: data/raw/nyc_weather.csv
     horizons: [24]
+    # Every model competes here. Without this line, the data's shape and the device decide which do.
+    preset: best
     groups:
       newark: ["EWR/*"]
       kennedy: ["JFK/*"]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from pipeline.config.own_models import own_class
 from pipeline.config.training import RunSpec
 from pipeline.data.calendar import choose_features, telling
 from pipeline.data.prepared import Prepared, group_positions
@@ -77,8 +78,12 @@ def window_means(table: Table, origins: np.ndarray, lookback: int) -> np.ndarray
     return np.concatenate([table.past(part, lookback).mean(1, keepdims=True) for part in parts])
 
 
+def network_class(spec: RunSpec) -> type[Network]:
+    return NETWORKS.get(spec.architecture) or own_class(spec.architecture)
+
+
 def build_network(spec: RunSpec, shape: Shape) -> Network:
-    architecture = NETWORKS[spec.architecture]
+    architecture = network_class(spec)
     return architecture(architecture.Config.parse(spec.network, spec.model), shape)
 
 
@@ -149,7 +154,7 @@ def refit_member(
 
 
 def is_closed_form(spec: RunSpec) -> bool:
-    return issubclass(NETWORKS[spec.architecture], ClosedForm)
+    return issubclass(network_class(spec), ClosedForm)
 
 
 def device_for(spec: RunSpec) -> torch.device:
@@ -158,7 +163,7 @@ def device_for(spec: RunSpec) -> torch.device:
 
 def _lookback(prepared: Prepared, spec: RunSpec) -> int:
     """The seasonal naive forecast looks back a whole cycle, whatever the dataset's lookback."""
-    if NETWORKS[spec.architecture] is SeasonalNaive:
+    if network_class(spec) is SeasonalNaive:
         cycle = spec.network.get("period") or prepared.season
         return max(spec.window, min(cycle, int(np.diff(prepared.edges)[:, 0].max())))
     return spec.window

@@ -4,18 +4,18 @@ import pytest
 from scipy.stats import wilcoxon
 
 from pipeline import Forecaster
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.evaluation.ranking import average_ranks
-from pipeline.evaluation.rolling import rolling_scores
+from pipeline.evaluation.scores import rolling_scores
 from pipeline.selection.weights import error_products, weigh
 from tests.making import task_of, waves
 
 
 def weights_of(biases, validation_rows):
     split = {"train": 200, "validation": validation_rows, "test": 50}
-    holdout = Holdout(task_of(waves(250 + validation_rows, 1), split=split))
-    products = error_products(holdout, [holdout.actual + bias for bias in biases])
-    return weigh(holdout, products, np.ones(len(biases)), holdout.choosing).common
+    backtest = Backtest.of(task_of(waves(250 + validation_rows, 1), split=split))
+    products = error_products(backtest, [backtest.actual + bias for bias in biases])
+    return weigh(backtest, products, np.ones(len(biases)), backtest.for_choosing).common
 
 
 def test_on_ample_evidence_the_ensemble_averages_errors_that_cancel_and_drops_a_bad_model():
@@ -43,12 +43,12 @@ def test_on_random_walks_the_ensemble_errs_little_more_than_the_last_value():
 def test_rolling_scores_equal_a_plain_loop_in_the_users_units():
     frame = waves(400, 2)
     frame.iloc[380:383, 1] = np.nan
-    holdout, errors = Holdout(task_of(frame, mape=True)), []
-    for variable, origin in zip(*holdout.windows, strict=True):
+    backtest, errors = Backtest.of(task_of(frame, mape=True)), []
+    for variable, origin in zip(*backtest.windows, strict=True):
         values = frame.iloc[:, variable]
         errors += [(values[:origin].dropna().iloc[-1], actual) for actual in values[origin:][:6].dropna()]
     guess, actual = np.array(errors).T
-    scores = rolling_scores(holdout, holdout.baselines["naive"].mean)["overall"]
+    scores = rolling_scores(backtest, backtest.baselines["naive"].mean)["overall"]
     assert scores["mae_units"] == pytest.approx(np.abs(guess - actual).mean())
     assert scores["rmse_units"] == pytest.approx(np.sqrt(np.square(guess - actual).mean()))
     assert scores["mape"] == pytest.approx(100 * np.abs(guess / actual - 1).mean())

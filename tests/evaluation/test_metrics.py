@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from pipeline.evaluation.metrics import score, truth_of
 
 from pipeline.config.params import parse_params
 from pipeline.data.prepared import prepare
-from pipeline.evaluation.metrics import score, truth_of
 from pipeline.evaluation.naive2 import naive2, owa, seasonal_indices
 from pipeline.io.reading import read_source
 from pipeline.selection.run_files import load_candidate

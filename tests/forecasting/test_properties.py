@@ -13,16 +13,15 @@ from safetensors.numpy import load_file
 from pipeline import Forecaster
 from pipeline.config.source import ReadOptions
 from pipeline.data.panel import WindowSet
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.io.reading import read_frame
 from pipeline.predictors.base import Job
 from pipeline.predictors.blend import ByVariable
 from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.specs import PREDICTORS
+from pipeline.predictors.table import PREDICTORS
 from pipeline.selection.candidates import fit_candidate
 from pipeline.selection.recipes import Recipe
-from pipeline.serving.predict import predict
-from tests.making import BRIEF, days, shops, spec_of, task_of, week
+from tests.making import BRIEF, days, predict, shops, spec_of, task_of, week
 
 pytestmark = pytest.mark.filterwarnings("ignore::pipeline.errors.NightcastWarning")
 SMALL = {"lightgbm": {"rows": 3000, "rounds": 10}, "step_mlp": {"rows": 3000, "steps": 20, "width": 16}}
@@ -48,9 +47,9 @@ def table_from(frame):
 
 
 def recipe_from(frame):
-    holdout = Holdout(task_of(table_from(frame), horizons=[7], **ROLES))
-    members = [fit_candidate(holdout, spec_of(name, 7, 16, **own), Job()) for name, own in MEMBERS.items()]
-    return Recipe.of(holdout, "ensemble", members, ByVariable.alike([1 / len(members)] * len(members)))
+    backtest = Backtest.of(task_of(table_from(frame), horizons=[7], **ROLES))
+    members = [fit_candidate(backtest, spec_of(name, 7, 16, **own), Job()) for name, own in MEMBERS.items()]
+    return Recipe.of(backtest, "ensemble", members, ByVariable.alike([1 / len(members)] * len(members)))
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +58,7 @@ def recipe():
 
 
 def test_nothing_from_an_origin_on_bears_on_its_forecast_but_the_known_inputs_of_its_horizon(recipe):
-    panel, random = recipe.holdout.panel, np.random.default_rng(0)
+    panel, random = recipe.backtest.panel, np.random.default_rng(0)
     targets = np.flatnonzero(panel.is_target)
     for origin in (20, 97, 180, 199):
         values, known = panel.values.copy(), [replace(one, values=one.values.copy()) for one in panel.known]
@@ -75,13 +74,13 @@ def test_nothing_from_an_origin_on_bears_on_its_forecast_but_the_known_inputs_of
 
 
 def test_changing_the_rows_after_a_cutoff_changes_nothing_that_was_fitted_at_it(recipe):
-    frame, task = stores(), recipe.holdout.task
+    frame, task = stores(), recipe.backtest.task
     later = frame["ds"] >= task.panel.label(task.folds[-1].cutoff)
     frame.loc[later, ["y", "visits", "price"]] *= -7
     frame.loc[later, "advert"] = "cinema"
     for ours, theirs in zip(recipe.members, recipe_from(frame).members, strict=True):
         np.testing.assert_equal(ours.scored.state(), theirs.scored.state(), ours.spec.model)
-        assert not np.allclose(ours.backtest.mean, theirs.backtest.mean)
+        assert not np.allclose(ours.forecast.mean, theirs.forecast.mean)
 
 
 def test_the_order_of_rows_and_columns_changes_no_forecast(recipe):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline import Forecaster
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.predictors.base import Job
 from pipeline.selection.candidates import fit_candidate
 from pipeline.selection.insight import importance
@@ -80,7 +80,7 @@ def test_a_price_far_below_any_seen_gives_little_more_than_the_best_day():
 
 def test_the_report_credits_an_input_that_only_smoothing_reads():
     frame = planned(90)[0].drop(columns="sky").set_index("ds").asfreq("D")
-    holdout = Holdout(task_of(frame, targets=["y"], known=["offer", "fuel"]))
-    candidate = fit_candidate(holdout, spec_of("ets"), Job())
-    rises = importance(Recipe.of(holdout, "ets", [candidate]))
+    backtest = Backtest.of(task_of(frame, targets=["y"], known=["offer", "fuel"]))
+    candidate = fit_candidate(backtest, spec_of("ets"), Job())
+    rises = importance(Recipe.of(backtest, "ets", [candidate]))
     assert rises["offer"] > 0.5 and abs(rises["fuel"]) < 0.3

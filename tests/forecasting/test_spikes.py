@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pipeline.predictors.spikes import latest_strays
 
 from pipeline import Forecaster
 from pipeline.errors import NightcastWarning
-from pipeline.predictors.spikes import latest_strays
 from tests.making import days, task_of
 
 DAYS = days(157)

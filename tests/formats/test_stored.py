@@ -17,7 +17,8 @@ from pipeline.errors import UserError
 from pipeline.io.reading import to_frame
 from pipeline.models import NETWORKS
 from pipeline.predictors.manifest import read_manifest
-from pipeline.predictors.specs import PREDICTORS, resolve
+from pipeline.predictors.specs import resolve
+from pipeline.predictors.table import PREDICTORS
 from pipeline.registry.freshness import last_arrival
 from pipeline.registry.store import ModelVersions
 from pipeline.serving.production import issued_forecasts

@@ -7,7 +7,7 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pipeline.config.policies import Promotion
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.evaluation.significance import Comparison, compare, compare_by_origin
 from pipeline.predictors.base import Job, Prediction
 from pipeline.predictors.network import NetworkPredictor
@@ -90,8 +90,8 @@ def rolling_rate(series, horizon, common, own_error, champions_error=1):
     """Likewise on the windows and weights of a daily panel. The share `common` of each shock hits all series."""
     random, promoted, trials, rows = np.random.default_rng(7), 0, 400, 700
     walks = pd.DataFrame(random.normal(size=(rows, series)).cumsum(0), days(rows)).add_prefix("s")
-    holdout = Holdout(task_of(walks, horizons=[horizon]))
-    variables, origins = holdout.windows
+    backtest = Backtest.of(task_of(walks, horizons=[horizon]))
+    variables, origins = backtest.windows
     steps = (origins - origins.min())[:, None] + np.arange(horizon)
 
     def errors():
@@ -100,9 +100,9 @@ def rolling_rate(series, horizon, common, own_error, champions_error=1):
         return shocks[variables[:, None], steps].cumsum(1)
 
     for _ in range(trials):
-        shared = holdout.actual + errors()
-        losses = (holdout.losses(shared + size * errors()) for size in (own_error, champions_error))
-        promoted += is_promoted(compare_by_origin(holdout, *losses, holdout.judging))
+        shared = backtest.actual + errors()
+        losses = (backtest.losses(shared + size * errors()) for size in (own_error, champions_error))
+        promoted += is_promoted(compare_by_origin(backtest, *losses, backtest.for_judging))
     return promoted / trials
 
 
@@ -150,10 +150,10 @@ def test_a_broken_refit_is_never_served(monkeypatch, fault, only_ahead):
         return refit
 
     for seed in range(5):
-        holdout = Holdout(task_of(waves(400, seed=seed, noise=0.1)))
-        candidate = fit_candidate(holdout, spec_of("ridge"), Job())
-        assert refitted(holdout, candidate, Job()).fault is None
+        backtest = Backtest.of(task_of(waves(400, seed=seed, noise=0.1)))
+        candidate = fit_candidate(backtest, spec_of("ridge"), Job())
+        assert refitted(backtest, candidate, Job()).fault is None
         with monkeypatch.context() as patch:
             patch.setattr(NetworkPredictor, "refit", broken)
-            checked = refitted(holdout, candidate, Job())
+            checked = refitted(backtest, candidate, Job())
         assert "set aside" in checked.fault and checked.served is candidate.scored

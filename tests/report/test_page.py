@@ -13,8 +13,7 @@ from pipeline.predictors.bundle import Bundle
 from pipeline.report.outputs import Outputs
 from pipeline.report.page import render
 from pipeline.report.sections import correlations, forecast, inside
-from pipeline.serving.predict import predict
-from tests.making import SPLIT, run_stages
+from tests.making import SPLIT, predict, run_stages
 from tests.report import projects
 from tests.report.projects import NAMES, SCRIPT, text
 

@@ -6,9 +6,8 @@ import pytest
 from pipeline.config.policies import Monitoring
 from pipeline.registry.store import ModelVersions
 from pipeline.serving import drift, monitoring
-from pipeline.serving.predict import predict
 from pipeline.serving.production import issue
-from tests.making import bundle_of, table_of, task_of, waves
+from tests.making import bundle_of, predict, table_of, task_of, waves
 
 
 def dead(hours):

@@ -6,9 +6,8 @@ from scipy.signal import lfilter
 from pipeline.errors import UserError
 from pipeline.io.forecast_files import write_forecast
 from pipeline.predictors.bundle import Bundle
-from pipeline.selection.backtest import backtest
-from pipeline.serving.predict import predict
-from tests.making import SPLIT, bundle_of, problem, separate, spec_of, table_of, waves
+from pipeline.selection.repeats import backtest
+from tests.making import SPLIT, bundle_of, predict, problem, separate, spec_of, table_of, waves
 
 
 def test_a_forecast_continues_the_cycle_in_the_users_units_inside_ordered_bands():

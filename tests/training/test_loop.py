@@ -9,7 +9,7 @@ import torch
 
 from pipeline.config.training import Training
 from pipeline.errors import UserError
-from pipeline.evaluation.holdout import Holdout
+from pipeline.evaluation.backtest import Backtest
 from pipeline.predictors.base import Job
 from pipeline.selection.candidates import fit_candidate
 from pipeline.selection.leaderboard import select
@@ -125,10 +125,10 @@ def test_a_seed_fixes_the_weights_and_leaves_the_callers_generator_alone():
 @pytest.mark.parametrize("with_ensemble", [False, True])
 def test_changing_test_rows_changes_no_scaler_weight_or_challenger(with_ensemble):
     def contest(frame):
-        holdout = Holdout(task_of(frame, split=SPLIT))
+        backtest = Backtest.of(task_of(frame, split=SPLIT))
         specs = [spec_of("naive"), spec_of("ridge"), spec_of("timesmr_down", **BRIEF)]
         return select(
-            holdout, {spec.model: [fit_candidate(holdout, spec, Job())] for spec in specs}, with_ensemble
+            backtest, {spec.model: [fit_candidate(backtest, spec, Job())] for spec in specs}, with_ensemble
         )
 
     changed = waves()
@@ -219,7 +219,7 @@ def test_under_a_split_a_variable_that_is_mostly_still_hands_no_weight_to_the_ba
     """Like rain: in a dry spell its typical change is next to nothing, and any model but the last value seems wild."""
     frame, random = waves(1500), np.random.default_rng(0)
     frame["rain"] = random.exponential(5, 1500) * (np.arange(1500) < 900) + random.normal(0, 1e-3, 1500)
-    holdout = Holdout(task_of(frame, split=SPLIT))
-    runs = {"mlp": [fit_candidate(holdout, spec_of("context_mlp", epochs=3, steps_per_epoch=40), Job())]}
-    scores = select(holdout, runs, True).scores
+    backtest = Backtest.of(task_of(frame, split=SPLIT))
+    runs = {"mlp": [fit_candidate(backtest, spec_of("context_mlp", epochs=3, steps_per_epoch=40), Job())]}
+    scores = select(backtest, runs, True).scores
     assert scores["ensemble"]["val_mse"] < 1.05 * scores["mlp"]["val_mse"]

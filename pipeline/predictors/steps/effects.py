@@ -5,8 +5,8 @@ A window alone cannot tell what a feast day or a first promotion will do, since 
 
 import numpy as np
 
+from pipeline.data import masked
 from pipeline.data.panel import Panel
-from pipeline.predictors import masked
 from pipeline.predictors.coding import LIMIT, Coding, Codings
 from pipeline.predictors.steps.logs import to_logs, unit_of
 from pipeline.predictors.steps.screening import useful_numbers

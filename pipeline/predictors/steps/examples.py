@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.config.training import RunSpec
+from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors import masked
 from pipeline.predictors.base import Prediction, Predictor, Unsuited
 from pipeline.predictors.steps.features import features
 from pipeline.predictors.steps.frame import Rows, squashed, unsquashed
@@ -106,7 +106,6 @@ class StepPredictor(Predictor):
     """Forecasts every step of a window from its row of features."""
 
     prior = 6.0
-    learns = True
     layout: Layout
 
     def evidence(self, panel: Panel) -> float:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors import masked
 from pipeline.predictors.steps import inputs
 from pipeline.predictors.steps.frame import Frame, Rows, squashed
 from pipeline.predictors.steps.layout import Layout

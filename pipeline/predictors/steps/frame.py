@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pipeline.data import masked
 from pipeline.data.clock import week_of
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors import masked
 from pipeline.predictors.steps.layout import Layout
 from pipeline.predictors.steps.logs import to_logs, unit_of
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from pipeline.data import masked
 from pipeline.data.panel import Input, WindowSet
-from pipeline.predictors import masked
 from pipeline.predictors.coding import Coding
 from pipeline.predictors.steps.effects import CYCLES, ordinary_size, pooled_share
 from pipeline.predictors.steps.frame import Frame, squashed

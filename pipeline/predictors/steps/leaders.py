@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors import masked
 
 Leader = tuple[str, int, float]
 """A variable's name, by how many rows it leads, and what a change of it is multiplied by."""

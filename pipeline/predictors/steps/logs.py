@@ -5,9 +5,9 @@ On a linear scale one such spike sets a window's level and spread, and the quiet
 
 import numpy as np
 
+from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.splits import thinned
-from pipeline.predictors import masked
 from pipeline.predictors.base import LEVELS
 
 _SERIES, _ROWS = 500, 400

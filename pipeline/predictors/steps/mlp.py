@@ -8,8 +8,8 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from pipeline.config.base import Settings
 from pipeline.config.training import RunSpec
+from pipeline.data import masked
 from pipeline.data.panel import Panel
-from pipeline.predictors import masked
 from pipeline.predictors.base import LEVELS, Job, State
 from pipeline.predictors.steps.examples import Examples, StepPredictor, draw, layout_for
 from pipeline.predictors.steps.frame import KNEE, Rows
@@ -40,7 +40,7 @@ class StepNetwork(StepPredictor):
         from pipeline.models.step_mlp import StepMLP
 
         super().__init__(spec)
-        self.layout, self.sizes, self.config = layout, sizes, StepMLPConfig.model_validate(spec.network)
+        self.layout, self.sizes, self.config = layout, sizes, StepMLPConfig.model_validate(spec.settings)
         config = self.config
         self.network = StepMLP(
             numbers, gappy, sizes, len(LEVELS), config.width, config.members, config.dropout
@@ -55,17 +55,17 @@ class StepNetwork(StepPredictor):
         from pipeline.training.devices import choose_device, reproducibly
         from pipeline.training.step_training import Budget, train_rows
 
-        examples = draw(panel, layout, spec.network["rows"] // (1 if job.final else 3), settings.seed + 1)
+        examples = draw(panel, layout, spec.settings["rows"] // (1 if job.final else 3), settings.seed + 1)
         layout = layout.model_copy(update={"evidence": examples.evidence})
         statistics, device = _statistics(examples), choose_device(settings.device)
         # Little evidence gets few steps and a strong decay, since there is no validation to stop on.
         steps = min(
             int(_STEPS * math.sqrt(examples.evidence)),
-            spec.network["steps"] // (1 if job.final else 2),
+            spec.settings["steps"] // (1 if job.final else 2),
         )
         decay = min(0.02 + _DECAY / examples.evidence, 10.0)
         budget = Budget(
-            max(steps, 1), min(_BATCH, max(examples.values // 8, 64)), spec.network["rate"], decay
+            max(steps, 1), min(_BATCH, max(examples.values // 8, 64)), spec.settings["rate"], decay
         )
         with reproducibly(device, settings.threads):
             torch.manual_seed(settings.seed)

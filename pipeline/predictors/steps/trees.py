@@ -8,8 +8,8 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from pipeline.config.base import Settings
 from pipeline.config.training import RunSpec
 from pipeline.cores import lightgbm_threads
+from pipeline.data import masked
 from pipeline.data.panel import Panel
-from pipeline.predictors import masked
 from pipeline.predictors.base import LEVELS, MEDIAN, Job, State
 from pipeline.predictors.steps.examples import Examples, StepPredictor, draw, layout_for
 from pipeline.predictors.steps.frame import Rows, unsquashed
@@ -51,7 +51,7 @@ class Trees(StepPredictor):
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
-        config, layout = TreesConfig.model_validate(spec.network), layout_for(panel, spec, _LEAST_VALUES)
+        config, layout = TreesConfig.model_validate(spec.settings), layout_for(panel, spec, _LEAST_VALUES)
         examples = draw(panel, layout, config.rows // (1 if job.final else 3), spec.training.seed)
         line, target, root = _linear_fit(examples), examples.target, np.sqrt(examples.evidence)
         centre = _on_line(line, examples.numbers)

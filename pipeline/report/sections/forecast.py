@@ -9,7 +9,7 @@ import pandas as pd
 from pipeline.data.panel import Panel
 from pipeline.data.table import Table
 from pipeline.errors import shortened
-from pipeline.predictors.bands import BANDS
+from pipeline.predictors.quantiles import BANDS
 from pipeline.report.charts import Chart, Line, chart
 from pipeline.report.outputs import Absent, Outputs, if_readable
 

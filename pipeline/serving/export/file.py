@@ -105,7 +105,8 @@ def _deviation(content: bytes, bundle: Bundle, layout: Layout) -> float | None:
     for own in [places] if predictor.together else places[:_SERIES_TO_CHECK, None]:
         given = {name: cells[None] for name, cells in layout.window(panel, own[0]).items()}
         theirs = session.run(None, given)[0][0].T[own if predictor.together else [0]]
-        ours = bundle.predict(panel, panel.latest(targets[own])).mean
+        low, high = bundle.data.bounds(panel)[:, targets[own], None]
+        ours = np.fmin(np.fmax(predictor.predict(panel, panel.latest(targets[own])).mean, low), high)
         trained = [scales.get(panel.names[i], np.nan) for i in targets[own]]
         scale = np.fmax(trained, np.nanstd(layout.panel.values[targets[own]], 1))
         deviations.append(

@@ -87,7 +87,12 @@ def _holiday_table(layout: Layout) -> np.ndarray:
     """(regions + 1, days, inputs): the coded holiday inputs of a step that starts on each day. The last has none."""
     named = layout.regions.labels or [] if layout.regions else [layout.card.roles.holidays]
     regions = [*named, None]
-    columns = holiday_inputs([layout.holiday_days] * len(regions), regions, layout.panel.frequency)
+    columns = holiday_inputs(
+        [layout.holiday_days] * len(regions),
+        regions,
+        layout.panel.frequency,
+        layout.card.roles.holiday_version,
+    )
     coded = [
         one.apply(column, column.values) for one, column in zip(layout.codings.holidays, columns, strict=True)
     ]

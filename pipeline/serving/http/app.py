@@ -135,7 +135,7 @@ def _described(model: LiveModel) -> Model:
         version=state.version,
         production=state.production,
         model=bundle.model if bundle else None,
-        frequency=bundle.data.frequency if bundle else None,
+        frequency=bundle.frequency if bundle else None,
         fault=state.fault,
         alerts=model.look_at_run(),
     )

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pipeline.errors import NightcastError, UserError, listing, printable
+from pipeline.forecasting.loading import load_model
+from pipeline.forecasting.model import Model
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions
 from pipeline.serving.alerts import Alert, alerts_of, failures_of, is_fault
 from pipeline.serving.http.messages import Answer
 from pipeline.serving.latest import latest_forecast, latest_inputs
-from pipeline.serving.production import Model, load_model
 
 RETRY_SECONDS = 5.0
 COMPUTING = threading.Lock()

@@ -13,13 +13,13 @@ from pipeline.config.params import Params, load_params
 from pipeline.config.source import ReadOptions
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
+from pipeline.forecasting.model import Model
 from pipeline.io.reading import read_frame
 from pipeline.project import Project
 from pipeline.serving.http.live import explained, stamp
 from pipeline.serving.http.messages import EXPECTED_BODY, Question, Rows, frame_of
 from pipeline.serving.latest import latest_table
-from pipeline.serving.production import Model
-from pipeline.serving.rows import Reader, as_source, forecast_from, read_history
+from pipeline.serving.rows import Reader, as_source, forecast_from
 
 MAX_FORECAST_ROWS = 1_000_000
 
@@ -51,7 +51,7 @@ def forecast_for(question: Question, project: Project, dataset: str, bundle: Mod
     )
     if question.history is None:
         return forecast_from(bundle, _validated(project, dataset), future, None)
-    table = read_history(bundle, _reader(question.history, "history", settings.source if settings else None))
+    table = bundle.read(_reader(question.history, "history", settings.source if settings else None))
     if len(table.names) * bundle.horizon > MAX_FORECAST_ROWS:
         raise UserError(
             f"The forecast would pass the limit of {MAX_FORECAST_ROWS:,} rows. Send fewer series."

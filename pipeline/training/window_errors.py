@@ -1,4 +1,4 @@
-"""Forecast errors, batch by batch, so that no more than a batch of forecasts is ever held."""
+"""A network's errors on its own standardised table, batch by batch, so that no more than a batch is ever held."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,11 +12,11 @@ from safetensors.torch import load
 from pipeline.config.training import RunSpec
 from pipeline.data.scaling import Scaler
 from pipeline.data.table import Table
-from pipeline.evaluation.errors import Forecasts, Truth
 from pipeline.files import replacing
+from pipeline.forecasting.first_format.card import FirstCard
 from pipeline.predictors.manifest import MANIFEST, WEIGHTS, read_manifest
-from pipeline.serving.first_format.card import FirstCard
 from pipeline.training.member import Member, build_network, shape_from
+from pipeline.training.window_errors import Forecasts, Truth
 from pipeline.training.windows import WindowSpec
 
 
@@ -45,7 +45,7 @@ class FirstBundle:
         parts = [(weight, member.on(table)) for weight, member in self.members]
         return lambda origins: reduce(np.add, (weight * forecasts(origins) for weight, forecasts in parts))
 
-    def read(self, table: Table) -> tuple[Truth, Forecasts, Scaler]:
+    def standardised(self, table: Table) -> tuple[Truth, Forecasts, Scaler]:
         """Standardise a conforming table in the user's units, and forecast it on that scale."""
         scaler, unfitted = self.data.scaler_for(table)
         standardised, observed = scaler.standardise(table)
@@ -64,7 +64,7 @@ class FirstBundle:
                 (draft / name).write_bytes(content)
 
     @classmethod
-    def load(cls, folder: Path) -> "FirstBundle":
+    def load(cls, folder: Path) -> Self:
         manifest, files = (
             read_manifest(folder),
             {name: (folder / name).read_bytes() for name in (MANIFEST, WEIGHTS)},

@@ -9,10 +9,10 @@ from pipeline.data.ranges import bounds_of
 from pipeline.data.splits import least_history
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError, listing
-from pipeline.predictors.bands import BANDS
-from pipeline.serving.first_format.bands import recent_factors, spread
-from pipeline.serving.first_format.bundle import FirstBundle
-from pipeline.serving.first_format.card import FirstCard
+from pipeline.forecasting.first_format.bands import recent_factors, spread
+from pipeline.forecasting.first_format.bundle import FirstBundle
+from pipeline.forecasting.first_format.card import FirstCard
+from pipeline.predictors.quantiles import BANDS
 
 
 def forecast_first(bundle: FirstBundle, table: Table) -> tuple[pd.DataFrame, np.ndarray]:
@@ -21,7 +21,7 @@ def forecast_first(bundle: FirstBundle, table: Table) -> tuple[pd.DataFrame, np.
     wanted = _wanted(bundle, table)
     padded = with_blank_rows(table, horizon)
     origins = padded.bounds[1:] - horizon
-    truth, forecasts, scaler = bundle.read(padded)
+    truth, forecasts, scaler = bundle.standardised(padded)
     widths = bundle.widths
     if table.kind == "aligned":
         first = max(bundle.lookback, _first_unseen_row(bundle.data, table))

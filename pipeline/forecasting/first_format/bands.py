@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from pipeline.data.splits import thinned
-from pipeline.evaluation.errors import Forecasts, Truth
-from pipeline.predictors.bands import BANDS as LEVELS
+from pipeline.predictors.quantiles import BANDS as LEVELS
+from pipeline.training.window_errors import Forecasts, Truth
 
 RECENT_ROWS = 720
 _LEAST_RECENT_ROWS = 100

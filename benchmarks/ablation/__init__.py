@@ -1,0 +1,1 @@
+"""What each rule of the recipe is worth, on a fixed suite of small tasks."""

@@ -1,0 +1,150 @@
+"""The variants: each takes one rule out of the recipe, or puts another in its place."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from pipeline.data.panel import Panel
+from pipeline.evaluation import calibration
+from pipeline.predictors.bands import Calibration
+from pipeline.predictors.base import Prediction
+from pipeline.predictors.blend import ByVariable
+from pipeline.predictors.decomposition import short_season
+from pipeline.predictors.pretrained.chronos import Chronos
+from pipeline.predictors.steps.leaders import find_leaders
+from pipeline.predictors.steps.logs import wants_logs
+from pipeline.selection import weights
+
+SMOOTHERS, STEP_MODELS = ("ets", "theta"), ("lightgbm", "step_mlp")
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str
+    patches: Callable[[], list[Any]] = list
+    members: tuple[str, ...] = ()
+    """The models that it changes, which are fitted anew."""
+    applies: Callable[[Panel], bool] = lambda panel: True
+    """Whether it can change anything on this data."""
+    without: tuple[str, ...] = ()
+    combine: Callable[[Prediction, list[Prediction]], Prediction] = lambda average, members: average
+
+
+def _replacing(name: str, target: str, new: Any, *more: Any, **fields: Any) -> Variant:
+    return Variant(name, lambda: [patch(f"pipeline.{target}", new)], *more, **fields)
+
+
+def _nothing(*_: Any) -> None:
+    return None
+
+
+def _has_inputs(panel: Panel) -> bool:
+    return bool(panel.known or panel.holidays)
+
+
+def _has_leaders(panel: Panel) -> bool:
+    return bool(find_leaders(panel, short_season(panel)))
+
+
+def _greedy(
+    backtest: Any, errors: weights.MemberErrors, priors: np.ndarray, counting: np.ndarray
+) -> np.ndarray:
+    """Ensemble selection with replacement (Caruana et al., 2004), as AutoGluon does it."""
+    counts, best, picks = np.zeros(len(priors)), (np.inf, priors), np.eye(len(priors))
+    for _ in range(12 if (counting > 0).any() else 0):
+        losses = [errors.log_loss(counts + pick + 1e-6 * priors, counting)[0] for pick in picks]
+        counts = counts + picks[np.argmin(losses)]
+        best = min(best, (min(losses), counts / counts.sum()), key=lambda pair: pair[0])
+    return best[1]
+
+
+def _strong_alike(panel: Panel, predictors: list[Any]) -> np.ndarray:
+    strong = (
+        np.array([one.spec.model in ("ets", "lightgbm", "step_mlp", "chronos") for one in predictors]) + 1e-9
+    )
+    return strong / strong.sum()
+
+
+def _priors_alone(backtest: Any, errors: Any, priors: np.ndarray, counting: np.ndarray) -> np.ndarray:
+    return priors
+
+
+def _strong_members() -> list[Any]:
+    return [
+        patch.object(weights, "prior_weights", _strong_alike),
+        patch.object(weights, "choose_weights", _priors_alone),
+    ]
+
+
+def _median(average: Prediction, members: list[Prediction]) -> Prediction:
+    return Prediction(*(np.median(cells, 0) for cells in zip(*members, strict=True)))
+
+
+def _squared_errors() -> list[Any]:
+    """The mean's squared error, with no cap on a series."""
+    plain = weights.MemberErrors.of.__func__
+
+    def squared(cls: Any, backtest: Any, priors: np.ndarray) -> weights.MemberErrors:
+        return plain(cls, replace(backtest, task=replace(backtest.task, split=True)), priors)
+
+    return [patch.object(weights.MemberErrors, "of", classmethod(squared))]
+
+
+def _calibration(**fixed: Callable[[Calibration], Any]) -> Callable[[], list[Any]]:
+    def calibrate(*arguments: Any) -> Calibration:
+        fitted = calibration.calibrate(*arguments)
+        return replace(fitted, **{name: value(fitted) for name, value in fixed.items()})
+
+    return lambda: [patch("pipeline.selection.recipes.calibrate", calibrate)]
+
+
+DEFAULT = Variant("default")
+VARIANTS = [
+    _replacing("weights by greedy selection", "selection.weights.choose_weights", _greedy),
+    Variant("weights by squared error", _squared_errors),
+    Variant("the mean of the strong members", _strong_members),
+    Variant("the median of the strong members", _strong_members, combine=_median),
+    _replacing("the prior weights alone", "selection.weights.choose_weights", _priors_alone),
+    _replacing("a third of the evidence", "selection.weights._PER_WINDOW", weights._PER_WINDOW / 3),
+    _replacing("three times the evidence", "selection.weights._PER_WINDOW", weights._PER_WINDOW * 3),
+    _replacing("no shrinkage of a learner's prior", "selection.weights._VALUES_TO_LEARN", 1e-9),
+    _replacing(
+        "no cap on a series",
+        "selection.weights.MemberErrors._capped_by_series",
+        lambda own, _: own.importance,
+    ),
+    Variant("half the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior / 2)]),
+    Variant("twice the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior * 2)]),
+    Variant("no band factor by series", _calibration(by_variable=lambda _: ByVariable.alike([1.0]))),
+    Variant("no band factor by step", _calibration(by_step=lambda fitted: np.ones_like(fitted.by_step))),
+    Variant("no band factor by level", _calibration(by_level=lambda fitted: np.ones_like(fitted.by_level))),
+    _replacing(
+        "no limits from the history", "predictors.bundle.within_history", lambda forecast, *_: forecast
+    ),
+    *(Variant(f"no {model}", without=(model,)) for model in ("drift", "theta", "croston", "step_mlp")),
+    _replacing(
+        "no `window_effects`", "predictors.smoothing.window_effects", _nothing, SMOOTHERS, _has_inputs
+    ),
+    _replacing("no `long_cycle`", "predictors.smoothing.long_cycle", _nothing, ("ets",)),
+    _replacing("no `undisrupted`", "predictors.smoothing.undisrupted", lambda past, _: past, SMOOTHERS),
+    _replacing("no `without_jumps`", "data.masked.without_jumps", lambda cells: cells, SMOOTHERS),
+    _replacing(
+        "no `shared_season`", "predictors.shared_season.SeasonBorrower._borrowed", _nothing, SMOOTHERS
+    ),
+    _replacing("no analogues", "predictors.steps.inputs._analogues", _nothing, STEP_MODELS, _has_inputs),
+    _replacing(
+        "no local effects", "predictors.steps.inputs._local_effects", _nothing, STEP_MODELS, _has_inputs
+    ),
+    _replacing(
+        "no pooled effects", "predictors.steps.inputs._pooled_effects", _nothing, STEP_MODELS, _has_inputs
+    ),
+    _replacing(
+        "no logarithms", "predictors.steps.layout.wants_logs", lambda _: False, STEP_MODELS, wants_logs
+    ),
+    _replacing(
+        "no leaders", "predictors.steps.layout.find_leaders", lambda *_: {}, STEP_MODELS, _has_leaders
+    ),
+]

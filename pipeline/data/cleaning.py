@@ -1,0 +1,197 @@
+"""The one cleaning step: which values say nothing of what comes next, and why.
+
+`clean` gives a panel as it stood at an origin, with those values missing. Scoring, refitting and serving all go through
+it, so a model is scored on what it would have been given that night.
+"""
+
+from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.data import masked
+from pipeline.data.clock import year_of
+from pipeline.data.panel import Panel, WindowSet
+from pipeline.data.sizes import is_sparse
+
+_CELLS_PER_PASS = 1_000_000
+_LEAST_VALUES = 20
+"""With fewer, or with under two seasons, only a newest value that is several times all the others is a spike."""
+_LEAST_REACH = 14
+"""Spikes are looked for in the last two seasons, and in at least this many rows. Older ones are left to learn from."""
+_SHOULDER = 2
+"""A spike may reach this many rows to either side of its peak."""
+_UNFINISHED_SHARE = 0.5
+_LEAST_STALE_ROWS, _STALE_CHANCE = 7, 1e-9
+
+
+class Reason(IntEnum):
+    """Why a value is marked."""
+
+    SPIKE = 0
+    """Far outside the others, and the series has come back since."""
+    NEWEST_SPIKE = 1
+    """Far outside the others in the newest row, where it may also be the start of a new level."""
+    UNFINISHED = 2
+    """In the newest row, and under half of what its season has."""
+    NEW_LEVEL = 3
+    """Far outside the others in several rows up to the newest. These values are kept."""
+    STALE = 4
+    """A copy of the value before it, in a run that is too long for chance and has ended."""
+
+
+class Marks(NamedTuple):
+    """R marked values."""
+
+    windows: np.ndarray
+    """Positions among the windows that were looked at."""
+    variables: np.ndarray
+    rows: np.ndarray
+    reasons: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Marks":
+        return Marks(*(cells[which] for cells in self))
+
+    def hidden_in(self, panel: Panel) -> Panel:
+        """The panel with these values missing."""
+        hidden = self.take(self.reasons != Reason.NEW_LEVEL)
+        if not len(hidden.rows):
+            return panel
+        values = panel.values.copy()
+        values[hidden.variables, hidden.rows] = np.nan
+        return replace(panel, values=values)
+
+
+def clean(panel: Panel) -> Panel:
+    """The panel without the values that mislead a forecast from its newest row."""
+    return find_marks(panel, panel.latest(np.flatnonzero(panel.is_target))).hidden_in(panel)
+
+
+def find_marks(panel: Panel, windows: WindowSet) -> Marks:
+    """What is wrong in the rows before each window's origin, going by those rows alone."""
+    length, found, start = max(8 * _LEAST_REACH, 3 * panel.season), [np.zeros((4, 0), int)], 0
+    for part in windows.parts(_CELLS_PER_PASS // length):
+        past = panel.history(part, length)
+        reasons = _reasons(past, panel.season)
+        own, places = np.nonzero(reasons >= 0)
+        marks = Marks(
+            start + own, part.variables[own], part.origins[own] - length + places, reasons[own, places]
+        )
+        stays = (marks.reasons == Reason.STALE) | ~_has_a_cause(panel, marks, part.origins[own], length)
+        found.append(np.stack(marks.take(stays)))
+        start += part.size
+    return Marks(*np.concatenate(found, 1))
+
+
+def _reasons(past: np.ndarray, season: int) -> np.ndarray:
+    """(B, L): a `Reason`, or -1."""
+    reasons, every = np.full(past.shape, -1), np.arange(len(past))
+    newest = past.shape[1] - 1 - (~np.isnan(past[:, ::-1])).argmax(1)
+    is_stray = recent_only(stray_distances(past, season) > 0, season)
+    is_stray[:, -1] |= _dwarfs_the_others(past) & ~is_sparse(past, season)
+    goes_on = is_stray[every, newest]
+    is_lone = goes_on & ~is_stray[every, newest - 1]
+    reasons[_stale(past)] = Reason.STALE
+    reasons[is_stray] = Reason.SPIKE
+    reasons[is_stray & (goes_on & ~is_lone)[:, None]] = Reason.NEW_LEVEL
+    reasons[is_lone, newest[is_lone]] = Reason.NEWEST_SPIKE
+    reasons[_is_unfinished(past, season) & ~goes_on, -1] = Reason.UNFINISHED
+    return reasons
+
+
+def recent_only(is_stray: np.ndarray, season: int) -> np.ndarray:
+    """(B, L): without the marks that are too old to bend a forecast."""
+    return is_stray & (np.arange(is_stray.shape[1])[::-1] < max(2 * season, _LEAST_REACH))
+
+
+def stray_distances(past: np.ndarray, season: int) -> np.ndarray:
+    """(B, L): how far each spike lies outside the rest of its window, and 0 for any other value.
+
+    A value above max + (max - min) of the other values is a spike, and likewise one below min - (max - min).
+    """
+    peak = masked.zeroed(np.abs(past - masked.mean(past)[:, None])).argmax(1)
+    rest = np.where(np.abs(np.arange(past.shape[1]) - peak[:, None]) <= _SHOULDER, np.nan, past)
+    low, high = np.fmin.reduce(rest, 1, keepdims=True), np.fmax.reduce(rest, 1, keepdims=True)
+    distances = np.maximum(past - high, low - past)
+    # With under two seasons it may be the season's own peak, and rare demand is nothing but spikes.
+    judged = (masked.count(past) >= max(_LEAST_VALUES, 2 * season)) & ~is_sparse(past, season)
+    return np.where(judged[:, None] & (high > low) & (distances > high - low), distances, 0)
+
+
+def _dwarfs_the_others(past: np.ndarray) -> np.ndarray:
+    """(B,): whether the newest value is three times the largest before it. That needs no long history to tell."""
+    largest = np.fmax.reduce(np.abs(past[:, :-1]), 1)
+    return (masked.count(past) > 4) & (largest > 0) & (np.abs(past[:, -1]) > 3 * largest)
+
+
+def _is_unfinished(past: np.ndarray, season: int) -> np.ndarray:
+    """(B,): whether the newest value is under half of the one a season before, and under half as large a share of
+    it as any earlier value was of its own. A series with under two seasons is compared from row to row."""
+    found = np.zeros(len(past), bool)
+    is_long = masked.count(past) >= 2 * season
+    for lag, own in ((season, is_long), (1, ~is_long & (masked.count(past) >= season))):
+        shares = masked.ratio(past[own, lag:], past[own, :-lag])
+        least = np.fmin.reduce(shares[:, :-1], 1).clip(max=1)
+        found[own] = (masked.count(shares) > 4) & (shares[:, -1] < _UNFINISHED_SHARE * least)
+    return found & ~(past <= 0)[:, :-1].any(1) & (past[:, -1] >= 0)
+
+
+def _stale(past: np.ndarray) -> np.ndarray:
+    """(B, L): the repeats of a value that a series repeated for too long and then left, as a frozen feed does.
+
+    A run at the series' least or greatest value is a floor or a ceiling, such as zero or a full house, and is kept.
+    """
+    repeats = np.pad(past[:, 1:] == past[:, :-1], ((0, 0), (1, 0)))
+    stale, some = np.zeros(past.shape, bool), np.flatnonzero(repeats.sum(1) >= _LEAST_STALE_ROWS)
+    past, repeats, places = past[some], repeats[some], np.arange(past.shape[1])
+    starts = np.maximum.accumulate(np.where(repeats, 0, places), 1)
+    stops = np.minimum.accumulate(np.where(repeats, len(places), places)[:, ::-1], 1)[:, ::-1]
+    lengths = (stops - starts - 1) * repeats
+    is_long = lengths >= _LEAST_STALE_ROWS
+    others = masked.count(past) - is_long.sum(1)
+    chance = ((repeats & ~is_long).sum(1) + 1) / (others + 1)
+    inside = (past > np.fmin.reduce(past, 1, keepdims=True)) & (past < np.fmax.reduce(past, 1, keepdims=True))
+    is_unlikely = (chance[:, None] ** lengths < _STALE_CHANCE) & (others >= _LEAST_VALUES)[:, None]
+    stale[some] = is_long & is_unlikely & inside & (stops < len(places))
+    return stale
+
+
+def _has_a_cause(panel: Panel, marks: Marks, origins: np.ndarray, length: int) -> np.ndarray:
+    """(R,): whether a known input, a holiday or the same time last year explains a marked value."""
+    explained = is_explained_by_inputs(panel, marks.variables, marks.rows, origins, length)
+    for holidays in panel.holidays[:1] if (year_of(panel.frequency or "YS") or 0) > 50 else ():
+        explained |= holidays.values[panel.clock_of[panel.series[marks.variables]], marks.rows] > 0
+    return explained | _came_last_year(panel, marks, origins)
+
+
+def is_explained_by_inputs(
+    panel: Panel, variables: np.ndarray, rows: np.ndarray, origins: np.ndarray, length: int
+) -> np.ndarray:
+    """(R,): whether a known input had a label there that it had nowhere else, or a number beyond all its others."""
+    series, window = panel.series[variables], (origins[:, None] - np.arange(1, length + 1)).clip(min=0)
+    elsewhere, explained = np.abs(window - rows[:, None]) > 2 * _SHOULDER, np.zeros(len(rows), bool)
+    for column in panel.known:
+        cells, then = column.values[series[:, None], window], column.values[series, rows, None]
+        for alike in (cells >= then, cells <= then) if column.labels is None else (cells == then,):
+            explained |= ~(alike & elsewhere).any(1) & ~np.isnan(then[:, 0])
+    return explained
+
+
+def _came_last_year(panel: Panel, marks: Marks, origins: np.ndarray) -> np.ndarray:
+    """(R,): whether, within a week of that date last year, the series left its level in the same direction and at
+    least half as far."""
+    year = round(year_of(panel.frequency) or 0) if panel.frequency else 0
+    if year < 2 or year >= panel.rows or not len(marks.rows):
+        return np.zeros(len(marks.rows), bool)
+    week = round(year / 52)
+
+    def departures(centres: np.ndarray, reach: int) -> np.ndarray:
+        def around(rows: int) -> np.ndarray:
+            return panel.at(marks.variables, centres[:, None] + np.arange(-rows, rows + 1), origins)
+
+        level = masked.quantiles(around(max(4 * week, 4)), [0.5])
+        return masked.ratio(around(reach) - level, np.abs(level))
+
+    now, then = departures(marks.rows, 0), departures(marks.rows - year, week)
+    return (then * np.sign(now) > np.abs(now) / 2).any(1)

@@ -1,0 +1,134 @@
+"""From a bundle and a table to dated future rows in the user's units, with bands and quantiles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pipeline.config.source import ReadOptions
+from pipeline.config.training import RunSpec
+from pipeline.data.future import holes_in_plan, with_future
+from pipeline.data.labels import names_of, times_at, unique_ids
+from pipeline.data.panel import Panel, WindowSet
+from pipeline.data.reclocking import on_model_clock
+from pipeline.data.table import Table
+from pipeline.errors import NightcastError, UserError
+from pipeline.forecasting import notes as wording
+from pipeline.forecasting.model import Forecast
+from pipeline.predictors.base import Prediction
+from pipeline.predictors.bundle import Bundle
+from pipeline.predictors.quantiles import forecast_columns
+
+Plan = Callable[[], Table]
+
+
+class Outlook(NamedTuple):
+    """A forecast as arrays, before it becomes rows."""
+
+    bundle: Bundle
+    """With the roles that fit this table."""
+    table: Table
+    panel: Panel
+    windows: WindowSet
+    """One for each variable that is forecast."""
+    prediction: Prediction
+    """Of the panel's values, to which `panel.offsets` have been added."""
+    notes: list[str]
+    alerts: list[str]
+    """Those of the notes that need action."""
+
+
+@dataclass(frozen=True)
+class BundleModel:
+    """A bundle of format 2 or later, as a `Model`."""
+
+    bundle: Bundle
+
+    @property
+    def model(self) -> str:
+        return self.bundle.model
+
+    @property
+    def horizon(self) -> int:
+        return self.bundle.horizon
+
+    @property
+    def frequency(self) -> str | None:
+        return self.bundle.data.frequency
+
+    @property
+    def known(self) -> list[str]:
+        return self.bundle.data.roles.known
+
+    @property
+    def specs(self) -> list[RunSpec]:
+        return self.bundle.competitors or [member.spec for member in self.bundle.members]
+
+    def arguments(self) -> dict[str, Any]:
+        card, roles = self.bundle.data, self.bundle.data.roles
+        holidays = {"column": roles.holiday_column} if roles.holiday_column else roles.holidays
+        settings = {key: getattr(roles, key) for key in ("targets", "known", "static", "season")}
+        return settings | {"holidays": holidays, "quantiles": card.quantiles, "ranges": card.ranges}
+
+    def read(self, read: Callable[..., Table]) -> Table:
+        card = self.bundle.data
+        keep = card.roles.measured if len(card.roles.measured) < 1000 else []
+        return read(
+            card.roles.inputs, keep, like=ReadOptions.model_validate(card.read_options), words=card.words
+        )
+
+    def forecast(self, table: Table, future: Table | None = None, plan: Plan | None = None) -> Forecast:
+        found = outlook(self.bundle, table, future, plan)
+        scale = found.bundle.error_scale(found.panel, found.windows)
+        return Forecast(rows_of(found), np.repeat(scale, self.horizon), self.bundle.backtest["mse"])
+
+    def save(self, folder: Path) -> None:
+        self.bundle.save(folder)
+
+
+def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Plan | None = None) -> Outlook:
+    """Forecast the steps after the last observed target. `plan` is read only if a known input has a hole."""
+    card, told = replace(bundle.data, roles=bundle.data.roles.for_several(table)), len(table.warnings)
+    bundle, roles = replace(bundle, data=card), card.roles
+    table = on_model_clock(table, card.frequency, card.timezone)
+    table = table if future is None else with_future(table, future, roles)
+    panel = card.panel(table, bundle.horizon)
+    if plan and any(np.isnan(column.values[:, panel.rows :]).any() for column in panel.known):
+        planned = plan()
+        try:
+            table = replace(with_future(table, planned, roles, blanks_only=True), warnings=table.warnings)
+            panel = card.panel(table, bundle.horizon)
+        except UserError:  # the plan is for other series
+            pass
+    names = names_of(panel, roles)
+    variables, left_out = wording.what_to_forecast(panel, names)
+    if roles.bare_ids and table.id_type == "integer":
+        variables = variables[np.argsort(names[variables].astype(float), kind="stable")]
+    windows, holes = panel.latest(variables), holes_in_plan(panel, np.unique(panel.series[variables]))
+    prediction, marks, faults = bundle.forecast(panel, windows)
+    if not all(np.isfinite(cells).all() for cells in prediction if cells is not None):
+        raise NightcastError(f"{bundle.model} gave a forecast that is not finite. Check the latest rows.")
+    alerts = [*holes, *wording.on_unseen_inputs(panel, windows, names), *faults]
+    notes = [*table.warnings[told:], *left_out, *wording.on_marks(panel, marks, names), *alerts]
+    notes += wording.on_members(bundle, panel, windows, names)
+    return Outlook(bundle, table, panel, windows, prediction, notes, alerts)
+
+
+def rows_of(found: Outlook) -> pd.DataFrame:
+    """`unique_id`, `ds`, `forecast`, the bands and any quantiles."""
+    card, panel, table, variables = found.bundle.data, found.panel, found.table, found.windows.variables
+    as_integers = table.id_type == "integer" or (card.roles.integer_ids and not table.parts)
+    (low, high), offsets = card.bounds(panel)[:, variables, None], panel.offsets[variables, None]
+    columns = forecast_columns(found.prediction, card.quantiles)
+    rows = pd.DataFrame(
+        {
+            "unique_id": unique_ids(panel, card.roles, variables, as_integers).repeat(panel.horizon),
+            "ds": times_at(panel, variables[:, None], panel.rows + np.arange(panel.horizon)),
+            **{name: np.fmin(np.fmax(cells - offsets, low), high).ravel() for name, cells in columns.items()},
+        }
+    )
+    rows.attrs = {"notes": found.notes} | ({"alerts": found.alerts} if found.alerts else {})
+    return rows

@@ -1,0 +1,1 @@
+"""The pretrained model: its weights, what it may cost, and its forecasts."""

@@ -1,0 +1,99 @@
+"""Running a checkpoint of the package chronos-forecasting. Only this module imports that package."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from pipeline.config.training import Training
+from pipeline.predictors.base import LEVELS
+from pipeline.predictors.quantiles import quantile
+from pipeline.privacy import turn_off_usage_reports
+from pipeline.training.devices import choose_device, cpu_has_bfloat16, reproducibly
+
+Question = dict[str, Any]
+"""`target` (targets, L), and by name any `past_covariates` (L,) and `future_covariates` (H,)."""
+
+_DECILES = [level / 10 for level in range(1, 10)]
+_COLUMNS_PER_BATCH = {"cpu": 32, "cuda": 256, "mps": 64}
+
+
+def hardware(settings: Training) -> tuple[torch.device, str]:
+    """The device, and the precision of the matrix products."""
+    device = choose_device(settings.device)
+    is_fast = cpu_has_bfloat16() if device.type == "cpu" else False
+    if device.type == "cuda":
+        is_fast = torch.cuda.is_bf16_supported(including_emulation=False)
+    wanted = settings.precision == "bfloat16" or (settings.precision == "auto" and is_fast)
+    return device, "bfloat16" if wanted else "float32"
+
+
+@cache
+def load(folder: Path, sha256: str, device: torch.device, precision: str) -> Any:
+    """Once for each process."""
+    turn_off_usage_reports()
+    from chronos import BaseChronosPipeline
+    from transformers.utils import logging
+
+    had_bar = logging.is_progress_bar_enabled()
+    logging.disable_progress_bar()
+    try:
+        pipeline = BaseChronosPipeline.from_pretrained(folder, trust_remote_code=False)
+    finally:
+        if had_bar:
+            logging.enable_progress_bar()
+    pipeline.inner_model.to(device)
+    if precision == "bfloat16" and _reads_inputs(pipeline):
+        # Autocast would convert these weights anew in every call, which takes longer than a short forecast.
+        for module in pipeline.inner_model.modules():
+            if isinstance(module, torch.nn.Linear):
+                module.to(torch.bfloat16)
+    return pipeline
+
+
+def _reads_inputs(pipeline: Any) -> bool:
+    """Chronos-2 and later do. The first Chronos and Chronos-Bolt read one series at a time."""
+    from chronos import ChronosBoltPipeline, ChronosPipeline
+
+    return not isinstance(pipeline, ChronosBoltPipeline | ChronosPipeline)
+
+
+def answer(
+    folder: Path, sha256: str, questions: list[Question], horizon: int, settings: Training
+) -> np.ndarray:
+    """(questions, targets, H, 1 + Q): the mean, then the quantiles. The questions have the same columns."""
+    device, precision = hardware(settings)
+    with reproducibly(device, settings.threads):
+        pipeline = load(folder, sha256, device, precision)
+        levels = list(getattr(pipeline, "quantiles", _DECILES))
+        torch.manual_seed(0)  # the first Chronos draws samples
+        with torch.autocast(device.type, torch.bfloat16, precision == "bfloat16" and _reads_inputs(pipeline)):
+            found = _quantiles(pipeline, questions, horizon, levels, _COLUMNS_PER_BATCH[device.type])
+    cells = np.sort(torch.cat(found).float().cpu().numpy(), -1).reshape(
+        len(questions), -1, horizon, len(levels)
+    )
+    # The package's "mean" is the median. The true one is the integral of the quantile function.
+    held = np.array(levels)
+    shares = np.diff(np.r_[0, (held[1:] + held[:-1]) / 2, 1])
+    return np.stack([cells @ shares, *(quantile(cells, level, held) for level in LEVELS)], -1).astype(
+        np.float32
+    )
+
+
+def _quantiles(
+    pipeline: Any, questions: list[Question], horizon: int, levels: list[float], batch: int
+) -> list[torch.Tensor]:
+    if not _reads_inputs(pipeline):
+        series = [torch.from_numpy(values) for question in questions for values in question["target"]]
+        parts = (series[start : start + batch] for start in range(0, len(series), batch))
+        return [pipeline.predict_quantiles(part, horizon, levels)[0] for part in parts]
+    from chronos import Chronos3Pipeline
+
+    # With cross-learning the windows of a batch see one another: an early origin would see a later one's rows, and
+    # one series' forecast would depend on its neighbours.
+    options = {"cross_learning": False, "batch_size": batch}
+    if isinstance(pipeline, Chronos3Pipeline):
+        options["snap_integers"] = False  # rounded quantiles would bias the mean of small counts
+    return pipeline.predict_quantiles(questions, horizon, levels, **options)[0]

@@ -1,6 +1,7 @@
 """Replay nights of growing daily sales with seeded faults. The exit code is 1 if any is mishandled.
 
 python -m benchmarks.replay FOLDER
+python -m benchmarks.replay FOLDER --quick
 python -m benchmarks.replay FOLDER --nights 30 --flow
 """
 
@@ -8,8 +9,9 @@ import argparse
 import sys
 from pathlib import Path
 
+from benchmarks.replay.faults import TOLD_BY
 from benchmarks.replay.nights import replay, through_flow, through_runner
-from benchmarks.replay.story import LEAST_NIGHTS, Story
+from benchmarks.replay.story import SPARE_NIGHTS, Story
 from benchmarks.replay.verdict import EARLY, broken_promises, figures
 
 # More than the 14 runs of each name that retention keeps.
@@ -24,20 +26,26 @@ def main() -> int:
     parser.add_argument("--nights", type=int, default=365)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--flow", action="store_true", help="run each night as Prefect's `retrain`")
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="run the nights that have no fault in this process, and track none",
+    )
     arguments = parser.parse_args()
-    if arguments.nights < LEAST_NIGHTS:
-        parser.error(f"the faults need at least {LEAST_NIGHTS} nights.")
+    if arguments.nights < (least := len(TOLD_BY) + SPARE_NIGHTS):
+        parser.error(f"the faults need at least {least} nights.")
 
     def tracked(night: int) -> bool:
         """W&B's client costs as much as the rest of a night, so it records those before the two sizes."""
-        return any(0 <= end - night < _TRACKED_NIGHTS for end in (EARLY, arguments.nights))
+        ends = () if arguments.quick else (EARLY, arguments.nights)
+        return any(0 <= end - night < _TRACKED_NIGHTS for end in ends)
 
     story, nights = Story.drawn(arguments.nights, arguments.seed), []
     run = through_flow if arguments.flow else through_runner
-    for night in replay(arguments.folder, story, arguments.seed, run, tracked):
+    for night in replay(arguments.folder, story, arguments.seed, run, tracked, arguments.quick):
         nights.append(night)
         print(night, flush=True)
-    print(*figures(nights), sep="\n")
+    print(*figures(nights, story), sep="\n")
     for promise in (broken := broken_promises(nights, story)):
         print(f"Not true: {promise}.")
     return int(bool(broken))

@@ -1,7 +1,9 @@
 """Living through a story's nights, and noting how each ended."""
 
+import io
+import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
@@ -9,16 +11,21 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
+from benchmarks.replay.faults import damage_registry, write_source
 from benchmarks.replay.mishaps import Mishaps
 from benchmarks.replay.story import HORIZON, LEVELS, Story
 from pipeline.config.params import read_yaml
 from pipeline.errors import NightcastError
-from pipeline.files import write_json
+from pipeline.files import read_json, write_json
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.report import results
 from pipeline.runner.run import Request, Run
 from pipeline.scaffold import create_project
+from pipeline.stages import evaluate, forecast, ingest, plan, prepare, promote, train, validate
+
+_LATEST = "select unique_id, ds, forecast from forecasts where origin = (select max(origin) from forecasts)"
+_MOST_OFF = 1.25
 
 
 @dataclass(frozen=True)
@@ -34,10 +41,22 @@ class Night:
     """By how many days the forecast starts before tomorrow."""
     whole: bool
     """Whether it has finite numbers for all steps of every shop that reported on the day before its first."""
+    far_off: list[str]
+    """The shops whose forecast for the week is over 1.25 times the truth, or under 0.8 times."""
     mse: float
     naive_mse: float
     """Of repeating the last week, on the same values. Both are in units of each shop's level."""
     size: int
+
+    @property
+    def is_wrong(self) -> bool:
+        """Whether the forecast that the manual's query finds in the database is outdated, partial or far off."""
+        return bool(self.lag or not self.whole or self.far_off)
+
+    @property
+    def is_told(self) -> bool:
+        """The reminder of a hold says nothing of tonight."""
+        return bool(self.error or set(self.alerts) - {"hold"})
 
 
 def through_runner(project: Project) -> None:
@@ -55,14 +74,27 @@ def through_flow(project: Project) -> None:
         retrain(jobs=1, project=str(project.root))
 
 
+def in_this_process(project: Project) -> None:
+    """The same stages without DVC, the forks and the report, which take two thirds of a small night's time."""
+    with redirect_stderr(io.StringIO()):
+        plan.run(project)
+        for stage in (ingest, validate, prepare):
+            stage.run(project, "sales")
+        for model in read_json(project.spec("sales", "contest"))["runs"]:
+            train.run(project, "sales", model)
+        for stage in (evaluate, promote, forecast):
+            stage.run(project, "sales")
+
+
 def replay(
     folder: Path,
     story: Story,
     seed: int,
     run: Callable[[Project], None] = through_runner,
     tracked: Callable[[int], bool] = lambda night: True,
+    quick: bool = False,
 ) -> Iterator[Night]:
-    """Make a project in the folder, and run it on each night's file."""
+    """Make a project in the folder, and run it on each night's file. If `quick`, only a fault's night takes `run`."""
     create_project(folder, empty=True)
     project, random = Project(folder.resolve()), np.random.default_rng(seed)
     store, template = ModelVersions(project.registry, "sales", HORIZON), read_yaml(project.params)
@@ -72,13 +104,15 @@ def replay(
     ):
         for night in range(1, story.nights + 1):
             write_json(project.params, story.params(night, template, tracked(night)))
-            (project.root / "sales.csv").write_bytes(story.file(night, random))
+            fault = story.faults.get(night)
+            write_source(project.root, story.sales(night), story.plan(night), fault, random)
             if night == story.hold.start:
                 store.rollback("A trial.")
             elif night == story.hold.stop:
                 store.release("The trial is over.")
-            mishaps.arm(fault := story.faults.get(night))
-            error = _error_of(run, project)
+            damage_registry(store.folder, fault, random)
+            mishaps.arm(fault)
+            error = _error_of(in_this_process if quick and not fault else run, project)
             if mishaps.dead:
                 mishaps.arm(None)
                 error = _error_of(run, project)
@@ -90,9 +124,7 @@ def replay(
                 served["version"],
                 served["model"],
                 [alert["kind"] for alert in results.alerts(project)],
-                *_judge(
-                    pd.read_csv(project.forecast_file("sales", HORIZON), parse_dates=["ds"]), story, night
-                ),
+                *_judge(_published(project), story, night),
                 sum(file.stat().st_size for file in project.root.rglob("*") if file.is_file()),
             )
 
@@ -105,16 +137,25 @@ def _error_of(run: Callable[[Project], None], project: Project) -> str | None:
     return None
 
 
-def _judge(rows: pd.DataFrame, story: Story, night: int) -> tuple[int, bool, float, float]:
-    forecast, truth = rows.pivot(index="ds", columns="unique_id", values="forecast"), story.truth
-    last = forecast.index[0] - pd.Timedelta(days=1)
-    due = forecast.reindex(columns=truth.loc[last].dropna().index)
-    whole = len(forecast) == HORIZON and bool(np.isfinite(due.to_numpy()).all())
-    actual, levels = truth.loc[forecast.index], pd.Series(LEVELS)
-    ours, naive = (((one.reindex_like(actual) - actual) / levels) ** 2 for one in (forecast, truth.shift(7)))
+def _published(project: Project) -> pd.DataFrame:
+    with closing(sqlite3.connect(project.root / "shop.db")) as database:
+        return pd.read_sql(_LATEST, database, parse_dates=["ds"])
+
+
+def _judge(rows: pd.DataFrame, story: Story, night: int) -> tuple[int, bool, list[str], float, float]:
+    table, truth = rows.pivot(index="ds", columns="unique_id", values="forecast"), story.truth
+    last = table.index.max() - pd.Timedelta(days=HORIZON)
+    due = table.reindex(columns=truth.reindex([last]).dropna(axis=1).columns)
+    whole = len(table) == HORIZON and bool(np.isfinite(due.to_numpy()).all())
+    actual, levels = truth.reindex(table.index), pd.Series(LEVELS)
+    predicted = table.reindex_like(actual)
+    ratios = predicted.where(actual.notna()).mean() / actual.where(predicted.notna()).mean()
+    ratios = ratios.drop(story.unforeseeable(night)).dropna()
+    ours, naive = (((one.reindex_like(actual) - actual) / levels) ** 2 for one in (predicted, truth.shift(7)))
     both = (ours + naive).notna().to_numpy()
     return (
         (story.today(night) - last).days,
         whole,
+        ratios.index[~ratios.between(1 / _MOST_OFF, _MOST_OFF)].tolist(),
         *(float(one.to_numpy()[both].mean()) for one in (ours, naive)),
     )

@@ -1,10 +1,13 @@
 """The data of the replay, and what goes wrong on which night."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from benchmarks.replay.faults import TOLD_BY
 
 HORIZON, HISTORY = 7, 400
 LEVELS = {"steady": 100.0, "sensor": 40.0, "shifting": 250.0, "ending": 60.0, "new": 80.0}
@@ -16,17 +19,14 @@ _MODELS: dict[str, Any] = {
     "lightgbm": {"rows": 3000, "rounds": 20},
     "ensemble": {},
 }
-# How often each comes in 60 nights. Each comes at least once.
-_FAULTS = {
-    "corrupt file": 1,
-    "file cut early": 1,
-    "file cut late": 1,
-    "killed run": 4,
-    "full disk": 1,
-    "crashed model": 1,
-    "bad challenger": 1,
-}
-LEAST_NIGHTS = len(_FAULTS) + 4
+_NIGHTS_BETWEEN = 90
+"""Each fault comes once in this many nights, and at least once."""
+_KILLS = 4
+"""A kill comes this many times as often, since it can strike at many steps."""
+SPARE_NIGHTS = 4
+"""A rollback needs two good nights before it, and the last night shows that all has mended."""
+_SETTLING = 14
+"""The nights after a shop's level has shifted, or it has closed, on which an alert is no false alarm."""
 
 
 @dataclass(frozen=True)
@@ -36,21 +36,28 @@ class Story:
     nights: int
     truth: pd.DataFrame
     """A column for each shop, up to a horizon past the last night, with NaN where nothing is recorded."""
+    promotions: pd.DataFrame
+    """Likewise, 1 on the days on which a shop sells a tenth more."""
     faults: dict[int, str]
     """What goes wrong for one night."""
     silence: range
     shift: int
+    closure: int
+    opening: int
     hold: range
     """A rollback comes before the first of these nights, and the release after the last."""
 
     @classmethod
-    def drawn(cls, nights: int, seed: int) -> "Story":
+    def drawn(cls, nights: int, seed: int, kinds: Collection[str] = tuple(TOLD_BY)) -> "Story":
         random = np.random.default_rng(seed)
         days = np.arange(HISTORY + nights + HORIZON)[:, None]
         times = pd.date_range("2023-01-02", periods=len(days), name="day")
         shape = _WEEK[days % 7] * (1 + 0.15 * np.sin(2 * np.pi * days / 365.25)) * (1 + 0.0002 * days)
         noise = random.normal(1, 0.06, (len(days), len(LEVELS)))
-        truth = pd.DataFrame((shape * noise * list(LEVELS.values())).round(1), times, list(LEVELS))
+        truth = pd.DataFrame(shape * noise * list(LEVELS.values()), times, list(LEVELS))
+        promotions = pd.DataFrame((random.random(truth.shape) < 0.1).astype(int), times, list(LEVELS))
+        truth = (truth * (1 + 0.1 * promotions)).round(1)
+        closure, opening = nights * 3 // 5, nights * 2 // 5 + 1
         silence = range(nights // 4, nights // 4 + max(5, nights // 18))
         shift, hold = nights * 7 // 10, range(nights // 2, nights // 2 + max(2, nights // 36))
 
@@ -59,32 +66,55 @@ class Story:
 
         truth.loc[day(silence[0]) : day(silence[-1]), "sensor"] = np.nan
         truth.loc[day(shift) :, "shifting"] *= 2
-        truth.loc[day(nights * 3 // 5) :, "ending"] = np.nan
-        truth.loc[: day(nights * 2 // 5), "new"] = np.nan
-        kinds = [kind for kind, count in _FAULTS.items() for _ in range(max(1, count * nights // 60))]
-        # A rollback needs two good nights before it, and the last night shows that all has mended.
-        chosen = random.permutation(np.arange(3, nights))[: len(kinds)].tolist()
-        return cls(nights, truth, dict(zip(chosen, kinds, strict=True)), silence, shift, hold)
+        truth.loc[day(closure) :, "ending"] = np.nan
+        truth.loc[: day(opening - 1), "new"] = np.nan
+        faults = [
+            kind
+            for kind in kinds
+            for _ in range(max(1, (_KILLS if kind == "killed run" else 1) * nights // _NIGHTS_BETWEEN))
+        ]
+        chosen = random.permutation(np.arange(3, nights))[: len(faults)].tolist()
+        by_night = dict(zip(chosen, faults, strict=True))
+        return cls(nights, truth, promotions, by_night, silence, shift, closure, opening, hold)
 
     def today(self, night: int) -> pd.Timestamp:
         return self.truth.index[HISTORY + night - 1]
 
-    def file(self, night: int, random: np.random.Generator) -> bytes:
-        rows = self.truth[: self.today(night)].rename_axis(columns="shop").stack().dropna().rename("units")
-        whole = rows.round(1).to_csv().encode()
-        match self.faults.get(night):
-            case "corrupt file":
-                return whole[:300] + random.bytes(10_000)
-            case "file cut early":
-                return whole[: int(len(whole) * random.uniform(0, 0.75))]
-            case "file cut late":
-                return whole[: int(len(whole) * random.uniform(0.85, 1))]
-        return whole
+    def is_clean(self, night: int) -> bool:
+        """Whether nothing has happened that an owner would want to hear of. The night after a fault is clean."""
+        is_settling = any(0 <= night - change < _SETTLING for change in (self.shift, self.closure))
+        return not (is_settling or night in self.faults or night in self.silence or night in self.hold)
+
+    def unforeseeable(self, night: int) -> list[str]:
+        """The shops whose next week no forecast can know: before the shift, and with less than a week of rows."""
+        shops = {"shifting": 0 < self.shift - night <= HORIZON, "new": night - self.opening < 6}
+        return [shop for shop, is_unforeseeable in shops.items() if is_unforeseeable]
+
+    def sales(self, night: int) -> pd.DataFrame:
+        """`day`, `shop`, `units` and `promo`, in order of time."""
+        columns = {"units": self.truth.stack(), "promo": self.promotions.stack()}
+        rows = pd.DataFrame(columns).dropna().rename_axis(["day", "shop"]).reset_index()
+        return rows[rows["day"] <= self.today(night)]
+
+    def plan(self, night: int) -> pd.DataFrame:
+        """The next week's promotions, in the shops that are open."""
+        is_open = {"ending": night < self.closure, "new": night >= self.opening}
+        shops = [shop for shop in LEVELS if is_open.get(shop, True)]
+        week = self.promotions.iloc[HISTORY + night :][:HORIZON][shops]
+        return week.stack().rename_axis(["day", "shop"]).reset_index(name="promo")
 
     def params(self, night: int, template: dict[str, Any], tracked: bool) -> dict[str, Any]:
         """A new project's settings, with small models."""
-        dataset: dict[str, Any] = {"source": {"path": "sales.csv"}, "horizons": [HORIZON]}
-        dataset["tracking"] = {"mode": "offline" if tracked else "disabled"}
+        dataset: dict[str, Any] = {
+            "source": {"path": "sales.csv", "time": "day", "id": "shop"},
+            "future": {"path": "plan.csv"},
+            "known": ["promo"],
+            "horizons": [HORIZON],
+            "outputs": [{"path": "sqlite:///shop.db", "table": "forecasts"}],
+            "tracking": {"mode": "offline" if tracked else "disabled"},
+        }
+        if self.faults.get(night) == "promotion left off":
+            dataset["promotion"] = {"mode": "never"}
         if self.faults.get(night) == "bad challenger":
             dataset["models"] = ["naive"]
         return template | {"models": _MODELS, "datasets": {"sales": dataset}}

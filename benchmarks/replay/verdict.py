@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from benchmarks.pages import table
+from benchmarks.replay.faults import FAILS, TOLD_BY
 from benchmarks.replay.nights import Night
 from benchmarks.replay.story import HORIZON, Story
 
 EARLY = 60
 """The night with whose size the last night's is compared."""
 _BAD = 3
-_FAILING = ("corrupt file", "file cut early", "full disk", "crashed model")
-_SPOILING = ("corrupt file", "file cut early", "file cut late", "full disk")
+_MOST_FALSE_ALARMS = 0.02
 
 
 def bad_promotions(nights: list[Night]) -> list[int]:
@@ -24,24 +24,35 @@ def error_ratio(nights: list[Night]) -> float:
     return sum(night.mse for night in nights) / sum(night.naive_mse for night in nights)
 
 
+def untold_faults(nights: list[Night]) -> list[int]:
+    def is_told(night: Night, signs: tuple[str, ...]) -> bool:
+        return not signs or bool(night.error if FAILS in signs else set(signs) & set(night.alerts))
+
+    return [night.number for night in nights if night.fault and not is_told(night, TOLD_BY[night.fault])]
+
+
+def false_alarms(nights: list[Night], story: Story) -> tuple[int, int]:
+    """How many clean nights raised an alert, and how many there were."""
+    clean = [night for night in nights if story.is_clean(night.number)]
+    return sum(night.is_told for night in clean), len(clean)
+
+
 def broken_promises(nights: list[Night], story: Story) -> list[str]:
     def raised(kind: str, during: range) -> bool:
         return any(kind in night.alerts for night in nights if night.number in during)
 
-    sound = [night for night in nights if night.fault not in _SPOILING]
+    def may_fail(night: Night) -> bool:
+        return night.fault == "file cut late" or FAILS in TOLD_BY.get(night.fault or "", ())
+
+    alarms, clean = false_alarms(nights, story)
     held = [night for night in nights if night.number in story.hold]
     promises = {
         "every night ends with a whole forecast": all(night.whole for night in nights),
-        "with a whole file and a disk, it starts tomorrow": all(night.lag == 0 for night in sound),
-        "an outdated forecast comes with an error or an alert": all(
-            night.error or "shrunk" in night.alerts for night in nights if night.lag
-        ),
-        "no other night fails": all(
-            night.fault in (*_FAILING, *_SPOILING) for night in nights if night.error
-        ),
-        "each fault that stops a stage is reported": all(
-            one.error for one in nights if one.fault in _FAILING
-        ),
+        "with no fault, it starts tomorrow": all(night.lag == 0 for night in nights if not night.fault),
+        "no wrong forecast is published without an alert": all(one.is_told for one in nights if one.is_wrong),
+        "at most 2% of the clean nights raise an alert": alarms <= _MOST_FALSE_ALARMS * clean,
+        "each fault is told as what it is": not untold_faults(nights),
+        "no other night fails": all(may_fail(night) for night in nights if night.error),
         "no bad model is promoted": not bad_promotions(nights),
         "the served error is below that of repeating the last week": error_ratio(nights) < 1,
         "the rollback holds, with a reminder": len({night.version for night in held}) == 1
@@ -55,12 +66,16 @@ def broken_promises(nights: list[Night], story: Story) -> list[str]:
     return [promise for promise, kept in promises.items() if not kept]
 
 
-def figures(nights: list[Night]) -> Iterator[str]:
+def figures(nights: list[Night], story: Story) -> Iterator[str]:
     rows = {
         "nights": len(nights),
         "with a fault of one night": sum(night.fault is not None for night in nights),
         "ended with a whole forecast": sum(night.whole for night in nights),
         "of those, starting tomorrow": sum(night.whole and not night.lag for night in nights),
+        "outdated, partial or far off": sum(night.is_wrong for night in nights),
+        "of those, with no alert": sum(night.is_wrong and not night.is_told for night in nights),
+        "faults that were not told as what they are": len(untold_faults(nights)),
+        "clean nights with an alert": "{} of {}".format(*false_alarms(nights, story)),
         "new versions in production": sum(b.version > a.version for a, b in pairwise(nights)),
         "of those, bad": len(bad_promotions(nights)),
         "served MSE over that of repeating the last week": f"{error_ratio(nights):.2f}",

@@ -142,7 +142,7 @@ def _review(run: Run, dataset: str, incidents: list[Alert]) -> list[results.Row]
     ]
     publish_alerts(dataset, failures + alerts + incidents)
     # The forecast stage has told W&B of the others.
-    kinds = ("set aside", "changed", "plan", "damaged", "stale", "hold")
+    kinds = ("set aside", "changed", "damaged", "stale", "hold")
     if untold := [alert for alert in alerts if alert["kind"] in kinds] + incidents + failures:
         with mirror_for(run.project, dataset, "monitor", "alerts") as mirror:
             mirror.monitoring([], untold)

@@ -21,6 +21,16 @@ RUN pip install --no-deps -c /opt/constraints.txt ${TORCH_INDEX_URL:+--index-url
 COPY . /opt/nightcast
 RUN pip install -c /opt/constraints.txt "/opt/nightcast[dask,duckdb,gcs,mysql,postgres,s3]"
 
+# The pretrained model's weights (478 MB), so that no container downloads them. PRETRAINED=no leaves them out.
+# Any user id may add other checkpoints to this cache.
+ENV HF_HOME=/var/cache/huggingface HF_HUB_DISABLE_TELEMETRY=1
+ARG PRETRAINED=yes
+RUN mkdir -p "$HF_HOME" \
+    && if [ "$PRETRAINED" = yes ]; then \
+        python -c "from pipeline.predictors.pretrained.checkpoints import DEFAULT, find; find(DEFAULT, None)"; \
+    fi \
+    && chmod -R a+rwX "$HF_HOME"
+
 # GKE mounts the node's NVIDIA driver here, and leaves it to the image to look there.
 ENV PATH=/usr/local/nvidia/bin:$PATH \
     LD_LIBRARY_PATH=/usr/local/nvidia/lib64:/usr/local/nvidia/lib

@@ -10,6 +10,7 @@ x-nightcast: &nightcast
     dockerfile: infra/Dockerfile
     args:
       TORCH_INDEX_URL: ${TORCH_INDEX_URL:-}
+      PRETRAINED: ${PRETRAINED:-yes}
   restart: unless-stopped
 
 services:
@@ -56,6 +57,7 @@ services:
     environment:
       PREFECT_API_URL: http://server:4200/api
       # These pass from your shell if they are set. Add any other that an address in params.yaml names.
+      NIGHTCAST_CHRONOS:
       WANDB_API_KEY:
       DATABASE_URL:
       DB_PASSWORD:
@@ -67,6 +69,7 @@ services:
       AWS_ENDPOINT_URL:
     volumes:
       - ${PROJECT:?give the absolute path of a project}:/project
+      - pretrained:/var/cache/huggingface
     depends_on:
       server: {condition: service_healthy}
 
@@ -80,8 +83,10 @@ services:
       - 127.0.0.1:8000:8000
     environment:
       NIGHTCAST_TOKEN:
+      NIGHTCAST_CHRONOS:
     volumes:
       - ${PROJECT:?give the absolute path of a project}:/project:ro
+      - pretrained:/var/cache/huggingface
     healthcheck:
       test: [CMD, python, -c, "import httpx; httpx.get('http://127.0.0.1:8000/health').raise_for_status()"]
       interval: 10s
@@ -89,3 +94,5 @@ services:
 
 volumes:
   database:
+  # Starts as a copy of the image's weights. The service finds here what the worker downloads.
+  pretrained:

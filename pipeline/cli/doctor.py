@@ -16,7 +16,7 @@ CHECK_SECONDS = 30
 
 
 def examine() -> Iterator[tuple[str, list[Finding]]]:
-    from pipeline.runner import health
+    from pipeline.runner import health, pretrained
     from pipeline.training.devices import diagnose
 
     yield "Devices", _within_time(diagnose)
@@ -27,6 +27,7 @@ def examine() -> Iterator[tuple[str, list[Finding]]]:
         return
     for heading, check in (
         ("Project", health.diagnose_project),
+        ("Pretrained weights", pretrained.diagnose),
         ("DVC", health.diagnose_dvc),
         ("Remote", health.diagnose_remote),
         ("Prefect", _prefect),

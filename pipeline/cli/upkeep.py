@@ -57,7 +57,7 @@ def clean(
 
 
 def doctor() -> None:
-    """Check the devices, the project, the remote, Prefect and W&B, and say what to mend.
+    """Check the devices, the project, pretrained weights, the remote, Prefect and W&B, and say what to mend.
 
     \b
     Example:

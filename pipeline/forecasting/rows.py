@@ -39,6 +39,8 @@ class Outlook(NamedTuple):
     notes: list[str]
     alerts: list[str]
     """Those of the notes that need action."""
+    alert_kinds: dict[str, str]
+    """By an alert's text: `plan`, `unseen` or `member`."""
 
 
 @dataclass(frozen=True)
@@ -111,10 +113,12 @@ def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Pla
     prediction, marks, faults = bundle.forecast(panel, windows)
     if not all(np.isfinite(cells).all() for cells in prediction if cells is not None):
         raise NightcastError(f"{bundle.model} gave a forecast that is not finite. Check the latest rows.")
-    alerts = [*holes, *wording.on_unseen_inputs(panel, windows, names), *faults]
+    by_kind = {"plan": holes, "unseen": wording.on_unseen_inputs(panel, windows, names), "member": faults}
+    kinds = {text: kind for kind, texts in by_kind.items() for text in texts}
+    alerts = list(kinds)
     notes = [*table.warnings[told:], *left_out, *wording.on_marks(panel, marks, names), *alerts]
     notes += wording.on_members(bundle, panel, windows, names)
-    return Outlook(bundle, table, panel, windows, prediction, notes, alerts)
+    return Outlook(bundle, table, panel, windows, prediction, notes, alerts, kinds)
 
 
 def rows_of(found: Outlook) -> pd.DataFrame:
@@ -130,5 +134,7 @@ def rows_of(found: Outlook) -> pd.DataFrame:
             **{name: np.fmin(np.fmax(cells - offsets, low), high).ravel() for name, cells in columns.items()},
         }
     )
-    rows.attrs = {"notes": found.notes} | ({"alerts": found.alerts} if found.alerts else {})
+    rows.attrs = {"notes": found.notes}
+    if found.alerts:
+        rows.attrs |= {"alerts": found.alerts, "alert_kinds": found.alert_kinds}
     return rows

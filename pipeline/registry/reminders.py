@@ -1,4 +1,4 @@
-"""The alerts that last as long as production stands still, so that an ageing model is not forgotten."""
+"""The alerts about the version in production: it is held, is behind the data, or has lost one of its models."""
 
 from pathlib import Path
 from typing import Any
@@ -49,3 +49,23 @@ def behind_alerts(
         f"now ends at {end}. {decision['reason']} {remedies.get(decision['action'], '')}"
     )
     return [{"kind": "behind", "text": text.strip()}]
+
+
+def lost_member_alerts(
+    store: ModelVersions, decision: dict[str, Any], leaderboard: list[dict[str, Any]]
+) -> list[dict[str, str]]:
+    """For a night whose `decision` promoted a version: an alert for each model that had weight in the one before,
+    and could not compete, as a pretrained model cannot without its weights."""
+    index = store.read()
+    if index.aliases.get(PRODUCTION) != decision["version"]:
+        return []
+    recipe = (index.find(version=decision.get("previous")) or {}).get("recipe") or {}
+    return [
+        {
+            "kind": "member",
+            "text": f"Version {decision['version']} at horizon {store.horizon} does without {row['model']}, which "
+            f"had {recipe[row['model']]:.0%} of the weight before, since {row['reason']}",
+        }
+        for row in leaderboard
+        if row["horizon"] == store.horizon and row["status"] == "skipped" and recipe.get(row["model"])
+    ]

@@ -1,13 +1,17 @@
 """What the latest run did for a dataset, in one sentence."""
 
+from contextlib import suppress
 from typing import Any
 
 from pipeline.errors import NightcastError, count, unit_of
 from pipeline.files import read_json
+from pipeline.predictors.manifest import MANIFEST
 from pipeline.project import Project
 from pipeline.registry.freshness import last_arrival
-from pipeline.registry.store import PRODUCTION, Index, ModelVersions
+from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
 from pipeline.serving.alerts import rows_were_turned_away, state_at_start
+
+_LEAST_TOLD_GAIN = 0.01
 
 
 def moment(label: object) -> str:
@@ -19,8 +23,9 @@ def moment(label: object) -> str:
 
 def what_happened(project: Project, dataset: str, horizon: int) -> str:
     """Only events since the run began count, so that an earlier night's promotion is never told again."""
+    store = ModelVersions(project.registry, dataset, horizon)
     try:
-        index = ModelVersions(project.registry, dataset, horizon).read()
+        index = store.read()
     except NightcastError:
         return "The registry's index cannot be read, so there is no new forecast."
     champion = index.aliased(PRODUCTION)
@@ -36,7 +41,7 @@ def what_happened(project: Project, dataset: str, horizon: int) -> str:
         end = f", which end at {moment(arrival['end'])}" if arrival else ""
         return f"{cause} tonight's rows, so {serving} forecasts from the last good ones{end}."
     if decision and decision["action"] == "promote":
-        return _promotion(index, decision, arrival)
+        return _promotion(store, index, decision, arrival)
     if decision and decision["action"] == "stage":
         return f"Staged version {decision['version']} and left {serving} in production. {decision['reason']}"
     if decision:
@@ -53,17 +58,19 @@ def _was_skipped(project: Project, dataset: str, horizon: int) -> bool:
     return any(one["horizon"] == horizon and one["decision"]["action"] == "skip" for one in outcomes)
 
 
-def _promotion(index: Index, decision: dict[str, Any], arrival: dict[str, Any] | None) -> str:
+def _promotion(
+    store: ModelVersions, index: Index, decision: dict[str, Any], arrival: dict[str, Any] | None
+) -> str:
     new, old = index.find(version=decision["version"]) or {}, index.find(version=decision.get("previous"))
     version = f"(version {decision['version']})"
     if old is None:
         return f"Put the first models into production {version}."
-    models, earlier = (set(entry.get("recipe") or [entry.get("model")]) for entry in (new, old))
-    if not new.get("recipe_since") and models != earlier:
+    if not new.get("recipe_since") and _models(store, new) != _models(store, old):
+        gain = decision.get("figures", {}).get("gain") or 0
+        if gain >= _LEAST_TOLD_GAIN and index.aliases.get(STAGING) == decision["version"]:
+            return f"Switched to other models, whose squared error is {gain:.0%} lower {version}."
         return f"Switched to other models {version}. {decision['reason']}"
     kept = "Kept the current models and refitted them"
-    if not new.get("recipe_since") and len(models) > 1:
-        kept = "Gave the current models new weights and refitted them"
     if arrival and arrival["added"] > 0 and arrival["end"] == new.get("seen_until") != old.get("seen_until"):
         if arrival.get("previous_end") == old.get("seen_until"):
             return (
@@ -71,3 +78,11 @@ def _promotion(index: Index, decision: dict[str, Any], arrival: dict[str, Any] |
             )
         return f"{kept} on the rows up to {moment(arrival['end'])} {version}."
     return f"{kept} on tonight's table {version}."
+
+
+def _models(store: ModelVersions, entry: dict[str, Any]) -> set[str]:
+    """Those that a version's weights were chosen among. Which of them get none changes from night to night."""
+    with suppress(OSError, NightcastError, KeyError):
+        if competitors := read_json(store.path(entry["version"]) / MANIFEST)["competitors"]:
+            return {spec["model"] for spec in competitors}
+    return set(entry.get("recipe") or [entry.get("model", "")])

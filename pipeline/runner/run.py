@@ -18,6 +18,7 @@ from pipeline.runner.graph import PLAN, Stage, stages_of
 from pipeline.runner.ledger import Ledger
 from pipeline.runner.locks import sole_run
 from pipeline.runner.outcomes import Outcome, Transcript, failure_of
+from pipeline.runner.pretrained import is_pretrained
 from pipeline.runner.processes import Processes
 from pipeline.runner.repository import PROGRAM
 from pipeline.runner.snapshots import snapshot
@@ -194,7 +195,7 @@ class Run:
                     f"{stage.dataset} has not been trained here. Use `nightcast run` or `dvc pull`."
                 )
             inputs = self._ledger.begin(stage)
-            if self.trainer and stage.kind == "train":
+            if self.trainer and self._may_train_elsewhere(stage):
                 self.trainer(stage, forced)
                 forced = False
             outcome = self._in_a_slot(stage, forced)
@@ -203,6 +204,11 @@ class Run:
             return outcome
         except (NightcastError, OSError) as error:
             return Outcome("failed", message=str(error), exit_code=getattr(error, "exit_code", 1))
+
+    def _may_train_elsewhere(self, stage: Stage) -> bool:
+        """A pretrained model stays here. It will forecast here, so these weights and this device must be the ones
+        that it is scored with."""
+        return stage.kind == "train" and not is_pretrained(self.project, str(stage.dataset), str(stage.model))
 
     def _in_a_slot(self, stage: Stage, forced: bool) -> Outcome:
         with self.workers.take(stage.gpu) as slot:

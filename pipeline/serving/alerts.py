@@ -3,7 +3,7 @@
 Nothing here is slow to import, and no damaged file stops it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -33,18 +33,29 @@ FAULTS = (
         "behind",
         "stale",
         "plan",
+        "member",
         "damaged",
     ),
 )
 """These mean that the forecast is not what a sound night would have made. The worst comes first."""
-NOTICES = ("shrunk", "changed", "ended", "hold", "error", "coverage", "silent", "drift")
+NOTICES = ("shrunk", "changed", "ended", "hold", "unseen", "forecast", "error", "coverage", "silent", "drift")
 """These are worth a look, and leave nothing to mend."""
 
+_REMEDIES = {"plan": "Add the values to the plan.", "unseen": "Check these values in the plan."}
 _UNREADABLE = (NightcastError, OSError, KeyError, TypeError)
 
 
 def is_fault(alert: Alert) -> bool:
     return alert["kind"] in FAULTS
+
+
+def alerts_in(attrs: Mapping[Hashable, Any]) -> list[Alert]:
+    """The alerts among the `attrs` of a forecast's rows."""
+    found = []
+    for text in attrs.get("alerts", ()):
+        kind = attrs.get("alert_kinds", {}).get(text, "forecast")
+        found.append({"kind": kind, "text": f"{text} {_REMEDIES.get(kind, '')}".strip()})
+    return found
 
 
 def alerts_of(project: Project, dataset: str, with_staleness: bool = True) -> list[Alert]:

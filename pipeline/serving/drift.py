@@ -47,10 +47,11 @@ def drifts(panel: Panel, added: int) -> dict[str, float]:
 def _watched(panel: Panel, added: int) -> Iterator[tuple[str, np.ndarray, int]]:
     """Names, values, and how many of those are new. A known input's reach over the horizon.
 
-    A flag has no level: a holiday or a promotion that is rare is no drift when it comes.
+    An input that is a flag has no level: a holiday or a promotion that is rare is no drift when it comes.
     """
     for i in thinned(np.flatnonzero(panel.first < panel.rows), _MOST_VARIABLES):
-        yield panel.names[i], panel.values[i, panel.first[i] :], added
+        if panel.is_target[i] or not _is_flag(panel.values[i]):
+            yield panel.names[i], panel.values[i, panel.first[i] :], added
     numeric = [column for column in panel.known if column.labels is None and not _is_flag(column.values)]
     for column in numeric:
         for i in thinned(np.arange(len(panel.ids)), _MOST_VARIABLES // len(numeric)):

@@ -19,10 +19,10 @@ from pipeline.io.forecast_files import write_forecast
 from pipeline.io.publishing import publish
 from pipeline.project import Project
 from pipeline.registry.issued import issued_forecasts
-from pipeline.registry.reminders import behind_alerts
+from pipeline.registry.reminders import behind_alerts, lost_member_alerts
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.serving import drift, monitoring
-from pipeline.serving.alerts import Alert
+from pipeline.serving.alerts import Alert, alerts_in
 from pipeline.serving.production import issue, production_bundle
 from pipeline.tracking.mirror import mirror_for
 from pipeline.validation.forecasts import check_forecast
@@ -47,7 +47,8 @@ def run(project: Project, dataset: str) -> None:
     statuses = []
     for store, rows in forecasts.items():
         status, found = monitoring.check(store, panel, policy)
-        found += _check(project, store, rows, panel) + _behind(project, store, arrival["end"], table)
+        found += alerts_in(rows.attrs) + _check(project, store, rows, panel)
+        found += _on_decision(project, store, arrival["end"], table)
         alerts += [alert for alert in found if alert not in alerts]
         statuses.append(status | {"drift": dict(islice(drifts.items(), _MOST_DRIFTS))})
     report: dict[str, list[Any]] = {"horizons": statuses, "alerts": alerts, "notes": notes}
@@ -59,7 +60,8 @@ def run(project: Project, dataset: str) -> None:
         versions = {f"h{store.horizon}": int(rows["version"].iloc[0]) for store, rows in forecasts.items()}
         write_json(folder / "versions.json", versions)
     for note in notes:
-        events.emit("warning", text=shortened(note))
+        if not any(alert["text"].startswith(note) for alert in alerts):  # the summary tells of those
+            events.emit("warning", text=shortened(note))
     outgoing = [labelled(rows, dataset, store.horizon) for store, rows in forecasts.items()]
     if unwritten := publish(project, dataset, outgoing, moved_back=arrival["added"] < 0):
         alerts += [{"kind": "output", "text": str(fault)} for fault in unwritten]
@@ -117,11 +119,16 @@ def _has_same_clock(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     return len(kinds) == 1
 
 
-def _behind(project: Project, store: ModelVersions, end: str | int, table: Table) -> list[Alert]:
+def _on_decision(project: Project, store: ModelVersions, end: str | int, table: Table) -> list[Alert]:
     outcomes = (
         read_json(project.decisions(store.dataset)) if project.decisions(store.dataset).exists() else []
     )
     decision = next((one["decision"] for one in outcomes if one["horizon"] == store.horizon), None)
-    if decision is None or decision["action"] == "promote":
+    if decision is None:
         return []
-    return behind_alerts(store, decision, end, table.fingerprint())
+    if decision["action"] != "promote":
+        return behind_alerts(store, decision, end, table.fingerprint())
+    leaderboard = []
+    with suppress(OSError, NightcastError):  # a forecast needs no evaluation
+        leaderboard = read_json(project.evaluation(store.dataset) / "leaderboard.json")
+    return lost_member_alerts(store, decision, leaderboard)

@@ -24,12 +24,6 @@ class Finding:
         """What changes a forecast is an alert. A rule that stops fails the run instead."""
         if self.action != "stop" and self.rule.startswith(DELIVERY):
             return {"kind": "set aside" if self.action == "mask" else "changed", "text": self.message}
-        if self.action != "stop" and self.rule == "known":
-            text = (
-                f"The plan has holes: {self.message}. Those steps are forecast with the input unknown. "
-                "Add the values to the plan."
-            )
-            return {"kind": "plan", "text": text}
         return None
 
 

@@ -14,6 +14,7 @@ from pipeline.files import read_json
 from pipeline.privacy import QUIET
 
 ROOT = Path(__file__).parents[2]
+WEIGHTS = "/var/cache/huggingface"
 
 
 def test_the_image_gets_every_file_of_the_wheel_and_reports_no_usage():
@@ -83,4 +84,13 @@ def test_a_pod_gets_its_own_address_of_prefect_or_else_keeps_the_workers(address
     template = read_json(ROOT / "infra/kubernetes-job.json")
     # A client would be needed only to look up blocks, and would start a server.
     job = asyncio.run(BaseJobConfiguration.from_template_and_values(template, values, client=object()))
-    assert job.env == {"A": "1"} | ({"PREFECT_API_URL": address} if address else {})
+    assert job.env == {"A": "1", "HF_HOME": WEIGHTS} | ({"PREFECT_API_URL": address} if address else {})
+
+
+def test_the_image_holds_the_pretrained_weights_where_composes_services_share_them():
+    dockerfile = (ROOT / "infra/Dockerfile").read_text()
+    assert f"HF_HOME={WEIGHTS} " in dockerfile
+    imports = re.search(r'python -c "(from .*?); find\(DEFAULT, None\)"', dockerfile)[1]
+    exec(imports, {})
+    services = read_yaml(ROOT / "infra/compose.yaml")["services"]
+    assert all(f"pretrained:{WEIGHTS}" in services[name]["volumes"] for name in ("worker", "forecasts"))

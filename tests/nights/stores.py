@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pipeline.config.editing import editing
 from pipeline.errors import NightcastError
 from pipeline.files import write_json
 from pipeline.project import Project
@@ -38,6 +39,14 @@ def make_stores(folder):
         {"defaults": {}, "models": {"seasonal_naive": {}}, "datasets": {"sales": dataset}},
     )
     return Project(folder)
+
+
+def change(project, **settings):
+    """Change the dataset's settings. Any `models` become the project's."""
+    with editing(project.params) as content:
+        if models := settings.pop("models", None):
+            content["models"] = {model: {} for model in models}
+        content["datasets"]["sales"].update(settings)
 
 
 def sales(day=TODAY):

@@ -1,5 +1,7 @@
 """What reaches the database after a bad delivery, and what is said. Two clean nights have run."""
 
+import re
+
 import pandas as pd
 import pytest
 
@@ -9,7 +11,8 @@ from pipeline.report.page import render
 from pipeline.report.tonight import what_happened
 from pipeline.stages import validate
 from pipeline.stages.entry import ACCEPT_DATA
-from tests.nights.stores import DAYS, STORES, TODAY, deliver, outcome, sales
+from tests.making import run_stages
+from tests.nights.stores import DAYS, STORES, TODAY, change, deliver, outcome, sales, write_files
 from tests.report.projects import text
 
 
@@ -106,7 +109,35 @@ def test_a_rerun_on_the_same_rows_does_not_unsay_an_alert(project):
 
 def test_a_store_with_no_plan_is_an_alert_and_costs_no_other_its_forecast(project):
     night = deliver(project, sales(), planned=STORES[1:])
-    assert night.alerts == ["plan"] and "a/promo" in night.said and night.is_right(TODAY + 1)
+    assert night.alerts == ["plan"] and "'promo' is absent for 'a'" in night.said
+    assert night.is_right(TODAY + 1)
+
+
+def test_filling_the_blanks_of_a_plan_makes_no_new_version(project):
+    change(project, models=["seasonal_naive", "ets", "ensemble"])
+    before = deliver(project, sales(), planned=STORES[1:]).published["version"].max()
+    night = deliver(project, sales())
+    assert night.alerts == [] and version(project) == before
+    assert what_happened(project, "sales", 7).startswith("There was nothing new to learn from")
+    deliver(project, sales(TODAY + 1), TODAY + 1)
+    assert what_happened(project, "sales", 7).startswith("Kept the current models and refitted them on 1 new")
+
+
+def test_a_switch_of_models_is_told_with_its_gain(project):
+    change(project, models=["ets"])
+    deliver(project, sales())
+    said = what_happened(project, "sales", 7)
+    assert re.fullmatch(r"Switched to other models, whose squared error is \d\d% lower \(version 3\)\.", said)
+
+
+def test_a_planned_value_that_was_never_seen_is_an_alert(project):
+    write_files(project, sales())
+    plan = pd.read_csv("plan.csv")
+    plan.loc[(plan["store"] == "b").idxmax(), "promo"] = 50
+    plan.to_csv("plan.csv", index=False)
+    run_stages(project, "sales")
+    night = outcome(project)
+    assert night.alerts[0] == "unseen" and "b (50 on" in night.said
 
 
 def test_a_stray_row_with_a_new_id_costs_no_other_store_its_forecast(project):

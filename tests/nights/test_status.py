@@ -24,7 +24,7 @@ from pipeline.serving.http.app import make_app
 from pipeline.serving.http.guard import Access
 from pipeline.stages import forecast, plan
 from tests.making import shell
-from tests.nights.stores import DAYS, TODAY, deliver, outcome, sales, write_files
+from tests.nights.stores import DAYS, TODAY, change, deliver, outcome, sales, write_files
 
 
 def service(project):
@@ -43,11 +43,6 @@ def to_mend(project):
 
 def command(*arguments):
     return CliRunner().invoke(app, list(arguments), catch_exceptions=False)
-
-
-def change(project, **settings):
-    with editing(project.params) as content:
-        content["datasets"]["sales"].update(settings)
 
 
 def test_a_refusal_fails_the_run_everywhere_until_the_rows_are_accepted(project):
@@ -91,6 +86,21 @@ def test_a_database_that_goes_down_fails_the_command_and_the_last_good_rows_fore
         run = shell(project.root, "nightcast", "run", code=1)
     assert "Could not use tonight's rows" in run.stdout and "Alert for sales" in run.stdout
     assert outcome(project).is_right(TODAY + 1) and health(project) == "degraded" and to_mend(project)
+
+
+@pytest.mark.slow
+def test_a_query_that_hangs_costs_no_other_dataset_its_forecast(project):
+    with closing(sqlite3.connect(project.root / "source.db")) as database:
+        database.execute("create table t (a)")
+    endless = "with recursive n(i) as (select 1 union all select i + 1 from n) select max(i) from n"
+    source = {"path": "sqlite:///source.db", "query": endless, "query_timeout": "0.3s"}
+    with editing(project.params) as content:
+        content["datasets"]["hung"] = {"source": source, "horizons": [3], "tracking": {"mode": "disabled"}}
+    write_files(project, sales())
+    run = shell(project.root, "nightcast", "run", code=1)
+    assert "the query was cancelled" in run.stderr and "hung: No model is in production" in run.stdout
+    night = outcome(project)
+    assert night.alerts == [] and night.is_right(TODAY + 1) and health(project) == "degraded"
 
 
 def test_a_champion_that_is_behind_the_data_is_an_alert(project, capsys):

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from pipeline.config.policies import Monitoring
+from pipeline.data.arranging import panel_of
+from pipeline.forecasting.rows import BundleModel
 from pipeline.registry.store import ModelVersions
 from pipeline.serving import drift, monitoring
 from pipeline.serving.production import issue
@@ -17,6 +19,11 @@ def dead(hours):
     frame = truth[:800].copy()
     frame.iloc[800 - hours :, 0] = np.nan
     return frame, truth["a"][800:].to_numpy()
+
+
+def with_plan(frame, known):
+    """The panel that the forecast stage watches. A task's has no values over the horizon."""
+    return panel_of(table_of(frame), task_of(frame, known=[known]).card.roles, 6)
 
 
 @pytest.mark.parametrize("model", ["naive", "ets", "ridge"])
@@ -46,14 +53,20 @@ def test_a_series_that_has_stopped_is_named_on_one_night_only():
 def test_a_flag_that_is_set_for_the_first_time_is_no_drift():
     frame = waves(606, 1).assign(holiday=0.0)
     frame.iloc[600:] = [np.nan, 1]
-    assert list(drift.drifts(task_of(frame, known=["holiday"]).panel, 1)) == ["a"]
+    assert list(drift.drifts(with_plan(frame, "holiday"), 1)) == ["a"]
+
+
+def test_a_flag_that_is_a_past_input_is_no_drift_either():
+    frame = waves(606, 1).assign(holiday=0.0)
+    frame.iloc[600:, 1] = 1
+    assert list(drift.drifts(task_of(frame, targets=["a"]).panel, 6)) == ["a"]
 
 
 @pytest.mark.parametrize(("shift", "moved"), [(0, []), (8, ["price"])])
 def test_drift_covers_a_known_input_over_the_horizon(shift, moved):
     frame = waves(606, 2).rename(columns={"b": "price"})
     frame.iloc[600:] += [np.nan, 10 * shift]
-    found = drift.drifts(task_of(frame, known=["price"]).panel, 1)
+    found = drift.drifts(with_plan(frame, "price"), 1)
     assert [name for name, size in found.items() if size > Monitoring().max_drift] == moved
 
 
@@ -62,7 +75,7 @@ def test_an_offer_that_lasts_a_little_longer_than_ever_is_no_drift(usual, offer,
     frame = waves(606, 1)
     frame["price"] = np.where(np.arange(606) % 50 < 3, min(offer, 8), usual)
     frame.iloc[600:] = [[np.nan, price] for price in [offer] * 4 + [usual] * 2]
-    found = drift.drifts(task_of(frame, known=["price"]).panel, 1)
+    found = drift.drifts(with_plan(frame, "price"), 1)
     assert [name for name, size in found.items() if size > Monitoring().max_drift] == moved
 
 
@@ -75,9 +88,10 @@ def test_live_errors_are_judged_by_the_version_that_made_them(tmp_path, noise):
     )
     frame.iloc[600:] = waves(640, seed=1, noise=noise)[600:]
     for rows in (600, 606, 612):
-        issue(store, bundle, 1, table_of(frame[:rows]))
+        issue(store, BundleModel(bundle), 1, table_of(frame[:rows]))
     # Nothing of this one's horizon has come yet.
-    issue(store, replace(bundle, backtest={"mse": 1e-6 if noise < 1 else 1e6}), 2, table_of(frame))
+    newest = replace(bundle, backtest={"mse": 1e-6 if noise < 1 else 1e6})
+    issue(store, BundleModel(newest), 2, table_of(frame))
     status, alerts = monitoring.check(store, task_of(frame).panel, Monitoring())
     assert status["val_mse"] == pytest.approx(bundle.backtest["mse"])
     assert [score["version"] for score in status["scored"]] == [1, 1, 1]

@@ -16,7 +16,7 @@ FOLDER_VARIABLE = "NIGHTCAST_CHRONOS"
 """Names a folder with a copy of the checkpoint, which then stands in for the hub. `off` does without it."""
 CONFIG, WEIGHTS = "config.json", "model.safetensors"
 _SECONDS_TO_ANSWER = 5
-_REMEDY = f"To use it without the hub, put {CONFIG} and {WEIGHTS} into a folder, and name that in {FOLDER_VARIABLE}."
+REMEDY = f"To use it without the hub, put {CONFIG} and {WEIGHTS} into a folder, and name that in {FOLDER_VARIABLE}."
 
 
 class NoWeights(Exception):
@@ -25,6 +25,10 @@ class NoWeights(Exception):
 
 class TurnedOff(NoWeights):
     """The user does not want it."""
+
+
+class NotDownloaded(NoWeights):
+    """The hub's cache lacks it, and no download was tried."""
 
 
 class Checkpoint(NamedTuple):
@@ -71,7 +75,7 @@ def _from_hub(name: str, revision: str | None, download: bool) -> Path:
     if all(isinstance(path, str) for path in cached):
         return Path(str(cached[0])).parent
     if not download:
-        raise NoWeights(f"{name} is not downloaded yet.")
+        raise NotDownloaded(f"{name} is not downloaded yet.")
     try:
         # One request with no retries, so that a machine with no network goes on within seconds.
         timeout = float(os.environ.get("HF_HUB_ETAG_TIMEOUT", _SECONDS_TO_ANSWER))
@@ -89,7 +93,7 @@ def _from_hub(name: str, revision: str | None, download: bool) -> Path:
     except (
         Exception
     ) as error:  # the hub's client raises its own errors, those of its HTTP library, and the disk's
-        raise NoWeights(f"{name} could not be downloaded ({type(error).__name__}). {_REMEDY}") from None
+        raise NoWeights(f"{name} could not be downloaded ({type(error).__name__}). {REMEDY}") from None
 
 
 def _progress_bar(name: str) -> Any:

@@ -12,7 +12,7 @@ from pipeline.forecasting.loading import load_model
 from pipeline.forecasting.model import Model
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions
-from pipeline.serving.alerts import Alert, alerts_of, failures_of, is_fault
+from pipeline.serving.alerts import Alert, alerts_in, alerts_of, failures_of, is_fault
 from pipeline.serving.http.messages import Answer
 from pipeline.serving.latest import latest_forecast, latest_inputs
 
@@ -37,6 +37,8 @@ class State:
     answer: Answer | None = None
     """The forecast from the dataset's own rows."""
     fault: str | None = None
+    absent_members: tuple[Alert, ...] = ()
+    """This machine may lack pretrained weights that the nightly run had."""
 
 
 class LiveModel:
@@ -69,6 +71,7 @@ class LiveModel:
     def look_at_run(self) -> list[Alert]:
         """A model that answers well from last week's rows is not healthy."""
         found = alerts_of(self.project, self.store.dataset)
+        found += [alert for alert in self.state.absent_members if alert not in found]
         self.alerts = [alert | {"text": _relative(alert["text"], self.project)} for alert in found]
         return self.alerts
 
@@ -105,7 +108,10 @@ class LiveModel:
         assert state.bundle and state.version
         try:
             forecast = latest_forecast(self.project, self.store.dataset, state.bundle)
-            return replace(state, answer=Answer.of(forecast, state.version), fault=None)
+            absent = tuple(alert for alert in alerts_in(forecast.attrs) if alert["kind"] == "member")
+            return replace(
+                state, answer=Answer.of(forecast, state.version), fault=None, absent_members=absent
+            )
         except Exception as error:
             cause = explained(error, self.project)
             fault = f"version {state.version} cannot forecast the dataset's rows: {cause}"

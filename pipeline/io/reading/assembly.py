@@ -16,7 +16,7 @@ from pipeline.data.table import NO_EVENT, Kind, Table
 from pipeline.errors import UserError, listing
 from pipeline.io.reading import roles
 from pipeline.io.reading.cells.blanks import settle_blanks
-from pipeline.io.reading.cells.numbers import plain_numbers, read_categories, read_values
+from pipeline.io.reading.cells.numbers import holds_words, plain_numbers, read_categories, read_values
 from pipeline.io.reading.orientation.codes import holds_codes
 from pipeline.io.reading.orientation.series import Ids, read_ids
 from pipeline.io.reading.orientation.time_columns import Timing, read_timing
@@ -45,6 +45,8 @@ def assemble(
     sheet, timing = read_timing(sheet, options, wanted.names, notes)
     if not len(sheet):
         raise UserError(f"{sheet.label} has no row with a time in {listing(map(repr, timing.names))}.")
+    if not timing.names and not options.time and options.across is None:
+        _ask_if_across(sheet, warnings)
     sheet, timing = unfolded(sheet, timing, options, wanted, notes)
     free = [name for name in sheet.names if name not in timing.names]
     scattered = wanted.like is not None and set(free) <= {*wanted.inputs, *(options.id or ())}
@@ -106,6 +108,16 @@ def assemble(
         categories=categories,
         detected=detected,
     )
+
+
+def _ask_if_across(sheet: Sheet, warnings: list[str]) -> None:
+    """With no time in sight, rows that each have their own name are more often series than steps."""
+    labels = sheet[sheet.names[0]]
+    if len(sheet.names) > 4 and holds_words(labels) and pc.count_distinct(labels).as_py() == len(sheet) > 1:
+        warnings.append(
+            f"Each row of {sheet.label} has its own name in column {sheet.names[0]!r}, and was read as a step in "
+            "time. If each row is a series, give --across; --time none keeps them as steps."
+        )
 
 
 def _clocked(

@@ -41,7 +41,7 @@ _OWNER = {"customer", "account", "serial", "user", "zip", "post", "postal", "sto
 _NUMBER = {"no", "nr", "nbr", "num", "number", "code"}
 _CODE = {"ean", "gtin", "upc", "barcode", "isbn", "mpan", "mprn", "imei", "zip", "zipcode", "postcode", "sku"}
 _PARTS = {
-    "year": ("year", "yr", "yyyy", "yy", "jahr"),
+    "year": ("year", "yr", "yyyy", "yy", "jahr", "fiscal_year", "fy"),
     "quarter": ("quarter", "qtr"),
     "month": ("month", "mo", "mon", "monat"),
     "week": ("week",),
@@ -84,6 +84,10 @@ def names_part_of_time(name: str) -> bool:
     """Whole numbers under this name count hours or the like, and do not name series."""
     counts = {"hour", "hr", "he", "minute", "interval", "slot", "block", "step", "lead", "horizon"}
     return mentions_time(name) or bool(counts & set(_words(name)))
+
+
+def names_fiscal_year(name: str) -> bool:
+    return bool({"fiscal", "fy"} & set(_words(name)))
 
 
 def names_period(name: str) -> bool:

@@ -36,6 +36,7 @@ TOTAL = re.compile(
 _ANY_TOTAL = re.compile(
     r"(?i)\b((sub)?totals?|totale|sum|summe|(ins)?gesamt\w*|ergebnis|all|average|avg|mean)\b"
 )
+_PLANNED = re.compile(r"(?i)forecast|fcst|fct?|budget|bud|bgt|plan(ned)?|target|outlook|projected|projection")
 MARKED = r"^(.*[0-9:])(?: ?[*#†‡^]+| ?[(\[][a-z]{1,3}[)\]]|[epr]| [bcdefprsu]{1,2})$"
 """A number and a mark that says it is estimated, provisional or the like: `19.0*`, `7 (e)`, `12.5p`, `310 ep`."""
 SUPERSCRIPTS = "[\u00b9\u00b2\u00b3\u2070-\u207f]+$"
@@ -45,9 +46,18 @@ _MONTHS = {
     spelling: number
     for number, spellings in enumerate(
         [
-            *("jan january januar", "feb february februar", "mar march mär märz mrz", "apr april", "may mai"),
-            *("jun june juni", "jul july juli", "aug august", "sep sept september"),
-            *("oct october okt oktober", "nov november", "dec december dez dezember"),
+            "jan january januar januari janv janvier ene enero gen gennaio janeiro",
+            "feb february februar februari fév févr février febrero febbraio fev fevereiro",
+            "mar march mär märz mrz mrt maart mars marzo março",
+            "apr april avr avril abr abril aprile",
+            "may mai maj mei mayo mag maggio maio",
+            "jun june juni juin junio giu giugno junho",
+            "jul july juli juil juillet julio lug luglio julho",
+            "aug august augustus août ago agosto",
+            "sep sept september septembre septiembre set settembre setembro",
+            "oct october okt oktober octobre octubre ott ottobre out outubro",
+            "nov november novembre noviembre novembro",
+            "dec december dez dezember déc décembre dic diciembre dicembre dezembro",
         ],
         1,
     )
@@ -94,6 +104,11 @@ def kind_of(cell: str) -> CellKind:
 def names_total(label: str) -> bool:
     """Such as `Grand Total` or `North total`. Only adding up shows whether it is one."""
     return _ANY_TOTAL.search(label) is not None
+
+
+def names_plan(label: str) -> bool:
+    """Such as `Budget` or `Fcst`: figures that were hoped for, and not observed."""
+    return _PLANNED.fullmatch(label) is not None
 
 
 def probed(row: list[Cell]) -> list[Cell]:
@@ -150,11 +165,11 @@ def _dates(text: str) -> dict[Order, date]:
         return {"day": day, "month": day, "year": day} if day else {}
     first, second, third = int(found[1]), int(found[3]), int(found[4])
     readings: dict[Order, date | None] = {
-        "day": _attempt(date, _year(found[4]), second, first),
-        "month": _attempt(date, _year(found[4]), first, second),
+        "day": _attempt(date, full_year(found[4]), second, first),
+        "month": _attempt(date, full_year(found[4]), first, second),
     }
     if len(found[1]) == len(found[4]) == 2 and found[2] != ".":
-        readings["year"] = _attempt(date, _year(found[1]), second, third)
+        readings["year"] = _attempt(date, full_year(found[1]), second, third)
     return {order: day for order, day in readings.items() if day}
 
 
@@ -165,7 +180,7 @@ def _attempt(build: Callable[..., date | None], *fields: object) -> date | None:
         return None
 
 
-def _year(digits: str) -> int:
+def full_year(digits: str) -> int:
     return int(digits) if len(digits) > 2 else int(digits) + (1900 if int(digits) > 68 else 2000)
 
 
@@ -175,13 +190,13 @@ def _plain_date(text: str) -> date | None:
         r"(\d{4})(\d\d)(\d\d)", text
     ):
         return date(*map(int, found.groups()))
-    year, rest = "", ""
+    text = re.sub(r"(?<![a-z])(week|wk|kw|cw)\.? ?(?=\d)", "w", text)
     if found := re.fullmatch(r"(\d{4})(?:[-/ ]|(?=[qwmhs]))([qwm]?\d\d?|[hs][12])", text):
         year, rest = found.groups()
     elif found := re.fullmatch(r"([qw]?\d\d?|[hs][12])[-/ ](\d{4})", text):
         rest, year = found.groups()
-    elif found := re.fullmatch(r"(q[1-4])[ '](\d\d)", text):
-        rest, year = found[1], str(_year(found[2]))
+    elif found := re.fullmatch(r"(q[1-4](?=\W)|[1-4]q)[- ']?(\d\d|\d{4})", text):
+        rest, year = f"q{found[1].strip('q')}", str(full_year(found[2]))
     else:
         return _date_with_month_name(text)
     count = int(rest.lstrip("qwmhs"))
@@ -196,9 +211,9 @@ def _date_with_month_name(text: str) -> date | None:
     words, numbers = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
     if len(words) != 1 or words[0] not in _MONTHS or re.search(r"[;|]|\d{4},+[a-z]", text):
         return None
-    if len(numbers) == 1 and (len(numbers[0]) == 4 or re.fullmatch(r"[a-z]+-\d\d", text)):
+    if len(numbers) == 1 and (len(numbers[0]) == 4 or re.fullmatch(r"[^\W\d]+\.?-\d\d", text)):
         numbers = ["1", *numbers]
     if len(numbers) != 2:
         return None
     day, year = sorted(numbers, key=lambda digits: len(digits) == 4)
-    return date(_year(year), _MONTHS[words[0]], int(day)) if len(year) in (2, 4) else None
+    return date(full_year(year), _MONTHS[words[0]], int(day)) if len(year) in (2, 4) else None

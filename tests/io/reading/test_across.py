@@ -78,6 +78,7 @@ LAYOUTS = {
         pattern: across(SALES, pattern)
         for pattern in ("%Y%m", "%b-%y", "%b %y", "%Y-%m-%d", "%m/%Y", "%YM%m")
     },
+    **{pattern: across(SALES, pattern) for pattern in ("%b-%y Act", "sales_%Y_%m", "Sum of %b %Y")},
 }
 
 
@@ -146,6 +147,47 @@ def test_months_down_and_years_across_are_one_series(read):
 @pytest.mark.parametrize("pattern", ["%b", "Week %m", "mois %m de %Y"])
 def test_periods_with_no_dates_are_steps_and_never_variables(pattern, read, holds):
     holds(read(as_csv(with_total_column(across(SALES[:12], pattern)))), SALES[:12].reset_index(drop=True))
+
+
+def headed(frame, heading):
+    return [["Product", *map(heading, frame.index)], *across(frame)[1:]]
+
+
+@pytest.mark.parametrize("year", [" %Y", "-%y"])
+def test_months_in_another_language_are_dates_or_steps_and_none_is_lost(year, read, holds):
+    def sheet(months):
+        return as_csv(headed(SALES, lambda time: months.split()[time.month - 1] + time.strftime(year)))
+
+    holds(read(sheet("janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc.")), SALES)
+    holds(read(sheet("sty lut mar kwi maj cze lip sie wrz paź lis gru")), SALES.reset_index(drop=True))
+
+
+@pytest.mark.parametrize("pattern", ["KW %V/%G", "Week %V %G", "%G Wk%V", "w/c %d/%m/%Y"])
+def test_weeks_are_not_taken_for_months(pattern, read, holds):
+    weeks = panel(3, 60, "W-MON", "2023-01-02")
+    holds(read(as_csv(across(weeks, pattern))), weeks)
+
+
+def with_marks(actual, planned):
+    return headed(SALES, lambda time: f"{time:%b-%y}{actual if time.year < 2024 else planned}")
+
+
+PLANS = {
+    "words": with_total_column(with_marks(" Act", " Fcst")),
+    "letters": with_marks(" (A)", " (F)"),
+    "a row above": [["", "Actual", *[""] * 23, "Budget", *[""] * 5], *ROWS],
+    "a row below": [HEAD, ["", *["Actual"] * 24, *["Budget"] * 6], *BODY],
+}
+
+
+@pytest.mark.parametrize("layout", PLANS)
+def test_a_plan_that_continues_the_actuals_is_no_history(layout, read, holds):
+    holds(table := read(as_csv(PLANS[layout])), SALES[:24])
+    assert any("planned figures" in note for note in table.notes)
+
+
+def test_final_and_provisional_figures_are_both_history(read, holds):
+    holds(read(as_csv(with_marks(" (f)", " (p)"))), SALES)
 
 
 def test_across_forces_the_reading_of_any_names(read, holds):

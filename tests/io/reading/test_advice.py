@@ -142,6 +142,28 @@ CASES = {
         (2, 12),
         TOTAL,
     ),
+    "named rows": Case(
+        as_csv([["Product", *"abcdefghijkl"], *across(SALES)[1:]]), "its own name", "--across", (12, 2), TOTAL
+    ),
+    "named steps": Case(
+        as_csv([["Shift", *"abcdefghijkl"], *across(SALES)[1:]]),
+        "its own name",
+        "--time none",
+        (2, 12),
+        TOTAL,
+    ),
+    "side by side": Case(
+        as_csv(
+            [
+                ["date", "a", "", "day", "b"],
+                *([day.date(), 1, "", hour, 2] for day, hour in zip(DAYS, HOURS, strict=False)),
+            ]
+        ),
+        "side by side",
+        "--time 'date' --columns 'a'",
+        (60, 1),
+        60,
+    ),
     "unknown spelling": Case(
         csv(DAYS.strftime("day%j/%Y")),
         "known spelling",

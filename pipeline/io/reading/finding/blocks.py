@@ -52,7 +52,7 @@ def _top(rows: list[Row], earlier: _Top | None) -> _Top | None:
     """The first header with rows of values below it, unless the `earlier` table's rows go on before it."""
     looks = list(map(_look, rows))
     valued = [bool({"number", "time"} & set(look)) for look in looks]
-    periods = find_period_header(rows, None, None)
+    periods = find_period_header(rows, None, None, [])
     for i, look in enumerate(looks[:-1]):
         if periods and valued[i] and i >= periods[1] - 2:
             start = next((n for n in range(periods[1], len(rows)) if valued[n]), None)

@@ -54,7 +54,7 @@ def find_layout(
             raise UserError(f"--header names line {options.header}, and {label} has no table there.")
         options = options.model_copy(update={"header": options.header - skipped})
     named = options.header - 1 if options.header else None
-    if options.header != 0 and (found := find_period_header(rows, named, options.time_format)):
+    if options.header != 0 and (found := find_period_header(rows, named, options.time_format, notes)):
         header, first = found
         width = Counter(len(row) for row in rows[first:] if any(row[1:])).most_common(1)[0][0]
         names = unique_names(_fitted(header, rows[first:], width, label), notes)
@@ -134,7 +134,17 @@ def _first_data_row(rows: list[Row], kinds: list[list[CellKind]], first: int) ->
             return after[0]
     if not data:
         return None
-    return data[0] if clocks else _before_missing_rows(rows, kinds, data[0], first)
+    if not clocks:
+        return _before_missing_rows(rows, kinds, data[0], first)
+    return data[0] - (data[0] > max(first, 1) and _heads_a_group(rows, kinds, data[0] - 1))
+
+
+def _heads_a_group(rows: list[Row], kinds: list[list[CellKind]], row: int) -> bool:
+    """Whether a row has a name and numbers above some dates, as a later row has above others."""
+    looks = kinds[row : row + 2]
+    if (looks[0][0], looks[1][0]) != ("text", "time") or "number" not in looks[0]:
+        return False
+    return any(kinds[i : i + 2] == looks and rows[i][0] != rows[row][0] for i in range(row + 2, len(rows)))
 
 
 def _before_missing_rows(rows: list[Row], kinds: list[list[CellKind]], start: int, first: int) -> int:

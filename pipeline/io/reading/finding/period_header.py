@@ -4,13 +4,16 @@ import re
 from itertools import pairwise
 
 from pipeline.io.reading import roles
+from pipeline.io.reading.orientation.fiscal_years import YEAR, calendar_years
 from pipeline.io.reading.orientation.headings import LEAST_PERIODS, dated_headings, names_a_month
-from pipeline.io.reading.spellings import Row, kind_of, probed
+from pipeline.io.reading.spellings import Row, full_year, kind_of, month_number, names_plan, probed
 
 _LAST_HEADER_ROW = 60
 
 
-def find_period_header(rows: list[Row], only: int | None, time_format: str | None) -> tuple[Row, int] | None:
+def find_period_header(
+    rows: list[Row], only: int | None, time_format: str | None, notes: list[str]
+) -> tuple[Row, int] | None:
     """The column names and the first row of data, if a row of periods stands above rows of numbers.
 
     `only` is the row that the user named as the header.
@@ -19,7 +22,8 @@ def find_period_header(rows: list[Row], only: int | None, time_format: str | Non
         if sum(bool(re.search(r"\d\d", cell)) for cell in rows[first][:200]) == 0:
             continue
         header, start = rows[first], first + 1
-        if start < len(rows) and (joined := _months_under_years(header, rows[start])):
+        assumed: list[str] = []
+        if start < len(rows) and (joined := _months_under_years(header, rows[start], assumed)):
             header, start = joined, start + 1
         if not dated_headings(header[:80], time_format):
             continue
@@ -28,6 +32,7 @@ def find_period_header(rows: list[Row], only: int | None, time_format: str | Non
         if _numbers_follow(rows[start:], periods) and (
             only is not None or _is_no_data(header, periods, rows[:first])
         ):
+            notes += assumed
             return header, start
     return None
 
@@ -40,18 +45,32 @@ def _filled_across(row: Row, first: int = 0) -> Row:
     return filled
 
 
-def _months_under_years(years: Row, months: Row) -> Row | None:
+def _months_under_years(years: Row, months: Row, notes: list[str]) -> Row | None:
     if sum(map(names_a_month, months[:80])) < LEAST_PERIODS:
         return None
     years = [*years, *[""] * len(months)][: len(months)]
-    found = [re.search(r"(?<!\d)(19|20)\d\d(?!\d)", cell) for cell in _filled_across(years)]
-    names = [
-        f"{month} {year[0]}" if year and names_a_month(month) else " ".join(filter(None, [above, month]))
-        for above, year, month in zip(years, found, months, strict=True)
+    labels = _filled_across(years)
+    found = {
+        i: str(full_year(year[1]))
+        for i, label in enumerate(labels)
+        if (year := YEAR.search(label)) and names_a_month(months[i])
+    }
+    if not any(years[i] for i in found):
+        return None
+    if numbers := {i: number for i in found if (number := month_number(months[i]))}:
+        calendar = calendar_years([labels[i] for i in numbers], list(numbers.values()), notes)
+        found |= zip(numbers, map(str, calendar), strict=True)
+    return [
+        f"{month} {found[i]}" if i in found else " ".join(filter(None, [years[i], month]))
+        for i, month in enumerate(months)
     ]
-    return (
-        names if any(years[i] and year for i, year in enumerate(found) if names_a_month(months[i])) else None
-    )
+
+
+def _marked_as_planned(values: Row, marks: Row) -> Row:
+    """The periods, with the mark of each that stands under or over a word such as `Budget`."""
+    pairs = zip(values, _filled_across(marks), strict=False)
+    marked = [f"{name}/{mark}" if name and names_plan(mark) else name for name, mark in pairs]
+    return values if names_plan(marks[0]) or not marks[0] else marked
 
 
 def _with_second_row(
@@ -73,6 +92,8 @@ def _with_second_row(
             spread = _filled_across([*header, *[""] * width][:width], lead)[lead:]
             pairs = zip(spread, below[lead:], strict=False)
             values = [f"{period}/{name}" if name else period for period, name in pairs]
+        else:
+            values = _marked_as_planned(values, below[lead:])
         labels = [name or other for name, other in zip(labels, below, strict=False)]
         start += 1
     elif (
@@ -84,6 +105,8 @@ def _with_second_row(
         groups = _filled_across(above, lead)[lead:]
         values = [f"{name}/{group}" if name else "" for name, group in zip(values, groups, strict=False)]
         labels = [name or other for name, other in zip(labels, above, strict=False)]
+    else:
+        values = _marked_as_planned(values, above[lead:])
     return labels + values, start
 
 

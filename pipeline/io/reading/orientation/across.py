@@ -4,6 +4,7 @@ Axes: R rows of the sheet, P periods.
 """
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,12 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
 from pipeline.io.reading.cells import blanks
+from pipeline.io.reading.orientation.fiscal_years import calendar_years
+from pipeline.io.reading.orientation.outline import written_out
 from pipeline.io.reading.orientation.period_columns import Periods, find_periods, without_total_columns
 from pipeline.io.reading.orientation.row_labels import LabelRoles, label_roles, total_rows, with_outer_labels
 from pipeline.io.reading.sheet import Sheet, distinct, flags, joined_columns, unique_names
+from pipeline.io.reading.spellings import month_number
 from pipeline.io.reading.wanted import Wanted
 
 _MOST_CELLS_TO_ADD = 20_000_000
@@ -27,7 +31,12 @@ def upright(
     """The sheet with its time down the rows. One that had it across comes in long form, with `turned` set."""
     periods = find_periods(sheet, options, wanted)
     if periods is None:
-        return sheet
+        return written_out(sheet, wanted, notes)
+    if periods.planned:
+        notes.append(
+            f"Columns of planned figures are no history, and were set aside: {listing(periods.planned)}."
+        )
+        sheet = replace(sheet, cells=sheet.cells.drop_columns(list(periods.planned)), store=None)
     periods, names = without_total_columns(sheet, periods, options, wanted, notes, warnings)
     first, *_, last = filter(None, periods.main)
     notes.append(f"Each row was read as a series, with its periods in the columns {first!r} to {last!r}.")
@@ -40,7 +49,7 @@ def upright(
     used = {*roles.carried, roles.measure, roles.month}
     if aside := [name for name in labels if name not in used and labels[name].any()]:
         notes.append(f"Columns that name no period were set aside: {listing(aside, 10)}.")
-    return _long(sheet, periods, labels, roles, options)
+    return _long(sheet, periods, labels, roles, options, notes)
 
 
 def _text(column: pa.ChunkedArray) -> np.ndarray:
@@ -83,7 +92,12 @@ def _rows_with_series(
 
 
 def _long(
-    sheet: Sheet, periods: Periods, labels: pd.DataFrame, roles: LabelRoles, options: ReadOptions
+    sheet: Sheet,
+    periods: Periods,
+    labels: pd.DataFrame,
+    roles: LabelRoles,
+    options: ReadOptions,
+    notes: list[str],
 ) -> Sheet:
     leaders, blocks = _blocks(sheet, periods, labels, roles)
     lengths = np.full(len(leaders), len(periods.main))
@@ -105,8 +119,7 @@ def _long(
     if periods.dates is not None:
         dates = pa.array(periods.dates).take(steps)
         if roles.month:
-            months = pa.array(labels[roles.month], pa.string()).take(origins)
-            dates = pc.binary_join_element_wise(months, dates, " ")
+            dates = _months_of_years(labels[roles.month], periods, notes).take(steps * len(sheet) + origins)
         columns.append(dates)
     carried = [roles.renamed.get(name, name) for name in roles.carried]
     *values, time = unique_names([*carried, *blocks, "date"], [])
@@ -118,6 +131,16 @@ def _long(
     return replace(
         sheet, cells=cells, lines=sheet.lines[origins], parts=sheet.parts[origins], store=None, turned=turned
     )
+
+
+def _months_of_years(months: pd.Series, periods: Periods, notes: list[str]) -> pa.Array:
+    """(P * R,): the date of each row's month or quarter under each year."""
+    codes, names = pd.factorize(months)
+    years = [year for year in periods.dates or () for _ in names]
+    if all(numbers := [month_number(name) or 0 for name in names]) and len(names) == 12:
+        years = list(map(str, calendar_years(years, numbers * (len(years) // 12), notes)))
+    dates = np.array([f"{name} {year}" for name, year in zip(cycle(names), years, strict=False)])
+    return pa.array(dates.reshape(-1, len(names))[:, codes].ravel())
 
 
 def _blocks(

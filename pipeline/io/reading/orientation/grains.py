@@ -14,12 +14,13 @@ from pipeline.io.reading.cells.stamps import INSTANT
 from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text
 from pipeline.io.reading.spellings import parse_stamp
 
+_NAME = r"[a-zà-ÿ]{3,10}\.?"
 # From the coarsest: each grain's days, and how it is written. Whatever else is a date is of the finest grain.
 _GRAINS = {
     "year": (365, r"\d{4}"),
     "half-year": (182, r"\d{4}[-/ ]?[hs][12]|[hs][12][-/ ']\d+"),
-    "quarter": (91, r"\d{4}[-/ ]?q\d|q\d[-/ ']\d+"),
-    "month": (30, r"\d{4}[-/ ]?m?\d\d?|\d\d?[-/ ]\d{4}|[a-zä]{3,9}\.?[-/ ']+\d+|\d{4}[-/ ][a-zä]{3,9}\.?"),
+    "quarter": (91, r"\d{4}[-/ ]?q\d|q\d[-/ ']\d+|\dq[- ']?\d+"),
+    "month": (30, rf"\d{{4}}[-/ ]?m?\d\d?|\d\d?[-/ ]\d{{4}}|{_NAME}[-/ ']+\d+|\d{{4}}[-/ ]{_NAME}"),
 }
 _ANY_GRAIN = "(?i)^ *(" + "|".join(pattern for _, pattern in _GRAINS.values()) + ") *$"
 # Statistical offices list a year's sum or average as the period after its last.

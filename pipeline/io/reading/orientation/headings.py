@@ -7,18 +7,24 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from pipeline.io.reading import roles
-from pipeline.io.reading.spellings import month_number, parse_stamp
+from pipeline.io.reading.orientation.fiscal_years import closing_years
+from pipeline.io.reading.spellings import month_number, names_total, parse_stamp
 
 LEAST_PERIODS = 3
 VALUE = "y"
 """The name of the values under a period that has only one column."""
 _YEAR = re.compile(
-    r"(?i)(?:(?:fy|cy|yr?|x|year)[ _]?)?((?:18|19|20|21)\d\d)(?:\.0)?(?: ?[aefp*]| [(\[].*[)\]])?"
+    r"(?i)(?:(?:fy|cy|yr?|x|year)[ _]?)?((?:18|19|20|21)\d\d)(?:\.0)?(?: ?[abefp*]| [(\[].*[)\]])?"
 )
 _YEAR_AND_COUNT = re.compile(r"((?:19|20)\d\d[0-5]\d)(?:\.0)?")
 _SHORT_YEAR = re.compile(r"([^\W\d]+)\.? ?'?(\d\d)")
 _SPREADSHEET_DAYS = re.compile(r"([2-6]\d{4})(?:\.0)?")
 _MARKED = re.compile(r"(?i)\s*(\*+|\([a-z.]+\))$")
+_FORECAST = re.compile(r"(?i).*\d ?([fb]|\([fb]\))")
+_WORDED = (
+    re.compile(r"(?P<period>.*\d)[ _]+(?P<words>[^\W\d_]+)"),
+    re.compile(r"(?P<words>\D+?)[ _:]+(?P<period>(?:[^\W\d_]+\.?[-_ ]?)?\d.*)"),
+)
 
 
 class Heading(NamedTuple):
@@ -33,11 +39,11 @@ def dated_headings(names: list[str], time_format: str | None = None) -> dict[int
     Nothing if there are too few, or if they are numbers that only happen to look like years.
     """
     present, found = set(names), {}
-    short_years = _months_with_short_years(names)
+    respelled = _months_with_short_years(names) | closing_years(names)
     for position, name in enumerate(names):
         if not re.search(r"\d\d", name) or original_of(name) in present:
             continue
-        if period := short_years.get(name) or _period(name, time_format):
+        if period := respelled.get(name) or _period(name, time_format):
             found[position] = Heading(period)
         elif "/" in name:
             before, after = name.rsplit("/", 1), name.split("/", 1)[::-1]
@@ -50,6 +56,37 @@ def dated_headings(names: list[str], time_format: str | None = None) -> dict[int
         found = _spreadsheet_days(names)
     enough = len({heading.period for heading in found.values()}) >= LEAST_PERIODS
     return found if enough and len(found) > 0.8 * len(numerals) else {}
+
+
+def worded_headings(names: list[str], time_format: str | None = None) -> dict[int, Heading]:
+    """By position, the names that are a date with words before or after it, as `Jan-24 Act` and `sales_2024_01` are."""
+    parts = {}
+    for position, name in enumerate(names):
+        matches = (
+            [] if names_total(name.removeprefix("Sum of ")) else [one.fullmatch(name) for one in _WORDED]
+        )
+        if found := next(filter(None, matches), None):
+            parts[position] = Heading(found["period"].replace("_", "-"), found["words"])
+    written = list(dict.fromkeys(heading.period for heading in parts.values()))
+    dates = {written[i]: heading.period for i, heading in dated_headings(written, time_format).items()}
+    parts = {position: heading for position, heading in parts.items() if heading.period in dates}
+    several = len({heading.measure for heading in parts.values()}) > 1
+    return {i: Heading(dates[period], words if several else VALUE) for i, (period, words) in parts.items()}
+
+
+def forecast_headings(names: list[str]) -> list[str]:
+    """The last of these periods, if they alone are marked as a forecast or a budget, as `2025F` is after `2024A`."""
+    marked = [name for name in names if _FORECAST.fullmatch(name)]
+    return marked if len(marked) <= len(names) - LEAST_PERIODS and names[-len(marked) :] == marked else []
+
+
+def shape_of(name: str) -> str:
+    """What `sty-24` and `mar-25` have in common. It is empty for a name with no number."""
+    return re.sub(r"\d+", "0", re.sub(r"[^\W\d]+\.?", "a", name)) if re.search(r"\d\d", name) else ""
+
+
+def mentions_year(name: str) -> bool:
+    return re.search(r"(?i)(?<!\d)(19|20)\d\d(?!\d)|\bfy ?\d\d", name) is not None
 
 
 def original_of(name: str) -> str | None:
@@ -102,9 +139,13 @@ def counted_headings(names: list[str]) -> tuple[list[str], bool]:
     """
     names = [name for name in names[1:] if not roles.is_unnamed(name)]
     months = [name for name in names if month_number(re.sub(r"[\d\W]", "", name))]
-    if len(months) > LEAST_PERIODS:
+    periods = list(filter(mentions_year, names))
+    shapes = set(map(shape_of, months)) - {
+        ""
+    }  # a few months of an unknown language are spelled as known ones
+    months = [name for name in names if name in months or shape_of(name) in shapes]
+    if len(months) > max(LEAST_PERIODS, len(periods) / 2):
         return months, True
-    periods = [name for name in names if re.search(r"(?i)(?<!\d)(19|20)\d\d(?!\d)|\bfy ?\d\d", name)]
     if len(periods) > max(2 * LEAST_PERIODS, len(names) / 2) and not any(map(str.isdecimal, periods)):
         return periods, True
     stems = Counter(name.rstrip("0123456789") for name in names if name[-1:].isdecimal())

@@ -11,10 +11,20 @@ from pipeline.io.reading.cells import blanks
 from pipeline.io.reading.cells.numbers import any_numbers, holds_words
 from pipeline.io.reading.cells.totals import find_totals
 from pipeline.io.reading.orientation.grains import coarser_than_the_rest
-from pipeline.io.reading.orientation.headings import VALUE, counted_headings, dated_headings, original_of
+from pipeline.io.reading.orientation.headings import (
+    VALUE,
+    Heading,
+    counted_headings,
+    dated_headings,
+    forecast_headings,
+    mentions_year,
+    original_of,
+    shape_of,
+    worded_headings,
+)
 from pipeline.io.reading.orientation.time_columns import holds_times
 from pipeline.io.reading.sheet import Sheet, distinct, joined_columns
-from pipeline.io.reading.spellings import TIME_SHAPED, kind_of, names_total, parse_stamp
+from pipeline.io.reading.spellings import TIME_SHAPED, kind_of, names_plan, names_total, parse_stamp
 from pipeline.io.reading.wanted import Wanted
 
 _SAMPLE_ROWS = 200
@@ -28,6 +38,8 @@ class Periods:
     """For each measure, its column in each of the P periods, if it has one."""
     dates: list[str] | None
     """(P,), or None for steps that have only an order."""
+    planned: tuple[str, ...] = ()
+    """The columns of a budget or a forecast that continue the observed periods."""
 
     @property
     def main(self) -> list[str | None]:
@@ -44,8 +56,9 @@ def find_periods(sheet: Sheet, options: ReadOptions, wanted: Wanted) -> Periods 
     forced = bool(options.across)
     if not forced and wanted.like and wanted.like.across and VALUE not in sheet.names:
         forced = not any(holds_times(sheet, name) for name in sheet.names[:8])
-    if periods := _dated_periods(sheet, options):
-        return periods if forced or _rows_are_series(sheet, periods) else None
+    plain = dated_headings(sheet.names, options.time_format)
+    if periods := _dated_periods(sheet, plain or worded_headings(sheet.names, options.time_format)):
+        return periods if forced or _rows_are_series(sheet, periods, worded=not plain) else None
     steps, certain = counted_headings(sheet.names)
     if forced and not steps:
         taken = {name.casefold() for name in (*(options.id or sheet.names[:1]), *wanted.names)}
@@ -58,8 +71,9 @@ def find_periods(sheet: Sheet, options: ReadOptions, wanted: Wanted) -> Periods 
     return None
 
 
-def _dated_periods(sheet: Sheet, options: ReadOptions) -> Periods | None:
-    headings = dated_headings(sheet.names, options.time_format)
+def _dated_periods(sheet: Sheet, headings: dict[int, Heading]) -> Periods | None:
+    if not headings or _most_periods_are_unread(sheet.names, headings):
+        return None
     dates = list(dict.fromkeys(heading.period for heading in headings.values()))
     dates = [date for date, coarser in zip(dates, coarser_than_the_rest(dates), strict=True) if not coarser]
     measures: dict[str, dict[str, str]] = {}
@@ -72,16 +86,42 @@ def _dated_periods(sheet: Sheet, options: ReadOptions) -> Periods | None:
         if any(names) and not holds_words(joined_columns(sheet.head(20), list(filter(None, names))[:40]))
     }
     if len(columns) > 1 and all(sum(map(bool, names)) == 1 for names in zip(*columns.values(), strict=True)):
-        columns = {VALUE: [next(filter(None, names)) for names in zip(*columns.values(), strict=True)]}
+        return _in_turn(columns, dates)
+    if columns.keys() == {VALUE} and (planned := forecast_headings(list(filter(None, columns[VALUE])))):
+        return Periods({VALUE: columns[VALUE][: -len(planned)]}, dates[: -len(planned)], tuple(planned))
     return Periods(columns, dates) if columns else None
 
 
-def _rows_are_series(sheet: Sheet, periods: Periods) -> bool:
-    """Whether dates along the header are the time. They are unless the rows have times too."""
+def _most_periods_are_unread(names: list[str], headings: dict[int, Heading]) -> bool:
+    """A few months of an unknown language are spelled as English ones, and must not pass for all the periods."""
+    read = [names[position] for position in headings]
+    shapes = set(map(shape_of, read))
+    others = [name for i, name in enumerate(names) if i not in headings]
+    others = [name for name in others if shape_of(name) in shapes or mentions_year(name)]
+    if len(others) <= len(read):
+        return False
+    unread = [name for name in others if not names_total(name) and not any(one in name for one in read)]
+    return len(unread) > len(read)
+
+
+def _in_turn(columns: dict[str, list[str | None]], dates: list[str]) -> Periods:
+    """Measures that share no period, as `Actual` and `Budget` may, are one. A plan is no history."""
+    observed = [names for measure, names in columns.items() if not names_plan(measure)] or [*columns.values()]
+    names = [next(filter(None, names), None) for names in zip(*observed, strict=True)]
+    planned = tuple(name for own in columns.values() if own not in observed for name in own if name)
+    kept = [date for date, name in zip(dates, names, strict=True) if name]
+    return Periods({VALUE: [name for name in names if name]}, kept, planned)
+
+
+def _rows_are_series(sheet: Sheet, periods: Periods, worded: bool) -> bool:
+    """Whether dates along the header are the time. They are unless the rows have times too.
+
+    Bare years and `worded` dates, such as `temp_2023`, may also name variables.
+    """
     values = set(periods.names())
     others = [name for name in sheet.names if name not in values]
     timed = [name for name in others[:8] if holds_times(sheet, name)]
-    bare = all(date.isdecimal() for date in periods.dates or ())
+    bare = worded or all(date.isdecimal() for date in periods.dates or ())
     if timed and (timed[0] == sheet.names[0] or roles.names_time(timed[0])):
         if bare:
             return False
@@ -89,6 +129,8 @@ def _rows_are_series(sheet: Sheet, periods: Periods) -> bool:
             f"{sheet.label} has dates along its header and down column {timed[0]!r}. Give --across if each row "
             f"is a series, or --time {timed[0]!r} if each column is."
         )
+    if worded:
+        return not timed and any(holds_words(sheet[name]) or roles.names_id(name) for name in others[:8])
     if not bare or len(sheet) == 1:
         return True
     led_by_labels = sheet.names[0] in others and not roles.names_step(sheet.names[0])

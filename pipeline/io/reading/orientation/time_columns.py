@@ -20,11 +20,20 @@ from pipeline.io.reading.cells.stamps import (
     from_pattern,
     with_clock,
 )
+from pipeline.io.reading.orientation.fiscal_years import check_fiscal_years
 from pipeline.io.reading.orientation.grains import coarser_rows, thirteenth_periods
 from pipeline.io.reading.orientation.periods import week_pattern, with_period
 from pipeline.io.reading.orientation.titles import dated_by_titles
 from pipeline.io.reading.sheet import Sheet, is_text, is_typed_time
-from pipeline.io.reading.spellings import TIME_SHAPED, TOTAL, kind_of, parse_clock, parse_stamp, probed
+from pipeline.io.reading.spellings import (
+    TIME_SHAPED,
+    TOTAL,
+    kind_of,
+    names_total,
+    parse_clock,
+    parse_stamp,
+    probed,
+)
 
 _CLOCK_PARTS = ("hour", "minute", "second")
 _LEAST_SERIAL = 15_000  # under this, a column `day` counts days and holds no dates
@@ -68,6 +77,8 @@ def read_timing(
         return sheet, timing
     if len(timing.names) > 1:
         notes.append(f"The time was put together from the columns {listing(timing.names, 6)}.")
+    if timing.stamps and len(timing.names) == 2 and "year" in roles.time_parts(timing.names):
+        check_fiscal_years(sheet, timing.names, timing.stamps.wall, notes)
     coarser = np.zeros(len(sheet), bool)
     if timing.stamps and len(timing.names) == 1 and not options.time_format:
         coarser = coarser_rows(sheet, timing.names[0], notes)
@@ -175,6 +186,7 @@ def _main_date(sheet: Sheet, dated: list[str], notes: list[str]) -> str:
     """Of several date columns, the start of a period before its end, and the finest before the coarser."""
     if len(dated) == 1:
         return dated[0]
+    _refuse_tables_side_by_side(sheet, dated)
     counts = {name: pc.count_distinct(sheet[name]).as_py() for name in dated}
     fine = [name for name in dated if counts[name] >= 0.98 * max(counts.values())]
     main = min(
@@ -184,6 +196,19 @@ def _main_date(sheet: Sheet, dated: list[str], notes: list[str]) -> str:
         f"Of the date columns {listing(dated)}, {main!r} was taken as the time; --time picks another."
     )
     return main
+
+
+def _refuse_tables_side_by_side(sheet: Sheet, dated: list[str]) -> None:
+    """Other dates after an empty column belong to another table, and must not date this one's values."""
+    first = sheet.names.index(dated[0])
+    for name in dated[1:]:
+        *between, gap = sheet.names[first : sheet.names.index(name)]
+        apart = roles.is_unnamed(gap) and sheet[gap].null_count == len(sheet)
+        if apart and between[1:] and not sheet[name].equals(sheet[dated[0]]):
+            raise UserError(
+                f"{sheet.label} has tables side by side, with different dates in {dated[0]!r} and {name!r}. "
+                f"Choose one, as with --time {dated[0]!r} --columns {','.join(between[1:])!r}."
+            )
 
 
 def _numeric_time(sheet: Sheet, names: list[str], notes: list[str]) -> Timing | None:
@@ -284,6 +309,7 @@ def _excuse(sheet: Sheet, timing: Timing, rows: np.ndarray, notes: list[str]) ->
             "number" not in map(kind_of, others)
             or cells[1:] == sheet.names[1:]
             or any(map(TOTAL.fullmatch, probed(cells)))
+            or names_total(written)
             or (last and not re.search(r"\d", written))
         )
         if not harmless or len(rows) > len(sheet) / 2:

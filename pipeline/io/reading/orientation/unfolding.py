@@ -56,6 +56,8 @@ def unfolded(
         f"Each row was read as one {what}, with its times in the columns {first!r} to {last!r}; "
         "--columns reads them as variables instead."
     )
+    if min(across.values()) < 0:
+        notes.append(f"The years start in {first!r}, and each was taken to be named for the year of its end.")
     if aside := [name for name in others if name not in kept]:
         notes.append(f"Columns with one number for a whole {what} were set aside: {listing(aside)}.")
     rows = np.arange(len(sheet)).repeat(len(across))
@@ -86,9 +88,15 @@ def _by_row(sheet: Sheet, names: list[str]) -> pa.ChunkedArray:
 
 
 def _months(names: list[str]) -> dict[str, int]:
-    """The months since January of the columns, if they are a year's months or quarters."""
+    """The months since January of the columns, if they are a year's months or quarters.
+
+    A fiscal year is named for the year of its end, so its months before January count back.
+    """
     months = {name: number - 1 for name in names if (number := month_number(name))}
     quarters = {name: 3 * int(name[1]) - 3 for name in names if re.fullmatch("[Qq][1-4]", name)}
+    numbers = list(months.values())
+    if len(numbers) == 12 and numbers[0] and (np.diff(numbers) % 12 == 1).all():
+        return {name: number - 12 * (number >= numbers[0]) for name, number in months.items()}
     months = dict(sorted(months.items(), key=lambda item: item[1]))
     return months if list(months.values()) == list(range(12)) else quarters if len(quarters) == 4 else {}
 

@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -19,6 +20,8 @@ from pipeline.config.params import ENSEMBLE, Params
 from pipeline.config.source import ReadOptions, Source
 from pipeline.config.training import RunSpec, Training
 from pipeline.data.card import within_ranges
+from pipeline.data.events import unmatched_events
+from pipeline.data.exclusions import unmatched_exclusions
 from pipeline.data.future import with_future
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
@@ -28,6 +31,7 @@ from pipeline.evaluation.rows import INTERNAL
 from pipeline.forecasting.loading import load_model
 from pipeline.forecasting.model import Model
 from pipeline.forecasting.rows import BundleModel
+from pipeline.io.lists import ListSource, read_events
 from pipeline.io.reading import read_frame, read_future, read_source, to_frame
 from pipeline.predictors.manifest import MANIFEST, WEIGHTS
 from pipeline.predictors.specs import resolve
@@ -74,6 +78,10 @@ class Forecaster:
         static: Columns with one value for each series, such as a region.
         future: The known columns over the horizon, as a frame or a file. `predict` takes them too.
         holidays: A country or region such as `US` or `DE-BY`, or `{"column": NAME}` for one by series.
+        events: A list with `date` and `name`, and optionally `until` and id or static columns: a frame or a file.
+        exclude: Periods that are neither learned from nor scored, such as
+            `[{"from": "2024-03-01", "to": "2024-03-10", "ids": ["north"]}]`; or `{"column": NAME}`, true on such rows.
+        id_columns: Whether each forecast has your own id columns too, beside `unique_id`.
         quantiles: Levels such as `[0.1, 0.9]`, which add the columns `q_0.1` and `q_0.9`.
         season: The steps in the main cycle; by default from the dates.
         split: Fixed training, validation and test rows, in place of rolling origins.
@@ -103,6 +111,9 @@ class Forecaster:
         static: str | Sequence[str] | None = None,
         future: Frame | str | Path | None = None,
         holidays: str | Mapping[str, str] | None = None,
+        events: Frame | str | Path | None = None,
+        exclude: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        id_columns: bool = False,
         quantiles: Sequence[float] | None = None,
         season: int | None = None,
         split: Mapping[str, Any] | None = None,
@@ -135,6 +146,8 @@ class Forecaster:
             "known": _listed(known),
             "static": _listed(static),
             "holidays": holidays,
+            "exclude": exclude,
+            "id_columns": id_columns,
             "quantiles": _listed(quantiles),
             "season": season,
             "split": split,
@@ -153,6 +166,7 @@ class Forecaster:
                 Output.parse(one if isinstance(one, Mapping) else str(one), "outputs") for one in places
             ]
         self._with_ensemble, self._future = ENSEMBLE in names, future
+        self._events = events
         self._bundle: Model | None = None
         self._table: Table | None = None
         self._recipe: Recipe | None = None
@@ -169,16 +183,33 @@ class Forecaster:
             table = _reader(data, options)(problem.inputs, problem.targets or ())
             _warn(table.warnings)
             if self._future is not None:
-                future = read_future(table, problem.known, _reader(self._future, {}, files=True))
+                future = read_future(
+                    table, problem.known, _reader(self._future, {}, files=True), problem.static
+                )
                 table = with_future(table, future, Roles.of(table, problem))
+            table = self._with_events(table)
             table, breaches = within_ranges(table, Roles.of(table, problem), problem.validation.ranges)
             separate = options.get("kind") == "independent"
             task = Task.of(table, problem, DATA, separate=separate)
+            _warn(unmatched_exclusions(task.panel, task.card.roles, problem.exclude))
+            _warn(unmatched_events(task.panel, task.card.roles, table.events or []))
             outcome = contest(task, self._specs_for(task), self._with_ensemble)
         _warn([*breaches, *outcome.warnings])
         self._bundle, self._recipe, self.version = BundleModel(outcome.bundle), outcome.recipe, None
         self._table, self._separate, self.leaderboard = table, separate, pd.DataFrame(outcome.rows)
         return self
+
+    def _with_events(self, table: Table) -> Table:
+        """A file is read each time, so that it may gain dates after the fit. A loaded model has its own list."""
+        if self._events is not None:
+            return replace(
+                table, events=read_events(_list(self._events, "events"), table, self._problem.static)
+            )
+        return (
+            replace(table, events=self._bundle.bundle.data.events)
+            if isinstance(self._bundle, BundleModel)
+            else table
+        )
 
     def _specs_for(self, task: Task) -> list[RunSpec]:
         device = self._problem.training.get("device", "auto")
@@ -242,7 +273,10 @@ class Forecaster:
             _warn([] if data is None else table.warnings)
             future = self._future if future is None and data is not None else future
             forecast = forecast_from(
-                bundle, table, None if future is None else _reader(future, {}, files=True), None
+                bundle,
+                self._with_events(table),
+                None if future is None else _reader(future, {}, files=True),
+                None,
             )
         _warn(forecast.attrs.get("notes", []))
         if self.version is not None:
@@ -321,6 +355,15 @@ def _reader(data: Any, options: dict[str, Any], files: bool = False) -> Any:
             )
 
     return read
+
+
+def _list(given: Any, key: str) -> ListSource:
+    """From a frame, a file, or a mapping with `path` and read options."""
+    if not isinstance(given, str | Path | Mapping):
+        return ListSource.of_frame(given, key)
+    source = Source.parse(given if isinstance(given, Mapping) else str(given), key)
+    with tempfile.TemporaryDirectory() as cache:
+        return ListSource.of_source(source, Path.cwd(), Path(cache))
 
 
 def _listed(given: Any) -> Any:

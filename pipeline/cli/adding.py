@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -14,6 +15,7 @@ from pipeline.config import catalog
 from pipeline.config.addresses import is_database_url, refuse_secrets, variable_in
 from pipeline.config.dataset import SPLIT_LOOKBACK, Dataset, HolidayColumn
 from pipeline.config.editing import editing, section, styled
+from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.lengths import too_few_rows
 from pipeline.config.params import listed_models, load_params, parse_params
 from pipeline.config.source import Source
@@ -24,7 +26,8 @@ from pipeline.data.patterns import positions
 from pipeline.data.table import Table
 from pipeline.errors import UserError, suggestion
 from pipeline.io import database
-from pipeline.io.reading import read_options_of, read_source
+from pipeline.io.lists import ListSource, read_events
+from pipeline.io.reading import read_future, read_source
 from pipeline.project import Project
 
 _LONGEST_HORIZON = 96
@@ -57,6 +60,8 @@ def add_dataset(
             table = _read(project, dataset)
             _check_roles(project, table, dataset)
             written |= {"source": source | table.detected, **_fitted_lengths(table, dataset, settings, name)}
+            if len(table.id_columns) > 1:
+                written.setdefault("id_columns", True)
             content["datasets"][name] = styled(written)
             notes = _notes(table, dataset.inputs, [key for key in table.detected if key not in source])
     lookback = written.get("lookback", dataset.lookback)
@@ -91,7 +96,8 @@ def _share_a_present(table: Table) -> bool:
 def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:
     columns = [*dict.fromkeys(column for _, column in table.parts.values()), *table.id_columns] or table.names
     by_series = [dataset.holidays.column] if isinstance(dataset.holidays, HolidayColumn) else []
-    for option, names in (("known", dataset.known), ("static", dataset.static), ("holidays", by_series)):
+    roles = {"known": dataset.known, "static": dataset.static, "holidays": by_series}
+    for option, names in (roles | {"exclude": exclusion_columns(dataset.exclude)}).items():
         if absent := [name for name in names if name not in columns]:
             raise UserError(f"--{option}: there is no column {absent[0]!r}. {suggestion(absent[0], columns)}")
     if dataset.targets:
@@ -99,8 +105,10 @@ def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:
     if dataset.future:
         if not dataset.known:
             raise UserError("--future gives the known columns over the horizon. Name them with --known.")
-        like, words = read_options_of(table), table.words
-        read_source(dataset.future, project.root, project.cache, dataset.known, like=like, words=words)
+        read = partial(read_source, dataset.future, project.root, project.cache)
+        read_future(table, dataset.known, read, dataset.static)
+    if dataset.events:
+        read_events(ListSource.of_source(dataset.events, project.root, project.cache), table, dataset.static)
 
 
 def _notes(table: Table, inputs: list[str], stored: list[str]) -> list[str]:
@@ -143,8 +151,8 @@ def _with_paths_from_root(project: Project, settings: dict[str, Any]) -> dict[st
         return place | {"path": _from_root(project, place["path"])}
 
     settings = dict(settings)
-    if "future" in settings:
-        settings["future"] = moved(settings["future"])
+    for key in settings.keys() & {"future", "events", "adjustments"}:
+        settings[key] = moved(settings[key])
     if "outputs" in settings:
         settings["outputs"] = list(map(moved, settings["outputs"]))
     return settings

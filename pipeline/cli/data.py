@@ -10,6 +10,7 @@ import typer
 
 from pipeline.cli.options import AsJson, print_json, with_read_options
 from pipeline.config.addresses import is_database_url, variable_in
+from pipeline.config.exclusions import exclusion_from_option
 from pipeline.config.source import Source
 from pipeline.errors import UserError
 from pipeline.project import Project
@@ -80,6 +81,23 @@ def add(
     holidays: Annotated[
         str | None, typer.Option(metavar="REGION", help="Such as US or DE-BY; column:NAME for one by series.")
     ] = None,
+    events: Annotated[
+        str | None, typer.Option(metavar="SOURCE", help="A list of events, with `date` and `name`.")
+    ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FROM..TO[@IDS]",
+            help="A period not to learn from, or column:NAME for such rows. Repeatable.",
+        ),
+    ] = None,
+    id_columns: Annotated[
+        bool | None,
+        typer.Option(
+            "--id-columns/--no-id-columns",
+            help="Add the id columns to each forecast; by default if there are several.",
+        ),
+    ] = None,
     quantiles: Annotated[str | None, typer.Option(metavar="0.1,0.9", help="Levels to forecast.")] = None,
     refit: Annotated[
         bool | None,
@@ -116,6 +134,9 @@ def add(
         "static": _items(static),
         "future": future,
         "holidays": _region(holidays),
+        "events": events,
+        "exclude": list(map(exclusion_from_option, exclude or [])),
+        "id_columns": id_columns,
         "quantiles": _numbers(quantiles, float, "--quantiles takes levels between 0 and 1, such as 0.1,0.9"),
         "refit": refit,
         "models": _items(models),

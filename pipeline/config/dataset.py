@@ -15,6 +15,7 @@ from pydantic import (
 
 from pipeline.config.base import Settings
 from pipeline.config.durations import Duration
+from pipeline.config.exclusions import Exclusion, exclusion_columns, parse_exclusions
 from pipeline.config.outputs import Output
 from pipeline.config.policies import Monitoring, Promotion, Tracking
 from pipeline.config.rules import Rules
@@ -73,6 +74,8 @@ class Problem(Settings):
     holidays: str | HolidayColumn | None = Field(
         None, description="A country or region, such as US or DE-BY."
     )
+    exclude: list[Exclusion] = Field([], description="Periods that are neither learned from nor scored.")
+    id_columns: bool = Field(False, description="Add the data's own id columns to every forecast.")
     quantiles: list[Level] = Field([], description="Levels to forecast, which add columns such as `q_0.9`.")
     season: PositiveInt | None = Field(
         None, description="Steps in the main cycle; by default from the clock."
@@ -108,6 +111,11 @@ class Problem(Settings):
             return []
         return [given] if isinstance(given, str | float) else given
 
+    @field_validator("exclude", mode="before")
+    @classmethod
+    def _plain_exclusions(cls, given: Any) -> list[Exclusion]:
+        return parse_exclusions(given)
+
     @model_validator(mode="after")
     def _one_role_each(self) -> Self:
         roles = {"targets": self.targets or [], "known": self.known, "static": self.static}
@@ -124,7 +132,7 @@ class Problem(Settings):
     def inputs(self) -> list[str]:
         """The columns that are not measured, and so may hold words."""
         by_series = [self.holidays.column] if isinstance(self.holidays, HolidayColumn) else []
-        return list(dict.fromkeys([*self.known, *self.static, *by_series]))
+        return list(dict.fromkeys([*self.known, *self.static, *by_series, *exclusion_columns(self.exclude)]))
 
 
 class Dataset(Problem):
@@ -132,6 +140,7 @@ class Dataset(Problem):
 
     source: Source
     future: Source | None = Field(None, description="A source with the known columns over the horizon.")
+    events: Source | None = Field(None, description="A list of dates, each with its event's name.")
     outputs: list[Output] = Field([], description="Files, object stores or tables that get each forecast.")
     promotion: Promotion = Promotion()
     monitoring: Monitoring = Monitoring()

@@ -1,17 +1,20 @@
 """From a table and its columns' roles to a Panel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from pipeline.config.exclusions import exclusion_columns
 from pipeline.data.clock import extend
+from pipeline.data.events import with_events
+from pipeline.data.exclusions import with_exclusions
 from pipeline.data.holidays import holiday_inputs
 from pipeline.data.lifetimes import has_strays, last_rows, undo_restarts
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
-from pipeline.errors import UserError, listing
+from pipeline.errors import UserError, listing, suggestion
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,11 @@ def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]
             raise UserError(f"static: {column!r} changes{place}. List a column that changes under known.")
         return Input(column, low, table.categories.get(column))
 
+    def flag(column: str) -> Input:
+        if column not in (columns := dict.fromkeys(part[1] for part in parts)):
+            raise UserError(f"exclude: there is no column {column!r}. {suggestion(column, columns)}")
+        return Input(column, inputs(column, rows), table.categories.get(column))
+
     holidays = []
     if roles.holidays or roles.holiday_column:
         regions = (
@@ -96,8 +104,16 @@ def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]
         known=[Input(c, inputs(c, rows + horizon), table.categories.get(c)) for c in sorted(roles.known)],
         static=[static(column) for column in sorted({*roles.static, *keys})],
         holidays=holidays,
-        offsets=np.zeros(len(values)) if roles.as_read else undo_restarts(values, roles.season),
+        offsets=np.zeros(len(values)),
     )
+    if table.exclude:
+        panel = with_exclusions(
+            panel, roles, table.exclude, list(map(flag, exclusion_columns(table.exclude)))
+        )
+    if table.events is not None:
+        panel = with_events(panel, roles, table.events)
+    if not roles.as_read:
+        panel = replace(panel, offsets=undo_restarts(panel.values, roles.season))
     return panel, Placement(positions, shifts)
 
 

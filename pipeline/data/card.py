@@ -1,6 +1,6 @@
 """A model's description of the data that it was made from and can be used on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -40,6 +40,11 @@ class DataCard:
     """The `ds` of the last row that the model learned from, in a list of one."""
     seen_until: list[str | int]
     """Likewise the last row that bore on its weights in any way."""
+    exclude: list[dict[str, Any]] = field(default_factory=list)
+    events: list[dict[str, Any]] | None = None
+    """Those of the fit, for a later table that brings none. None if the model has not learned from events."""
+    id_columns: bool = False
+    """Whether a forecast has the user's own id columns too."""
 
     def panel(self, table: Table, horizon: int) -> Panel:
         """Later rows as the model expects them, with the values that validation would mask left out."""
@@ -47,7 +52,9 @@ class DataCard:
         for pattern, rule in self.ranges.items():
             if rule["action"] == "mask":
                 table = blanked(table, _beyond(table, self.roles, pattern, rule["min"], rule["max"])[1])
-        return panel_of(table, self.roles, horizon)
+        exclude = self.exclude if table.exclude is None else table.exclude
+        events = self.events if table.events is None or self.events is None else table.events
+        return panel_of(replace(table, exclude=exclude, events=events), self.roles, horizon)
 
     def bounds(self, panel: Panel) -> np.ndarray:
         """(2, N): the least and the greatest value to forecast, with NaN for an open end."""

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pipeline.data.arranging import panel_of
 from pipeline.data.clock import between, extend
+from pipeline.data.keys import SeriesKeys
 from pipeline.data.lifetimes import last_rows
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
@@ -43,16 +45,23 @@ def with_blank_rows(table: Table, counts: np.ndarray | int) -> Table:
 def with_future(table: Table, future: Table, roles: Roles, blanks_only: bool = False) -> Table:
     """The table with the known columns of `future`. Up to a series' last target, they only fill blanks.
 
-    A `future` with no ids holds for every series, and one with no dates starts after each last target.
+    A `future` with no ids holds for every series, one by store for each of that store's series, and one with no
+    dates starts after each last target.
     """
     parts, given = roles.parts_of(table), roles.parts_of(future)
     source = {part: i for i, part in enumerate(given) if part[1] in roles.known}
     if not source:
         raise UserError(f"`future` has none of the known columns: {listing(map(repr, roles.known))}.")
-    found = [(i, source.get(part, source.get(("", part[1])))) for i, part in enumerate(parts)]
+    served_by = _coarser_ids(table, future, roles)
+    found = [
+        (i, source.get((served_by.get(series, series), column), source.get(("", column))))
+        for i, (series, column) in enumerate(parts)
+    ]
     pairs = [(own, theirs) for own, theirs in found if theirs is not None]
     if not pairs:
-        raise UserError(f"`future` has other ids than the data: {listing(repr(part[0]) for part in source)}.")
+        theirs = listing(map(repr, dict.fromkeys(series for series, _ in source)))
+        ours = listing(map(repr, dict.fromkeys(served_by.get(series, series) for series, _ in parts)), 3)
+        raise UserError(f"`future` has other ids than the data: {theirs}, where the data has {ours}.")
     table, future = _same_labels(table, future, roles)
     now, ticks = _presents(table, roles), _ticks_like(future, table)
     table = with_blank_rows(table, _rows_to_add(table, future, ticks, [own for own, _ in pairs]))
@@ -71,9 +80,21 @@ def with_future(table: Table, future: Table, roles: Roles, blanks_only: bool = F
             )
         usable &= np.isnan(cells[rows.clip(max=len(clock) - 1)]) | (not blanks_only)
         cells[rows[usable]] = values[usable]
-    strangers = sorted({series for series, _ in source} - {series for series, _ in parts} - {""})
+    strangers = sorted(
+        {series for series, _ in source} - {series for series, _ in parts} - {"", *served_by.values()}
+    )
     warning = [f"Not forecast, for want of any history: {listing(strangers)}, which only `future` names."]
     return replace(table, warnings=[*table.warnings, *future.warnings, *(warning if strangers else [])])
+
+
+def _coarser_ids(table: Table, future: Table, roles: Roles) -> dict[str, str]:
+    """Each series' id in a `future` that goes by only some of the id columns, or by static ones. Else empty."""
+    columns = future.id_columns
+    if not columns or columns == table.id_columns or not set(columns) <= {*table.id_columns, *roles.static}:
+        return {}
+    panel = panel_of(table, roles, 1)
+    keys = SeriesKeys(panel, roles).frame[columns].to_numpy()
+    return {panel.ids[series]: "/".join(own) for series, own in zip(panel.series, keys, strict=True)}
 
 
 def _ticks(table: Table) -> np.ndarray:
@@ -142,9 +163,7 @@ def _same_labels(table: Table, future: Table, roles: Roles) -> tuple[Table, Tabl
 
 def withdrawn(panel: Panel) -> np.ndarray:
     """(S,): the series that are missing both from the newest row and from the plan, as a delisted product is."""
-    reporting = np.isin(
-        np.arange(len(panel.ids)), panel.series[panel.is_target & (panel.last == panel.rows - 1)]
-    )
+    reporting = np.isin(np.arange(len(panel.ids)), panel.series[panel.is_target & (panel.silence == 0)])
     lacking = [np.isnan(column.values[:, panel.rows :]).all(1) for column in panel.known]
     return ~reporting & np.any(lacking, 0)
 

@@ -60,7 +60,7 @@ def ended(panel: "Panel") -> np.ndarray:
     if panel.frequency:
         step = step_of(panel.frequency)
         rows = int(min(max(_SILENT_ROWS * step, _LEAST_SILENCE), _MOST_SILENCE) / step)
-    silence = panel.rows - 1 - panel.last
+    silence = panel.silence
     silent = (panel.last >= 0) & (silence > max(rows, panel.horizon, _LEAST_SILENT_ROWS))
     for variable in np.flatnonzero(silent):
         seen = np.flatnonzero(np.isfinite(panel.values[variable]))

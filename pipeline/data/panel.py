@@ -100,6 +100,8 @@ class Panel:
     known: list[Input] = field(default_factory=list)
     static: list[Input] = field(default_factory=list)
     holidays: list[Input] = field(default_factory=list)
+    excluded: np.ndarray | None = None
+    """(N, T): the cells that `exclude` has left without a value."""
 
     @property
     def rows(self) -> int:
@@ -116,6 +118,14 @@ class Panel:
         """(N,): each variable's last observed row, or -1."""
         observed = ~np.isnan(self.values)
         return np.where(observed.any(1), self.rows - 1 - observed[:, ::-1].argmax(1), -1)
+
+    @cached_property
+    def silence(self) -> np.ndarray:
+        """(N,): how many rows have gone by since each variable's last value. Excluded rows do not count."""
+        silence = self.rows - 1 - self.last
+        if self.excluded is None:
+            return silence
+        return silence - (self.excluded & (np.arange(self.rows) > self.last[:, None])).sum(1)
 
     def by_unique_id(self) -> dict[str, int]:
         """The variable that each `unique_id` of a forecast can mean: a variable's name, or a target's series."""
@@ -177,6 +187,7 @@ class Panel:
         return replace(
             self,
             values=self.values[:, :cutoff],
+            excluded=None if self.excluded is None else self.excluded[:, :cutoff],
             clocks=[clock[: cutoff + self.horizon] for clock in self.clocks],
             known=list(map(cut, self.known)),
             holidays=[replace(one, values=one.values[:, : cutoff + self.horizon]) for one in self.holidays],

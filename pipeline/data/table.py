@@ -19,6 +19,7 @@ NO_EVENT = ""
 """The first label of a column of events, such as the names of feast days, for the rows that have none."""
 _HEADER = ("kind", "names", "frequency", "notes", "stride")
 _HEADER_SINCE_2 = ("warnings", "parts", "id_columns", "id_values", "id_type", "categories", "detected")
+_OPTIONAL = ("exclude", "events")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Table:
     """The sorted labels of each source column of words. Its values are positions in that list."""
     detected: dict[str, Any] = field(default_factory=dict)
     """The read options, given or detected, under which later rows are read as these were."""
+    exclude: list[dict[str, Any]] | None = None
+    events: list[dict[str, Any]] | None = None
+    """The dataset's excluded periods and its events. Where one is None, a model goes by those of its own fit."""
 
     @property
     def words(self) -> dict[str, bool]:
@@ -149,6 +153,7 @@ class Table:
             columns["step"] = pa.array(self.steps)
         header = {"format": FORMAT, "bounds": self.bounds.tolist()}
         header |= {key: getattr(self, key) for key in (*_HEADER, *_HEADER_SINCE_2)}
+        header |= {key: getattr(self, key) for key in _OPTIONAL if getattr(self, key) is not None}
         # A gap is NaN and never null, which spares Parquet a flag for every cell.
         fields = [pa.field(name, column.type, nullable=False) for name, column in columns.items()]
         content = pa.table(columns, pa.schema(fields, {"nightcast": json.dumps(header)}))
@@ -173,7 +178,7 @@ class Table:
         times, steps = columns.get("time"), columns.get("step")
         header["parts"] = {name: tuple(part) for name, part in header.get("parts", {}).items()}
         return cls(
-            **{key: header[key] for key in (*_HEADER, *_HEADER_SINCE_2) if key in header},
+            **{key: header[key] for key in (*_HEADER, *_HEADER_SINCE_2, *_OPTIONAL) if key in header},
             values=values,
             bounds=np.array(header["bounds"]),
             times=None if times is None else pd.DatetimeIndex(times.to_pandas()).rename(None),

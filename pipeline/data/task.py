@@ -81,12 +81,16 @@ class Task:
         """At the longest horizon. `where` leads a key in a message, and `separate` series share no clock."""
         require_rows_for(name, int(np.diff(table.bounds).max()), max(problem.horizons), problem.lookback)
         roles = Roles.of(table, problem, where, separate)
+        table = replace(table, exclude=problem.exclude)
         panel, placement = arrange(table, roles, max(problem.horizons))
         # A plan bears on the forecast alone. Without it here, a new plan retrains nothing and makes no new version.
         panel = panel.until(panel.rows)
         most = int(np.isfinite(panel.values).sum(1)[panel.is_target].max())
         if most < LEAST_VALUES:
-            raise UserError(f"{name} has no target with {LEAST_VALUES} observed values; the most is {most}.")
+            outside = " outside the excluded periods" * bool(problem.exclude)
+            raise UserError(
+                f"{name} has no target with {LEAST_VALUES} observed values{outside}; the most is {most}."
+            )
         if isinstance(problem.groups, dict):
             group_positions(problem.groups, panel.names, f"{where}groups")
         names, end = np.array(panel.names, object), [panel.label(panel.rows - 1)]
@@ -106,6 +110,9 @@ class Task:
             fingerprint=without_plan(table, problem.inputs).fingerprint(),
             trained_until=end,
             seen_until=end,
+            exclude=problem.exclude,
+            events=table.events,
+            id_columns=problem.id_columns,
         )
         split = _fixed_split(table, problem, name, panel, placement) if problem.split else None
         return cls(name, panel, card, problem.refit, problem.score == "last_step", problem.mape, split)
@@ -165,6 +172,14 @@ def _fixed_split(table: Table, problem: Problem, name: str, panel: Panel, placem
     """The measured variables in the table's own order, without the rows that hold only known inputs."""
     variables = np.argsort(placement.positions)
     kept, shifts = placement.positions[variables], placement.shifts
+    if panel.excluded is not None:
+        own, rows = np.nonzero(panel.excluded)
+        names, values = placement.positions[own], table.values.copy(order="K")
+        part = names if table.kind == "independent" else np.zeros_like(names)
+        rows = rows - shifts[names]
+        inside = (rows >= table.bounds[part]) & (rows < table.bounds[part + 1])
+        values[rows[inside], (names - part)[inside]] = np.nan
+        table = replace(table, values=values)
     if problem.inputs:
         starts, stops = (
             np.broadcast_to(ends, len(shifts))[kept] for ends in (table.bounds[:-1], table.bounds[1:])

@@ -6,6 +6,7 @@ from pipeline.data.cleaning import Marks, Reason
 from pipeline.data.future import withdrawn
 from pipeline.data.lifetimes import ended
 from pipeline.data.panel import Panel, WindowSet
+from pipeline.data.zero_runs import implausible_zero_runs
 from pipeline.errors import listing
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.input_doubts import input_doubt
@@ -55,6 +56,18 @@ def on_marks(panel: Panel, marks: Marks, names: np.ndarray) -> list[str]:
         if cells:
             notes.append(f"{text}: {listing([*cells, *own.rows[5:]])}.")
     return notes
+
+
+def on_zero_runs(panel: Panel, variables: np.ndarray, names: np.ndarray) -> list[str]:
+    runs = implausible_zero_runs(panel, variables)
+    cells = [
+        f"{names[i]} ({_date(panel, i, first)} to {_date(panel, i, last)})" for i, first, last in runs[:5]
+    ]
+    text = (
+        "A run of zeros is unlike the rest of its series, and pulls the forecast down: "
+        f"{listing([*cells, *runs[5:]])}. If it was a stock-out or a closure, name it under `exclude`."
+    )
+    return [text] if runs else []
 
 
 def on_unseen_inputs(panel: Panel, windows: WindowSet, names: np.ndarray) -> list[str]:

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.source import ReadOptions
 from pipeline.config.training import RunSpec
 from pipeline.data.future import holes_in_plan, with_future
+from pipeline.data.keys import with_id_columns
 from pipeline.data.labels import names_of, times_at, unique_ids
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.reclocking import on_model_clock
@@ -73,14 +75,14 @@ class BundleModel:
         card, roles = self.bundle.data, self.bundle.data.roles
         holidays = {"column": roles.holiday_column} if roles.holiday_column else roles.holidays
         settings = {key: getattr(roles, key) for key in ("targets", "known", "static", "season")}
+        settings |= {"exclude": card.exclude, "id_columns": card.id_columns}
         return settings | {"holidays": holidays, "quantiles": card.quantiles, "ranges": card.ranges}
 
     def read(self, read: Callable[..., Table]) -> Table:
         card = self.bundle.data
         keep = card.roles.measured if len(card.roles.measured) < 1000 else []
-        return read(
-            card.roles.inputs, keep, like=ReadOptions.model_validate(card.read_options), words=card.words
-        )
+        inputs = list(dict.fromkeys([*card.roles.inputs, *exclusion_columns(card.exclude)]))
+        return read(inputs, keep, like=ReadOptions.model_validate(card.read_options), words=card.words)
 
     def forecast(self, table: Table, future: Table | None = None, plan: Plan | None = None) -> Forecast:
         found = outlook(self.bundle, table, future, plan)
@@ -117,6 +119,7 @@ def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Pla
     kinds = {text: kind for kind, texts in by_kind.items() for text in texts}
     alerts = list(kinds)
     notes = [*table.warnings[told:], *left_out, *wording.on_marks(panel, marks, names), *alerts]
+    notes += wording.on_zero_runs(panel, variables, names)
     notes += wording.on_members(bundle, panel, windows, names)
     return Outlook(bundle, table, panel, windows, prediction, notes, alerts, kinds)
 
@@ -134,6 +137,8 @@ def rows_of(found: Outlook) -> pd.DataFrame:
             **{name: np.fmin(np.fmax(cells - offsets, low), high).ravel() for name, cells in columns.items()},
         }
     )
+    if card.id_columns:
+        rows = with_id_columns(rows, panel, card.roles)
     rows.attrs = {"notes": found.notes}
     if found.alerts:
         rows.attrs |= {"alerts": found.alerts, "alert_kinds": found.alert_kinds}

@@ -13,11 +13,15 @@ from pipeline.io.retries import with_retries
 
 
 def as_csv(forecast: pd.DataFrame) -> str:
-    """A spreadsheet runs a cell that starts like a formula, so such a name gets a leading apostrophe."""
-    if not pd.api.types.is_numeric_dtype(forecast["unique_id"]):
-        names = forecast["unique_id"].astype(str)
-        forecast = forecast.assign(unique_id=names.mask(names.str.match(r"[\t\r\n]|\s*[=+\-@]"), "'" + names))
-    return forecast.to_csv(index=False, lineterminator="\n")
+    """A spreadsheet runs a cell that starts like a formula, so such a text gets a leading apostrophe."""
+    texts = {name: _as_text(cells) for name, cells in forecast.items() if cells.dtype.kind == "O"}
+    header = _as_text(forecast.columns.to_series()).tolist()
+    return forecast.assign(**texts).to_csv(index=False, header=header, lineterminator="\n")
+
+
+def _as_text(cells: pd.Series) -> pd.Series:
+    texts = cells.astype("str")
+    return texts.mask(texts.str.match(r"[\t\r\n]|\s*[=+\-@]"), "'" + texts)
 
 
 def write_forecast(forecast: pd.DataFrame, path: Path) -> None:

@@ -46,7 +46,7 @@ def _require_own_file(project: Project, dataset: str, output: Output) -> None:
         if any(_place(project, other.path, name) == place for other in others):
             raise UserError(f"The dataset {name} writes there too. Put {{dataset}} in the path.")
         settings = project.planned_settings(name)
-        for source in filter(None, (settings["source"], settings.get("future"))):
+        for source in filter(None, map(settings.get, ("source", "future", "events", "adjustments"))):
             read = _place(project, source["path"], name).rstrip("/")
             if place == read or PurePosixPath(place).match(read) or place.startswith(f"{read}/"):
                 raise UserError(f"The dataset {name} reads its data from there. Choose another place.")

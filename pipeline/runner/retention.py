@@ -65,7 +65,7 @@ def _unused_downloads(project: Project, params: Params) -> Iterator[Path]:
     """A download is filed under a hash of its address. The checksums beside them only save time."""
     addresses = set()
     for dataset in params.datasets.values():
-        for source in filter(None, (dataset.source, dataset.future)):
+        for source in filter(None, (dataset.source, dataset.future, dataset.events)):
             entry = catalog.lookup(source.path)
             addresses |= {source.path, *(download.url for download in (entry.files if entry else ()))}
     used = {fingerprint(address) for address in addresses}

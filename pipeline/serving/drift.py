@@ -98,7 +98,7 @@ def silence_alerts(panel: Panel, added: int | None = None) -> list[Alert]:
     With the number of rows that tonight `added`, only those that have just reached that point, so that a delisted
     product is named once.
     """
-    silence = panel.rows - 1 - panel.last
+    silence = panel.silence
     silent, least = [], max(panel.season // 2, _LEAST_SILENT_ROWS)
     for i in np.flatnonzero((panel.last >= 0) & (silence >= least) & ~ended(panel)):
         gaps = np.diff(np.flatnonzero(np.isfinite(panel.values[i]))) - 1

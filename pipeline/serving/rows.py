@@ -37,6 +37,6 @@ def forecast_from(bundle: Model, table: Table, future: Reader | None, plan: Read
     """The known inputs over the horizon come from `future`, else from the table, and only then from `plan`."""
     if future is not None and not bundle.known:
         raise UserError("this model was trained with no known inputs, so `future` cannot bear on it.")
-    given = None if future is None else read_future(table, bundle.known, future)
-    planned = None if plan is None else partial(read_future, table, bundle.known, plan)
+    read = partial(read_future, table, bundle.known, static=bundle.arguments().get("static", ()))
+    given, planned = None if future is None else read(future), None if plan is None else partial(read, plan)
     return within_horizon(given, bundle.forecast(table, given, planned).rows)

@@ -9,6 +9,8 @@ import pandas as pd
 from pipeline import events
 from pipeline.config.dataset import Dataset
 from pipeline.data.arranging import panel_of
+from pipeline.data.events import unmatched_events
+from pipeline.data.exclusions import unmatched_exclusions
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
@@ -44,6 +46,9 @@ def run(project: Project, dataset: str) -> None:
     )
     forecasts, faults = _issue_all(project, dataset, settings.horizons, table)
     notes = list(dict.fromkeys(note for rows in forecasts.values() for note in rows.attrs.pop("notes", ())))
+    notes += unmatched_exclusions(panel, roles, settings.exclude) + unmatched_events(
+        panel, roles, table.events or []
+    )
     statuses = []
     for store, rows in forecasts.items():
         status, found = monitoring.check(store, panel, policy)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pipeline import events
 from pipeline.config.dataset import SPLIT_LOOKBACK, Split
+from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.rules import Rules
 from pipeline.data.clock import season_of
 from pipeline.data.extent import named, require_values
@@ -110,8 +111,10 @@ def _last_issued(project: Project, dataset: str, horizons: list[int]) -> pd.Data
 
 def _apply_rules(project: Project, table: Table, spec: dict[str, Any]) -> Validation:
     rules, inputs = Rules.model_validate(spec["validation"]), spec["inputs"]
-    static = [name for name in inputs if name not in spec.get("known", inputs)]
-    outcome = validate(table, rules, inputs, static, max(spec["horizons"]))
+    known = spec.get("known", inputs)
+    flags = [name for name in exclusion_columns(spec.get("exclude", [])) if name not in known]
+    static = [name for name in inputs if name not in (*known, *flags)]
+    outcome = validate(table, rules, inputs, static, max(spec["horizons"]), flags)
     if rules.suite is None or outcome.stops:
         return outcome
     return apply_suite(outcome, project.root / rules.suite.path, rules.suite.action, inputs)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.rules import Action, Rules
+from pipeline.data.extent import named
 from pipeline.data.ranges import blanked
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, listing
@@ -20,9 +21,17 @@ _EXPLAINED = 3
 
 
 def validate(
-    table: Table, rules: Rules, inputs: Sequence[str] = (), static: Sequence[str] = (), horizon: int = 0
+    table: Table,
+    rules: Rules,
+    inputs: Sequence[str] = (),
+    static: Sequence[str] = (),
+    horizon: int = 0,
+    flags: Sequence[str] = (),
 ) -> Validation:
-    """Of the `inputs`, those that are not `static` are known, and must reach `horizon` steps past the rest."""
+    """Of the `inputs`, those that are not `static` are known, and must reach `horizon` steps past the rest.
+
+    The `flags` among them only mark rows to exclude, and may be blank anywhere.
+    """
     findings: list[Finding] = []
     results: list[dict[str, Any]] = []
     if rules.columns.names:
@@ -30,9 +39,12 @@ def validate(
     if any(finding.action == "stop" for finding in findings):
         return Validation(table, findings, results)
     checks = measure(table, rules, inputs, static)
+    for check in checks if flags else ():
+        if check.rule in ("missing", "rows"):
+            check.measure[named(table, flags)] = check.least or 0
     if static:
         checks.append(static_check(table, static, rules.static.action))
-    if horizon and (known := [name for name in inputs if name not in static]):
+    if horizon and (known := [name for name in inputs if name not in (*static, *flags)]):
         checks.append(known_check(table, inputs, known, horizon, rules.known.action))
     profile = pd.DataFrame({"variable": table.names, **{check.rule: check.measure for check in checks}})
     expectations = {check.rule: suites.between(check.rule, check.least, check.most) for check in checks}

@@ -101,7 +101,7 @@ def _misplaced(new: pd.DataFrame, panel: Panel) -> list[Alert]:
     is_wrong = (starts.to_numpy() <= last_values) | (starts.to_numpy() > clocks[own_clock, panel.rows])
     if panel.shared_clock and len(variables):
         # With most series silent for a whole horizon, a few rows have carried the start past the others' future.
-        silence = panel.rows - 1 - panel.last[variables]
+        silence = panel.silence[variables]
         is_behind = (silence >= panel.horizon) & ~ended(panel)[variables] & (silence == np.median(silence))
         is_wrong |= is_behind & (is_behind.mean() > 0.5) & (is_behind.sum() > 1)
     if not is_wrong.any():

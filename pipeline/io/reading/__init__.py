@@ -45,15 +45,16 @@ def read_source(
     *,
     like: ReadOptions | None = None,
     words: Mapping[str, bool] | None = None,
+    levels: Sequence[str] = (),
 ) -> Table:
     """Read a source. A relative path starts at `root`, and downloads go to `cache`.
 
     The columns in `inputs` and `keep` are always read, and names that are no columns are ignored. Inputs may
     hold words, which become categories, and are never summed; those in `words`, as an earlier table gives
     them, are categories even if these rows hold only digits. `like`, from `read_options_of`, fills the options that
-    are unset, where it fits.
+    are unset, where it fits. If no ids follow from that, those of the columns `levels` that are there name the series.
     """
-    wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like)
+    wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like, tuple(levels))
     notes: list[str] = []
     warnings: list[str] = []
     if database.is_database(source):
@@ -99,6 +100,7 @@ def read_frame(
     *,
     like: ReadOptions | None = None,
     words: Mapping[str, bool] | None = None,
+    levels: Sequence[str] = (),
 ) -> Table:
     """Read a pandas frame or series, a pyarrow table or a polars frame. For the arguments, see `read_source`.
 
@@ -106,7 +108,7 @@ def read_frame(
     """
     notes: list[str] = []
     warnings: list[str] = []
-    wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like)
+    wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like, tuple(levels))
 
     def read(sheet: Sheet, options: ReadOptions) -> Table:
         return assemble(upright(sheet, options, wanted, notes, warnings), options, wanted, notes, warnings)
@@ -128,11 +130,14 @@ def read_frame(
     return read(sheet, options.model_copy(update=implied))
 
 
-def read_future(table: Table, known: Sequence[str], read: Callable[..., Table]) -> Table:
+def read_future(
+    table: Table, known: Sequence[str], read: Callable[..., Table], static: Sequence[str] = ()
+) -> Table:
     """A table's known inputs over the horizon. `read` is a reader above, given its arguments before `inputs`."""
     if not known:
         raise UserError("`future` gives the values of the `known` columns, and none is named.")
-    return read(known, like=read_options_of(table), words=table.words)
+    levels = list(dict.fromkeys([*table.id_columns, *static]))
+    return read(known, like=read_options_of(table), words=table.words, levels=levels)
 
 
 def read_options_of(table: Table) -> ReadOptions:

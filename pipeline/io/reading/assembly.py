@@ -26,7 +26,7 @@ from pipeline.io.reading.placing.filling import laid_out, notice_absent, trimmed
 from pipeline.io.reading.placing.records import Records, spans_of
 from pipeline.io.reading.placing.zones import ask_for_zone
 from pipeline.io.reading.sheet import Sheet, flags, is_text
-from pipeline.io.reading.wanted import COUNT, Wanted, inherited, settings_of
+from pipeline.io.reading.wanted import COUNT, Wanted, by_levels, inherited, settings_of
 
 _SHARED_PERIOD = 2 / 3
 MANY_ROWS = 200_000
@@ -41,7 +41,7 @@ def assemble(
         raise UserError(f"{sheet.label} has no rows of data.")
     turned = sheet.turned
     options = inherited(options.model_copy(update=turned), wanted.like, sheet)
-    wanted = wanted.among(sheet.names)
+    options, wanted = by_levels(options, wanted.levels, sheet), wanted.among(sheet.names)
     sheet, timing = read_timing(sheet, options, wanted.names, notes)
     if not len(sheet):
         raise UserError(f"{sheet.label} has no row with a time in {listing(map(repr, timing.names))}.")

@@ -38,6 +38,8 @@ class Wanted:
     keep: tuple[str, ...] = ()
     words: Mapping[str, bool] = field(default_factory=dict)
     like: ReadOptions | None = None
+    levels: tuple[str, ...] = ()
+    """In a plan, the id and static columns. It may go by any of them, as a plan by store does."""
 
     @property
     def names(self) -> list[str]:
@@ -75,6 +77,14 @@ def inherited(options: ReadOptions, like: ReadOptions | None, sheet: Sheet) -> R
     if not like.resample:
         earlier.pop("frequency", None)
     return options.model_copy(update=earlier | settings_of(options))
+
+
+def by_levels(options: ReadOptions, levels: tuple[str, ...], sheet: Sheet) -> ReadOptions:
+    """A plan for a single store has nothing else that tells its id, and would hold for all stores."""
+    present = [name for name in levels if name.casefold() in map(str.casefold, sheet.names)]
+    if options.id or not present or "unique_id" in sheet.names:
+        return options
+    return options.model_copy(update={"id": present})
 
 
 def _needs_no_format(sheet: Sheet, name: str, earlier: str | None) -> bool:

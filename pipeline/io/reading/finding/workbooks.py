@@ -65,6 +65,19 @@ def read_workbook(
     return chosen_table(label, candidates, options, notes, warnings)
 
 
+def rows_of_sheet(data: bytes, label: str, sheet: str | None) -> list[Row]:
+    """The cells of one sheet as text, with no search for a table. By default the first sheet's."""
+    try:
+        if data.startswith(b"PK"):
+            check_extents(zipfile.ZipFile(io.BytesIO(data)), label)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        return _rows(book, _named(book.sheet_names, sheet or "1", label), label)
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise UserError(
+            f"{label} cannot be opened as a workbook ({error}). Save it again as .xlsx."
+        ) from None
+
+
 def _read_table(rows: list[Row], above: int, label: str, options: ReadOptions, notes: list[str]) -> Sheet:
     """One table, which has `above` rows of its sheet before it."""
     layout = find_layout(rows[:SAMPLE_ROWS], label, options, notes, above)

@@ -1,0 +1,278 @@
+"""Reading the short lists that people keep by hand: events and adjustments.
+
+They are no time series: their first line is the header, every other line counts, and they may be empty.
+"""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pipeline.config.source import ReadOptions, Source
+from pipeline.data.spans import Moment
+from pipeline.data.table import Table
+from pipeline.errors import UserError, listing, suggestion
+from pipeline.io import database
+from pipeline.io.fetch import local_files, redacted
+from pipeline.io.limits import check_file_size
+from pipeline.io.reading.cells.numbers import lenient_numbers
+from pipeline.io.reading.cells.stamps import from_dates, from_pattern
+from pipeline.io.reading.finding.decoding import as_utf8
+from pipeline.io.reading.finding.frames import arrow_sheet, as_arrow, frame_sheet
+from pipeline.io.reading.sheet import Sheet, distinct, unique_names
+
+MOST_ROWS = 100_000
+ACTIONS = ("set", "add", "scale")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_LONGEST_REASON = 255
+"""What a column of text holds in every database."""
+
+Entry = dict[str, Any]
+"""A row of a list: the moments `from` and `to`, in `where` the values that pick its series, and its own fields."""
+
+
+@dataclass(frozen=True)
+class ListSource:
+    """A list as it was found, with the options for its cells."""
+
+    sheets: list[Sheet]
+    options: ReadOptions
+
+    @classmethod
+    def of_frame(cls, frame: Any, key: str) -> "ListSource":
+        label = f"`{key}`"
+        if isinstance(frame, list):
+            frame = pd.DataFrame(frame)
+        if isinstance(frame, pd.DataFrame):
+            return cls([frame_sheet(frame, label, [])], ReadOptions())
+        return cls([arrow_sheet(as_arrow(frame), label, [])], ReadOptions())
+
+    @classmethod
+    def of_source(cls, source: Source, root: Path, cache: Path) -> "ListSource":
+        if database.is_database(source):
+            label, rows = database.read_rows(source, root)
+            return cls([arrow_sheet(rows, label, [])], source)
+        files = local_files(source, root, cache)
+        labels = [file.name for file in files] if len(files) > 1 else [Path(redacted(source.path)).name]
+        return cls(
+            [one for pair in zip(files, labels, strict=True) for one in _sheets(*pair, source)], source
+        )
+
+
+def read_events(source: ListSource, table: Table, keys: Sequence[str]) -> list[Entry]:
+    """Each has a `name`. `keys` are the static columns, by which series may be picked as by their ids."""
+    events = []
+    for rows in _lists(source, table, keys, "date", ["name"]):
+        names = rows.texts(rows.require("name"))
+        if "" in names:
+            raise UserError(f"{rows.sheet.place(names.index(''))} has no `name`. Give each event one.")
+        events += [entry | {"name": name} for entry, name in zip(rows.entries(), names, strict=True)]
+    return events
+
+
+def read_adjustments(source: ListSource, table: Table, keys: Sequence[str]) -> list[Entry]:
+    """Each has an `action` of `ACTIONS`, its `amount`, a `reason`, and the `place` where it is written."""
+    adjustments = []
+    for rows in _lists(source, table, keys, "ds", [*ACTIONS, "reason"]):
+        amounts, reasons = {action: rows.numbers(action) for action in ACTIONS}, rows.texts("reason")
+        for row, entry in enumerate(rows.entries()):
+            given, place = (
+                [name for name in ACTIONS if not np.isnan(amounts[name][row])],
+                rows.sheet.place(row),
+            )
+            if len(given) != 1:
+                raise UserError(
+                    f"{place} has {listing(given) or 'none'} of set, add and scale. Give exactly one."
+                )
+            amount = float(amounts[given[0]][row])
+            if given == ["scale"] and amount < 0:
+                raise UserError(f"{place}: scale is a factor, such as 0.9 for a tenth less, not {amount:g}.")
+            reason = reasons[row][:_LONGEST_REASON]
+            adjustments.append(
+                entry | {"action": given[0], "amount": amount, "reason": reason, "place": place}
+            )
+    return adjustments
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A list whose columns have their standard names."""
+
+    sheet: Sheet
+    options: ReadOptions
+    time: str
+    keys: list[str]
+    is_dated: bool
+
+    def require(self, name: str) -> str:
+        if name not in self.sheet.names:
+            raise UserError(
+                f"{self.sheet.label} needs a column {name!r}. It has {listing(self.sheet.names, 10)}."
+            )
+        return name
+
+    def texts(self, name: str) -> list[str]:
+        """Empty for a blank cell, and for a column that is not there."""
+        if name not in self.sheet.names:
+            return [""] * len(self.sheet)
+        if pa.types.is_string(self.sheet[name].type) or pa.types.is_large_string(self.sheet[name].type):
+            return [unicodedata.normalize("NFC", cell or "").strip() for cell in self.sheet[name].to_pylist()]
+        cells, codes = distinct(self.sheet[name])
+        return [cells[code] for code in codes]
+
+    def numbers(self, name: str) -> np.ndarray:
+        texts = self.texts(name)
+        if not any(texts):
+            return np.full(len(texts), np.nan)
+        values = lenient_numbers(self.sheet[name], self.options, self.sheet.separator)
+        for row, text in enumerate(texts):
+            # "10%" may mean a tenth more, a tenth of it, or ten.
+            if text and ("%" in text or not np.isfinite(values[row])):
+                example = "a factor such as 1.1" if name == "scale" else "a number"
+                raise UserError(f"{self.sheet.place(row)}: {name} is {text!r}, and should be {example}.")
+        return values
+
+    def entries(self) -> list[Entry]:
+        firsts, lasts = self._moments(self.require(self.time)), self._moments("until")
+        picks, entries = {key: self.texts(key) for key in self.keys}, []
+        for row, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
+            if first is None:
+                raise UserError(f"{self.sheet.place(row)} has no {self.time!r}. Fill it in.")
+            last = first if last is None else last
+            if last < first if isinstance(first, int) else last < first[: len(last)]:
+                raise UserError(f"{self.sheet.place(row)} ends on {last}, before it starts on {first}.")
+            where = {key: cells[row] for key, cells in picks.items() if cells[row]}
+            entries.append({"from": first, "to": last, "where": where})
+        return entries
+
+    def _moments(self, name: str) -> list[Any]:
+        """None for a blank."""
+        texts = self.texts(name)
+        filled = np.array([text != "" for text in texts], bool)
+        moments: list[Moment | None] = [None] * len(texts)
+        if not filled.any():
+            return moments
+        found = (
+            self._dates(self.sheet.only(filled), name) if self.is_dated else map(_step, filter(None, texts))
+        )
+        for row, moment in zip(np.flatnonzero(filled).tolist(), found, strict=True):
+            if moment is None:
+                kind = (
+                    "a date such as 2024-03-01"
+                    if self.is_dated
+                    else "a step's number, as the data has no dates"
+                )
+                raise UserError(f"{self.sheet.place(row)}: {name} is {texts[row]!r}, and should be {kind}.")
+            moments[row] = moment
+        return moments
+
+    def _dates(self, sheet: Sheet, name: str) -> list[str | None]:
+        if pa.types.is_integer(sheet[name].type) or pa.types.is_floating(sheet[name].type):
+            return [None] * len(sheet)
+        pattern = self.options.time_format
+        stamps = (
+            from_pattern(sheet, [name], pattern) if pattern else from_dates(sheet, name, self.options, [])
+        )
+        times = pd.DatetimeIndex(stamps.wall)
+        if stamps.offsets is not None:
+            times = (times - stamps.offsets).tz_localize("UTC").tz_convert(stamps.zone or "UTC")
+        # A list with no time of day is one of whole days.
+        are_days = bool((times.dropna() == times.dropna().normalize()).all())
+        return [None if pd.isna(one) else (one.date() if are_days else one).isoformat() for one in times]
+
+
+def _step(text: str) -> int | None:
+    return int(float(text)) if re.fullmatch(r"-?\d{1,15}(\.0*)?", text) else None
+
+
+def _lists(
+    source: ListSource, table: Table, static: Sequence[str], time: str, own: list[str]
+) -> Iterator[_Rows]:
+    """A column that means nothing here is refused: a misspelled id column would make a row hold for all series."""
+    keys, options = list(dict.fromkeys(["unique_id", *table.id_columns, *static])), source.options
+    if options.dayfirst is None:
+        options = options.model_copy(update={"dayfirst": table.detected.get("dayfirst")})
+    times = ["date", "ds", *(options.time or table.detected.get("time") or ())]
+    standard = {name.casefold(): time for name in times} | {
+        name.casefold(): name for name in (*keys, *own, "until")
+    }
+    for sheet in source.sheets:
+        if len(sheet) > MOST_ROWS:
+            raise UserError(
+                f"{sheet.label} has {len(sheet):,} rows, and the limit for a list is {MOST_ROWS:,}."
+            )
+        if not len(sheet) or not (sheet := sheet.only(~sheet.empty_rows())):
+            continue
+        names = sheet.resolve(options.columns, "columns") if options.columns else sheet.names
+        names = [name for name in names if name.casefold() in standard or sheet[name].null_count < len(sheet)]
+        if strangers := [name for name in names if name.casefold() not in standard]:
+            hint = suggestion(strangers[0], [time, "until", *own, *keys])
+            raise UserError(
+                f"{sheet.label} has a column {strangers[0]!r}, which means nothing here. {hint} "
+                "To leave a column of a file out, list the others under its `columns`."
+            )
+        renamed = [standard[name.casefold()] for name in names]
+        if len(set(renamed)) < len(renamed):
+            twice = [name for name, new in zip(names, renamed, strict=True) if renamed.count(new) > 1]
+            raise UserError(f"{sheet.label} has the columns {listing(twice)}, which mean the same. Keep one.")
+        sheet = replace(sheet, cells=sheet.cells.select(names).rename_columns(renamed))
+        yield _Rows(sheet, options, time, [key for key in keys if key in renamed], table.times is not None)
+
+
+def _sheets(file: Path, label: str, options: ReadOptions) -> list[Sheet]:
+    from pipeline.io.reading.finding.formats import FileReader
+    from pipeline.io.reading.finding.workbooks import rows_of_sheet
+
+    check_file_size(file.stat().st_size, label)
+    suffix = Path(label).suffix.lower()
+    if suffix in _WORKBOOK_SUFFIXES:
+        return _headed(
+            enumerate(rows_of_sheet(file.read_bytes(), label, options.sheet), 1), label, options, None
+        )
+    if suffix not in _TEXT_SUFFIXES:
+        return FileReader(options.model_copy(update={"header": options.header or 1}), [], []).read(
+            file, label
+        )
+    text = as_utf8(file.read_bytes(), label, options.encoding, []).decode()
+    separator = {"tab": "\t", "space": " "}.get(options.separator or "", options.separator)
+    separator = separator or max(",;\t|", key=text.lstrip().partition("\n")[0].count)
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    try:
+        return _headed(((reader.line_num, cells) for cells in reader), label, options, separator)
+    except csv.Error as error:
+        raise UserError(
+            f"{label}, line {reader.line_num} cannot be read: {error}. Check its quotes."
+        ) from None
+
+
+def _headed(
+    lines: Iterable[tuple[int, list[str]]], label: str, options: ReadOptions, separator: str | None
+) -> list[Sheet]:
+    """From numbered lines of cells, of which the first that is not blank is the header."""
+    records = [
+        (line, cells) for line, cells in lines if line >= (options.header or 1) and "".join(cells).strip()
+    ]
+    if not records:
+        return []
+    names, body = unique_names(records[0][1], []), records[1:]
+    for line, cells in body:
+        if "".join(cells[len(names) :]).strip():
+            raise UserError(
+                f"{label}, line {line} has more cells than the header. Put quotes around text with {separator!r} in it."
+            )
+    columns = [
+        pa.array(["".join(cells[i : i + 1]).strip() or None for _, cells in body], pa.string())
+        for i in range(len(names))
+    ]
+    return [Sheet.of(label, pa.table(columns, names), np.array([line for line, _ in body]), separator)]

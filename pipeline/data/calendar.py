@@ -5,7 +5,6 @@ import pandas as pd
 from pandas.tseries import offsets
 
 from pipeline.data.clock import extend, is_uneven, nominal_length, offset_of, opening_of
-from pipeline.data.fiscal import FiscalCalendar
 from pipeline.data.opening import ALWAYS
 from pipeline.data.table import Table
 
@@ -30,14 +29,6 @@ def step_of(frequency: str) -> pd.Timedelta:
         return pd.Timedelta(nominal_length(offset), "us")
     start = pd.Timestamp("2001-01-01") + offset
     return (start + offset) - start
-
-
-def period_weeks(times: pd.DatetimeIndex, frequency: str | None) -> np.ndarray | None:
-    """The weeks in each fiscal period, to which its amounts are proportional. None for other steps."""
-    calendar = offset_of(frequency) if frequency else None
-    if not isinstance(calendar, FiscalCalendar):
-        return None
-    return calendar.weeks_at(times.tz_localize(None).to_numpy().astype("datetime64[D]").astype("int64"))
 
 
 def count_origin(frequency: str) -> int:

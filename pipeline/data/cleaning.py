@@ -12,6 +12,7 @@ import numpy as np
 
 from pipeline.data import masked
 from pipeline.data.clock import year_of
+from pipeline.data.extra_weeks import without_extra_weeks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
 
@@ -65,7 +66,8 @@ class Marks(NamedTuple):
 
 def clean(panel: Panel) -> Panel:
     """The panel without the values that mislead a forecast from its newest row."""
-    return find_marks(panel, panel.latest(np.flatnonzero(panel.is_target))).hidden_in(panel)
+    marks = find_marks(panel, panel.latest(np.flatnonzero(panel.is_target)))
+    return marks.hidden_in(without_extra_weeks(panel)[0])
 
 
 def find_marks(panel: Panel, windows: WindowSet) -> Marks:

@@ -141,6 +141,11 @@ class FiscalCalendar:
         period = ends.searchsorted(days)
         return (ends[period] - ends[period - 1]) // 7
 
+    def usual_weeks_at(self, days: np.ndarray) -> np.ndarray:
+        """Likewise, in a year of 52 weeks."""
+        period = self.period_ends(int(days.min()), int(days.max())).searchsorted(days)
+        return np.array(PATTERNS[self.pattern])[period % self.periods]
+
     def following(self, last: pd.Timestamp, steps: int) -> pd.DatetimeIndex:
         """The periods after a time with no zone, at its time of day."""
         day = (last.date() - _EPOCH).days

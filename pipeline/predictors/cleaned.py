@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pipeline.data.cleaning import Marks, Reason
+from pipeline.data.extra_weeks import without_extra_weeks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.base import Prediction
 
@@ -13,6 +14,18 @@ Forecasts = Callable[[Panel, WindowSet], Prediction]
 
 def forecast_cleaned(forecasts: Forecasts, panel: Panel, windows: WindowSet, marks: Marks) -> Prediction:
     """`marks` are those of these windows. Origins that hide the same values are forecast together."""
+    panel, factors = without_extra_weeks(panel)
+    prediction = _with_marks_hidden(forecasts, panel, windows, marks)
+    if factors is None:
+        return prediction
+    factors = factors[
+        windows.variables[:, None], windows.origins[:, None] + np.arange(prediction.mean.shape[1])
+    ]
+    quantiles = None if prediction.quantiles is None else prediction.quantiles * factors[..., None]
+    return Prediction(prediction.mean * factors, quantiles)
+
+
+def _with_marks_hidden(forecasts: Forecasts, panel: Panel, windows: WindowSet, marks: Marks) -> Prediction:
     hidden = marks.take(marks.reasons != Reason.NEW_LEVEL)
     if not len(hidden.rows):
         return forecasts(panel, windows)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.data.calendar import period_weeks, phases_at
-from pipeline.data.clock import extend, same_frequency, season_of
+from pipeline.data.calendar import phases_at
+from pipeline.data.clock import extend, offset_of, same_frequency, season_of
 from pipeline.errors import UserError
 
 
@@ -48,7 +48,10 @@ def test_a_fiscal_calendar_is_found_and_continued_through_a_53_week_year(calenda
     assert list(extend(table.times[-1], table.frequency, len(dates) - known)) == list(dates[known:])
     assert season_of(table.frequency) == season
     assert len(set((phases_at(dates, table.frequency, season) - np.arange(len(dates))) % season)) == 1
-    assert period_weeks(dates, table.frequency).tolist() == weeks.tolist()
+    days = dates.to_numpy().astype("datetime64[D]").astype(int)
+    assert offset_of(table.frequency).weeks_at(days).tolist() == weeks.tolist()
+    usual = np.resize(calendar[0], len(days))
+    assert offset_of(table.frequency).usual_weeks_at(days).tolist() == usual.tolist()
 
 
 def test_the_us_retail_calendar_has_its_published_53rd_week():

@@ -56,6 +56,17 @@ def with_codes(rows):
     return [[400 + number if number else "Code", *row] for number, row in enumerate(rows)]
 
 
+def groups(frames, compact):
+    """Each group's label once: on a row of sums above it, or beside its first row with the sums below."""
+    for label, frame in frames:
+        rows = [list(row) for row in frame.itertuples()]
+        if compact:
+            yield from [[label, *frame.sum()], *rows]
+        else:
+            yield from (["" if i else label, *row] for i, row in enumerate(rows))
+            yield [f"{label} Total", "", *frame.sum()]
+
+
 def as_csv(rows, separator=","):
     def text(cell):
         return "" if pd.isna(cell) else f"{cell:.12g}" if isinstance(cell, float) else str(cell)

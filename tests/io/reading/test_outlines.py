@@ -3,23 +3,10 @@
 import pytest
 
 from pipeline.errors import UserError
-from tests.io.reading.sheets import across, as_csv, as_workbook, panel
+from tests.io.reading.sheets import across, as_csv, as_workbook, groups, panel
 
 SALES = panel(4, 30)
 MONTHS = SALES.set_axis(SALES.index.strftime("%Y-%m"))
-
-
-def groups(frames, compact):
-    """Each group's label once: on a row of sums above it, or beside its first row with the sums below."""
-    for label, frame in frames:
-        rows = [list(row) for row in frame.itertuples()]
-        if compact:
-            yield from [[label, *frame.sum()], *rows]
-        else:
-            yield from (["" if i else label, *row] for i, row in enumerate(rows))
-            yield [f"{label} Total", "", *frame.sum()]
-
-
 OUTLINES = {
     "years": (
         ["Year", "Month", *SALES],

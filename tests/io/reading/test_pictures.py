@@ -10,7 +10,7 @@ MANUAL = (Path(__file__).parents[3] / "docs/data.md").read_text(encoding="utf-8"
 PICTURE = r"(?s)```text\n(.*?)```\s+`nightcast inspect ([\w.]+)([^`]*)` reads (\d+) series of (\d+) "
 PICTURES = {found[1]: found for found in re.findall(PICTURE, MANUAL)}
 SUMS = {"wide": 131, "long": 515, "plan": 1318, "pivot": 271, "till": 8, "rain": 1498, "prices": 318}
-SUMS |= {"fiscal": 3245, "report": 22}
+SUMS |= {"fiscal": 3245, "report": 22, "outline": 424}
 
 
 @pytest.mark.parametrize("name", SUMS)

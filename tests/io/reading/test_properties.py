@@ -93,7 +93,16 @@ def _marked(frame, pattern):
     return [*rows[:-2], *([*row[:-1], f"{row[-1]}*", "provisional"] for row in rows[-2:])]
 
 
+def _outline(frame, pattern, compact):
+    frame = frame.set_axis(frame.index.strftime(pattern))
+    header = ["Row Labels", "Units"] if compact else ["Product", "Period", "Units"]
+    return [header, *sheets.groups(((name, frame[[name]]) for name in frame), compact)]
+
+
 WRITERS = {
+    "a compact outline": lambda *given: _outline(*given, compact=True),
+    "a tabular outline": lambda *given: _outline(*given, compact=False),
+    "across with words": lambda frame, pattern: sheets.across(frame, f"{pattern} Act"),
     "wide": _down,
     "long": _long,
     "years among the rows": _years_among,

@@ -44,7 +44,7 @@ def main() -> int:
     run = through_flow if arguments.flow else through_runner
     for night in replay(arguments.folder, story, arguments.seed, run, tracked, arguments.quick):
         nights.append(night)
-        print(night, flush=True)
+        print("clean" if story.is_clean(night.number) else "     ", night, flush=True)
     print(*figures(nights, story), sep="\n")
     for promise in (broken := broken_promises(nights, story)):
         print(f"Not true: {promise}.")

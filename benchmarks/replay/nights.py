@@ -37,6 +37,9 @@ class Night:
     version: int
     model: str
     alerts: list[str]
+    """Their kinds."""
+    said: list[str]
+    """Their texts."""
     lag: int
     """By how many days the forecast starts before tomorrow."""
     whole: bool
@@ -117,13 +120,15 @@ def replay(
                 mishaps.arm(None)
                 error = _error_of(run, project)
             served = store.read().aliased(PRODUCTION) or {}
+            alerts = results.alerts(project)
             yield Night(
                 night,
                 fault,
                 error,
                 served["version"],
                 served["model"],
-                [alert["kind"] for alert in results.alerts(project)],
+                [alert["kind"] for alert in alerts],
+                [alert["text"] for alert in alerts],
                 *_judge(_published(project), story, night),
                 sum(file.stat().st_size for file in project.root.rglob("*") if file.is_file()),
             )

@@ -26,22 +26,29 @@ def drifts(panel: Panel, added: int) -> dict[str, float]:
 
     Of very many variables, a sample is watched.
     """
-    window, found = max(panel.season if panel.season != 52 else 13, 12), {}
-    before = _WINDOWS_BEFORE * window
-    for name, values, latest in _watched(panel, max(added, 1)):
-        values = values[np.isfinite(values).argmax() :]
-        stops, settled = np.arange(before + window, len(values) + 1), len(values) - latest - window
-        reference = stops <= settled
-        if reference.sum() < before or not np.isfinite(values[:settled]).any():
-            continue
-        centre = np.nanmean(values[:settled])
-        values = (values - centre) / (np.nanstd(values[:settled]) or abs(centre) or 1)
-        sums = np.r_[0, np.cumsum(masked.carried(values))]
-        level = (sums[stops] - sums[stops - window]) / window
-        shift = level - (sums[stops - window] - sums[stops - window - before]) / before
-        jumps = _surprise(_jumps(values)[-len(stops) :], reference, latest, _smallest_step(values[:settled]))
-        found[name] = max(jumps, *(_surprise(np.abs(change), reference, latest) for change in (level, shift)))
+    sizes = ((name, _drift(values, latest, panel.season)) for name, values, latest in _watched(panel, added))
+    found = {name: size for name, size in sizes if size is not None}
     return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+
+
+def _drift(values: np.ndarray, latest: int, season: int) -> float | None:
+    """None with too short a history, and with no value among the `latest` rows, which is silence."""
+    window = max(season if season != 52 else 13, 12)
+    before = _WINDOWS_BEFORE * window
+    if not np.isfinite(values[-latest:]).any():
+        return None
+    values = values[np.isfinite(values).argmax() :]
+    stops, settled = np.arange(before + window, len(values) + 1), len(values) - latest - window
+    reference = stops <= settled
+    if reference.sum() < before or not np.isfinite(values[:settled]).any():
+        return None
+    centre = np.nanmean(values[:settled])
+    values = (values - centre) / (np.nanstd(values[:settled]) or abs(centre) or 1)
+    sums = np.r_[0, np.cumsum(masked.carried(values))]
+    level = (sums[stops] - sums[stops - window]) / window
+    shift = level - (sums[stops - window] - sums[stops - window - before]) / before
+    jumps = _surprise(_jumps(values)[-len(stops) :], reference, latest, _smallest_step(values[:settled]))
+    return max(jumps, *(_surprise(np.abs(change), reference, latest) for change in (level, shift)))
 
 
 def _watched(panel: Panel, added: int) -> Iterator[tuple[str, np.ndarray, int]]:
@@ -49,6 +56,7 @@ def _watched(panel: Panel, added: int) -> Iterator[tuple[str, np.ndarray, int]]:
 
     An input that is a flag has no level: a holiday or a promotion that is rare is no drift when it comes.
     """
+    added = max(added, 1)
     for i in thinned(np.flatnonzero(panel.first < panel.rows), _MOST_VARIABLES):
         if panel.is_target[i] or not _is_flag(panel.values[i]):
             yield panel.names[i], panel.values[i, panel.first[i] :], added
@@ -82,6 +90,21 @@ def _surprise(sizes: np.ndarray, reference: np.ndarray, latest: int, least: floa
     """The usual size is the root mean square; or, for a spiky series, a third of the largest."""
     usual = max(np.sqrt(np.mean(sizes[reference] ** 2)), sizes[reference].max() / 3, _LEAST_SHIFT, least)
     return round(float(sizes[-latest:].max() / usual), 2)
+
+
+def without_told_drifts(found: dict[str, float], panel: Panel, added: int, limit: float) -> dict[str, float]:
+    """Leave out a variable that was over the limit before the `added` rows, unless its drift has doubled since.
+
+    One shift of level stays over the limit for weeks. A known input stays in, since its plan may be tonight's.
+    """
+    position, kept = {name: i for i, name in enumerate(panel.names)}, {}
+    for name, size in found.items():
+        earlier = None
+        if added > 0 and size > limit and name in position:
+            earlier = _drift(panel.values[position[name], :-added], 1, panel.season)
+        if earlier is None or earlier <= limit or size >= 2 * earlier:
+            kept[name] = size
+    return kept
 
 
 def drift_alerts(found: dict[str, float], limit: float) -> list[Alert]:

@@ -39,9 +39,10 @@ def run(project: Project, dataset: str) -> None:
     panel, policy = panel_of(table, roles, max(settings.horizons)), settings.monitoring
     arrival = monitoring.note_arrival(project.registry / dataset, panel)
     drifts = drift.drifts(panel, arrival["added"])
+    untold = drift.without_told_drifts(drifts, panel, arrival["added"], policy.max_drift)
     alerts = (
         monitoring.arrival_alerts(arrival)
-        + drift.drift_alerts(drifts, policy.max_drift)
+        + drift.drift_alerts(untold, policy.max_drift)
         + drift.silence_alerts(panel, arrival["added"] if arrival["added"] > 0 else None)
     )
     forecasts, faults = _issue_all(project, dataset, settings.horizons, table)

@@ -50,6 +50,21 @@ def test_a_series_that_has_stopped_is_named_on_one_night_only():
     assert nights == [0, 1, 0, 0]
 
 
+def test_a_silent_variable_has_no_drift():
+    assert set(drift.drifts(task_of(dead(30)[0]).panel, 6)) == {"b", "c"}
+
+
+def test_a_shift_of_level_is_told_on_one_night_and_a_further_one_again():
+    frame, told = waves(660, 1), []
+    frame.iloc[600:] += 100
+    frame.iloc[630:] += 10_000
+    for rows in range(594, 637, 6):
+        panel = task_of(frame[:rows]).panel
+        found = drift.without_told_drifts(drift.drifts(panel, 6), panel, 6, 5)
+        told += [rows] * len(drift.drift_alerts(found, 5))
+    assert told == [606, 636]
+
+
 def test_a_flag_that_is_set_for_the_first_time_is_no_drift():
     frame = waves(606, 1).assign(holiday=0.0)
     frame.iloc[600:] = [np.nan, 1]

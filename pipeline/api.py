@@ -18,6 +18,7 @@ from pipeline.config.outputs import Output
 from pipeline.config.own_models import import_class, name_class
 from pipeline.config.params import ENSEMBLE, Params
 from pipeline.config.source import ReadOptions, Source
+from pipeline.config.sums import Period, Sums
 from pipeline.config.training import RunSpec, Training
 from pipeline.data.card import within_ranges
 from pipeline.data.events import unmatched_events
@@ -28,9 +29,11 @@ from pipeline.data.table import Table
 from pipeline.data.task import Task
 from pipeline.errors import NightcastWarning, UserError, shortened
 from pipeline.evaluation.rows import INTERNAL
+from pipeline.forecasting.joint import sample_rows
 from pipeline.forecasting.loading import load_model
-from pipeline.forecasting.model import Model
+from pipeline.forecasting.model import Forecast, Model
 from pipeline.forecasting.rows import BundleModel
+from pipeline.forecasting.sums import summed
 from pipeline.io.lists import ListSource, read_events
 from pipeline.io.reading import read_frame, read_future, read_source, to_frame
 from pipeline.predictors.manifest import MANIFEST, WEIGHTS
@@ -84,6 +87,9 @@ class Forecaster:
         id_columns: Whether each forecast has your own id columns too, beside `unique_id`.
         quantiles: Levels such as `[0.1, 0.9]`, which add the columns `q_0.1` and `q_0.9`.
         season: The steps in the main cycle; by default from the dates.
+        hierarchy: Levels above the series, as lists of id or static columns: `[[], ["state"]]`, where `[]` is the
+            total. They are forecast too, and every level adds up.
+        like: For each series with no history, the one that it resembles: `{"new id": "existing id"}`.
         split: Fixed training, validation and test rows, in place of rolling origins.
         refit: Whether the model that forecasts is fitted on all rows, or is the one that was scored.
         preset: `fast` is a cheaper recipe that downloads nothing, `best` trains every model, and `paper` gives
@@ -116,12 +122,14 @@ class Forecaster:
         id_columns: bool = False,
         quantiles: Sequence[float] | None = None,
         season: int | None = None,
+        hierarchy: Sequence[Sequence[str]] | None = None,
+        like: Mapping[Any, Any] | None = None,
         split: Mapping[str, Any] | None = None,
         refit: bool = True,
         preset: Preset = "default",
         groups: str | int | Mapping[str, Sequence[str]] = "sqrt",
         ranges: Mapping[str, Mapping[str, float]] | None = None,
-        outputs: Sequence[str | Path | Mapping[str, str]] | str | Path = (),
+        outputs: Sequence[str | Path | Mapping[str, Any]] | str | Path = (),
         **settings: Any,
     ) -> None:
         wanted = [model] if isinstance(model, str | type) else [ENSEMBLE] if model is None else model
@@ -150,6 +158,8 @@ class Forecaster:
             "id_columns": id_columns,
             "quantiles": _listed(quantiles),
             "season": season,
+            "hierarchy": hierarchy,
+            "like": like,
             "split": split,
             "refit": refit,
             "preset": preset,
@@ -257,13 +267,64 @@ class Forecaster:
             rows = pd.concat([repeat.rows for repeat in repeats])
         return rows.sort_values(["unique_id", "cutoff", "ds"], ignore_index=True)
 
-    def predict(self, data: Frame | None = None, future: Frame | None = None, **options: Any) -> pd.DataFrame:
+    def predict(
+        self,
+        data: Frame | None = None,
+        future: Frame | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        every: Period | int | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
         """Forecast the steps after the last observed target of `data`, or of the data that was fitted.
 
         `future` has the known columns over the horizon. Without it they come from the last rows of the data, whose
         targets are blank. The result has `unique_id`, `ds`, `forecast`, the 80% and 95% bands and any quantiles.
         A series that is left out is named in a warning and in `attrs["notes"]`.
+
+        Args:
+            by: Add up the series that share these id or static columns. `[]` gives the total.
+            every: Add up each `week`, `month`, `quarter` or `year`, with the actuals of one that has begun; or each
+                so many steps. A sum has bands and quantiles of its own.
+
+        Example:
+            months = forecaster.predict(by=["region"], every="month")
         """
+        sums = Sums.parse({"by": _listed(by), "every": every}, "")
+        forecast = self._forecast(data, future, options)
+        rows = summed(forecast, sums)
+        _warn(rows.attrs.get("notes", []))
+        if self._outputs:
+            from pipeline.io.delivery import deliver
+            from pipeline.serving.outputs import rows_for
+
+            stamped = forecast._replace(rows=forecast.rows.assign(version=self.version or 0))
+            for output in self._outputs:
+                deliver([own := rows_for(output, stamped, "data")], output, Path.cwd())
+                _warn(
+                    [note for note in own.attrs.get("notes", []) if note not in rows.attrs.get("notes", [])]
+                )
+        return rows if self.version is None else rows.assign(version=self.version)
+
+    def sample(
+        self, n: int, data: Frame | None = None, future: Frame | None = None, seed: int = 0, **options: Any
+    ) -> pd.DataFrame:
+        """Draw `n` possible futures, each of all series and steps together. `data` and `future` are as in `predict`.
+
+        Each value has the distribution that `predict` gives, and they go together as the backtest's errors did.
+
+        Returns:
+            `unique_id`, `ds`, `sample` (from 0) and `value`. The same seed gives the same paths.
+
+        Example:
+            demand = forecaster.sample(1000).groupby(["unique_id", "sample"])["value"].sum()
+        """
+        forecast = self._forecast(data, future, options)
+        paths = sample_rows(forecast.joint, n, seed)
+        _warn(forecast.rows.attrs.get("notes", []))
+        return paths
+
+    def _forecast(self, data: Frame | None, future: Frame | None, options: dict[str, Any]) -> Forecast:
         bundle = self._fitted()
         with _own_words():
             ReadOptions.parse(options, "")  # an unknown keyword is refused, with or without data
@@ -272,22 +333,12 @@ class Forecaster:
                 raise UserError("a loaded model holds no data. Pass the latest rows: predict(frame).")
             _warn([] if data is None else table.warnings)
             future = self._future if future is None and data is not None else future
-            forecast = forecast_from(
+            return forecast_from(
                 bundle,
                 self._with_events(table),
                 None if future is None else _reader(future, {}, files=True),
                 None,
             )
-        _warn(forecast.attrs.get("notes", []))
-        if self.version is not None:
-            forecast = forecast.assign(version=self.version)
-        if self._outputs:
-            from pipeline.io.delivery import deliver, labelled
-
-            rows = labelled(forecast.assign(version=self.version or 0), "data", bundle.horizon)
-            for output in self._outputs:
-                deliver([rows], output, Path.cwd())
-        return forecast
 
     def save(self, folder: str | Path) -> None:
         """Write the model, without the data. Of folders that exist, only a model's or an empty one is replaced."""

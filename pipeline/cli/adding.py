@@ -97,7 +97,8 @@ def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:
     columns = [*dict.fromkeys(column for _, column in table.parts.values()), *table.id_columns] or table.names
     by_series = [dataset.holidays.column] if isinstance(dataset.holidays, HolidayColumn) else []
     roles = {"known": dataset.known, "static": dataset.static, "holidays": by_series}
-    for option, names in (roles | {"exclude": exclusion_columns(dataset.exclude)}).items():
+    roles |= {"exclude": exclusion_columns(dataset.exclude), "hierarchy": dataset.level_columns}
+    for option, names in roles.items():
         if absent := [name for name in names if name not in columns]:
             raise UserError(f"--{option}: there is no column {absent[0]!r}. {suggestion(absent[0], columns)}")
     if dataset.targets:

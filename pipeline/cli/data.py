@@ -12,6 +12,7 @@ from pipeline.cli.options import AsJson, print_json, with_read_options
 from pipeline.config.addresses import is_database_url, variable_in
 from pipeline.config.exclusions import exclusion_from_option
 from pipeline.config.source import Source
+from pipeline.config.sums import TOTAL
 from pipeline.errors import UserError
 from pipeline.project import Project
 
@@ -99,6 +100,14 @@ def add(
         ),
     ] = None,
     quantiles: Annotated[str | None, typer.Option(metavar="0.1,0.9", help="Levels to forecast.")] = None,
+    hierarchy: Annotated[
+        str | None,
+        typer.Option(metavar="total,A,A/B", help="Levels above the series, each of id or static columns."),
+    ] = None,
+    like: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NEW=OLD", help="Forecast a series with no history like this one. Repeatable."),
+    ] = None,
     refit: Annotated[
         bool | None,
         typer.Option("--refit/--no-refit", help="Serve a model fitted on all rows (the default)."),
@@ -138,6 +147,8 @@ def add(
         "exclude": list(map(exclusion_from_option, exclude or [])),
         "id_columns": id_columns,
         "quantiles": _numbers(quantiles, float, "--quantiles takes levels between 0 and 1, such as 0.1,0.9"),
+        "hierarchy": _levels(hierarchy),
+        "like": _pairs(like or []) or None,
         "refit": refit,
         "models": _items(models),
         "preset": preset,
@@ -166,6 +177,27 @@ def _numbers(text: str | None, kind: type, rule: str) -> list[Any]:
 def _region(text: str | None) -> str | dict[str, str] | None:
     by_series = re.fullmatch(r"\{?\s*column\s*[:=]\s*(.+?)\s*\}?", text or "")
     return {"column": by_series[1]} if by_series else text
+
+
+def _levels(text: str | None) -> Any:
+    """As the column `level` names them, or as params.yaml lists them."""
+    if (text or "").lstrip().startswith("["):
+        from ruamel.yaml import YAML, YAMLError
+
+        try:
+            return YAML(typ="safe").load(text)
+        except YAMLError:
+            raise UserError(
+                f"--hierarchy takes levels such as total,state,state/sex, not {text!r}."
+            ) from None
+    return [[] if level == TOTAL else [name.strip() for name in level.split("/")] for level in _items(text)]
+
+
+def _pairs(given: list[str]) -> dict[str, str]:
+    pairs = [(new.strip(), old.strip()) for new, _, old in (text.partition("=") for text in given)]
+    if wrong := [text for text, pair in zip(given, pairs, strict=True) if not all(pair)]:
+        raise UserError(f"--like takes a new id and an existing one, as in NEW=OLD, not {wrong[0]!r}.")
+    return dict(pairs)
 
 
 def _outputs(given: list[str], table: str | None) -> list[str | dict[str, str]]:

@@ -8,6 +8,7 @@ import typer
 
 from pipeline.cli.options import DatasetName, Horizon
 from pipeline.config.outputs import Output
+from pipeline.config.sums import Sums
 from pipeline.errors import UserError, printable, shortened
 from pipeline.project import Project
 
@@ -21,6 +22,13 @@ def forecast(
     ] = None,
     future: Annotated[
         str | None, typer.Option(metavar="FILE", help="Other values for the known inputs: what if?")
+    ] = None,
+    by: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMNS", help="Add up the series that share these columns; '' is the total."),
+    ] = None,
+    every: Annotated[
+        str | None, typer.Option(metavar="PERIOD", help="Add up each week, month, quarter, year or N steps.")
     ] = None,
     output: Annotated[
         str | None,
@@ -42,6 +50,7 @@ def forecast(
       nightcast forecast sample -o tomorrow.csv
       nightcast forecast sales --horizon 28 --input latest.csv
       nightcast forecast sales --future lower_prices.csv
+      nightcast forecast sales --by region --every month
       nightcast forecast sales -o sqlite:///shop.db --table forecasts
     """
     from pipeline.registry.store import find_versions
@@ -49,22 +58,27 @@ def forecast(
     if table is not None and output is None:
         raise UserError("--table needs a database to write to, such as -o sqlite:///forecasts.db.")
     target = None if output is None else Output.given(output, table)
+    sums = Sums.parse({"by": by, "every": every}, "")
     project = Project.find()
     store = find_versions(project.registry, dataset, horizon)
 
-    from pipeline.io.delivery import hand_over
+    from pipeline.forecasting.sums import summed
+    from pipeline.io.delivery import hand_over, origin_of
     from pipeline.io.forecast_files import as_csv
-    from pipeline.serving.on_demand import forecast_now, require_unpublished
+    from pipeline.serving.on_demand import forecast_on_request, require_unpublished
 
-    if target and (input_file or future):
+    if target and (input_file or future or sums.adds_up):
         require_unpublished(project, dataset, target)
-    rows = forecast_now(project, store, input_file, future)
+    found = forecast_on_request(project, store, input_file, future)
+    rows = summed(found, sums)
     for note in rows.attrs.get("notes", ()):
         _tell(f"note: {shortened(note)}")
     if target is None:
         sys.stdout.write(as_csv(rows))
+    elif rows.empty:
+        raise UserError(f"there is no whole period within the horizon, so nothing was written to {target}.")
     else:
-        hand_over(rows, dataset, store.horizon, target)
+        hand_over(rows, dataset, store.horizon, target, origin_of(found.rows))
         _tell(f"Wrote {len(rows):,} rows from version {rows['version'].iloc[0]} to {target}")
 
 

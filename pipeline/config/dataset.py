@@ -1,5 +1,6 @@
 """A dataset's settings."""
 
+from collections.abc import Mapping
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
@@ -20,6 +21,7 @@ from pipeline.config.outputs import Output
 from pipeline.config.policies import Monitoring, Promotion, Tracking
 from pipeline.config.rules import Rules
 from pipeline.config.source import Source
+from pipeline.config.sums import checked_levels
 
 Count = Annotated[StrictInt, Field(gt=0)]
 Extent = Count | Annotated[StrictFloat, Field(gt=0, lt=1)] | Duration
@@ -80,6 +82,12 @@ class Problem(Settings):
     season: PositiveInt | None = Field(
         None, description="Steps in the main cycle; by default from the clock."
     )
+    hierarchy: list[list[str]] = Field(
+        [], description="Levels above the series, as lists of id or static columns; `[]` is the total."
+    )
+    like: dict[str, str] = Field(
+        {}, description="For each series with no history, the one that it resembles."
+    )
     split: Split | None = Field(None, description="Fixed splits; by default rolling origins.")
     refit: bool = Field(True, description="Serve a model that is fitted on all rows.")
     score: Literal["all_steps", "last_step"] = Field(
@@ -98,6 +106,18 @@ class Problem(Settings):
     training: dict[str, Any] = Field({}, description="Training settings for every network.")
     overrides: dict[str, dict[str, Any] | None] = Field({}, description="Settings by model name.")
     validation: Rules = Rules()
+
+    @field_validator("hierarchy", mode="before")
+    @classmethod
+    def _levels(cls, given: Any) -> list[list[str]]:
+        return [] if given is None else checked_levels(given)
+
+    @field_validator("like", mode="before")
+    @classmethod
+    def _ids_as_text(cls, given: Any) -> dict[str, str]:
+        if given is not None and not isinstance(given, Mapping):
+            raise ValueError(f"{given!r} should map each new id to an existing one, as in {{new: old}}.")
+        return {str(new): str(old) for new, old in (given or {}).items()}
 
     @field_validator("horizons", "quantiles")
     @classmethod
@@ -122,7 +142,16 @@ class Problem(Settings):
         for (first, names), (second, others) in combinations(roles.items(), 2):
             if both := [name for name in names if name in others]:
                 raise ValueError(f"{both[0]!r} is under both {first} and {second}. A column has one role.")
+        if taken := [name for name in self.level_columns if name in (*roles["targets"], *self.known)]:
+            raise ValueError(
+                f"hierarchy: {taken[0]!r} is a target or a known input. A level takes id or static columns."
+            )
         return self
+
+    @property
+    def level_columns(self) -> list[str]:
+        """Those that are not ids are static, whether or not they are listed as such."""
+        return list(dict.fromkeys(name for level in self.hierarchy for name in level))
 
     @property
     def split_lookback(self) -> int:
@@ -132,7 +161,8 @@ class Problem(Settings):
     def inputs(self) -> list[str]:
         """The columns that are not measured, and so may hold words."""
         by_series = [self.holidays.column] if isinstance(self.holidays, HolidayColumn) else []
-        return list(dict.fromkeys([*self.known, *self.static, *by_series, *exclusion_columns(self.exclude)]))
+        others = [*by_series, *self.level_columns, *exclusion_columns(self.exclude)]
+        return list(dict.fromkeys([*self.known, *self.static, *others]))
 
 
 class Dataset(Problem):

@@ -7,7 +7,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from pipeline.config.addresses import is_database_url, redacted, refuse_secrets, variable_in
-from pipeline.config.base import Settings
+from pipeline.config.sums import Sums
 from pipeline.errors import suggestion
 
 PLACEHOLDER = re.compile(r"(?<!\$)\{(\w*)\}")
@@ -15,8 +15,8 @@ LABELS = ("dataset", "horizon", "origin", "version")
 SUFFIXES = (".csv", ".parquet", ".pq")
 
 
-class Output(Settings):
-    """A file, an address in an object store, or a table of a database."""
+class Output(Sums):
+    """A file, an address in an object store, or a table of a database. It gets the forecast, or sums of it."""
 
     path: str = Field(min_length=1, description="A file, an fsspec address or a SQLAlchemy URL.")
     table: str | None = Field(None, min_length=1, description="The table, for a database.")

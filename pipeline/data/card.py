@@ -45,6 +45,8 @@ class DataCard:
     """Those of the fit, for a later table that brings none. None if the model has not learned from events."""
     id_columns: bool = False
     """Whether a forecast has the user's own id columns too."""
+    hierarchy: list[list[str]] = field(default_factory=list)
+    like: dict[str, str] = field(default_factory=dict)
 
     def panel(self, table: Table, horizon: int) -> Panel:
         """Later rows as the model expects them, with the values that validation would mask left out."""

@@ -90,9 +90,12 @@ def key_columns(rows: pd.DataFrame, panel: Panel, roles: Roles, columns: Sequenc
     return found.take(places).set_axis(rows.index)
 
 
-def with_id_columns(rows: pd.DataFrame, panel: Panel, roles: Roles) -> pd.DataFrame:
+def with_id_columns(
+    rows: pd.DataFrame, panel: Panel, roles: Roles, instead: Sequence[str] | None = None
+) -> pd.DataFrame:
     """The rows with the user's own id columns after `unique_id`. A name that a forecast has a use for is left out."""
-    columns = [name for name in roles.id_columns if name not in (*rows.columns, *LABELS, "version")]
+    wanted = roles.id_columns if instead is None else instead
+    columns = [name for name in wanted if name not in (*rows.columns, *LABELS, "version")]
     place = rows.columns.get_loc(UNIQUE_ID) + 1
     own = key_columns(rows, panel, roles, columns)
     return pd.concat([rows.iloc[:, :place], own, rows.iloc[:, place:]], axis=1)

@@ -49,10 +49,18 @@ class Roles:
         parts = _own_parts(table)
         columns = list(dict.fromkeys(column for _, column in parts))
         by_series = problem.holidays.column if isinstance(problem.holidays, HolidayColumn) else None
-        for key, wanted in (("known", problem.known), ("static", problem.static), ("holidays", [by_series])):
+        levels = [name for name in problem.level_columns if name not in (*problem.static, *table.id_columns)]
+        inputs: dict[str, Any] = {
+            "known": problem.known,
+            "static": problem.static,
+            "holidays": [by_series],
+            "hierarchy": levels,
+        }
+        for key, wanted in inputs.items():
             for name in filter(None, wanted):
                 if name not in columns and (key == "known" or name not in table.id_columns):
-                    raise UserError(f"{where}{key}: there is no column {name!r}. {suggestion(name, columns)}")
+                    hint = suggestion(name, columns if key == "known" else [*columns, *table.id_columns])
+                    raise UserError(f"{where}{key}: there is no column {name!r}. {hint}")
         measured = [column for column in columns if column not in problem.inputs]
         if words := [column for column in measured if column in table.categories]:
             raise UserError(f"{where}targets: {listing(map(repr, words))} holds words, not numbers.")
@@ -72,7 +80,7 @@ class Roles:
             measured=measured,
             targets=problem.targets,
             known=problem.known,
-            static=problem.static,
+            static=[*problem.static, *levels],
             holidays=problem.holidays if isinstance(problem.holidays, str) else None,
             holiday_column=by_series,
             id_columns=table.id_columns,

@@ -113,6 +113,8 @@ class Task:
             exclude=problem.exclude,
             events=table.events,
             id_columns=problem.id_columns,
+            hierarchy=problem.hierarchy,
+            like=problem.like,
         )
         split = _fixed_split(table, problem, name, panel, placement) if problem.split else None
         return cls(name, panel, card, problem.refit, problem.score == "last_step", problem.mape, split)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pipeline.config.training import RunSpec
 from pipeline.data.table import Table
+from pipeline.forecasting.joint import Joint
 
 
 class Forecast(NamedTuple):
@@ -19,6 +20,8 @@ class Forecast(NamedTuple):
     """By row: the unit of its error."""
     val_mse: float
     """The MSE to expect in that unit."""
+    joint: Joint
+    """The series' forecasts as one distribution, from which sums and sample paths come."""
 
 
 class Model(Protocol):

@@ -12,17 +12,18 @@ from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.source import ReadOptions
 from pipeline.config.training import RunSpec
 from pipeline.data.future import holes_in_plan, with_future
-from pipeline.data.keys import with_id_columns
 from pipeline.data.labels import names_of, times_at, unique_ids
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.reclocking import on_model_clock
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
 from pipeline.forecasting import notes as wording
+from pipeline.forecasting.joint import Joint, with_keys
 from pipeline.forecasting.model import Forecast
+from pipeline.forecasting.sums import with_upper_levels
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.quantiles import forecast_columns
+from pipeline.predictors.quantiles import forecast_columns, within
 
 Plan = Callable[[], Table]
 
@@ -76,6 +77,7 @@ class BundleModel:
         holidays = {"column": roles.holiday_column} if roles.holiday_column else roles.holidays
         settings = {key: getattr(roles, key) for key in ("targets", "known", "static", "season")}
         settings |= {"exclude": card.exclude, "id_columns": card.id_columns}
+        settings |= {"hierarchy": card.hierarchy, "like": card.like}
         return settings | {"holidays": holidays, "quantiles": card.quantiles, "ranges": card.ranges}
 
     def read(self, read: Callable[..., Table]) -> Table:
@@ -87,7 +89,11 @@ class BundleModel:
     def forecast(self, table: Table, future: Table | None = None, plan: Plan | None = None) -> Forecast:
         found = outlook(self.bundle, table, future, plan)
         scale = found.bundle.error_scale(found.panel, found.windows)
-        return Forecast(rows_of(found), np.repeat(scale, self.horizon), self.bundle.backtest["mse"])
+        joint = joint_of(found)
+        rows = with_keys(with_upper_levels(rows_of(found), joint), joint)
+        # The upper levels come first. They are sums, which monitoring does not judge.
+        scale = np.r_[np.full(len(rows) - joint.prediction.mean.size, np.nan), scale.repeat(self.horizon)]
+        return Forecast(rows, scale, self.bundle.backtest["mse"], joint)
 
     def save(self, folder: Path) -> None:
         self.bundle.save(folder)
@@ -124,6 +130,27 @@ def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Pla
     return Outlook(bundle, table, panel, windows, prediction, notes, alerts, kinds)
 
 
+def joint_of(found: Outlook) -> Joint:
+    """The series' forecasts in the user's units, with how their errors go together."""
+    card, panel, variables = found.bundle.data, found.panel, found.windows.variables
+    as_integers = found.table.id_type == "integer" or (card.roles.integer_ids and not found.table.parts)
+    (mean, quantiles), offsets = found.prediction, panel.offsets[variables, None]
+    assert quantiles is not None
+    bounds = card.bounds(panel)[:, variables]
+    return Joint(
+        panel=panel,
+        roles=card.roles,
+        variables=variables,
+        ids=unique_ids(panel, card.roles, variables, as_integers),
+        prediction=within(Prediction(mean - offsets, quantiles - offsets[..., None]), *bounds[..., None]),
+        bounds=np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds),
+        dependence=found.bundle.dependence,
+        quantiles=card.quantiles,
+        hierarchy=card.hierarchy,
+        id_columns=card.id_columns,
+    )
+
+
 def rows_of(found: Outlook) -> pd.DataFrame:
     """`unique_id`, `ds`, `forecast`, the bands and any quantiles."""
     card, panel, table, variables = found.bundle.data, found.panel, found.table, found.windows.variables
@@ -137,8 +164,6 @@ def rows_of(found: Outlook) -> pd.DataFrame:
             **{name: np.fmin(np.fmax(cells - offsets, low), high).ravel() for name, cells in columns.items()},
         }
     )
-    if card.id_columns:
-        rows = with_id_columns(rows, panel, card.roles)
     rows.attrs = {"notes": found.notes}
     if found.alerts:
         rows.attrs |= {"alerts": found.alerts, "alert_kinds": found.alert_kinds}

@@ -12,15 +12,22 @@ from pipeline.config.outputs import LABELS, PLACEHOLDER, Output
 from pipeline.io.forecast_files import upload_forecast, write_forecast
 
 
-def labelled(forecast: pd.DataFrame, dataset: str, horizon: int) -> pd.DataFrame:
-    """The origin is the first step forecast. Where series end apart, it is that of the one that ends last."""
-    origin = forecast.groupby("unique_id")["ds"].min().max()
+def origin_of(forecast: pd.DataFrame) -> Any:
+    """The first step forecast. Where series end apart, it is that of the one that ends last."""
+    return forecast.groupby("unique_id")["ds"].min().max()
+
+
+def labelled(forecast: pd.DataFrame, dataset: str, horizon: int, origin: Any = None) -> pd.DataFrame:
+    """Sums need their forecast's `origin`, since a period may have begun before it."""
+    origin = origin_of(forecast) if origin is None else origin
     rows = forecast.assign(dataset=dataset, horizon=horizon, origin=origin)
     return rows[[*LABELS, *(name for name in forecast.columns if name not in LABELS)]]
 
 
 def deliver(forecasts: Sequence[pd.DataFrame], output: Output, root: Path, moved_back: bool = False) -> None:
     """Write labelled forecasts. Those that go to one table, or to one file's name, are written as one."""
+    if not (forecasts := [rows for rows in forecasts if len(rows)]):  # sums with no whole period
+        return
     if output.table is not None:
         from pipeline.io.forecast_tables import write_table
 
@@ -33,12 +40,12 @@ def deliver(forecasts: Sequence[pd.DataFrame], output: Output, root: Path, moved
         _write_file(pd.concat(parts, ignore_index=True), address, root)
 
 
-def hand_over(forecast: pd.DataFrame, dataset: str, horizon: int, output: Output) -> None:
+def hand_over(forecast: pd.DataFrame, dataset: str, horizon: int, output: Output, origin: Any = None) -> None:
     """Write one forecast on request, from the working folder. A file gets the columns that are printed."""
     if output.table is None:
         _write_file(forecast, output.path, Path.cwd())
     else:
-        deliver([labelled(forecast, dataset, horizon)], output, Path.cwd())
+        deliver([labelled(forecast, dataset, horizon, origin)], output, Path.cwd())
 
 
 def _write_file(rows: pd.DataFrame, address: str, root: Path) -> None:

@@ -1,6 +1,6 @@
 """Writing a dataset's forecasts to each of its `outputs`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import PurePosixPath
 
 import pandas as pd
@@ -13,23 +13,29 @@ from pipeline.project import Project
 
 
 def publish(
-    project: Project, dataset: str, forecasts: Sequence[pd.DataFrame], moved_back: bool = False
+    project: Project,
+    dataset: str,
+    rows_for: Callable[[Output], Sequence[pd.DataFrame]],
+    moved_back: bool = False,
 ) -> list[NightcastError]:
-    """Try every output with these labelled forecasts, and give the failures.
+    """Try every output with the labelled forecasts or sums that it asks for, and give the failures.
 
     If the data has `moved_back`, as when a misdated row is mended, a table loses its forecasts from later origins.
     """
     faults = []
-    for output in _outputs(project, dataset) if forecasts else ():
+    for output in _outputs(project, dataset):
         try:
             if output.table is None:
                 _require_own_file(project, dataset, output)
+            forecasts = rows_for(output)
             deliver(forecasts, output, project.root, moved_back)
         except Exception as error:  # whatever a driver raises, the other outputs get their turn
             cause = error if isinstance(error, NightcastError | OSError) else f"{type(error).__name__}."
             kind = UserError if isinstance(error, UserError) else NightcastError
             faults.append(kind(f"The forecast was not written to {output}. {cause}"))
         else:
+            for note in dict.fromkeys(note for rows in forecasts for note in rows.attrs.get("notes", ())):
+                events.emit("warning", text=f"{output}: {note}")
             events.emit("note", text=f"wrote {sum(map(len, forecasts)):,} rows to {output}")
     return faults
 

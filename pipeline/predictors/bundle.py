@@ -19,6 +19,7 @@ from pipeline.predictors.bands import Calibration, allowing_for_newest
 from pipeline.predictors.base import Prediction, Predictor, Unavailable
 from pipeline.predictors.blend import ByVariable, blend
 from pipeline.predictors.cleaned import forecast_cleaned
+from pipeline.predictors.dependence import Dependence
 from pipeline.predictors.input_doubts import input_doubt
 from pipeline.predictors.limits import within_history
 from pipeline.predictors.manifest import FORMAT, MANIFEST, WEIGHTS, read_manifest, sealed
@@ -52,6 +53,8 @@ class Bundle:
     """The recent windows' scaled `mse`, beside the `baselines`' and the number of `windows`."""
     competitors: list[RunSpec] = field(default_factory=list)
     """The models that the weights were chosen among, those that got none included."""
+    dependence: Dependence | None = None
+    """How the errors of its series and steps go together."""
 
     format: ClassVar[int] = FORMAT
 
@@ -115,6 +118,8 @@ class Bundle:
         members, arrays = packed(self.members)
         calibration = self.calibration
         arrays |= {"weights": self.weights.own, "by_variable": calibration.by_variable.own}
+        dependence, loadings = self.dependence.state() if self.dependence else (None, {})
+        arrays |= loadings
         content = as_bytes(arrays | {"by_level": calibration.by_level, "by_step": calibration.by_step})
         manifest = {
             "format": self.format,
@@ -129,6 +134,7 @@ class Bundle:
             "competitors": [spec.model_dump(mode="json") for spec in self.competitors],
             "weighted": self.weights.names,
             "calibrated": calibration.by_variable.names,
+            "dependence": dependence,
             "data": self.data.to_json(),
             "weights_sha256": hashlib.sha256(content).hexdigest(),
         }
@@ -152,6 +158,7 @@ class Bundle:
             val_mse=manifest["val_mse"],
             backtest=manifest["backtest"],
             competitors=[RunSpec.model_validate(spec) for spec in manifest.get("competitors", ())],
+            dependence=manifest.get("dependence") and Dependence.restore(manifest["dependence"], arrays),
         )
 
 

@@ -11,6 +11,7 @@ from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
 from pipeline.evaluation.backtest import Backtest
 from pipeline.evaluation.calibration import calibrate, coverage
+from pipeline.evaluation.dependence import fit_dependence
 from pipeline.evaluation.rows import backtest_rows
 from pipeline.predictors.base import LEVELS, Job, Prediction
 from pipeline.predictors.blend import ByVariable, blend
@@ -85,7 +86,8 @@ class Recipe:
 
     def bundle(self) -> Bundle:
         """Of the members as they are to be served."""
-        return self._bundle(self.backtest.recency)
+        bundle = self._bundle(self.backtest.recency)
+        return replace(bundle, dependence=fit_dependence(self.backtest, self._served_by(bundle)))
 
     def _bundle(self, for_bands: np.ndarray) -> Bundle:
         backtest, task, judging = self.backtest, self.backtest.task, self.backtest.for_judging
@@ -112,10 +114,12 @@ class Recipe:
 
     def served(self, for_bands: np.ndarray | None = None) -> Prediction:
         """The backtest's forecasts as they would have been served. `for_bands` (B,) weighs what sets the bands."""
+        return self._served_by(self._bundle(self.backtest.recency if for_bands is None else for_bands))
+
+    def _served_by(self, bundle: Bundle) -> Prediction:
         backtest = self.backtest
         if not backtest.windows.size:
             return self.forecast
-        bundle = self._bundle(backtest.recency if for_bands is None else for_bands)
         return bundle.finish(self.forecast, backtest.panel, backtest.windows, backtest.marks)
 
     def rows(self) -> pd.DataFrame:

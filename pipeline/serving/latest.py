@@ -2,11 +2,9 @@
 
 from pathlib import Path
 
-import pandas as pd
-
 from pipeline.data.table import Table
 from pipeline.errors import UserError
-from pipeline.forecasting.model import Model
+from pipeline.forecasting.model import Forecast, Model
 from pipeline.project import Project
 
 
@@ -24,5 +22,5 @@ def latest_table(project: Project, dataset: str) -> Table:
     return Table.load(project.validated(dataset))
 
 
-def latest_forecast(project: Project, dataset: str, bundle: Model) -> pd.DataFrame:
-    return bundle.forecast(latest_table(project, dataset)).rows
+def latest_forecast(project: Project, dataset: str, bundle: Model) -> Forecast:
+    return bundle.forecast(latest_table(project, dataset))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.policies import Monitoring
+from pipeline.config.sums import SERIES
 from pipeline.data.calendar import step_of
 from pipeline.data.panel import Panel
 from pipeline.errors import NightcastError
@@ -102,6 +103,7 @@ def _score_issued(store: ModelVersions, panel: Panel, most: int) -> list[dict[st
     """The latest issued forecasts of which some real values have arrived, the oldest first."""
     scores = []
     for forecast in issued_forecasts(store):
+        forecast = forecast[forecast["level"] == SERIES] if "level" in forecast else forecast
         actual = actual_values(panel, forecast)
         if (known := np.isfinite(actual)).any():
             scale, val_mse = _yardstick(store, forecast)

@@ -13,6 +13,7 @@ from pipeline.config.params import load_params
 from pipeline.config.source import ReadOptions, Source
 from pipeline.data.table import Table
 from pipeline.errors import UserError
+from pipeline.forecasting.model import Forecast
 from pipeline.io import database
 from pipeline.io.reading import read_source
 from pipeline.io.reading.finding.published import options_for
@@ -26,6 +27,13 @@ from pipeline.serving.rows import Reader, as_source, forecast_from
 def forecast_now(
     project: Project, store: ModelVersions, path: str | None, future: str | None = None
 ) -> pd.DataFrame:
+    """The rows of `forecast_on_request`."""
+    return forecast_on_request(project, store, path, future).rows
+
+
+def forecast_on_request(
+    project: Project, store: ModelVersions, path: str | None, future: str | None
+) -> Forecast:
     """From the file, read as the dataset's own is; or else from the last rows that passed validation.
 
     `future` has other values for the known inputs. Only the dataset's own forecast is kept for monitoring.
@@ -36,10 +44,11 @@ def forecast_now(
         try:
             return issue(store, bundle, version, table)
         except OSError as error:  # a project that is read-only, or a full disk
-            rows = bundle.forecast(table).rows.assign(version=version)
+            forecast = bundle.forecast(table)
+            rows = forecast.rows.assign(version=version)
             unkept = f"Not kept for monitoring, since the registry cannot be written: {error.strerror}."
             rows.attrs["notes"] = [*rows.attrs.get("notes", []), unkept]
-            return rows
+            return forecast._replace(rows=rows)
     dataset, plan = load_params(project.params).dataset(store.dataset), None
     if path is None:
         table = latest_table(project, store.dataset)
@@ -47,9 +56,10 @@ def forecast_now(
         table = bundle.read(_reader(project, dataset.source, path, "source"))
         plan = partial(read_source, dataset.future, project.root, project.cache) if dataset.future else None
     given = None if future is None else _reader(project, dataset.future, future, "future")
-    rows = forecast_from(bundle, table, given, plan).assign(version=version)
+    forecast = forecast_from(bundle, table, given, plan)
+    rows = forecast.rows.assign(version=version)
     rows.attrs["notes"] = [*(table.warnings if path else []), *rows.attrs.get("notes", [])]
-    return rows
+    return forecast._replace(rows=rows)
 
 
 def _reader(project: Project, source: Source | None, path: str, key: str) -> Reader:
@@ -72,7 +82,7 @@ def _reader(project: Project, source: Source | None, path: str, key: str) -> Rea
 
 
 def require_unpublished(project: Project, dataset: str, target: Output) -> None:
-    """In a table of `outputs`, a forecast from other rows would take the place of the real one."""
+    """In a table of `outputs`, sums or a forecast from other rows would take the place of the real one."""
     address = redacted(database.from_root(target.path, project.root))
     for output in load_params(project.params).dataset(dataset).outputs:
         if target.table is not None and (redacted(output.path), output.table) == (address, target.table):

@@ -6,7 +6,7 @@ from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.files import replacing
 from pipeline.forecasting.loading import load_model
-from pipeline.forecasting.model import Model
+from pipeline.forecasting.model import Forecast, Model
 from pipeline.registry.issued import FORMAT
 from pipeline.registry.issued import issued_forecasts as issued_forecasts
 from pipeline.registry.store import PRODUCTION, ModelVersions
@@ -21,10 +21,10 @@ def production_bundle(store: ModelVersions) -> tuple[Model, int]:
     return load_model(store.path(version)), version
 
 
-def issue(store: ModelVersions, bundle: Model, version: int, table: Table) -> pd.DataFrame:
+def issue(store: ModelVersions, bundle: Model, version: int, table: Table) -> Forecast:
     """Forecast past the table's end, and keep a copy to score when the real values arrive."""
-    rows, scale, val_mse = bundle.forecast(table)
-    rows = rows.assign(version=version)
+    forecast = bundle.forecast(table)
+    rows, scale, val_mse = forecast.rows.assign(version=version), forecast.scale, forecast.val_mse
     end = rows["ds"].max()
     # Names sort by time, and a repeated forecast replaces its own copy.
     stamp = f"{end:012d}" if table.times is None else pd.Timestamp(end.asm8).strftime("%Y%m%dT%H%M%S")
@@ -32,4 +32,4 @@ def issue(store: ModelVersions, bundle: Model, version: int, table: Table) -> pd
     kept.attrs = {"format": FORMAT, "val_mse": val_mse}
     with replacing(store.folder / "issued" / f"{stamp}-v{version:06d}.parquet") as draft:
         kept.to_parquet(draft, index=False, compression="zstd")
-    return rows
+    return forecast._replace(rows=rows)

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from pipeline.config.source import ReadOptions
 from pipeline.data.table import Table
 from pipeline.errors import UserError
-from pipeline.forecasting.model import Model
+from pipeline.forecasting.model import Forecast, Model
 from pipeline.io.reading import read_future
 from pipeline.serving.what_if import within_horizon
 
@@ -33,10 +31,11 @@ def as_source(source: ReadOptions, read: Callable[..., Table]) -> Reader:
     return reader
 
 
-def forecast_from(bundle: Model, table: Table, future: Reader | None, plan: Reader | None) -> pd.DataFrame:
+def forecast_from(bundle: Model, table: Table, future: Reader | None, plan: Reader | None) -> Forecast:
     """The known inputs over the horizon come from `future`, else from the table, and only then from `plan`."""
     if future is not None and not bundle.known:
         raise UserError("this model was trained with no known inputs, so `future` cannot bear on it.")
     read = partial(read_future, table, bundle.known, static=bundle.arguments().get("static", ()))
     given, planned = None if future is None else read(future), None if plan is None else partial(read, plan)
-    return within_horizon(given, bundle.forecast(table, given, planned).rows)
+    forecast = bundle.forecast(table, given, planned)
+    return forecast._replace(rows=within_horizon(given, forecast.rows))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pipeline import events
 from pipeline.config.dataset import Dataset
+from pipeline.config.outputs import Output
 from pipeline.data.arranging import panel_of
 from pipeline.data.events import unmatched_events
 from pipeline.data.exclusions import unmatched_exclusions
@@ -16,7 +17,7 @@ from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError, shortened
 from pipeline.files import read_json, replacing, write_json
-from pipeline.io.delivery import labelled
+from pipeline.forecasting.model import Forecast
 from pipeline.io.forecast_files import write_forecast
 from pipeline.io.publishing import publish
 from pipeline.project import Project
@@ -25,6 +26,7 @@ from pipeline.registry.reminders import behind_alerts, lost_member_alerts
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.serving import drift, monitoring
 from pipeline.serving.alerts import Alert, alerts_in
+from pipeline.serving.outputs import rows_for
 from pipeline.serving.production import issue, production_bundle
 from pipeline.tracking.mirror import mirror_for
 from pipeline.validation.forecasts import check_forecast
@@ -45,7 +47,8 @@ def run(project: Project, dataset: str) -> None:
         + drift.drift_alerts(untold, policy.max_drift)
         + drift.silence_alerts(panel, arrival["added"] if arrival["added"] > 0 else None)
     )
-    forecasts, faults = _issue_all(project, dataset, settings.horizons, table)
+    issued, faults = _issue_all(project, dataset, settings.horizons, table)
+    forecasts = {store: forecast.rows for store, forecast in issued.items()}
     notes = list(dict.fromkeys(note for rows in forecasts.values() for note in rows.attrs.pop("notes", ())))
     notes += unmatched_exclusions(panel, roles, settings.exclude) + unmatched_events(
         panel, roles, table.events or []
@@ -68,13 +71,17 @@ def run(project: Project, dataset: str) -> None:
     for note in notes:
         if not any(alert["text"].startswith(note) for alert in alerts):  # the summary tells of those
             events.emit("warning", text=shortened(note))
-    outgoing = [labelled(rows, dataset, store.horizon) for store, rows in forecasts.items()]
-    if unwritten := publish(project, dataset, outgoing, moved_back=arrival["added"] < 0):
+
+    def outgoing(output: Output) -> list[pd.DataFrame]:
+        return [rows_for(output, forecast, dataset) for forecast in issued.values()]
+
+    if issued and (unwritten := publish(project, dataset, outgoing, moved_back=arrival["added"] < 0)):
         alerts += [{"kind": "output", "text": str(fault)} for fault in unwritten]
         write_json(project.monitoring(dataset), report)
+        faults += unwritten
     with mirror_for(project, dataset, "monitor", "monitoring") as mirror:
         mirror.monitoring(statuses, alerts)
-    if faults := faults + unwritten:
+    if faults:
         # The stage fails, so that the next run tries again even with no new row.
         kind = UserError if all(isinstance(fault, UserError) for fault in faults) else NightcastError
         raise kind(f"{' '.join(map(str, faults))} What could be forecast is in out/forecasts/{dataset}.")
@@ -82,7 +89,7 @@ def run(project: Project, dataset: str) -> None:
 
 def _issue_all(
     project: Project, dataset: str, horizons: list[int], table: Table
-) -> tuple[dict[ModelVersions, pd.DataFrame], list[NightcastError]]:
+) -> tuple[dict[ModelVersions, Forecast], list[NightcastError]]:
     """One horizon's fault stops no other. If all fail, the stage does, and the last forecasts stay."""
     forecasts, faults = {}, []
     for horizon in horizons:
@@ -99,7 +106,7 @@ def _issue_all(
     return forecasts, faults
 
 
-def _issue(store: ModelVersions, table: Table) -> pd.DataFrame:
+def _issue(store: ModelVersions, table: Table) -> Forecast:
     bundle, version = production_bundle(store)
     try:
         return issue(store, bundle, version, table)

@@ -21,7 +21,18 @@ from pipeline.serving.alerts import note_start
 DATASETS = "NIGHTCAST_DATASETS"
 """The datasets that this run is for, if not all. The others keep the faults of their own latest run."""
 _CONTENT_KEYS = {"source": "content", "future": "future_content", "events": "events_content"}
-_INGEST_KEYS = ("source", "future", "known", "static", "targets", "holidays", "exclude", "events")
+_INGEST_KEYS = (
+    "source",
+    "future",
+    "known",
+    "static",
+    "targets",
+    "holidays",
+    "exclude",
+    "events",
+    "hierarchy",
+    "like",
+)
 _VALIDATE_KEYS = (
     "validation",
     "split",

@@ -1,14 +1,23 @@
 """A bundle of format 1 as a `Model`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from pipeline.config.dataset import Problem
 from pipeline.config.source import ReadOptions
 from pipeline.config.training import RunSpec
+from pipeline.data.arranging import panel_of
+from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.forecasting.first_format.bundle import FirstBundle
 from pipeline.forecasting.first_format.predict import forecast_first
+from pipeline.forecasting.joint import Joint
 from pipeline.forecasting.model import Forecast
+from pipeline.predictors.base import Prediction
 
 
 class FirstModel(FirstBundle):
@@ -33,4 +42,19 @@ class FirstModel(FirstBundle):
         return read(like=ReadOptions(kind=self.data.kind))
 
     def forecast(self, table: Table, future: Table | None = None, plan: Any = None) -> Forecast:
-        return Forecast(*forecast_first(self, table), self.val_mse)
+        rows, scale = forecast_first(self, table)
+        return Forecast(rows, scale, self.val_mse, self._joint(table, rows))
+
+    def _joint(self, table: Table, rows: pd.DataFrame) -> Joint:
+        """The means alone, which is enough for sums with no bands."""
+        table, names = self.data.conform(table), rows["unique_id"][:: self.horizon].tolist()
+        roles = replace(Roles.of(table, Problem(horizons=[self.horizon]), separate=True), as_read=True)
+        by_name = dict(zip(table.names, map(roles.name_of, roles.parts_of(table)), strict=True))
+        roles = replace(roles, targets=[by_name[name] for name in names])
+        panel, means = (
+            panel_of(table, roles, self.horizon),
+            rows["forecast"].to_numpy().reshape(len(names), -1),
+        )
+        variables = pd.Index(panel.names).get_indexer(roles.targets)
+        bounds = np.repeat([[-np.inf], [np.inf]], len(names), 1)
+        return Joint(panel, roles, variables, pd.Index(names), Prediction(means), bounds)

@@ -13,7 +13,9 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.requests import ClientDisconnect
 
+from pipeline.config.sums import Sums
 from pipeline.errors import NightcastError
+from pipeline.forecasting.sums import summed
 from pipeline.serving.http.guard import ASSETS, Access, Guard
 from pipeline.serving.http.live import COMPUTING, LiveModel, LiveModels, NotServed
 from pipeline.serving.http.messages import Answer, ForecastRow, Health, Model, Question, Refusal
@@ -21,6 +23,11 @@ from pipeline.serving.http.metrics import Metered, Metrics
 from pipeline.serving.http.questions import forecast_for, read_question
 
 Horizon = Annotated[int | None, Query(ge=1, le=10**9, description="By default the shortest.")]
+By = Annotated[
+    str | None,
+    Query(description="Add up the series that share these columns, with commas. Empty for the total."),
+]
+Every = Annotated[str | None, Query(description="Add up each week, month, quarter, year or number of steps.")]
 _CAUSES = {
     400: "The body cannot be decoded.",
     401: "The token is missing or wrong.",
@@ -63,12 +70,19 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         }
 
     @app.get("/forecast/{dataset}", response_model=list[ForecastRow], **refusing(404, 409, 422, 429))
-    def current_forecast(dataset: str, horizon: Horizon = None) -> Response:
+    def current_forecast(
+        dataset: str, horizon: Horizon = None, by: By = None, every: Every = None
+    ) -> Response:
         """The production model's forecast past the dataset's last validated row."""
-        state = models.find(dataset, horizon).current()
-        if state.answer is None:
+        sums, state = Sums.parse({"by": by, "every": every}, ""), models.find(dataset, horizon).current()
+        if state.answer is None or state.forecast is None:
             raise HTTPException(409, state.fault)
-        return _sent(state.answer)
+        if not sums.adds_up:
+            return _sent(state.answer)
+        with COMPUTING:
+            return _sent(
+                Answer.of(summed(state.forecast, sums), int(state.answer.headers["Nightcast-Version"]))
+            )
 
     @app.post(
         "/forecast/{dataset}",
@@ -82,8 +96,11 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         },
         **refusing(400, 404, 408, 409, 413, 422, 429),
     )
-    async def forecast_from_rows(dataset: str, request: Request, horizon: Horizon = None) -> Response:
+    async def forecast_from_rows(
+        dataset: str, request: Request, horizon: Horizon = None, by: By = None, every: Every = None
+    ) -> Response:
         """The production model's forecast from these rows. Nothing is stored."""
+        sums = Sums.parse({"by": by, "every": every}, "")
         try:
             body = await request.body()
         except ClientDisconnect:
@@ -95,7 +112,7 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
             if state.bundle is None or state.version is None:
                 raise HTTPException(409, state.fault)
             with COMPUTING:
-                forecast = forecast_for(question, models.project, dataset, state.bundle)
+                forecast = summed(forecast_for(question, models.project, dataset, state.bundle), sums)
             return Answer.of(forecast, state.version)
 
         return _sent(await to_thread.run_sync(answer, limiter=turn))

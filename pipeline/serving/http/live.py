@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pipeline.errors import NightcastError, UserError, listing, printable
 from pipeline.forecasting.loading import load_model
-from pipeline.forecasting.model import Model
+from pipeline.forecasting.model import Forecast, Model
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions
 from pipeline.serving.alerts import Alert, alerts_in, alerts_of, failures_of, is_fault
@@ -37,6 +37,8 @@ class State:
     answer: Answer | None = None
     """The forecast from the dataset's own rows."""
     fault: str | None = None
+    forecast: Forecast | None = None
+    """What `answer` was made of."""
     absent_members: tuple[Alert, ...] = ()
     """This machine may lack pretrained weights that the nightly run had."""
 
@@ -88,7 +90,8 @@ class LiveModel:
         except Exception as error:  # however its files are damaged, the last good model goes on
             fault = explained(error, self.project)
         kept = self._forecasting(self.state) if self.state.bundle else self._earlier(index)
-        return replace(kept, answer=kept.answer or self.state.answer, production=production, fault=fault)
+        last = kept if kept.answer else self.state
+        return replace(kept, answer=last.answer, forecast=last.forecast, production=production, fault=fault)
 
     def _earlier(self, index: Index) -> State:
         """With no model in memory, the last good one is the latest that was in production and is whole."""
@@ -108,14 +111,18 @@ class LiveModel:
         assert state.bundle and state.version
         try:
             forecast = latest_forecast(self.project, self.store.dataset, state.bundle)
-            absent = tuple(alert for alert in alerts_in(forecast.attrs) if alert["kind"] == "member")
+            absent = tuple(alert for alert in alerts_in(forecast.rows.attrs) if alert["kind"] == "member")
             return replace(
-                state, answer=Answer.of(forecast, state.version), fault=None, absent_members=absent
+                state,
+                answer=Answer.of(forecast.rows, state.version),
+                fault=None,
+                forecast=forecast,
+                absent_members=absent,
             )
         except Exception as error:
             cause = explained(error, self.project)
             fault = f"version {state.version} cannot forecast the dataset's rows: {cause}"
-            return replace(state, answer=None, fault=fault)
+            return replace(state, answer=None, fault=fault, forecast=None)
 
 
 class LiveModels:

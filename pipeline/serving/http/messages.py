@@ -55,17 +55,19 @@ def _require_rows(rows: Any, key: str) -> None:
 
 
 class ForecastRow(BaseModel):
-    """One step of one series. A dataset with `quantiles` adds columns such as `q_0.9`."""
+    """One step of one series, or a sum. `quantiles` add columns such as `q_0.9`, and a hierarchy `level`."""
 
     model_config = ConfigDict(extra="allow")
 
     unique_id: str | int
     ds: str | int = Field(description="The time in ISO 8601, or the step's number.")
     forecast: float = Field(description="The expected value.")
-    lo_80: float
-    hi_80: float
-    lo_95: float
-    hi_95: float
+    lo_80: float | None = Field(
+        description="The bands are null only in the sums of an earlier release's model."
+    )
+    hi_80: float | None
+    lo_95: float | None
+    hi_95: float | None
     version: int
 
 

@@ -5,7 +5,6 @@ import re
 from functools import lru_cache, partial
 from pathlib import Path
 
-import pandas as pd
 from starlette.exceptions import HTTPException
 
 from pipeline.config.dataset import Dataset
@@ -13,7 +12,7 @@ from pipeline.config.params import Params, load_params
 from pipeline.config.source import ReadOptions
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
-from pipeline.forecasting.model import Model
+from pipeline.forecasting.model import Forecast, Model
 from pipeline.io.reading import read_frame
 from pipeline.project import Project
 from pipeline.serving.http.live import explained, stamp
@@ -39,7 +38,7 @@ def read_question(body: bytes, content_type: str) -> Question:
     return Question.from_json(content)
 
 
-def forecast_for(question: Question, project: Project, dataset: str, bundle: Model) -> pd.DataFrame:
+def forecast_for(question: Question, project: Project, dataset: str, bundle: Model) -> Forecast:
     """The service opens no source: the dataset's own `future` reaches it with the validated rows."""
     if question.history is None and question.future is None:
         raise UserError(
@@ -59,9 +58,9 @@ def forecast_for(question: Question, project: Project, dataset: str, bundle: Mod
     # With no dates, the validated rows could not be matched to these.
     planned = settings and settings.future and table.times is not None and project.validated(dataset).exists()
     plan = (lambda *_, **__: _validated(project, dataset)) if planned else None
-    rows = forecast_from(bundle, table, future, plan)
-    rows.attrs["notes"] = [*table.warnings, *rows.attrs.get("notes", [])]
-    return rows
+    forecast = forecast_from(bundle, table, future, plan)
+    forecast.rows.attrs["notes"] = [*table.warnings, *forecast.rows.attrs.get("notes", [])]
+    return forecast
 
 
 def _reader(rows: Rows, what: str, source: ReadOptions | None) -> Reader:

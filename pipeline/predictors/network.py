@@ -17,11 +17,14 @@ from pipeline.data.splits import thinned
 from pipeline.data.table import Table
 from pipeline.data.task import FixedSplit
 from pipeline.data.views import View, end_to_end, side_by_side
+from pipeline.models.error_correction import ErrorCorrection
 from pipeline.models.with_inputs import WithInputs
 from pipeline.predictors.base import Job, Prediction, Predictor, State, Unsuited
 from pipeline.predictors.coding import Codings
 from pipeline.predictors.smoothing import ETS
 from pipeline.predictors.specs import LONGEST_LOOKBACK
+from pipeline.predictors.table import BASELINES
+from pipeline.training.correcting import with_correction
 from pipeline.training.devices import reproducibly
 from pipeline.training.member import (
     Member,
@@ -57,7 +60,7 @@ class Inside(NamedTuple):
     past: np.ndarray
     """(L, C): the network's input, standardised, without the seasonal profile and the inputs' effect."""
     added: np.ndarray
-    """(H,): those two over the horizon."""
+    """(H,): those two over the horizon, and any error correction."""
 
 
 @dataclass(eq=False)
@@ -86,8 +89,9 @@ class NetworkPredictor(Predictor):
         edge = np.where(ends - starts >= held + panel.horizon + 2, ends - held, ends)
         spec_here = _settled(spec, panel, edge - starts, view.table.names)
         prepared = _prepared(panel, view, np.stack([starts, edge, ends, ends], 1), None)
+        corrects = spec.preset != "paper" and spec.architecture not in BASELINES
         try:
-            return cls._trained(panel, view, prepared, spec, spec_here, job, Codings.of(panel))
+            return cls._trained(panel, view, prepared, spec, spec_here, job, Codings.of(panel), corrects)
         except NoWindows:
             raise Unsuited(
                 f"a lookback of {spec_here.lookback} and two horizons need {spec_here.window + 2 * panel.horizon:,} "
@@ -99,7 +103,7 @@ class NetworkPredictor(Predictor):
         """On the split's own table. Past inputs alone are just more variables there, as in the papers."""
         codings = Codings.of(training)
         given = codings if codings.known or codings.holidays or codings.static else None
-        return cls._trained(panel, split.view, split.prepared, spec, spec, job, given)
+        return cls._trained(panel, split.view, split.prepared, spec, spec, job, given, corrects=False)
 
     @classmethod
     def _trained(
@@ -111,6 +115,7 @@ class NetworkPredictor(Predictor):
         settled: RunSpec,
         job: Job,
         codings: Codings | None,
+        corrects: bool,
     ) -> Self:
         together = view.table.kind == "aligned"
         codings = codings if codings and not is_closed_form(spec) else None
@@ -121,6 +126,8 @@ class NetworkPredictor(Predictor):
             member, job.history, job.hardware = fit_member(
                 prepared, settled, job.observer, job.checkpoint, past
             )
+            if corrects:
+                member = with_correction(prepared, member)
         names, steps = [panel.names[i] for i in view.variables], sum(epoch["steps"] for epoch in job.history)
         return cls(
             spec, member, names, prepared.scaler, together, codings, steps, prepared.edges[:, 1] + view.shifts
@@ -236,6 +243,8 @@ class NetworkPredictor(Predictor):
             past, calendar = windows.inputs(origin)
             network, added = self.member.network.eval(), windows.ahead(windows.profile, origin)
             views = {name: cells.numpy() for name, cells in network.explain(past, calendar).items()}
+            if self.member.correction is not None:
+                added = added + self.member.correction(past)
             if isinstance(network, WithInputs):
                 past, _, effect = network.separate(past, calendar)
                 added = added + effect
@@ -258,6 +267,10 @@ class NetworkPredictor(Predictor):
                 "inputs": [network.groups, network.known, network.past],
             }
         arrays = {f"network.{name}": value.cpu().numpy() for name, value in network.state_dict().items()}
+        if member.correction is not None:
+            arrays |= {
+                f"correction.{name}": cells.numpy() for name, cells in member.correction.named_buffers()
+            }
         optional = {"profile": member.window.profile, "reversion": member.reversion}
         arrays |= {name: cells for name, cells in optional.items() if cells is not None}
         return described, arrays | {
@@ -282,11 +295,16 @@ class NetworkPredictor(Predictor):
         }
         network.load_state_dict(weights)
         window = WindowSpec(shape.lookback, shape.horizon, described["calendar"], arrays.get("profile"))
+        correction = None
+        if "correction.slopes" in arrays:
+            slopes, limits = (torch.tensor(arrays[f"correction.{name}"]) for name in ("slopes", "limits"))
+            correction = ErrorCorrection(slopes, limits)
         member = Member(
             spec.model_copy(update={"lookback": described["lookback"]}),
             window,
             network,
             arrays.get("reversion"),
+            correction,
         )
         scaler = Scaler(arrays["mean"], arrays["scale"])
         return cls(

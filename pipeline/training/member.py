@@ -17,6 +17,7 @@ from pipeline.data.splits import least_history, thinned, window_origins
 from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.models import NETWORKS, ClosedForm, Network, SeasonalNaive, Shape
+from pipeline.models.error_correction import ErrorCorrection
 from pipeline.models.with_inputs import WithInputs
 from pipeline.training.devices import choose_device, in_parts_that_fit
 from pipeline.training.loop import go_on, train
@@ -47,6 +48,8 @@ class Member:
     network: Network
     reversion: np.ndarray | None = None
     """(H, C): times the window's mean, what is added to the network's forecast."""
+    correction: ErrorCorrection | None = None
+    """What the latest rows of all variables add to it."""
 
     @property
     def device(self) -> torch.device:
@@ -58,7 +61,9 @@ class Member:
         windows = Windows(table, self.window, self.device, inputs=inputs)
 
         def run(batch: torch.Tensor) -> torch.Tensor:
-            return self.network(*windows.inputs(batch)) + windows.ahead(windows.profile, batch)
+            past, calendar = windows.inputs(batch)
+            forecast = self.network(past, calendar) + windows.ahead(windows.profile, batch)
+            return forecast if self.correction is None else forecast.cpu() + self.correction(past.cpu())
 
         def forecast(origins: np.ndarray) -> np.ndarray:
             self.network.eval()

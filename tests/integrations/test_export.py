@@ -233,3 +233,13 @@ def test_the_graphs_clock_is_the_calendars(frequency, period):
         given, names = torch.tensor(ticks(times)), list(calendar.FEATURES)
         np.testing.assert_array_equal(clock.phases(given, frequency, period), calendar.phases(table, period))
         np.testing.assert_allclose(clock.features(given, names), calendar.features(table, names), atol=1e-6)
+
+
+def test_an_error_correction_is_exported_with_its_network():
+    frame = waves()
+    frame["b"] = frame["a"].shift(3).bfill()
+    forecaster = Forecaster(6, "ridge").fit(frame)
+    assert forecaster._bundle.bundle.members[0].member.correction is not None
+    runtime = Runtime(file.to_onnx(forecaster._bundle.bundle, forecaster._table, {}).content)
+    ours = by_step(forecaster.predict(), runtime.about["forecast"]["columns"])
+    np.testing.assert_allclose(runtime(runtime.wide(frame))[0], ours, rtol=1e-4)

@@ -25,6 +25,7 @@ class WindowForecast(nn.Module):
         super().__init__()
         member = layout.predictor.member
         self.network, self.window, self.together = member.network, member.window, layout.predictor.together
+        self.correction = member.correction
         self.names, self.frequency = list(layout.window(layout.panel)), layout.panel.frequency
         self.inputs = Inputs(layout, self.network.groups) if isinstance(self.network, WithInputs) else None
         self.register_buffer("constants", torch.tensor(_constants(layout)))
@@ -68,7 +69,10 @@ class WindowForecast(nn.Module):
                 profile = self.profile[clock.phases(given["time"], self.frequency, len(self.profile))]
         if self.inputs is not None:
             calendar = torch.cat([calendar, self.inputs(given)[rows]], 1)
-        forecast = self.network((past - profile[:lookback])[None], calendar[None])[0] + profile[lookback:]
+        window = (past - profile[:lookback])[None]
+        forecast = self.network(window, calendar[None])[0] + profile[lookback:]
+        if self.correction is not None:
+            forecast = forecast + self.correction(window)[0]
         return forecast if self.reversion is None else forecast + self.reversion * past.mean(0)
 
 

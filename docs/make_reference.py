@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,20 +13,51 @@ from pipeline import Forecaster, load_production, read_table
 from pipeline.cli import app
 
 PAGE = Path(__file__).with_name("reference.md")
-METHODS = (Forecaster.fit, Forecaster.predict, Forecaster.save, Forecaster.load)
+FUNCTIONS = (
+    read_table,
+    Forecaster,
+    *(
+        getattr(Forecaster, name)
+        for name in vars(Forecaster)
+        if name[0] != "_" and callable(getattr(Forecaster, name))
+    ),
+    load_production,
+)
+INTRODUCTION = """# Functions and commands
+
+Written from the code by `python docs/make_reference.py`.
+
+## Python
+
+Import these from `nightcast`. In the examples, `sales` has the columns `date`, `store`, `price` and `units`.
+`plan` has `date`, `store` and `price` for the next 14 days.
+`forecaster` is the one that the example of `Forecaster` fits.
+"""
+
+
+def sections(one: Any) -> dict[str, str]:
+    """A docstring's `Args`, `Returns` and `Example`, with the text before them under the empty name."""
+    text, *parts = re.split(r"^(Args|Returns|Example):\n", inspect.getdoc(one) or "", flags=re.M)
+    return {"": text.strip()} | {
+        name: textwrap.dedent(part).strip() for name, part in zip(parts[::2], parts[1::2], strict=True)
+    }
 
 
 def _call(one: Any) -> Iterator[str]:
     parameters = [
         p.replace(annotation=p.empty) for p in inspect.signature(one).parameters.values() if p.name != "self"
     ]
-    text, _, arguments = (inspect.getdoc(one) or "").partition("\nArgs:\n")
-    yield f"### `{one.__qualname__}`\n\n`{one.__name__}{inspect.Signature(parameters)}`\n\n{text.strip()}\n"
-    if arguments:
+    parts = sections(one)
+    yield f"### `{one.__qualname__}`\n\n`{one.__name__}{inspect.Signature(parameters)}`\n\n{parts['']}\n"
+    if "Args" in parts:
         yield "| argument | meaning |\n| --- | --- |"
-        for name, meaning in re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", arguments, re.M):
+        for name, meaning in re.findall(r"^(\w+): (.*(?:\n {4}.*)*)", parts["Args"], re.M):
             yield f"| `{name}` | {_cell(meaning)} |"
         yield ""
+    if "Returns" in parts:
+        yield f"**Returns:** {parts['Returns']}\n"
+    if "Example" in parts:
+        yield f"```python\n{parts['Example']}\n```\n"
 
 
 def _command(name: str, command: Any) -> Iterator[str]:
@@ -55,8 +87,8 @@ def _cell(text: str) -> str:
 
 
 def reference() -> str:
-    lines = ["# Reference\n\nWritten from the code by `python docs/make_reference.py`.\n\n## Python\n"]
-    for one in (read_table, Forecaster, *METHODS, load_production):
+    lines = [INTRODUCTION]
+    for one in FUNCTIONS:
         lines += _call(one)
     lines += ["## Commands\n", *_command("nightcast", get_command(app))]
     return "\n".join(lines)

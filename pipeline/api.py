@@ -53,9 +53,17 @@ Frame = Any
 def read_table(source: str | Path, **options: Any) -> pd.DataFrame:
     """Read a file, folder, URL, database or catalog name onto a regular grid, as `nightcast add` does.
 
-    `options` are the read options, such as `time="date"` or `resample="sum"`. Variables that share their rows come
-    as a wide frame indexed by time, and others as `unique_id`, `ds` and `y`. `attrs["notes"]` says what was
-    assumed or changed.
+    Args:
+        source: A path, a URL, a database's address, or a name in the catalog such as `ETTh1`.
+        options: The read options of docs/data.md, such as `time="date"` or `resample="sum"`.
+
+    Returns:
+        A wide frame indexed by time if the variables share their rows, and otherwise `unique_id`, `ds` and `y`.
+        `attrs["notes"]` says what was assumed or changed.
+
+    Example:
+        table = read_table("sales.csv", time="date")
+        print(table.attrs["notes"])
     """
     with _own_words():
         table = _reader(source, options, files=True)()
@@ -67,9 +75,6 @@ def read_table(source: str | Path, **options: Any) -> pd.DataFrame:
 
 class Forecaster:
     """Lets several models compete on your latest rows, refits the best mix on all rows, and forecasts with it.
-
-        forecaster = Forecaster(14, targets="units", known=["price"], holidays="US").fit(sales)
-        forecast = forecaster.predict(future=planned_prices)
 
     Args:
         horizon: How many steps to forecast.
@@ -99,6 +104,10 @@ class Forecaster:
         outputs: Files, object stores or tables that each forecast is written to. Its rows are labelled as
             the dataset `data`, so each forecaster needs a table of its own.
         settings: Training settings, such as `epochs` or `seed`; with a single model, its own settings too.
+
+    Example:
+        forecaster = Forecaster(14, targets="units", known="price", holidays="US", preset="fast")
+        forecast = forecaster.fit(sales).predict(future=plan)
     """
 
     leaderboard: pd.DataFrame | None = None
@@ -183,10 +192,19 @@ class Forecaster:
         self._separate = False
 
     def fit(self, data: Frame, **options: Any) -> Self:
-        """Learn from a table: a column of dates and columns of values, with a column of ids for several series.
+        """Let the models compete on a table, and refit the best mix on all of its rows.
 
-        `options` say how to read it where that is not plain, such as `time="date"`, `id="store"` or
-        `frequency="D", resample="sum"` for a log of events.
+        Args:
+            data: A column of dates and columns of values, with a column of ids for several series. It may be a
+                pandas DataFrame or Series, a pyarrow table or a polars frame.
+            options: How to read it where that is not plain, such as `time="date"`, `id="store"`, or
+                `frequency="D", resample="sum"` for a log of events.
+
+        Returns:
+            The forecaster itself. Its `leaderboard` has each model's errors and weight.
+
+        Example:
+            print(Forecaster(14, "ets", targets="units").fit(sales, time="date", id="store").leaderboard)
         """
         problem = self._problem
         with _own_words():
@@ -242,7 +260,8 @@ class Forecaster:
             any quantiles.
 
         Example:
-            rows = Forecaster(14).fit(sales).backtest(folds=3)
+            rows = forecaster.backtest()
+            print((rows["forecast"] - rows["y"]).abs().mean())
         """
         return self._backtest_rows(folds).drop(columns=INTERNAL)
 
@@ -278,17 +297,22 @@ class Forecaster:
     ) -> pd.DataFrame:
         """Forecast the steps after the last observed target of `data`, or of the data that was fitted.
 
-        `future` has the known columns over the horizon. Without it they come from the last rows of the data, whose
-        targets are blank. The result has `unique_id`, `ds`, `forecast`, the 80% and 95% bands and any quantiles.
-        A series that is left out is named in a warning and in `attrs["notes"]`.
-
         Args:
+            data: Newer rows with the same columns. A loaded model needs them.
+            future: The known columns over the horizon, as a frame or a file. Without it they come from the last
+                rows of the data, whose targets are blank.
             by: Add up the series that share these id or static columns. `[]` gives the total.
             every: Add up each `week`, `month`, `quarter` or `year`, with the actuals of one that has begun; or each
                 so many steps. A sum has bands and quantiles of its own.
+            options: Read options for `data`. By default it is read as the fitted data was.
+
+        Returns:
+            `unique_id`, `ds`, `forecast`, the 80% and 95% bands and any quantiles. A series that is left out is
+            named in a warning and in `attrs["notes"]`.
 
         Example:
-            months = forecaster.predict(by=["region"], every="month")
+            cheaper = forecaster.predict(future=plan.assign(price=plan["price"] * 0.9))
+            weekly_totals = forecaster.predict(future=plan, by=[], every="week")
         """
         sums = Sums.parse({"by": _listed(by), "every": every}, "")
         forecast = self._forecast(data, future, options)
@@ -309,15 +333,22 @@ class Forecaster:
     def sample(
         self, n: int, data: Frame | None = None, future: Frame | None = None, seed: int = 0, **options: Any
     ) -> pd.DataFrame:
-        """Draw `n` possible futures, each of all series and steps together. `data` and `future` are as in `predict`.
+        """Draw `n` possible futures, each of all series and steps together.
 
         Each value has the distribution that `predict` gives, and they go together as the backtest's errors did.
+
+        Args:
+            n: How many paths to draw.
+            data: Newer rows, as in `predict`.
+            future: The known columns over the horizon, as in `predict`.
+            seed: Fixes the random numbers.
+            options: Read options for `data`.
 
         Returns:
             `unique_id`, `ds`, `sample` (from 0) and `value`. The same seed gives the same paths.
 
         Example:
-            demand = forecaster.sample(1000).groupby(["unique_id", "sample"])["value"].sum()
+            demand = forecaster.sample(1000, future=plan).groupby(["unique_id", "sample"])["value"].sum()
         """
         forecast = self._forecast(data, future, options)
         paths = sample_rows(forecast.joint, n, seed)
@@ -341,7 +372,14 @@ class Forecaster:
             )
 
     def save(self, folder: str | Path) -> None:
-        """Write the model, without the data. Of folders that exist, only a model's or an empty one is replaced."""
+        """Write the model, without the data.
+
+        Args:
+            folder: Where to write it. Of folders that exist, only a model's or an empty one is replaced.
+
+        Example:
+            forecaster.save("sales_model")
+        """
         folder = Path(folder).absolute()
         if folder.is_file() or (
             folder.exists() and {file.name for file in folder.iterdir()} - {MANIFEST, WEIGHTS}
@@ -353,7 +391,16 @@ class Forecaster:
     def load(cls, folder: str | Path, models: Sequence[type] = ()) -> Self:
         """Read a model that `save` wrote, or a version in a registry.
 
-        `models` are the classes of your own that it holds. Loading imports no class that only the folder names.
+        Args:
+            folder: The model's folder.
+            models: The classes of your own that it holds. Loading imports no class that only the folder names.
+
+        Returns:
+            A forecaster that holds no data, so `predict` needs the latest rows.
+
+        Example:
+            forecaster.save("sales_model")
+            forecast = Forecaster.load("sales_model").predict(sales, future=plan)
         """
         for own in models:
             name_class(own)
@@ -376,7 +423,19 @@ class Forecaster:
 
 
 def load_production(dataset: str, horizon: int | None = None, project: str | Path = ".") -> Forecaster:
-    """A dataset's production model, by default at its shortest horizon. Only `project`/registry is read."""
+    """Load the model that a project has in production.
+
+    Args:
+        dataset: The dataset's name in params.yaml.
+        horizon: One of its horizons; by default the shortest.
+        project: The project's folder, of which only `registry` is read.
+
+    Returns:
+        A forecaster that holds no data. Its `version` is the registry's, and its forecasts have that column too.
+
+    Example:
+        forecast = load_production("sample").predict(read_table("data/raw/nyc_weather.csv"))
+    """
     bundle, version = production_bundle(find_versions(Project(Path(project)).registry, dataset, horizon))
     forecaster = Forecaster._serving(bundle)
     forecaster.version = version

@@ -1,5 +1,6 @@
 """The manual's examples run, and its tables agree with the code. A `console` block is only for show."""
 
+import inspect
 import json
 import os
 import re
@@ -13,6 +14,7 @@ from pathlib import Path
 import pytest
 from ruamel.yaml import YAML
 
+import nightcast
 from pipeline.config.base import Settings
 from pipeline.config.dataset import Dataset, Split
 from pipeline.config.editing import editing
@@ -22,17 +24,18 @@ from pipeline.config.training import Training
 from pipeline.predictors.specs import resolve
 from pipeline.project import Project
 from pipeline.scaffold import create_project
-from tests.making import run_stages, waves
+from tests.making import run_stages, shops, waves
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = runpy.run_path(ROOT / "docs/make_reference.py")
 
 
 def examples(language):
     return [
         pytest.param(code, id=f"{page.stem}-{i}")
         for page in PAGES
-        if page.stem != "tutorial" or language == "console"
+        if page.stem not in ("tutorial", "reference") or language == "console"
         for i, code in enumerate(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
     ]
 
@@ -113,11 +116,48 @@ def test_the_params_page_lists_every_key_with_its_default():
 
 
 def test_the_reference_is_what_the_code_says():
-    written = runpy.run_path(ROOT / "docs/make_reference.py")["reference"]()
+    written = REFERENCE["reference"]()
     assert (ROOT / "docs/reference.md").read_text(encoding="utf-8") == written, "Run docs/make_reference.py."
 
 
+@pytest.mark.parametrize("function", REFERENCE["FUNCTIONS"], ids=lambda function: function.__name__)
+def test_a_public_function_has_its_arguments_its_result_and_an_example(function):
+    parts, signature = REFERENCE["sections"](function), inspect.signature(function)
+    assert set(re.findall(r"^(\w+): ", parts.get("Args", ""), re.M)) == set(signature.parameters) - {"self"}
+    assert "Example" in parts and ("Returns" in parts or signature.return_annotation is None)
+
+
+def test_the_references_examples_run_in_their_order(folder):
+    rows = shops(200, north=100, south=50).rename(columns={"ds": "date", "unique_id": "store", "y": "units"})
+    rows = rows.assign(price=2 + rows["date"].dt.day % 3 / 2)
+    is_past = rows.groupby("store").cumcount(ascending=False) >= 14
+    rows[is_past].to_csv("sales.csv", index=False)
+    program = {name: getattr(nightcast, name) for name in nightcast.__all__}
+    program |= {"sales": rows[is_past], "plan": rows.loc[~is_past, ["date", "store", "price"]]}
+    for function in REFERENCE["FUNCTIONS"]:
+        exec(REFERENCE["sections"](function)["Example"], program)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{name}#{anchor}"
+
+
+def test_the_index_lists_every_page():
+    listed = set(re.findall(r"\]\(([\w-]+\.md)", (ROOT / "docs/index.md").read_text()))
+    assert listed == {page.name for page in PAGES} - {"README.md", "index.md"}
+
+
+def test_the_architecture_names_only_files_and_functions_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text()
+    paths = set(re.findall(r"`([\w/]+(?:\.py|/))`", text)) - {"pipeline/"}
+    assert [path for path in paths if not (ROOT / "pipeline" / path).exists()] == []
+    for name, path in re.findall(r"`(\w+)`\s+in\s+`([\w/]+\.py)`", text):
+        assert re.search(rf"^(def|class) {name}\b", (ROOT / "pipeline" / path).read_text(), re.M), name

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.data import masked
-from pipeline.data.clock import year_of
+from pipeline.data.clock import week_of, year_of
 from pipeline.data.extra_weeks import without_extra_weeks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
@@ -68,6 +68,15 @@ def clean(panel: Panel) -> Panel:
     """The panel without the values that mislead a forecast from its newest row."""
     marks = find_marks(panel, panel.latest(np.flatnonzero(panel.is_target)))
     return marks.hidden_in(without_extra_weeks(panel)[0])
+
+
+def as_it_happened(panel: Panel) -> Panel:
+    """The panel without the values that are not real: an unfinished newest row, and a frozen feed's copies.
+
+    Forecasts are scored against this. A spike did happen, so it stays.
+    """
+    marks = find_marks(panel, panel.latest(np.flatnonzero(panel.is_target)))
+    return marks.take(np.isin(marks.reasons, (Reason.UNFINISHED, Reason.STALE))).hidden_in(panel)
 
 
 def find_marks(panel: Panel, windows: WindowSet) -> Marks:
@@ -182,18 +191,18 @@ def is_explained_by_inputs(
 
 def _came_last_year(panel: Panel, marks: Marks, origins: np.ndarray) -> np.ndarray:
     """(R,): whether, within a week of that date last year, the series left its level in the same direction and at
-    least half as far."""
+    least half as far. A row's level is the median of the same time in the four weeks to either side."""
     year = round(year_of(panel.frequency) or 0) if panel.frequency else 0
     if year < 2 or year >= panel.rows or not len(marks.rows):
         return np.zeros(len(marks.rows), bool)
-    week = round(year / 52)
+    week = round(year / 52) if year < 400 else week_of(panel.frequency) or 1
 
-    def departures(centres: np.ndarray, reach: int) -> np.ndarray:
-        def around(rows: int) -> np.ndarray:
-            return panel.at(marks.variables, centres[:, None] + np.arange(-rows, rows + 1), origins)
+    def departures(rows: np.ndarray) -> np.ndarray:
+        around = rows[..., None] + max(week, 1) * np.arange(-4, 5)
+        values = panel.at(marks.variables, around.reshape(len(rows), -1), origins).reshape(around.shape)
+        level = masked.quantiles(values, [0.5])[..., 0]
+        return masked.ratio(values[..., 4] - level, np.abs(level))
 
-        level = masked.quantiles(around(max(4 * week, 4)), [0.5])
-        return masked.ratio(around(reach) - level, np.abs(level))
-
-    now, then = departures(marks.rows, 0), departures(marks.rows - year, week)
+    now = departures(marks.rows[:, None])
+    then = departures(marks.rows[:, None] - year + np.arange(-week, week + 1))
     return (then * np.sign(now) > np.abs(now) / 2).any(1)

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from pipeline.config.training import RunSpec
-from pipeline.data.cleaning import Marks, find_marks
+from pipeline.data.cleaning import Marks, as_it_happened, find_marks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import error_scale, recent
 from pipeline.data.task import Task
@@ -55,7 +55,7 @@ class Backtest:
     def of(cls, task: Task) -> Self:
         """With no members yet."""
         panel, windows = task.panel, WindowSet.joined([fold.windows for fold in task.folds])
-        actual = panel.actual(windows)
+        actual = (panel if task.split else as_it_happened(panel)).actual(windows)
         scale = task.error_scale(windows)
         backtest = cls(
             task=task,

@@ -6,16 +6,18 @@ from scipy.stats import wilcoxon
 from pipeline import Forecaster
 from pipeline.evaluation.backtest import Backtest
 from pipeline.evaluation.ranking import average_ranks
-from pipeline.evaluation.scores import rolling_scores
-from pipeline.selection.weights import error_products, weigh
+from pipeline.evaluation.scores import backtest_scores
+from pipeline.predictors.base import Prediction
+from pipeline.selection.weights import MemberErrors, choose_weights
 from tests.making import task_of, waves
 
 
 def weights_of(biases, validation_rows):
     split = {"train": 200, "validation": validation_rows, "test": 50}
     backtest = Backtest.of(task_of(waves(250 + validation_rows, 1), split=split))
-    products = error_products(backtest, [backtest.actual + bias for bias in biases])
-    return weigh(backtest, products, np.ones(len(biases)), backtest.for_choosing).common
+    backtest = backtest.with_members([Prediction(backtest.actual + bias) for bias in biases])
+    priors = np.full(len(biases), 1 / len(biases))
+    return choose_weights(backtest, MemberErrors.of(backtest, priors), priors, backtest.for_choosing)
 
 
 def test_on_ample_evidence_the_ensemble_averages_errors_that_cancel_and_drops_a_bad_model():
@@ -48,7 +50,7 @@ def test_rolling_scores_equal_a_plain_loop_in_the_users_units():
         values = frame.iloc[:, variable]
         errors += [(values[:origin].dropna().iloc[-1], actual) for actual in values[origin:][:6].dropna()]
     guess, actual = np.array(errors).T
-    scores = rolling_scores(backtest, backtest.baselines["naive"].mean)["overall"]
+    scores = backtest_scores(backtest, backtest.baselines["naive"].mean)["overall"]
     assert scores["mae_units"] == pytest.approx(np.abs(guess - actual).mean())
     assert scores["rmse_units"] == pytest.approx(np.sqrt(np.square(guess - actual).mean()))
     assert scores["mape"] == pytest.approx(100 * np.abs(guess / actual - 1).mean())

@@ -1,25 +1,26 @@
 import numpy as np
 import pytest
-from pipeline.evaluation.metrics import score, truth_of
 
 from pipeline.config.params import parse_params
-from pipeline.data.prepared import prepare
-from pipeline.evaluation.naive2 import naive2, owa, seasonal_indices
+from pipeline.data.task import Task
+from pipeline.evaluation.naive2 import owa, seasonal_indices
 from pipeline.io.reading import read_source
+from pipeline.selection import splits
 from pipeline.selection.run_files import load_candidate
 from pipeline.stages import ingest, plan, train, validate
 from pipeline.stages import prepare as prepare_stage
-from pipeline.training.member import fit_member
-from pipeline.training.observer import Observer
-from tests.making import make_project, prepared_from, spec_of, waves
+from tests.making import SPLIT, candidate_of, make_project, spec_of, waves
+
+
+def scores_of(frame, spec=None, **settings):
+    return candidate_of(frame, spec or spec_of("naive"), split=SPLIT, **settings).split_scores
 
 
 def test_every_measure_equals_a_plain_loop_in_the_users_units():
     frame = waves()
     frame.iloc[500:503, 1] = np.nan
     frame.iloc[520, 0] = 0
-    prepared = prepared_from(frame, mape=True)
-    scores = score(prepared, truth_of(prepared, 6).last_value, 6)
+    scores = scores_of(frame, mape=True)
     truth = np.stack([frame.to_numpy()[origin : origin + 6] for origin in range(480, 595)])
     guess = np.stack([frame.ffill().to_numpy()[origin - 1 : origin] for origin in range(480, 595)])
     error, scale = np.abs(truth - guess), frame[:420].std(ddof=0).to_numpy()
@@ -34,22 +35,22 @@ def test_every_measure_equals_a_plain_loop_in_the_users_units():
     }
     for name, values in cells.items():
         power = 0.5 if name == "rmse_units" else 1
-        for found, axes in ((scores.overall, None), (scores.by_step, (0, 2)), (scores.by_variable, (0, 1))):
-            np.testing.assert_allclose(found[name], np.nanmean(values, axes) ** power, rtol=1e-5)
+        for part, axes in (("overall", None), ("by_step", (0, 2)), ("by_variable", (0, 1))):
+            np.testing.assert_allclose(scores[part][name], np.nanmean(values, axes) ** power, rtol=1e-5)
 
 
-def test_metrics_do_not_depend_on_the_batch_size():
-    prepared, spec = prepared_from(waves()), spec_of("timesmr_patch", epochs=1, steps_per_epoch=2)
-    forecasts = fit_member(prepared, spec, Observer()).member.on(prepared.table)
-    whole, *others = (score(prepared, forecasts, 6, size) for size in (1000, 1, 32))
-    for other in others:
-        assert other.overall == pytest.approx(whole.overall, rel=1e-6) and len(other.window_losses) == 115
+def test_metrics_do_not_depend_on_the_batch_size(monkeypatch):
+    spec = spec_of("timesmr_patch", epochs=1, steps_per_epoch=2)
+    whole = scores_of(waves(), spec)
+    for origins in (1, 32):
+        monkeypatch.setattr(splits, "_CELLS_PER_BATCH", origins * 6 * 3)
+        other = scores_of(waves(), spec)
+        assert other["overall"] == pytest.approx(whole["overall"], rel=1e-6) and len(other["losses"]) == 115
 
 
 def test_single_step_scoring_counts_the_last_step_alone():
-    every, last = (prepared_from(waves(), score=which) for which in ("all_steps", "last_step"))
-    scores = [score(prepared, truth_of(prepared, 6).last_value, 6) for prepared in (every, last)]
-    assert scores[1].overall["mse"] == pytest.approx(scores[0].by_step["mse"][-1])
+    every, last = (scores_of(waves(), score=which) for which in ("all_steps", "last_step"))
+    assert last["overall"]["mse"] == pytest.approx(every["by_step"]["mse"][-1])
 
 
 def test_seasonal_indices_recover_a_multiplicative_season_and_ignore_noise():
@@ -93,9 +94,5 @@ def test_naive2_gives_the_m4_competitions_figures(mirror, tmp_path, name, smape,
     dataset = parse_params({"defaults": {}, "models": {}, "datasets": {"m4": {"source": name}}}).datasets[
         "m4"
     ]
-    prepared, (horizon,) = (
-        prepare(read_source(dataset.source, tmp_path, tmp_path), dataset, "m4"),
-        dataset.horizons,
-    )
-    errors = score(prepared, naive2(prepared, horizon), horizon).overall
+    errors = splits.naive2_scores(Task.of(read_source(dataset.source, tmp_path, tmp_path), dataset, "m4"))
     assert (errors["smape"], errors["mase"]) == pytest.approx((smape, mase), abs=1e-3)

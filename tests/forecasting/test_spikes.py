@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pipeline.predictors.spikes import latest_strays
 
 from pipeline import Forecaster
+from pipeline.data.cleaning import clean
 from pipeline.errors import NightcastWarning
 from tests.making import days, task_of
 
@@ -52,7 +52,7 @@ def test_a_peak_with_a_reason_is_no_spike(also, offers, over):
     rows = sales(3, 5000).assign(offer=np.isin(np.arange(150), offers) * 1)
     rows.loc[also, "y"] = 4800
     panel = task_of(rows.set_index("ds").asfreq("D"), known=["offer"]).panel
-    calm = latest_strays(panel, np.array([0])).left_out_of(panel)
+    calm = clean(panel)
     assert np.flatnonzero(np.isnan(calm.values[0])).tolist() == over
 
 

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 from pipeline.errors import UserError
 from pipeline.io.forecast_files import write_forecast
 from pipeline.predictors.bundle import Bundle
-from pipeline.selection.repeats import backtest
+from pipeline.selection.repeats import repeat_choice
 from tests.making import SPLIT, bundle_of, predict, problem, separate, spec_of, table_of, waves
 
 
@@ -106,21 +106,25 @@ def test_a_name_like_a_formula_stays_text_in_csv_and_unchanged_in_parquet(tmp_pa
     assert list(pd.read_parquet(tmp_path / "f.parquet")["unique_id"].unique()) == ["-x", "=1+1", "b"]
 
 
+def summaries(frame, split, folds):
+    repeats = repeat_choice(
+        table_of(frame), problem(split=split), [spec_of("ridge")], False, folds, "data", False, False
+    )
+    return [repeat.summary for repeat in repeats]
+
+
 @pytest.mark.parametrize("split", [None, SPLIT])
 def test_backtest_folds_tile_the_latest_rows_and_never_see_later_ones(split):
-    def folds(frame):
-        return list(backtest(table_of(frame), problem(split=split), spec_of("ridge"), 3, "data"))
-
-    frame, first = waves(), folds(waves())
+    frame, first = waves(), summaries(waves(), split, 3)
     starts = frame.index.get_indexer(pd.to_datetime([row["start"] for row in first]))
     assert len(set(np.diff([*starts, 600]))) == 1 and (split is None or starts[0] == 480)
     assert [row["windows"] for row in first] == [(600 - starts[2] - 5) * (1 if split else 3)] * 3
     frame.iloc[starts[2] :] *= 3
-    second = folds(frame)
+    second = summaries(frame, split, 3)
     assert first[:2] == second[:2] and first[2] != second[2]
 
 
 @pytest.mark.parametrize("split", [None, SPLIT])
 def test_a_backtest_with_too_many_folds_says_how_many_fit(split):
     with pytest.raises(UserError, match=f"Use {20 if split else 66} or fewer"):
-        list(backtest(table_of(waves()), problem(split=split), spec_of("ridge"), 99, "data"))
+        summaries(waves(), split, 99)

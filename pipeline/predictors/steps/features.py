@@ -160,6 +160,12 @@ def _calendar(frame: Frame) -> None:
     if "month" in names:
         day, left = times.day.to_numpy(), (times.days_in_month - times.day).to_numpy()
         frame.add(day[step], (day == 1)[step], np.minimum(left, 3)[step])
+    if "working days" in names:
+        # Invoices and wages go by the month's first and last working day, whatever their dates.
+        days = times.to_numpy().astype("datetime64[D]")
+        month = days.astype("datetime64[M]")
+        since, until = np.busday_count(month, days), np.busday_count(days + 1, month + 1)
+        frame.add(*((np.is_busday(days) & (count == 0))[step] for count in (since, until)))
     if "year" in names:
         share = times.day_of_year.to_numpy() - (times.is_leap_year & (times.month > 2))
         frame.add(share[step] / 365)

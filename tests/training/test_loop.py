@@ -139,8 +139,7 @@ def test_changing_test_rows_changes_no_scaler_weight_or_challenger(with_ensemble
         theirs, scores = second.entrants[model], (first.scores[model], second.scores[model])
         assert all(same_weights(*pair) for pair in zip(ours.members, theirs.members, strict=True))
         assert scores[0]["val_mse"] == scores[1]["val_mse"]
-        np.testing.assert_allclose(ours.weights.common, theirs.weights.common, rtol=1e-9)
-        np.testing.assert_allclose(ours.weights.own, theirs.weights.own, rtol=1e-9)
+        np.testing.assert_allclose(ours.weights, theirs.weights, rtol=1e-9)
         assert scores[0]["overall"]["mse"] != scores[1]["overall"]["mse"]
 
 

@@ -145,6 +145,8 @@ def test_a_stray_row_with_a_new_id_costs_no_other_store_its_forecast(project):
     night = deliver(project, pd.concat([rows, rows[-1:].assign(store="typo")]))
     night.published = night.published.query("unique_id != 'typo'")
     assert night.alerts == ["plan"] and "typo" in night.said and night.is_right(TODAY + 1)
+    mended = deliver(project, sales(TODAY + 1), TODAY + 1)
+    assert mended.alerts == ["ended"] and mended.is_right(TODAY + 2)
 
 
 def test_a_delisted_store_is_no_fault(project):

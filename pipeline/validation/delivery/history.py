@@ -20,6 +20,8 @@ _MOST_DAMAGED = 1 / 3
 """With more of its series damaged than this share, and more than one, the whole delivery is refused."""
 _MOST_SILENT_ROWS = 3
 """A series that had been silent for longer was delisted, and may leave the table."""
+_LEAST_VALUES = 3
+"""A series with fewer may be a mistyped id, whose mending is no loss."""
 _REMEDY = f"Mend the source; if these rows are right, use {ACCEPT}."
 
 
@@ -110,7 +112,8 @@ def with_whole_history(
 def _living(before: SeriesView) -> list[int]:
     ends = before.ends[before.measured]
     earliest = before.newest - _MOST_SILENT_ROWS if before.ends_together else 0
-    return before.measured[ends >= max(earliest, 0)].tolist()
+    sizes = before.table.count(np.isfinite(before.table.values))[before.measured]
+    return before.measured[(ends >= max(earliest, 0)) & (sizes >= _LEAST_VALUES)].tolist()
 
 
 def _change(now: SeriesView, before: SeriesView, position: int) -> Change:

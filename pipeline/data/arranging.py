@@ -52,16 +52,18 @@ def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]
     clock_of = np.broadcast_to(clock_of, len(ids))
     clocks = [clock.append(_following(table, clock[-1], horizon)) for clock in clocks]
 
-    def inputs(column: str, length: int) -> np.ndarray:
+    def inputs(column: str, length: int, dtype: type = np.float32) -> np.ndarray:
         own = np.array([i for i, part in enumerate(parts) if part[1] == column and owner[i] >= 0], int)
-        cells = np.full((len(ids), length), np.nan, np.float32)
-        cells[owner[own]] = _cells(table, own, shifts, length, np.float32)
+        cells: np.ndarray = np.full((len(ids), length), np.nan, dtype)
+        cells[owner[own]] = _cells(table, own, shifts, length, dtype)
         return cells
 
     def static(column: str) -> Input:
         if column in roles.id_columns and not any(part[1] == column for part in parts):
             return _id_input(table, roles, ids, column)
         cells = inputs(column, rows + horizon)
+        if (np.abs(cells) >= 2**24).any():  # long codes, which single precision would run together
+            cells = inputs(column, rows + horizon, np.float64)
         if table.words.get(column):  # written on one row of each series
             cells[cells == 0] = np.nan
         low, high = np.fmin.reduce(cells, 1), np.fmax.reduce(cells, 1)

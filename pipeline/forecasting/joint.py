@@ -59,7 +59,7 @@ class Joint:
 def with_keys(rows: pd.DataFrame, joint: Joint, by: Sequence[str] | None = None) -> pd.DataFrame:
     """The rows with the user's own columns after `unique_id`, if `id_columns` asks for them: those that the rows are
     sums `by`, or else the id columns."""
-    if not joint.id_columns:
+    if not joint.id_columns or not (joint.roles.id_columns if by is None else by):
         return rows
     keyed = with_id_columns(rows, joint.panel, joint.roles, by)
     keyed.attrs = rows.attrs

@@ -121,6 +121,7 @@ def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Pla
     prediction, marks, faults = bundle.forecast(panel, windows)
     if not all(np.isfinite(cells).all() for cells in prediction if cells is not None):
         raise NightcastError(f"{bundle.model} gave a forecast that is not finite. Check the latest rows.")
+    prediction = bundle.reconcile(prediction, panel, windows, marks)
     by_kind = {"plan": holes, "unseen": wording.on_unseen_inputs(panel, windows, names), "member": faults}
     kinds = {text: kind for kind, texts in by_kind.items() for text in texts}
     alerts = list(kinds)

@@ -24,6 +24,7 @@ from pipeline.predictors.input_doubts import input_doubt
 from pipeline.predictors.limits import within_history
 from pipeline.predictors.manifest import FORMAT, MANIFEST, WEIGHTS, read_manifest, sealed
 from pipeline.predictors.quantiles import within
+from pipeline.predictors.reconciliation import Reconciliation
 from pipeline.predictors.smoothing import ETS
 from pipeline.predictors.storing import as_bytes, packed, unpacked
 from pipeline.predictors.table import BASELINES
@@ -55,6 +56,8 @@ class Bundle:
     """The models that the weights were chosen among, those that got none included."""
     dependence: Dependence | None = None
     """How the errors of its series and steps go together."""
+    reconciliation: Reconciliation | None = None
+    """Of a hierarchy whose upper levels are forecast too."""
 
     format: ClassVar[int] = FORMAT
 
@@ -78,6 +81,14 @@ class Bundle:
             for i, reason in absent.items()
         ]
         return Served(self.finish(raw, panel, windows, marks), marks, faults)
+
+    def reconcile(
+        self, base: Prediction, panel: Panel, windows: WindowSet, marks: Marks | None = None
+    ) -> Prediction:
+        """The forecast of all series at one origin, moved towards those of a hierarchy's upper levels."""
+        if self.reconciliation is None:
+            return base
+        return self.reconciliation.apply(self.members, self.data, panel, windows, base, marks)
 
     def _blended(self, absent: dict[int, str], panel: Panel, windows: WindowSet) -> Prediction:
         """A member that cannot run is noted in `absent`, and the others share its weight."""
@@ -135,6 +146,7 @@ class Bundle:
             "weighted": self.weights.names,
             "calibrated": calibration.by_variable.names,
             "dependence": dependence,
+            "reconciliation": self.reconciliation and self.reconciliation.to_json(),
             "data": self.data.to_json(),
             "weights_sha256": hashlib.sha256(content).hexdigest(),
         }
@@ -159,6 +171,7 @@ class Bundle:
             backtest=manifest["backtest"],
             competitors=[RunSpec.model_validate(spec) for spec in manifest.get("competitors", ())],
             dependence=manifest.get("dependence") and Dependence.restore(manifest["dependence"], arrays),
+            reconciliation=manifest.get("reconciliation") and Reconciliation(**manifest["reconciliation"]),
         )
 
 

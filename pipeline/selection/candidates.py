@@ -92,11 +92,11 @@ def fit_candidate(backtest: Backtest, spec: RunSpec, job: Job, earlier: Fits | N
             if task.split or fold is task.folds[-1] or isinstance(reason, Unavailable):
                 raise
             predictors.append(ETS(RunSpec.plain("ets", spec.horizon)))
-    started, chosen = time.perf_counter(), _affordable(backtest, predictors[-1].backtest_windows)
+    started, chosen = time.perf_counter(), affordable(backtest, predictors[-1].backtest_windows)
     parts = [
         backtest.forecast(one.predict, chosen & (backtest.fold == i)) for i, one in enumerate(predictors)
     ]
-    forecast = _as_stored(Prediction.joined([part for part in parts if len(part.mean)] or parts), chosen)
+    forecast = as_stored(Prediction.joined([part for part in parts if len(part.mean)] or parts), chosen)
     if not predictors[-1].learns:  # forecasting is all the work that such a model has
         fits[-1] = replace(fits[-1], seconds=fits[-1].seconds + time.perf_counter() - started)
     error = backtest.squares(forecast.mean)[chosen]
@@ -110,7 +110,7 @@ def fit_candidate(backtest: Backtest, spec: RunSpec, job: Job, earlier: Fits | N
     return replace(candidate, memo=job.memo.close())
 
 
-def _affordable(backtest: Backtest, most: int | None) -> np.ndarray:
+def affordable(backtest: Backtest, most: int | None) -> np.ndarray:
     """(B,): whole origins with about this many windows, the more likely the more they count.
 
     An origin's lot comes from the golden ratio, which spreads them evenly and keeps most of them from night to night.
@@ -151,7 +151,7 @@ def _fit_at(task: Task, fold: Fold, spec: RunSpec, job: Job, before: Fit | None,
     )
 
 
-def _as_stored(prediction: Prediction, chosen: np.ndarray) -> Prediction:
+def as_stored(prediction: Prediction, chosen: np.ndarray) -> Prediction:
     """Over all windows, and rounded as on disk, so that the stages and the API go on from the same numbers."""
     mean = np.full((len(chosen), prediction.mean.shape[1]), np.nan)
     mean[chosen] = prediction.mean

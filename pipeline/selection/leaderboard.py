@@ -95,6 +95,7 @@ def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: 
             rows[model]["weight"] = shares.get(model, 0.0)
         rows[ENSEMBLE]["members"] = shares
     rows[challenger] |= {"selected": True, "reason": reason, **entrants[challenger].coverage()}
+    rows[challenger] |= entrants[challenger].errors_by_level()
     return Selection(entrants, scores, challenger, sorted(rows.values(), key=lambda row: row["val_mse"]))
 
 

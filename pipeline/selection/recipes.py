@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,10 @@ from pipeline.selection import weights as weighing
 from pipeline.selection.candidates import Candidate, Fit, awaits_refit, refitted
 from pipeline.training.observer import is_out_of_memory
 
-_BLOCKS = 4
+if TYPE_CHECKING:
+    from pipeline.selection.reconciling import UpperBacktest
+
+BLOCKS = 4
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Recipe:
     """In an ensemble, each window has the weights that the other windows chose."""
     competitors: list[RunSpec] = field(default_factory=list)
     """The models that the weights were chosen among."""
+    memo: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    """What a refit leaves as it is, and so shares."""
 
     @classmethod
     def of(
@@ -87,7 +92,23 @@ class Recipe:
     def bundle(self) -> Bundle:
         """Of the members as they are to be served."""
         bundle = self._bundle(self.backtest.recency)
-        return replace(bundle, dependence=fit_dependence(self.backtest, self._served_by(bundle)))
+        base, upper = self._served_by(bundle), self._upper
+        dependence = fit_dependence(self.backtest, upper.reconciled(base) if upper else base)
+        return replace(bundle, dependence=dependence, reconciliation=upper.fitted(base) if upper else None)
+
+    @property
+    def _upper(self) -> "UpperBacktest | None":
+        from pipeline.selection.reconciling import UpperBacktest
+
+        if "upper" not in self.memo:
+            self.memo["upper"] = UpperBacktest.of(self)
+        return self.memo["upper"]
+
+    def errors_by_level(self) -> dict[str, Any]:
+        """With a hierarchy, the `levels` of its leaderboard row."""
+        if self._upper is None:
+            return {}
+        return {"levels": self._upper.errors_by_level(self._served_by(self._bundle(self.backtest.recency)))}
 
     def _bundle(self, for_bands: np.ndarray) -> Bundle:
         backtest, task, judging = self.backtest, self.backtest.task, self.backtest.for_judging
@@ -114,7 +135,8 @@ class Recipe:
 
     def served(self, for_bands: np.ndarray | None = None) -> Prediction:
         """The backtest's forecasts as they would have been served. `for_bands` (B,) weighs what sets the bands."""
-        return self._served_by(self._bundle(self.backtest.recency if for_bands is None else for_bands))
+        base = self._served_by(self._bundle(self.backtest.recency if for_bands is None else for_bands))
+        return self._upper.reconciled(base) if self._upper else base
 
     def _served_by(self, bundle: Bundle) -> Prediction:
         backtest = self.backtest
@@ -162,7 +184,7 @@ def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
     if backtest.task.split is None:
         # Cross-validation: no window is scored with weights that it helped to choose. A block has a part of every
         # fold, since only last year's windows say which model foresees the season.
-        parts = [np.array_split(np.unique(fold.windows.origins), _BLOCKS) for fold in backtest.task.folds]
+        parts = [np.array_split(np.unique(fold.windows.origins), BLOCKS) for fold in backtest.task.folds]
         for block in zip(*parts, strict=True):
             own = np.isin(backtest.windows.origins, np.concatenate(block))
             shares[own] = weighing.choose_weights(pooled, errors, priors, backtest.for_choosing * ~own)

@@ -71,6 +71,7 @@ def repeat_choice(
         if not backtest.windows.size:
             continue
         served = bundle.predict(whole.panel, backtest.windows)
+        served = bundle.reconcile(served, whole.panel, backtest.windows) if one_origin else served
         recipe = Recipe.of(backtest, bundle.model, [Candidate([], served)])
         row = leaderboard_rows(backtest, {bundle.model: recipe}, {bundle.model: scores_of(recipe)})[
             bundle.model

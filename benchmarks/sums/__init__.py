@@ -1,0 +1,1 @@
+"""Sums, hierarchies and launches: what docs/planning.md says of them."""

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 
@@ -27,24 +27,34 @@ from pipeline.data.future import with_future
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.data.task import Task
-from pipeline.errors import NightcastWarning, UserError, shortened
+from pipeline.errors import NightcastWarning, UserError, count, shortened
+from pipeline.evaluation.accuracy import error_sums, measures, require_groups
 from pipeline.evaluation.rows import INTERNAL
+from pipeline.forecasting.adjustments import Adjustment, adjusted
+from pipeline.forecasting.description import in_words
+from pipeline.forecasting.explained import explanation_columns
 from pipeline.forecasting.joint import sample_rows
 from pipeline.forecasting.loading import load_model
 from pipeline.forecasting.model import Forecast, Model
+from pipeline.forecasting.plot import plot_forecast
 from pipeline.forecasting.rows import BundleModel
 from pipeline.forecasting.sums import summed
-from pipeline.io.lists import ListSource, read_events
+from pipeline.io.lists import ListSource, read_adjustments, read_events
 from pipeline.io.reading import read_frame, read_future, read_source, to_frame
 from pipeline.predictors.manifest import MANIFEST, WEIGHTS
 from pipeline.predictors.specs import resolve
+from pipeline.progress import progress_bar
 from pipeline.project import Project
 from pipeline.registry.store import find_versions
 from pipeline.selection.contest import contest
 from pipeline.selection.recipes import Recipe
 from pipeline.selection.repeats import repeat_choice
+from pipeline.serving.agreed import as_agreed, stored_adjustments
 from pipeline.serving.production import production_bundle
 from pipeline.serving.rows import forecast_from
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Frame = Any
 """A pandas DataFrame or Series, a pyarrow table or a polars frame."""
@@ -87,6 +97,8 @@ class Forecaster:
         future: The known columns over the horizon, as a frame or a file. `predict` takes them too.
         holidays: A country or region such as `US` or `DE-BY`, or `{"column": NAME}` for one by series.
         events: A list with `date` and `name`, and optionally `until` and id or static columns: a frame or a file.
+        adjustments: A list of changes to the forecast, as a frame or a file: id or static columns, `ds`, one of
+            `set`, `add` or `scale`, and `reason`. To change it after the fit, assign `forecaster.adjustments`.
         exclude: Periods that are neither learned from nor scored, such as
             `[{"from": "2024-03-01", "to": "2024-03-10", "ids": ["north"]}]`; or `{"column": NAME}`, true on such rows.
         id_columns: Whether each forecast has your own id columns too, beside `unique_id`.
@@ -111,7 +123,7 @@ class Forecaster:
     """
 
     leaderboard: pd.DataFrame | None = None
-    """Each model's errors and weight, after `fit`."""
+    """Each model's errors and weight, after `fit` or `load`."""
     version: int | None = None
     """The registry's version, after `load_production`."""
 
@@ -127,6 +139,7 @@ class Forecaster:
         future: Frame | str | Path | None = None,
         holidays: str | Mapping[str, str] | None = None,
         events: Frame | str | Path | None = None,
+        adjustments: Frame | str | Path | None = None,
         exclude: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
         id_columns: bool = False,
         quantiles: Sequence[float] | None = None,
@@ -185,7 +198,8 @@ class Forecaster:
                 Output.parse(one if isinstance(one, Mapping) else str(one), "outputs") for one in places
             ]
         self._with_ensemble, self._future = ENSEMBLE in names, future
-        self._events = events
+        self._events, self.adjustments = events, adjustments
+        self._agreed: list[Adjustment] | None = None
         self._bundle: Model | None = None
         self._table: Table | None = None
         self._recipe: Recipe | None = None
@@ -221,7 +235,9 @@ class Forecaster:
             task = Task.of(table, problem, DATA, separate=separate)
             _warn(unmatched_exclusions(task.panel, task.card.roles, problem.exclude))
             _warn(unmatched_events(task.panel, task.card.roles, table.events or []))
-            outcome = contest(task, self._specs_for(task), self._with_ensemble)
+            self._adjustments_for(table)  # a wrong list is refused now, and not after minutes of fitting
+            with progress_bar("Fitting") as show:
+                outcome = contest(task, self._specs_for(task), self._with_ensemble, show)
         _warn([*breaches, *outcome.warnings])
         self._bundle, self._recipe, self.version = BundleModel(outcome.bundle), outcome.recipe, None
         self._table, self._separate, self.leaderboard = table, separate, pd.DataFrame(outcome.rows)
@@ -233,11 +249,20 @@ class Forecaster:
             return replace(
                 table, events=read_events(_list(self._events, "events"), table, self._problem.static)
             )
-        return (
-            replace(table, events=self._bundle.bundle.data.events)
-            if isinstance(self._bundle, BundleModel)
-            else table
-        )
+        if isinstance(self._bundle, BundleModel):
+            return replace(table, events=self._bundle.bundle.data.events)
+        return table
+
+    def _adjustments_for(self, table: Table) -> list[Adjustment] | None:
+        if self.adjustments is None:
+            return None
+        return read_adjustments(_list(self.adjustments, "adjustments"), table, self._problem.static)
+
+    def __repr__(self) -> str:
+        if self._bundle is None:
+            return f"<Forecaster: {count(self._problem.horizons[0], 'steps')} ahead; not fitted yet>"
+        version = "" if self.version is None else f"; version {self.version}"
+        return f"<Forecaster: {in_words(self._bundle)}{version}>"
 
     def _specs_for(self, task: Task) -> list[RunSpec]:
         device = self._problem.training.get("device", "auto")
@@ -264,6 +289,26 @@ class Forecaster:
             print((rows["forecast"] - rows["y"]).abs().mean())
         """
         return self._backtest_rows(folds).drop(columns=INTERNAL)
+
+    def accuracy(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """How good the forecasts of `backtest()` were.
+
+        Args:
+            by: Gives a row for each `unique_id`, `step` ahead, `ds`, `week` or `month`, or for each value of id or
+                static columns. By default there is one row.
+
+        Returns:
+            `wape` and `bias` as fractions of the actual values, with a positive bias for too high; `mase`; `skill`,
+            the share of the seasonal naive's absolute error that is saved; `coverage_80`, `coverage_95` and `n`.
+
+        Example:
+            print(forecaster.accuracy(by=["store", "step"]))
+        """
+        rows, groups = self._backtest_rows(None), [by] if isinstance(by, str) else list(_listed(by) or ())
+        assert self._recipe
+        task = self._recipe.backtest.task
+        require_groups(groups, task.panel, task.card.roles)
+        return measures(error_sums(rows, groups, task.panel, task.card.roles))
 
     def _backtest_rows(self, folds: int | None) -> pd.DataFrame:
         self._fitted()
@@ -355,6 +400,51 @@ class Forecaster:
         _warn(forecast.rows.attrs.get("notes", []))
         return paths
 
+    def explain(self, data: Frame | None = None, future: Frame | None = None, **options: Any) -> pd.DataFrame:
+        """Split each forecast into a baseline and the part of each input, in your units.
+
+        The baseline is the forecast with every input at its usual value, which for a flag, a holiday or an event is
+        none. It takes up to two more forecasts for each input.
+
+        Args:
+            data: Newer rows, as in `predict`.
+            future: The known columns over the horizon, as in `predict`.
+            options: Read options for `data`.
+
+        Returns:
+            The rows of `predict`, with `unique_id`, `ds`, `baseline`, a column for each known input, and where there
+            are any `holidays`, `events` and `adjustment`. These add up to `forecast`.
+
+        Example:
+            print(forecaster.explain(future=plan).groupby("unique_id")[["baseline", "price"]].sum())
+        """
+        forecast = self._forecast(data, future, options)
+        _warn(forecast.rows.attrs.get("notes", []))
+        with progress_bar("Explaining") as show:
+            parts = explanation_columns(self._fitted(), forecast, Sums.parse({}, ""), show)
+        return forecast.rows.loc[:, :"ds"].join(parts).join(forecast.rows.filter(["level"]))
+
+    def plot(
+        self, ids: Any = None, data: Frame | None = None, future: Frame | None = None, **options: Any
+    ) -> "Figure":
+        """Draw the history, past forecasts, and the forecast with its bands.
+
+        Args:
+            ids: A `unique_id`, or several. By default the six largest series.
+            data: Newer rows, as in `predict`. A loaded model needs them, and has no past forecasts to draw.
+            future: The known columns over the horizon, as in `predict`.
+            options: Read options for `data`.
+
+        Returns:
+            A matplotlib figure, with a chart for each series.
+
+        Example:
+            forecaster.plot(["north", "south"], future=plan).savefig("forecast.png")
+        """
+        forecast = self._forecast(data, future, options)
+        _warn(forecast.rows.attrs.get("notes", []))
+        return plot_forecast(forecast, self._recipe and self._recipe.rows(), ids)
+
     def _forecast(self, data: Frame | None, future: Frame | None, options: dict[str, Any]) -> Forecast:
         bundle = self._fitted()
         with _own_words():
@@ -364,12 +454,11 @@ class Forecaster:
                 raise UserError("a loaded model holds no data. Pass the latest rows: predict(frame).")
             _warn([] if data is None else table.warnings)
             future = self._future if future is None and data is not None else future
-            return forecast_from(
-                bundle,
-                self._with_events(table),
-                None if future is None else _reader(future, {}, files=True),
-                None,
-            )
+            given = None if future is None else _reader(future, {}, files=True)
+            forecast = forecast_from(bundle, self._with_events(table), given, None)
+            if self.adjustments is None:
+                return as_agreed(forecast, self._agreed, bundle)
+            return adjusted(forecast, self._adjustments_for(table))
 
     def save(self, folder: str | Path) -> None:
         """Write the model, without the data.
@@ -414,6 +503,8 @@ class Forecaster:
         forecaster = cls(bundle.horizon, "naive", **bundle.arguments())
         forecaster._specs = list({spec.model: spec for spec in bundle.specs}.values())
         forecaster._with_ensemble, forecaster._bundle = bundle.model == ENSEMBLE, bundle
+        if isinstance(bundle, BundleModel) and bundle.bundle.leaderboard:
+            forecaster.leaderboard = pd.DataFrame(bundle.bundle.leaderboard)
         return forecaster
 
     def _fitted(self) -> Model:
@@ -428,7 +519,7 @@ def load_production(dataset: str, horizon: int | None = None, project: str | Pat
     Args:
         dataset: The dataset's name in params.yaml.
         horizon: One of its horizons; by default the shortest.
-        project: The project's folder, of which only `registry` is read.
+        project: The project's folder, of which only `registry` and the adjustments of its latest run are read.
 
     Returns:
         A forecaster that holds no data. Its `version` is the registry's, and its forecasts have that column too.
@@ -438,7 +529,7 @@ def load_production(dataset: str, horizon: int | None = None, project: str | Pat
     """
     bundle, version = production_bundle(find_versions(Project(Path(project)).registry, dataset, horizon))
     forecaster = Forecaster._serving(bundle)
-    forecaster.version = version
+    forecaster.version, forecaster._agreed = version, stored_adjustments(Project(Path(project)), dataset)
     return forecaster
 
 

@@ -171,6 +171,16 @@ class Project:
     def forecast_file(self, dataset: str, horizon: int) -> Path:
         return self.forecasts(dataset) / f"h{horizon}.csv"
 
+    def adjustments(self, dataset: str) -> Path:
+        """Those that the forecasts were made with."""
+        return self.forecasts(dataset) / "adjustments.json"
+
+    def accuracy(self, dataset: str, horizon: int) -> Path:
+        return self.forecasts(dataset) / f"accuracy-h{horizon}.json"
+
+    def explanation(self, dataset: str, horizon: int) -> Path:
+        return self.forecasts(dataset) / f"explanation-h{horizon}.parquet"
+
     def monitoring(self, dataset: str) -> Path:
         return self.root / "out/monitoring" / f"{dataset}.json"
 

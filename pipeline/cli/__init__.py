@@ -5,14 +5,14 @@ import sys
 import typer
 
 from pipeline import __version__
-from pipeline.cli import data, forecasts, registry, remote, running, schedule, studies
+from pipeline.cli import accuracy, data, forecasts, registry, remote, running, schedule, studies
 from pipeline.errors import NightcastError, printable
 from pipeline.privacy import turn_off_usage_reports
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for module in (data, running, forecasts, schedule, studies):
+for module in (data, running, forecasts, accuracy, schedule, studies):
     for command in module.COMMANDS:
         app.command()(command)
 for command in (remote.push, remote.pull):

@@ -26,7 +26,7 @@ from pipeline.data.patterns import positions
 from pipeline.data.table import Table
 from pipeline.errors import UserError, suggestion
 from pipeline.io import database
-from pipeline.io.lists import ListSource, read_events
+from pipeline.io.lists import ListSource, read_adjustments, read_events
 from pipeline.io.reading import read_future, read_source
 from pipeline.project import Project
 
@@ -108,8 +108,9 @@ def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:
             raise UserError("--future gives the known columns over the horizon. Name them with --known.")
         read = partial(read_source, dataset.future, project.root, project.cache)
         read_future(table, dataset.known, read, dataset.static)
-    if dataset.events:
-        read_events(ListSource.of_source(dataset.events, project.root, project.cache), table, dataset.static)
+    for source, read_list in ((dataset.events, read_events), (dataset.adjustments, read_adjustments)):
+        if source:
+            read_list(ListSource.of_source(source, project.root, project.cache), table, dataset.static)
 
 
 def _notes(table: Table, inputs: list[str], stored: list[str]) -> list[str]:

@@ -85,6 +85,10 @@ def add(
     events: Annotated[
         str | None, typer.Option(metavar="SOURCE", help="A list of events, with `date` and `name`.")
     ] = None,
+    adjustments: Annotated[
+        str | None,
+        typer.Option(metavar="SOURCE", help="A list of changes to the forecast: set, add or scale."),
+    ] = None,
     exclude: Annotated[
         list[str] | None,
         typer.Option(
@@ -144,6 +148,7 @@ def add(
         "future": future,
         "holidays": _region(holidays),
         "events": events,
+        "adjustments": adjustments,
         "exclude": list(map(exclusion_from_option, exclude or [])),
         "id_columns": id_columns,
         "quantiles": _numbers(quantiles, float, "--quantiles takes levels between 0 and 1, such as 0.1,0.9"),

@@ -30,6 +30,12 @@ def forecast(
     every: Annotated[
         str | None, typer.Option(metavar="PERIOD", help="Add up each week, month, quarter, year or N steps.")
     ] = None,
+    explain: Annotated[
+        bool,
+        typer.Option(
+            "--explain", help="Add the baseline and each input's part, which add up to the forecast."
+        ),
+    ] = False,
     output: Annotated[
         str | None,
         typer.Option(
@@ -51,6 +57,7 @@ def forecast(
       nightcast forecast sales --horizon 28 --input latest.csv
       nightcast forecast sales --future lower_prices.csv
       nightcast forecast sales --by region --every month
+      nightcast forecast sales --explain -o why.csv
       nightcast forecast sales -o sqlite:///shop.db --table forecasts
     """
     from pipeline.registry.store import find_versions
@@ -67,10 +74,18 @@ def forecast(
     from pipeline.io.forecast_files import as_csv
     from pipeline.serving.on_demand import forecast_on_request, require_unpublished
 
-    if target and (input_file or future or sums.adds_up):
+    if target and (input_file or future or sums.adds_up or explain):
         require_unpublished(project, dataset, target)
     found = forecast_on_request(project, store, input_file, future)
     rows = summed(found, sums)
+    if explain:
+        from pipeline.forecasting.explained import explanation_columns
+        from pipeline.forecasting.loading import load_model
+        from pipeline.progress import progress_bar
+
+        model = load_model(store.path(int(found.rows["version"].iloc[0])))
+        with progress_bar("Explaining") as show:
+            rows = rows.assign(**explanation_columns(model, found, sums, show).set_axis(rows.index))
     for note in rows.attrs.get("notes", ()):
         _tell(f"note: {shortened(note)}")
     if target is None:

@@ -171,6 +171,9 @@ class Dataset(Problem):
     source: Source
     future: Source | None = Field(None, description="A source with the known columns over the horizon.")
     events: Source | None = Field(None, description="A list of dates, each with its event's name.")
+    adjustments: Source | None = Field(
+        None, description="A list of changes to the forecast, with their reasons."
+    )
     outputs: list[Output] = Field([], description="Files, object stores or tables that get each forecast.")
     promotion: Promotion = Promotion()
     monitoring: Monitoring = Monitoring()

@@ -48,7 +48,7 @@ def _exclusion(entry: Any) -> Exclusion:
     for key in entry:
         if key not in _KEYS:
             raise ValueError(f"unknown key {key!r}. {suggestion(str(key), [*_KEYS, 'column'])}")
-    period = {key: _moment(entry[key]) for key in ("from", "to") if entry.get(key) is not None}
+    period = {key: parse_moment(entry[key]) for key in ("from", "to") if entry.get(key) is not None}
     if not period:
         raise ValueError(f"a period needs `from`, `to` or both. Write {_EXAMPLE}.")
     if len(period) == 2:
@@ -60,7 +60,7 @@ def _exclusion(entry: Any) -> Exclusion:
     return period | ({} if entry.get("ids") is None else {"ids": _ids(entry["ids"])})
 
 
-def _moment(given: Any) -> str | int:
+def parse_moment(given: Any) -> str | int:
     """A step's number, or ISO 8601. A date with no time stands for its whole day."""
     if isinstance(given, Integral) and not isinstance(given, bool):
         return int(given)

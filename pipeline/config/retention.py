@@ -13,5 +13,6 @@ class Retention(Settings):
         "14d", description="How long W&B runs, logs, checkpoints and unused downloads stay."
     )
     forecasts: PositiveInt = Field(
-        60, description="How many issued forecasts stay at each horizon; more if monitoring pools more."
+        60,
+        description="How many of the latest issued forecasts stay at each horizon. Older ones are thinned.",
     )

@@ -23,7 +23,13 @@ def named(table: Table, columns: Sequence[str]) -> np.ndarray:
 
 
 def size_in_words(table: Table, inputs: Sequence[str] = ()) -> str:
-    """Such as "16,005 rows: 120 series, 139 weeks, 5 inputs". Rows that hold only a plan are not counted."""
+    """Such as "16,005 rows: 120 series, 139 weeks, 5 inputs"."""
+    rows, *others = (count(*size) for size in sizes_of(table, inputs))
+    return f"{rows}: {', '.join(others)}"
+
+
+def sizes_of(table: Table, inputs: Sequence[str] = ()) -> list[tuple[int, str]]:
+    """How many rows, series, steps and inputs, each with its noun. Rows that hold only a plan are not counted."""
     measured = ~named(table, inputs)
     observed = np.isfinite(table.values) & table.expand(measured)
     rows = int(observed.any(1).sum())
@@ -35,8 +41,12 @@ def size_in_words(table: Table, inputs: Sequence[str] = ()) -> str:
         rows = sum(by_id.values())
     steps = table.index()[past_rows(table, inputs)].nunique()
     unit = unit_of(step_of(table.frequency).total_seconds() if table.frequency else 0)
-    sizes = [count(int(measured.sum()), "series"), count(steps, unit)]
-    return f"{count(rows, 'rows')}: {', '.join(sizes + [count(len(inputs), 'inputs')] * bool(inputs))}"
+    return [
+        (rows, "rows"),
+        (int(measured.sum()), "series"),
+        (steps, unit),
+        *[(len(inputs), "inputs")] * bool(inputs),
+    ]
 
 
 def last_observed(table: Table, chosen: np.ndarray) -> Any:

@@ -96,6 +96,8 @@ def with_id_columns(
     """The rows with the user's own id columns after `unique_id`. A name that a forecast has a use for is left out."""
     wanted = roles.id_columns if instead is None else instead
     columns = [name for name in wanted if name not in (*rows.columns, *LABELS, "version")]
+    if not columns:
+        return rows
     place = rows.columns.get_loc(UNIQUE_ID) + 1
     own = key_columns(rows, panel, roles, columns)
     return pd.concat([rows.iloc[:, :place], own, rows.iloc[:, place:]], axis=1)

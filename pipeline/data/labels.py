@@ -21,6 +21,23 @@ def unique_ids(panel: Panel, roles: Roles, variables: np.ndarray, as_integers: b
         return ids.astype(str)
 
 
+def places_of(panel: Panel, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of a forecast, its variable and its row among the panel's T. Either is -1 where there is none."""
+    by_name = panel.by_unique_id()
+    which, ids = pd.factorize(rows["unique_id"])
+    variables = np.array([by_name.get(str(one), -1) for one in ids], int)[which]
+    clocks, found = (
+        np.where(variables < 0, -1, panel.clock_of[panel.series[variables]]),
+        np.full(len(rows), -1),
+    )
+    for clock, own in pd.Series(clocks).groupby(clocks).indices.items():
+        # A series that is shorter than the longest repeats its first date on the rows before it.
+        by_date = pd.Series(np.arange(panel.rows), panel.clocks[clock][: panel.rows])
+        by_date = by_date[~by_date.index.duplicated(keep="last")]
+        found[own] = by_date.reindex(pd.Index(rows["ds"].iloc[own]), fill_value=-1).to_numpy()
+    return variables, np.where(variables < 0, -1, found)
+
+
 def times_at(panel: Panel, variables: np.ndarray, rows: np.ndarray) -> pd.Index:
     """The `ds` of these rows, each by its variable's own clock. The two arrays broadcast, and the result is flat."""
     places = panel.clock_of[panel.series[variables]] * len(panel.clocks[0]) + rows

@@ -1,5 +1,7 @@
 """Writing forecasts as CSV or Parquet, here or in an object store."""
 
+import re
+from collections.abc import Container
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +13,8 @@ from pipeline.files import replacing
 from pipeline.io import fetch, stores
 from pipeline.io.retries import with_retries
 
+_FORMULA = r"[\t\r\n]|\s*[=+\-@]"
+
 
 def as_csv(forecast: pd.DataFrame) -> str:
     """A spreadsheet runs a cell that starts like a formula, so such a text gets a leading apostrophe."""
@@ -21,7 +25,18 @@ def as_csv(forecast: pd.DataFrame) -> str:
 
 def _as_text(cells: pd.Series) -> pd.Series:
     texts = cells.astype("str")
-    return texts.mask(texts.str.match(r"[\t\r\n]|\s*[=+\-@]"), "'" + texts)
+    return texts.mask(texts.str.match(_FORMULA), "'" + texts)
+
+
+def read_forecast(path: Path, ids: Container[str]) -> pd.DataFrame:
+    """A CSV file of `as_csv`, with its ids and reasons as the text that they were. `ids` keep their own apostrophe."""
+    rows = pd.read_csv(path, dtype={"unique_id": str, "reason": str}, keep_default_na=False)
+    for name in rows.columns.intersection(["unique_id", "reason"]):
+        guarded = [
+            text for text in rows[name].unique() if re.match(f"'({_FORMULA})", text) and text not in ids
+        ]
+        rows[name] = rows[name].mask(rows[name].isin(guarded), rows[name].str[1:])
+    return rows
 
 
 def write_forecast(forecast: pd.DataFrame, path: Path) -> None:

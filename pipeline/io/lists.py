@@ -33,7 +33,7 @@ MOST_ROWS = 100_000
 ACTIONS = ("set", "add", "scale")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_LONGEST_REASON = 255
+LONGEST_REASON = 255
 """What a column of text holds in every database."""
 
 Entry = dict[str, Any]
@@ -96,7 +96,7 @@ def read_adjustments(source: ListSource, table: Table, keys: Sequence[str]) -> l
             amount = float(amounts[given[0]][row])
             if given == ["scale"] and amount < 0:
                 raise UserError(f"{place}: scale is a factor, such as 0.9 for a tenth less, not {amount:g}.")
-            reason = reasons[row][:_LONGEST_REASON]
+            reason = reasons[row][:LONGEST_REASON]
             adjustments.append(
                 entry | {"action": given[0], "amount": amount, "reason": reason, "place": place}
             )

@@ -58,6 +58,8 @@ class Bundle:
     """How the errors of its series and steps go together."""
     reconciliation: Reconciliation | None = None
     """Of a hierarchy whose upper levels are forecast too."""
+    leaderboard: list[dict[str, Any]] = field(default_factory=list)
+    """The contest that it came from, without the times and devices, which differ from one run to the next."""
 
     format: ClassVar[int] = FORMAT
 
@@ -150,6 +152,7 @@ class Bundle:
             "data": self.data.to_json(),
             "weights_sha256": hashlib.sha256(content).hexdigest(),
         }
+        manifest |= {"leaderboard": self.leaderboard} if self.leaderboard else {}
         with replacing(folder) as draft:
             write_json(draft / MANIFEST, sealed(manifest))
             (draft / WEIGHTS).write_bytes(content)
@@ -169,6 +172,7 @@ class Bundle:
             data=DataCard.from_json(manifest["data"]),
             val_mse=manifest["val_mse"],
             backtest=manifest["backtest"],
+            leaderboard=manifest.get("leaderboard", []),
             competitors=[RunSpec.model_validate(spec) for spec in manifest.get("competitors", ())],
             dependence=manifest.get("dependence") and Dependence.restore(manifest["dependence"], arrays),
             reconciliation=manifest.get("reconciliation") and Reconciliation(**manifest["reconciliation"]),

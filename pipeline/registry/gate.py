@@ -117,7 +117,10 @@ def _between(
     if policy.max_age and evidence.champion_age >= parse_duration(policy.max_age):
         return "promote", f"{found}, which is older than {policy.max_age}."
     if result.p_value is None:
-        return "refit", f"{found}, but that is too few windows to tell a gain from luck."
+        return "refit", (
+            f"{found}, which may be luck. The windows start on few dates and overlap, and series on the same dates "
+            "err together, so they are too few independent cases for a test."
+        )
     if significant:
         return "refit", f"{found}, less than the {policy.min_improvement:.1%} required."
     return "refit", f"{found}, which may be luck (p = {result.p_value:.2g})."

@@ -15,6 +15,7 @@ from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.files import read_json
+from pipeline.io.forecast_files import read_forecast
 from pipeline.predictors.manifest import MANIFEST
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
@@ -22,6 +23,7 @@ from pipeline.report import results
 from pipeline.report.results import Row
 
 T = TypeVar("T")
+OTHER_COLUMNS = "The last forecast was made from data with other columns than the data has now."
 
 
 class Absent(Exception):
@@ -87,6 +89,7 @@ class Outputs:
     def __init__(self, project: Project, name: str) -> None:
         self.project, self.name = project, name
         self._entrants: dict[int, list[Entrant]] = {}
+        self._forecasts: dict[int, pd.DataFrame] = {}
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -116,27 +119,38 @@ class Outputs:
     @cached_property
     def history(self) -> Table:
         """The table without the rows that only hold a plan: their targets are to come, not missing."""
-        inputs = if_readable(lambda: Dataset.model_validate(self.settings).inputs) or ()
-        return without_plan(self.table, inputs)
+        return without_plan(self.table, self.inputs)
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        return if_readable(lambda: Dataset.model_validate(self.settings).inputs) or []
+
+    @cached_property
+    def roles(self) -> Roles:
+        settings = Dataset.model_validate(self.settings)
+        return Roles.of(self.table, settings, separate=settings.source.kind == "independent")
 
     @cached_property
     def panel(self) -> Panel:
-        settings = Dataset.model_validate(self.settings)
-        return panel_of(
-            self.table, Roles.of(self.table, settings, separate=settings.source.kind == "independent"), 1
-        )
+        return panel_of(self.table, self.roles, max(self.horizons, default=1))
+
+    def forecast(self, horizon: int) -> pd.DataFrame:
+        """The rows that were published, with their ids as text."""
+        if horizon not in self._forecasts:
+            file, times = self.project.forecast_file(self.name, horizon), self.table.times
+            if not file.exists():
+                raise Absent("No forecast has been issued.")
+            rows = read_forecast(file, self.panel.by_unique_id())
+            if (times is None) != pd.api.types.is_integer_dtype(rows["ds"]):
+                raise Absent(OTHER_COLUMNS)
+            if times is not None:
+                rows["ds"] = pd.to_datetime(rows["ds"], utc=True, format="ISO8601").dt.tz_convert(times.tz)
+            self._forecasts[horizon] = rows
+        return self._forecasts[horizon]
 
     @cached_property
     def fingerprint(self) -> str:
         return self.history.fingerprint()
-
-    @property
-    def noun(self) -> str:
-        return (
-            "series"
-            if if_readable(lambda: self.table.kind == "independent" or self.table.id_columns)
-            else "variables"
-        )
 
     @cached_property
     def refusal(self) -> dict[str, Any] | None:

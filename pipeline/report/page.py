@@ -1,7 +1,10 @@
 """The HTML report: one file that opens offline, and whose bytes follow from the project's files alone."""
 
+import base64
+import hashlib
 from collections.abc import Callable
 from functools import cache, partial
+from importlib import resources
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -11,7 +14,17 @@ from pipeline.errors import NightcastError, count, listing, printable
 from pipeline.project import Project
 from pipeline.report import charts, formats
 from pipeline.report.outputs import Absent, Outputs
-from pipeline.report.sections import correlations, forecast, inside, insight, quality, registry, scores, watch
+from pipeline.report.sections import (
+    accuracy,
+    correlations,
+    forecast,
+    inside,
+    quality,
+    registry,
+    scores,
+    series,
+    watch,
+)
 from pipeline.report.terminal import number
 
 # Each gives the variables of the macro of its name in the template of its module's name.
@@ -20,8 +33,9 @@ _SECTIONS: list[Callable[..., dict[str, Any]]] = [
     watch.alerts,
     registry.production,
     forecast.forecast,
-    insight.past,
-    insight.importance,
+    series.picker,
+    series.inputs,
+    accuracy.accuracy,
     scores.leaderboard,
     scores.errors,
     scores.learning,
@@ -38,7 +52,20 @@ _SECTIONS: list[Callable[..., dict[str, Any]]] = [
 
 def render(project: Project) -> str:
     page = _templates().get_template("page.html")
-    return page.render(datasets=project.planned_datasets(), outputs_of=partial(Outputs, project))
+    script = _asset("uplot/uPlot.iife.min.js") + _asset("picker.js")
+    return page.render(
+        datasets=project.planned_datasets(),
+        outputs_of=partial(Outputs, project),
+        script=Markup(script),
+        # The page's policy lets this one script run, and no other.
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        chart_style=Markup(_asset("uplot/uPlot.min.css")),
+        chart_licence=Markup(_asset("uplot/LICENSE")),
+    )
+
+
+def _asset(name: str) -> str:
+    return resources.files("pipeline.report").joinpath("templates", name).read_text(encoding="utf-8")
 
 
 def _section(name: str, outputs: Outputs, *arguments: int) -> Markup:

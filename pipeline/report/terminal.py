@@ -108,7 +108,7 @@ def show_ranks(ranking: list[Row]) -> None:
 def show_description(description: dict[str, Any], most: int = 40) -> None:
     """What `inspect` found."""
     names = description["variables"]
-    what = "variables" if description["kind"] == "aligned" else "independent series"
+    what = "series" if description["kind"] == "aligned" else "independent series"
     say(f"{description['rows']:,} rows, {len(names):,} {what}", "bold")
     if description["frequency"]:
         say(f"Frequency {description['frequency']}, from {description['start']} to {description['end']}")
@@ -117,7 +117,7 @@ def show_description(description: dict[str, Any], most: int = 40) -> None:
         [name, f"{description['missing'][name]:,}", number(description["mean"][name], ".6g")]
         for name in names[:most]
     )
-    show_table(["variable", ">missing", ">mean"], cells)
+    show_table(["series", ">missing", ">mean"], cells)
     if len(names) > most:
         say(f"and {len(names) - most:,} more; --json lists all", "dim")
     say("")

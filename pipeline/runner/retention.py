@@ -12,7 +12,8 @@ from pipeline.config.policies import Monitoring
 from pipeline.config.retention import Retention
 from pipeline.files import fingerprint
 from pipeline.project import Project
-from pipeline.registry.store import is_own_folder
+from pipeline.registry.issued import on_record
+from pipeline.registry.store import ModelVersions, is_own_folder
 from pipeline.tracking import retention as tracking
 
 
@@ -58,14 +59,18 @@ def _issued(project: Project, params: Params, least: int) -> Iterator[Path]:
         ends = sorted({file.name.partition("-")[0] for file in files})[-count:]
         # After the data has moved back in time, the latest forecasts are not the last by name.
         latest = sorted(files, key=lambda file: file.stat().st_mtime_ns)[-count:]
-        yield from (file for file in files if file.name.partition("-")[0] not in ends and file not in latest)
+        kept = {
+            *latest,
+            *on_record(ModelVersions(project.registry, folder.parts[-3], int(folder.parent.name[1:]))),
+        }
+        yield from (file for file in files if file.name.partition("-")[0] not in ends and file not in kept)
 
 
 def _unused_downloads(project: Project, params: Params) -> Iterator[Path]:
     """A download is filed under a hash of its address. The checksums beside them only save time."""
     addresses = set()
     for dataset in params.datasets.values():
-        for source in filter(None, (dataset.source, dataset.future, dataset.events)):
+        for source in filter(None, (dataset.source, dataset.future, dataset.events, dataset.adjustments)):
             entry = catalog.lookup(source.path)
             addresses |= {source.path, *(download.url for download in (entry.files if entry else ()))}
     used = {fingerprint(address) for address in addresses}

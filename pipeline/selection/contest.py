@@ -1,5 +1,7 @@
 """A whole contest in one process, as the Python API holds it. The stages do the same in parts."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from pipeline.config.training import RunSpec
@@ -9,7 +11,7 @@ from pipeline.evaluation.backtest import Backtest
 from pipeline.predictors.base import Job, Unavailable, Unsuited
 from pipeline.predictors.bundle import Bundle
 from pipeline.selection.candidates import Candidate, fit_candidate
-from pipeline.selection.leaderboard import STAND_IN, Row, absent_row, select
+from pipeline.selection.leaderboard import STAND_IN, Row, absent_row, for_bundle, select
 from pipeline.selection.recipes import Recipe
 from pipeline.training.observer import Diverged, is_out_of_memory
 
@@ -25,12 +27,21 @@ class Outcome(NamedTuple):
     """If the data suited none of the models, their rows."""
 
 
-def contest(task: Task, specs: list[RunSpec], with_ensemble: bool) -> Outcome:
-    """Let the models compete, choose the challenger, and refit its members."""
+def contest(
+    task: Task,
+    specs: list[RunSpec],
+    with_ensemble: bool,
+    progress: Callable[[int, int, str], None] = lambda *_: None,
+) -> Outcome:
+    """Let the models compete, choose the challenger, and refit its members.
+
+    `progress` hears how many steps are done, of how many, and the name of the next.
+    """
     backtest, runs, absent = Backtest.of(task), dict[str, list[Candidate]](), list[Row]()
     failure: Exception | None = None
     unavailable = set[str]()
-    for spec in specs:
+    for done, spec in enumerate(specs):
+        progress(done, len(specs) + 1, spec.model)
         try:
             runs[spec.model] = [fit_candidate(backtest, one, Job()) for one in spec.by_seed()]
         except Unsuited as reason:
@@ -47,6 +58,7 @@ def contest(task: Task, specs: list[RunSpec], with_ensemble: bool) -> Outcome:
             absent.append(absent_row(spec.horizon, spec.model, "failed", str(failure)))
     if failure and not runs:
         raise failure
+    progress(len(specs), len(specs) + 1, "the best on all rows")
     selection = select(backtest, runs, with_ensemble)
     recipe = selection.entrants[selection.challenger].refitted()
     notes = [
@@ -59,4 +71,5 @@ def contest(task: Task, specs: list[RunSpec], with_ensemble: bool) -> Outcome:
         f"{one.spec.model} forecasts as it was scored: {one.fault}" for one in recipe.members if one.fault
     ]
     notes += task.split.prepared.table.notes if task.split else []
-    return Outcome(recipe.bundle(), recipe, selection.rows + absent, notes, [] if runs else absent)
+    bundle = replace(recipe.bundle(), leaderboard=for_bundle(selection.rows))
+    return Outcome(bundle, recipe, selection.rows + absent, notes, [] if runs else absent)

@@ -47,6 +47,12 @@ def absent_row(horizon: int, model: str, status: str, reason: str) -> Row:
     }
 
 
+def for_bundle(rows: list[Row]) -> list[Row]:
+    """The scored rows, with only what the same data and settings give again."""
+    varying = ("train_seconds", "device", "precision", "warning")
+    return [{key: row[key] for key in row if key not in varying} for row in rows if row["status"] == "ok"]
+
+
 def scores_of(recipe: Recipe) -> dict[str, Any]:
     """`val_mse`, the `losses` that models are compared by, and what `Scorer` gives: of the backtest's windows, or
     under a split of every test window."""

@@ -1,5 +1,6 @@
 """The folder that a trained model or an ensemble leaves: its bundle, its scores, and its candidate."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,11 @@ BUNDLE, SCORES, _LOSSES = "bundle", "scores.json", "losses.safetensors"
 _CANDIDATE, _ARRAYS, _MEMO = "candidate.json", "candidate.safetensors", "memo.safetensors"
 
 
-def save_entrant(recipe: Recipe, scores: dict[str, Any], folder: Path) -> Bundle:
+def save_entrant(
+    recipe: Recipe, scores: dict[str, Any], folder: Path, leaderboard: Sequence[dict[str, Any]] = ()
+) -> Bundle:
     """What the report shows and the gate judges."""
-    bundle = recipe.bundle()
+    bundle = replace(recipe.bundle(), leaderboard=list(leaderboard))
     bundle.save(folder / BUNDLE)
     history = recipe.members[0].fits[-1].history if len(recipe.members) == 1 else []
     write_json(folder / SCORES, {"seconds": recipe.seconds, "history": history, **_without_losses(scores)})

@@ -33,6 +33,7 @@ FAULTS = (
         "behind",
         "stale",
         "plan",
+        "adjustment",
         "member",
         "damaged",
     ),

@@ -9,6 +9,7 @@ import pandas as pd
 from pipeline.config.policies import Monitoring
 from pipeline.config.sums import SERIES
 from pipeline.data.calendar import step_of
+from pipeline.data.labels import places_of
 from pipeline.data.panel import Panel
 from pipeline.errors import NightcastError
 from pipeline.evaluation.backtest import bounded
@@ -77,26 +78,8 @@ def check(store: ModelVersions, panel: Panel, policy: Monitoring) -> tuple[dict[
 
 def actual_values(panel: Panel, forecast: pd.DataFrame) -> np.ndarray:
     """For each row of a forecast, the value that has come since; NaN if none has."""
-    by_name = panel.by_unique_id()
-    which, ids = pd.factorize(forecast["unique_id"])
-    variables = np.array([by_name.get(str(one), -1) for one in ids])[which]
-    actual, clocks = (
-        np.full(len(forecast), np.nan),
-        np.where(variables < 0, -1, panel.clock_of[panel.series[variables]]),
-    )
-    for clock, places in pd.Series(clocks).groupby(clocks).indices.items():
-        # A series that is shorter than the longest repeats its first date on the rows before it.
-        rows = pd.Series(np.arange(panel.rows), panel.clocks[clock][: panel.rows])
-        rows = (
-            rows[~rows.index.duplicated(keep="last")]
-            .reindex(pd.Index(forecast["ds"].iloc[places]), fill_value=-1)
-            .to_numpy()
-        )
-        own = variables[places]
-        actual[places] = np.where(
-            (rows < 0) | (own < 0), np.nan, panel.values[own, rows] - panel.offsets[own]
-        )
-    return actual
+    variables, rows = places_of(panel, forecast)
+    return np.where(rows < 0, np.nan, panel.values[variables, rows] - panel.offsets[variables])
 
 
 def _score_issued(store: ModelVersions, panel: Panel, most: int) -> list[dict[str, Any]]:

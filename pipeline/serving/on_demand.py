@@ -13,12 +13,14 @@ from pipeline.config.params import load_params
 from pipeline.config.source import ReadOptions, Source
 from pipeline.data.table import Table
 from pipeline.errors import UserError
+from pipeline.forecasting.adjustments import adjusted
 from pipeline.forecasting.model import Forecast
 from pipeline.io import database
 from pipeline.io.reading import read_source
 from pipeline.io.reading.finding.published import options_for
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
+from pipeline.serving.agreed import as_agreed, stored_adjustments
 from pipeline.serving.latest import latest_table
 from pipeline.serving.production import issue, production_bundle
 from pipeline.serving.rows import Reader, as_source, forecast_from
@@ -39,12 +41,13 @@ def forecast_on_request(
     `future` has other values for the known inputs. Only the dataset's own forecast is kept for monitoring.
     """
     bundle, version = production_bundle(store)
+    adjustments = stored_adjustments(project, store.dataset)
     if path is None and future is None:
         table = latest_table(project, store.dataset)
         try:
-            return issue(store, bundle, version, table)
+            return issue(store, bundle, version, table, adjustments)
         except OSError as error:  # a project that is read-only, or a full disk
-            forecast = bundle.forecast(table)
+            forecast = adjusted(bundle.forecast(table), adjustments)
             rows = forecast.rows.assign(version=version)
             unkept = f"Not kept for monitoring, since the registry cannot be written: {error.strerror}."
             rows.attrs["notes"] = [*rows.attrs.get("notes", []), unkept]
@@ -56,7 +59,7 @@ def forecast_on_request(
         table = bundle.read(_reader(project, dataset.source, path, "source"))
         plan = partial(read_source, dataset.future, project.root, project.cache) if dataset.future else None
     given = None if future is None else _reader(project, dataset.future, future, "future")
-    forecast = forecast_from(bundle, table, given, plan)
+    forecast = as_agreed(forecast_from(bundle, table, given, plan), adjustments, bundle)
     rows = forecast.rows.assign(version=version)
     rows.attrs["notes"] = [*(table.warnings if path else []), *rows.attrs.get("notes", [])]
     return forecast._replace(rows=rows)

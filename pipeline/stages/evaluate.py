@@ -12,9 +12,8 @@ from pipeline.evaluation.backtest import Backtest
 from pipeline.files import read_json, replacing, write_json
 from pipeline.predictors.manifest import MANIFEST
 from pipeline.project import Project
-from pipeline.selection import insight
 from pipeline.selection.candidates import Candidate
-from pipeline.selection.leaderboard import Row, Selection, absent_row, select
+from pipeline.selection.leaderboard import Row, Selection, absent_row, for_bundle, select
 from pipeline.selection.run_files import BUNDLE, load_candidate, save_entrant
 from pipeline.selection.run_records import RECORD, UNFINISHED, model_plan, pending_runs
 from pipeline.tracking.mirror import mirror_for
@@ -64,15 +63,14 @@ def _save(selection: Selection, is_new: bool, folder: Path) -> None:
             events.emit(
                 "warning", text=f"{new.spec.model} {folder.name} is served as it was scored: {new.fault}"
             )
-    bundle = save_entrant(recipe, scores, folder) if is_new else recipe.bundle()
+    if is_new:
+        save_entrant(recipe, scores, folder, for_bundle(selection.rows))
     # The leaderboard may go by fewer windows than a model's own run has scored.
     errors = {
         model: {key: own[key] for key in own if key != "losses"} for model, own in selection.scores.items()
     }
     write_json(folder / "errors.json", errors)
     recipe.rows().to_parquet(folder / "backtest.parquet", index=False, compression="zstd")
-    write_json(folder / "importance.json", insight.importance(recipe))
-    insight.past_forecasts(recipe, bundle).to_parquet(folder / "past.parquet", index=False)
 
 
 def _load_runs(

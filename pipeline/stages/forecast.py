@@ -16,7 +16,9 @@ from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError, shortened
+from pipeline.evaluation.accuracy import MODEL_FORECAST
 from pipeline.files import read_json, replacing, write_json
+from pipeline.forecasting.adjustments import Adjustment
 from pipeline.forecasting.model import Forecast
 from pipeline.io.forecast_files import write_forecast
 from pipeline.io.publishing import publish
@@ -25,9 +27,12 @@ from pipeline.registry.issued import issued_forecasts
 from pipeline.registry.reminders import behind_alerts, lost_member_alerts
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.serving import drift, monitoring
+from pipeline.serving.agreed import store_adjustments
 from pipeline.serving.alerts import Alert, alerts_in
 from pipeline.serving.outputs import rows_for
 from pipeline.serving.production import issue, production_bundle
+from pipeline.serving.track_record import TrackRecord
+from pipeline.stages.reviewing import review, tonights_adjustments
 from pipeline.tracking.mirror import mirror_for
 from pipeline.validation.forecasts import check_forecast
 
@@ -47,7 +52,9 @@ def run(project: Project, dataset: str) -> None:
         + drift.drift_alerts(untold, policy.max_drift)
         + drift.silence_alerts(panel, arrival["added"] if arrival["added"] > 0 else None)
     )
-    issued, faults = _issue_all(project, dataset, settings.horizons, table)
+    adjustments, unread = tonights_adjustments(project, dataset, settings, table)
+    alerts += unread
+    issued, faults = _issue_all(project, dataset, settings.horizons, table, adjustments)
     forecasts = {store: forecast.rows for store, forecast in issued.items()}
     notes = list(dict.fromkeys(note for rows in forecasts.values() for note in rows.attrs.pop("notes", ())))
     notes += unmatched_exclusions(panel, roles, settings.exclude) + unmatched_events(
@@ -68,6 +75,7 @@ def run(project: Project, dataset: str) -> None:
             write_forecast(rows, folder / project.forecast_file(dataset, store.horizon).name)
         versions = {f"h{store.horizon}": int(rows["version"].iloc[0]) for store, rows in forecasts.items()}
         write_json(folder / "versions.json", versions)
+        store_adjustments(folder / project.adjustments(dataset).name, adjustments)
     for note in notes:
         if not any(alert["text"].startswith(note) for alert in alerts):  # the summary tells of those
             events.emit("warning", text=shortened(note))
@@ -79,7 +87,13 @@ def run(project: Project, dataset: str) -> None:
         alerts += [{"kind": "output", "text": str(fault)} for fault in unwritten]
         write_json(project.monitoring(dataset), report)
         faults += unwritten
+    accuracy = {
+        store.horizon: review(project, TrackRecord(store, panel, roles), one) for store, one in issued.items()
+    }
     with mirror_for(project, dataset, "monitor", "monitoring") as mirror:
+        for horizon, summary in accuracy.items():
+            if summary:
+                mirror.accuracy(horizon, summary)
         mirror.monitoring(statuses, alerts)
     if faults:
         # The stage fails, so that the next run tries again even with no new row.
@@ -88,7 +102,7 @@ def run(project: Project, dataset: str) -> None:
 
 
 def _issue_all(
-    project: Project, dataset: str, horizons: list[int], table: Table
+    project: Project, dataset: str, horizons: list[int], table: Table, adjustments: list[Adjustment] | None
 ) -> tuple[dict[ModelVersions, Forecast], list[NightcastError]]:
     """One horizon's fault stops no other. If all fail, the stage does, and the last forecasts stay."""
     forecasts, faults = {}, []
@@ -96,7 +110,7 @@ def _issue_all(
         store = ModelVersions(project.registry, dataset, horizon)
         try:
             if PRODUCTION in store.read().aliases:
-                forecasts[store] = _issue(store, table)
+                forecasts[store] = _issue(store, table, adjustments)
             else:
                 events.emit("warning", text=f"{store} has no model in production, so there is no forecast.")
         except NightcastError as fault:
@@ -106,10 +120,10 @@ def _issue_all(
     return forecasts, faults
 
 
-def _issue(store: ModelVersions, table: Table) -> Forecast:
+def _issue(store: ModelVersions, table: Table, adjustments: list[Adjustment] | None) -> Forecast:
     bundle, version = production_bundle(store)
     try:
-        return issue(store, bundle, version, table)
+        return issue(store, bundle, version, table, adjustments)
     except UserError as error:
         raise NightcastError(f"version {version} of {store} cannot forecast: {error}") from None
 
@@ -124,7 +138,8 @@ def _check(project: Project, store: ModelVersions, rows: pd.DataFrame, panel: Pa
     previous, replanned = next((one for one in alike if rank(one) < rank(rows)), None), []
     with suppress(OSError, NightcastError, KeyError):
         replanned = read_json(project.validation_result(store.dataset))["delivery"]["replanned"]
-    return check_forecast(rows, store.horizon, panel, previous, replanned)
+    modelled = rows.assign(forecast=rows.get(MODEL_FORECAST, rows["forecast"]))
+    return check_forecast(modelled, store.horizon, panel, previous, replanned)
 
 
 def _has_same_clock(one: pd.DataFrame, other: pd.DataFrame) -> bool:

@@ -61,6 +61,9 @@ def run(project: Project) -> None:
         source = specs[f"{name}/source.json"]
         for key, content in _CONTENT_KEYS.items():
             source[content] = source[key] and _content(project, Source.model_validate(source[key]))
+        settings = specs[f"{name}/dataset.json"]
+        if adjustments := settings["dataset"]["adjustments"]:
+            settings["adjustments_content"] = _content(project, Source.model_validate(adjustments))
         rules = specs[f"{name}/rules.json"]
         if suite := rules["validation"]["suite"]:
             rules["suite_content"] = _content_of(project.root / suite["path"])

@@ -54,6 +54,9 @@ class Mirror:
     def monitoring(self, horizons: list[dict[str, Any]], alerts: list[dict[str, str]]) -> None:
         self.tell("monitoring", horizons=horizons, alerts=alerts)
 
+    def accuracy(self, horizon: int, summary: dict[str, Any]) -> None:
+        self.tell("accuracy", horizon=horizon, summary=summary)
+
     def tell(self, call: str, **arguments: Any) -> None:
         """`call` names a method of `Recorder`."""
         self.send(json.dumps([call, arguments], default=self._plain))

@@ -113,6 +113,18 @@ class Recorder:
         for alert in alerts:
             self.run.alert(f"{alert['kind']}: {self.dataset}"[:64], alert["text"][:4096], "WARN")
 
+    def accuracy(self, horizon: int, summary: dict[str, Any]) -> None:
+        """The figures of the issued forecasts, a chart of them over time, and the series that cost most."""
+        self._summarise(horizon, {f"accuracy/{name}": value for name, value in summary["overall"].items()})
+        by_date, key = _table(summary["by_date"], leaving=()), f"h{horizon}/accuracy"
+        charts = {
+            f"{key}/{name}_over_time": wandb.plot.line(
+                by_date, "ds", name, title=f"{title} at horizon {horizon}"
+            )
+            for name, title in (("wape", "WAPE"), ("bias", "Bias"))
+        }
+        self.run.log(charts | {f"{key}/costliest_series": _table(summary["costliest"], leaving=())})
+
     def finish(self) -> None:
         self.run.finish(self.exit_code)
 

@@ -111,15 +111,9 @@ def test_a_what_if_changes_the_forecast_and_is_not_kept(first, tmp_path):
     assert sorted((store.folder / "issued").iterdir()) == issued
 
 
-def test_the_report_shows_which_input_mattered_and_past_forecasts_beside_what_happened(first):
-    assert read_json(first.evaluation("waves") / "h6/importance.json")["deal"] > 1
-    past = pd.read_parquet(first.evaluation("waves") / "h6/past.parquet")
-    source = pd.read_csv(first.root / "waves.csv", parse_dates=["ds"]).set_index(["unique_id", "ds"])["y"]
-    np.testing.assert_allclose(
-        past["actual"], source[list(zip(past["name"].str[0], past["ds"], strict=True))]
-    )
+def test_the_report_shows_which_input_moves_the_forecast(first):
     shown = text(render(first))
-    assert "deal +" in shown and "cannot be shown" not in shown
+    assert "Its largest effect deal" in shown and "cannot be shown" not in shown
 
 
 @pytest.mark.parametrize("split", [None, SPLIT])

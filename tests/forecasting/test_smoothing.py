@@ -5,12 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline import Forecaster
-from pipeline.evaluation.backtest import Backtest
-from pipeline.predictors.base import Job
-from pipeline.selection.candidates import fit_candidate
-from pipeline.selection.insight import importance
-from pipeline.selection.recipes import Recipe
-from tests.making import days, shop, shops, spec_of, task_of, week
+from tests.making import days, shop, shops, week
 
 pytestmark = pytest.mark.filterwarnings("ignore::pipeline.errors.NightcastWarning")
 SMOOTHERS = pytest.mark.parametrize("model", ["ets", "theta"])
@@ -78,9 +73,9 @@ def test_a_price_far_below_any_seen_gives_little_more_than_the_best_day():
     assert forecast["forecast"].between(frame["y"].max(), 1.2 * frame["y"].max()).all()
 
 
-def test_the_report_credits_an_input_that_only_smoothing_reads():
+def test_an_explanation_credits_an_input_that_only_smoothing_reads():
     frame = planned(90)[0].drop(columns="sky").set_index("ds").asfreq("D")
-    backtest = Backtest.of(task_of(frame, targets=["y"], known=["offer", "fuel"]))
-    candidate = fit_candidate(backtest, spec_of("ets"), Job())
-    rises = importance(Recipe.of(backtest, "ets", [candidate]))
-    assert rises["offer"] > 0.5 and abs(rises["fuel"]) < 0.3
+    forecaster = Forecaster(6, "ets", targets="y", known=["offer", "fuel"]).fit(frame.dropna())
+    plan = pd.DataFrame({"offer": 1, "fuel": [frame["fuel"].max()] * 6})
+    parts = forecaster.explain(future=plan)[["baseline", "offer", "fuel"]].sum()
+    assert parts["offer"] > 0.1 * parts["baseline"] and abs(parts["fuel"]) < 0.3 * parts["offer"]

@@ -14,7 +14,7 @@ PROMOTION, FAIR, ELASTICITY = 1.5, 1.8, -1.5
 
 def simulated(rows=420, seed=0):
     """The rows up to the end of the horizon, with the `baseline` and the `expected` units; and the days of the fair."""
-    random, times = np.random.default_rng(seed), days(rows + HORIZON)
+    random, times = np.random.default_rng(seed), days(rows + HORIZON, "2024-09-06")
     fairs = times[[*range(17, rows, 23), rows + 9]]
     parts = []
     for (store, item), level in LEVELS.items():
@@ -51,3 +51,14 @@ def aligned(ahead, forecast):
     """The rows of the horizon in the order of a forecast's."""
     named = ahead.assign(unique_id=ahead["store"].astype(str) + "/" + ahead["item"])
     return forecast[["unique_id", "ds"]].merge(named, how="left")
+
+
+def true_parts(ahead, events):
+    """What an explanation should say. Over the horizon no two inputs act on the same day."""
+    acts = {
+        "promo": ahead["promo"] == 1,
+        "price": ahead["price"] != 2,
+        "events": ahead["ds"].isin(events["date"]),
+    }
+    effect = ahead["expected"] - ahead["baseline"]
+    return ahead[["baseline"]].assign(**{name: effect * own for name, own in acts.items()})

@@ -46,7 +46,7 @@ BETTER = Comparison(500, 1.0, 1.1, 0.01)
         (evidence(BETTER), "promote", "significant"),
         (evidence(Comparison(500, 1.0, 1.005, 0.01)), "refit", "less than the 1.0% required"),
         (evidence(Comparison(500, 1.0, 1.1, 0.3)), "refit", "may be luck"),
-        (evidence(Comparison(5, 1.0, 1.1, None)), "refit", "too few windows"),
+        (evidence(Comparison(5, 1.0, 1.1, None)), "refit", "too few independent cases"),
         (evidence(Comparison(5, 1.0, 4.0, None)), "promote", "a clear gain"),
         (evidence(EVEN, champion_age=OLD), "promote", "older than 30d"),
         (evidence(Comparison(500, 1.0, 0.99, 0.6), champion_age=OLD), "refit", "higher"),

@@ -57,4 +57,6 @@ def text(html, section=None):
     """The words that a reader sees, in the whole page or in the section or article with this id."""
     if section:
         html = re.search(rf'<(section|article) id="{section}">.*?</\1>', html, re.DOTALL)[0]
-    return " ".join(unescape(re.sub(r"<style>.*?</style>|<[^>]*>", " ", html, flags=re.DOTALL)).split())
+    return " ".join(
+        unescape(re.sub(r"<(style|script)\b.*?</\1>|<[^>]*>", " ", html, flags=re.DOTALL)).split()
+    )

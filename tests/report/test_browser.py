@@ -1,34 +1,17 @@
 """The report in a real browser."""
 
-import os
-import shutil
-
 import pytest
 
 from pipeline.files import read_json
 from pipeline.report import results
+from tests.browser import chromium
 from tests.report.projects import NAMES
-
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 
 
 @pytest.fixture
 def tab():
-    found = map(shutil.which, (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome"))
-    executable = next(filter(None, found), None)
-    if executable is None:
-        pytest.skip("there is no chromium on PATH, and CHROMIUM does not name one")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
+    with chromium() as browser:
         yield browser.new_context(offline=True).new_page()
-        browser.close()
 
 
 def test_chromium_shows_the_report_offline_with_no_error(tab, finished, page, tmp_path):
@@ -44,7 +27,7 @@ def test_chromium_shows_the_report_offline_with_no_error(tab, finished, page, tm
     assert tab.inner_text(".production .model") == f"{serving['model']} version 1"
     assert serving["why"] in tab.inner_text(".production")
     assert tab.locator("#weather-forecast figcaption .name").all_inner_texts() == sorted(NAMES)
-    assert tab.locator("script, .fault").count() == 0
+    assert tab.locator(".fault").count() == 0
 
     for figure in tab.locator("#weather-forecast figure").all():
         past, inner, outer = (

@@ -1,5 +1,6 @@
 """What the report says of a healthy project."""
 
+import re
 import subprocess
 import sys
 
@@ -27,7 +28,7 @@ def test_a_copy_of_the_project_gives_the_same_bytes(page, project):
 
 
 def test_a_name_is_never_markup(page):
-    assert "<script" not in page
+    assert page.count("<script") == page.count("</script") == 2  # the page's own, and the picker's data
     assert SCRIPT in text(page, "weather-forecast")
 
 
@@ -70,7 +71,7 @@ def test_the_rows_of_a_plan_are_not_called_missing(tmp_path):
     project = projects.planned(tmp_path, {"sales": dataset})
     run_stages(project, "sales")
     shown = text(render(project), "sales-data")
-    assert "40 rows 2 variables 0.0% of the values missing" in shown
+    assert "40 rows 1 series 40 days 1 input 0.0% of the values missing" in shown
     assert "From 2024-01-01 to 2024-02-09" in shown
 
 
@@ -134,14 +135,15 @@ def several(tmp_path_factory):
     return project, render(project)
 
 
-def test_862_variables_give_a_small_page_that_shows_a_few_and_counts_the_rest(several):
+def test_862_series_give_a_small_page_that_shows_a_few_and_holds_the_rest(several):
     _, page = several
-    assert len(page.encode()) < 500_000
+    around_the_pickers = re.sub(r'<script type="application/json">.*?</script>', "", page)
+    assert len(around_the_pickers.encode()) < 500_000 and len(page.encode()) < 10_000_000
     assert "cannot be shown" not in page
-    assert text(page, "wide-forecast").count("for 12 of 862 variables") == 2
+    assert text(page, "wide-forecast").count("for 12 of 862 series") == 2
     assert "road 500 largest" in text(page, "wide-forecast")
     assert "4 steps from row 120" in text(page, "wide-forecast")
-    assert "of the 862 variables" in text(page, "wide-inside")
+    assert "of the 862 series" in text(page, "wide-inside")
 
 
 def test_independent_series_get_their_own_dates_and_measures(several):

@@ -100,7 +100,7 @@ def test_old_files_go_and_those_in_use_or_of_the_user_stay(project):
         content["datasets"]["waves"].update(source="http://127.0.0.1/w.csv", monitoring={"forecasts": 3})
     issued = [f"registry/waves/h6/issued/2024010{day}T000000-v000001.parquet" for day in range(1, 7)]
     old = [
-        *issued[:2],
+        issued[1],
         ".nightcast/logs/train@gone-naive.log",
         ".nightcast/checkpoints/waves/naive/key.safetensors",
         ".nightcast/cache/downloads/0123/gone.csv",
@@ -110,6 +110,7 @@ def test_old_files_go_and_those_in_use_or_of_the_user_stay(project):
         "out/models/waves/dropped/runs.json",
     ]
     kept = [
+        issued[0],  # on record, as the first of its six days
         *issued[2:],
         f".nightcast/cache/downloads/{fingerprint('http://127.0.0.1/w.csv')}/w.csv",
         "out/plan/waves/source.json",
@@ -123,7 +124,7 @@ def test_old_files_go_and_those_in_use_or_of_the_user_stay(project):
         os.utime((project.root / name).parent, (time, time))
     write_text(recent := project.logs / "plan.log", "")
     output = shell(project.root, "nightcast", "clean", "--dry-run").stdout
-    assert "issued forecasts (2)" in output and "Nothing was removed" in output
+    assert "issued forecasts (1)" in output and "Nothing was removed" in output
     assert all((project.root / name).exists() for name in old)
     cleaned(project)
     assert [name for name in old + kept if (project.root / name).exists()] == kept and recent.exists()

@@ -6,34 +6,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pipeline.data.labels import names_of
 from pipeline.data.panel import Panel
-from pipeline.data.table import Table
 from pipeline.errors import shortened
 from pipeline.predictors.quantiles import BANDS
 from pipeline.report.charts import Chart, Line, chart
-from pipeline.report.outputs import Absent, Outputs, if_readable
+from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable
 
 _MOST_PANELS = 12
 _LEAST_HISTORY = 36
 
 
 def forecast(outputs: Outputs, horizon: int) -> dict[str, Any]:
-    file, table = outputs.project.forecast_file(outputs.name, horizon), outputs.table
-    if not file.exists():
-        raise Absent("No forecast has been issued.")
-    issued = pd.read_csv(file, dtype={"unique_id": str}, keep_default_na=False)
-    # The file guards a name that looks like a formula with an apostrophe.
-    panel = outputs.panel
+    file, issued, panel = (
+        outputs.project.forecast_file(outputs.name, horizon),
+        outputs.forecast(horizon),
+        outputs.panel,
+    )
     variables = panel.by_unique_id()
-    spellings = {mark + name: panel.names[i] for mark in ("'", "") for name, i in variables.items()}
-    by_name = issued.groupby(issued["unique_id"].map(spellings), sort=False)
+    by_name = issued.groupby(issued["unique_id"].where(issued["unique_id"].isin(variables)), sort=False)
     sizes = by_name["forecast"].mean().abs()
-    if sizes.empty or (table.times is None) != pd.api.types.is_integer_dtype(issued["ds"]):
-        raise Absent("The last forecast was made from data with other columns than the data has now.")
+    if sizes.empty:
+        raise Absent(OTHER_COLUMNS)
     panels = []
     for name, reason in _featured(outputs, horizon, sizes).items():
-        rows = by_name.get_group(name)
-        steps = _steps(rows["ds"], table)
+        rows = issued.iloc[by_name.indices[name]]
+        steps = pd.Index(rows["ds"])
         past = observed_until(panel, variables[name], steps)
         panels.append(
             {
@@ -61,12 +59,14 @@ def _featured(outputs: Outputs, horizon: int, sizes: pd.Series) -> dict[str, str
         return dict.fromkeys(sizes.index, "")
     status = if_readable(lambda: outputs.status(horizon)) or {"drift": {}}
     limit = outputs.settings["monitoring"]["max_drift"]
+    ids = dict(zip(outputs.panel.names, names_of(outputs.panel, outputs.roles), strict=True))
     rankings = {
-        "drifting": [name for name, drift in status["drift"].items() if drift > limit],
+        "drifting": [ids.get(name, name) for name, drift in status["drift"].items() if drift > limit],
         "largest": list(sizes.sort_values(ascending=False, kind="stable").index),
     }
     errors = if_readable(lambda: outputs.entrants(horizon)[0].by_variable("mse"))
     if errors is not None:
+        errors = errors.rename(ids)
         rankings["typical error"] = list((errors - errors.median()).abs().sort_values(kind="stable").index)
         rankings["highest error"] = list(errors.sort_values(ascending=False, kind="stable").index)
     chosen: dict[str, str] = {}
@@ -75,12 +75,6 @@ def _featured(outputs: Outputs, horizon: int, sizes: pd.Series) -> dict[str, str
             if len(chosen) < _MOST_PANELS and name in sizes.index:
                 chosen.setdefault(name, reason)
     return dict(sorted(chosen.items(), key=lambda pair: list(rankings).index(pair[1])))
-
-
-def _steps(labels: pd.Series, table: Table) -> pd.Index:
-    if table.times is None:
-        return pd.Index(labels)
-    return pd.DatetimeIndex(pd.to_datetime(labels, utc=True, format="ISO8601")).tz_convert(table.times.tz)
 
 
 def observed_until(panel: Panel, variable: int, steps: pd.Index) -> pd.Series:

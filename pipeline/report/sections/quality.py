@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.data.extent import sizes_of
 from pipeline.data.splits import SPLITS
 from pipeline.data.table import Table
 from pipeline.files import read_json
@@ -23,6 +24,7 @@ def extent(outputs: Outputs) -> dict[str, Any]:
         splits = dict(zip(SPLITS, np.diff(prepared["edges"]).sum(0).tolist(), strict=True))
     return {
         "table": table,
+        "sizes": sizes_of(outputs.table, outputs.inputs),
         "span": None if table.times is None else (table.times.min(), table.times.max()),
         "missing": float(np.mean(~np.isfinite(table.values))),
         "splits": splits,

@@ -1,28 +1,33 @@
 """The routes."""
 
 import json
+from contextlib import nullcontext
 from importlib import metadata
 from typing import Annotated, Any
 
+import numpy as np
+import pandas as pd
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import RedirectResponse
+from fastapi.responses import HTMLResponse
 from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.requests import ClientDisconnect
 
 from pipeline.config.sums import Sums
-from pipeline.errors import NightcastError
+from pipeline.errors import NightcastError, UserError, listing, suggestion
 from pipeline.forecasting.sums import summed
-from pipeline.serving.http.guard import ASSETS, Access, Guard
+from pipeline.serving.http.guard import ASSETS, SERIES_PATH, Access, Guard
 from pipeline.serving.http.live import COMPUTING, LiveModel, LiveModels, NotServed
 from pipeline.serving.http.messages import Answer, ForecastRow, Health, Model, Question, Refusal
 from pipeline.serving.http.metrics import Metered, Metrics
+from pipeline.serving.http.pages import SeriesOnRequest, report_file
 from pipeline.serving.http.questions import forecast_for, read_question
 
 Horizon = Annotated[int | None, Query(ge=1, le=10**9, description="By default the shortest.")]
+Ids = Annotated[list[str] | None, Query(description="Only this series or sum. Repeat it for several.")]
 By = Annotated[
     str | None,
     Query(description="Add up the series that share these columns, with commas. Empty for the total."),
@@ -32,7 +37,7 @@ _CAUSES = {
     400: "The body cannot be decoded.",
     401: "The token is missing or wrong.",
     403: "With no token, the service answers only to a loopback name.",
-    404: "There is no model for this dataset and horizon.",
+    404: "There is no model for this dataset and horizon, or no forecast of this `unique_id`.",
     408: "The body came too slowly.",
     409: "No model or no data is ready to forecast with.",
     413: "The body is too large.",
@@ -51,7 +56,7 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},  # it would send the schema's address to a public host
         generate_unique_id_function=lambda route: route.name,
     )
-    metrics = Metrics()
+    metrics, on_request = Metrics(), SeriesOnRequest()
     # Forecasts take turns. Those that wait hold no thread, which leaves the threads to GET.
     turn = CapacityLimiter(1)
     app.add_middleware(Guard, access=access)
@@ -69,20 +74,23 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
             "dependencies": [Depends(HTTPBearer(auto_error=False))] if access.token else [],
         }
 
-    @app.get("/forecast/{dataset}", response_model=list[ForecastRow], **refusing(404, 409, 422, 429))
+    def forecasting(*statuses: int) -> dict[str, Any]:
+        route = refusing(*statuses)
+        return route | {"dependencies": [*route["dependencies"], Depends(_refuse_unknown_parameters)]}
+
+    @app.get("/forecast/{dataset}", response_model=list[ForecastRow], **forecasting(404, 409, 422, 429))
     def current_forecast(
-        dataset: str, horizon: Horizon = None, by: By = None, every: Every = None
+        dataset: str, horizon: Horizon = None, unique_id: Ids = None, by: By = None, every: Every = None
     ) -> Response:
         """The production model's forecast past the dataset's last validated row."""
         sums, state = Sums.parse({"by": by, "every": every}, ""), models.find(dataset, horizon).current()
         if state.answer is None or state.forecast is None:
             raise HTTPException(409, state.fault)
-        if not sums.adds_up:
+        if not (sums.adds_up or unique_id):
             return _sent(state.answer)
-        with COMPUTING:
-            return _sent(
-                Answer.of(summed(state.forecast, sums), int(state.answer.headers["Nightcast-Version"]))
-            )
+        with COMPUTING if sums.adds_up else nullcontext():
+            rows = _only(summed(state.forecast, sums), unique_id)
+        return _sent(Answer.of(rows, int(state.answer.headers["Nightcast-Version"])))
 
     @app.post(
         "/forecast/{dataset}",
@@ -94,10 +102,15 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
                 "content": {"application/json": {"schema": Question.model_json_schema()}},
             }
         },
-        **refusing(400, 404, 408, 409, 413, 422, 429),
+        **forecasting(400, 404, 408, 409, 413, 422, 429),
     )
     async def forecast_from_rows(
-        dataset: str, request: Request, horizon: Horizon = None, by: By = None, every: Every = None
+        dataset: str,
+        request: Request,
+        horizon: Horizon = None,
+        unique_id: Ids = None,
+        by: By = None,
+        every: Every = None,
     ) -> Response:
         """The production model's forecast from these rows. Nothing is stored."""
         sums = Sums.parse({"by": by, "every": every}, "")
@@ -113,7 +126,7 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
                 raise HTTPException(409, state.fault)
             with COMPUTING:
                 forecast = summed(forecast_for(question, models.project, dataset, state.bundle), sums)
-            return Answer.of(forecast, state.version)
+            return Answer.of(_only(forecast, unique_id), state.version)
 
         return _sent(await to_thread.run_sync(answer, limiter=turn))
 
@@ -133,10 +146,34 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         return Response(metrics.text(models.known.copy().values()), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/", include_in_schema=False)
-    async def start_page() -> Response:
-        return RedirectResponse("docs")
+    def report() -> Response:
+        return HTMLResponse(report_file(models.project).read_bytes(), headers={"Cache-Control": "no-store"})
+
+    @app.get(SERIES_PATH + "{dataset}", include_in_schema=False)
+    def series_for_report(dataset: str, unique_id: str, horizon: Horizon = None) -> Response:
+        view = on_request.answer(models.find(dataset, horizon), unique_id)
+        return Response(json.dumps(view, allow_nan=False), media_type="application/json")
 
     return app
+
+
+async def _refuse_unknown_parameters(request: Request) -> None:
+    """A misspelled filter would otherwise give every series, and pass for the one that was asked for."""
+    known = ("horizon", "unique_id", "by", "every")
+    if unknown := [name for name in request.query_params if name not in known]:
+        raise UserError(f"{unknown[0][:100]!r} is not a parameter. {suggestion(unknown[0][:100], known)}")
+
+
+def _only(rows: pd.DataFrame, ids: list[str] | None) -> pd.DataFrame:
+    if not ids:
+        return rows
+    codes, names = pd.factorize(rows["unique_id"])
+    places = names.astype(str).get_indexer(ids)
+    if absent := [repr(name[:100]) for name, place in zip(ids, places, strict=True) if place < 0]:
+        raise NotServed(
+            f"There is no forecast of {listing(absent)}. The ids are such as {listing(names[:3])}."
+        )
+    return rows[np.isin(codes, places)]
 
 
 def _sent(answer: Answer) -> Response:

@@ -1,9 +1,11 @@
 """Who may ask, and how much. A request past a limit is refused before any work is done for it."""
 
 import asyncio
+import base64
 import ipaddress
 import os
 import secrets
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Self
 from urllib.parse import urlsplit
@@ -18,9 +20,9 @@ from pipeline.errors import UserError
 TOKEN = "NIGHTCAST_TOKEN"
 SHORTEST_TOKEN = 16
 BODY_SECONDS = 30.0
-ASSETS = "/assets"
+ASSETS, SERIES_PATH = "/assets", "/series/"
 # These hold no data. A probe sends no token, and a browser cannot before the page is there.
-_OPEN = ("/", "/health", "/docs", "/openapi.json")
+_OPEN = ("/health", "/docs", "/openapi.json")
 
 
 def is_loopback(host: str) -> bool:
@@ -60,7 +62,10 @@ class Guard:
         if scope["type"] != "http" or scope["path"] in _OPEN or scope["path"].startswith(f"{ASSETS}/"):
             return await self.app(scope, receive, send)
         try:
-            self._admit(Headers(scope=scope), counted=scope["path"] != "/metrics")
+            is_page = scope["method"] == "GET" and (
+                scope["path"] == "/" or scope["path"].startswith(SERIES_PATH)
+            )
+            self._admit(Headers(scope=scope), scope["path"] != "/metrics", is_page)
         except HTTPException as refusal:
             response = JSONResponse({"detail": refusal.detail}, refusal.status_code, refusal.headers)
             return await response(scope, receive, send)
@@ -70,13 +75,13 @@ class Guard:
         finally:
             self.in_progress -= 1
 
-    def _admit(self, headers: Headers, counted: bool) -> None:
+    def _admit(self, headers: Headers, counted: bool, is_page: bool) -> None:
         if self.access.token:
-            scheme, _, given = headers.get("authorization", "").partition(" ")
-            matches = secrets.compare_digest(given.strip().encode(), self.access.token.encode())
-            if scheme.lower() != "bearer" or not matches:
+            if not secrets.compare_digest(_token_in(headers, is_page), self.access.token.encode()):
                 detail = "Send the service's token in the header `Authorization: Bearer TOKEN`."
-                raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
+                detail += " In a browser, give it as the password, with any user name." * is_page
+                challenge = 'Basic realm="nightcast"' if is_page else "Bearer"
+                raise HTTPException(401, detail, {"WWW-Authenticate": challenge})
         elif not is_loopback(_name_in(headers.get("host", "localhost"))):
             # Otherwise a web page could read forecasts, through a name of its own that points to loopback.
             raise HTTPException(403, f"Without {TOKEN}, the service answers only as localhost or 127.0.0.1.")
@@ -108,6 +113,15 @@ class Guard:
             return message
 
         return next_part
+
+
+def _token_in(headers: Headers, is_page: bool) -> bytes:
+    """A browser can only be made to ask for a password, so the report takes the token as that too."""
+    scheme, _, given = headers.get("authorization", "").partition(" ")
+    if scheme.lower() == "basic" and is_page:
+        with suppress(ValueError):
+            return base64.b64decode(given.strip()).partition(b":")[2]
+    return given.strip().encode() if scheme.lower() == "bearer" else b""
 
 
 def _name_in(host: str) -> str:

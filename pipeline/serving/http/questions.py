@@ -12,9 +12,11 @@ from pipeline.config.params import Params, load_params
 from pipeline.config.source import ReadOptions
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
+from pipeline.forecasting.adjustments import adjusted
 from pipeline.forecasting.model import Forecast, Model
 from pipeline.io.reading import read_frame
 from pipeline.project import Project
+from pipeline.serving.agreed import as_agreed, stored_adjustments
 from pipeline.serving.http.live import explained, stamp
 from pipeline.serving.http.messages import EXPECTED_BODY, Question, Rows, frame_of
 from pipeline.serving.latest import latest_table
@@ -44,12 +46,12 @@ def forecast_for(question: Question, project: Project, dataset: str, bundle: Mod
         raise UserError(
             "Send `history`, `future` or both. GET gives the forecast from the dataset's own rows."
         )
-    settings = _settings(project, dataset)
+    settings, adjustments = _settings(project, dataset), stored_adjustments(project, dataset)
     future = (
         _reader(question.future, "future", settings.future if settings else None) if question.future else None
     )
     if question.history is None:
-        return forecast_from(bundle, _validated(project, dataset), future, None)
+        return adjusted(forecast_from(bundle, _validated(project, dataset), future, None), adjustments)
     table = bundle.read(_reader(question.history, "history", settings.source if settings else None))
     if len(table.names) * bundle.horizon > MAX_FORECAST_ROWS:
         raise UserError(
@@ -58,7 +60,7 @@ def forecast_for(question: Question, project: Project, dataset: str, bundle: Mod
     # With no dates, the validated rows could not be matched to these.
     planned = settings and settings.future and table.times is not None and project.validated(dataset).exists()
     plan = (lambda *_, **__: _validated(project, dataset)) if planned else None
-    forecast = forecast_from(bundle, table, future, plan)
+    forecast = as_agreed(forecast_from(bundle, table, future, plan), adjustments, bundle)
     forecast.rows.attrs["notes"] = [*table.warnings, *forecast.rows.attrs.get("notes", [])]
     return forecast
 

@@ -18,10 +18,10 @@ from pipeline.cli import app
 from pipeline.config.editing import editing
 from pipeline.data.table import Table
 from pipeline.errors import UserError
+from pipeline.forecasting.rows import BundleModel
 from pipeline.io.reading import to_frame
 from pipeline.project import Project
 from pipeline.scaffold import create_project
-from pipeline.serving import latest, rows
 from tests.integrations.test_http import client_of, received
 from tests.making import make_project, run_stages, shop, waves
 
@@ -133,9 +133,10 @@ def test_notes_and_causes_reach_the_client(sales):
     client = client_of(sales)
     notes = json.loads(post(future=CHEAP.replace({"store": {9: 99}})).headers["Nightcast-Notes"])
     assert "99, which only `future` names" in notes[0]
+    notes = json.loads(post(history=until(209)).headers["Nightcast-Notes"])
+    assert any("'price' is absent for '7' on 2024-07-29" in note for note in notes)
     for refusal, cause in (
-        (post(history=until(209)), "'price' of '7' is absent for 2024-07-29"),
-        (post(history=until(200).replace({"store": {7: 1, 9: 2}})), "'price' of '1' is absent"),
+        (post(history=until(200).replace({"store": {7: 1, 9: 2}})), "'price' is absent for '1'"),
         (post(future=CHEAP.rename(columns={"price": "cost"})), "none of the known columns: 'price'"),
         (post(future=CHEAP.assign(price="low")), "words in 'price'"),
     ):
@@ -172,7 +173,7 @@ def test_a_released_projects_model_is_served(tmp_path, monkeypatch):
 
 
 def test_forecasts_never_overlap_even_while_a_version_loads(project, monkeypatch):
-    both, met, predict = threading.Barrier(2, timeout=0.3), [], rows.predict
+    both, met, predict = threading.Barrier(2, timeout=0.3), [], BundleModel.forecast
 
     def meeting(*arguments):
         try:
@@ -183,8 +184,7 @@ def test_forecasts_never_overlap_even_while_a_version_loads(project, monkeypatch
 
     with client_of(project) as client, ThreadPoolExecutor(2) as pool:
         client.get("/forecast/waves")
-        for module in (rows, latest):
-            monkeypatch.setattr(module, "predict", meeting)
+        monkeypatch.setattr(BundleModel, "forecast", meeting)
         posted = pool.submit(client.post, "/forecast/waves", json={"history": records(waves().reset_index())})
         loaded = pool.submit(client.get, "/forecast/waves?horizon=12")
         assert [posted.result().status_code, loaded.result().status_code, met] == [200, 200, []]

@@ -56,8 +56,8 @@ def ticks(times):
 def exported(forecaster):
     """With noise on the weights, since a brief training leaves some at zero."""
     torch.manual_seed(0)
-    shaken(forecaster._bundle.members[0].member.network)
-    return Runtime(file.to_onnx(forecaster._bundle, forecaster._table, {}).content)
+    shaken(forecaster._bundle.bundle.members[0].member.network)
+    return Runtime(file.to_onnx(forecaster._bundle.bundle, forecaster._table, {}).content)
 
 
 def by_step(forecast, columns):
@@ -203,7 +203,7 @@ def test_series_side_by_side_with_inputs_and_holidays():
 def test_rows_with_no_dates_need_no_time_and_a_file_that_disagrees_is_refused(monkeypatch):
     frame = waves().reset_index(drop=True)
     forecaster = Forecaster(6, "context_mlp", lookback=24, split={"train": 0.7}, **BRIEF).fit(frame)
-    bundle, runtime = forecaster._bundle, exported(forecaster)
+    bundle, runtime = forecaster._bundle.bundle, exported(forecaster)
     assert list(runtime.inputs) == ["history"]
     ours = by_step(forecaster.predict(), list(frame))
     assert (

@@ -14,7 +14,7 @@ import pandas as pd
 from pipeline.config.arguments import DATA, in_arguments
 from pipeline.config.dataset import Preset, Problem
 from pipeline.config.default_models import ALWAYS, EVERY, FAST, default_models
-from pipeline.config.outputs import Output
+from pipeline.config.outputs import Output, require_apart
 from pipeline.config.own_models import import_class, name_class
 from pipeline.config.params import ENSEMBLE, Params
 from pipeline.config.source import ReadOptions, Source
@@ -94,7 +94,8 @@ class Forecaster:
         targets: The columns to forecast; by default all with no other role. The other numbers are past inputs.
         known: Columns whose values are known over the horizon too, such as a planned price.
         static: Columns with one value for each series, such as a region.
-        future: The known columns over the horizon, as a frame or a file. `predict` takes them too.
+        future: The known columns over the horizon, and any new series with its static columns: a frame or a file.
+            `predict` takes them too.
         holidays: A country or region such as `US` or `DE-BY`, or `{"column": NAME}` for one by series.
         events: A list with `date` and `name`, and optionally `until` and id or static columns: a frame or a file.
         adjustments: A list of changes to the forecast, as a frame or a file: id or static columns, `ds`, one of
@@ -197,6 +198,7 @@ class Forecaster:
             self._outputs = [
                 Output.parse(one if isinstance(one, Mapping) else str(one), "outputs") for one in places
             ]
+            require_apart(self._outputs)
         self._with_ensemble, self._future = ENSEMBLE in names, future
         self._events, self.adjustments = events, adjustments
         self._agreed: list[Adjustment] | None = None
@@ -226,9 +228,12 @@ class Forecaster:
             _warn(table.warnings)
             if self._future is not None:
                 future = read_future(
-                    table, problem.known, _reader(self._future, {}, files=True), problem.static
+                    table,
+                    problem.known,
+                    _reader(self._future, {}, files=True),
+                    [*problem.static, *problem.level_columns],
                 )
-                table = with_future(table, future, Roles.of(table, problem))
+                table = with_future(table, future, Roles.of(table, problem), like=problem.like)
             table = self._with_events(table)
             table, breaches = within_ranges(table, Roles.of(table, problem), problem.validation.ranges)
             separate = options.get("kind") == "independent"

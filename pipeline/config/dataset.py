@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     Field,
     PositiveInt,
     StrictFloat,
@@ -17,7 +18,7 @@ from pydantic import (
 from pipeline.config.base import Settings
 from pipeline.config.durations import Duration
 from pipeline.config.exclusions import Exclusion, exclusion_columns, parse_exclusions
-from pipeline.config.outputs import Output
+from pipeline.config.outputs import Output, require_apart
 from pipeline.config.policies import Monitoring, Promotion, Tracking
 from pipeline.config.rules import Rules
 from pipeline.config.source import Source
@@ -174,7 +175,9 @@ class Dataset(Problem):
     adjustments: Source | None = Field(
         None, description="A list of changes to the forecast, with their reasons."
     )
-    outputs: list[Output] = Field([], description="Files, object stores or tables that get each forecast.")
+    outputs: Annotated[list[Output], AfterValidator(require_apart)] = Field(
+        [], description="Files, object stores or tables that get each forecast."
+    )
     promotion: Promotion = Promotion()
     monitoring: Monitoring = Monitoring()
     tracking: Tracking = Tracking()

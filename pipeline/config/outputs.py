@@ -1,6 +1,7 @@
 """Where a dataset's forecasts are written."""
 
 import re
+from itertools import combinations
 from pathlib import PurePosixPath
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ from pydantic import Field, model_validator
 
 from pipeline.config.addresses import is_database_url, redacted, refuse_secrets, variable_in
 from pipeline.config.sums import Sums
-from pipeline.errors import suggestion
+from pipeline.errors import UserError, suggestion
 
 PLACEHOLDER = re.compile(r"(?<!\$)\{(\w*)\}")
 LABELS = ("dataset", "horizon", "origin", "version")
@@ -58,3 +59,11 @@ class Output(Sums):
     def __str__(self) -> str:
         place = redacted(self.path)
         return place if self.table is None else f"the table {self.table!r} of {place}"
+
+
+def require_apart(outputs: list[Output]) -> list[Output]:
+    """A forecast takes the place of its own earlier rows, so different sums in one place would erase each other."""
+    for one, other in combinations(outputs, 2):
+        if (one.path, one.table) == (other.path, other.table) and one != other:
+            raise UserError(f"{one} is listed twice with different sums. Give each its own file or table.")
+    return outputs

@@ -1,5 +1,6 @@
 """Known inputs over the horizon: adding them to a table, and naming the holes in them."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from pipeline.data.arranging import panel_of
 from pipeline.data.clock import between, extend
 from pipeline.data.keys import SeriesKeys
 from pipeline.data.lifetimes import last_rows
+from pipeline.data.newcomers import LISTED, Newcomer, newcomers_in, without_values
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
@@ -42,17 +44,59 @@ def with_blank_rows(table: Table, counts: np.ndarray | int) -> Table:
     return replace(table, values=values, bounds=table.bounds + added, times=times, steps=steps)
 
 
-def with_future(table: Table, future: Table, roles: Roles, blanks_only: bool = False) -> Table:
+def with_future(
+    table: Table, future: Table, roles: Roles, blanks_only: bool = False, like: Collection[str] = ()
+) -> Table:
     """The table with the known columns of `future`. Up to a series' last target, they only fill blanks.
 
     A `future` with no ids holds for every series, one by store for each of that store's series, and one with no
-    dates starts after each last target.
+    dates starts after each last target. An id that only `future` names is a newcomer, if it has static values or is
+    among those of `like`.
     """
+    served_by, given = (
+        _coarser_ids(table, future, roles),
+        list(future.parts.values()) or roles.parts_of(future),
+    )
+    named, warnings = (
+        {series for series, _ in given} if roles.long else {""},
+        [*table.warnings, *future.warnings],
+    )
+    strangers = named - {series for series, _ in roles.parts_of(table)} - {"", *served_by.values()}
+    found = (
+        [] if served_by or blanks_only else newcomers_in(future, roles, strangers, _ticks_like(future, table))
+    )
+    newcomers = {one["id"]: one for one in found if one["static"] or one["id"] in like}
+    if roles.known and named != newcomers.keys():
+        table = _with_known(table, future, roles, served_by, blanks_only)
+    elif not roles.known and (unused := {column for _, column in given} - {*roles.static, LISTED}):
+        warnings.append(
+            f"No input is known, so these columns of `future` change nothing: {listing(sorted(unused))}."
+        )
+    if left_out := sorted(strangers - newcomers.keys()):
+        warnings.append(
+            f"Not forecast, for want of any history: {listing(left_out)}, which only `future` names."
+        )
+    newcomers = {one["id"]: one for one in table.newcomers or ()} | newcomers
+    return replace(table, warnings=warnings, newcomers=list(newcomers.values()) or None)
+
+
+def newcomers_of(table: Table, roles: Roles) -> list[Newcomer]:
+    """Those from `future`, and the ids that have only rows with blank targets, after the others' last."""
+    blank = without_values(table, roles) if roles.long and roles.inputs else set()
+    if not blank:
+        return table.newcomers or []
+    present = max(_presents(table, roles).values())
+    found = newcomers_in(table, roles, blank, _ticks(table))
+    return [*(one for one in found if max(one["ticks"], default=present) > present), *(table.newcomers or ())]
+
+
+def _with_known(
+    table: Table, future: Table, roles: Roles, served_by: dict[str, str], blanks_only: bool
+) -> Table:
     parts, given = roles.parts_of(table), roles.parts_of(future)
     source = {part: i for i, part in enumerate(given) if part[1] in roles.known}
     if not source:
         raise UserError(f"`future` has none of the known columns: {listing(map(repr, roles.known))}.")
-    served_by = _coarser_ids(table, future, roles)
     found = [
         (i, source.get((served_by.get(series, series), column), source.get(("", column))))
         for i, (series, column) in enumerate(parts)
@@ -80,11 +124,7 @@ def with_future(table: Table, future: Table, roles: Roles, blanks_only: bool = F
             )
         usable &= np.isnan(cells[rows.clip(max=len(clock) - 1)]) | (not blanks_only)
         cells[rows[usable]] = values[usable]
-    strangers = sorted(
-        {series for series, _ in source} - {series for series, _ in parts} - {"", *served_by.values()}
-    )
-    warning = [f"Not forecast, for want of any history: {listing(strangers)}, which only `future` names."]
-    return replace(table, warnings=[*table.warnings, *future.warnings, *(warning if strangers else [])])
+    return table
 
 
 def _coarser_ids(table: Table, future: Table, roles: Roles) -> dict[str, str]:

@@ -19,7 +19,7 @@ NO_EVENT = ""
 """The first label of a column of events, such as the names of feast days, for the rows that have none."""
 _HEADER = ("kind", "names", "frequency", "notes", "stride")
 _HEADER_SINCE_2 = ("warnings", "parts", "id_columns", "id_values", "id_type", "categories", "detected")
-_OPTIONAL = ("exclude", "events")
+_OPTIONAL = ("exclude", "events", "newcomers")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ class Table:
     exclude: list[dict[str, Any]] | None = None
     events: list[dict[str, Any]] | None = None
     """The dataset's excluded periods and its events. Where one is None, a model goes by those of its own fit."""
+    newcomers: list[dict[str, Any]] | None = None
+    """The series that only `future` names; see `data.newcomers`."""
 
     @property
     def words(self) -> dict[str, bool]:

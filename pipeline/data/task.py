@@ -13,6 +13,7 @@ from pipeline.data.card import DataCard
 from pipeline.data.cleaning import clean
 from pipeline.data.extent import without_plan
 from pipeline.data.folds import Fold, folds_of, split_folds
+from pipeline.data.newcomers import require_likes
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.prepared import Prepared, group_positions, prepare
 from pipeline.data.roles import Roles
@@ -91,6 +92,7 @@ class Task:
             raise UserError(
                 f"{name} has no target with {LEAST_VALUES} observed values{outside}; the most is {most}."
             )
+        require_likes(panel, roles, problem.like, where)
         if isinstance(problem.groups, dict):
             group_positions(problem.groups, panel.names, f"{where}groups")
         names, end = np.array(panel.names, object), [panel.label(panel.rows - 1)]

@@ -40,6 +40,8 @@ class Joint:
     id_columns: bool = False
     beside: dict[str, np.ndarray] = field(default_factory=dict)
     """Further columns (B, H) that are added up as the forecast is."""
+    actuals: np.ndarray | None = None
+    """The panel's values with those that `exclude` has left out, which a period that has begun still counts."""
     level_shares: np.ndarray | None = None
     """(B,): the share of a new series' variance that comes from its unknown level, and so is the same at each step."""
 

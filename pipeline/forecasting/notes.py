@@ -1,5 +1,7 @@
 """What a user is told beside a forecast: which series are left out, and what was set aside or is in doubt."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pipeline.data.cleaning import Marks, Reason
@@ -22,12 +24,16 @@ _MARKS = {
 }
 
 
-def what_to_forecast(panel: Panel, names: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The variables to forecast, and a note on each other target."""
+def what_to_forecast(
+    panel: Panel, names: np.ndarray, new: Sequence[str] = ()
+) -> tuple[np.ndarray, list[str]]:
+    """The variables to forecast, and a note on each other target but those of the ids that are `new`."""
     notes, empty = [], panel.is_target & (panel.last < 0)
     over = panel.is_target & ~empty & ended(panel)
-    if empty.any():
-        notes.append(f"Not forecast, for want of any value: {listing(names[empty], len(names))}.")
+    if unknown := [
+        names[i] for i in np.flatnonzero(empty) if not {names[i], panel.ids[panel.series[i]]} & set(new)
+    ]:
+        notes.append(f"Not forecast, for want of any value: {listing(unknown, len(names))}.")
     if over.any():
         gone = (
             f"{names[i]} (last on {_date(panel, i, panel.last[i])})" for i in np.flatnonzero(over).tolist()

@@ -11,7 +11,7 @@ import pandas as pd
 from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.source import ReadOptions
 from pipeline.config.training import RunSpec
-from pipeline.data.future import holes_in_plan, with_future
+from pipeline.data.future import holes_in_plan, newcomers_of, with_future
 from pipeline.data.labels import names_of, times_at, unique_ids
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.reclocking import on_model_clock
@@ -19,6 +19,7 @@ from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
 from pipeline.forecasting import notes as wording
 from pipeline.forecasting.joint import Joint, with_keys
+from pipeline.forecasting.launches import with_launches
 from pipeline.forecasting.model import Forecast
 from pipeline.forecasting.sums import with_upper_levels
 from pipeline.predictors.base import Prediction
@@ -44,6 +45,8 @@ class Outlook(NamedTuple):
     """Those of the notes that need action."""
     alert_kinds: dict[str, str]
     """By an alert's text: `plan`, `unseen` or `member`."""
+    level_shares: np.ndarray
+    """As `Joint.level_shares`."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,7 @@ def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Pla
     card, told = replace(bundle.data, roles=bundle.data.roles.for_several(table)), len(table.warnings)
     bundle, roles = replace(bundle, data=card), card.roles
     table = on_model_clock(table, card.frequency, card.timezone)
-    table = table if future is None else with_future(table, future, roles)
+    table = table if future is None else with_future(table, future, roles, like=card.like)
     panel = card.panel(table, bundle.horizon)
     if plan and any(np.isnan(column.values[:, panel.rows :]).any() for column in panel.known):
         planned = plan()
@@ -114,7 +117,10 @@ def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Pla
         except UserError:  # the plan is for other series
             pass
     names = names_of(panel, roles)
-    variables, left_out = wording.what_to_forecast(panel, names)
+    newcomers = newcomers_of(table, roles)
+    variables, left_out = wording.what_to_forecast(
+        panel, names, [*card.like, *(one["id"] for one in newcomers)]
+    )
     if roles.bare_ids and table.id_type == "integer":
         variables = variables[np.argsort(names[variables].astype(float), kind="stable")]
     windows, holes = panel.latest(variables), holes_in_plan(panel, np.unique(panel.series[variables]))
@@ -128,7 +134,12 @@ def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Pla
     notes = [*table.warnings[told:], *left_out, *wording.on_marks(panel, marks, names), *alerts]
     notes += wording.on_zero_runs(panel, variables, names)
     notes += wording.on_members(bundle, panel, windows, names)
-    return Outlook(bundle, table, panel, windows, prediction, notes, alerts, kinds)
+    panel, variables, prediction, shares, launches = with_launches(
+        bundle, panel, variables, prediction, newcomers
+    )
+    return Outlook(
+        bundle, table, panel, panel.latest(variables), prediction, notes + launches, alerts, kinds, shares
+    )
 
 
 def joint_of(found: Outlook) -> Joint:
@@ -149,7 +160,24 @@ def joint_of(found: Outlook) -> Joint:
         quantiles=card.quantiles,
         hierarchy=card.hierarchy,
         id_columns=card.id_columns,
+        actuals=_with_excluded(found),
+        level_shares=found.level_shares,
     )
+
+
+def _with_excluded(found: Outlook) -> np.ndarray | None:
+    panel = found.panel
+    if panel.excluded is None or not panel.excluded.any():
+        return None
+    whole, values = (
+        found.bundle.data.panel(replace(found.table, exclude=[]), panel.horizon),
+        panel.values.copy(),
+    )
+    own = slice(len(whole.names))  # new series come after these
+    values[own] = np.where(
+        panel.excluded[own], whole.values - whole.offsets[:, None] + panel.offsets[own, None], values[own]
+    )
+    return values
 
 
 def rows_of(found: Outlook) -> pd.DataFrame:

@@ -96,13 +96,14 @@ def _pieces(
 ) -> pd.DataFrame:
     """A row for each of the variables and each period, with the `actual` sum of the rows that have come."""
     panel, parts = joint.panel, []
+    actuals = panel.values if joint.actuals is None else joint.actuals
     clocks = panel.clock_of[panel.series[variables]]
     # On clocks of their own, one series may have reached the dates that another is forecast for.
     since = panel.rows - panel.horizon * (across_series and not panel.shared_clock)
     for clock, members in pd.Series(clocks).groupby(clocks).indices.items():
         periods = periods_of(panel.clocks[clock], panel.frequency, every, panel.rows, since)
         own, rows = variables[members], np.arange(periods.starts[0], panel.rows)
-        values = panel.values[own, periods.starts[0] :] - panel.offsets[own, None]
+        values = actuals[own, periods.starts[0] :] - panel.offsets[own, None]
         is_hole = np.isnan(values) & (rows > panel.first[own, None])
         begun = periods.starts[periods.starts < panel.rows] - periods.starts[0]
         totals = np.zeros((2, len(own), len(periods.keys)))

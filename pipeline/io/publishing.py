@@ -35,7 +35,7 @@ def publish(
             faults.append(kind(f"The forecast was not written to {output}. {cause}"))
         else:
             for note in dict.fromkeys(note for rows in forecasts for note in rows.attrs.get("notes", ())):
-                events.emit("warning", text=f"{output}: {note}")
+                events.emit("note" if any(map(len, forecasts)) else "warning", text=f"{output}: {note}")
             events.emit("note", text=f"wrote {sum(map(len, forecasts)):,} rows to {output}")
     return faults
 

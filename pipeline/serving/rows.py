@@ -33,9 +33,11 @@ def as_source(source: ReadOptions, read: Callable[..., Table]) -> Reader:
 
 def forecast_from(bundle: Model, table: Table, future: Reader | None, plan: Reader | None) -> Forecast:
     """The known inputs over the horizon come from `future`, else from the table, and only then from `plan`."""
-    if future is not None and not bundle.known:
+    arguments = bundle.arguments()
+    launches = arguments.get("static") or arguments.get("like") or len(table.id_columns) > 1
+    if future is not None and not (bundle.known or launches):
         raise UserError("this model was trained with no known inputs, so `future` cannot bear on it.")
-    read = partial(read_future, table, bundle.known, static=bundle.arguments().get("static", ()))
+    read = partial(read_future, table, bundle.known, static=arguments.get("static", ()))
     given, planned = None if future is None else read(future), None if plan is None else partial(read, plan)
     forecast = bundle.forecast(table, given, planned)
     return forecast._replace(rows=within_horizon(given, forecast.rows))

@@ -87,7 +87,7 @@ class Recorder:
         self._log_model(Path(bundle), [self.run.config["model"]])
 
     def leaderboard(self, rows: list[dict[str, Any]]) -> None:
-        self.run.log({"leaderboard": _table(rows, leaving=("path", "members"))})
+        self.run.log({"leaderboard": _table(rows, leaving=("path", "members", "levels"))})
         for row in rows:
             if row["selected"]:
                 self._summarise(

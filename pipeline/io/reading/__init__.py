@@ -133,11 +133,14 @@ def read_frame(
 def read_future(
     table: Table, known: Sequence[str], read: Callable[..., Table], static: Sequence[str] = ()
 ) -> Table:
-    """A table's known inputs over the horizon. `read` is a reader above, given its arguments before `inputs`."""
-    if not known:
+    """A table's known inputs over the horizon, and the static values of series that are new in it.
+
+    `read` is a reader above, given its arguments before `inputs`.
+    """
+    if not (known or table.parts):
         raise UserError("`future` gives the values of the `known` columns, and none is named.")
     levels = list(dict.fromkeys([*table.id_columns, *static]))
-    return read(known, like=read_options_of(table), words=table.words, levels=levels)
+    return read([*known, *static], like=read_options_of(table), words=table.words, levels=levels)
 
 
 def read_options_of(table: Table) -> ReadOptions:

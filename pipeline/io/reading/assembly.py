@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.data.clock import names_hours
 from pipeline.data.logs import Rhythm
+from pipeline.data.newcomers import LISTED
 from pipeline.data.table import NO_EVENT, Kind, Table
 from pipeline.errors import UserError, listing
 from pipeline.io.reading import roles
@@ -165,6 +166,8 @@ def _read_columns(
         names = [name for name in names if name not in counted]
         added = (counted or {COUNT: np.ones(len(sheet))}) | added
     columns, values = read_values(sheet, names, options, notes)
+    if not columns and not added and wanted.levels:  # a plan that only lists new series
+        added = {LISTED: np.ones(len(sheet))}
     if not columns and not added:
         raise UserError(
             f"{sheet.label} has no column of numbers to forecast. {' '.join(notes[-1:])} "

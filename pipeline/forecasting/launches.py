@@ -259,7 +259,7 @@ def _on_launches(
         [
             f"{names[new]} (like {names[model]})"
             if model >= 0
-            else f"{names[new]} (by {columns}, from {listing(names[own], 3)})"
+            else f"{names[new]} (by {columns}, from {listing(dict.fromkeys(names[own]), 3)})"
             for new, model, own in zip(peers.new, models, donors, strict=True)
         ],
     )

@@ -23,6 +23,7 @@ _PRIOR_DEVIATION, _LEAST_DEVIATION = 0.5, 0.1
 """Of the logarithm of a new series' level. The prior counts as much as two series or launches."""
 _LARGEST_RATIO = 10.0
 _MOST_LAUNCHES = 500
+_TOO_UNLIKE = 1 / 3
 _UNLIKELY_WAIT = 10
 """Zeros come before a launch if this many values would have been expected in their time."""
 
@@ -85,7 +86,10 @@ class Peers:
         return total
 
     def nearest(self, count: int) -> np.ndarray:
-        """(L, count): the likest established series, and of equally like ones those nearest to the expected level."""
+        """(L, count): the likest established series, and of equally like ones those nearest to the expected level.
+
+        Where too few come close to the likest, those are repeated.
+        """
         parts, logs = [], np.log(self.expected[len(self.established) :])
         for part in np.array_split(
             np.arange(len(self.new)), len(self.new) * len(self.established) // 2**22 + 1
@@ -93,7 +97,11 @@ class Peers:
             distance = np.abs(logs[part, None] - np.log(self.levels)).clip(max=5)
             score = self.likeness(self.new[part], self.established) - 0.002 * distance
             most = min(count, len(self.established))
-            parts.append(np.sort(np.argpartition(-score, most - 1)[:, :most]))
+            best = np.sort(np.argpartition(-score, most - 1)[:, :most])
+            best = np.take_along_axis(best, np.argsort(-np.take_along_axis(score, best, 1), kind="stable"), 1)
+            scores = np.take_along_axis(score, best, 1)
+            close = (scores >= scores[:, :1] - _TOO_UNLIKE).sum(1, keepdims=True)
+            parts.append(np.take_along_axis(best, np.arange(most) % close, 1))
         return self.established[np.concatenate(parts)]
 
     def beginnings(self, ages: int, models: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:

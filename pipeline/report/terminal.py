@@ -62,11 +62,29 @@ def show_leaderboard(rows: list[Row]) -> None:
         show_table(columns, (_cells(row, extras) for row in ranked), [row["selected"] for row in ranked])
         for status, reason, models in left_out(every):
             say(f"{', '.join(models)} {status}: {reason}", "yellow" if status == "failed" else "dim")
+        for row in ranked:
+            _show_levels(row.get("levels", []))
     if rows:
         say("* challenger   ~ not significantly worse than the best", "dim")
         say(
             "skill, seasonal: the share of the MSE of the last value, and of the last season, that a model saves",
             "dim",
+        )
+
+
+def _show_levels(levels: list[Row]) -> None:
+    if levels:
+        say("\nWAPE at each level: of its own forecasts, of the sums of the series', and as served", "dim")
+        show_table(
+            ["level", ">series", ">before", ">bottom-up", ">reconciled"],
+            (
+                [
+                    one["level"],
+                    number(one["series"], ","),
+                    *(number(one[key], ".2%") for key in ("before", "bottom_up", "after")),
+                ]
+                for one in levels
+            ),
         )
 
 

@@ -53,7 +53,13 @@ def assemble(
     scattered = wanted.like is not None and set(free) <= {*wanted.inputs, *(options.id or ())}
     ticks = _ticks(sheet, timing, scattered, notes)
     ids = read_ids(
-        sheet, [name for name in free if name not in wanted.names], ticks, options, notes, warnings
+        sheet,
+        [name for name in free if name not in wanted.names],
+        ticks,
+        options,
+        notes,
+        warnings,
+        wanted.inputs,
     )
     free = [name for name in free if name not in ids.columns]
     sheet, wanted = sheet.keeping(free), wanted.among(free)

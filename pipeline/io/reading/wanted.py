@@ -28,7 +28,7 @@ _FILE_OPTIONS = {
 
 @dataclass(frozen=True)
 class Wanted:
-    """Columns that are always read, and never taken for a time, an id or a row counter.
+    """Columns that are always read, and never taken for a time or a row counter, nor for an id that is not needed.
 
     `inputs` may hold words, and are never summed. `words` are inputs that are categories whatever they hold,
     each with whether it is a column of events.

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import PurePosixPath
@@ -50,8 +51,12 @@ def read_ids(
     options: ReadOptions,
     notes: list[str],
     warnings: list[str],
+    inputs: Sequence[str] = (),
 ) -> Ids:
-    """The series of each row, by `--id` or by a column among `names` that sets rows of one time apart."""
+    """The series of each row, by `--id` or by a column among `names` that sets rows of one time apart.
+
+    One of the `inputs`, such as the store of a hierarchy, is an id only if the rows cannot be told apart without it.
+    """
     if options.id in (["none"], ["None"]) and "none" not in map(str.lower, sheet.names):
         return _no_ids(sheet)
     if options.id == ["file"] and "file" not in map(str.lower, sheet.names):
@@ -60,8 +65,8 @@ def read_ids(
         return Ids(["file"], list(unique), codes)
     if options.id:
         columns = sheet.resolve(options.id, "--id")
-    elif columns := _detected(
-        sheet, [name for name in names if name not in (options.columns or [])], ticks, options
+    elif columns := _detected_with_inputs(
+        sheet, [name for name in names if name not in (options.columns or [])], inputs, ticks, options
     ):
         notes.append(f"The data is in long form, with its series named by {listing(map(repr, columns))}.")
     else:
@@ -149,6 +154,23 @@ def _check_spelling(
 
 def _skeleton(label: str) -> str:
     return re.sub(r"\W", "", unicodedata.normalize("NFKC", label).casefold())
+
+
+def _detected_with_inputs(
+    sheet: Sheet, names: list[str], inputs: Sequence[str], ticks: np.ndarray | None, options: ReadOptions
+) -> list[str]:
+    found = _detected(sheet, names, ticks, options)
+    if not inputs or ticks is None or "unique_id" in names or options.resample or options.repeated:
+        return found
+
+    def share(columns: list[str]) -> float:
+        codes = (distinct(sheet[name])[1] for name in columns)
+        return _distinct_share([pd.factorize(ticks, size_hint=1024)[0], *codes])
+
+    if share(found) >= _NEARLY_ALL:
+        return found
+    more = _detected(sheet, [name for name in sheet.names if name in (*names, *inputs)], ticks, options)
+    return more if share(more) >= _UNIQUE else found
 
 
 def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None, options: ReadOptions) -> list[str]:

@@ -231,7 +231,7 @@ class Forecaster:
                     table,
                     problem.known,
                     _reader(self._future, {}, files=True),
-                    [*problem.static, *problem.level_columns],
+                    problem.all_static,
                 )
                 table = with_future(table, future, Roles.of(table, problem), like=problem.like)
             table = self._with_events(table)
@@ -252,7 +252,7 @@ class Forecaster:
         """A file is read each time, so that it may gain dates after the fit. A loaded model has its own list."""
         if self._events is not None:
             return replace(
-                table, events=read_events(_list(self._events, "events"), table, self._problem.static)
+                table, events=read_events(_list(self._events, "events"), table, self._problem.all_static)
             )
         if isinstance(self._bundle, BundleModel):
             return replace(table, events=self._bundle.bundle.data.events)
@@ -261,7 +261,7 @@ class Forecaster:
     def _adjustments_for(self, table: Table) -> list[Adjustment] | None:
         if self.adjustments is None:
             return None
-        return read_adjustments(_list(self.adjustments, "adjustments"), table, self._problem.static)
+        return read_adjustments(_list(self.adjustments, "adjustments"), table, self._problem.all_static)
 
     def __repr__(self) -> str:
         if self._bundle is None:

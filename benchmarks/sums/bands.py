@@ -29,8 +29,8 @@ SUMS = {
     "the total of a step": ([], False),
     "the total's lead time": ([], True),
 }
-REAL = {"hierarchical_sales_1D": (28, 7, 10, 4), "hospital": (12, 3, 4, 4)}
-"""The horizon, the lead time, the fits, a horizon apart, and the origins that each fit forecasts from."""
+REAL = {"hierarchical_sales_1D": (28, 7, 10, 2), "hospital": (12, 3, 4, 2)}
+"""The horizon, the lead time, and the windows and origins in each. As in fev-bench, there are three fits."""
 
 
 def simulated(shared: float, decay: float, seed: int) -> pd.DataFrame:
@@ -85,12 +85,13 @@ def held(forecaster: Forecaster, rows: pd.DataFrame, ahead: np.ndarray, lead_tim
 
 
 def coverage(name: str, preset: str) -> list[np.ndarray]:
-    horizon, lead_time, fits, origins = REAL[name]
+    horizon, lead_time, windows, origins = REAL[name]
     rows = pd.read_csv(data_folder() / f"fev/{name}.csv.gz", parse_dates=["timestamp"])
     rows = rows.set_axis(["unique_id", "ds", "y"], axis=1)
     dates, found = np.sort(rows["ds"].unique()), []
-    for cut in range(len(dates) - fits * horizon, len(dates), horizon):
-        forecaster = Forecaster(horizon, preset=preset).fit(rows[rows["ds"] < dates[cut]])
+    for window, cut in enumerate(range(len(dates) - windows * horizon, len(dates), horizon)):
+        if window in {windows * k // 3 for k in range(3)}:
+            forecaster = Forecaster(horizon, preset=preset).fit(rows[rows["ds"] < dates[cut]])
         for origin in range(cut, cut + horizon, horizon // origins):
             found.append(held(forecaster, rows, dates[origin : origin + horizon], lead_time))
     return [np.concatenate(own) for own in zip(*found, strict=True)]

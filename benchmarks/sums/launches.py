@@ -54,7 +54,7 @@ CASES = {"orange juice": orange_juice, "tourism": tourism}
 
 
 def hidden_launches(case: Case, draw: int, preset: str) -> pd.DataFrame:
-    """The hidden series' rows over one horizon, with the forecast and the yardsticks. Draws are a horizon apart."""
+    """The hidden series' rows over one horizon, with the forecast and the yardsticks."""
     rows, ids = case.rows, case.rows["unique_id"].unique()
     dates = np.sort(rows["ds"].unique())
     cut = len(dates) - (draw + 1) * case.horizon

@@ -104,15 +104,13 @@ def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:
     if dataset.targets:
         positions(dataset.targets, list(dict.fromkeys([*table.names, *columns])), "--targets")
     if dataset.future:
-        if not (
-            dataset.known or dataset.static or dataset.hierarchy or dataset.like or len(table.id_columns) > 1
-        ):
+        if not (dataset.known or dataset.all_static or dataset.like or len(table.id_columns) > 1):
             raise UserError("--future gives the known columns over the horizon. Name them with --known.")
         read = partial(read_source, dataset.future, project.root, project.cache)
-        read_future(table, dataset.known, read, [*dataset.static, *dataset.level_columns])
+        read_future(table, dataset.known, read, dataset.all_static)
     for source, read_list in ((dataset.events, read_events), (dataset.adjustments, read_adjustments)):
         if source:
-            read_list(ListSource.of_source(source, project.root, project.cache), table, dataset.static)
+            read_list(ListSource.of_source(source, project.root, project.cache), table, dataset.all_static)
 
 
 def _notes(table: Table, inputs: list[str], stored: list[str]) -> list[str]:

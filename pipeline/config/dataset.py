@@ -151,8 +151,12 @@ class Problem(Settings):
 
     @property
     def level_columns(self) -> list[str]:
-        """Those that are not ids are static, whether or not they are listed as such."""
         return list(dict.fromkeys(name for level in self.hierarchy for name in level))
+
+    @property
+    def all_static(self) -> list[str]:
+        """A hierarchy's columns are static, whether or not they are listed as such."""
+        return list(dict.fromkeys([*self.static, *self.level_columns]))
 
     @property
     def split_lookback(self) -> int:

@@ -263,4 +263,5 @@ def _more_persistent(
     ratios, product = along / sizes, shape @ pooled
     chance = 2 * np.sum(product * product.T) / max(np.trace(product), 1e-9) ** 2 / origins
     trust = max(1 - chance / (np.log(ratios.clip(min=1e-3)).var() + 1e-12), 0)
-    return trust * (ratios - ratios.mean()) / reach
+    shrunk = ratios.clip(min=1e-3) ** trust
+    return (shrunk / shrunk.mean() - 1) * ratios.mean() / reach

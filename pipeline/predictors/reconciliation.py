@@ -30,7 +30,7 @@ from pipeline.predictors.table import predictor_class
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_DOUBTFUL_GAP = 3.0
+_DOUBTFUL_GAP = 2.0
 """A node's weight is halved where it is this many times further from the sum of its series than is usual. The series
 then know something that it does not, such as a closure or a plan with no precedent."""
 _PASSES = 3
@@ -45,7 +45,7 @@ class Reconciliation:
     weights: dict[str, float] = field(default_factory=dict)
     """By level, w above."""
     usual_gaps: dict[str, float] = field(default_factory=dict)
-    """By level, the 80% quantile of |u - A b| in units of the node's typical change."""
+    """By level, the 95% quantile of |u - A b| in units of the node's typical change."""
 
     def apply(
         self,

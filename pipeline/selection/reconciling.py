@@ -146,7 +146,7 @@ class UpperBacktest:
             if not own.any():
                 continue
             gap, error = (gaps / self.scales)[own], (errors / self.scales)[own]
-            usual_gaps[level] = float(np.quantile(np.abs(gap), 0.8))
+            usual_gaps[level] = float(np.quantile(np.abs(gap), 0.95))
             # No window counts for more than one whose gap and error are a few times the usual.
             sizes = gap**2 + error**2
             mass = np.broadcast_to(by_origin, own.shape)[own] / np.maximum(

@@ -22,13 +22,13 @@ def run(project: Project, dataset: str) -> None:
     table = read_source(settings.source, project.root, project.cache, settings.inputs, settings.targets or ())
     if settings.future:
         read = partial(read_source, settings.future, project.root, project.cache)
-        future = read_future(table, settings.known, read, [*settings.static, *settings.level_columns])
+        future = read_future(table, settings.known, read, settings.all_static)
         table = with_future(
             table, future, Roles.of(table, settings, f"datasets.{dataset}."), like=settings.like
         )
     if settings.events:
         listed = ListSource.of_source(settings.events, project.root, project.cache)
-        table = replace(table, events=read_events(listed, table, settings.static))
+        table = replace(table, events=read_events(listed, table, settings.all_static))
     table = replace(table, exclude=settings.exclude)
     table.save(project.ingested(dataset))
     events.emit("note", text=f"Read {size_in_words(table, settings.inputs)}.")

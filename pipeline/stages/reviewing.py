@@ -34,7 +34,7 @@ def tonights_adjustments(
         return None, []
     try:
         source = ListSource.of_source(settings.adjustments, project.root, project.cache)
-        return read_adjustments(source, table, settings.static), []
+        return read_adjustments(source, table, settings.all_static), []
     except (NightcastError, OSError) as error:
         earlier = None
         with suppress(NightcastError, OSError, KeyError):

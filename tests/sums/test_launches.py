@@ -68,7 +68,7 @@ def test_it_begins_as_past_launches_did_and_is_as_uncertain_as_they_were():
         found[spread] = np.log(total["hi_80"] / total["lo_80"]).item() / (2 * 1.2816)
         assert "12 past launches" in rows.attrs["notes"][0]
         expected = 200 * week(AHEAD) * np.arange(1, 15) / 14
-        assert new(rows)["forecast"][1:].to_numpy() == pytest.approx(expected[1:], rel=0.35)
+        assert new(rows)["forecast"].to_numpy() == pytest.approx(expected, abs=0.2 * SIZES["tea"])
     assert found[0.05] < 0.2 and found[0.7] == pytest.approx(0.7, rel=0.2)
 
 

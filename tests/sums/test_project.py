@@ -117,6 +117,28 @@ def test_the_next_night_passes_the_gate_and_the_launchs_first_row_counts(project
     assert months().groupby("origin").size().tolist() == [2, 2]
 
 
+def test_adjustments_keep_every_level_and_month_adding_up(project):
+    before = printed().set_index(["unique_id", "ds"])["forecast"]
+    rows = [
+        "region,product,ds,set,scale,reason",
+        "south,,2024-06-24,1000,,fair",
+        ",jam,2024-06-25,,0.5,recall",
+    ]
+    (project.root / "agreed.csv").write_text("\n".join(rows))
+    with editing(project.params) as content:
+        content["datasets"]["sales"]["adjustments"] = "agreed.csv"
+    run_stages(project, "sales")
+    for found in (printed(), printed("--every", "month")):
+        assert_adds_up(found)
+        assert_adds_up(found, "model_forecast")
+    after = printed().set_index(["unique_id", "ds"])
+    fair = after.loc["region=south", AHEAD[3]]
+    assert fair["forecast"] == pytest.approx(1000) and fair["lo_80"] < 1000 < fair["hi_80"]
+    assert after["forecast"]["product=jam", AHEAD[4]] == pytest.approx(before["product=jam", AHEAD[4]] / 2)
+    moved = (after["forecast"] - before)["total"].sum()
+    assert (months()["forecast"] - months()["model_forecast"]).sum() == pytest.approx(moved)
+
+
 def test_sums_never_take_the_place_of_another_outputs_rows(project):
     with pytest.raises(UserError, match="gets the nightly forecast"):
         run("forecast", "sales", "--by", "", "-o", "sqlite:///plan.db", "--table", "months")

@@ -99,7 +99,8 @@ def test_a_large_series_that_comes_or_goes_leaves_the_others_alone(crossed, chan
     assert_adds_up(found)
     means = found.groupby("unique_id")["forecast"].mean()
     assert ("3/tea" in means) == (change != "ends")
-    assert means[["1/jam", "2/tea", "3/jam"]].to_numpy() == pytest.approx([20, 80, 60], rel=0.08)
+    others, before = ["1/jam", "2/tea", "3/jam"], crossed.predict().groupby("unique_id")["forecast"].mean()
+    assert means[others].to_numpy() == pytest.approx(before[others].to_numpy(), rel=0.03)
 
 
 def test_a_planned_promotion_and_a_closure_reach_the_total_and_no_other_series():

@@ -1,4 +1,4 @@
-"""A hierarchy, sums and a launch in a project: the commands, the outputs, the service, the report and a second night."""
+"""A hierarchy, sums and a launch in a project: commands, outputs, the service, the report and a second night."""
 
 import io
 import shutil
@@ -29,7 +29,7 @@ def run(*arguments):
 
 def printed(*flags):
     text = run("forecast", "sales", *flags).stdout
-    return pd.read_csv(io.StringIO(text), parse_dates=["ds"], float_precision="round_trip")
+    return pd.read_csv(io.StringIO(text), parse_dates=["ds"])
 
 
 def months():
@@ -142,7 +142,8 @@ def test_adjustments_keep_every_level_and_month_adding_up(project):
 def test_sums_never_take_the_place_of_another_outputs_rows(project):
     with pytest.raises(UserError, match="gets the nightly forecast"):
         run("forecast", "sales", "--by", "", "-o", "sqlite:///plan.db", "--table", "months")
-    with editing(project.params) as content:
+    with (
+        pytest.raises(UserError, match="listed twice with different sums"),
+        editing(project.params) as content,
+    ):
         content["datasets"]["sales"]["outputs"].append(MONTHS | {"every": "week"})
-    with pytest.raises(UserError, match="listed twice with different sums"):
-        load_params(project.params)

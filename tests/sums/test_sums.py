@@ -73,19 +73,49 @@ def test_a_series_that_has_ended_still_counts_in_a_quarter_that_has_begun():
 @pytest.mark.parametrize(
     ("fit", "horizon", "every", "expected"),
     [
-        (constant(pd.date_range(end="2024-06-20", periods=60)), 12, "week", {"2024-06-17": 7, "2024-06-24": 7}),
-        (constant(pd.bdate_range(end="2024-05-31", periods=60)), 20, "month", {"2024-06-03": 20}),
-        (constant(pd.date_range(end="2024-03-04", periods=60, freq="W-MON")), 8, "month", {"2024-03-04": 4, "2024-04-01": 5}),
-        (constant(pd.date_range(end="2024-02-29", periods=40, freq="ME")), 5, "quarter", {"2024-01-31": 3, "2024-04-30": 3}),
-        (constant(pd.date_range(end="2024-10-01", periods=40, freq="MS")), 14, "year", {"2024-01-01": 12, "2025-01-01": 12}),
-        (constant(pd.date_range(end="2024-03-30", periods=400, freq="h", tz="Europe/Berlin")), 48, "week", {"2024-03-25": 167}),
         (
-            constant(pd.Timestamp("2021-01-30") + pd.to_timedelta(np.cumsum([4, 4, 5] * 12)[:-2], "W"), frequency="4-4-5 to 2024-01-27"),
-            5, "quarter", {"2023-11-25": 3, "2024-02-24": 3},
+            constant(pd.date_range(end="2024-06-20", periods=60)),
+            12,
+            "week",
+            {"2024-06-17": 7, "2024-06-24": 7},
+        ),
+        (constant(pd.bdate_range(end="2024-05-31", periods=60)), 20, "month", {"2024-06-03": 20}),
+        (
+            constant(pd.date_range(end="2024-03-04", periods=60, freq="W-MON")),
+            8,
+            "month",
+            {"2024-03-04": 4, "2024-04-01": 5},
+        ),
+        (
+            constant(pd.date_range(end="2024-02-29", periods=40, freq="ME")),
+            5,
+            "quarter",
+            {"2024-01-31": 3, "2024-04-30": 3},
+        ),
+        (
+            constant(pd.date_range(end="2024-10-01", periods=40, freq="MS")),
+            14,
+            "year",
+            {"2024-01-01": 12, "2025-01-01": 12},
+        ),
+        (
+            constant(pd.date_range(end="2024-03-30", periods=400, freq="h", tz="Europe/Berlin")),
+            48,
+            "week",
+            {"2024-03-25": 167},
+        ),
+        (
+            constant(
+                pd.Timestamp("2021-01-30") + pd.to_timedelta(np.cumsum([4, 4, 5] * 12)[:-2], "W"),
+                frequency="4-4-5 to 2024-01-27",
+            ),
+            5,
+            "quarter",
+            {"2023-11-25": 3, "2024-02-24": 3},
         ),
     ],
     ids=["weeks from Monday", "business days", "weekly", "month ends", "years", "summer time", "fiscal"],
-)  # fmt: skip
+)
 def test_periods_follow_the_calendar(fit, horizon, every, expected):
     forecaster = fit(horizon)
     rows = forecaster.predict(every=every)

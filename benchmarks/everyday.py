@@ -2,14 +2,17 @@
 
     python -m benchmarks.everyday [--preset fast] [--only TASK ...] [--page docs/results.md]
 
-Each task's result is kept in a file, so that an interrupted run goes on where it stopped.
+NIGHTCAST_CHRONOS=off measures it without the pretrained model. Each task's result is kept in a file, so that
+an interrupted run goes on where it stopped.
 """
 
 import argparse
 import json
+import os
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +22,11 @@ import pandas as pd
 from benchmarks.accuracy import LEVELS, data_folder, errors, seasonal_scale
 from benchmarks.machine import processor
 from benchmarks.pages import publish, table
-from pipeline import Forecaster
 from pipeline.errors import NightcastWarning
 
 Task = dict[str, Any]
+Predict = Callable[[pd.DataFrame, pd.DataFrame | None], pd.DataFrame]
+"""From the rows so far and any known inputs over the horizon, to a forecast with nightcast's columns."""
 PEERS = ("Chronos-2", "TiRex-2", "TimesFM-2.5", "TFT", "PatchTST", "LightGBM", "Stat. Ensemble")
 MEASURES = ("MASE", "SQL")
 
@@ -41,21 +45,25 @@ def seasonal_naive(task: Task, past: pd.DataFrame, ahead: pd.DataFrame, target: 
     return np.concatenate([np.resize(cycles[key], len(own)) for key, own in ahead.groupby("id", sort=False)])
 
 
-def run(task: Task, preset: str) -> dict[str, float]:
+def fit_nightcast(preset: str, task: Task, past: pd.DataFrame) -> Predict:
+    from pipeline import Forecaster
+
+    roles = {"targets": task["target"], "known": task["known"], "static": task["static"]}
+    forecaster = Forecaster(task["horizon"], quantiles=LEVELS, preset=preset, **roles)
+    return forecaster.fit(past, id="id", time="timestamp").predict
+
+
+def run(task: Task, fit: Callable[[Task, pd.DataFrame], Predict]) -> dict[str, float]:
     columns = ["id", "timestamp", *task["target"], *task["known"], *task["past"], *task["static"]]
     rows = pd.read_csv(
         data_folder() / f"fev/{task['name']}.csv.gz", dtype={"id": str}, parse_dates=["timestamp"]
     )[columns]
     fits, scores, seconds = {task["num_windows"] * k // 3 for k in range(3)}, [], 0.0
-    roles = {"targets": task["target"], "known": task["known"], "static": task["static"]}
     for window, (past, ahead) in enumerate(windows(task, rows)):
         started = time.process_time()
         if window in fits:
-            forecaster = Forecaster(task["horizon"], quantiles=LEVELS, preset=preset, **roles)
-            forecaster.fit(past, id="id", time="timestamp")
-        forecast = forecaster.predict(
-            past, ahead[["id", "timestamp", *task["known"]]] if task["known"] else None
-        )
+            predict = fit(task, past)
+        forecast = predict(past, ahead[["id", "timestamp", *task["known"]]] if task["known"] else None)
         seconds += time.process_time() - started
         forecast = forecast.set_index([forecast["unique_id"].astype(str), "ds"])
         for target in task["target"]:
@@ -144,13 +152,14 @@ def main() -> None:
     warnings.simplefilter("ignore", NightcastWarning)
     tasks = json.loads((data_folder() / "fev/tasks.json").read_text())
     tasks, results = [task for task in tasks if task["name"] in (arguments.only or [task["name"]])], []
+    name = arguments.preset + " without chronos" * (os.environ.get("NIGHTCAST_CHRONOS") == "off")
     arguments.folder.mkdir(parents=True, exist_ok=True)
     for task in tasks:
-        file = arguments.folder / f"{task['name']}-{arguments.preset}.json"
+        file = arguments.folder / f"{task['name']}-{name}.json"
         if not file.exists():
-            file.write_text(json.dumps(run(task, arguments.preset)))
+            file.write_text(json.dumps(run(task, partial(fit_nightcast, arguments.preset))))
         results.append(json.loads(file.read_text()))
-    publish(report(tasks, results, arguments.preset), f"everyday {arguments.preset}", arguments.page)
+    publish(report(tasks, results, name), f"everyday {name}", arguments.page)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def test_whole_numbers_as_ds_go_on_in_their_own_stride(other_start):
     assert forecast["ds"].tolist() == [2005, 2010, other_start + 1000, other_start + 1005]
 
 
-@pytest.mark.parametrize(("split", "models"), [(None, 9), (SPLIT, 6)])
+@pytest.mark.parametrize(("split", "models"), [(None, 10), (SPLIT, 18)])
 def test_the_default_contest_saves_and_loads(tmp_path, split, models):
     forecaster = Forecaster(6, lookback=24, split=split, **BRIEF).fit(waves(300))
     assert forecaster.leaderboard["selected"].sum() == 1 and len(forecaster.leaderboard) == models
@@ -92,7 +92,14 @@ assert not {"dvc", "prefect", "wandb", "great_expectations"} & set(sys.modules)
 def test_a_service_forecasts_from_fresh_rows_without_the_orchestration_tools(tmp_path):
     run_stages(make_project(tmp_path, waves(), {"ridge": {}}))
     subprocess.run([sys.executable, "-c", SERVICE], cwd=tmp_path, check=True)
-    assert sorted(pipeline.__all__) == ["Forecaster", "load_production", "read_table"]
+    assert sorted(pipeline.__all__) == [
+        "Forecaster",
+        "Network",
+        "Prediction",
+        "Predictor",
+        "load_production",
+        "read_table",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -160,6 +160,15 @@ class Panel:
         rows = windows.origins[:, None] + np.arange(self.horizon)
         return self.at(windows.variables, rows, np.full(windows.size, self.rows))
 
+    def training_windows(self, most: int) -> WindowSet:
+        """Up to `most` windows of the targets, spread evenly, that have a history and a fully observed horizon."""
+        targets, origins = np.flatnonzero(self.is_target), max(self.rows - self.horizon, 0)
+        count = len(targets) * origins
+        places = np.random.default_rng(0).choice(count, min(most, count), replace=False)
+        windows = WindowSet(targets[places % len(targets)], 1 + places // len(targets))
+        has_history = self.first[windows.variables] < windows.origins
+        return windows.take(has_history & ~np.isnan(self.actual(windows)).any(1))
+
     def gaps(self, windows: WindowSet) -> np.ndarray:
         """(B,): how many rows before each origin are missing, back to the last observed value."""
         gaps = np.zeros(windows.size, int)

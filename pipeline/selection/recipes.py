@@ -173,8 +173,10 @@ def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
         if not one.scored.learns and not one.spec.settings.get("period")
     }
     pool = [*candidates, *(baselines(backtest)[name] for name in BASELINES if name not in listed)]
-    if np.array_equal(*(one.mean for one in backtest.baselines.values())) and backtest.windows.size:
-        # No origin had a whole season behind it, so nothing is known of what repeating the season would now give.
+    if backtest.windows.size and np.array_equal(
+        *(one.mean[backtest.scored] for one in backtest.baselines.values())
+    ):
+        # No scored step had a season behind it, so nothing is known of what repeating the season would now give.
         pool = [one for one in pool if one.spec.architecture != "seasonal_naive"]
     pooled = backtest.with_members([one.forecast for one in pool])
     priors = weighing.prior_weights(backtest.panel, [one.scored for one in pool])

@@ -22,6 +22,8 @@ _PER_WINDOW, _STEP_POWER, _SERIES_POWER = 1.0, 0.3, 0.4
 _VALUES_TO_LEARN = 200
 """k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
 _LEAST_WEIGHT = 0.02
+_MOST_TRIALS, _SETTLED = 80, 2e-4
+_WINDOW_CAP = 1.0
 
 
 def prior_weights(panel: Panel, predictors: list[Predictor]) -> np.ndarray:
@@ -59,7 +61,21 @@ class MemberErrors(NamedTuple):
         errors = (np.stack(forecasts) - backtest.actual[cells][..., None]) / backtest.scale[..., None]
         errors = masked.zeroed(errors) * backtest.scored[cells][..., None]
         own = cls(errors.astype(np.float32), backtest.covered.T, np.ones(backtest.windows.size), squared)
-        return own if squared else own._replace(importance=own._capped_by_series(backtest))
+        if squared:
+            return own
+        return own._replace(importance=own._capped_by_series(backtest) * own._capped_by_window(backtest))
+
+    def _capped_by_window(self, backtest: Backtest) -> np.ndarray:
+        """A window that even its best member missed by far, as in a lockdown, counts as an ordinary one: who was least
+        wrong there is luck. A peak that some member foresaw counts in full."""
+        losses = masked.ratio(
+            np.where(self.covered, self.window_losses(self.errors)[0], np.nan), backtest.counts
+        )
+        usual = masked.mean(losses.T)
+        if not (usual > 0).any():
+            return self.importance
+        limit = _WINDOW_CAP * np.median(usual[usual > 0])
+        return masked.otherwise(masked.ratio(limit, np.fmin.reduce(losses, 0)), 1.0).clip(max=1)
 
     def _capped_by_series(self, backtest: Backtest) -> np.ndarray:
         """No series counts for more than the median one, by the loss of its average member. So one that is huge,
@@ -109,29 +125,36 @@ def _quantiles(
 def choose_weights(
     backtest: Backtest, errors: MemberErrors, priors: np.ndarray, counting: np.ndarray
 ) -> np.ndarray:
-    """(M,). `counting` (B,) says how much each window counts."""
-    from scipy.optimize import minimize
+    """(M,). `counting` (B,) says how much each window counts.
 
+    By exponentiated gradient descent (Kivinen and Warmuth, 1997). Unlike a descent on logits, it does not stall where
+    one member has all the weight.
+    """
     if not (counting > 0).any():
         return priors
     evidence = _evidence(backtest, errors, priors, counting)
 
-    def shares(logits: np.ndarray) -> np.ndarray:
-        weights = np.exp(logits - logits.max()) * priors
-        return weights / weights.sum()
-
-    def cost(logits: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = shares(logits)
+    def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = errors.log_loss(weights, counting)
-        moved = np.log(weights / priors + 1e-300)
+        moved = np.log(weights / priors)
         slope = evidence * slope + moved
-        return evidence * loss + weights @ moved, weights * (slope - weights @ slope)
+        return evidence * loss + weights @ moved, slope - weights @ slope
 
-    bounds = [(-12, 12)] * len(priors)
-    found = minimize(
-        cost, np.zeros(len(priors)), jac=True, bounds=bounds, options={"maxiter": 40, "ftol": 1e-6}
-    )
-    return shares(found.x)
+    weights, rate = priors, 1.0
+    least, slope = cost(weights)
+    for _ in range(_MOST_TRIALS):
+        # No weight changes more than e-fold in a step, so that a hopeless member does not hold up the others.
+        step = (rate * slope).clip(-1, 1)
+        if np.abs(weights * step).max() < _SETTLED and step.min() > -0.1:
+            break
+        trial = np.maximum(weights * np.exp(-step), 1e-6 * priors)
+        trial /= trial.sum()
+        value, own = cost(trial)
+        if value < least:
+            weights, least, slope, rate = trial, value, own, min(1.5 * rate, 1)
+        else:
+            rate /= 3
+    return weights
 
 
 def _evidence(backtest: Backtest, errors: MemberErrors, priors: np.ndarray, counting: np.ndarray) -> float:

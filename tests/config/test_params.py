@@ -26,7 +26,7 @@ def specs(parsed, model):
         ({"promotion": {"max_age": "soon"}}, "max_age: 'soon' is not a duration"),
         ({"horizons": [0]}, "datasets.a.horizons: 0 should be greater than 0"),
         ({"lookback": "96"}, "lookback: '96' should be a valid integer or 'auto'. Write it without quotes"),
-        ({"preset": None}, "preset: an empty value should be 'default', 'fast' or 'paper'"),
+        ({"preset": None}, "preset: an empty value should be 'default', 'fast', 'best' or 'paper'"),
         ({"split": {"train": 0.9}}, "add up to 1"),
         ({"validation": {"ranges": {"x": {"min": 2, "max": 1}}}}, "ranges.x: min 2 is above max 1"),
     ],

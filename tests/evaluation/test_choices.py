@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import rel_entr
 from scipy.stats import wilcoxon
 
 from pipeline import Forecaster
@@ -8,6 +9,7 @@ from pipeline.evaluation.backtest import Backtest
 from pipeline.evaluation.ranking import average_ranks
 from pipeline.evaluation.scores import backtest_scores
 from pipeline.predictors.base import Prediction
+from pipeline.selection import weights
 from pipeline.selection.weights import MemberErrors, choose_weights
 from tests.making import task_of, waves
 
@@ -83,3 +85,20 @@ def test_bands_keep_their_level_when_the_errors_grow_after_the_fit(later_noise):
         # makes an 80% band hold 82% of normal errors, and with little evidence it leans to a margin of 25%.
         # A band that ignored the larger errors would hold about 35%.
         assert level / 100 - 0.035 <= inside.mean() <= level / 100 + 0.055
+
+
+@pytest.mark.parametrize("priors", [[0.3, 0.05, 0.1, 0.55], [0.9, 0.04, 0.01, 0.05]])
+def test_no_mix_on_a_grid_costs_less_than_the_weights_that_are_chosen(priors):
+    backtest, random, priors = Backtest.of(task_of(waves(900, 4))), np.random.default_rng(0), np.array(priors)
+    truth, size = np.nan_to_num(backtest.actual), backtest.scale
+    shared = size * random.normal(size=truth.shape)
+    members = [truth + shared + own * size * random.normal(size=truth.shape) for own in (20, 1, 0.1, 0.6)]
+    backtest = backtest.with_members([Prediction(one) for one in members])
+    errors, counting = MemberErrors.of(backtest, priors), backtest.for_choosing
+    evidence = weights._evidence(backtest, errors, priors, counting)
+
+    def cost(mix):
+        return evidence * errors.log_loss(mix, counting)[0] + rel_entr(mix, priors).sum()
+
+    grid = [np.array([0, a, b, 20 - a - b]) / 20 for a in range(21) for b in range(21 - a)]
+    assert cost(choose_weights(backtest, errors, priors, counting)) < min(map(cost, grid)) + 0.01

@@ -50,12 +50,19 @@ def test_a_category_never_seen_gives_a_forecast_within_those_that_were(planner):
     assert lift.between(0.8, 2).all()
 
 
-def test_an_absent_known_value_stops_with_its_series_column_and_dates(planner):
-    with pytest.raises(UserError, match="'advert' of 'b' is absent for 2024-08-22, 2024-08-23"):
-        planner.predict(future=promoted()[1].drop(columns="y")[:-2])
-    with pytest.raises(
-        UserError, match=r"7 steps from 2024-08-17 to 2024-08-23[.] It is also absent for 'b'"
-    ):
+def test_a_hole_in_one_plan_is_named_and_widens_those_steps_alone(planner):
+    future = promoted()[1].drop(columns="y")
+    whole = planner.predict(future=future)
+    with pytest.warns(NightcastWarning, match="'advert' of 'b' is absent for 2024-08-22, 2024-08-23"):
+        holed = planner.predict(future=future[:-2])
+    pd.testing.assert_frame_equal(holed[:7], whole[:7])
+    assert (holed["lo_95"][-2:] < 40 * week(days(2))).all() and (
+        holed["hi_95"][-2:] > 80 * week(days(2))
+    ).all()
+
+
+def test_a_known_input_that_is_absent_for_every_series_and_step_is_an_error(planner):
+    with pytest.raises(UserError, match=r"'advert'.* 7 steps from 2024-08-17 to 2024-08-23"):
         planner.predict()
 
 
@@ -83,7 +90,7 @@ def promotion_errors(architecture):
     spec, errors = spec_of(architecture, 7, 28, epochs=2, steps_per_epoch=12, batch_size=16), []
     for data, known in ((frame, ["promotion"]), (frame[["y"]], [])):
         task = task_of(data, horizons=[7], known=known)
-        forecast = candidate_of(data, spec, horizons=[7], known=known).backtest.mean
+        forecast = candidate_of(data, spec, horizons=[7], known=known).forecast.mean
         errors.append(np.nanmean(np.abs(forecast - task.panel.actual(task.folds[-1].windows))))
     return errors
 
@@ -151,7 +158,7 @@ def test_spikes_that_multiply_sales_do_not_blur_the_quiet_weeks_and_idle_inputs_
     forecast = model.predict(future=frame[later].drop(columns="y"))
     errors = np.abs(forecast["forecast"].to_numpy() / expected[later].to_numpy() - 1)
     assert errors.mean() < 0.1 and errors.max() < 0.35
-    layout = model._bundle.members[0].layout
+    layout = model._bundle.bundle.members[0].layout
     assert layout.logs and len(layout.minor) == 3 and "price" not in layout.minor
     # A series with no logarithms is forecast on its own scale.
     for level in (0, -50):
@@ -175,7 +182,7 @@ def test_in_a_column_of_events_a_blank_is_an_ordinary_day(blank, tmp_path):
     for future, lift in ((plan, [1, 1, 1, 2, 1, 1, 1]), (plan.assign(event=blank), 1)):
         forecast = model.predict(past, future)
         np.testing.assert_allclose(forecast["forecast"], 100 * week(plan["ds"]) * lift, 0.15)
-    with pytest.raises(UserError, match="'event' is absent for 2024-08-22, 2024-08-23"):
+    with pytest.warns(NightcastWarning, match="'event' is absent for 2024-08-22, 2024-08-23"):
         model.predict(past, plan[:5])
 
 

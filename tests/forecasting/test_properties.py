@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from safetensors.numpy import load_file
 
@@ -16,15 +16,16 @@ from pipeline.data.panel import WindowSet
 from pipeline.evaluation.backtest import Backtest
 from pipeline.io.reading import read_frame
 from pipeline.predictors.base import Job
-from pipeline.predictors.blend import ByVariable
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.table import PREDICTORS
 from pipeline.selection.candidates import fit_candidate
 from pipeline.selection.recipes import Recipe
 from tests.making import BRIEF, days, predict, shops, spec_of, task_of, week
+from tests.pretrained import tiny_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::pipeline.errors.NightcastWarning")
 SMALL = {"lightgbm": {"rows": 3000, "rounds": 10}, "step_mlp": {"rows": 3000, "steps": 20, "width": 16}}
+SMALL["chronos"] = {"precision": "float32"}
 MEMBERS = {name: SMALL.get(name, {}) for name in (*PREDICTORS, "ridge")} | {
     "timesmr_down": BRIEF | {"width": 4}
 }
@@ -49,12 +50,14 @@ def table_from(frame):
 def recipe_from(frame):
     backtest = Backtest.of(task_of(table_from(frame), horizons=[7], **ROLES))
     members = [fit_candidate(backtest, spec_of(name, 7, 16, **own), Job()) for name, own in MEMBERS.items()]
-    return Recipe.of(backtest, "ensemble", members, ByVariable.alike([1 / len(members)] * len(members)))
+    return Recipe.of(backtest, "ensemble", members, np.full(len(members), 1 / len(members)))
 
 
 @pytest.fixture(scope="module")
-def recipe():
-    return recipe_from(stores())
+def recipe(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("NIGHTCAST_CHRONOS", str(tiny_checkpoint(tmp_path_factory.mktemp("tiny"))))
+        yield recipe_from(stores())
 
 
 def test_nothing_from_an_origin_on_bears_on_its_forecast_but_the_known_inputs_of_its_horizon(recipe):
@@ -150,6 +153,40 @@ def alone():
 @pytest.mark.parametrize("change", CHANGES)
 def test_one_series_moves_the_others_errors_and_bands_by_under_a_tenth(alone, change):
     assert others_errors(CHANGES[change]) == pytest.approx(alone, rel=0.1)
+
+
+def _stale(values, random):
+    for start in random.integers(100, 280, 2):
+        values[start : start + random.integers(20, 70)] = values[start]
+    return values
+
+
+ODD = {
+    "stale": _stale,
+    "huge": lambda values, _: values * 1e9,
+    "tiny": lambda values, _: values * 1e-9,
+    "wild": lambda values, random: np.exp(random.normal(0, 3, len(values))),
+}
+
+
+@settings(max_examples=8)
+@given(st.lists(st.sampled_from(list(ODD)), min_size=3, max_size=3), st.integers(0, 1000))
+def test_a_tenth_more_series_that_are_odd_move_the_others_error_by_under_a_twentieth(kinds, seed):
+    random, times = np.random.default_rng(seed), days(314)
+    truth = (
+        random.lognormal(4, 1, (33, 1)) * week(times) * np.exp(random.normal(0, 0.01, (33, 314)).cumsum(1))
+    )
+    values = random.gamma(40, truth / 40)
+    for i, kind in enumerate(kinds, 30):
+        values[i] = ODD[kind](values[i], random)
+
+    def error(count):
+        frame = pd.DataFrame(values[:count, :300].T, times[:300], [f"s{i:02}" for i in range(count)])
+        forecaster = Forecaster(14, ["naive", "seasonal_naive", "ets", "theta", "ensemble"]).fit(frame)
+        forecast = forecaster.predict()["forecast"].to_numpy().reshape(count, 14)
+        return np.abs(forecast[:30] / values[:30, 300:] - 1).mean()
+
+    assert error(33) == pytest.approx(error(30), rel=0.05)
 
 
 @given(

@@ -29,7 +29,7 @@ def test_a_spike_that_is_over_is_named_and_not_repeated(ago, value):
 def test_after_a_stray_newest_value_the_band_holds_the_old_level_and_the_new():
     with pytest.warns(NightcastWarning, match="may be a spike or a new level"):
         forecast = Forecaster(7, preset="fast").fit(sales(1, 5000)).predict()
-    assert (forecast["lo_95"] < 200).all() and (forecast["hi_95"] > 5000).all()
+    assert (forecast["lo_95"] < USUAL[150:]).all() and (forecast["hi_95"] > 5000).all()
 
 
 def test_the_last_season_as_a_model_repeats_even_a_spike():

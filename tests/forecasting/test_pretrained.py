@@ -1,0 +1,164 @@
+"""The pretrained model: with a tiny random checkpoint, and once with the real one."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pipeline import Forecaster
+from pipeline.data.panel import WindowSet
+from pipeline.errors import NightcastWarning
+from pipeline.files import file_digest
+from pipeline.predictors.base import LEVELS, Job, Unsuited
+from pipeline.predictors.pretrained import running
+from pipeline.predictors.pretrained.budget import budget_for
+from pipeline.predictors.pretrained.chronos import Chronos
+from tests.flows.processes import free_port
+from tests.making import make_project, run_stages, shop, shops, spec_of, task_of, waves, week
+from tests.pretrained import tiny_checkpoint, use_real_checkpoint
+
+
+@pytest.fixture(scope="module")
+def tiny(tmp_path_factory):
+    return tiny_checkpoint(tmp_path_factory.mktemp("tiny"))
+
+
+@pytest.fixture
+def asked(tiny, monkeypatch):
+    """The questions that reach the model."""
+    monkeypatch.setenv("NIGHTCAST_CHRONOS", str(tiny))
+    questions, answer = [], running.answer
+
+    def recorded(folder, sha256, own, *more):
+        questions.extend(own)
+        return answer(folder, sha256, own, *more)
+
+    monkeypatch.setattr(running, "answer", recorded)
+    return questions
+
+
+def forecasts(frame, origins, **settings):
+    panel = task_of(frame, **settings).panel
+    model = Chronos.fit(panel, spec_of("chronos", lookback="auto", precision="float32"), Job())
+    return model.predict(panel, WindowSet.grid(np.flatnonzero(panel.is_target), np.array(origins)))
+
+
+def test_a_window_sees_no_later_one_through_its_batch(asked):
+    frame = waves(300)
+    alone, together = forecasts(frame, [200]), forecasts(frame, [200, 203, 290])
+    frame.iloc[200:] *= -50
+    changed = forecasts(frame, [200, 203, 290])
+    for other in (together, changed):
+        np.testing.assert_allclose(other.quantiles[:3], alone.quantiles, rtol=1e-4)
+    assert not np.allclose(changed.mean[3:], together.mean[3:], rtol=0.01)
+
+
+def test_it_reads_known_inputs_over_the_horizon_and_past_inputs_before_it(asked):
+    frame = waves(300)
+    frame.iloc[150:160, 0] = np.nan
+    forecasts(frame, [200], targets=["a"], known=["b"], holidays="US")
+    [question] = asked
+    np.testing.assert_allclose(question["target"][0], frame["a"][:200], rtol=1e-6)
+    np.testing.assert_allclose(question["past_covariates"]["c"], frame["c"][:200], rtol=1e-6)
+    np.testing.assert_allclose(question["future_covariates"]["b"], frame["b"][200:206], rtol=1e-6)
+    [holiday] = set(question["future_covariates"]) - {"b"}
+    assert np.flatnonzero(question["past_covariates"][holiday]).tolist() == list(range(24))
+
+
+def test_the_forecast_is_the_mean_and_not_the_median(asked, monkeypatch):
+    import torch
+
+    def exponential(pipeline, questions, horizon, levels, batch):
+        return [-torch.log(1 - torch.tensor(levels)).expand(1, horizon, -1) for _ in questions]
+
+    monkeypatch.setattr(running, "_quantiles", exponential)
+    found = forecasts(waves(100, 1), [90])
+    assert found.mean == pytest.approx(1, abs=0.1)  # the median is 0.69
+    assert found.quantiles[0, 0] == pytest.approx(-np.log(1 - LEVELS), abs=0.06)
+
+
+def test_a_saved_model_refers_to_the_weights_and_does_without_them_if_it_must(tiny, tmp_path, monkeypatch):
+    monkeypatch.setenv("NIGHTCAST_CHRONOS", str(shutil.copytree(tiny, tmp_path / "weights")))
+    rows, folder = shop(), tmp_path / "model"
+    forecaster = Forecaster(7, "chronos").fit(rows)
+    forecaster.save(folder)
+    assert file_digest(tiny / "model.safetensors") in (folder / "bundle.json").read_text()
+    assert (folder / "weights.safetensors").stat().st_size < 1000
+    pd.testing.assert_frame_equal(Forecaster.load(folder).predict(rows), forecaster.predict())
+    for harm, reason in ((lambda path: tiny_checkpoint(path, 1), "not those"), (shutil.rmtree, "has no")):
+        harm(tmp_path / "weights")
+        with pytest.warns(NightcastWarning, match=f"chronos is left out of this forecast.*{reason}"):
+            forecast = Forecaster.load(folder).predict(rows)
+        np.testing.assert_allclose(forecast["forecast"], 100 * week(forecast["ds"]), 0.05)
+        assert len(forecast.attrs["alerts"]) == 1
+
+
+def test_with_no_hub_and_no_copy_it_is_skipped_with_one_note(tmp_path):
+    shop().to_csv(tmp_path / "shop.csv", index=False)
+    program = (
+        "import pandas, nightcast;"
+        "fitted = nightcast.Forecaster(7, ['chronos', 'ets', 'ensemble']).fit(pandas.read_csv('shop.csv'));"
+        "print(len(fitted.predict()))"
+    )
+    environment = {
+        key: value for key, value in os.environ.items() if "CHRONOS" not in key and key[:3] != "HF_"
+    }
+    environment |= {"HF_HOME": str(tmp_path), "HF_ENDPOINT": f"http://127.0.0.1:{free_port()}"}
+    environment |= {"HF_HUB_DISABLE_TELEMETRY": "1", "no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    result = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert result.stdout == "7\n", result.stderr
+    assert result.stderr.count("name that in NIGHTCAST_CHRONOS") == 1
+
+
+def test_fast_never_asks_for_it(asked):
+    assert "chronos" not in set(Forecaster(7, preset="fast").fit(shop()).leaderboard["model"]) and not asked
+
+
+def test_a_night_forecasts_only_the_new_origins_and_stores_no_weights(asked, tiny, tmp_path):
+    frame = waves(601, 1)
+    project = make_project(tmp_path, frame[:600], {"chronos": {}, "naive": {}, "ensemble": {}})
+    run_stages(project)
+    first = len(asked)
+    frame.to_csv(tmp_path / "waves.csv")
+    run_stages(project)
+    assert 0 < len(asked) - first < first / 4
+    weights = file_digest(tiny / "model.safetensors")
+    assert weights not in {file_digest(file) for file in tmp_path.rglob("*") if file.is_file()}
+
+
+def test_the_budget_shrinks_the_context_then_the_inputs_and_then_leaves_it_out():
+    def budget(series, on_gpu=False, context=None):
+        return budget_for(5000, 28, series, series, 3, on_gpu, context)[:2]
+
+    assert [budget(series) for series in (1, 100, 1000, 8000)] == [(2048, 3), (512, 3), (256, 1), (128, 0)]
+    with pytest.raises(Unsuited, match="30,000 series would take over two minutes of a CPU core"):
+        budget(30_000)
+    assert budget(30_000, on_gpu=True) == (256, 3) and budget(30_000, context=64) == (64, 3)
+
+
+def test_a_costly_backtest_keeps_whole_origins(asked):
+    rows = Forecaster(7, "chronos").fit(shops(400, **{f"s{i}": 10.0 + i for i in range(30)})).backtest()
+    assert 4 <= rows["cutoff"].nunique() < 20 and set(rows.groupby("cutoff")["unique_id"].nunique()) == {30}
+
+
+def test_the_real_model_follows_a_decay_and_gets_the_weight_for_it(monkeypatch, tmp_path):
+    use_real_checkpoint(monkeypatch)
+    truth = 900 * 0.965 ** np.arange(70)
+    noise = np.random.default_rng(3).normal(1, 0.03, 50)
+    rows = pd.DataFrame(
+        {"ds": pd.date_range("2021-03-01", periods=50, freq="W-MON"), "y": truth[:50] * noise}
+    )
+    forecaster = Forecaster(20).fit(rows)
+    error = np.abs(forecaster.predict()["forecast"] - truth[50:]).mean()
+    assert error < 0.4 * np.abs(rows["y"].iloc[-1] - truth[50:]).mean()
+    assert forecaster.leaderboard.set_index("model")["weight"].idxmax() == "chronos"
+    forecaster.save(tmp_path / "model")
+    stored = json.dumps(json.loads((tmp_path / "model/bundle.json").read_text())["members"])
+    assert "915ec4364a8c2ad819c5cbfaf17fb092943969b0" in stored

@@ -19,7 +19,7 @@ def tiny_checkpoint(folder, seed=0):
         "use_arcsinh": True,
         "use_reg_token": True,
     }
-    config = Chronos2CoreConfig(d_model=8, d_kv=4, d_ff=8, num_layers=1, num_heads=2, initializer_factor=1.0)
+    config = Chronos2CoreConfig(d_model=8, d_kv=4, d_ff=8, num_layers=1, num_heads=2, initializer_factor=0.2)
     config.chronos_config, config.chronos_pipeline_class = forecasting, "Chronos2Pipeline"
     with torch.random.fork_rng():
         torch.manual_seed(seed)

@@ -70,6 +70,11 @@ def _member(name: str, model: str, seed: int, variant: Variant, folder: Path) ->
         except Unsuited:
             member = None
         file.write_bytes(pickle.dumps(member))
+    return _loaded(file)
+
+
+@cache
+def _loaded(file: Path) -> Member | None:
     return pickle.loads(file.read_bytes())
 
 

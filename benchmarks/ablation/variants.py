@@ -13,6 +13,7 @@ from pipeline.predictors.bands import Calibration
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.blend import ByVariable
 from pipeline.predictors.decomposition import short_season
+from pipeline.predictors.local import LastValue
 from pipeline.predictors.pretrained.chronos import Chronos
 from pipeline.predictors.steps.leaders import find_leaders
 from pipeline.predictors.steps.logs import wants_logs
@@ -115,6 +116,10 @@ VARIANTS = [
         "no cap on a series",
         "selection.weights.MemberErrors._capped_by_series",
         lambda own, _: own.importance,
+    ),
+    _replacing("no cap on a window", "selection.weights._WINDOW_CAP", np.inf),
+    Variant(
+        "a third of the last value's prior", lambda: [patch.object(LastValue, "prior", LastValue.prior / 3)]
     ),
     Variant("half the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior / 2)]),
     Variant("twice the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior * 2)]),

@@ -215,7 +215,8 @@ def refit_fault(
         return None
     unit = backtest.task.error_scale(latest)[:, None]
     squares = masked.mean(np.square((ahead.mean - scored(panel, latest).mean) / unit))
-    distance = np.sqrt(np.quantile(squares, 0.75))
+    squares = squares[~np.isnan(squares)]  # under a split, a variable with no training rows has no scale
+    distance = np.sqrt(np.quantile(squares, 0.75)) if len(squares) else 0.0
     if distance > _FURTHER * np.sqrt(before + typical):
         return f"its forecast lies {distance:.3g} times its scale from the scored fit's."
     return None

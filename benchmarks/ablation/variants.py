@@ -133,6 +133,9 @@ VARIANTS = [
     _replacing(
         "no `window_effects`", "predictors.smoothing.window_effects", _nothing, SMOOTHERS, _has_inputs
     ),
+    _replacing(
+        "no `holiday_effects`", "predictors.smoothing.holiday_effects", _nothing, SMOOTHERS, _has_inputs
+    ),
     _replacing("no `long_cycle`", "predictors.smoothing.long_cycle", _nothing, ("ets",)),
     _replacing("no `undisrupted`", "predictors.smoothing.undisrupted", lambda past, _: past, SMOOTHERS),
     _replacing("no `without_jumps`", "data.masked.without_jumps", lambda cells: cells, SMOOTHERS),

@@ -12,7 +12,7 @@ from pipeline.errors import UserError, suggestion
 
 VERSION = 2
 """Of the set of inputs. A model keeps the version that it learned from."""
-COUNT, MOVING = "holiday", "moving holiday"
+COUNT, NAME, MOVING = "holiday", "holiday name", "moving holiday"
 Periods = tuple[pd.DatetimeIndex, pd.DatetimeIndex]
 """Each row's first day, and the day after its last."""
 
@@ -109,7 +109,7 @@ def _nearest_holidays(
         own = np.where(after > inside, codes[inside.clip(max=len(dates) - 1)], 0)
         nearest = np.where(until <= since, codes[following], codes[before]) * (np.minimum(until, since) <= 3)
         cells[:, clock] = after - inside, own, until.clip(max=_NEAR + 1), since.clip(max=_NEAR + 1), nearest
-    names = (COUNT, "holiday name", "holiday in", "holiday since", "holiday nearby")
+    names = (COUNT, NAME, "holiday in", "holiday since", "holiday nearby")
     kinds = (None, labels, None, None, labels)
     return [Input(*fields) for fields in zip(names, cells, kinds, strict=True)]
 

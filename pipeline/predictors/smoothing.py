@@ -12,6 +12,7 @@ import numpy as np
 from pipeline.data import masked
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.decomposition import seasonal_indices, undisrupted
+from pipeline.predictors.holiday_effects import holiday_effects
 from pipeline.predictors.local import Adjustment
 from pipeline.predictors.long_cycle import long_cycle
 from pipeline.predictors.shared_season import SeasonBorrower
@@ -168,7 +169,7 @@ class _Smoother(SeasonBorrower):
     reads_inputs = True
 
     def adjustments(self) -> list[Adjustment]:
-        return [*super().adjustments(), window_effects]
+        return [*super().adjustments(), holiday_effects, window_effects]
 
 
 class ETS(_Smoother):

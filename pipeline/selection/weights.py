@@ -17,8 +17,8 @@ from pipeline.predictors.base import LEVELS, MEDIAN, Predictor
 _LEVELS = [1, MEDIAN, len(LEVELS) - 2]
 """The quantile loss is taken at the 10%, 50% and 90% levels."""
 _MOST_STEPS = 12
-# n = independent origins * horizon^0.3 * series^0.4, since the steps and the series are far from independent.
-_PER_WINDOW, _STEP_POWER, _SERIES_POWER = 1.0, 0.3, 0.4
+# n = 2 * independent origins * horizon^0.3 * series^0.4, since the steps and the series are far from independent.
+_PER_WINDOW, _STEP_POWER, _SERIES_POWER = 2.0, 0.3, 0.4
 _VALUES_TO_LEARN = 200
 """k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
 _LEAST_WEIGHT = 0.02

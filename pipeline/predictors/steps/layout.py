@@ -97,7 +97,7 @@ def _calendar(panel: Panel, rows: int) -> list[str]:
         "day": step < DAY,
         "week": step < 7 * DAY and years > 21 / 365,
         "month": step <= 7 * DAY and years > 0.5,
-        "working days": step <= DAY and years > 0.5,
+        "working days": step < 2 * DAY and years > 0.5,
         "year": step < 300 * DAY and years > 1.5,
     }
     return [name for name, seen in cycles.items() if seen]

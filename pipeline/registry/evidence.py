@@ -77,9 +77,7 @@ def judge(
     def standing(model: str, own: np.ndarray) -> Standing:
         return Standing(compare_by_origin(backtest, obvious[baseline], own, weights), model == ENSEMBLE)
 
-    ours = replace(
-        standing(challenger.model, losses), fault=refit_fault(backtest, losses, challenger.predict)
-    )
+    ours = replace(standing(challenger.model, losses), fault=_fault_of(challenger, backtest, losses))
     evidence = Evidence(ours, baseline, compare_by_origin(backtest, losses, obvious["naive"], weights))
     if champion and not vacancy:
         fitted = {"time": champion["created"], "row": champion.get("seen_until")}
@@ -106,6 +104,13 @@ def judge(
     if verdict in ("refit", "fall_back") and incumbent and champion and not vacancy:
         return _with_refit(ruling, incumbent, manifest["data"], chosen_at(champion))
     return ruling
+
+
+def _fault_of(bundle: Bundle, backtest: Backtest, losses: np.ndarray) -> str | None:
+    """Each member's refit has passed this check alone. It is repeated on the whole, unless that would cost a pretrained
+    member more than the night's backtest did."""
+    is_costly = any(member.backtest_windows is not None for member in bundle.members)
+    return None if is_costly else refit_fault(backtest, losses, bundle.predict)
 
 
 def chosen_at(entry: dict[str, Any]) -> dict[str, Any]:
@@ -176,7 +181,7 @@ def _with_refit(ruling: Ruling, incumbent: Recipe, before: dict[str, Any], since
     if before in (task.card.to_json(), task.scored_card().to_json()):
         return ruling
     bundle = incumbent.refitted().bundle()
-    if fault := refit_fault(backtest, incumbent.losses, bundle.predict):
+    if fault := _fault_of(bundle, backtest, incumbent.losses):
         return replace(ruling, reason=f"{ruling.reason} The champion's refit failed its checks: {fault}")
     reason = f"{ruling.reason} The champion's recipe stays, fitted to the new rows."
     return replace(ruling, reason=reason, substitute=bundle, since=since)

@@ -15,6 +15,7 @@ from pipeline.config.dataset import Problem
 from pipeline.config.default_models import ALWAYS
 from pipeline.config.params import Params
 from pipeline.config.source import ReadOptions
+from pipeline.data import masked
 from pipeline.data.folds import Fold
 from pipeline.data.panel import WindowSet
 from pipeline.data.task import Task
@@ -53,7 +54,9 @@ def _set_up(name: str) -> tuple[Problem, Backtest, Backtest]:
     origins = panel.rows - case.horizon * np.arange(case.origins, 0, -1)
     windows = WindowSet.grid(np.flatnonzero(panel.is_target & (panel.first < origins[0] - 3)), origins)
     test = Backtest.of(replace(whole, own_folds=[Fold(origins[0], windows)]))
-    return problem, Backtest.of(whole.until(origins[0])), test
+    # A series that has never changed from one season to the next has no scale, and would outweigh all the others.
+    has_scale = test.scale[:, 0] > 2e-4 * masked.mean(np.abs(test.past))
+    return problem, Backtest.of(whole.until(origins[0])), test.only(has_scale)
 
 
 def _member(name: str, model: str, seed: int, variant: Variant, folder: Path) -> Member | None:

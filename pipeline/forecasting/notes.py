@@ -76,9 +76,14 @@ def on_zero_runs(panel: Panel, variables: np.ndarray, names: np.ndarray) -> list
     return [text] if runs else []
 
 
-def on_unseen_inputs(panel: Panel, windows: WindowSet, names: np.ndarray) -> list[str]:
-    """A warning for each known input with a label, or a number well beyond the range, that a series has never had."""
-    notes = []
+def on_unseen_inputs(panel: Panel, windows: WindowSet, names: np.ndarray) -> tuple[list[str], list[str]]:
+    """A warning for each known input with a label, or a number well beyond the range, that a series has never had.
+
+    First those that need action. Then those on a label or a flag that other series have had, such as a new store's
+    first promotion.
+    """
+    alerts: list[str] = []
+    routine: list[str] = []
     for column in panel.known if windows.size else ():
         is_unseen = input_doubt(panel, windows, column).is_unseen
         variables, steps = windows.variables[is_unseen.any(1)], is_unseen[is_unseen.any(1)].argmax(1)
@@ -91,11 +96,14 @@ def on_unseen_inputs(panel: Panel, windows: WindowSet, names: np.ndarray) -> lis
             what = (
                 "lies outside the range" if column.labels is None else "has a label that is not among those"
             )
-            notes.append(
+            planned = column.values[panel.series[windows.variables], panel.rows :][is_unseen]
+            seen = np.unique(column.values[:, : panel.rows])
+            is_choice = column.labels is not None or np.isin(seen[np.isfinite(seen)], (0, 1)).all()
+            (routine if is_choice and np.isin(planned, seen).all() else alerts).append(
                 f"The known input {column.name!r} {what} seen so far, so its effect is a guess and the bands are "
                 f"wider: {listing([*cells, *variables[5:]])}."
             )
-    return notes
+    return alerts, routine
 
 
 def on_members(bundle: Bundle, panel: Panel, windows: WindowSet, names: np.ndarray) -> list[str]:

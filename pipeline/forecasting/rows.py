@@ -128,10 +128,11 @@ def outlook(bundle: Bundle, table: Table, future: Table | None = None, plan: Pla
     if not all(np.isfinite(cells).all() for cells in prediction if cells is not None):
         raise NightcastError(f"{bundle.model} gave a forecast that is not finite. Check the latest rows.")
     prediction = bundle.reconcile(prediction, panel, windows, marks)
-    by_kind = {"plan": holes, "unseen": wording.on_unseen_inputs(panel, windows, names), "member": faults}
+    unseen, new_to_some = wording.on_unseen_inputs(panel, windows, names)
+    by_kind = {"plan": holes, "unseen": unseen, "member": faults}
     kinds = {text: kind for kind, texts in by_kind.items() for text in texts}
     alerts = list(kinds)
-    notes = [*table.warnings[told:], *left_out, *wording.on_marks(panel, marks, names), *alerts]
+    notes = [*table.warnings[told:], *left_out, *wording.on_marks(panel, marks, names), *alerts, *new_to_some]
     notes += wording.on_zero_runs(panel, variables, names)
     notes += wording.on_members(bundle, panel, windows, names)
     panel, variables, prediction, shares, launches = with_launches(

@@ -167,8 +167,8 @@ def _unfinished(project: Project) -> list[Alert]:
     from filelock import FileLock
 
     with suppress(OSError), FileLock(project.run_lock, timeout=0):  # a Timeout is an OSError too
-        cause = _text_of(project.unfinished_run) or "It was interrupted or killed."
-        return [{"kind": "unfinished", "text": f"The latest run did not finish. {cause} Run it again."}]
+        cause = _text_of(project.unfinished_run).rstrip(".") or "It was interrupted or killed"
+        return [{"kind": "unfinished", "text": f"The latest run did not finish. {cause}. Run it again."}]
     return []
 
 

@@ -140,6 +140,16 @@ def test_a_planned_value_that_was_never_seen_is_an_alert(project):
     assert night.alerts[0] == "unseen" and "b (50 on" in night.said
 
 
+def test_a_stores_first_promotion_is_only_a_note_where_others_have_had_one(project):
+    write_files(project, sales().assign(promo=lambda rows: rows["promo"] * (rows["store"] != "b")))
+    plan = pd.read_csv("plan.csv")
+    plan.loc[plan["store"] == "b", "promo"] = 1
+    plan.to_csv("plan.csv", index=False)
+    run_stages(project, "sales")
+    assert outcome(project).alerts == []
+    assert "b (1 on" in read_json(project.monitoring("sales"))["notes"][0]
+
+
 def test_a_stray_row_with_a_new_id_costs_no_other_store_its_forecast(project):
     rows = sales()
     night = deliver(project, pd.concat([rows, rows[-1:].assign(store="typo")]))

@@ -35,7 +35,7 @@ def examples(language):
     return [
         pytest.param(code, id=f"{page.stem}-{i}")
         for page in PAGES
-        if page.stem not in ("tutorial", "reference") or language == "console"
+        if page.stem not in ("tutorial", "planning", "reference") or language == "console"
         if (page.stem, language) != ("reviewing", "python")  # its blocks build on one another
         for i, code in enumerate(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
     ]

@@ -1,1 +1,1 @@
-"""Sums, hierarchies and launches: what docs/planning.md says of them."""
+"""Sums, hierarchies and launches: their errors, their bands and their cost."""

@@ -1,6 +1,6 @@
 """The 80% bands of sums: their width on simulated panels, and how often they hold on two real ones.
 
-python -m benchmarks.sums.bands [--preset fast] [--page docs/sums.md]
+python -m benchmarks.sums.bands [--preset fast] [--page docs/results.md]
 """
 
 import argparse
@@ -21,7 +21,6 @@ ERRORS = {
     "independent": (0.0, 0.0),
     "shared": (0.5, 0.0),
     "persistent": (0.0, 0.8),
-    "shared and persistent": (0.5, 0.8),
 }
 """The correlation of the shocks across series, and the share of a shock that is left a day later."""
 SUMS = {
@@ -29,8 +28,8 @@ SUMS = {
     "the total of a step": ([], False),
     "the total's lead time": ([], True),
 }
-REAL = {"hierarchical_sales_1D": (28, 7, 10, 2), "hospital": (12, 3, 4, 2)}
-"""The horizon, the lead time, and the windows and origins in each. As in fev-bench, there are three fits."""
+REAL = {"hierarchical_sales_1D": (28, 7, 10), "hospital": (12, 3, 4)}
+"""The horizon, the lead time, and the windows. As in fev-bench, there are three fits."""
 
 
 def simulated(shared: float, decay: float, seed: int) -> pd.DataFrame:
@@ -85,15 +84,14 @@ def held(forecaster: Forecaster, rows: pd.DataFrame, ahead: np.ndarray, lead_tim
 
 
 def coverage(name: str, preset: str) -> list[np.ndarray]:
-    horizon, lead_time, windows, origins = REAL[name]
+    horizon, lead_time, windows = REAL[name]
     rows = pd.read_csv(data_folder() / f"fev/{name}.csv.gz", parse_dates=["timestamp"])
     rows = rows.set_axis(["unique_id", "ds", "y"], axis=1)
     dates, found = np.sort(rows["ds"].unique()), []
     for window, cut in enumerate(range(len(dates) - windows * horizon, len(dates), horizon)):
         if window in {windows * k // 3 for k in range(3)}:
             forecaster = Forecaster(horizon, preset=preset).fit(rows[rows["ds"] < dates[cut]])
-        for origin in range(cut, cut + horizon, horizon // origins):
-            found.append(held(forecaster, rows, dates[origin : origin + horizon], lead_time))
+        found.append(held(forecaster, rows, dates[cut : cut + horizon], lead_time))
     return [np.concatenate(own) for own in zip(*found, strict=True)]
 
 

@@ -1,6 +1,6 @@
 """What a hierarchy of three levels with monthly sums adds to the CPU time of `fast`, at horizon 28.
 
-    python -m benchmarks.sums.cost [--series 30000] [--page docs/sums.md]
+    python -m benchmarks.sums.cost [--series 30000] [--page docs/speed.md]
 
 The series are those of benchmarks.panel, in 100 stores of 10 regions. Each run is a process of its own.
 """

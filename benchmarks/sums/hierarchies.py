@@ -1,6 +1,6 @@
 """Two public hierarchies, beside statsforecast's AutoETS reconciled by hierarchicalforecast.
 
-    python -m benchmarks.sums.hierarchies --peer-python PYTHON [--page docs/sums.md]
+    python -m benchmarks.sums.hierarchies --peer-python PYTHON [--page docs/results.md]
 
 PYTHON is of an environment with hierarchicalforecast==1.2.1 and statsforecast. Each contender is fitted anew before
 each of the last three horizons. A level's score is twice the pinball loss, averaged over the quantiles 0.1 to 0.9, over

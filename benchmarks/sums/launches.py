@@ -1,6 +1,6 @@
 """Series with no history: a tenth of a real panel's series is hidden, and forecast from its static columns.
 
-    python -m benchmarks.sums.launches [--preset fast] [--page docs/sums.md]
+    python -m benchmarks.sums.launches [--preset fast] [--page docs/results.md]
 
 The yardsticks are the mean of the series with the same static values: of their recent rows, and of their forecasts.
 Where no other series has all the same values, the better of the single columns is taken, by the truth.

@@ -95,7 +95,7 @@ def with_id_columns(
 ) -> pd.DataFrame:
     """The rows with the user's own id columns after `unique_id`. A name that a forecast has a use for is left out."""
     wanted = roles.id_columns if instead is None else instead
-    columns = [name for name in wanted if name not in (*rows.columns, *LABELS, "version")]
+    columns = [name for name in wanted if name not in (*rows.columns, *LABELS, "version", "level")]
     if not columns:
         return rows
     place = rows.columns.get_loc(UNIQUE_ID) + 1

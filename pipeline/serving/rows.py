@@ -40,4 +40,4 @@ def forecast_from(bundle: Model, table: Table, future: Reader | None, plan: Read
     read = partial(read_future, table, bundle.known, static=arguments.get("static", ()))
     given, planned = None if future is None else read(future), None if plan is None else partial(read, plan)
     forecast = bundle.forecast(table, given, planned)
-    return forecast._replace(rows=within_horizon(given, forecast.rows))
+    return forecast._replace(rows=within_horizon(given if bundle.known else None, forecast.rows))

@@ -6,12 +6,12 @@ from io import StringIO
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML
+from ruamel.yaml import YAML, MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
 from ruamel.yaml.scalarstring import DoubleQuotedScalarString
 
 from pipeline.config.params import parse_params, read_yaml
-from pipeline.files import write_text
+from pipeline.files import replacing, write_text
 
 
 @contextmanager
@@ -26,6 +26,27 @@ def editing(path: Path) -> Iterator[Any]:
     yaml.dump(content, text)
     parse_params(YAML(typ="safe", pure=True).load(text.getvalue()))
     write_text(path, text.getvalue())
+
+
+def quote_dates(path: Path) -> bool:
+    """Put quotes around each bare date, which DVC cannot read, and change nothing else. Say whether there was one."""
+    text = path.read_bytes().decode()
+    dates = {(node.end_mark.index, node.value) for node in _dates(YAML(pure=True).compose(text))}
+    for end, date in sorted(dates, reverse=True):
+        text = f'{text[: end - len(date)]}"{date}"{text[end:]}'
+    if dates:
+        with replacing(path.resolve()) as draft:
+            draft.write_bytes(text.encode())
+    return bool(dates)
+
+
+def _dates(node: Node | None) -> Iterator[Node]:
+    if isinstance(node, MappingNode):
+        yield from (date for _, value in node.value for date in _dates(value))
+    elif isinstance(node, SequenceNode):
+        yield from (date for item in node.value for date in _dates(item))
+    elif isinstance(node, ScalarNode) and str(node.tag).endswith(":timestamp") and not node.style:
+        yield node
 
 
 def section(parent: Any, key: str) -> Any:

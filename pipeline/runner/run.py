@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from pipeline import events
+from pipeline.config.editing import quote_dates
 from pipeline.config.params import load_params
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import remove
@@ -82,10 +83,13 @@ class Run:
 
     def plan(self) -> list[Stage]:
         """Run `plan`, and give the stages asked for, each after those it depends on."""
-        inputs = {str(self.project.params): snapshot(self.project.params)}
         # DVC puts names into shell commands and gives its own errors on bad YAML, so the file is checked first.
         with self._noting_why_not():
             params = load_params(self.project.params)
+        if any(dataset.exclude for dataset in params.datasets.values()) and quote_dates(self.project.params):
+            text = "The dates in params.yaml have been put in quotes, without which DVC cannot read them."
+            self.listener(PLAN, {"kind": "warning", "text": text})
+        inputs = {str(self.project.params): snapshot(self.project.params)}
         for name in self.request.datasets:
             params.dataset(name)
         if not params.datasets:

@@ -10,11 +10,13 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from pipeline import events
-from pipeline.config.dataset import SPLIT_LOOKBACK, Split
+from pipeline.config.dataset import SPLIT_LOOKBACK, Problem, Split
 from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.rules import Rules
+from pipeline.data.arranging import panel_of
 from pipeline.data.clock import season_of
 from pipeline.data.extent import named, require_values
+from pipeline.data.roles import Roles
 from pipeline.data.splits import require_windows, split_edges
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
@@ -128,10 +130,21 @@ def _judge(project: Project, table: Table, spec: dict[str, Any], check: Delivery
     outcome, whole = _apply_rules(project, delivered, spec), check.check_history(delivered)
     if whole is not delivered and not outcome.stops:
         outcome = _apply_rules(project, whole, spec)
-    if not (outcome.stops or check.refuses):
+    if not (outcome.stops or check.refuses or _ends_in_closure(outcome.table, spec)):
         outcome = replace(outcome, table=check.check_values(outcome.table))
     record = check.record
     return Validation(outcome.table, outcome.findings + record.findings, outcome.results + as_results(record))
+
+
+def _ends_in_closure(table: Table, spec: dict[str, Any]) -> bool:
+    """Whether the newest row is excluded for most series. The user knows of it, and nothing will learn from it."""
+    if not spec.get("exclude"):
+        return False
+    with suppress(UserError):  # for `prepare` to explain
+        problem = Problem.model_validate({key: spec[key] for key in spec if key in Problem.model_fields})
+        panel = panel_of(table, Roles.of(table, problem), 1)
+        return panel.excluded is not None and bool(panel.excluded[panel.is_target, -1].mean() > 0.5)
+    return False
 
 
 def _result(

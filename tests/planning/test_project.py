@@ -11,13 +11,17 @@ from typer.testing import CliRunner
 
 from nightcast import load_production
 from pipeline.cli import app
+from pipeline.config.editing import editing, quote_dates
+from pipeline.config.params import read_yaml
 from pipeline.errors import UserError
 from pipeline.files import read_json
 from pipeline.project import Project
 from pipeline.report.page import render
+from pipeline.scaffold import create_project
 from pipeline.serving.alerts import alerts_of
 from pipeline.stages import forecast, plan
 from tests.integrations.test_http import client_of
+from tests.making import run_stages
 from tests.planning.projects import REASON, SCRIPT, TOKEN
 from tests.report.projects import text
 
@@ -171,3 +175,48 @@ def test_the_report_and_its_series_are_served_behind_the_token(nights):
     )
     assert client.get("/forecast/shop", auth=("me", TOKEN)).status_code == 401
     assert client.get("/series/shop?unique_id=9", auth=("me", TOKEN)).status_code == 404
+
+
+def test_a_closure_of_all_stores_that_a_column_marks_passes_the_nightly_check(nights, copy):
+    with editing(copy.params) as content:
+        content["datasets"]["shop"]["exclude"].append({"column": "closed"})
+    shut = nights.source[nights.source["ds"] == "2024-08-23"].assign(
+        ds=pd.Timestamp("2024-08-24"), units=0, closed=1
+    )
+    pd.concat([nights.source, shut]).to_csv(copy.root / "sales.csv", index=False)
+    run_stages(copy, "shop")
+    assert alerts_of(copy, "shop", with_staleness=False) == []
+    assert read_json(copy.validation_result("shop"))["findings"] == []
+    rows = pd.read_csv(copy.forecast_file("shop", 7))
+    assert rows["ds"].min() == "2024-08-25" and rows["forecast"].min() > 10
+
+
+def test_bare_dates_get_the_quotes_that_dvc_needs_and_nothing_else_changes(tmp_path):
+    written = "# für 2024-01-01\r\na: [{from: 2024-03-01, to: &end 2024-03-02 10:00:00}]  # x\r\n"
+    written += "b: *end\r\nc: '2024-05-05'\r\n"
+    (file := tmp_path / "params.yaml").write_bytes(written.encode())
+    assert quote_dates(file) and not quote_dates(file)
+    expected = written.replace("2024-03-01", '"2024-03-01"').replace(
+        "2024-03-02 10:00:00", '"2024-03-02 10:00:00"'
+    )
+    assert file.read_bytes().decode() == expected
+
+
+def test_add_writes_each_option_as_its_key(nights, tmp_path, monkeypatch):
+    create_project(tmp_path / "new", empty=True)
+    for name in ("sales.csv", "events.csv", "agreed.csv"):
+        shutil.copy(nights.project.root / name, tmp_path / "new")
+    monkeypatch.chdir(tmp_path / "new")
+    options = (
+        "--id store,item --targets units --events events.csv --adjustments agreed.csv --exclude column:promo"
+    )
+    periods = "--exclude 2024-08-01..2024-08-03@1/tea,2/tea --exclude ..2024-02-10"
+    CliRunner().invoke(app, f"add sales.csv {options} {periods}".split(), catch_exceptions=False)
+    dataset = read_yaml(tmp_path / "new/params.yaml")["datasets"]["sales"]
+    assert [dataset[key] for key in ("events", "adjustments", "id_columns")] == [
+        "events.csv",
+        "agreed.csv",
+        True,
+    ]
+    period = {"from": "2024-08-01", "to": "2024-08-03", "ids": ["1/tea", "2/tea"]}
+    assert dataset["exclude"] == [{"column": "promo"}, period, {"to": "2024-02-10"}]

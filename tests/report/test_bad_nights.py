@@ -79,13 +79,15 @@ def test_each_stage_that_lags_behind_new_rows_is_marked(project):
 
 
 def test_monitoring_shows_the_scored_forecasts_and_raises_its_alerts_first(project):
+    kinds = set()  # a drift is told once
     for rows in (406, 412, 418):
         projects.write_weather(project, rows, shift=200)
         projects.read(project, "weather")
         forecast.run(project, "weather")
+        kinds |= {alert["kind"] for alert in read_json(project.monitoring("weather"))["alerts"]}
     page, found = render(project), read_json(project.monitoring("weather"))
     assert f"{found['horizons'][0]['mse']:.4f} MSE over 3 forecasts" in text(page, "weather-monitoring")
-    assert {"drift", "error"} <= {alert["kind"] for alert in found["alerts"]}
+    assert "drift" in kinds and "error" in {alert["kind"] for alert in found["alerts"]}
     for alert in found["alerts"]:
         assert text(page).index(alert["text"]) < text(page).index("In production at horizon 6")
 
@@ -104,12 +106,13 @@ def test_a_failed_model_is_listed_with_its_reason(project):
     ("file", "section", "words"),
     [
         ("registry/weather/h6/v1/weights.safetensors", "weather", "Damaged. In production at horizon 6"),
-        ("registry/weather/h6/index.json", "weather-history", "index.json is damaged"),
+        ("registry/weather/h6/index.json", "weather", "index.json is damaged. Its copy is used"),
         ("out/models/weather/mixer/h6/bundle/weights.safetensors", "weather-inside", "match its checksum"),
         ("out/models/weather/ridge/h6/scores.json", "weather-leaderboard", "The files of ridge"),
         ("out/evaluation/weather/leaderboard.json", "weather-leaderboard", "leaderboard.json is damaged"),
         ("out/monitoring/weather.json", "weather-monitoring", "weather.json is damaged"),
         ("out/forecasts/weather/h6.csv", "weather-forecast", FAULT),
+        ("out/evaluation/weather/h6/backtest.parquet", "weather-picker", "Volume"),
         ("data/validated/weather.parquet", "weather-data", FAULT),
     ],
 )

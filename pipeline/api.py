@@ -98,6 +98,7 @@ class Forecaster:
             `predict` takes them too.
         holidays: A country or region such as `US` or `DE-BY`, or `{"column": NAME}` for one by series.
         events: A list with `date` and `name`, and optionally `until` and id or static columns: a frame or a file.
+            To give a fitted or loaded model more dates, assign `forecaster.events`.
         adjustments: A list of changes to the forecast, as a frame or a file: id or static columns, `ds`, one of
             `set`, `add` or `scale`, and `reason`. To change it after the fit, assign `forecaster.adjustments`.
         exclude: Periods that are neither learned from nor scored, such as
@@ -200,7 +201,7 @@ class Forecaster:
             ]
             require_apart(self._outputs)
         self._with_ensemble, self._future = ENSEMBLE in names, future
-        self._events, self.adjustments = events, adjustments
+        self.events, self.adjustments = events, adjustments
         self._agreed: list[Adjustment] | None = None
         self._bundle: Model | None = None
         self._table: Table | None = None
@@ -245,14 +246,15 @@ class Forecaster:
                 outcome = contest(task, self._specs_for(task), self._with_ensemble, show)
         _warn([*breaches, *outcome.warnings])
         self._bundle, self._recipe, self.version = BundleModel(outcome.bundle), outcome.recipe, None
+        self._agreed = None
         self._table, self._separate, self.leaderboard = table, separate, pd.DataFrame(outcome.rows)
         return self
 
     def _with_events(self, table: Table) -> Table:
         """A file is read each time, so that it may gain dates after the fit. A loaded model has its own list."""
-        if self._events is not None:
+        if self.events is not None:
             return replace(
-                table, events=read_events(_list(self._events, "events"), table, self._problem.all_static)
+                table, events=read_events(_list(self.events, "events"), table, self._problem.all_static)
             )
         if isinstance(self._bundle, BundleModel):
             return replace(table, events=self._bundle.bundle.data.events)

@@ -27,6 +27,7 @@ def describe(table: Table) -> dict[str, Any]:
         "kind": table.kind,
         "rows": len(table.values),
         "variables": table.names,
+        "series": len({table.parts.get(name, (name,))[0] for name in table.names}),
         "frequency": table.frequency,
         "start": None if times is None else times.min().isoformat(),
         "end": None if times is None else times.max().isoformat(),

@@ -6,7 +6,7 @@ import pandas as pd
 from pipeline.data.labels import places_of
 from pipeline.data.panel import Panel
 
-_LEAST_ROWS, _MOST_ROWS = 120, 1500
+_LEAST_ROWS, _MOST_ROWS = 60, 1500
 
 
 def first_row_shown(panel: Panel, variable: int | None = None) -> int:

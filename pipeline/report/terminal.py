@@ -127,7 +127,9 @@ def show_description(description: dict[str, Any], most: int = 40) -> None:
     """What `inspect` found."""
     names = description["variables"]
     what = "series" if description["kind"] == "aligned" else "independent series"
-    say(f"{description['rows']:,} rows, {len(names):,} {what}", "bold")
+    series = description["series"]
+    columns = f", each with {len(names) // series} columns" * (len(names) >= 2 * series)
+    say(f"{description['rows']:,} rows, {series:,} {what}{columns}", "bold")
     if description["frequency"]:
         say(f"Frequency {description['frequency']}, from {description['start']} to {description['end']}")
     say("")
@@ -135,7 +137,7 @@ def show_description(description: dict[str, Any], most: int = 40) -> None:
         [name, f"{description['missing'][name]:,}", number(description["mean"][name], ".6g")]
         for name in names[:most]
     )
-    show_table(["series", ">missing", ">mean"], cells)
+    show_table(["name", ">missing", ">mean"], cells)
     if len(names) > most:
         say(f"and {len(names) - most:,} more; --json lists all", "dim")
     say("")

@@ -69,7 +69,7 @@ class SeriesViews:
         start = min(first_row_shown(panel, variable), stop)
         actual = panel.values[variable, start:stop] - panel.offsets[variable]
         ahead = {name: cells[position] for name, cells in self._ahead.items()}
-        decimals = _decimals(np.r_[actual, ahead["lo_80"], ahead["hi_80"]])
+        decimals = _decimals(np.r_[actual, ahead.get(MODEL_FORECAST, ahead["forecast"])].astype(float))
 
         def listed(values: np.ndarray) -> list[float | None]:
             return rounded(values, decimals)

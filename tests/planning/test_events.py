@@ -115,11 +115,17 @@ def test_an_event_for_nobody_is_a_warning(sales):
         days_with_events(events, sales[0][[*IDS, "ds", "units"]], id=IDS)
 
 
-def test_a_saved_model_keeps_its_events(fitted, sales, tmp_path):
+def test_a_saved_model_keeps_its_events_and_takes_more(fitted, sales, tmp_path):
     fitted.save(tmp_path / "model")
     plan = sales[1][[*IDS, "ds", "promo", "price"]]
-    forecast = Forecaster.load(tmp_path / "model").predict(sales[0], plan)
+    loaded = Forecaster.load(tmp_path / "model")
+    forecast = loaded.predict(sales[0], plan)
     pd.testing.assert_frame_equal(forecast, fitted.predict())
+    loaded.events = pd.concat(
+        [sales[2], pd.DataFrame({"date": [pd.Timestamp("2024-09-05")], "name": "Fair"})]
+    )
+    rises = loaded.predict(sales[0], plan)["forecast"] / forecast["forecast"]
+    assert (rises[forecast["ds"] == "2024-09-05"] > 1.5).all()
 
 
 @pytest.mark.parametrize("by", [["store"], ["item"], ["region"], ["region", "item"]])

@@ -15,10 +15,6 @@ def out_of_stock(rows, first, last, value=0.0):
     return rows.assign(y=rows["y"].mask((rows["unique_id"] == "a") & rows["ds"].between(first, last), value))
 
 
-def total(forecast, name="a"):
-    return forecast.loc[forecast["unique_id"] == name, "forecast"].sum()
-
-
 @pytest.fixture(scope="module")
 def whole():
     rows = shops(300, a=4400, b=900)
@@ -41,6 +37,15 @@ def test_an_excluded_stock_out_is_forecast_within_5_percent_of_a_series_that_had
     np.testing.assert_allclose(forecast["forecast"], expected["forecast"], rtol=0.05)
     scored = forecaster.backtest()
     assert set(scored.loc[scored["ds"].between(first, last), "unique_id"]) == {"b"}
+
+
+def test_an_excluded_stock_out_does_not_reach_a_series_through_its_total(whole):
+    rows, expected = whole
+    forecaster = Forecaster(14, "ets", hierarchy=[[]], exclude={"from": "2024-08-14", "ids": ["a"]})
+    forecast = forecaster.fit(out_of_stock(rows, "2024-08-14", "2024-08-23")).predict()
+    np.testing.assert_allclose(
+        forecast.query("level == 'series'")["forecast"], expected["forecast"], rtol=0.05
+    )
 
 
 def test_zeros_that_are_not_excluded_get_a_note_that_names_the_remedy(whole):

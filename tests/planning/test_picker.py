@@ -34,8 +34,8 @@ def listed(tab):
     return tab.locator(".found tbody button").all_inner_texts()
 
 
-def hover(tab, steps_from_the_end, steps=127):
-    """The tip's lines. The chart has 120 days of history and 7 ahead."""
+def hover(tab, steps_from_the_end, steps=67):
+    """The tip's lines. The chart has 60 days of history and 7 ahead."""
     chart = tab.locator(".u-over")
     box = chart.bounding_box()
     chart.hover(
@@ -80,7 +80,7 @@ def test_search_choose_and_hover_with_no_network(browser, nights):
 
     tab.set_viewport_size({"width": 360, "height": 700})
     tab.wait_for_selector(".chosen .uplot")
-    for steps in (0, 60, 126):
+    for steps in (0, 33, 66):
         assert hover(tab, steps)
         box = tab.locator(".tip").bounding_box()
         assert 0 <= box["x"] <= box["x"] + box["width"] <= 360

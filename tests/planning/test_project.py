@@ -191,6 +191,14 @@ def test_a_closure_of_all_stores_that_a_column_marks_passes_the_nightly_check(ni
     assert rows["ds"].min() == "2024-08-25" and rows["forecast"].min() > 10
 
 
+def test_adjustments_of_the_first_stored_format_apply(copy):
+    entry = '"from": "2024-08-25", "to": "2024-08-25", "where": {"unique_id": "2/tea"}, "action": "set", "amount": 5.0'
+    stored = f'{{"format": 1, "adjustments": [{{{entry}, "reason": "Shut", "place": "agreed.csv, line 2"}}]}}'
+    copy.adjustments("shop").write_text(stored)
+    rows = client_of(copy).get("/forecast/shop?unique_id=2/tea").json()
+    assert (rows[1]["forecast"], rows[1]["reason"]) == (5, "Shut")
+
+
 def test_bare_dates_get_the_quotes_that_dvc_needs_and_nothing_else_changes(tmp_path):
     written = "# für 2024-01-01\r\na: [{from: 2024-03-01, to: &end 2024-03-02 10:00:00}]  # x\r\n"
     written += "b: *end\r\nc: '2024-05-05'\r\n"

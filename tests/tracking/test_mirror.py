@@ -84,10 +84,17 @@ def test_offline_a_leaderboard_aliases_and_alerts_are_kept_and_an_exception_fail
         mirror.leaderboard(rows)
         mirror.decision(2, PROMOTION, {"production": project.registry / "shop/h2/v3"})
         mirror.monitoring([{"horizon": 2, "coverage_80": 0.5, "drift": {"sales": 7.0}}], ALERTS)
+        by_date = [{"ds": day, "wape": 0.25, "bias": -0.125} for day in ("2024-01-01", "2024-01-02")]
+        costliest = [{"unique_id": "north", "share": 0.75}]
+        mirror.accuracy(2, {"overall": {"wape": 0.25}, "by_date": by_date, "costliest": costliest})
         raise KeyError("lost")
     [run] = offline_runs(project)
+    assert summary(run)["h2/accuracy/wape"] == 0.25
+    assert table(project, "h2/accuracy/costliest_series")["data"] == [["north", 0.75]]
+    assert table(project, "h2/accuracy/bias_over_time")["data"] == [list(row.values()) for row in by_date]
     assert table(project, "leaderboard")["data"][1] == [2, "dlinear", None, None, None, False, "diverged"]
-    assert {"production", "version-3"} <= set(run["artifact"][-1]["aliases"])
+    [model] = [artifact for artifact in run["artifact"] if artifact["type"] == "model"]
+    assert {"production", "version-3"} <= set(model["aliases"])
     assert [(alert["title"], alert["text"]) for alert in run["alert"]] == [
         ("drift: shop", "The level moved.")
     ]

@@ -1,6 +1,7 @@
 """Three nights of a project with events, an exclusion and adjustments: its files, commands, service and report."""
 
 import json
+import re
 import shutil
 import sqlite3
 
@@ -197,6 +198,17 @@ def test_adjustments_of_the_first_stored_format_apply(copy):
     copy.adjustments("shop").write_text(stored)
     rows = client_of(copy).get("/forecast/shop?unique_id=2/tea").json()
     assert (rows[1]["forecast"], rows[1]["reason"]) == (5, "Shut")
+
+
+def test_a_launch_can_be_adjusted_and_found_in_the_report(nights, copy):
+    launch = nights.plan.query("store == 2 and item == 'tea'").assign(item="oats")
+    pd.concat([nights.plan, launch]).to_csv(copy.root / "plan.csv", index=False)
+    (copy.root / "agreed.csv").write_text("item,ds,set\noats,2024-08-24,33\n")
+    run_stages(copy, "shop")
+    data = json.loads(re.search(r'<script type="application/json">(.*?)</script>', render(copy))[1])
+    (view,) = (view for view in data["views"] if view["name"] == "2/oats")
+    assert (view["actual"], view["forecast"][0]) == ([], 33)
+    assert sum(values[0] for _, values in view["parts"]) == pytest.approx(33, abs=1)
 
 
 def test_bare_dates_get_the_quotes_that_dvc_needs_and_nothing_else_changes(tmp_path):

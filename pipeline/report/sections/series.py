@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from pipeline.data.future import newcomers_of
+from pipeline.data.newcomers import Newcomer, with_newcomers
+from pipeline.data.panel import Panel
 from pipeline.forecasting.explained import ADJUSTMENT, BASELINE
 from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable
 from pipeline.serving.series_views import SeriesViews
@@ -19,7 +22,7 @@ _MOST_HELD = 2_000
 
 
 def picker(outputs: Outputs, horizon: int) -> dict[str, Any]:
-    record = TrackRecord(outputs.store(horizon), outputs.panel.shortened(horizon), outputs.roles)
+    record = TrackRecord(outputs.store(horizon), _with_launches(outputs, horizon), outputs.roles)
     views = SeriesViews(outputs.project, record, outputs.forecast(horizon))
     if not len(views.names):
         raise Absent(OTHER_COLUMNS)
@@ -89,6 +92,17 @@ def inputs(outputs: Outputs, horizon: int) -> dict[str, Any]:
         )
         or 0,
     }
+
+
+def _with_launches(outputs: Outputs, horizon: int) -> Panel:
+    """The panel, with an empty history for each series that is forecast without one."""
+    panel, like = outputs.panel.shortened(horizon), outputs.settings.get("like", {})
+    names = dict.fromkeys([*(one["id"] for one in newcomers_of(outputs.table, outputs.roles)), *like])
+    known = {*panel.ids, *panel.names}
+    new: list[Newcomer] = [
+        {"id": name, "ticks": None, "known": {}, "static": {}} for name in names if name not in known
+    ]
+    return with_newcomers(panel, outputs.roles, new, like)[0] if new else panel
 
 
 def _explanation(outputs: Outputs, horizon: int) -> pd.DataFrame:

@@ -3,7 +3,7 @@
     python -m benchmarks.sums.launches [--preset fast] [--page docs/results.md]
 
 The yardsticks are the mean of the series with the same static values: of their recent rows, and of their forecasts.
-Where no other series has all the same values, the better of the single columns is taken, by the truth.
+No other series has all the same values, so the best of the single columns is taken, by the truth.
 """
 
 import argparse

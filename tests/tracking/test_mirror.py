@@ -91,7 +91,7 @@ def test_offline_a_leaderboard_aliases_and_alerts_are_kept_and_an_exception_fail
     [run] = offline_runs(project)
     assert summary(run)["h2/accuracy/wape"] == 0.25
     assert table(project, "h2/accuracy/costliest_series")["data"] == [["north", 0.75]]
-    assert table(project, "h2/accuracy/bias_over_time")["data"] == [list(row.values()) for row in by_date]
+    assert table(project, "h2/accuracy/wape_over_time")["data"] == [list(row.values()) for row in by_date]
     assert table(project, "leaderboard")["data"][1] == [2, "dlinear", None, None, None, False, "diverged"]
     [model] = [artifact for artifact in run["artifact"] if artifact["type"] == "model"]
     assert {"production", "version-3"} <= set(model["aliases"])

@@ -48,7 +48,9 @@ def _exclusion(entry: Any) -> Exclusion:
     for key in entry:
         if key not in _KEYS:
             raise ValueError(f"unknown key {key!r}. {suggestion(str(key), [*_KEYS, 'column'])}")
-    period = {key: parse_moment(entry[key]) for key in ("from", "to") if entry.get(key) is not None}
+    period: Exclusion = {
+        key: parse_moment(entry[key]) for key in ("from", "to") if entry.get(key) is not None
+    }
     if not period:
         raise ValueError(f"a period needs `from`, `to` or both. Write {_EXAMPLE}.")
     if len(period) == 2:

@@ -30,7 +30,9 @@ def implausible_zero_runs(panel: Panel, variables: np.ndarray) -> list[ZeroRun]:
     if zeros.shape[1] < _LEAST_RUN:
         return []
     windows = np.lib.stride_tricks.sliding_window_view(zeros, _LEAST_RUN, 1)
-    found = (_longest(panel, variable, reach) for variable in variables[windows.all(2).any(1)].tolist())
+    found = (
+        _longest(panel, variable, reach) for variable in variables[np.any(windows.all(2), axis=1)].tolist()
+    )
     return sorted(filter(None, found), key=lambda run: run.first - run.last)
 
 

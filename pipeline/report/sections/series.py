@@ -13,7 +13,7 @@ from pipeline.data.newcomers import Newcomer, with_newcomers
 from pipeline.data.panel import Panel
 from pipeline.forecasting.explained import ADJUSTMENT, BASELINE
 from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable
-from pipeline.serving.series_views import SeriesViews
+from pipeline.serving.series_views import SeriesViews, View
 from pipeline.serving.track_record import TrackRecord
 
 _BYTES_PER_PAGE = 7_000_000
@@ -38,8 +38,8 @@ def picker(outputs: Outputs, horizon: int) -> dict[str, Any]:
     # The list of all series comes first, since it is what the search goes through; but it gets no more than half.
     lines = [[name, *map(_short, figures)] for name, *figures in table.to_numpy()[order].tolist()]
     sizes = np.cumsum([len(_as_json(line)) + 1 for line in lines])
-    lines = lines[: max(sizes.searchsorted(room // 2), 1)]
-    held, clocks, room = [], {}, room - sizes[len(lines) - 1]
+    lines = lines[: max(int(sizes.searchsorted(room // 2)), 1)]
+    held, clocks, room = list[View](), dict[str, Any](), room - sizes[len(lines) - 1]
     for position in order[: min(_MOST_HELD, len(lines))]:
         own = explained.get(views.names[position])
         view = views.view(

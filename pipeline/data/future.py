@@ -103,9 +103,9 @@ def _with_known(
     ]
     pairs = [(own, theirs) for own, theirs in found if theirs is not None]
     if not pairs:
-        theirs = listing(map(repr, dict.fromkeys(series for series, _ in source)))
-        ours = listing(map(repr, dict.fromkeys(served_by.get(series, series) for series, _ in parts)), 3)
-        raise UserError(f"`future` has other ids than the data: {theirs}, where the data has {ours}.")
+        named = listing(map(repr, dict.fromkeys(series for series, _ in source)))
+        existing = listing(map(repr, dict.fromkeys(served_by.get(series, series) for series, _ in parts)), 3)
+        raise UserError(f"`future` has other ids than the data: {named}, where the data has {existing}.")
     table, future = _same_labels(table, future, roles)
     now, ticks = _presents(table, roles), _ticks_like(future, table)
     table = with_blank_rows(table, _rows_to_add(table, future, ticks, [own for own, _ in pairs]))

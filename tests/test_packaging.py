@@ -1,3 +1,5 @@
+import os
+import re
 import shutil
 import site
 import subprocess
@@ -13,6 +15,7 @@ import pytest
 import nightcast
 import pipeline
 from pipeline.config.editing import editing
+from tests.making import shops
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("nightcast", "pipeline", "flows")
@@ -56,24 +59,64 @@ def git_url(folder):
     return f"git+{folder.as_uri()}"
 
 
+def install(source, folder, monkeypatch):
+    """Into a new environment, which borrows this one's dependencies. Its commands come first on the PATH."""
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    home = folder / "an env"
+    venv.create(home, with_pip=True)
+    run(home / "bin/python", "-m", "pip", "install", "--no-deps", source(folder / "source"))
+    packages = Path(sysconfig.get_path("purelib", "venv", {"base": home}))
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    monkeypatch.setenv("PATH", f"{home / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    return packages
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+
+
+def the_tutorial(folder):
+    program = [
+        code if language == "python" else f"subprocess.run(['bash', '-euc', {code!r}], check=True)"
+        for language, code in blocks("docs/tutorial.md")
+        if language != "console"
+    ]
+    return run("python", "-c", "\n".join(["import subprocess", *program]), cwd=folder)
+
+
+def the_readme(folder):
+    """Without `schedule`, which never ends, and without `make`, which is for a clone."""
+    rows = shops(200, north=100, south=50).rename(columns={"y": "units"})
+    rows["price"] = 2 + rows["ds"].dt.day % 3 / 2
+    rows["units"] *= 2 / rows["price"]
+    is_past = rows.groupby("unique_id").cumcount(ascending=False) >= 14
+    rows[is_past].to_csv(folder / "sales.csv", index=False)
+    rows[~is_past].drop(columns="units").to_csv(folder / "plan.csv", index=False)
+    (_, commands), (_, code), *_ = blocks("README.md")
+    lines = re.findall(r"^\$ (nightcast (?!schedule).*)", commands, re.M)
+    return run("bash", "-euc", "\n".join(lines), cwd=folder) + run("python", "-c", code, cwd=folder)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("source", "follow"), [(wheel, the_tutorial), (git_url, the_readme)])
+def test_installed_outside_the_checkout_it_does_what_the_manual_says(source, follow, tmp_path, monkeypatch):
+    install(source, tmp_path, monkeypatch)
+    monkeypatch.setenv("PREFECT_HOME", str(tmp_path / "prefect"))
+    follow(tmp_path)
+    assert (tmp_path / "shop/out/forecasts/sales/h14.csv").exists()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("source", [wheel, git_url])
 def test_installed_outside_the_checkout_it_runs_the_sample(source, tmp_path, monkeypatch):
-    """The new environment borrows this one's dependencies."""
-    monkeypatch.delenv("PYTHONPATH", raising=False)
-    home, demo = tmp_path / "an env", tmp_path / "my demo"
-    venv.create(home, with_pip=True)
-    python, command = home / "bin/python", home / "bin/nightcast"
-    run(python, "-m", "pip", "install", "--no-deps", source(tmp_path / "source"))
-    packages = Path(sysconfig.get_path("purelib", "venv", {"base": home}))
-    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
-    run(command, "init", demo)
+    packages, demo = install(source, tmp_path, monkeypatch), tmp_path / "my demo"
+    run("nightcast", "init", demo)
     with editing(demo / "params.yaml") as content:
         content["models"] = {"seasonal_naive": {}}
-    run(command, "run", cwd=demo)
+    run("nightcast", "run", cwd=demo)
     assert (demo / "out/forecasts/sample/h24.csv").exists()
     assert "EWR/temp" in (demo / "out/report.html").read_text()
     code = (
         "import nightcast as n, pipeline as p; n.Forecaster(7, preset='fast'); print(n.__file__, p.__file__)"
     )
-    assert run(python, "-c", code, cwd=demo).count(str(packages)) == 2
+    assert run("python", "-c", code, cwd=demo).count(str(packages)) == 2

@@ -51,12 +51,18 @@ def render(folder: Path, datasets: dict[str, Any]) -> str:
     def rows(dataset: str, **wanted: Any) -> list[Row]:
         return [row for row in leaderboard(Project(folder / dataset)) if wanted.items() <= row.items()]
 
+    unmeasured = []
+    for name, dataset in datasets.items():
+        absent = [model for model in dataset["models"] if not rows(name, model=model)]
+        if absent:
+            unmeasured.append(f"`{name}`" + f" for {', '.join(absent)}" * (absent != dataset["models"]))
     template = Template((HERE / "page.md.j2").read_text("utf-8"), trim_blocks=True, undefined=StrictUndefined)
     return template.render(
         rows=rows,
         figure=figure,
         mean=lambda own: None if any(row["mse"] is None for row in own) else fmean(row["mse"] for row in own),
         measured=[name for name in datasets if leaderboard(Project(folder / name))],
+        unmeasured=unmeasured,
         datasets=datasets,
         published=read_yaml(HERE / "published.yaml"),
         long_term=LONG_TERM,
@@ -72,11 +78,13 @@ def main() -> None:
     parser.add_argument(
         "--only", nargs="*", choices=datasets, help="train no others, and keep their last runs"
     )
+    parser.add_argument("--models", nargs="+", choices=MODELS, help="leave out the other models")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     folder = arguments.folder.resolve()
     for name in datasets if arguments.only is None else arguments.only:
-        train(Project(folder / name), name, datasets[name], arguments.jobs)
+        models = [model for model in datasets[name]["models"] if model in (arguments.models or MODELS)]
+        train(Project(folder / name), name, datasets[name] | {"models": models}, arguments.jobs)
     publish(render(folder, datasets).splitlines(), "splits", HERE.parents[1] / "docs/results.md")
 
 

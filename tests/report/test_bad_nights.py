@@ -79,16 +79,18 @@ def test_each_stage_that_lags_behind_new_rows_is_marked(project):
 
 
 def test_monitoring_shows_the_scored_forecasts_and_raises_its_alerts_first(project):
-    kinds = set()  # a drift is told once
     for rows in (406, 412, 418):
         projects.write_weather(project, rows, shift=200)
         projects.read(project, "weather")
         forecast.run(project, "weather")
-        kinds |= {alert["kind"] for alert in read_json(project.monitoring("weather"))["alerts"]}
     page, found = render(project), read_json(project.monitoring("weather"))
     assert f"{found['horizons'][0]['mse']:.4f} MSE over 3 forecasts" in text(page, "weather-monitoring")
-    assert "drift" in kinds and "error" in {alert["kind"] for alert in found["alerts"]}
-    for alert in found["alerts"]:
+    assert "error" in {alert["kind"] for alert in found["alerts"]}
+    assert f"=1+1 {found['horizons'][0]['drift']['=1+1']:.2f}" in text(page, "weather-monitoring")
+    # The nightly check has doubted the shift, so it is the one to tell of the new level.
+    (new_level,) = read_json(project.validation_result("weather"))["alerts"]
+    assert "'=1+1'" in new_level["text"]
+    for alert in [*found["alerts"], new_level]:
         assert text(page).index(alert["text"]) < text(page).index("In production at horizon 6")
 
 

@@ -68,8 +68,9 @@ def test_a_file_from_a_newer_release_is_refused_by_name(stored, file):
 
 
 @pytest.mark.parametrize("folder", BUNDLES, ids=lambda folder: folder.name)
-def test_a_bundle_with_inputs_forecasts_what_it_did(folder):
+def test_a_bundle_with_inputs_forecasts_what_it_did(folder, monkeypatch):
     """This fixes the step models' features too: a stored model must get the numbers that it learned from."""
+    monkeypatch.setenv("NIGHTCAST_CHRONOS", str(Path(__file__).parent / "tiny_chronos"))
     history, future, expected = (
         pd.read_parquet(folder / f"{name}.parquet") for name in ("history", "future", "forecast")
     )

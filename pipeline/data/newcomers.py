@@ -156,7 +156,7 @@ def _steps(panel: Panel, newcomer: Newcomer, clock: int) -> np.ndarray:
     """The step of each of its rows: negative before the horizon, and H beyond it."""
     if newcomer["ticks"] is None:
         return np.arange(max(map(len, newcomer["known"].values()), default=0))
-    return _ticks(panel.clocks[clock][panel.rows - 1 :]).searchsorted(newcomer["ticks"]) - 1
+    return _ticks(panel.clocks[clock][panel.rows - 1 :]).searchsorted(np.asarray(newcomer["ticks"])) - 1
 
 
 def _static_value(newcomer: Newcomer, column: str, roles: Roles) -> Any:

@@ -109,7 +109,9 @@ def _launchable(bundle: Bundle, panel: Panel, newcomers: list[Newcomer]) -> tupl
     names = like_names(panel, roles)
     observed, with_history = set(names[panel.last >= 0]), set(names[panel.first < panel.rows])
     fitted = set(card.targets) - set(panel.names)
-    listed = {new: {"id": new, "static": {}, "ticks": None, "known": {}} for new in card.like}
+    listed: dict[str, Newcomer] = {
+        new: {"id": new, "static": {}, "ticks": None, "known": {}} for new in card.like
+    }
     listed |= {one["id"]: one for one in newcomers}
     kept, left_out = [], []
     for new in sorted(listed.keys() - observed):

@@ -98,11 +98,10 @@ class Dependence:
         own = arrays["dependence"]
         groups = [(columns, share) for columns, share in described["groups"]]
         by_variable = ByVariable(own[-1], described["variables"], own[:-1])
-        return cls(
-            *(dict(sorted(described[key].items())) for key in ("shared_steps", "own_steps")),
-            groups,
-            by_variable,
+        shared_steps, own_steps = (
+            dict(sorted(described[key].items())) for key in ("shared_steps", "own_steps")
         )
+        return cls(shared_steps, own_steps, groups, by_variable)
 
 
 def _eigen(correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -53,7 +53,8 @@ class UpperBacktest:
         )
         folds = [Fold(fold.cutoff, upper.windows(np.unique(fold.windows.origins))) for fold in task.folds]
         shape = (len(upper.levels), len(origins))
-        forecasts, scales, models = np.full((*shape, task.panel.horizon), np.nan), np.ones((*shape, 1)), {}
+        forecasts, scales = np.full((*shape, task.panel.horizon), np.nan), np.ones((*shape, 1))
+        models: dict[str, float] = {}
         if any(fold.windows.size for fold in folds):
             nodes = Backtest.of(replace(task, panel=upper.panel, own_folds=folds))
             cells = nodes.windows.variables, origins.searchsorted(nodes.windows.origins)
@@ -75,7 +76,12 @@ class UpperBacktest:
         bounds = self.backtest.task.card.bounds(self.backtest.panel)[..., None]
         means, variance = self._on_grid(base.mean), self._on_grid(variances(base))
         found = reconciled(
-            self.upper.summing, *map(_flat, (means, variance, gaps, weights)), bounds[:, self.variables]
+            self.upper.summing,
+            _flat(means),
+            _flat(variance),
+            _flat(gaps),
+            _flat(weights),
+            bounds[:, self.variables],
         )
         return moved(base, found.reshape(means.shape)[self._cells], bounds[:, windows.variables])
 

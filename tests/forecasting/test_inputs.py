@@ -53,7 +53,7 @@ def test_a_category_never_seen_gives_a_forecast_within_those_that_were(planner):
 def test_a_hole_in_one_plan_is_named_and_widens_those_steps_alone(planner):
     future = promoted()[1].drop(columns="y")
     whole = planner.predict(future=future)
-    with pytest.warns(NightcastWarning, match="'advert' of 'b' is absent for 2024-08-22, 2024-08-23"):
+    with pytest.warns(NightcastWarning, match="'advert' is absent for 'b' on 2024-08-22, 2024-08-23"):
         holed = planner.predict(future=future[:-2])
     pd.testing.assert_frame_equal(holed[:7], whole[:7])
     assert (holed["lo_95"][-2:] < 40 * week(days(2))).all() and (

@@ -97,8 +97,12 @@ def test_a_model_that_serves_nowhere_is_refitted_only_once_it_is_wanted(tmp_path
         content["datasets"]["waves"]["models"] = ["dlinear"]
     run_stages(chosen)
     promote(project, "waves", 6, model="dlinear", force=True)
-    staged = ModelVersions(chosen.registry, "waves", 6).read().aliased("staging")["id"]
-    assert served(project) == staged == bundle(fresh, "dlinear")["id"]
+    for one, alias in ((project, "production"), (chosen, "staging")):
+        store = ModelVersions(one.registry, "waves", 6)
+        found = read_json(store.path(store.read().aliases[alias]) / "bundle.json")
+        # A bundle also holds the leaderboard of its own contest, and its id follows that.
+        unshared = {"id": None, "leaderboard": None}
+        assert found | unshared == bundle(fresh, "dlinear") | unshared
 
 
 def test_a_what_if_changes_the_forecast_and_is_not_kept(first, tmp_path):

@@ -36,9 +36,9 @@ def diagnose_project(project: Project) -> Findings:
         yield False, "params.yaml has no dataset. Add one with `nightcast add FILE`."
     for name, dataset in params.datasets.items():
         yield from _sources(project, name, dataset)
-        for horizon in dataset.horizons:
-            yield _production(ModelVersions(project.registry, name, horizon))
-        yield from _latest_run(project, name, dataset)
+        served = [_production(ModelVersions(project.registry, name, horizon)) for horizon in dataset.horizons]
+        yield from served
+        yield from _latest_run(project, name, dataset, told_of_damage=not all(ok for ok, _ in served))
     if not os.access(project.root, os.W_OK):
         yield False, f"You cannot write to {project.root}. Change its owner or its permissions."
     free = shutil.disk_usage(project.root).free
@@ -65,13 +65,14 @@ def _sources(project: Project, name: str, dataset: Dataset) -> Findings:
         yield False, f"{name}: {suite.path} does not exist. Correct validation.suite."
 
 
-def _latest_run(project: Project, name: str, dataset: Dataset) -> Findings:
+def _latest_run(project: Project, name: str, dataset: Dataset, told_of_damage: bool) -> Findings:
     """What the run's summary said. An alert that leaves nothing to mend is shown, and is no fault."""
     if project.run_start(name).exists():
         for horizon in dataset.horizons:
             yield True, f"Latest run of {name} at horizon {horizon}: {what_happened(project, name, horizon)}"
     for alert in alerts_of(project, name):
-        yield not is_fault(alert), f"Alert for {name}: {alert['text']}"
+        if not (told_of_damage and alert["kind"] == "damaged"):
+            yield not is_fault(alert), f"Alert for {name}: {alert['text']}"
 
 
 def _production(versions: ModelVersions) -> tuple[bool, str]:

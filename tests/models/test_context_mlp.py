@@ -13,12 +13,10 @@ def test_it_learns_a_cycle_that_is_too_long_for_the_window_to_show():
     shifts = np.stack([hours.hour < 12, (hours.hour >= 6) & (hours.hour < 18)], 1)
     frame = pd.DataFrame(shifts + noise, hours, ["a", "b"])
     told, blind = (
-        candidate_of(
-            frame, spec_of("context_mlp", lookback=2, epochs=4, **settings), split=SPLIT
-        ).split_scores
+        candidate_of(frame, spec_of("context_mlp", lookback=2, epochs=4, **settings), split=SPLIT)
         for settings in ({}, {"calendar_features": "none"})
     )
-    assert told["val_mse"] < blind["val_mse"] / 2
+    assert told.split_scores["overall"]["mse"] < blind.split_scores["overall"]["mse"] / 2
 
 
 def test_past_the_training_range_a_higher_level_only_shifts_the_forecast():

@@ -47,7 +47,7 @@ def _drift(values: np.ndarray, latest: int, season: int) -> float | None:
     sums = np.r_[0, np.cumsum(masked.carried(values))]
     level = (sums[stops] - sums[stops - window]) / window
     shift = level - (sums[stops - window] - sums[stops - window - before]) / before
-    jumps = _surprise(_jumps(values)[-len(stops) :], reference, latest, _smallest_step(values[:settled]))
+    jumps = _surprise(_jumps(values)[-len(stops) :], reference, latest, _ordinary_jump(values[:settled]))
     return max(jumps, *(_surprise(np.abs(change), reference, latest) for change in (level, shift)))
 
 
@@ -80,10 +80,12 @@ def _jumps(series: np.ndarray) -> np.ndarray:
     return np.fmax(np.maximum(up, down), 0)
 
 
-def _smallest_step(series: np.ndarray) -> float:
-    """A flag, a small count or a listed price cannot move by less, so a jump of this size is ordinary."""
+def _ordinary_jump(series: np.ndarray) -> float:
+    """A small count or a listed price cannot move by less than its smallest step. And noise alone leaves a gap of
+    part of a typical step now and then, too rarely for the rows so far to show how large."""
     steps = np.abs(np.diff(series))
-    return float(steps[steps > 0].min()) if (steps > 0).any() else 0.0
+    steps = steps[~np.isnan(steps)]
+    return float(max(steps[steps > 0].min(), np.median(steps) / 2)) if (steps > 0).any() else 0.0
 
 
 def _surprise(sizes: np.ndarray, reference: np.ndarray, latest: int, least: float = 0.0) -> float:

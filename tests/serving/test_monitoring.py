@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from pipeline.config.policies import Monitoring
@@ -63,6 +64,15 @@ def test_a_shift_of_level_is_told_on_one_night_and_a_further_one_again():
         found = drift.without_told_drifts(drift.drifts(panel, 6), panel, 6, 5)
         told += [rows] * len(drift.drift_alerts(found, 5))
     assert told == [606, 636]
+
+
+def test_noise_in_a_thousand_series_is_no_drift_and_one_that_has_jumped_is():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(50, 1, (400, 1000)), waves(400, 1).index).add_prefix(
+        "s"
+    )
+    frame.iloc[-4:, 7] += 6
+    found = drift.drifts(task_of(frame).panel, 7)
+    assert [name for name, size in found.items() if size > Monitoring().max_drift] == ["s7"]
 
 
 def test_a_flag_that_is_set_for_the_first_time_is_no_drift():

@@ -99,7 +99,7 @@ def backtest(
     settings, spec_for = _set_up(project, dataset, model, horizon, may_be_ensemble=True)
     is_ensemble = model == ENSEMBLE
     specs = _competitors(project, dataset, horizon or settings.horizons[0]) if is_ensemble else [spec_for({})]
-    table, separate = Table.load(project.validated(dataset)), settings.source.kind == "independent"
+    table, separate = Table.load(project.validated(dataset)), settings.separate
     repeats = list(repeat_choice(table, settings, specs, is_ensemble, folds, dataset, separate, is_ensemble))
     rows = [repeat.summary for repeat in repeats]
     if output:

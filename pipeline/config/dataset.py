@@ -185,3 +185,8 @@ class Dataset(Problem):
     promotion: Promotion = Promotion()
     monitoring: Monitoring = Monitoring()
     tracking: Tracking = Tracking()
+
+    @property
+    def separate(self) -> bool:
+        """Whether the user has said that the series share no clock."""
+        return self.source.kind == "independent"

@@ -10,7 +10,7 @@ from pipeline.data.clock import extend
 from pipeline.data.events import with_events
 from pipeline.data.exclusions import with_exclusions
 from pipeline.data.holidays import holiday_inputs
-from pipeline.data.lifetimes import has_strays, last_rows, undo_restarts
+from pipeline.data.lifetimes import has_strays, undo_restarts
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
@@ -38,7 +38,7 @@ def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]
     positions = np.array(sorted((i for i, p in enumerate(parts) if p[1] in measured), key=parts.__getitem__))
     ids = list(dict.fromkeys(parts[i][0] for i in positions))
     owner = pd.Index(ids).get_indexer([series for series, _ in parts])
-    is_target, last = roles.are_targets(parts), last_rows(table)
+    is_target, last = roles.are_targets(parts), table.last_rows()
     if not (last[is_target] >= 0).any():
         wanted = [name for name, chosen in zip(table.names, is_target, strict=True) if chosen]
         raise UserError(
@@ -132,7 +132,7 @@ _Layout = tuple[np.ndarray, int, list[pd.Index], np.ndarray]
 def _shared(table: Table, last: np.ndarray, is_target: np.ndarray) -> _Layout | None:
     """None if the series' dates fall between one another's."""
     index = table.index()
-    if table.kind == "aligned":
+    if len(table.bounds) == 2:  # one stretch of rows
         shifts, clock = np.zeros(len(table.names), int), index
     else:
         places, clock = pd.factorize(index, sort=True)

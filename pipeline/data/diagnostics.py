@@ -56,7 +56,7 @@ def _diagnose(table: Table) -> dict[str, Any]:
     result: dict[str, Any] = dict.fromkeys(
         ["mean_correlation", "mcc", "partial_correlation", "spectral_coherence"]
     )
-    if table.kind == "aligned" and len(series) > 1:
+    if table.values.shape[1] > 1 and len(series) > 1:
         block = np.stack(series)
         correlation = (block @ block.T).astype(float) / block.shape[1]
         pairs = np.abs(correlation[np.triu_indices(len(block), 1)]).clip(max=1)

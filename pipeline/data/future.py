@@ -9,7 +9,6 @@ import pandas as pd
 from pipeline.data.arranging import panel_of
 from pipeline.data.clock import between, extend
 from pipeline.data.keys import SeriesKeys
-from pipeline.data.lifetimes import last_rows
 from pipeline.data.newcomers import LISTED, Newcomer, newcomers_in, without_values
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
@@ -156,7 +155,7 @@ def _ticks_like(future: Table, table: Table) -> np.ndarray | None:
 
 def _presents(table: Table, roles: Roles) -> dict[str, int]:
     """By series, the tick of the last observed target."""
-    parts, last, ticks = roles.parts_of(table), last_rows(table), _ticks(table)
+    parts, last, ticks = roles.parts_of(table), table.last_rows(), _ticks(table)
     presents: dict[str, int] = {}
     for i in np.flatnonzero(roles.are_targets(parts) & (last >= 0)):
         presents[parts[i][0]] = max(presents.get(parts[i][0], ticks[last[i]]), ticks[last[i]])
@@ -166,7 +165,7 @@ def _presents(table: Table, roles: Roles) -> dict[str, int]:
 def _rows_to_add(table: Table, future: Table, ticks: np.ndarray | None, names: list[int]) -> np.ndarray:
     """By stretch: enough to reach the future's end, for those that get values."""
     counts = np.zeros(len(table.bounds) - 1, int)
-    stretches = np.array(names if table.kind == "independent" else [0])
+    stretches = np.unique(table.places(np.array(names))[0])
     lasts = table.bounds[stretches + 1] - 1
     if ticks is None:
         counts[stretches] = np.diff(future.bounds).max()
@@ -206,6 +205,12 @@ def withdrawn(panel: Panel) -> np.ndarray:
     reporting = np.isin(np.arange(len(panel.ids)), panel.series[panel.is_target & (panel.silence == 0)])
     lacking = [np.isnan(column.values[:, panel.rows :]).all(1) for column in panel.known]
     return ~reporting & np.any(lacking, 0)
+
+
+def ids_with_holes(panel: Panel) -> set[str]:
+    """The series that lack a known input at some step of the horizon."""
+    absent = (np.isnan(column.values[:, panel.rows :]).any(1) for column in panel.known)
+    return {panel.ids[series] for lacking in absent for series in np.flatnonzero(lacking)}
 
 
 def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:

@@ -16,14 +16,6 @@ _LEAST_RISING_ROWS = 20
 _STRAY_SHARE = 0.1
 
 
-def last_rows(table: Table) -> np.ndarray:
-    """For each name, the table's row of its last observed value; -1 if it has none."""
-    observed = np.isfinite(table.values)
-    if table.kind == "aligned":
-        return np.where(observed.any(0), len(observed) - 1 - observed[::-1].argmax(0), -1)
-    return np.maximum.reduceat(np.where(observed[:, 0], np.arange(len(observed)), -1), table.bounds[:-1])
-
-
 def share_a_clock(table: Table, targets: np.ndarray, separate: bool, as_read: bool) -> bool:
     """Whether the series have one present, so that one which stops early has fallen silent.
 
@@ -34,7 +26,7 @@ def share_a_clock(table: Table, targets: np.ndarray, separate: bool, as_read: bo
         return table.kind == "aligned"
     if table.kind == "aligned" and (table.times is not None or not table.parts):
         return True
-    ends = last_rows(table)[targets]
+    ends = table.last_rows()[targets]
     ends = table.index()[ends[ends >= 0]]
     return bool(len(ends) and (ends == ends.max()).mean() > (0.8 if table.times is None else 0.5))
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pipeline.data.labels import names_of
-from pipeline.data.lifetimes import last_rows
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
@@ -59,7 +58,7 @@ def newcomers_in(plan: Table, roles: Roles, ids: Collection[str], ticks: np.ndar
 
 def without_values(table: Table, roles: Roles) -> set[str]:
     """The ids that have inputs in the table, and no measured value."""
-    parts, is_observed = roles.parts_of(table), (last_rows(table) >= 0).tolist()
+    parts, is_observed = roles.parts_of(table), (table.last_rows() >= 0).tolist()
     seen = [part for part, own in zip(parts, is_observed, strict=True) if own]
     return {series for series, _ in seen} - {
         "",

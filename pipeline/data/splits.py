@@ -78,7 +78,7 @@ def require_windows(table: Table, edges: np.ndarray, lookback: int, horizon: int
     remedies = [f"a horizon of {longest} or less"] if longest > 0 else []
     if horizon <= min(validation, test, train - 2):
         remedies.append(f"a lookback of {train - horizon} or less")
-    rows = f"{np.diff(table.bounds).max():,} rows" + " in its longest series" * (table.kind == "independent")
+    rows = f"{np.diff(table.bounds).max():,} rows" + " in its longest series" * (len(table.bounds) > 2)
     raise UserError(
         f"{name} has {rows}, split into {train:,} for training, {validation:,} for validation and {test:,} "
         f"for testing; lookback {lookback} with horizon {horizon} needs at least {history + horizon:,}, "

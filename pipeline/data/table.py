@@ -64,14 +64,25 @@ class Table:
         """The columns of words, each with whether it is one of events."""
         return {name: NO_EVENT in self.categories[name][:1] for name in sorted(self.categories)}
 
+    def places(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The stretch of `bounds` and the column of `values` that hold each of these positions in `names`."""
+        return np.divmod(positions, self.values.shape[1])
+
     def rows_of(self, position: int) -> slice:
         """The rows of the variable or series at this position in `names`."""
-        part = position if self.kind == "independent" else 0
+        part = position // self.values.shape[1]
         return slice(int(self.bounds[part]), int(self.bounds[part + 1]))
 
     def series(self, position: int) -> np.ndarray:
         """A view of the values of the variable or series at this position in `names`."""
-        return self.values[self.rows_of(position), position if self.kind == "aligned" else 0]
+        return self.values[self.rows_of(position), position % self.values.shape[1]]
+
+    def last_rows(self, cells: np.ndarray | None = None) -> np.ndarray:
+        """For each name, the row of its last observed value, or of its last cell in a mask; -1 if it has none."""
+        cells = np.isfinite(self.values) if cells is None else cells
+        if self.kind == "aligned":
+            return np.where(cells.any(0), len(cells) - 1 - cells[::-1].argmax(0), -1)
+        return self.reduce(np.maximum, np.where(cells, np.arange(len(cells))[:, None], -1))
 
     def reduce(self, operation: np.ufunc, cells: np.ndarray, dtype: type | None = None) -> np.ndarray:
         """Fold an array shaped like `values` into one number per name."""

@@ -179,10 +179,10 @@ def _fixed_split(table: Table, problem: Problem, name: str, panel: Panel, placem
     if panel.excluded is not None:
         own, rows = np.nonzero(panel.excluded)
         names, values = placement.positions[own], table.values.copy(order="K")
-        part = names if table.kind == "independent" else np.zeros_like(names)
+        part, column = table.places(names)
         rows = rows - shifts[names]
         inside = (rows >= table.bounds[part]) & (rows < table.bounds[part + 1])
-        values[rows[inside], (names - part)[inside]] = np.nan
+        values[rows[inside], column[inside]] = np.nan
         table = replace(table, values=values)
     if problem.inputs:
         starts, stops = (

@@ -128,7 +128,7 @@ class Outputs:
     @cached_property
     def roles(self) -> Roles:
         settings = Dataset.model_validate(self.settings)
-        return Roles.of(self.table, settings, separate=settings.source.kind == "independent")
+        return Roles.of(self.table, settings, separate=settings.separate)
 
     @cached_property
     def panel(self) -> Panel:

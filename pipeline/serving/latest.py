@@ -38,5 +38,5 @@ def latest_panel(project: Project, dataset: str, horizon: int) -> tuple[Panel, R
         Dataset.model_validate(project.planned_settings(dataset)),
         latest_table(project, dataset),
     )
-    roles = Roles.of(table, settings, f"datasets.{dataset}.", settings.source.kind == "independent")
+    roles = Roles.of(table, settings, f"datasets.{dataset}.", settings.separate)
     return panel_of(table, roles, horizon), roles

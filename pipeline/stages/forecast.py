@@ -12,6 +12,7 @@ from pipeline.config.outputs import Output
 from pipeline.data.arranging import panel_of
 from pipeline.data.events import unmatched_events
 from pipeline.data.exclusions import unmatched_exclusions
+from pipeline.data.future import ids_with_holes
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
@@ -42,7 +43,7 @@ _MOST_DRIFTS = 20
 def run(project: Project, dataset: str) -> None:
     settings = Dataset.model_validate(project.planned_settings(dataset))
     table = Table.load(project.validated(dataset))
-    roles = Roles.of(table, settings, f"datasets.{dataset}.", settings.source.kind == "independent")
+    roles = Roles.of(table, settings, f"datasets.{dataset}.", settings.separate)
     panel, policy = panel_of(table, roles, max(settings.horizons)), settings.monitoring
     arrival = monitoring.note_arrival(project.registry / dataset, panel)
     drifts = drift.drifts(panel, arrival["added"])
@@ -63,7 +64,7 @@ def run(project: Project, dataset: str) -> None:
     statuses = []
     for store, rows in forecasts.items():
         status, found = monitoring.check(store, panel, policy)
-        found += alerts_in(rows.attrs) + _check(project, store, rows, panel)
+        found += _check(project, store, rows, panel)
         found += _on_decision(project, store, arrival["end"], table)
         alerts += [alert for alert in found if alert not in alerts]
         statuses.append(status | {"drift": dict(islice(drifts.items(), _MOST_DRIFTS))})
@@ -135,11 +136,17 @@ def _check(project: Project, store: ModelVersions, rows: pd.DataFrame, panel: Pa
         return forecast["ds"].max(), forecast["version"].iloc[0] == rows["version"].iloc[0]
 
     alike = (one for one in issued_forecasts(store, quietly=True) if _has_same_clock(one, rows))
-    previous, replanned = next((one for one in alike if rank(one) < rank(rows)), None), []
+    previous, delivery = next((one for one in alike if rank(one) < rank(rows)), None), {}
     with suppress(OSError, NightcastError, KeyError):
-        replanned = read_json(project.validation_result(store.dataset))["delivery"]["replanned"]
+        delivery = read_json(project.validation_result(store.dataset))["delivery"]
+    # A series that is gone from the source has had its alert. That it has no plan or no forecast is no second fault.
+    vanished, alerts = delivery.get("vanished", []), alerts_in(rows.attrs)
+    if previous is not None:
+        previous = previous[~previous["unique_id"].astype(str).isin(vanished)]
+    if vanished and ids_with_holes(panel.shortened(store.horizon)) <= {*vanished}:
+        alerts = [alert for alert in alerts if alert["kind"] != "plan"]
     modelled = rows.assign(forecast=rows.get(MODEL_FORECAST, rows["forecast"]))
-    return check_forecast(modelled, store.horizon, panel, previous, replanned)
+    return alerts + check_forecast(modelled, store.horizon, panel, previous, delivery.get("replanned", []))
 
 
 def _has_same_clock(one: pd.DataFrame, other: pd.DataFrame) -> bool:

@@ -10,8 +10,8 @@ from pipeline.project import Project
 
 def run(project: Project, dataset: str) -> None:
     settings = Dataset.model_validate(project.planned_settings(dataset))
-    table, separate = Table.load(project.validated(dataset)), settings.source.kind == "independent"
-    task = Task.of(table, settings, dataset, f"datasets.{dataset}.", separate)
+    table = Table.load(project.validated(dataset))
+    task = Task.of(table, settings, dataset, f"datasets.{dataset}.", settings.separate)
     del table
     save_task(task, settings.horizons, project.prepared(dataset))
     for note in task.split.prepared.table.notes if task.split else ():

@@ -160,12 +160,13 @@ def _result(
         "fingerprint": table.fingerprint(),
         "reading": spec.get("reading"),
         "replanned": check.replanned(outcome.table) if check else [],
+        "vanished": check.vanished(table) if check else [],
         "memory": (check.record.memory if check else Memory()).to_json(),
     }
     if check and stored.get("fingerprint") == delivery["fingerprint"]:
         # A rerun compares the rows with themselves, and must not unsay what the first run found.
         alerts += [one for one in earlier.get("alerts", []) if one["kind"] == "changed" and one not in alerts]
-        delivery["replanned"] = stored["replanned"]
+        delivery |= {key: stored[key] for key in ("replanned", "vanished") if key in stored}
     return outcome.to_json() | {"alerts": alerts, "delivery": delivery}
 
 

@@ -17,12 +17,12 @@ def static_check(table: Table, static: Sequence[str], action: Action) -> Check:
     finite &= (table.values != 0) | ~table.expand(
         named(table, [name for name in static if table.words.get(name)])
     )
-    last = _last_rows(table, finite)
+    last = table.last_rows(finite)
     latest = table.values[last, np.arange(len(last)) if table.kind == "aligned" else 0]
     outdated = finite & (table.values != table.expand(latest))
 
     def explain(position: int) -> str:
-        row = table.label(int(_last_rows(table, outdated)[position]))
+        row = table.label(int(table.last_rows(outdated)[position]))
         return f"is static, but changes after {row}; a column that changes belongs under `known`"
 
     return Check("static", action, table.count(outdated), explain, lambda _: outdated, most=0)
@@ -34,7 +34,7 @@ def known_check(
     """The measure is how many of the horizon's steps have no value. A series that has stopped needs none."""
     finite = np.isfinite(table.values)
     steps = pd.factorize(table.index(), sort=True)[0]
-    last = _last_rows(table, finite & table.expand(~named(table, inputs)))
+    last = table.last_rows(finite & table.expand(~named(table, inputs)))
     series = pd.factorize(pd.Index([table.parts.get(name, ("", name))[0] for name in table.names]))[0]
     ends = np.full(series.max() + 1, -1)
     np.maximum.at(ends, series, np.where(last >= 0, steps[last], -1))
@@ -57,10 +57,3 @@ def known_check(
         most=0,
         alike=lambda i: f"no {fault}" if lacking[i] == horizon else None,
     )
-
-
-def _last_rows(table: Table, cells: np.ndarray) -> np.ndarray:
-    """Each variable's last row among the marked cells, or -1."""
-    if table.kind == "aligned":
-        return np.where(cells.any(0), len(cells) - 1 - cells[::-1].argmax(0), -1)
-    return table.reduce(np.maximum, np.where(cells, np.arange(len(cells))[:, None], -1))

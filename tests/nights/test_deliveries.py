@@ -55,7 +55,7 @@ def test_after_a_refusal_the_last_good_rows_forecast(project, rows, cause):
 
 def test_one_store_that_is_gone_is_forecast_from_its_last_good_rows(project):
     night = deliver(project, sales().query("store != 'c'"))
-    assert night.alerts[0] == "set aside" and "gone from the table ('c')" in night.said
+    assert night.alerts == ["set aside"] and "gone from the table ('c')" in night.said
     assert night.is_right(TODAY + 1)
 
 
@@ -156,7 +156,7 @@ def test_a_stray_row_with_a_new_id_costs_no_other_store_its_forecast(project):
     night.published = night.published.query("unique_id != 'typo'")
     assert night.alerts == ["plan"] and "typo" in night.said and night.is_right(TODAY + 1)
     mended = deliver(project, sales(TODAY + 1), TODAY + 1)
-    assert mended.alerts == ["ended"] and mended.is_right(TODAY + 2)
+    assert mended.alerts == [] and mended.is_right(TODAY + 2)
 
 
 def test_a_delisted_store_is_no_fault(project):

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from pipeline.data.future import with_blank_rows
-from pipeline.data.lifetimes import last_rows
 from pipeline.data.ranges import bounds_of
 from pipeline.data.splits import least_history
 from pipeline.data.table import Table
@@ -57,7 +56,7 @@ def forecast_first(bundle: FirstBundle, table: Table) -> tuple[pd.DataFrame, np.
 
 def _until_last_target(data: FirstCard, table: Table) -> Table:
     """Without the rows at the end in which no target was observed."""
-    last = last_rows(table)
+    last = table.last_rows()
     if table.kind == "aligned":
         last = last[np.isin(table.names, data.targets)].max(keepdims=True)
     starts, stops = table.bounds[:-1], np.where(last < 0, table.bounds[1:], last + 1)

@@ -18,7 +18,7 @@ _MOST_PAIRS = 5
 
 def correlations(outputs: Outputs) -> dict[str, Any]:
     table, entrant = outputs.table, None
-    if table.kind == "independent" or len(table.names) < 2:
+    if table.values.shape[1] < 2:
         raise Absent("Each series is forecast on its own, so there are no correlations or groups to show.")
     labels = np.zeros(len(table.names), int)
     if best_of(outputs, "timesmr") and len((seen := probe(outputs, "timesmr")).inside.table.names) > 1:

@@ -78,6 +78,11 @@ class DeliveryCheck:
             changed = {series for (series, _), is_same in zip(keys, same, strict=True) if not is_same}
         return sorted(changed)
 
+    def vanished(self, table: Table) -> list[str]:
+        """The ids of the last good table that this one lacks. Where that is a fault, `check_history` has said so."""
+        earlier = {series for series, _ in self.before.keys} if self.before else set()
+        return sorted(earlier - {"", *(series for series, _ in self._view(table).keys)})
+
     def memory_after_refusal(self) -> Memory:
         """The last good table stays, and with it all that was set aside from it."""
         return replace(self.record.memory, set_aside=self.record.earlier.set_aside)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pipeline.data.extent import named
-from pipeline.data.lifetimes import last_rows
 from pipeline.data.table import Table
 from pipeline.errors import listing
 
@@ -62,7 +61,7 @@ class SeriesView:
     @cached_property
     def ends(self) -> np.ndarray:
         """By position: the place on the clock of the last observed value, or -1."""
-        last = last_rows(self.table)
+        last = self.table.last_rows()
         return np.where(last >= 0, self.clock.searchsorted(self.ticks[last]), -1)
 
     @cached_property

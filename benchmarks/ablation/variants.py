@@ -106,6 +106,7 @@ DEFAULT = Variant("default")
 VARIANTS = [
     _replacing("weights by greedy selection", "selection.weights.choose_weights", _greedy),
     Variant("weights by squared error", _squared_errors),
+    _replacing("weights by quantile loss alone", "selection.weights._MEAN_SHARE", 0.0),
     Variant("the mean of the strong members", _strong_members),
     Variant("the median of the strong members", _strong_members, combine=_median),
     _replacing("the prior weights alone", "selection.weights.choose_weights", _priors_alone),

@@ -16,6 +16,8 @@ from pipeline.predictors.base import LEVELS, MEDIAN, Predictor
 
 _LEVELS = [1, MEDIAN, len(LEVELS) - 2]
 """The quantile loss is taken at the 10%, 50% and 90% levels."""
+_MEAN_SHARE = 0.75
+"""What the mean's RMSE counts for beside them. For normal errors the three losses add up to 0.75 deviations."""
 _MOST_STEPS = 12
 # n = 2 * independent origins * horizon^0.3 * series^0.4, since the steps and the series are far from independent.
 _PER_WINDOW, _STEP_POWER, _SERIES_POWER = 2.0, 0.3, 0.4
@@ -40,13 +42,13 @@ class MemberErrors(NamedTuple):
     """The members' scaled errors, from which the loss of any weighted average follows."""
 
     errors: np.ndarray
-    """(M, B, K, Q): quantile less actual at K steps, and zero where a cell does not count."""
+    """(M, B, K, 1 + Q): the mean and the quantiles less the actual at K steps, and zero where a cell does not count."""
     covered: np.ndarray
     """(M, B)"""
     importance: np.ndarray
     """(B,): 1, or less for a series whose losses would outweigh the others'."""
     squared: bool
-    """Whether the loss is the RMSE of the mean, by which a split's leaderboard goes. Then Q is 1."""
+    """Whether the loss is only the RMSE of the mean, by which a split's leaderboard goes. Then Q is 0."""
 
     @classmethod
     def of(cls, backtest: Backtest, priors: np.ndarray) -> "MemberErrors":
@@ -56,9 +58,10 @@ class MemberErrors(NamedTuple):
         starts = np.arange(backtest.windows.size)[:, None] % stride
         chosen = steps[(starts + np.arange(0, len(steps), stride)) % max(len(steps), 1)]
         cells, squared = (np.arange(len(chosen))[:, None], chosen), backtest.task.split is not None
-        forecasts = [one.mean[cells][..., None] for one in backtest.members]
-        forecasts = forecasts if squared else _quantiles(backtest, priors, cells)
-        errors = (np.stack(forecasts) - backtest.actual[cells][..., None]) / backtest.scale[..., None]
+        forecasts = np.stack([one.mean[cells][..., None] for one in backtest.members])
+        if not squared:
+            forecasts = np.concatenate([forecasts, _quantiles(backtest, priors, cells)], -1)
+        errors = (forecasts - backtest.actual[cells][..., None]) / backtest.scale[..., None]
         errors = masked.zeroed(errors) * backtest.scored[cells][..., None]
         own = cls(errors.astype(np.float32), backtest.covered.T, np.ones(backtest.windows.size), squared)
         if squared:
@@ -88,9 +91,19 @@ class MemberErrors(NamedTuple):
         return masked.otherwise(masked.ratio(np.median(sizes[sizes > 0]), sizes), 1.0).clip(max=1)[series]
 
     def window_losses(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of errors (..., B, K, Q): each window's loss, and its slope by each error."""
-        slopes = 2 * errors if self.squared else (errors > 0) - LEVELS[_LEVELS].astype(np.float32)
-        return np.einsum("...kq,...kq->...", slopes, errors) / (1 + self.squared), slopes
+        """Of errors (..., B, K, 1 + Q): each window's loss, and its slope by each error.
+
+        The quantile loss alone is blind to a mean that a long tail has pulled away, and the mean is the `forecast`.
+        """
+        if self.squared:
+            return np.square(errors).sum((-2, -1)), 2 * errors
+        means = errors[..., :1]
+        rmse = np.sqrt(
+            np.square(means).sum(-2, keepdims=True) / (means != 0).sum(-2, keepdims=True).clip(1, None)
+        )
+        by_mean = (_MEAN_SHARE * means / (rmse + 1e-30)).astype(np.float32)
+        slopes = np.concatenate([by_mean, (errors[..., 1:] > 0) - LEVELS[_LEVELS].astype(np.float32)], -1)
+        return np.einsum("...kq,...kq->...", slopes, errors), slopes
 
     def log_loss(self, weights: np.ndarray, counting: np.ndarray) -> tuple[float, np.ndarray]:
         """The logarithm of the average's loss, and its gradient. An absent member's weight is shared out."""

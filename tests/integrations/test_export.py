@@ -145,7 +145,7 @@ def shops(lengths, ends):
 
 def fitted_to_shops(frame):
     roles = {"targets": "units", "known": ["price", "display"], "static": "size"}
-    forecaster = Forecaster(6, "dlinear", lookback=16, holidays={"column": "country"}, **roles, **BRIEF)
+    forecaster = Forecaster(6, "dlinear", lookback=36, holidays={"column": "country"}, **roles, **BRIEF)
     return forecaster.fit(frame, id="shop")
 
 
@@ -164,7 +164,7 @@ def shop_inputs(runtime, parts):
 
 def test_series_apart_with_inputs_and_holidays_a_short_one_and_a_new_one():
     frame = shops(
-        [400, 400, 300, 9, 60], ["2024-12-27", "2024-10-05", "2024-07-06", "2024-05-03", "2024-12-01"]
+        [400, 400, 300, 30, 60], ["2024-12-27", "2024-10-05", "2024-07-06", "2024-05-03", "2024-12-01"]
     )
     forecaster = fitted_to_shops(frame[frame["shop"] != "s4"])
     runtime, ours = exported(forecaster), forecaster.predict(frame, id="shop")

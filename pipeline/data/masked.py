@@ -2,9 +2,29 @@
 
 import numpy as np
 
+_SHORT_AXIS = 8
+"""numpy's sum pays for each row that it starts, so fewer columns than this are added one by one, in the same order."""
+
+
+def _total(cells: np.ndarray) -> np.ndarray:
+    if not 1 < cells.shape[-1] < _SHORT_AXIS or cells.dtype == bool:
+        return cells.sum(-1)
+    total = cells[..., 0] + cells[..., 1]
+    for column in range(2, cells.shape[-1]):
+        total += cells[..., column]
+    return total
+
+
+def _present(missing: np.ndarray) -> np.ndarray:
+    """How many along the last axis are not `missing`."""
+    length = missing.shape[-1]
+    if length < _SHORT_AXIS:
+        return length - _total(missing.view(np.uint8)).astype(int)
+    return length - missing.view(np.uint8).sum(-1, np.min_scalar_type(length)).astype(int)
+
 
 def count(cells: np.ndarray) -> np.ndarray:
-    return cells.shape[-1] - np.count_nonzero(np.isnan(cells), axis=-1)
+    return _present(np.isnan(cells))
 
 
 def zeroed(cells: np.ndarray) -> np.ndarray:
@@ -18,7 +38,8 @@ def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 def mean(cells: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     if weights is None:
-        return ratio(zeroed(cells).sum(-1), count(cells))
+        missing = np.isnan(cells)
+        return ratio(_total(np.where(missing, 0, cells) if missing.any() else cells), _present(missing))
     return ratio((zeroed(cells) * weights).sum(-1), (~np.isnan(cells) * weights).sum(-1))
 
 

@@ -31,19 +31,22 @@ def long_cycle(panel: Panel, windows: WindowSet, wanted: np.ndarray, _: np.ndarr
     if not (span := rows_read(panel)):
         return None
     phases, period = _phases(panel)
-    past, clock = panel.history(windows, span), panel.clock_of[panel.series[windows.variables], None]
-    cycles = _WEEKS if week_of(panel.frequency) else _YEARS
+    cycles, length = _WEEKS if week_of(panel.frequency) else _YEARS, min(span, panel.rows)
+    past = panel.history(windows, length)
     positive = ~(past <= 0).any(1, keepdims=True)
-    past = np.where(positive, np.log(np.where(past > 0, past, np.nan)), past)
-    enough = masked.count(past)[:, None] >= _LEAST_CYCLES * span / cycles
-    cells = np.full((windows.size, cycles, period), np.nan, np.float32)
-    rows = np.arange(span)
-    places = phases[clock, (windows.origins[:, None] - span + rows).clip(min=0)]
-    own, row = np.nonzero(~np.isnan(past) & enough)
-    cells[own, row * cycles // span, places[own, row]] = _departures(past, span // cycles, panel.season)[
-        own, row
-    ]
-    shape = np.take_along_axis(_agreed(cells), phases[clock, wanted], 1)
+    shape, enough = np.zeros(wanted.shape), masked.count(past) >= _LEAST_CYCLES * span / cycles
+    if enough.any():
+        past, windows = past[enough], windows.take(enough)
+        past = np.log(past, out=past, where=positive[enough])
+        clock, rows = panel.clock_of[panel.series[windows.variables], None], np.arange(-length, 0)
+        cycle_of_row = (span + rows) * cycles // span
+        cycle_of_row -= cycle_of_row[0]
+        cells = np.full((windows.size, cycle_of_row[-1] + 1, period), np.nan, np.float32)
+        places = phases[clock, (windows.origins[:, None] + rows).clip(min=0)]
+        places += period * (cycle_of_row + cells.shape[1] * np.arange(windows.size)[:, None])
+        seen = ~np.isnan(past)
+        cells.put(places[seen], _departures(past, span // cycles, panel.season)[seen])
+        shape[enough] = np.take_along_axis(_agreed(cells), phases[clock, wanted[enough]], 1)
     return Cycle(np.exp(shape * positive), shape * ~positive)
 
 
@@ -57,7 +60,7 @@ def _phases(panel: Panel) -> tuple[np.ndarray, int]:
     else:  # 29 February goes with the 28th
         places, period = times.day_of_year.to_numpy() - 1, 365
         places = places - (times.is_leap_year & (places >= 59))
-    return places.reshape(len(panel.clocks), -1), period
+    return places.reshape(len(panel.clocks), -1).astype(int), period
 
 
 def _departures(past: np.ndarray, cycle: int, season: int) -> np.ndarray:

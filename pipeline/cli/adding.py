@@ -3,7 +3,6 @@
 import os
 import re
 import unicodedata
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +26,7 @@ from pipeline.data.table import Table
 from pipeline.errors import UserError, suggestion
 from pipeline.io import database
 from pipeline.io.lists import ListSource, read_adjustments, read_events
-from pipeline.io.reading import read_future, read_source
+from pipeline.io.reading import read_future, read_new_source, read_source
 from pipeline.project import Project
 
 _LONGEST_HORIZON = 96
@@ -57,7 +56,9 @@ def add_dataset(
         dataset = params.datasets[name]
         listed_models(params, name)
         if not entry:
-            table = _read(project, dataset)
+            table = read_new_source(
+                dataset.source, project.root, project.cache, dataset.inputs, dataset.targets or ()
+            )
             _check_roles(project, table, dataset)
             written |= {"source": source | table.detected, **_fitted_lengths(table, dataset, settings, name)}
             if len(table.id_columns) > 1:
@@ -66,31 +67,6 @@ def add_dataset(
             notes = _notes(table, dataset.inputs, [key for key in table.detected if key not in source])
     lookback = written.get("lookback", dataset.lookback)
     return name, [*notes, f"Horizons {', '.join(map(str, written['horizons']))}; lookback {lookback}."]
-
-
-def _read(project: Project, dataset: Dataset) -> Table:
-    """Series that share a present go on one clock, so that no launch or end changes their kind."""
-
-    def read(options: dict[str, Any]) -> Table:
-        source = dataset.source.model_copy(update=options)
-        return read_source(source, project.root, project.cache, dataset.inputs, dataset.targets or ())
-
-    table = read({})
-    if dataset.source.kind is None and table.kind == "independent" and _share_a_present(table):
-        columns = list(dict.fromkeys(column for _, column in table.parts.values()))
-        with suppress(UserError):  # too large on one clock, say
-            aligned = read({"kind": "aligned"})
-            same = set(aligned.names) == set(table.names)
-            table = aligned if same else read({"kind": "aligned", "columns": columns or None})
-    return table
-
-
-def _share_a_present(table: Table) -> bool:
-    """Whether most series reach the newest time, as a shop's products do whenever they were launched."""
-    if table.times is None:
-        return False
-    ends = table.times[table.bounds[1:] - 1]
-    return bool((ends == ends.max()).mean() > 0.5)
 
 
 def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:

@@ -38,6 +38,11 @@ class Prepared:
     inputs: np.ndarray | None = None
     """(T, G, K + P): what `WithInputs` reads, for a network that has it."""
 
+    @property
+    def together(self) -> bool:
+        """Whether a window holds all variables side by side. If not, it holds one series."""
+        return self.table.kind == "aligned"
+
     @cached_property
     def scored(self) -> np.ndarray:
         """(T, C): the observed values of the targets."""

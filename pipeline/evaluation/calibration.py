@@ -13,8 +13,8 @@ from pipeline.predictors.quantiles import BANDS, band
 _PRIOR = 1.25
 # Tomorrow differs from the scored windows more than they do from one another.
 _MARGIN = 1.05
-# The evidence at which a fitted factor counts for half: by level, for one variable, and by step.
-_EVEN, _EVEN_OWN, _EVEN_STEP = 6.0, 30.0, 20.0
+# k in the shrinkage weight n / (n + k) of a fitted factor, where n is about the number of independent windows.
+_K_BY_LEVEL, _K_BY_VARIABLE, _K_BY_STEP = 6.0, 30.0, 20.0
 _FACTORS = (0.4, 4.0)
 _LOW, _HIGH = 1, len(LEVELS) - 2
 
@@ -42,15 +42,15 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
     own = np.minimum(np.bincount(owner, weights > 0, len(present)) * panel.horizon**0.3, horizons)
     by_variable = departure(*(np.bincount(owner, one.sum(1), len(present)) for one in (missed, room)))
     by_variable = np.exp(
-        (by_variable - (np.median(by_variable) if len(present) else 0)) * own / (own + _EVEN_OWN)
+        (by_variable - (np.median(by_variable) if len(present) else 0)) * own / (own + _K_BY_VARIABLE)
     )
     steps = np.log(np.arange(1, panel.horizon + 1))
     steps, mass = steps - steps.mean(), cells.sum(0)
     slope = (mass * steps) @ departure(missed.sum(0), room.sum(0)) / (mass @ steps**2 + 1e-12)
-    by_step = np.exp(steps * np.clip(slope * evidence / (evidence + _EVEN_STEP), -0.05, 0.4))
+    by_step = np.exp(steps * np.clip(slope * evidence / (evidence + _K_BY_STEP), -0.05, 0.4))
     sizes *= (by_variable[owner, None] * by_step)[..., None]
 
-    trust, by_level = evidence / (evidence + _EVEN), np.ones(len(LEVELS))
+    trust, by_level = evidence / (evidence + _K_BY_LEVEL), np.ones(len(LEVELS))
     # A level shares its factor with its mirror image: a few windows show a bias far more often than a skew.
     for below in range(MEDIAN):
         pair = [below, -1 - below]

@@ -15,7 +15,7 @@ from pipeline.predictors.decomposition import Cycle, without_outliers
 _WEEKS, _YEARS = 6, 4
 _LEAST_CYCLES = 1.9
 # A band's mean power must pass that of its noise by this many standard errors before any of it is kept.
-_DOUBT = 1.0
+_STANDARD_ERRORS = 1.0
 _STANDS_OUT = 2.5
 
 
@@ -83,7 +83,7 @@ def _agreed(cells: np.ndarray) -> np.ndarray:
     starts, widths = np.flatnonzero(np.diff(bands, prepend=-1)), np.bincount(bands)
     power, noise = (np.add.reduceat(one, starts, 1) for one in (np.abs(spectrum) ** 2, noise))
     freedom = np.maximum(counts.sum(1) / np.maximum((counts > 0).sum(1), 1) - 1, 0.5)[:, None]
-    kept = 1 - (1 + _DOUBT * np.sqrt((1 + 1 / freedom) / widths)) * noise / (power + 1e-30)
+    kept = 1 - (1 + _STANDARD_ERRORS * np.sqrt((1 + 1 / freedom) / widths)) * noise / (power + 1e-30)
     smooth = np.fft.irfft(np.pad(spectrum * kept.clip(min=0)[:, bands], ((0, 0), (1, 0))), cells.shape[1])
     # The filter blunts a feast day or a sharp edge, so a place that stands out in every cycle gets it back.
     variance, left = (errors**2).sum(-1), mean - smooth

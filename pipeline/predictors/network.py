@@ -117,7 +117,7 @@ class NetworkPredictor(Predictor):
         codings: Codings | None,
         corrects: bool,
     ) -> Self:
-        together = view.table.kind == "aligned"
+        together = prepared.together
         codings = codings if codings and not is_closed_form(spec) else None
         if codings:
             prepared = replace(prepared, inputs=codings.matrix(panel, view, together and len(panel.ids) == 1))

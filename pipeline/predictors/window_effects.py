@@ -16,7 +16,7 @@ _MOST_COLUMNS, _MOST_LABELS = 24, 12
 _LEAST_VALUES = 12
 _ROUNDS = 6
 # A term is dropped unless its squared t statistic passes this.
-_DOUBT = 1.5
+_LEAST_SQUARED_T = 1.5
 # Beyond the window's range, an input is followed for this share of that range.
 _REACH = 0.3
 # Factors compound, so together they pass the largest in the window by no more than this, in logarithms.
@@ -119,6 +119,8 @@ def _slopes(design: np.ndarray, values: np.ndarray, counts: np.ndarray) -> np.nd
         )
         noise = (errors**2).sum(1) / np.maximum(0.85 * counts - fitted.sum(1), 1)
         shared = own * persistence(errors)[:, None]
-        penalty = _DOUBT * noise[:, None] * (1 + shared) / (1 - shared) * fitted / (slopes**2 + 1e-12)
+        penalty = (
+            _LEAST_SQUARED_T * noise[:, None] * (1 + shared) / (1 - shared) * fitted / (slopes**2 + 1e-12)
+        )
         penalty = penalty.clip(1e-2, 1e9)
     return slopes * size

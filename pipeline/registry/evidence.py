@@ -18,7 +18,7 @@ from pipeline.predictors.base import Unsuited
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.manifest import read_manifest
 from pipeline.predictors.specs import is_same_model
-from pipeline.registry.gate import Evidence, Standing, decide
+from pipeline.registry.gate import BaselineCheck, Evidence, decide
 from pipeline.registry.store import ModelVersions
 from pipeline.selection.candidates import Candidate, refit_fault
 from pipeline.selection.recipes import Recipe, baselines, ensemble
@@ -33,7 +33,7 @@ _GRACE = timedelta(days=7)
 
 
 @dataclass(frozen=True)
-class Ruling:
+class GateOutcome:
     """What the gate has decided."""
 
     reason: str
@@ -54,7 +54,7 @@ def judge(
     backtest: Backtest,
     candidates: Candidates,
     policy: Promotion,
-) -> Ruling:
+) -> GateOutcome:
     """`champion` is its entry in the index. `losses` are the challenger's on the backtest's windows, or NaN."""
     incumbent, manifest, failure, vacancy = None, {}, "", None
     try:
@@ -74,15 +74,15 @@ def judge(
     obvious = {name: backtest.losses(one.mean) for name, one in backtest.baselines.items()}
     baseline = min(obvious, key=lambda name: obvious[name] @ weights)
 
-    def standing(model: str, own: np.ndarray) -> Standing:
-        return Standing(compare_by_origin(backtest, obvious[baseline], own, weights), model == ENSEMBLE)
+    def baseline_check(model: str, own: np.ndarray) -> BaselineCheck:
+        return BaselineCheck(compare_by_origin(backtest, obvious[baseline], own, weights), model == ENSEMBLE)
 
-    ours = replace(standing(challenger.model, losses), fault=_fault_of(challenger, backtest, losses))
+    ours = replace(baseline_check(challenger.model, losses), fault=_fault_of(challenger, backtest, losses))
     evidence = Evidence(ours, baseline, compare_by_origin(backtest, losses, obvious["naive"], weights))
     if champion and not vacancy:
         fitted = {"time": champion["created"], "row": champion.get("seen_until")}
         if failure and _age(fitted, backtest) < _GRACE and _can_forecast(manifest, backtest):
-            return Ruling(f"The champion stays as it is, since {failure}", evidence.figures())
+            return GateOutcome(f"The champion stays as it is, since {failure}", evidence.figures())
         shared = np.isin(backtest.panel.names, manifest["data"]["targets"])[backtest.windows.variables]
         if incumbent is None or (len(shared) and not shared.any()):
             cause = failure if incumbent is None else "it forecasts none of tonight's targets."
@@ -90,20 +90,20 @@ def judge(
         else:
             evidence = replace(
                 evidence,
-                champion=standing(incumbent.model, theirs),
+                champion=baseline_check(incumbent.model, theirs),
                 against_champion=compare_by_origin(backtest, losses, theirs, weights * shared),
                 same_recipe=same_recipe,
                 champion_age=_age(chosen_at(champion), backtest),
             )
     verdict, reason = decide(replace(evidence, vacancy=vacancy), policy)
-    ruling = Ruling(reason, evidence.figures(), promotes=verdict == "promote")
+    outcome = GateOutcome(reason, evidence.figures(), promotes=verdict == "promote")
     if verdict == "fall_back" and (champion is None or champion["model"] != baseline or vacancy):
         return replace(
-            ruling, substitute=Recipe.of(backtest, baseline, [baselines(backtest)[baseline]]).bundle()
+            outcome, substitute=Recipe.of(backtest, baseline, [baselines(backtest)[baseline]]).bundle()
         )
     if verdict in ("refit", "fall_back") and incumbent and champion and not vacancy:
-        return _with_refit(ruling, incumbent, manifest["data"], chosen_at(champion))
-    return ruling
+        return _with_refit(outcome, incumbent, manifest["data"], chosen_at(champion))
+    return outcome
 
 
 def _fault_of(bundle: Bundle, backtest: Backtest, losses: np.ndarray) -> str | None:
@@ -176,15 +176,17 @@ def _can_forecast(manifest: dict[str, Any], backtest: Backtest) -> bool:
     return before["frequency"] == now["frequency"] and roles[0] == roles[1]
 
 
-def _with_refit(ruling: Ruling, incumbent: Recipe, before: dict[str, Any], since: dict[str, Any]) -> Ruling:
+def _with_refit(
+    outcome: GateOutcome, incumbent: Recipe, before: dict[str, Any], since: dict[str, Any]
+) -> GateOutcome:
     backtest, task = incumbent.backtest, incumbent.backtest.task
     if before in (task.card.to_json(), task.scored_card().to_json()):
-        return ruling
+        return outcome
     bundle = incumbent.refitted().bundle()
     if fault := _fault_of(bundle, backtest, incumbent.losses):
-        return replace(ruling, reason=f"{ruling.reason} The champion's refit failed its checks: {fault}")
-    reason = f"{ruling.reason} The champion's recipe stays, fitted to the new rows."
-    return replace(ruling, reason=reason, substitute=bundle, since=since)
+        return replace(outcome, reason=f"{outcome.reason} The champion's refit failed its checks: {fault}")
+    reason = f"{outcome.reason} The champion's recipe stays, fitted to the new rows."
+    return replace(outcome, reason=reason, substitute=bundle, since=since)
 
 
 def _age(since: dict[str, Any], backtest: Backtest) -> timedelta:

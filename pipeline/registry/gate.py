@@ -20,7 +20,7 @@ _HOPELESS, _CLEAR_GAIN = 3.0, 2 / 3
 
 
 @dataclass(frozen=True)
-class Standing:
+class BaselineCheck:
     """How a recipe does beside the better of the two baselines."""
 
     behind: Comparison
@@ -45,10 +45,10 @@ class Standing:
 class Evidence:
     """What tonight's windows say of the two recipes."""
 
-    challenger: Standing
+    challenger: BaselineCheck
     baseline: str
     against_naive: Comparison
-    champion: Standing | None = None
+    champion: BaselineCheck | None = None
     against_champion: Comparison | None = None
     """On the targets that both forecast."""
     vacancy: str | None = None
@@ -126,8 +126,8 @@ def _between(
     return "refit", f"{found}, which may be luck (p = {result.p_value:.2g})."
 
 
-def _unfitness(who: str, standing: Standing, baseline: str) -> str:
-    if standing.fault:
-        return f"{who} failed its checks: {standing.fault}"
-    behind = standing.behind
+def _unfitness(who: str, baseline_check: BaselineCheck, baseline: str) -> str:
+    if baseline_check.fault:
+        return f"{who} failed its checks: {baseline_check.fault}"
+    behind = baseline_check.behind
     return f"{who} is worse than {baseline} (MSE {behind.reference:.4g} against {behind.candidate:.4g})."

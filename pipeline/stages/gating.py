@@ -18,7 +18,7 @@ from pipeline.predictors.manifest import read_manifest
 from pipeline.predictors.specs import is_same_model
 from pipeline.predictors.table import modules_of, predictor_class
 from pipeline.project import Project
-from pipeline.registry.evidence import Ruling, judge
+from pipeline.registry.evidence import GateOutcome, judge
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
 from pipeline.releases import Event, announce, lineage
 from pipeline.selection import run_files
@@ -34,38 +34,38 @@ def judge_challenger(
     """Register the trained model in `folder` as staging, and let the gate say what is in production.
 
     The scoring happens outside the registry's lock, so that a rollback never waits for it. If one came
-    meanwhile, the ruling is made again.
+    meanwhile, the gate decides again.
     """
     policy = Promotion.model_validate(settings)
     while True:
         before = store.read()
-        ruling = _ruling(project, store, before, folder, policy)
+        outcome = _outcome(project, store, before, folder, policy)
         with tempfile.TemporaryDirectory() as temporary, store.changing() as index:
             if (index.aliases.get(PRODUCTION), index.hold) != (before.aliases.get(PRODUCTION), before.hold):
                 continue
             version = index.aliases[STAGING] = store.register(
                 index, folder / BUNDLE, lineage(project, folder)
             )["version"]
-            if isinstance(ruling, str):
-                event = index.record("stage", version, ruling)
-            elif ruling.substitute:
-                ruling.substitute.save(Path(temporary) / BUNDLE)
-                origin = lineage(project, Path(temporary)) | {"recipe_since": ruling.since}
+            if isinstance(outcome, str):
+                event = index.record("stage", version, outcome)
+            elif outcome.substitute:
+                outcome.substitute.save(Path(temporary) / BUNDLE)
+                origin = lineage(project, Path(temporary)) | {"recipe_since": outcome.since}
                 event = _carry_out(
-                    store, index, store.register(index, Path(temporary) / BUNDLE, origin)["version"], ruling
+                    store, index, store.register(index, Path(temporary) / BUNDLE, origin)["version"], outcome
                 )
-            elif ruling.promotes:
-                event = _carry_out(store, index, version, ruling)
+            elif outcome.promotes:
+                event = _carry_out(store, index, version, outcome)
             else:
-                event = index.record("keep", version, ruling.reason, figures=ruling.figures)
+                event = index.record("keep", version, outcome.reason, figures=outcome.figures)
             event["case"] = case
             index.prune(policy.keep)
         return announce(project, store, event)
 
 
-def _ruling(
+def _outcome(
     project: Project, store: ModelVersions, index: Index, folder: Path, policy: Promotion
-) -> Ruling | str:
+) -> GateOutcome | str:
     """Or else why the challenger is only staged."""
     champion = index.aliased(PRODUCTION)
     usable = champion is not None and not store.damage(champion)
@@ -74,11 +74,11 @@ def _ruling(
     if usable and index.hold:
         return "Production is held, so the challenger waits for `nightcast registry release`."
     if usable and champion and champion["id"] == read_manifest(folder / BUNDLE)["id"]:
-        return Ruling("The challenger is already in production.", {})
+        return GateOutcome("The challenger is already in production.", {})
     backtest = Backtest.of(load_task(project.prepared(store.dataset)).at(store.horizon))
     kept, used = project.scratch / "champions" / store.dataset / f"h{store.horizon}", set[Path]()
     candidates = partial(_candidate, backtest, planned_runs(project, store.dataset), kept, used)
-    ruling = judge(
+    outcome = judge(
         store,
         champion,
         Bundle.load(folder / BUNDLE),
@@ -89,7 +89,7 @@ def _ruling(
     )
     for stale in set(kept.glob("*")) - used:
         remove(stale)
-    return ruling
+    return outcome
 
 
 def _candidate(
@@ -134,13 +134,13 @@ def _tonights(folder: Path, is_done: bool) -> Candidate:
     return run_files.load_candidate(folder)
 
 
-def _carry_out(store: ModelVersions, index: Index, version: int, ruling: Ruling) -> Event:
+def _carry_out(store: ModelVersions, index: Index, version: int, outcome: GateOutcome) -> Event:
     champion = index.aliased(PRODUCTION)
     if champion and not store.damage(champion):
         if version == champion["version"]:
-            return index.record("keep", index.aliases[STAGING], ruling.reason, figures=ruling.figures)
+            return index.record("keep", index.aliases[STAGING], outcome.reason, figures=outcome.figures)
         if any(past.get("previous") == version and "case" not in past for past in index.history):
             return index.record("keep", version, "This version was taken out of production, and stays out.")
     return index.record(
-        "promote", version, ruling.reason, previous=index.put_in_production(version), figures=ruling.figures
+        "promote", version, outcome.reason, previous=index.put_in_production(version), figures=outcome.figures
     )

@@ -177,7 +177,7 @@ def _lookback(prepared: Prepared, spec: RunSpec) -> int:
 def _shape(prepared: Prepared, spec: RunSpec, window: WindowSpec) -> Shape:
     variables = prepared.table.values.shape[1]
     shape = Shape(window.lookback, spec.horizon, variables, len(window.calendar), prepared.season)
-    if spec.groups == "sqrt" or prepared.table.kind == "independent":
+    if spec.groups == "sqrt" or not prepared.together:
         return shape
     if isinstance(spec.groups, int):
         return replace(shape, groups=spec.groups)
@@ -195,7 +195,7 @@ def _useful(prepared: Prepared, spec: RunSpec, split: str) -> np.ndarray:
     origins = prepared.with_targets(origins, spec.horizon)
     if not len(origins):
         raise NoWindows(f"no {split} window of {spec.model} has an observed target. Use a shorter lookback.")
-    if split == "train" and prepared.table.kind == "independent":
+    if split == "train" and not prepared.together:
         # Each series gives its latest windows, so that the distant past of a few long ones cannot fill the batches.
         most = max(_WINDOWS_OF_SERIES // len(prepared.edges), 2 * spec.horizon)
         parts = prepared.table.part_of(origins)

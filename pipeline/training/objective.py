@@ -56,7 +56,7 @@ class Objective:
 def _natural_loss(prepared: Prepared) -> str:
     """A series that has grown tenfold has a spread that says little about its errors now, and a ratio does."""
     table, scaler = prepared.table, prepared.scaler
-    if table.kind == "aligned":
+    if prepared.together:
         return "huber"
     # The margin keeps a zero from passing as positive after rounding to float32.
     positive = table.values > table.expand(-scaler.mean / scaler.scale * (1 - 1e-5))

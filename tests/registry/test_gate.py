@@ -11,12 +11,12 @@ from pipeline.evaluation.backtest import Backtest
 from pipeline.evaluation.significance import Comparison, compare, compare_by_origin
 from pipeline.predictors.base import Job, Prediction
 from pipeline.predictors.network import NetworkPredictor
-from pipeline.registry.gate import Evidence, Standing, decide
+from pipeline.registry.gate import BaselineCheck, Evidence, decide
 from pipeline.selection.candidates import fit_candidate, refitted
 from tests.making import days, spec_of, task_of, waves
 
-GOOD = Standing(Comparison(500, 2.0, 1.0, 0.999))
-WORSE = Standing(Comparison(500, 2.0, 3.0, 0.001))
+GOOD = BaselineCheck(Comparison(500, 2.0, 1.0, 0.999))
+WORSE = BaselineCheck(Comparison(500, 2.0, 3.0, 0.001))
 BROKEN = replace(GOOD, fault="its forecast is not finite.")
 OLD = timedelta(days=31)
 
@@ -36,7 +36,7 @@ BETTER = Comparison(500, 1.0, 1.1, 0.01)
         (evidence(vacancy="None."), "promote", "beats the last value by 50%"),
         (evidence(None, WORSE, vacancy="None."), "fall_back", "worse than the last value"),
         (evidence(None, BROKEN, vacancy="None."), "fall_back", "not finite"),
-        (evidence(BETTER, Standing(Comparison(500, 2.0, np.nan, None))), "refit", "MSE nan"),
+        (evidence(BETTER, BaselineCheck(Comparison(500, 2.0, np.nan, None))), "refit", "MSE nan"),
         (evidence(BETTER, BROKEN), "refit", "not finite"),
         (evidence(EVEN, BROKEN, same_recipe=True), "keep", "not finite"),
         (evidence(EVEN, same_recipe=True), "promote", "refit passed the checks"),

@@ -13,6 +13,7 @@ table's notes what it assumed or changed, and to its warnings what the user shou
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,7 @@ from pipeline.io.reading.placing.filling import without_empty_variables
 from pipeline.io.reading.sheet import Sheet, stack
 from pipeline.io.reading.wanted import Wanted
 
-__all__ = ["read_frame", "read_future", "read_options_of", "read_source", "to_frame"]
+__all__ = ["read_frame", "read_future", "read_new_source", "read_options_of", "read_source", "to_frame"]
 
 
 def read_source(
@@ -90,6 +91,35 @@ def _tables_of(
     labels = [file.absolute().relative_to(folder).as_posix() if nested else file.name for file in files]
     sheets = [sheet for file, label in zip(files, labels, strict=True) for sheet in reader.read(file, label)]
     return time_series_among(sheets, options, notes)
+
+
+def read_new_source(
+    source: Source, root: Path, cache: Path, inputs: Sequence[str], keep: Sequence[str]
+) -> Table:
+    """Like `read_source`, for a source whose options are about to be written down for every later night.
+
+    Series that share a present go on one clock, so that no later launch or end changes their `kind`.
+    """
+
+    def read(options: dict[str, Any]) -> Table:
+        return read_source(source.model_copy(update=options), root, cache, inputs, keep)
+
+    table = read({})
+    if source.kind is None and table.kind == "independent" and _share_a_present(table):
+        columns = list(dict.fromkeys(column for _, column in table.parts.values()))
+        with suppress(UserError):  # too large on one clock, say
+            aligned = read({"kind": "aligned"})
+            same = set(aligned.names) == set(table.names)
+            table = aligned if same else read({"kind": "aligned", "columns": columns or None})
+    return table
+
+
+def _share_a_present(table: Table) -> bool:
+    """Whether most series reach the newest time, as a shop's products do whenever they were launched."""
+    if table.times is None:
+        return False
+    ends = table.times[table.bounds[1:] - 1]
+    return bool((ends == ends.max()).mean() > 0.5)
 
 
 def read_frame(

@@ -10,7 +10,7 @@ from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.base import Prediction, Predictor, Unsuited
 from pipeline.predictors.steps.features import features
 from pipeline.predictors.steps.frame import Rows, squashed, unsquashed
-from pipeline.predictors.steps.layout import Layout
+from pipeline.predictors.steps.layout import FeatureSet
 from pipeline.predictors.steps.logs import from_logs, to_logs
 
 _STEPS_PER_WINDOW = 6
@@ -33,7 +33,7 @@ class Examples(NamedTuple):
     """About how many independent values those are worth."""
 
 
-def draw(panel: Panel, layout: Layout, most: int, seed: int) -> Examples:
+def draw(panel: Panel, layout: FeatureSet, most: int, seed: int) -> Examples:
     """About `most` rows, more of them from recent origins."""
     random, horizon, season = np.random.default_rng(seed), panel.horizon, layout.season
     variables = np.flatnonzero(panel.is_target & (panel.first < panel.last))
@@ -87,17 +87,17 @@ def _shared_variance(targets: np.ndarray) -> float:
     return float(np.clip(((centred.sum(1) ** 2).sum() - squares) / ((steps - 1) * squares + 1e-9), 0, 1))
 
 
-def layout_for(panel: Panel, spec: RunSpec, least: int) -> Layout:
+def layout_for(panel: Panel, spec: RunSpec, least: int) -> FeatureSet:
     """Raises `Unsuited` if there are fewer values to learn from."""
     targets = np.flatnonzero(panel.is_target)
     values = int((panel.last - panel.first)[targets].clip(min=0).sum())
     values = min(values, int(masked.count(panel.values[targets[:5000]]).sum()) if values < 1e6 else values)
     if values < least:
         raise Unsuited(f"it needs {least} values to learn from, and there are {values} before the cutoff.")
-    return Layout.of(panel, spec.lookback)
+    return FeatureSet.of(panel, spec.lookback)
 
 
-def _batch(layout: Layout, steps: int) -> int:
+def _batch(layout: FeatureSet, steps: int) -> int:
     width = layout.lookback * (2 + len(layout.inputs.known) + steps * bool(layout.inputs.known) // 2)
     return min(_CELLS_PER_PASS // width, _ROWS_PER_PASS // steps)
 
@@ -106,7 +106,7 @@ class StepPredictor(Predictor):
     """Forecasts every step of a window from its row of features."""
 
     prior = 6.0
-    layout: Layout
+    layout: FeatureSet
 
     def evidence(self, panel: Panel) -> float:
         return self.layout.evidence

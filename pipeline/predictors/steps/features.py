@@ -7,10 +7,10 @@ from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.steps import inputs
 from pipeline.predictors.steps.frame import Frame, Rows, squashed
-from pipeline.predictors.steps.layout import Layout
+from pipeline.predictors.steps.layout import FeatureSet
 
 
-def features(panel: Panel, layout: Layout, windows: WindowSet, steps: np.ndarray) -> Rows:
+def features(panel: Panel, layout: FeatureSet, windows: WindowSet, steps: np.ndarray) -> Rows:
     """For windows (B,) and some steps (B, K) of each, counted from 0."""
     frame = Frame(panel, layout, windows, steps)
     _window(frame)

@@ -8,7 +8,7 @@ import pandas as pd
 from pipeline.data import masked
 from pipeline.data.clock import week_of
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors.steps.layout import Layout
+from pipeline.predictors.steps.layout import FeatureSet
 from pipeline.predictors.steps.logs import to_logs, unit_of
 
 # Within this many scales of the level the transform is nearly linear, and beyond it logarithmic.
@@ -44,7 +44,7 @@ class Rows(NamedTuple):
 class Frame:
     """Windows (B,) and steps (B, K). A feature is (B,) or (B, K)."""
 
-    def __init__(self, panel: Panel, layout: Layout, windows: WindowSet, steps: np.ndarray) -> None:
+    def __init__(self, panel: Panel, layout: FeatureSet, windows: WindowSet, steps: np.ndarray) -> None:
         self.panel, self.layout, self.steps = panel, layout, steps
         self.variables, self.origins = windows
         self.series = panel.series[self.variables]

@@ -18,7 +18,7 @@ _MOST_LABELS = 1000
 _FEW_VALUES = 8
 
 
-class Layout(Settings):
+class FeatureSet(Settings):
     """See `features` for what is made of these."""
 
     season: int
@@ -45,7 +45,7 @@ class Layout(Settings):
     """See `Examples`."""
 
     @classmethod
-    def of(cls, panel: Panel, lookback: int | str) -> "Layout":
+    def of(cls, panel: Panel, lookback: int | str) -> "FeatureSet":
         live = np.flatnonzero(panel.is_target & (panel.first < panel.rows))
         rows = panel.rows - int(panel.first[live].min())
         year, week = year_of(panel.frequency) or 0, week_of(panel.frequency)

@@ -13,7 +13,7 @@ from pipeline.data.panel import Panel
 from pipeline.predictors.base import LEVELS, Job, State
 from pipeline.predictors.steps.examples import Examples, StepPredictor, draw, layout_for
 from pipeline.predictors.steps.frame import KNEE, Rows
-from pipeline.predictors.steps.layout import Layout
+from pipeline.predictors.steps.layout import FeatureSet
 
 _LEAST_VALUES = 150
 _BATCH = 512
@@ -36,7 +36,7 @@ class StepNetwork(StepPredictor):
     Config = StepMLPConfig
     training_keys = ("seed", "seeds", "threads", "device", "precision")
 
-    def __init__(self, spec: RunSpec, layout: Layout, sizes: list[int], numbers: int, gappy: int) -> None:
+    def __init__(self, spec: RunSpec, layout: FeatureSet, sizes: list[int], numbers: int, gappy: int) -> None:
         from pipeline.models.step_mlp import StepMLP
 
         super().__init__(spec)
@@ -93,7 +93,7 @@ class StepNetwork(StepPredictor):
 
         described, weights = state
         with torch.random.fork_rng(devices=[]):
-            layout = Layout.model_validate(described["layout"])
+            layout = FeatureSet.model_validate(described["layout"])
             self = cls(spec, layout, described["sizes"], len(weights["centre"]), len(weights["gappy"]))
         self.network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
         return self

@@ -13,7 +13,7 @@ from pipeline.data.panel import Panel
 from pipeline.predictors.base import LEVELS, MEDIAN, Job, State
 from pipeline.predictors.steps.examples import Examples, StepPredictor, draw, layout_for
 from pipeline.predictors.steps.frame import Rows, unsquashed
-from pipeline.predictors.steps.layout import Layout
+from pipeline.predictors.steps.layout import FeatureSet
 
 if TYPE_CHECKING:
     from lightgbm import Booster
@@ -44,7 +44,7 @@ class Trees(StepPredictor):
     training_keys = ("seed", "seeds", "threads")
 
     def __init__(
-        self, spec: RunSpec, layout: Layout, line: np.ndarray, boosters: "dict[str, Booster]"
+        self, spec: RunSpec, layout: FeatureSet, line: np.ndarray, boosters: "dict[str, Booster]"
     ) -> None:
         super().__init__(spec)
         self.layout, self.line, self.boosters = layout, line, boosters
@@ -56,8 +56,9 @@ class Trees(StepPredictor):
         line, target, root = _linear_fit(examples), examples.target, np.sqrt(examples.evidence)
         centre = _on_line(line, examples.numbers)
         matrix = _matrix(examples.numbers, examples.categories, centre)
-        haste = 1.0 if job.final else 1.6
-        rounds = int(np.clip(_ROUNDS * root, min(20, config.rounds), config.rounds) / haste)
+        # A fit that is only scored takes fewer rounds, each with a larger step.
+        step_factor = 1.0 if job.final else 1.6
+        rounds = int(np.clip(_ROUNDS * root, min(20, config.rounds), config.rounds) / step_factor)
         leaves = int(np.clip(root / _LEAVES, min(4, config.leaves), config.leaves))
         large, boosters = _Booster(spec, examples, matrix, slice(None), leaves, 1), {}
         for name, share, rate, loss in (
@@ -65,7 +66,7 @@ class Trees(StepPredictor):
             ("median", 0.3, 0.8, {"objective": "l1"}),
         ):
             boosters[name], fitted = large.fit(
-                target - centre, share * rounds, rate * config.rate * haste, loss
+                target - centre, share * rounds, rate * config.rate * step_factor, loss
             )
             centre = centre + fitted
         some = slice(None, None, len(target) // (_ROWS_FOR_SPREADS // (1 if job.final else 2)) + 1)
@@ -112,7 +113,7 @@ class Trees(StepPredictor):
         arrays = dict(state[1])
         line = arrays.pop("line")
         boosters = {name: Booster(model_str=text.tobytes().decode()) for name, text in arrays.items()}
-        return cls(spec, Layout.model_validate(state[0]["layout"]), line, boosters)
+        return cls(spec, FeatureSet.model_validate(state[0]["layout"]), line, boosters)
 
 
 class _Booster:

@@ -19,7 +19,7 @@ from pipeline.data.table import Table
 from pipeline.errors import NightcastError
 from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.network import NetworkPredictor
-from pipeline.serving.export.layout import Layout
+from pipeline.serving.export.layout import ExportLayout
 from pipeline.serving.export.window import WindowForecast
 
 FORMAT = 1
@@ -38,7 +38,7 @@ def to_onnx(bundle: Bundle, table: Table, about: dict[str, Any]) -> Exported:
     """A bundle of one network. `table` has the dataset's rows, and `about` joins the metadata."""
     (predictor,) = bundle.members
     assert isinstance(predictor, NetworkPredictor)
-    layout = Layout.of(predictor, bundle.data, table)
+    layout = ExportLayout.of(predictor, bundle.data, table)
     example = layout.window(layout.panel)
     try:
         with _quietly(), torch.no_grad():
@@ -91,7 +91,7 @@ def _for_any_batch(single: onnx.ModelProto, names: list[str]) -> onnx.ModelProto
     )
 
 
-def _deviation(content: bytes, bundle: Bundle, layout: Layout) -> float | None:
+def _deviation(content: bytes, bundle: Bundle, layout: ExportLayout) -> float | None:
     """On the latest rows. The model is given only those that the file gets, and neither gets leading zeros."""
     predictor, steps = layout.predictor, np.arange(layout.panel.rows)
     panel = replace(layout.panel, values=np.where(steps[::-1] < layout.rows, layout.panel.values, np.nan))

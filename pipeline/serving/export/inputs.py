@@ -9,7 +9,7 @@ from torch.nn import functional
 from pipeline.data.holidays import holiday_inputs
 from pipeline.data.opening import DAY
 from pipeline.predictors.coding import LIMIT, MOST_FLAGS, Coding
-from pipeline.serving.export.layout import Layout
+from pipeline.serving.export.layout import ExportLayout
 
 
 def carried(cells: Tensor) -> Tensor:
@@ -27,7 +27,7 @@ class Inputs(nn.Module):
     sources: Tensor
     holidays: Tensor
 
-    def __init__(self, layout: Layout, groups: int) -> None:
+    def __init__(self, layout: ExportLayout, groups: int) -> None:
         super().__init__()
         self.codings, panel, past = layout.codings, layout.panel, layout.codings.past
         owners, sources = np.array([0]), np.arange(len(past))[:, None] + 1
@@ -83,7 +83,7 @@ def _coded(coding: Coding, values: Tensor) -> Tensor:
     return ((values - centre) / spread).float()
 
 
-def _holiday_table(layout: Layout) -> np.ndarray:
+def _holiday_table(layout: ExportLayout) -> np.ndarray:
     """(regions + 1, days, inputs): the coded holiday inputs of a step that starts on each day. The last has none."""
     named = layout.regions.labels or [] if layout.regions else [layout.card.roles.holidays]
     regions = [*named, None]

@@ -19,7 +19,7 @@ HOLIDAY_YEARS = 10
 
 
 @dataclass(frozen=True)
-class Layout:
+class ExportLayout:
     """A window holds all variables if the network has them side by side, and otherwise one with its past inputs."""
 
     predictor: NetworkPredictor

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from pipeline.models.with_inputs import WithInputs
 from pipeline.serving.export import clock
 from pipeline.serving.export.inputs import Inputs, carried
-from pipeline.serving.export.layout import Layout
+from pipeline.serving.export.layout import ExportLayout
 
 
 class WindowForecast(nn.Module):
@@ -21,7 +21,7 @@ class WindowForecast(nn.Module):
     profile: Tensor | None
     reversion: Tensor | None
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ExportLayout) -> None:
         super().__init__()
         member = layout.predictor.member
         self.network, self.window, self.together = member.network, member.window, layout.predictor.together
@@ -34,7 +34,7 @@ class WindowForecast(nn.Module):
             self.register_buffer(name, None if cells is None else torch.tensor(cells, dtype=torch.float32))
 
     def forward(self, *tensors: Tensor) -> Tensor:
-        """The inputs of `Layout.window`, in its order -> (H, targets)."""
+        """The inputs of `ExportLayout.window`, in its order -> (H, targets)."""
         given = dict(zip(self.names, tensors, strict=True))
         history, lookback = given["history"], self.window.lookback
         rows = torch.arange(len(history) - lookback, len(history) + self.window.horizon)
@@ -76,7 +76,7 @@ class WindowForecast(nn.Module):
         return forecast if self.reversion is None else forecast + self.reversion * past.mean(0)
 
 
-def _constants(layout: Layout) -> np.ndarray:
+def _constants(layout: ExportLayout) -> np.ndarray:
     """(4, variables): the mean, the scale and the bounds, with NaN for none. Series end with one for a new series."""
     predictor, panel, variables = layout.predictor, layout.panel, layout.variables
     names, columns = ([texts[i] for i in variables] for texts in (panel.names, panel.columns))

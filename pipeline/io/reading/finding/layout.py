@@ -29,7 +29,7 @@ class NoTable(UserError):
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     names: list[str]
     start: int
     """The first row of data."""
@@ -45,7 +45,7 @@ class Layout:
 
 def find_layout(
     rows: list[Row], label: str, options: ReadOptions, notes: list[str], skipped: int = 0
-) -> Layout:
+) -> SheetLayout:
     """The layout of some first rows, which `skipped` lines of the file precede."""
     if not any(map(any, rows)):
         raise NoTable(f"{label} is empty{f' in the lines {options.lines}' if options.lines else ''}.")
@@ -60,7 +60,7 @@ def find_layout(
         names = unique_names(_fitted(header, rows[first:], width, label), notes)
         if above := sum(map(any, rows[: first - 1])):
             notes.append(f"{above} line(s) above the data were titles, details or a part of the header.")
-        return Layout(names, first, [], has_periods=True)
+        return SheetLayout(names, first, [], has_periods=True)
     body = [row for row in rows[options.header or 0 :] if any(row)]
     width = Counter(len(row) for row in _middle(body)).most_common(1)[0][0] if body else 0
     kinds = [
@@ -90,7 +90,7 @@ def find_layout(
     if above := sum(map(any, rows[:start])) - bool(header):
         notes.append(f"{above} line(s) above the data were skipped as titles, details or units.")
     names = unique_names(_fitted(header, rows[start:], width, label), notes)
-    return Layout(names, start, [" ".join(probed(row)) for row in rows[:start]])
+    return SheetLayout(names, start, [" ".join(probed(row)) for row in rows[:start]])
 
 
 def ends_in_remark(row: Row, width: int) -> bool:

@@ -112,6 +112,7 @@ VARIANTS = [
     _replacing("the prior weights alone", "selection.weights.choose_weights", _priors_alone),
     _replacing("a third of the evidence", "selection.weights._PER_WINDOW", weights._PER_WINDOW / 3),
     _replacing("three times the evidence", "selection.weights._PER_WINDOW", weights._PER_WINDOW * 3),
+    _replacing("weights with the half-life of the bands", "selection.weights._HALF_LIFE", 0.4),
     _replacing("no shrinkage of a learner's prior", "selection.weights._VALUES_TO_LEARN", 1e-9),
     _replacing(
         "no cap on a series",

@@ -180,8 +180,8 @@ def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
         pool = [one for one in pool if one.spec.architecture != "seasonal_naive"]
     pooled = backtest.with_members([one.forecast for one in pool])
     priors = weighing.prior_weights(backtest.panel, [one.scored for one in pool])
-    errors = weighing.MemberErrors.of(pooled, priors)
-    weights = weighing.choose_weights(pooled, errors, priors, backtest.for_choosing)
+    errors, counting = weighing.MemberErrors.of(pooled, priors), weighing.window_counts(backtest)
+    weights = weighing.choose_weights(pooled, errors, priors, counting)
     shares = np.tile(weights, (backtest.windows.size, 1))
     if backtest.task.split is None:
         # Cross-validation: no window is scored with weights that it helped to choose. A block has a part of every
@@ -189,7 +189,7 @@ def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
         parts = [np.array_split(np.unique(fold.windows.origins), BLOCKS) for fold in backtest.task.folds]
         for block in zip(*parts, strict=True):
             own = np.isin(backtest.windows.origins, np.concatenate(block))
-            shares[own] = weighing.choose_weights(pooled, errors, priors, backtest.for_choosing * ~own)
+            shares[own] = weighing.choose_weights(pooled, errors, priors, counting * ~own)
     kept = weighing.worth_keeping(weights)
     members = [one for one, is_kept in zip(pool, kept, strict=True) if is_kept]
     recipe = Recipe.of(backtest, ENSEMBLE, members, weights[kept] / weights[kept].sum())

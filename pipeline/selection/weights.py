@@ -26,6 +26,13 @@ _VALUES_TO_LEARN = 200
 _LEAST_WEIGHT = 0.02
 _MOST_TRIALS, _SETTLED = 80, 2e-4
 _WINDOW_CAP = 1.0
+_HALF_LIFE = 0.15
+"""Shorter than that of the scores and the bands, so that after a change the weight soon goes to whoever has followed."""
+
+
+def window_counts(backtest: Backtest) -> np.ndarray:
+    """(B,): how much each window counts in choosing the weights."""
+    return backtest.by_age(_HALF_LIFE) * (backtest.for_choosing > 0)
 
 
 def prior_weights(panel: Panel, predictors: list[Predictor]) -> np.ndarray:

@@ -13,7 +13,6 @@ from pipeline.predictors.bands import Calibration
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.blend import ByVariable
 from pipeline.predictors.decomposition import short_season
-from pipeline.predictors.local import LastValue
 from pipeline.predictors.pretrained.chronos import Chronos
 from pipeline.predictors.steps.leaders import find_leaders
 from pipeline.predictors.steps.logs import wants_logs
@@ -62,7 +61,7 @@ def _greedy(
     return best[1]
 
 
-def _strong_alike(panel: Panel, predictors: list[Any]) -> np.ndarray:
+def _strong_alike(backtest: Any, predictors: list[Any]) -> np.ndarray:
     strong = (
         np.array([one.spec.model in ("ets", "lightgbm", "step_mlp", "chronos") for one in predictors]) + 1e-9
     )
@@ -120,9 +119,7 @@ VARIANTS = [
         lambda own, _: own.importance,
     ),
     _replacing("no cap on a window", "selection.weights._WINDOW_CAP", np.inf),
-    Variant(
-        "a third of the last value's prior", lambda: [patch.object(LastValue, "prior", LastValue.prior / 3)]
-    ),
+    _replacing("no odds of a random walk", "selection.weights.random_walk_odds", lambda *_: 1.0),
     Variant("half the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior / 2)]),
     Variant("twice the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior * 2)]),
     Variant("no band factor by series", _calibration(by_variable=lambda _: ByVariable.alike([1.0]))),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pipeline.data import masked
+from pipeline.data.splits import thinned
 from pipeline.evaluation.backtest import Backtest
 from pipeline.predictors.bands import Calibration
 from pipeline.predictors.base import LEVELS, MEDIAN, Prediction
@@ -16,6 +17,8 @@ _MARGIN = 1.05
 # k in the shrinkage weight n / (n + k) of a fitted factor, where n is about the number of independent windows.
 _K_BY_LEVEL, _K_BY_VARIABLE, _K_BY_STEP = 6.0, 30.0, 20.0
 _FACTORS = (0.4, 4.0)
+_MOST_CELLS = 250_000
+"""A factor for each level is fitted on about this many values, of which a long horizon under a split has millions."""
 _LOW, _HIGH = 1, len(LEVELS) - 2
 
 
@@ -25,13 +28,12 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
     panel, median = backtest.panel, raw.quantiles[..., MEDIAN]
     cells = ~np.isnan(backtest.actual) * (weights / np.maximum(backtest.counts, 1e-9))[:, None]
     errors = masked.zeroed(backtest.actual - median) / backtest.scale
-    sizes = np.abs(raw.quantiles - median[..., None]) / backtest.scale[..., None]
     present, owner = np.unique(backtest.windows.variables, return_inverse=True)
     horizons = backtest.independent_origins(weights) * panel.horizon**0.3
     evidence = horizons * max(len(present), 1) ** 0.5
 
     # How each error compares with the width of its band. One wild error counts as a large one, and no more.
-    width = (sizes[..., _LOW] + sizes[..., _HIGH]) / 2
+    width = (raw.quantiles[..., _HIGH] - raw.quantiles[..., _LOW]) / (2 * backtest.scale)
     missed = np.minimum(np.abs(errors), 5 * width) * cells
     room = width * cells
     usual = (missed.sum() + 1e-12) / (room.sum() + 1e-12)
@@ -48,15 +50,16 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
     steps, mass = steps - steps.mean(), cells.sum(0)
     slope = (mass * steps) @ departure(missed.sum(0), room.sum(0)) / (mass @ steps**2 + 1e-12)
     by_step = np.exp(steps * np.clip(slope * evidence / (evidence + _K_BY_STEP), -0.05, 0.4))
-    sizes *= (by_variable[owner, None] * by_step)[..., None]
+    some = thinned(np.flatnonzero(weights > 0), _MOST_CELLS // panel.horizon)
+    sizes = np.abs(raw.quantiles[some] - median[some, :, None]) / backtest.scale[some, :, None]
+    sizes *= (by_variable[owner[some], None] * by_step)[..., None]
+    both_ways = np.stack([-errors[some], errors[some]], -1)
 
     trust, by_level = evidence / (evidence + _K_BY_LEVEL), np.ones(len(LEVELS))
     # A level shares its factor with its mirror image: a few windows show a bias far more often than a skew.
     for below in range(MEDIAN):
         pair = [below, -1 - below]
-        fitted = _least_pinball(
-            np.stack([-errors, errors], -1), sizes[..., pair], cells[..., None], LEVELS[below]
-        )
+        fitted = _least_pinball(both_ways, sizes[..., pair], cells[some, :, None], LEVELS[below])
         by_level[pair] = (_MARGIN * fitted) ** trust * _PRIOR ** (1 - trust)
     names = [panel.names[i] for i in present] if len(present) > 1 else []
     return Calibration(by_level, by_step, ByVariable(np.ones(1), names, by_variable[: len(names), None]))

@@ -34,21 +34,24 @@ class ByVariable:
 
 def blend(parts: list[Prediction], weights: np.ndarray, past: np.ndarray, season: int) -> Prediction:
     """With weights (B, M) that sum to 1, and the windows' recent rows (B, L)."""
-    mean, median, offsets, total = 0.0, 0.0, 0.0, 0.0
-    for part, weight in zip(parts, weights.T[..., None], strict=True):
-        if not weight.any():
-            continue
+    mean, median, total, offsets = 0.0, 0.0, 0.0, np.zeros(1)
+    used = [(part, weight) for part, weight in zip(parts, weights.T[..., None], strict=True) if weight.any()]
+    for part, weight in used:
         if np.isnan(part.mean[weight[:, 0] == 0]).any():  # windows that a costly member has left out
             part = Prediction(
                 np.nan_to_num(part.mean), None if part.quantiles is None else np.nan_to_num(part.quantiles)
             )
         quantiles = around(part.mean, past, season) if part.quantiles is None else part.quantiles
+        if len(used) == 1:
+            return Prediction(
+                part.mean.astype(float), quantiles.astype(float, copy=part.quantiles is not None)
+            )
         share = weight * (_BORROWED_SPREAD if part.quantiles is None else 1)
         mean, median = mean + weight * part.mean, median + weight * quantiles[..., MEDIAN]
-        offsets, total = (
-            offsets + share[..., None] * (quantiles - quantiles[..., MEDIAN, None]),
-            total + share,
-        )
+        own = np.subtract(quantiles, quantiles[..., MEDIAN, None], dtype=float)
+        own *= share[..., None]
+        own += offsets
+        offsets, total = own, total + share
     return Prediction(
         np.asarray(mean), np.asarray(median)[..., None] + offsets / np.asarray(total)[..., None]
     )

@@ -21,7 +21,8 @@ def around(
             for lag in (1, season)
         )
         deviation = masked.otherwise(np.fmin(plain, seasonal), 0.2 * np.abs(mean))
-    quantiles = mean[..., None] + deviation[..., None] * NORMAL
+    quantiles = np.broadcast_to(deviation, mean.shape)[..., None] * NORMAL
+    quantiles += mean[..., None]
     if (sparse := is_sparse(past, season)).any():
         shape = masked.ratio(masked.quantiles(past[sparse], LEVELS), masked.mean(past[sparse])[:, None])
         quantiles[sparse] = mean[sparse].clip(min=0)[..., None] * shape[:, None]

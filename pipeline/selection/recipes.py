@@ -179,7 +179,7 @@ def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
         # No scored step had a season behind it, so nothing is known of what repeating the season would now give.
         pool = [one for one in pool if one.spec.architecture != "seasonal_naive"]
     pooled = backtest.with_members([one.forecast for one in pool])
-    priors = weighing.prior_weights(backtest.panel, [one.scored for one in pool])
+    priors = weighing.prior_weights(backtest, [one.scored for one in pool])
     errors, counting = weighing.MemberErrors.of(pooled, priors), weighing.window_counts(backtest)
     weights = weighing.choose_weights(pooled, errors, priors, counting)
     shares = np.tile(weights, (backtest.windows.size, 1))

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.data import masked
-from pipeline.data.panel import Panel
 from pipeline.evaluation.backtest import Backtest
 from pipeline.predictors.base import LEVELS, MEDIAN, Predictor
+from pipeline.predictors.local import LastValue
+from pipeline.selection.random_walks import random_walk_odds
 
 _LEVELS = [1, MEDIAN, len(LEVELS) - 2]
 """The quantile loss is taken at the 10%, 50% and 90% levels."""
@@ -23,11 +24,12 @@ _MOST_STEPS = 12
 _PER_WINDOW, _STEP_POWER, _SERIES_POWER = 2.0, 0.3, 0.4
 _VALUES_TO_LEARN = 200
 """k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
+_LEAST_WALK_ODDS = 1 / 3
 _LEAST_WEIGHT = 0.02
 _MOST_TRIALS, _SETTLED = 80, 2e-4
 _WINDOW_CAP = 1.0
 _HALF_LIFE = 0.15
-"""Shorter than that of the scores and the bands, so that after a change the weight soon goes to whoever has followed."""
+"""Shorter than the scores' and the bands', so that after a change the weight soon goes to a model that follows it."""
 
 
 def window_counts(backtest: Backtest) -> np.ndarray:
@@ -35,13 +37,19 @@ def window_counts(backtest: Backtest) -> np.ndarray:
     return backtest.by_age(_HALF_LIFE) * (backtest.for_choosing > 0)
 
 
-def prior_weights(panel: Panel, predictors: list[Predictor]) -> np.ndarray:
-    """(M,). A model that learns from little mostly learns chance, and the variants of one model share its prior."""
+def prior_weights(backtest: Backtest, predictors: list[Predictor]) -> np.ndarray:
+    """(M,). A model that learns from little mostly learns chance, and the variants of one model share its prior.
+
+    The last value's grows with the odds that the series are random walks.
+    """
+    panel = backtest.panel
     values = np.array([one.evidence(panel) if one.learns else np.inf for one in predictors])
     trust = 1 - _VALUES_TO_LEARN / (values + _VALUES_TO_LEARN)
     architectures = [one.spec.architecture for one in predictors]
     priors = np.array([one.prior / architectures.count(one.spec.architecture) for one in predictors])
     priors *= 0.03 + 0.97 * trust
+    odds = max(random_walk_odds(panel, backtest.task.folds[-1].cutoff), _LEAST_WALK_ODDS)
+    priors *= np.where([isinstance(one, LastValue) for one in predictors], odds, 1)
     return priors / priors.sum()
 
 

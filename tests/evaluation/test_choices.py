@@ -10,8 +10,9 @@ from pipeline.evaluation.ranking import average_ranks
 from pipeline.evaluation.scores import backtest_scores
 from pipeline.predictors.base import Prediction
 from pipeline.selection import weights
+from pipeline.selection.random_walks import random_walk_odds
 from pipeline.selection.weights import MemberErrors, choose_weights
-from tests.making import task_of, waves
+from tests.making import SPLIT, WEEK, shop, task_of, waves
 
 
 def weights_of(biases, validation_rows):
@@ -42,6 +43,44 @@ def test_on_random_walks_the_ensemble_errs_little_more_than_the_last_value():
     forecast = Forecaster(14, models).fit(walks[:200]).predict()
     ours = forecast.pivot(index="ds", columns="unique_id", values="forecast") - walks[200:]
     assert ours.abs().mean(axis=None) < 1.05 * (walks[200:] - walks.iloc[199]).abs().mean(axis=None)
+
+
+def test_at_a_horizon_as_long_as_the_validation_rows_the_ensemble_stays_near_the_last_value_on_walks():
+    def ratio(seed):
+        random = np.random.default_rng(seed)
+        walks = (random.normal(size=(500, 1)) + random.normal(size=(500, 4))).cumsum(0) + 300
+        forecaster = Forecaster(48, ["naive", "drift", "ets", "theta", "ensemble"], split=SPLIT, refit=False)
+        errors = forecaster.fit(pd.DataFrame(walks).add_prefix("w")).leaderboard.set_index("model")["mse"]
+        return errors["ensemble"] / errors["naive"]
+
+    assert np.mean([ratio(seed) for seed in range(8)]) < 1.04
+
+
+@pytest.mark.parametrize(
+    ("change", "is_walk"),
+    [
+        (lambda shocks, _: shocks.cumsum(0), True),
+        (lambda shocks, _: shocks, False),
+        (lambda shocks, _: (shocks + 1).cumsum(0), False),
+        (lambda shocks, hours: 0.1 * shocks + np.sin(hours * np.pi / 12), False),
+    ],
+    ids=["walk", "noise", "trend", "season"],
+)
+def test_the_odds_tell_a_walk_from_noise_a_trend_and_a_season_by_the_rows_before_the_cutoff(change, is_walk):
+    frame = waves(900, 6)
+    frame[:] = 50 + change(np.random.default_rng(1).normal(size=frame.shape), np.arange(900)[:, None])
+    odds = random_walk_odds(task_of(frame).panel, 700)
+    assert odds > 2 if is_walk else odds < 0.1
+    frame[700:] *= 5
+    assert random_walk_odds(task_of(frame).panel, 700) == odds
+
+
+def test_two_weeks_after_the_weekly_shape_changes_the_new_shape_is_forecast():
+    sales = shop(400)
+    new_shape = np.array([1.4, 0.6, 1, 1.3, 0.9, 0.6, 1.3])
+    sales.loc[384:, "y"] *= (new_shape / WEEK)[sales["ds"][384:].dt.day_of_week]
+    forecast = Forecaster(7, preset="fast").fit(sales).predict()
+    np.testing.assert_allclose(forecast["forecast"], 100 * new_shape[forecast["ds"].dt.day_of_week], 0.15)
 
 
 def test_rolling_scores_equal_a_plain_loop_in_the_users_units():

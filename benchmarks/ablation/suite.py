@@ -75,6 +75,12 @@ def _exchange() -> pd.DataFrame:
     return rates.rename_axis("ds").reset_index().melt("ds", var_name="id", value_name="y")
 
 
+def _victoria() -> pd.DataFrame:
+    rows = pd.read_csv(data_folder() / "inputs/vic_electricity.csv.gz").rename(columns={"Date": "ds"})
+    days = rows.groupby("ds", as_index=False).agg(y=("Demand", "sum"), hottest=("Temperature", "max"))
+    return days.assign(id="one")
+
+
 def _simulated(values: np.ndarray, **inputs: np.ndarray) -> pd.DataFrame:
     """From daily values (series, rows) that start on a Monday."""
     index = pd.MultiIndex.from_product(
@@ -105,6 +111,14 @@ def _promotions() -> pd.DataFrame:
     random, expected = _shops(2, 12, 300)
     deal, price = random.random(expected.shape) < 0.08, random.choice([0.8, 0.9, 1, 1, 1.1], expected.shape)
     return _simulated(random.poisson(expected * (1 + deal) * price**-1.5), deal=deal * 1, price=price)
+
+
+def _fairs() -> pd.DataFrame:
+    """A rare event of two kinds, whose effects differ from shop to shop."""
+    random, expected = _shops(7, 10, 500)
+    event = np.broadcast_to(random.choice(3, 500, p=[0.94, 0.04, 0.02]), expected.shape)
+    effects = np.array([1, 1.8, 0.5])[event] ** random.uniform(0.7, 1.3, (10, 1))
+    return _simulated(random.poisson(expected * effects), event=np.array(["none", "fair", "storm"])[event])
 
 
 def _young_shops() -> pd.DataFrame:
@@ -161,6 +175,8 @@ CONFIRM = {
     ),
     "server metrics": Case(lambda: _everyday("bizitobs_l2c_1H", 1, 1200, 4), 24, 10),
     "exchange rates": Case(_exchange, 30, 6),
+    "power demand": Case(_victoria, 14, 10, {"known": ["hottest"], "holidays": "AU-VIC"}),
+    "fairs": Case(_fairs, 14, 5, {"known": ["event"]}),
     "level shifts": Case(_shifts, 7, 3),
     "short shop": Case(_short_shop, 7, 8),
 }

@@ -8,12 +8,12 @@ from unittest.mock import patch
 import numpy as np
 
 from pipeline.data.panel import Panel
-from pipeline.evaluation import calibration
 from pipeline.predictors.bands import Calibration
-from pipeline.predictors.base import Prediction
+from pipeline.predictors.base import LEVELS, Prediction
 from pipeline.predictors.blend import ByVariable
 from pipeline.predictors.decomposition import short_season
 from pipeline.predictors.pretrained.chronos import Chronos
+from pipeline.predictors.steps.layout import FeatureSet
 from pipeline.predictors.steps.leaders import find_leaders
 from pipeline.predictors.steps.logs import wants_logs
 from pipeline.selection import weights
@@ -93,12 +93,13 @@ def _squared_errors() -> list[Any]:
     return [patch.object(weights.MemberErrors, "of", classmethod(squared))]
 
 
-def _calibration(**fixed: Callable[[Calibration], Any]) -> Callable[[], list[Any]]:
-    def calibrate(*arguments: Any) -> Calibration:
-        fitted = calibration.calibrate(*arguments)
-        return replace(fitted, **{name: value(fitted) for name, value in fixed.items()})
+def _uncalibrated(backtest: Any, *_: Any) -> Calibration:
+    return Calibration(np.ones(len(LEVELS)), np.ones(backtest.panel.horizon), ByVariable.alike([1.0]))
 
-    return lambda: [patch("pipeline.selection.recipes.calibrate", calibrate)]
+
+def _first_feature_set() -> list[Any]:
+    newest = FeatureSet.of
+    return [patch.object(FeatureSet, "of", lambda *given: newest(*given).model_copy(update={"version": 1}))]
 
 
 DEFAULT = Variant("default")
@@ -122,9 +123,8 @@ VARIANTS = [
     _replacing("no odds of a random walk", "selection.weights.random_walk_odds", lambda *_: 1.0),
     Variant("half the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior / 2)]),
     Variant("twice the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior * 2)]),
-    Variant("no band factor by series", _calibration(by_variable=lambda _: ByVariable.alike([1.0]))),
-    Variant("no band factor by step", _calibration(by_step=lambda fitted: np.ones_like(fitted.by_step))),
-    Variant("no band factor by level", _calibration(by_level=lambda fitted: np.ones_like(fitted.by_level))),
+    _replacing("no band factor by series", "evaluation.calibration._K_BY_VARIABLE", np.inf),
+    _replacing("no calibration of the bands", "selection.recipes.calibrate", _uncalibrated),
     _replacing(
         "no limits from the history", "predictors.bundle.within_history", lambda forecast, *_: forecast
     ),
@@ -141,7 +141,7 @@ VARIANTS = [
     _replacing(
         "no `shared_season`", "predictors.shared_season.SeasonBorrower._borrowed", _nothing, SMOOTHERS
     ),
-    _replacing("no analogues", "predictors.steps.inputs._analogues", _nothing, STEP_MODELS, _has_inputs),
+    Variant("with the analogues of feature set 1", _first_feature_set, STEP_MODELS, _has_inputs),
     _replacing(
         "no local effects", "predictors.steps.inputs._local_effects", _nothing, STEP_MODELS, _has_inputs
     ),

@@ -15,7 +15,7 @@ _PRIOR = 1.25
 # Tomorrow differs from the scored windows more than they do from one another.
 _MARGIN = 1.05
 # k in the shrinkage weight n / (n + k) of a fitted factor, where n is about the number of independent windows.
-_K_BY_LEVEL, _K_BY_VARIABLE, _K_BY_STEP = 6.0, 30.0, 20.0
+_K_BY_LEVEL, _K_BY_VARIABLE = 6.0, 30.0
 _FACTORS = (0.4, 4.0)
 _MOST_CELLS = 250_000
 """A factor for each level is fitted on about this many values, of which a long horizon under a split has millions."""
@@ -23,7 +23,7 @@ _LOW, _HIGH = 1, len(LEVELS) - 2
 
 
 def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calibration:
-    """By variable, then by step, then by level. Each factor is shrunk by how little evidence there is for it."""
+    """By variable, then by level. Each factor is shrunk by how little evidence there is for it."""
     assert raw.quantiles is not None
     panel, median = backtest.panel, raw.quantiles[..., MEDIAN]
     cells = ~np.isnan(backtest.actual) * (weights / np.maximum(backtest.counts, 1e-9))[:, None]
@@ -37,22 +37,15 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
     missed = np.minimum(np.abs(errors), 5 * width) * cells
     room = width * cells
     usual = (missed.sum() + 1e-12) / (room.sum() + 1e-12)
-
-    def departure(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-        return np.log(masked.otherwise(masked.ratio(above, usual * below), 1.0).clip(0.25, 4))
-
     own = np.minimum(np.bincount(owner, weights > 0, len(present)) * panel.horizon**0.3, horizons)
-    by_variable = departure(*(np.bincount(owner, one.sum(1), len(present)) for one in (missed, room)))
+    missed, room = (np.bincount(owner, one.sum(1), len(present)) for one in (missed, room))
+    by_variable = np.log(masked.otherwise(masked.ratio(missed, usual * room), 1.0).clip(0.25, 4))
     by_variable = np.exp(
         (by_variable - (np.median(by_variable) if len(present) else 0)) * own / (own + _K_BY_VARIABLE)
     )
-    steps = np.log(np.arange(1, panel.horizon + 1))
-    steps, mass = steps - steps.mean(), cells.sum(0)
-    slope = (mass * steps) @ departure(missed.sum(0), room.sum(0)) / (mass @ steps**2 + 1e-12)
-    by_step = np.exp(steps * np.clip(slope * evidence / (evidence + _K_BY_STEP), -0.05, 0.4))
     some = thinned(np.flatnonzero(weights > 0), _MOST_CELLS // panel.horizon)
     sizes = np.abs(raw.quantiles[some] - median[some, :, None]) / backtest.scale[some, :, None]
-    sizes *= (by_variable[owner[some], None] * by_step)[..., None]
+    sizes *= by_variable[owner[some], None, None]
     both_ways = np.stack([-errors[some], errors[some]], -1)
 
     trust, by_level = evidence / (evidence + _K_BY_LEVEL), np.ones(len(LEVELS))
@@ -62,7 +55,9 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
         fitted = _least_pinball(both_ways, sizes[..., pair], cells[some, :, None], LEVELS[below])
         by_level[pair] = (_MARGIN * fitted) ** trust * _PRIOR ** (1 - trust)
     names = [panel.names[i] for i in present] if len(present) > 1 else []
-    return Calibration(by_level, by_step, ByVariable(np.ones(1), names, by_variable[: len(names), None]))
+    return Calibration(
+        by_level, np.ones(panel.horizon), ByVariable(np.ones(1), names, by_variable[: len(names), None])
+    )
 
 
 def _least_pinball(errors: np.ndarray, sizes: np.ndarray, weights: np.ndarray, beyond: float) -> float:

@@ -21,7 +21,7 @@ class Calibration:
     by_level: np.ndarray
     """(Q,)"""
     by_step: np.ndarray
-    """(H,)"""
+    """(H,). It differs from 1 only in bundles of format 2."""
     by_variable: ByVariable
 
     def apply(self, raw: Prediction, panel: Panel, windows: WindowSet, doubt: np.ndarray) -> Prediction:

@@ -53,7 +53,7 @@ def test_at_a_horizon_as_long_as_the_validation_rows_the_ensemble_stays_near_the
         errors = forecaster.fit(pd.DataFrame(walks).add_prefix("w")).leaderboard.set_index("model")["mse"]
         return errors["ensemble"] / errors["naive"]
 
-    assert np.mean([ratio(seed) for seed in range(8)]) < 1.04
+    assert max(ratio(seed) for seed in range(8)) < 1.1
 
 
 @pytest.mark.parametrize(

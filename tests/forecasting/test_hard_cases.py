@@ -112,6 +112,13 @@ def test_a_label_never_seen_gets_a_warning_and_a_wider_band():
     assert widths[1] > 3 * widths.drop(1).max()
 
 
+def test_a_past_input_that_leads_the_target_by_a_week_gives_its_next_steps():
+    orders = 200 + np.random.default_rng(0).normal(0, 20, 412)
+    rows = pd.DataFrame({"ds": days(405), "orders": orders[7:], "shipped": 0.9 * orders[:-7]})
+    forecast = Forecaster(5, preset="fast", targets="shipped").fit(rows[:400]).predict()
+    np.testing.assert_allclose(forecast["forecast"], rows["shipped"][400:], 0.03)
+
+
 def dates_of(country, words, years):
     listed = holidays.country_holidays(country, years=years, language="en_US")
     return pd.DatetimeIndex(sorted(day for day, name in listed.items() if words in name))

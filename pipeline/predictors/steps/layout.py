@@ -43,6 +43,8 @@ class FeatureSet(Settings):
     leaders: dict[str, list[Leader]]
     evidence: float = 0.0
     """See `Examples`."""
+    version: int = 1
+    """A stored model goes on getting the features that it was fitted to. Version 2 has no analogues."""
 
     @classmethod
     def of(cls, panel: Panel, lookback: int | str) -> "FeatureSet":
@@ -80,6 +82,7 @@ class FeatureSet(Settings):
             logs=logs,
             effects=effects,
             leaders={} if logs else find_leaders(panel, season),
+            version=2,
         )
 
 

@@ -223,17 +223,20 @@ def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:
         absent = np.isnan(column.values[series, panel.rows :])
         if not absent.any():
             continue
-        lacking = absent.any(1)
-        cells = [
-            _cells_in_words(panel, *pair) for pair in zip(series[lacking][:5], absent[lacking], strict=False)
-        ]
+        # A store that misses a week does so for all of its products, and is told of in one go.
+        alike: dict[tuple[int, bytes], list[int]] = {}
+        for place in np.flatnonzero(absent.any(1)):
+            alike.setdefault((panel.clock_of[series[place]], absent[place].tobytes()), []).append(place)
+        named, unnamed = list(alike.values())[:5], sum(map(len, list(alike.values())[5:]))
+        cells = [_cells_in_words(panel, series[places], absent[places[0]]) for places in named]
         if absent.all():
-            others = ", and for every other series" * (len(cells) > 1)
+            first = _cells_in_words(panel, series[:1], absent[0])
+            others = ", and for every other series" * (len(series) > 1)
             raise KnownAbsent(
-                f"the known input {column.name!r} is absent {cells[0]}{others}. Give its values over the horizon as "
+                f"the known input {column.name!r} is absent {first}{others}. Give its values over the horizon as "
                 "`future`, or in rows after the last whose targets are blank."
             )
-        more = f"; and for {lacking.sum() - len(cells):,} more series" * bool(lacking.sum() > len(cells))
+        more = f"; and for {unnamed:,} more series" * bool(unnamed)
         warnings.append(
             f"The known input {column.name!r} is absent {'; '.join(cells)}{more}. It counts as unknown there, and "
             "the bands are wider."
@@ -241,7 +244,9 @@ def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:
     return warnings
 
 
-def _cells_in_words(panel: Panel, series: int, absent: np.ndarray) -> str:
-    dates = panel.clocks[panel.clock_of[series]][panel.rows :][absent].astype(str)
+def _cells_in_words(panel: Panel, series: np.ndarray, absent: np.ndarray) -> str:
+    """Of series that share a clock, and lack the same steps."""
+    dates = panel.clocks[panel.clock_of[series[0]]][panel.rows :][absent].astype(str)
     when = listing(dates) if len(dates) <= 5 else f"{len(dates):,} steps from {dates[0]} to {dates[-1]}"
-    return f"for {panel.ids[series]!r} on {when}" if panel.ids[series] else f"for {when}"
+    names = listing(repr(panel.ids[one]) for one in series)
+    return f"for {names} on {when}" if panel.ids[series[0]] else f"for {when}"

@@ -25,14 +25,14 @@ def series_parts(
 ) -> dict[str, np.ndarray]:
     """The columns (B, H) that add up to the forecast of these positions among its series.
 
-    The baseline is all that no input accounts for: level, trend, season, past inputs and a hierarchy's reconciliation.
+    The baseline is all that no input accounts for: level, trend, season, past inputs, and what a hierarchy adds.
     """
     joint = forecast.joint
     agreed = joint.prediction.mean[which]
     modelled = joint.beside.get(MODEL_FORECAST, joint.prediction.mean)[which]
     inputs = {}
     if isinstance(model, BundleModel):
-        inputs = parts_of(model.bundle, joint.panel, joint.variables[which], progress)
+        inputs = parts_of(model.bundle, joint.panel, joint.variables[which], modelled, progress)
     taken = {*forecast.rows.columns, *LABELS, BASELINE, ADJUSTMENT, ACTUAL}
     parts = {BASELINE: modelled - sum(inputs.values())}
     parts |= {f"{name} (input)" if name in taken else name: part for name, part in inputs.items()}

@@ -36,9 +36,17 @@ class _Cause:
 
 
 def parts_of(
-    bundle: Bundle, panel: Panel, variables: np.ndarray, progress: Callable[[int, int], None] | None = None
+    bundle: Bundle,
+    panel: Panel,
+    variables: np.ndarray,
+    served: np.ndarray,
+    progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, np.ndarray]:
-    """By input, what it adds (B, H) to these variables' forecasts. `progress` hears of each input that is done."""
+    """By input, what it adds (B, H) to these variables' forecasts. `progress` hears of each input that is done.
+
+    Where a hierarchy has lowered the `served` forecast (B, H), the parts shrink with it, or the baseline could be left
+    below zero.
+    """
     causes, shape = _causes(panel), (len(variables), panel.horizon)
     if not causes:
         return {}
@@ -69,6 +77,7 @@ def parts_of(
     parts = (alone + last) / 2
     sizes = np.abs(parts) + 1e-12 * active[..., None]
     parts += (full - bare - parts.sum(0)) * masked.zeroed(masked.ratio(sizes, sizes.sum(0)))
+    parts *= np.where(bare >= 0, masked.otherwise(masked.ratio(served, full), 1.0).clip(0, 1), 1)
     return {cause.name: part for cause, part in zip(causes, parts, strict=True)}
 
 

@@ -270,3 +270,13 @@ def test_values_out_of_range_count_as_missing_in_the_fit_too():
 def test_a_range_that_stops_or_matches_nothing_is_an_error(ranges, words):
     with pytest.raises(UserError, match=f"^ranges: .*{words}"):
         Forecaster(1, "naive", ranges=ranges).fit(shop(30))
+
+
+def test_series_that_lack_the_same_step_of_the_plan_are_named_together():
+    rows = shops(60, **dict.fromkeys("abcdefgh", 50)).assign(advert=0.0)
+    rows.loc[rows["ds"] > "2024-08-20", "y"] = np.nan
+    rows.loc[(rows["ds"] == "2024-08-22") & (rows["unique_id"] != "h"), "advert"] = np.nan
+    with pytest.warns(
+        NightcastWarning, match="absent for 'a', 'b', 'c', 'd', 'e' and 2 more on 2024-08-22. It"
+    ):
+        Forecaster(3, "ets", known="advert").fit(rows).predict()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from nightcast import Forecaster, Prediction, Predictor
+from pipeline.predictors.bundle import Bundle
 from tests.making import days, shop
 from tests.planning.sales import aligned, true_parts
 
@@ -90,3 +91,16 @@ def test_an_input_cannot_take_the_name_of_the_baseline():
         "baseline",
         "baseline (input)",
     ]
+
+
+def test_where_a_hierarchy_halves_a_forecast_the_parts_are_halved_and_the_baseline_stays_above_zero(
+    monkeypatch,
+):
+    random = np.random.default_rng(0)
+    history = shop(60).assign(a=random.integers(0, 2, 60), b=random.integers(0, 2, 60), c=0)
+    forecaster = Forecaster(1, Formula, targets="y", known=["a", "b", "c"]).fit(history)
+    monkeypatch.setattr(
+        Bundle, "reconcile", lambda _, base, *more: Prediction(base.mean / 2, base.quantiles / 2)
+    )
+    parts = forecaster.explain(future=pd.DataFrame({"a": [0], "b": [0], "c": [100]}))
+    np.testing.assert_allclose(parts[["baseline", "c"]], [[50, 350]])

@@ -43,10 +43,16 @@ def forecast(outputs: Outputs, horizon: int) -> dict[str, Any]:
                 "overtaken": bool((past.index >= steps[0]).any()),
             }
         )
+    alerts = [alert["text"] for alert in outputs.monitoring.get("alerts", ())]
+    notes = [
+        note
+        for note in outputs.monitoring.get("notes", ())
+        if not any(one.startswith(note) for one in alerts)
+    ]
     return {
         "panels": panels,
         "total": len(sizes),
-        "notes": [shortened(note) for note in outputs.monitoring.get("notes", ())],
+        "notes": list(map(shortened, notes)),  # the alerts stand at the top of the page
         "version": int(issued["version"].iloc[0]),
         "champion": if_readable(lambda: outputs.champion(horizon)),
         "file": file.relative_to(outputs.project.root).as_posix(),

@@ -162,3 +162,26 @@ def test_the_real_model_follows_a_decay_and_gets_the_weight_for_it(monkeypatch, 
     forecaster.save(tmp_path / "model")
     stored = json.dumps(json.loads((tmp_path / "model/bundle.json").read_text())["members"])
     assert "915ec4364a8c2ad819c5cbfaf17fb092943969b0" in stored
+
+
+@pytest.mark.slow
+def test_the_real_model_learns_an_input_that_acts_two_days_later(monkeypatch):
+    use_real_checkpoint(monkeypatch)
+    random, rows = np.random.default_rng(8), shop(460, 240, end="2023-05-17")
+    rows["spend"] = (random.random(460) < 0.12) * random.integers(100, 400, 460)
+    rows.loc[[451, 455], "spend"] = [350, 200]
+    effect = 0.5 * rows["spend"].shift(2, fill_value=0)
+    truth, rows["y"] = (240 * week(rows["ds"]) + effect)[450:], (rows["y"] + effect)[:450]
+    forecast = Forecaster(10, known="spend").fit(rows).predict()["forecast"]
+    assert np.abs(forecast - truth.to_numpy()).mean() < 0.4 * effect[450:].mean()
+
+
+@pytest.mark.slow
+def test_with_the_real_model_a_dip_two_years_ago_leaves_the_next_peak_as_it_was(monkeypatch):
+    use_real_checkpoint(monkeypatch)
+    months = np.arange(132)
+    truth = (400 + 2 * months) * (1 + 0.2 * np.sin(2 * np.pi * months / 12))
+    values = truth * np.random.default_rng(9).normal(1, 0.02, 132)
+    values[93:98] *= [0.5, 0.2, 0.3, 0.6, 0.8]
+    rows = pd.DataFrame({"ds": pd.date_range("2009-04-01", periods=120, freq="MS"), "y": values[:120]})
+    np.testing.assert_allclose(Forecaster(12).fit(rows).predict()["forecast"], truth[120:], 0.06)

@@ -27,7 +27,8 @@ RUNNING = {
     "mariadb": "select id from information_schema.processlist where info like 'select benchmark%'",
 }
 READER = """
-import pathlib, sys
+import pathlib, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell has its background jobs ignore Ctrl-C
 from pipeline.config.source import Source
 from pipeline.io.database import rows_fingerprint
 rows_fingerprint(Source(path=sys.argv[1], query=sys.argv[2], query_timeout=sys.argv[3]), pathlib.Path())

@@ -2,7 +2,6 @@
 
 import json
 import sys
-from dataclasses import replace
 
 import numpy as np
 import onnx
@@ -19,6 +18,7 @@ from pipeline.data.clock import extend
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
 from pipeline.models import NETWORKS
+from pipeline.predictors.base import Prediction
 from pipeline.serving.export import clock, file
 from tests.making import BRIEF, waves
 from tests.models.variants import VARIANTS, shaken
@@ -209,9 +209,10 @@ def test_rows_with_no_dates_need_no_time_and_a_file_that_disagrees_is_refused(mo
     assert (
         np.abs((runtime({"history": frame[-24:].to_numpy()})[0] - ours) / frame.std().to_numpy()).max() < 1e-4
     )
-    doubled = replace(bundle, weights=bundle.weights.alike([2.0]))
+    predict = bundle.members[0].predict
+    monkeypatch.setattr(bundle.members[0], "predict", lambda *given: Prediction(2 * predict(*given).mean))
     with pytest.raises(NightcastError, match="off its own forecast"):
-        file.to_onnx(doubled, forecaster._table, {})
+        file.to_onnx(bundle, forecaster._table, {})
 
 
 @pytest.mark.parametrize(

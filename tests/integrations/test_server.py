@@ -80,7 +80,7 @@ def test_the_apis_page_asks_only_its_own_server_and_sends_a_request(project, tab
     tab.on("request", lambda request: requests.append(request.url))
     with serving(project) as address:
         tab.route(lambda url: not url.startswith(address), lambda route: route.abort())
-        tab.goto(address)
+        tab.goto(f"{address}/docs")
         tab.get_by_text("Current Forecast").click()
         tab.get_by_role("button", name="Try it out").click()
         tab.get_by_placeholder("dataset").fill("waves")

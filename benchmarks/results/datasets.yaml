@@ -32,3 +32,11 @@ m4_hourly:
 m4_weekly:
   source: M4-Weekly
   models: *m4
+m4_hourly_paper:
+  source: M4-Hourly
+  preset: paper
+  models: [timemixer]
+m4_weekly_paper:
+  source: M4-Weekly
+  preset: paper
+  models: [timemixer]

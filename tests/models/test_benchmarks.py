@@ -1,5 +1,7 @@
 """The parts of the speed benchmarks that need no clock."""
 
+import yaml
+
 from benchmarks import speed, training
 from benchmarks.pages import publish, table
 from benchmarks.stepping import Case
@@ -24,3 +26,10 @@ def test_a_steps_memory_counts_the_weights_their_gradients_and_adams_moments():
     runner.train()
     weights = 2 * (96 * 96 + 96) * 4
     assert 4 * weights <= runner.peak_bytes() < 6 * weights
+
+
+def test_the_manual_has_a_place_for_each_run_of_the_papers_splits(request):
+    root = request.config.rootpath
+    page = (root / "docs" / "results.md").read_text()
+    for name in yaml.safe_load((root / "benchmarks/results/datasets.yaml").read_text()):
+        assert f"<!-- split {name} -->\n" in page and f"<!-- end of split {name} -->\n" in page

@@ -225,7 +225,7 @@ def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:
             continue
         # A store that misses a week does so for all of its products, and is told of in one go.
         alike: dict[tuple[int, bytes], list[int]] = {}
-        for place in np.flatnonzero(absent.any(1)):
+        for place in np.flatnonzero(absent.any(1)).tolist():
             alike.setdefault((panel.clock_of[series[place]], absent[place].tobytes()), []).append(place)
         named, unnamed = list(alike.values())[:5], sum(map(len, list(alike.values())[5:]))
         cells = [_cells_in_words(panel, series[places], absent[places[0]]) for places in named]

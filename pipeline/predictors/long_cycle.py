@@ -33,7 +33,7 @@ def long_cycle(panel: Panel, windows: WindowSet, wanted: np.ndarray, _: np.ndarr
     phases, period = _phases(panel)
     cycles, length = _WEEKS if week_of(panel.frequency) else _YEARS, min(span, panel.rows)
     past = panel.history(windows, length)
-    positive = ~(past <= 0).any(1, keepdims=True)
+    positive = np.asarray(~(past <= 0).any(1, keepdims=True))
     shape, enough = np.zeros(wanted.shape), masked.count(past) >= _LEAST_CYCLES * span / cycles
     if enough.any():
         past, windows = past[enough], windows.take(enough)

@@ -1,5 +1,6 @@
 """Watching a production model: its issued forecasts against what happened, and the arrival of rows."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ from pipeline.serving.alerts import Alert
 
 # One bad forecast is weather, not decay.
 _LEAST_FORECASTS = 3
+# How seldom an honest band may hold so few values, for a shortfall to count.
+_BY_CHANCE = 0.01
 
 
 def note_arrival(folder: Path, panel: Panel) -> dict[str, Any]:
@@ -55,7 +58,7 @@ def arrival_alerts(arrival: dict[str, Any]) -> list[Alert]:
 
 def check(store: ModelVersions, panel: Panel, policy: Monitoring) -> tuple[dict[str, Any], list[Alert]]:
     """The state of one horizon. Each forecast is judged by the validation error of the version that made it."""
-    scores = _score_issued(store, panel, policy.forecasts)
+    scores, values = _score_issued(store, panel, policy.forecasts)
     status: dict[str, Any] = {"horizon": store.horizon, "scored": scores}
     for name in ("mse", "val_mse", *(f"coverage_{level}" for level in BANDS)):
         known = [(score[name], score["values"]) for score in scores if score[name] is not None]
@@ -69,11 +72,19 @@ def check(store: ModelVersions, panel: Panel, policy: Monitoring) -> tuple[dict[
         text = f"{over}, the MSE is {status['mse']:.3g}, against {status['val_mse']:.3g} on validation."
         alerts.append({"kind": "error", "text": text})
     for level in BANDS:
-        if (share := status[f"coverage_{level}"]) < level / 100 - policy.coverage_shortfall:
+        share = status[f"coverage_{level}"]
+        if share < level / 100 - policy.coverage_shortfall and _is_beyond_chance(share, level / 100, values):
             alerts.append(
                 {"kind": "coverage", "text": f"{over}, the {level}% band held {share:.0%} of the values."}
             )
     return status, alerts
+
+
+def _is_beyond_chance(share: float, level: float, values: int) -> bool:
+    """A binomial test of a band that held this share of so many different values."""
+    from scipy.special import bdtr
+
+    return bool(bdtr(round(share * values), values, level) < _BY_CHANCE)
 
 
 def actual_values(panel: Panel, forecast: pd.DataFrame) -> np.ndarray:
@@ -82,15 +93,17 @@ def actual_values(panel: Panel, forecast: pd.DataFrame) -> np.ndarray:
     return np.where(rows < 0, np.nan, panel.values[variables, rows] - panel.offsets[variables])
 
 
-def _score_issued(store: ModelVersions, panel: Panel, most: int) -> list[dict[str, Any]]:
-    """The latest issued forecasts of which some real values have arrived, the oldest first."""
-    scores = []
+def _score_issued(store: ModelVersions, panel: Panel, most: int) -> tuple[list[dict[str, Any]], int]:
+    """The latest issued forecasts of which some real values have arrived, the oldest first, and how many different
+    values those are. One odd day is scored in every forecast that reached it, and is still one day."""
+    scores, values_by_step = [], Counter[object]()
     for forecast in issued_forecasts(store):
         forecast = forecast[forecast["level"] == SERIES] if "level" in forecast else forecast
         actual = actual_values(panel, forecast)
         if (known := np.isfinite(actual)).any():
             scale, val_mse = _yardstick(store, forecast)
             forecast, actual = forecast[known], actual[known]
+            values_by_step |= Counter(forecast["ds"].value_counts().to_dict())
             score: dict[str, Any] = {
                 "start": str(forecast["ds"].min()),
                 "version": int(forecast["version"].iloc[0]),
@@ -105,7 +118,7 @@ def _score_issued(store: ModelVersions, panel: Panel, most: int) -> list[dict[st
             scores.append(score)
         if len(scores) == most:
             break
-    return scores[::-1]
+    return scores[::-1], values_by_step.total()
 
 
 def _yardstick(store: ModelVersions, forecast: pd.DataFrame) -> tuple[np.ndarray, float | None]:

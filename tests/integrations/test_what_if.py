@@ -134,7 +134,7 @@ def test_notes_and_causes_reach_the_client(sales):
     notes = json.loads(post(future=CHEAP.replace({"store": {9: 99}})).headers["Nightcast-Notes"])
     assert "99, which only `future` names" in notes[0]
     notes = json.loads(post(history=until(209)).headers["Nightcast-Notes"])
-    assert any("'price' is absent for '7' on 2024-07-29" in note for note in notes)
+    assert any("'price' is absent for '7', '9' on 2024-07-29" in note for note in notes)
     for refusal, cause in (
         (post(history=until(200).replace({"store": {7: 1, 9: 2}})), "'price' is absent for '1'"),
         (post(future=CHEAP.rename(columns={"price": "cost"})), "none of the known columns: 'price'"),

@@ -121,3 +121,17 @@ def test_live_errors_are_judged_by_the_version_that_made_them(tmp_path, noise):
     assert status["val_mse"] == pytest.approx(bundle.backtest["mse"])
     assert [score["version"] for score in status["scored"]] == [1, 1, 1]
     assert ("error" in [alert["kind"] for alert in alerts]) == (noise > 1)
+
+
+@pytest.mark.parametrize(("odd_rows", "nights", "is_told"), [(1, 3, False), (8, 10, True)])
+def test_one_odd_row_is_no_sign_of_narrow_bands_however_many_forecasts_reached_it(
+    tmp_path, odd_rows, nights, is_told
+):
+    store, frame = ModelVersions(tmp_path, "waves", 6), waves(600 + nights, 1, noise=0)
+    model = BundleModel(bundle_of(waves(600, 1), "seasonal_naive"))
+    frame.iloc[-odd_rows:] += 10
+    for rows in range(600, 600 + nights):
+        issue(store, model, 1, table_of(frame[:rows]))
+    status, alerts = monitoring.check(store, task_of(frame).panel, Monitoring())
+    assert status["coverage_80"] <= 0.5
+    assert ("coverage" in [alert["kind"] for alert in alerts]) == is_told

@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c infra/constraints.txt $(PIP_FLAGS)
 
-.PHONY: run test test-slow test-lowest lint results
+.PHONY: run test test-end-to-end test-slow test-lowest lint results
 
 run: .venv/.installed
 	@$(BIN)/nightcast run
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow and not end_to_end'
+
+test-end-to-end: .venv/.installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m 'end_to_end and not slow'
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -m slow

@@ -61,11 +61,13 @@ def folder(trained, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("code", examples("python"))
+@pytest.mark.end_to_end
 def test_python_examples_run(folder, code):
     exec(code, {"__name__": "example"})
 
 
 @pytest.mark.parametrize("code", examples("sh"))
+@pytest.mark.end_to_end
 def test_shell_examples_run(folder, code):
     result = subprocess.run(["bash", "-euc", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

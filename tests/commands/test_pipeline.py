@@ -12,6 +12,8 @@ from tests.making import make_project, shell, waves
 
 DATA = waves(700)
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):

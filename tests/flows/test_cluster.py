@@ -36,6 +36,7 @@ def local(tmp_path_factory):
     return project
 
 
+@pytest.mark.end_to_end
 def test_a_shipped_training_equals_a_local_one_and_counts_as_done(local, tmp_path):
     project = make_project(tmp_path, models=MODELS, tracking={"mode": "offline"})
     run_stages(project, until="prepare")
@@ -80,6 +81,7 @@ def test_a_worker_with_other_code_is_refused(local):
         shipping.train(order, b"")
 
 
+@pytest.mark.end_to_end
 def test_a_scheduler_that_does_not_answer_is_named_and_the_champion_forecasts(tmp_path, client, monkeypatch):
     project = make_project(tmp_path, models={"seasonal_naive": {}})
     run_stages(project)

@@ -18,6 +18,7 @@ FAULTS = [
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the faults need fork and prlimit")
+@pytest.mark.end_to_end
 def test_every_night_ends_with_a_forecast_and_no_bad_model_is_promoted(tmp_path):
     from benchmarks.replay.nights import replay
     from benchmarks.replay.story import Story

@@ -32,6 +32,7 @@ def origins(database):
     return [(pd.Timestamp(origin), count) for origin, count in found.to_numpy().tolist()]
 
 
+@pytest.mark.end_to_end
 def test_a_flow_reads_a_table_that_grows_and_writes_a_table_of_forecasts(on_sqlite, tmp_path):
     ROWS[:600].to_sql("waves", on_sqlite.engine)
     source, output = ({"path": on_sqlite.url, "table": name} for name in ("waves", "forecasts"))

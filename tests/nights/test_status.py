@@ -45,6 +45,7 @@ def command(*arguments):
     return CliRunner().invoke(app, list(arguments), catch_exceptions=False)
 
 
+@pytest.mark.end_to_end
 def test_a_refusal_fails_the_run_everywhere_until_the_rows_are_accepted(project):
     assert (health(project), to_mend(project)) == ("ok", [])
     write_files(project, sales().query("store < 'd'"))

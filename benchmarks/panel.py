@@ -22,6 +22,7 @@ import psutil
 from benchmarks.pages import publish, table
 
 DAYS, HORIZON = 730, 28
+WITHOUT_CHRONOS = "default without chronos"
 
 
 def generate(folder: Path, series: int) -> None:
@@ -45,6 +46,8 @@ def forecast(contender: str, folder: Path) -> pd.DataFrame:
     if contender != "mlforecast":
         from pipeline import Forecaster
 
+        if contender == WITHOUT_CHRONOS:
+            os.environ["NIGHTCAST_CHRONOS"], contender = "off", "default"
         return (
             Forecaster(HORIZON, targets="y", known="promotion", preset=contender)
             .fit(history)
@@ -93,8 +96,8 @@ def measure(command: list[str], folder: Path) -> dict[str, float]:
 
 
 def run(contender: str, folder: Path, python: str) -> dict[str, float]:
-    preset, _, through = contender.partition(" ")
-    if through:
+    if contender.endswith(" pipeline"):
+        preset = contender.removesuffix(" pipeline")
         project, cli = folder / preset, [sys.executable, "-m", "pipeline.cli"]
         subprocess.run([*cli, "init", str(project), "--empty"], check=True, stdout=subprocess.DEVNULL)
         options = [
@@ -129,7 +132,8 @@ def report(arguments: argparse.Namespace, folder: Path) -> Iterator[str]:
             (own := folder / str(series)).mkdir(exist_ok=True)
             generate(own, series)
             peer = run("mlforecast", own, arguments.peer_python)
-            for name in ["mlforecast", "fast", "default", *arguments.pipeline * (series == arguments.series)]:
+            more = arguments.pipeline if series == arguments.series else [WITHOUT_CHRONOS]
+            for name in ["mlforecast", "fast", "default", *more]:
                 one = peer if name == "mlforecast" else run(name, own, sys.executable)
                 cost = [
                     f"{one['seconds']:.0f} s",

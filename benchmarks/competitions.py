@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy import LEVELS, data_folder, errors, seasonal_scale
+from benchmarks.machine import processor
 from benchmarks.pages import publish, table
 from pipeline import Forecaster
 from pipeline.errors import NightcastWarning
@@ -120,16 +121,19 @@ def report(results: dict[str, dict[str, float]]) -> Iterator[str]:
         if name in SETS
     )
     yield from table(header, rows)
-    if juice := results.get("orange_juice"):
-        yield ""
-        yield (
-            f"Orange juice: the median's MAPE is **{juice['q_0.5']:.2f}** and the mean's {juice['forecast']:.2f}, in "
-            f"{juice['seconds']:.0f} s of CPU. TSPerf's best, a tuned LightGBM, has 36.28."
-        )
-    if walk := results.get("walks"):
-        yield ""
-        count = len(WALKS) * WALKS_OF_EACH
-        yield f"Random walks: over {count} of them, the RMSE is **{walk['ratio']:.3f}** times the last value's."
+    yield f"\nCPU time is on {processor()}."
+
+
+def report_juice(juice: dict[str, float]) -> str:
+    return (
+        f"Orange juice: the median's MAPE is **{juice['q_0.5']:.2f}** and the mean's {juice['forecast']:.2f}, in "
+        f"{juice['seconds']:.0f} s of CPU. TSPerf's best, a tuned LightGBM, has 36.28."
+    )
+
+
+def report_walks(walk: dict[str, float]) -> str:
+    count = len(WALKS) * WALKS_OF_EACH
+    return f"Random walks: over {count} of them, the RMSE is **{walk['ratio']:.3f}** times the last value's."
 
 
 def main() -> None:
@@ -147,7 +151,11 @@ def main() -> None:
         if not file.exists():
             file.write_text(json.dumps(RUNS[name]() | {"seconds": time.process_time() - started}))
         results[name] = json.loads(file.read_text())
-    publish(report(results), "competitions", arguments.page)
+    if results.keys() & SETS:
+        publish(report(results), "competitions", arguments.page)
+    for name, sentence in (("orange_juice", report_juice), ("walks", report_walks)):
+        if name in results:
+            publish([sentence(results[name])], name, arguments.page)
 
 
 if __name__ == "__main__":

@@ -57,12 +57,18 @@ def own_class(name: str) -> type:
     for entry in entry_points(group=GROUP):
         if name in (entry.name, entry.value):
             return _CLASSES.setdefault(name, import_class(entry.value))
+    unread = []
     for project in projects_in_use():
-        if project.params.is_file() and name in _architectures(read_yaml(project.params)):
+        try:
+            settings = read_yaml(project.params) if project.params.is_file() else None
+        except UserError as error:  # One broken project must not stop the models of another.
+            unread.append(f" The settings in {project.root} could not be read: {error}")
+            continue
+        if name in _architectures(settings):
             return import_class(name, project.root)
     raise UserError(
         f"this model needs the class {name}, which neither a project's params.yaml nor an installed package names. "
-        "If you trust it, pass it: Forecaster.load(folder, models=[TheClass])."
+        "If you trust it, pass it: Forecaster.load(folder, models=[TheClass])." + "".join(unread)
     )
 
 

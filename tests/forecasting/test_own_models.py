@@ -14,6 +14,7 @@ from pipeline import Forecaster, Network, Prediction, Predictor
 from pipeline.config import own_models
 from pipeline.errors import UserError
 from pipeline.files import read_json
+from pipeline.project import Project
 from pipeline.report.results import leaderboard
 from pipeline.stages import plan
 from pipeline.stages.train import pending_runs
@@ -58,6 +59,15 @@ def test_a_saved_model_imports_no_class_that_only_it_names(project, tmp_path):
         tmp_path, "python", "-c", f"import nightcast; nightcast.Forecaster.load({str(folder)!r})", code=1
     )
     assert "models=[TheClass]" in result.stderr and not (tmp_path / "imported").exists()
+
+
+def test_a_broken_project_in_the_same_process_stops_no_other_projects_model(project, tmp_path, monkeypatch):
+    Project(tmp_path).params.write_text("models: [")
+    monkeypatch.setattr(own_models, "_CLASSES", {})
+    assert own_models.own_class("lagged:Lagged").__name__ == "Lagged"
+    with pytest.raises(UserError, match=r"needs the class other:Model") as refusal:
+        own_models.own_class("other:Model")
+    assert f"{tmp_path} could not be read: params.yaml, line 1" in str(refusal.value)
 
 
 def test_editing_the_file_changes_the_plan_of_that_model_alone(project):

@@ -9,22 +9,23 @@ from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
 from pipeline.predictors.base import Prediction
+from pipeline.predictors.closed import closed_steps, cycles_of
 from pipeline.predictors.quantiles import within
 
 _ROWS, _CELLS_PER_PASS = 1100, 1_000_000
 _LEAST_RISES = 30
 _LEAST_VISITS, _CEILING_SHARE = 3, 0.05
-_CLOSED_BY_CHANCE = 1e-3
 
 
 def within_history(prediction: Prediction, panel: Panel, windows: WindowSet) -> Prediction:
-    """Zero where an input has always meant zero, no fall for a counter, and nothing above a ceiling."""
+    """Zero where the series has always been closed, no fall for a counter, and nothing above a ceiling."""
     length, parts, start = min(_ROWS, panel.rows + 1), [], 0
+    cycles = cycles_of(panel)
     for part in windows.parts(_CELLS_PER_PASS // length):
         own, start = prediction.take(slice(start, start + part.size)), start + part.size
         past, open_end = panel.history(part, length), np.full((part.size, 1), np.nan)
         own = _never_falling(within(own, open_end, _ceiling(past, panel.season)[:, None]), past)
-        zero = np.where(_closed(panel, part, past), 0, np.nan)
+        zero = np.where(closed_steps(panel, part, past, cycles), 0, np.nan)
         parts.append(within(own, zero, zero))
     return Prediction.joined(parts) if parts else prediction
 
@@ -59,23 +60,3 @@ def _never_falling(prediction: Prediction, past: np.ndarray) -> Prediction:
     mean[counters] = np.maximum.accumulate(np.maximum(mean[counters], last), 1)
     quantiles[counters] = np.maximum.accumulate(np.maximum(quantiles[counters], last[..., None]), 1)
     return prediction
-
-
-def _closed(panel: Panel, windows: WindowSet, past: np.ndarray) -> np.ndarray:
-    """(B, H): the steps at which a known input has a value that has always come with a zero, too often for chance."""
-    closed, some = np.zeros((windows.size, panel.horizon), bool), np.flatnonzero((past == 0).any(1))
-    past, series, length = past[some], panel.series[windows.variables[some], None], past.shape[1]
-    rows = (windows.origins[some, None] + np.arange(-length, panel.horizon)).clip(min=0)
-    seen, is_zero = ~np.isnan(past), past == 0
-    for column in panel.known:
-        cells = column.values[series, rows]
-        # A flag's closed state is its value at the zeros, which for the most part are closed days.
-        state = masked.quantiles(np.where(is_zero, cells[:, :length], np.nan), [0.5])
-        alike = (cells[:, :length] == state) & seen
-        others = seen & ~alike
-        chance = ((is_zero & others).sum(1) + 1) / (others.sum(1) + 1)
-        always = (
-            ~(alike & ~is_zero).any(1) & (alike.sum(1) >= 2) & (chance ** alike.sum(1) < _CLOSED_BY_CHANCE)
-        )
-        closed[some] |= always[:, None] & (cells[:, length:] == state)
-    return closed

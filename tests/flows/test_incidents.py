@@ -17,6 +17,8 @@ from pipeline.project import Project
 from tests.flows.processes import eventually
 from tests.flows.projects import make_project, run_stages
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture(scope="module")
 def receiver(client):

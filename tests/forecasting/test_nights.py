@@ -19,6 +19,7 @@ from pipeline.serving.on_demand import forecast_now
 from tests.making import BRIEF, SPLIT, days, make_project, run_stages, shops, waves
 from tests.report.projects import text
 
+pytestmark = pytest.mark.end_to_end
 MODELS = ["naive", "ets", "lightgbm", "dlinear", "ensemble"]
 SETTINGS = {"known": ["deal"], "quantiles": [0.9], "preset": "fast"}
 

@@ -15,6 +15,8 @@ from tests.making import run_stages
 from tests.nights.stores import DAYS, STORES, TODAY, change, deliver, outcome, sales, write_files
 from tests.report.projects import text
 
+pytestmark = pytest.mark.end_to_end
+
 
 def version(project):
     return ModelVersions(project.registry, "sales", 7).read().aliases["production"]

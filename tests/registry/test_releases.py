@@ -26,6 +26,7 @@ from pipeline.stages import gating
 from pipeline.stages.entry import ACCEPT_DATA
 from tests.making import SPLIT, make_project, run_stages, waves
 
+pytestmark = pytest.mark.end_to_end
 DATA = waves(1200)
 MODELS = {"naive": {}, "seasonal_naive": {}, "ridge": {}}
 

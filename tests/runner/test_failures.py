@@ -17,6 +17,7 @@ from pipeline.runner.run import Request, Run
 from tests.making import make_project, shell, waves
 from tests.runner.sabotage import sabotage
 
+pytestmark = pytest.mark.end_to_end
 ALWAYS = {"plan", "promote@waves"}
 
 
@@ -49,7 +50,6 @@ def test_dvc_finds_every_result_recorded(first_night):
     assert stale(first_night) == set()
 
 
-@pytest.mark.end_to_end
 def test_a_crashed_training_is_named_and_the_night_still_ends_with_a_forecast(project, tmp_path, monkeypatch):
     waves(624).to_csv(project.root / "waves.csv")
     sabotage(tmp_path / "site", monkeypatch, {"train waves ridge": "segfault"})
@@ -61,7 +61,6 @@ def test_a_crashed_training_is_named_and_the_night_still_ends_with_a_forecast(pr
     assert {name for name in stale(project) if name.startswith("train")} == {"train@waves-ridge"}
 
 
-@pytest.mark.end_to_end
 def test_with_a_corrupt_file_the_champion_forecasts_from_the_last_validated_rows(project):
     forecast = project.forecast_file("waves", 6)
     before = forecast.read_text()

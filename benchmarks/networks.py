@@ -58,12 +58,16 @@ def rows_and_settings(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     return rows, {"horizons": [task["horizon"]], "targets": task["target"], "known": task["known"]}
 
 
-def run(name: str, training: dict[str, int]) -> Result:
+def backtest_of(name: str, training: dict[str, int]) -> tuple[Problem, Backtest]:
     rows, settings = rows_and_settings(name)
     problem = Problem.parse(settings | {"training": training}, "")
     data = read_frame(rows, ReadOptions(), problem.inputs, problem.targets or ())
     data, _ = within_ranges(data, Roles.of(data, problem), problem.validation.ranges)
-    backtest, runs, seconds = Backtest.of(Task.of(data, problem, name)), {}, {}
+    return problem, Backtest.of(Task.of(data, problem, name))
+
+
+def run(name: str, training: dict[str, int]) -> Result:
+    (problem, backtest), runs, seconds = backtest_of(name, training), {}, {}
     for model in (*ALWAYS, *FOR_LONG_TABLES):
         spec, started = resolve(Params({}, {model: {}}, {}), name, problem, model)[0], time.process_time()
         with suppress(Unsuited):

@@ -25,7 +25,8 @@ from pipeline.scaffold import create_project
 
 HERE = Path(__file__).parent
 MODELS = read_yaml(HERE.parents[1] / "pipeline/template/params.yaml")["models"]
-BESIDE = {"etth1_float32": "etth1"}
+BESIDE = {"etth1_float32": "etth1_bfloat16"}
+"""Runs whose table also shows another run, which has none of its own."""
 
 
 def train(project: Project, name: str, dataset: dict[str, Any], jobs: int) -> None:
@@ -89,7 +90,7 @@ def main() -> None:
     for name in arguments.only or datasets:
         models = [model for model in datasets[name]["models"] if model in (arguments.models or MODELS)]
         train(Project(folder / name), name, datasets[name] | {"models": models}, arguments.jobs)
-        if is_complete(folder, datasets, name):
+        if name not in BESIDE.values() and is_complete(folder, datasets, name):
             publish(render(folder, datasets, name).splitlines(), f"split {name}", arguments.page)
 
 

@@ -11,11 +11,16 @@ ettm1:
 weather:
   source: Weather
   models: [naive, ridge, timesmr_down, context_mlp, context_mlp_profile, ensemble]
+etth1_bfloat16:  # A processor without these instructions emulates them, several times as slowly.
+  source: ETTh1
+  horizons: [96]
+  training: {precision: bfloat16}
+  models: &mixed [timemixer, timesmr_down, timepro, unimixer, mr_transformer, context_mlp]
 etth1_float32:
   source: ETTh1
   horizons: [96]
   training: {precision: float32}
-  models: [timemixer, timesmr_down, timepro, unimixer, mr_transformer, dlinear, context_mlp]
+  models: *mixed
 etth1_paper:
   source: ETTh1
   preset: paper

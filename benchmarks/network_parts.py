@@ -25,10 +25,10 @@ BRIEFLY = {"epochs": 3, "steps_per_epoch": 80}
 VARIANTS = [
     ("dlinear", "", {}),
     ("dlinear", "the correction", {}),
-    ("dlinear", "the profile", {"training": {"profile": "none"}}),
+    ("dlinear", "the profile", {"profile": "none"}),
     ("timesmr_down", "", {}),
     ("timesmr_down", "the correction", {}),
-    ("timesmr_down", "the profile", {"training": {"profile": "none"}}),
+    ("timesmr_down", "the profile", {"profile": "none"}),
     ("context_mlp", "", {}),
     ("context_mlp", "the correction", {}),
 ]

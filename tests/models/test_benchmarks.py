@@ -4,6 +4,7 @@ import yaml
 
 from benchmarks import speed, training
 from benchmarks.pages import publish, table
+from benchmarks.results.__main__ import BESIDE
 from benchmarks.stepping import Case
 
 
@@ -31,5 +32,7 @@ def test_a_steps_memory_counts_the_weights_their_gradients_and_adams_moments():
 def test_the_manual_has_a_place_for_each_run_of_the_papers_splits(request):
     root = request.config.rootpath
     page = (root / "docs" / "results.md").read_text()
-    for name in yaml.safe_load((root / "benchmarks/results/datasets.yaml").read_text()):
+    runs = yaml.safe_load((root / "benchmarks/results/datasets.yaml").read_text())
+    assert {*BESIDE, *BESIDE.values()} <= set(runs)
+    for name in set(runs) - set(BESIDE.values()):
         assert f"<!-- split {name} -->\n" in page and f"<!-- end of split {name} -->\n" in page

@@ -12,7 +12,7 @@ from pipeline.data.holidays import MOVING, NAME
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.decomposition import Cycle
 
-_WEEKS_AROUND = np.array([-3, -2, -1, 1, 2, 3])
+WEEKS_AROUND = np.array([-3, -2, -1, 1, 2, 3])
 _LEAST_SQUARED_T = 2.0
 """An effect keeps the share 1 - this / t^2 of its size, where t is its size in standard errors."""
 _FACTORS = (0.05, 20.0)
@@ -33,13 +33,21 @@ def holiday_effects(panel: Panel, windows: WindowSet, rows: np.ndarray, _: np.nd
         if len(repeats) <= 0.75 * (names == holiday).sum():  # it mostly keeps its date
             continue
         days = np.flatnonzero((names == holiday).any(0))
-        places = np.c_[days, days[:, None] + panel.season * _WEEKS_AROUND]
+        places = np.c_[days, days[:, None] + panel.season * WEEKS_AROUND]
         values = panel.at(windows.variables, np.tile(places, (windows.size, 1, 1)), windows.origins)
         usual = masked.quantiles(values[..., 1:], [0.5])
         is_own = (names[clocks, days] == holiday)[..., None] & (usual > 0)
         changes = np.where(is_own, masked.ratio(values, usual) - 1, np.nan)
-        effect, count = masked.mean(changes[..., 0]), masked.count(changes[..., 0])
-        noise = masked.mean(changes[..., 1:].reshape(windows.size, -1) ** 2)
-        kept = (1 - _LEAST_SQUARED_T * masked.ratio(noise, count * effect**2)).clip(min=0)
-        factor = np.where(wanted == holiday, 1 + masked.zeroed(kept * effect)[:, None], factor)
-    return Cycle(factor.clip(*_FACTORS), np.zeros(rows.shape))
+        factor = np.where(wanted == holiday, factor_of(changes)[:, None], factor)
+    return Cycle(factor, np.zeros(rows.shape))
+
+
+def factor_of(changes: np.ndarray) -> np.ndarray:
+    """(B,): one plus the mean relative change on some days, as far as it stands out of those around them.
+
+    `changes` (B, days, 7) has each such day first, and then its weekday in the `WEEKS_AROUND`.
+    """
+    effect, count = masked.mean(changes[..., 0]), masked.count(changes[..., 0])
+    noise = masked.mean(changes[..., 1:].reshape(len(changes), -1) ** 2)
+    kept = (1 - _LEAST_SQUARED_T * masked.ratio(noise, count * effect**2)).clip(min=0)
+    return (1 + masked.zeroed(kept * effect)).clip(*_FACTORS)

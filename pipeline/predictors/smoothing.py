@@ -4,17 +4,21 @@ Nothing is optimised. Each window is smoothed under a fixed grid of G settings, 
 by likelihood. That takes one pass over the rows, and is steadier on short series than the best fit alone.
 """
 
+from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from pipeline.config.training import RunSpec
 from pipeline.data import masked
-from pipeline.predictors.base import Prediction
+from pipeline.data.panel import Panel, WindowSet
+from pipeline.predictors.base import Job, Prediction, State
 from pipeline.predictors.decomposition import seasonal_indices, undisrupted
 from pipeline.predictors.holiday_effects import holiday_effects
 from pipeline.predictors.local import Adjustment
 from pipeline.predictors.long_cycle import long_cycle
+from pipeline.predictors.month_edges import edge_effects, edges_that_stand_out, without_edges
 from pipeline.predictors.shared_season import SeasonBorrower
 from pipeline.predictors.spread import around
 from pipeline.predictors.window_effects import window_effects
@@ -167,9 +171,32 @@ class _Smoother(SeasonBorrower):
     """Smooths what the known inputs leave."""
 
     reads_inputs = True
+    month_edges: Sequence[str] = ()
+
+    @classmethod
+    def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
+        self = super().fit(panel, spec, job)
+        self.month_edges = edges_that_stand_out(panel)
+        return self
+
+    def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
+        if not self.month_edges:
+            return super().predict(panel, windows)
+        ordinary = super().predict(without_edges(panel, self.month_edges), windows)
+        return edge_effects(panel, windows, self.month_edges).restored(ordinary)
 
     def adjustments(self) -> list[Adjustment]:
         return [*super().adjustments(), holiday_effects, window_effects]
+
+    def state(self) -> State:
+        described, arrays = super().state()
+        return described | ({"month_edges": self.month_edges} if self.month_edges else {}), arrays
+
+    @classmethod
+    def restore(cls, spec: RunSpec, state: State) -> Self:
+        self = super().restore(spec, state)
+        self.month_edges = state[0].get("month_edges", ())
+        return self
 
 
 class ETS(_Smoother):

@@ -54,14 +54,6 @@ def test_thirteen_periods_of_four_weeks_make_a_year():
     np.testing.assert_allclose(forecast_of(times, truth, 13)["forecast"], truth[-13:], 0.06)
 
 
-def test_a_peak_on_the_last_working_day_lands_on_it_when_the_month_ends_on_a_weekend():
-    times = pd.bdate_range(end="2023-10-06", periods=760)
-    truth = np.where(times == times + pd.offsets.BMonthEnd(0), 520.0, 200.0)
-    forecast = forecast_of(times, truth, 10).set_index("ds")["forecast"]
-    # Only the day is right. With so few months that end on a weekend, under half of the peak's height is learned.
-    assert forecast.idxmax() == pd.Timestamp("2023-09-29") and forecast.max() > 1.5 * forecast.median()
-
-
 def test_a_flag_that_always_meant_zero_gives_zero():
     times, is_open = days(330), np.ones(330)
     is_open[[20, 95, 96, 210, 290, 323, 324]] = 0

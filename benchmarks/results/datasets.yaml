@@ -15,7 +15,7 @@ etth1_bfloat16:  # A processor without these instructions emulates them, several
   source: ETTh1
   horizons: [96]
   training: {precision: bfloat16}
-  models: &mixed [timesmr_down, timepro, unimixer, mr_transformer, context_mlp]
+  models: &mixed [timemixer, timesmr_down, timepro, unimixer, mr_transformer, context_mlp]
 etth1_float32:
   source: ETTh1
   horizons: [96]

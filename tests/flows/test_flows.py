@@ -24,6 +24,8 @@ from tests.flows.projects import make_project, run_stages, write_rows
 from tests.flows.test_remote import files
 from tests.tracking.reading import offline_runs
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture(scope="module")
 def inbox(client):

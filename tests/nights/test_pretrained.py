@@ -14,6 +14,8 @@ from pipeline.stages import forecast
 from tests.nights.stores import TODAY, change, deliver, outcome, sales
 from tests.nights.test_status import health
 
+pytestmark = pytest.mark.end_to_end
+
 
 def mean_week(folder, sha256, questions, horizon, settings):
     weeks = np.array([one["target"][:, -56:].reshape(-1, 8, 7) for one in questions])

@@ -26,6 +26,8 @@ from pipeline.stages import forecast, plan
 from tests.making import shell
 from tests.nights.stores import DAYS, TODAY, change, deliver, outcome, sales, write_files
 
+pytestmark = pytest.mark.end_to_end
+
 
 def service(project):
     models = live.LiveModels(project)
@@ -45,7 +47,6 @@ def command(*arguments):
     return CliRunner().invoke(app, list(arguments), catch_exceptions=False)
 
 
-@pytest.mark.end_to_end
 def test_a_refusal_fails_the_run_everywhere_until_the_rows_are_accepted(project):
     assert (health(project), to_mend(project)) == ("ok", [])
     write_files(project, sales().query("store < 'd'"))

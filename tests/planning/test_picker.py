@@ -14,6 +14,8 @@ from pipeline.serving.http.live import LiveModels
 from tests.browser import chromium
 from tests.planning.projects import REASON, SCRIPT, TOKEN
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture(scope="module")
 def browser():

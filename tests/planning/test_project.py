@@ -26,6 +26,8 @@ from tests.making import run_stages
 from tests.planning.projects import REASON, SCRIPT, TOKEN
 from tests.report.projects import text
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture
 def command(nights, monkeypatch):

@@ -12,6 +12,8 @@ from pipeline.stages import evaluate, forecast, prepare, train
 from tests.report import projects
 from tests.report.projects import text
 
+pytestmark = pytest.mark.end_to_end
+
 FAULT = "This part cannot be shown."
 
 

@@ -20,6 +20,8 @@ from tests.integrations.test_http import client_of, received
 from tests.making import run_stages
 from tests.sums.stores import AHEAD, DAYS, LEVELS, assert_adds_up, sales
 
+pytestmark = pytest.mark.end_to_end
+
 MONTHS = {"path": "sqlite:///plan.db", "table": "months", "by": ["region"], "every": "month"}
 
 

@@ -17,6 +17,8 @@ _MARGIN = 1.05
 # k in the shrinkage weight n / (n + k) of a fitted factor, where n is about the number of independent windows.
 _K_BY_LEVEL, _K_BY_VARIABLE = 6.0, 30.0
 _FACTORS = (0.4, 4.0)
+_NO_WIDTH = 1e-3
+"""In units of the error scale. So narrow a band is rounding, as on the days when a monthly bill is surely zero."""
 _MOST_CELLS = 250_000
 """A factor for each level is fitted on about this many values, of which a long horizon under a split has millions."""
 _LOW, _HIGH = 1, len(LEVELS) - 2
@@ -62,11 +64,8 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
 
 def _least_pinball(errors: np.ndarray, sizes: np.ndarray, weights: np.ndarray, beyond: float) -> float:
     """The factor for the sizes that leaves this share of the errors beyond them, and so has the least pinball loss."""
-    mass = (
-        (np.minimum(sizes, 4 * np.median(sizes[sizes > 0])) * weights).ravel()
-        if (sizes > 0).any()
-        else np.zeros(1)
-    )
+    real = sizes[sizes > _NO_WIDTH]
+    mass = (np.minimum(sizes, 4 * np.median(real)) * weights).ravel() if len(real) else np.zeros(1)
     if not (mass > 0).any():
         return 1.0
     ratios = errors.ravel()[mass > 0] / sizes.ravel()[mass > 0]

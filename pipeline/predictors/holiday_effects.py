@@ -42,12 +42,17 @@ def holiday_effects(panel: Panel, windows: WindowSet, rows: np.ndarray, _: np.nd
     return Cycle(factor, np.zeros(rows.shape))
 
 
-def factor_of(changes: np.ndarray) -> np.ndarray:
-    """(B,): one plus the mean relative change on some days, as far as it stands out of those around them.
+def shrunk_effect(changes: np.ndarray) -> np.ndarray:
+    """(B,): the mean change on some days, as far as it stands out of those around them.
 
     `changes` (B, days, 7) has each such day first, and then its weekday in the `WEEKS_AROUND`.
     """
     effect, count = masked.mean(changes[..., 0]), masked.count(changes[..., 0])
     noise = masked.mean(changes[..., 1:].reshape(len(changes), -1) ** 2)
     kept = (1 - _LEAST_SQUARED_T * masked.ratio(noise, count * effect**2)).clip(min=0)
-    return (1 + masked.zeroed(kept * effect)).clip(*_FACTORS)
+    return masked.zeroed(kept * effect)
+
+
+def factor_of(changes: np.ndarray) -> np.ndarray:
+    """(B,): the `shrunk_effect` of relative changes, as a factor."""
+    return (1 + shrunk_effect(changes)).clip(*_FACTORS)

@@ -4,7 +4,6 @@ Nothing is optimised. Each window is smoothed under a fixed grid of G settings, 
 by likelihood. That takes one pass over the rows, and is steadier on short series than the best fit alone.
 """
 
-from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -18,7 +17,8 @@ from pipeline.predictors.decomposition import seasonal_indices, undisrupted
 from pipeline.predictors.holiday_effects import holiday_effects
 from pipeline.predictors.local import Adjustment
 from pipeline.predictors.long_cycle import long_cycle
-from pipeline.predictors.month_edges import edge_effects, edges_that_stand_out, without_edges
+from pipeline.predictors.month_days import MonthDays, days_that_stand_out
+from pipeline.predictors.month_effects import with_days, without_days
 from pipeline.predictors.shared_season import SeasonBorrower
 from pipeline.predictors.spread import around
 from pipeline.predictors.window_effects import window_effects
@@ -171,31 +171,33 @@ class _Smoother(SeasonBorrower):
     """Smooths what the known inputs leave."""
 
     reads_inputs = True
-    month_edges: Sequence[str] = ()
+    month_days: MonthDays | None = None
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
         self = super().fit(panel, spec, job)
-        self.month_edges = edges_that_stand_out(panel)
+        self.month_days = days_that_stand_out(panel)
         return self
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        if not self.month_edges:
+        if not self.month_days:
             return super().predict(panel, windows)
-        ordinary = super().predict(without_edges(panel, self.month_edges), windows)
-        return edge_effects(panel, windows, self.month_edges).restored(ordinary)
+        positions = self.month_days.positions(panel)
+        ordinary = without_days(panel, positions)
+        return with_days(super().predict(ordinary, windows), panel, ordinary, windows, positions)
 
     def adjustments(self) -> list[Adjustment]:
         return [*super().adjustments(), holiday_effects, window_effects]
 
     def state(self) -> State:
         described, arrays = super().state()
-        return described | ({"month_edges": self.month_edges} if self.month_edges else {}), arrays
+        return described | ({"month_days": self.month_days} if self.month_days else {}), arrays
 
     @classmethod
     def restore(cls, spec: RunSpec, state: State) -> Self:
         self = super().restore(spec, state)
-        self.month_edges = state[0].get("month_edges", ())
+        if "month_days" in state[0]:
+            self.month_days = MonthDays.from_json(state[0]["month_days"])
         return self
 
 

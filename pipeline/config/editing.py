@@ -56,14 +56,17 @@ def section(parent: Any, key: str) -> Any:
     return parent[key]
 
 
-def styled(value: Any) -> Any:
+def styled(value: Any, in_list: bool = False) -> Any:
     """A value to write: lists on one line, and quotes around text that YAML could take for something else."""
     if isinstance(value, dict):
-        return CommentedMap({key: styled(item) for key, item in value.items()})
+        return CommentedMap({key: styled(item, in_list) for key, item in value.items()})
     if isinstance(value, list):
-        items = CommentedSeq(map(styled, value))
+        items = CommentedSeq(styled(item, True) for item in value)
         items.fa.set_flow_style()
         return items
     if isinstance(value, str) and value.lower() in ("yes", "no", "on", "off", "y", "n"):
+        return DoubleQuotedScalarString(value)
+    # Where ruamel.yaml's C parser is installed, DVC uses it, and it refuses these signs unquoted between brackets.
+    if isinstance(value, str) and in_list and {":", "?"} & set(value):
         return DoubleQuotedScalarString(value)
     return value

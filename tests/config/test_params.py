@@ -144,7 +144,7 @@ def test_editing_keeps_comments_and_writes_nothing_invalid(tmp_path):
 
 def test_an_address_between_brackets_is_quoted_for_the_stricter_of_dvcs_parsers(tmp_path):
     file = tmp_path / "params.yaml"
-    file.write_text("models: {}\n")
+    file.write_text("defaults: {}\nmodels: {}\n")
     outputs = [{"path": "sqlite:///shop.db", "table": "forecasts"}]
     with editing(file) as content:
         section(content, "datasets")["a"] = styled({"source": "a.csv", "horizons": [1], "outputs": outputs})

@@ -21,24 +21,37 @@ _VARIABLES_PER_PASS = 500
 
 
 class MonthDay(NamedTuple):
-    """A date in every month. The last working day is `MonthDay(31, "backward")`."""
+    """A day in every month, as a date that may move.
+
+    The last working day is `MonthDay(31, "backward")`, and the third Friday `MonthDay(1, "forward", "Fri", 2)`.
+    """
 
     date: int
     """A shorter month has its last day instead."""
     moves: Literal["backward", "forward"] | None = None
-    """Which way it goes to a working day when it falls on a weekend."""
+    """Which way it goes to reach one of the `weekdays`."""
+    weekdays: str = "Mon Tue Wed Thu Fri"
+    later: int = 0
+    """How many more of those days it goes on from there."""
 
     def falls_on(self, dates: np.ndarray) -> np.ndarray:
         months = np.arange(dates.min().astype("datetime64[M]") - 1, dates.max().astype("datetime64[M]") + 2)
         first, last = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]") - 1
         own = np.minimum(first + self.date - 1, last)
-        return np.isin(dates, np.busday_offset(own, 0, roll=self.moves) if self.moves else own)
+        if self.moves:
+            own = np.busday_offset(own, self.later, roll=self.moves, weekmask=self.weekdays)
+        return np.isin(dates, own)
 
 
+_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _EVERY_DAY = [
     *(MonthDay(date) for date in range(31, 0, -1)),
     *(MonthDay(date, "backward") for date in range(31, 0, -1)),
     *(MonthDay(date, "forward") for date in range(31, 0, -1)),
+    *(MonthDay(1, "forward", later=later) for later in range(1, 10)),
+    *(MonthDay(31, "backward", later=-earlier) for earlier in range(1, 5)),
+    *(MonthDay(1, "forward", weekday, later) for weekday in _WEEKDAYS for later in range(4)),
+    *(MonthDay(31, "backward", weekday) for weekday in _WEEKDAYS),
 ]
 
 

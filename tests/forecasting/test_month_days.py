@@ -6,7 +6,7 @@ import pytest
 from pandas.tseries import offsets
 
 from pipeline import Forecaster
-from pipeline.predictors.month_days import days_that_stand_out
+from pipeline.predictors.month_days import MonthDay, days_that_stand_out
 from tests.making import task_of, week
 
 
@@ -23,13 +23,22 @@ def rows_of(times, truth, seed=3, **more):
         ("B", 260, offsets.BMonthBegin(0), 1.5),
         ("D", 900, offsets.BMonthEnd(0), 0.4),
         ("D", 400, offsets.MonthEnd(0), 4.0),
+        ("D", 420, offsets.WeekOfMonth(week=0, weekday=0), 4.0),
+        ("B", 300, offsets.LastWeekOfMonth(weekday=4), 2.0),
     ],
 )
 def test_the_day_and_its_height_are_right_when_the_month_ends_on_a_weekend(step, length, edge, factor):
     times = pd.date_range(end="2023-10-06", periods=length, freq=step)
-    truth = 200 * week(times) * np.where(times == times + edge, factor, 1)
+    truth = 200 * week(times) * np.where([edge.is_on_offset(day) for day in times], factor, 1)
     forecast = Forecaster(10, preset="fast").fit(rows_of(times, truth)[:-10]).predict()
     np.testing.assert_allclose(forecast["forecast"], truth[-10:], 0.1)
+
+
+def test_the_fifth_working_day_is_found():
+    times = pd.bdate_range("2023-01-02", "2024-06-28")
+    truth = np.where(pd.Series(1, times).groupby(times.to_period("M")).cumsum() == 5, 500, 100)
+    forecast = Forecaster(20, preset="fast").fit(rows_of(times, truth)[:-20]).predict()
+    np.testing.assert_allclose(forecast["forecast"], truth[-20:], 0.1)
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +100,7 @@ def test_the_days_are_found_largest_first_and_their_weekdays_in_other_weeks_are_
     times = pd.date_range(end="2024-09-02", periods=500)
     truth = 200 + 150 * paid_on(times, 1, None) + 400 * paid_on(times, 15, "preceding")
     panel = task_of(rows_of(times, truth).set_index("ds").asfreq("D")).panel
-    assert days_that_stand_out(panel).own["y"] == [(15, "backward"), (1, None)]
+    assert days_that_stand_out(panel).own["y"] == [MonthDay(15, "backward"), MonthDay(1)]
 
 
 @pytest.fixture(scope="module")
@@ -126,5 +135,5 @@ def test_a_day_too_weak_to_see_in_one_shop_is_found_in_their_mean():
     sales = np.random.default_rng(2).poisson(20 * (1 + 0.1 * paid_on(times, 28, None))[:, None], (400, 150))
     assert days_that_stand_out(task_of(pd.DataFrame(sales, times).add_prefix("shop")).panel) == (
         {},
-        [(28, None)],
+        [MonthDay(28)],
     )

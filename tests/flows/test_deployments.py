@@ -2,6 +2,7 @@ import os
 import signal
 import socket
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from filelock import FileLock
@@ -137,10 +138,13 @@ def scheduling(project, port, env, cron):
 @pytest.mark.slow
 def test_schedule_serves_the_deployments_stops_its_server_and_resumes_when_started_again(site):
     project, port, env = site
-    with scheduling(project, port, env, "0 0 1 1 *"):
+    # Prefect plans runs only 100 days ahead, so both days are counted from today.
+    first, second = (datetime.now(UTC) + timedelta(days=days) for days in (10, 20))
+    with scheduling(project, port, env, f"0 0 {first.day} {first.month} *"):
         run_deployment(project, env, "promote/on-demand", "dataset=shop", "alias=staging", "reason=Served")
         assert ModelVersions(project.registry, "shop", 6).read().history[-1]["reason"] == "Served"
     assert not listens(port)
-    with scheduling(project, port, env, "0 0 2 1 *"):
-        assert eventually(lambda: runs(env, "SCHEDULED"))[0]["expected_start_time"][5:10] == "01-02"
+    with scheduling(project, port, env, f"0 0 {second.day} {second.month} *"):
+        planned = eventually(lambda: runs(env, "SCHEDULED"))[0]
+        assert planned["expected_start_time"][:10] == second.date().isoformat()
     assert "Traceback" not in (project.root / "process.log").read_text()

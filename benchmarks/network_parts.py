@@ -13,11 +13,11 @@ from unittest.mock import patch
 
 from benchmarks.networks import TASKS, backtest_of
 from benchmarks.pages import publish, table
+from pipeline.backtest.candidates import fit_candidate
+from pipeline.backtest.recipes import Recipe
 from pipeline.config.params import Params
 from pipeline.predictors.base import Job
 from pipeline.predictors.specs import resolve
-from pipeline.selection.candidates import fit_candidate
-from pipeline.selection.recipes import Recipe
 
 SEVERAL_VARIABLES = TASKS[:4]
 BRIEFLY = {"epochs": 3, "steps_per_epoch": 80}

@@ -19,6 +19,9 @@ import pandas as pd
 from benchmarks.accuracy import data_folder
 from benchmarks.machine import processor
 from benchmarks.pages import publish, table
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import fit_candidate
+from pipeline.backtest.leaderboard import select
 from pipeline.config.dataset import Problem
 from pipeline.config.default_models import ALWAYS, ENSEMBLE, FOR_LONG_TABLES
 from pipeline.config.params import Params
@@ -26,12 +29,9 @@ from pipeline.config.source import ReadOptions
 from pipeline.data.card import within_ranges
 from pipeline.data.roles import Roles
 from pipeline.data.task import Task
-from pipeline.evaluation.backtest import Backtest
 from pipeline.io.reading import read_frame
 from pipeline.predictors.base import Job, Unsuited
 from pipeline.predictors.specs import resolve
-from pipeline.selection.candidates import fit_candidate
-from pipeline.selection.leaderboard import select
 
 SAMPLE = Path(__file__).parents[1] / "data/raw/nyc_weather.csv"
 TASKS = (

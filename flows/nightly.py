@@ -16,12 +16,12 @@ from flows.scenarios import forecast_scenario, scenario_dataset
 from flows.tasks import execute_as_tasks
 from pipeline.config.policies import PromoteMode
 from pipeline.errors import NightcastError, UserError, listing
+from pipeline.monitoring.status import FAILURES
 from pipeline.project import Project
 from pipeline.registry import remote
 from pipeline.report import results
 from pipeline.runner.graph import Stage
 from pipeline.runner.run import Request, Run
-from pipeline.serving.alerts import FAILURES
 from pipeline.tracking.mirror import mirror_for
 
 

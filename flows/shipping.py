@@ -14,13 +14,13 @@ from tempfile import TemporaryDirectory
 from zipfile import ZipFile
 
 from pipeline import events
+from pipeline.backtest.run_records import model_plan
 from pipeline.cores import JOBS_VARIABLE
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import file_digest, read_json, replacing, write_json
 from pipeline.fingerprints import package_fingerprint
 from pipeline.project import Project
 from pipeline.runner.run import failure_of
-from pipeline.selection.run_records import model_plan
 from pipeline.stages.train import FORCE
 from pipeline.tracking.mirror import POSTPONE, replay
 

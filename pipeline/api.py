@@ -11,6 +11,11 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 
+from pipeline.backtest.accuracy import error_sums, measures, require_groups
+from pipeline.backtest.contest import contest
+from pipeline.backtest.recipes import Recipe
+from pipeline.backtest.repeats import repeat_choice
+from pipeline.backtest.rows import INTERNAL
 from pipeline.config.arguments import DATA, in_arguments
 from pipeline.config.dataset import Preset, Problem
 from pipeline.config.default_models import ALWAYS, EVERY, FAST, default_models
@@ -28,27 +33,22 @@ from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.data.task import Task
 from pipeline.errors import NightcastWarning, UserError, count, shortened
-from pipeline.evaluation.accuracy import error_sums, measures, require_groups
-from pipeline.evaluation.rows import INTERNAL
 from pipeline.forecasting.adjustments import Adjustment, adjusted
 from pipeline.forecasting.description import in_words
 from pipeline.forecasting.explained import explanation_columns
 from pipeline.forecasting.joint import sample_rows
 from pipeline.forecasting.loading import load_model
+from pipeline.forecasting.manifest import MANIFEST, WEIGHTS
 from pipeline.forecasting.model import Forecast, Model
 from pipeline.forecasting.plot import plot_forecast
 from pipeline.forecasting.rows import BundleModel
 from pipeline.forecasting.sums import summed
 from pipeline.io.lists import ListSource, read_adjustments, read_events
 from pipeline.io.reading import read_frame, read_future, read_source, to_frame
-from pipeline.predictors.manifest import MANIFEST, WEIGHTS
 from pipeline.predictors.specs import resolve
 from pipeline.progress import progress_bar
 from pipeline.project import Project
 from pipeline.registry.store import find_versions
-from pipeline.selection.contest import contest
-from pipeline.selection.recipes import Recipe
-from pipeline.selection.repeats import repeat_choice
 from pipeline.serving.agreed import as_agreed, stored_adjustments
 from pipeline.serving.production import production_bundle
 from pipeline.serving.rows import forecast_from

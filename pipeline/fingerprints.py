@@ -30,7 +30,7 @@ def code_fingerprint(*modules: str) -> str:
 
 def model_fingerprint(modules: list[str]) -> str:
     """Of the code that fits and scores a model which these modules define."""
-    return code_fingerprint("pipeline.selection.run_files", *modules)
+    return code_fingerprint("pipeline.backtest.run_files", *modules)
 
 
 @cache

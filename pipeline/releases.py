@@ -6,7 +6,7 @@ from typing import Any
 
 from pipeline.errors import NightcastError, UserError, suggestion
 from pipeline.files import read_json
-from pipeline.predictors.manifest import read_manifest
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions, all_versions, find_versions
 from pipeline.report.results import leaderboard
@@ -42,7 +42,7 @@ def promote(
         else versions_to_move(project, dataset, horizon)
     )
     if row:
-        from pipeline.selection.entrants import served_bundle
+        from pipeline.backtest.entrants import served_bundle
 
         folder = served_bundle(project, row)
     else:

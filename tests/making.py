@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from ruamel.yaml import YAML
 
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import fit_candidate
+from pipeline.backtest.contest import contest
 from pipeline.config.dataset import Problem
 from pipeline.config.params import Params
 from pipeline.data.prepared import prepare
 from pipeline.data.table import Table
 from pipeline.data.task import Task
-from pipeline.evaluation.backtest import Backtest
 from pipeline.files import read_json
 from pipeline.forecasting.rows import BundleModel
 from pipeline.predictors.base import Job
 from pipeline.predictors.specs import resolve
 from pipeline.project import Project
 from pipeline.scaffold import create_project
-from pipeline.selection.candidates import fit_candidate
-from pipeline.selection.contest import contest
 
 BRIEF = {"epochs": 2, "steps_per_epoch": 4, "precision": "float32"}
 SPLIT = {"validation": 0.1, "test": 0.2}

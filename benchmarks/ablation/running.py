@@ -11,6 +11,9 @@ import numpy as np
 
 from benchmarks.ablation.suite import CONFIRM, DEVELOP
 from benchmarks.ablation.variants import Variant
+from pipeline.backtest import recipes
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import Candidate, fit_candidate, refitted
 from pipeline.config.dataset import Problem
 from pipeline.config.default_models import ALWAYS
 from pipeline.config.params import Params
@@ -19,14 +22,11 @@ from pipeline.data import masked
 from pipeline.data.folds import Fold
 from pipeline.data.panel import WindowSet
 from pipeline.data.task import Task
-from pipeline.evaluation.backtest import Backtest
+from pipeline.forecasting.blend import blend
 from pipeline.io.reading import read_frame
 from pipeline.predictors.base import LEVELS, Job, Prediction, Unsuited
-from pipeline.predictors.blend import blend
 from pipeline.predictors.specs import resolve
 from pipeline.predictors.table import predictor_class
-from pipeline.selection import recipes
-from pipeline.selection.candidates import Candidate, fit_candidate, refitted
 
 
 class Member(NamedTuple):

@@ -7,16 +7,16 @@ from unittest.mock import patch
 
 import numpy as np
 
+from pipeline.backtest import weights
 from pipeline.data.panel import Panel
-from pipeline.predictors.bands import Calibration
+from pipeline.forecasting.bands import Calibration
+from pipeline.forecasting.blend import ByVariable
 from pipeline.predictors.base import LEVELS, Prediction
-from pipeline.predictors.blend import ByVariable
-from pipeline.predictors.decomposition import short_season
 from pipeline.predictors.pretrained.chronos import Chronos
+from pipeline.predictors.statistical.decomposition import short_season
 from pipeline.predictors.steps.layout import FeatureSet
 from pipeline.predictors.steps.leaders import find_leaders
 from pipeline.predictors.steps.logs import wants_logs
-from pipeline.selection import weights
 
 SMOOTHERS, STEP_MODELS = ("ets", "theta"), ("lightgbm", "step_mlp")
 

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.pages import table
+from pipeline.clock.steps import season_of
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import season_of
 from pipeline.data.table import Table
 from pipeline.io.reading import read_frame
 from pipeline.validation.delivery.check import DeliveryCheck

@@ -10,7 +10,7 @@ from pipeline.errors import UserError
 from pipeline.project import Project
 
 if TYPE_CHECKING:
-    from pipeline.serving.track_record import TrackRecord
+    from pipeline.monitoring.track_record import TrackRecord
 
 
 def accuracy(
@@ -42,8 +42,8 @@ def accuracy(
     groups = [name.strip() for name in (by or "").split(",") if name.strip()]
     record = _track_record(Project.find(), dataset, horizon)
 
+    from pipeline.monitoring.track_record import as_records
     from pipeline.report import accuracy as show
-    from pipeline.serving.track_record import as_records
 
     if as_json:
         print_json(as_records(record.accuracy(groups, first)))
@@ -57,8 +57,8 @@ def _track_record(project: Project, dataset: str, horizon: int | None) -> "Track
 
     store = find_versions(project.registry, dataset, horizon)
 
+    from pipeline.monitoring.track_record import TrackRecord
     from pipeline.serving.latest import latest_panel
-    from pipeline.serving.track_record import TrackRecord
 
     if not project.validated(dataset).exists():
         raise UserError(

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
+from pipeline.clock.steps import season_of
 from pipeline.config import catalog
 from pipeline.config.addresses import is_database_url, refuse_secrets, variable_in
 from pipeline.config.dataset import SPLIT_LOOKBACK, Dataset, HolidayColumn
@@ -19,7 +20,6 @@ from pipeline.config.lengths import too_few_rows
 from pipeline.config.params import listed_models, load_params, parse_params
 from pipeline.config.source import Source
 from pipeline.data import splits
-from pipeline.data.clock import season_of
 from pipeline.data.extent import size_in_words
 from pipeline.data.patterns import positions
 from pipeline.data.table import Table

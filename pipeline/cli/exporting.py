@@ -4,17 +4,17 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from pipeline.backtest.entrants import served_bundle
 from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.files import replacing
-from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.manifest import read_manifest
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.predictors.table import predictor_class
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.report.results import leaderboard
-from pipeline.selection.entrants import served_bundle
 from pipeline.serving.latest import latest_table
 
 

@@ -6,9 +6,9 @@ import typer
 
 from pipeline.cli.options import AnyDataset, AsJson, DatasetName, print_json
 from pipeline.errors import NightcastError, UserError
+from pipeline.monitoring.reminders import release_command
 from pipeline.project import Project
 from pipeline.registry import store
-from pipeline.registry.reminders import release_command
 
 app = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="List, promote, roll back and hold model versions."

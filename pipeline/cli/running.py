@@ -60,7 +60,7 @@ def leaderboard(dataset: AnyDataset = None, as_json: AsJson = False) -> None:
     else:
         terminal.show_leaderboard(rows)
         if len({(row["dataset"], row["horizon"]) for row in rows}) > 1:
-            from pipeline.evaluation.ranking import average_ranks
+            from pipeline.backtest.ranking import average_ranks
 
             terminal.show_ranks(average_ranks(rows))
 

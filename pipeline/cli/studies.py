@@ -36,10 +36,10 @@ def tune(
     project = Project.find()
     _, spec_for = _set_up(project, dataset, model, horizon)
 
+    from pipeline.backtest import tuning
     from pipeline.config.editing import editing, section
     from pipeline.data.task_files import load_task
     from pipeline.files import fingerprint, read_json
-    from pipeline.selection import tuning
 
     def show(number: int, choice: dict[str, Any], error: float | None) -> None:
         print(
@@ -86,13 +86,13 @@ def backtest(
 
     import pandas as pd
 
+    from pipeline.backtest.repeats import repeat_choice
+    from pipeline.backtest.rows import INTERNAL
     from pipeline.config.outputs import SUFFIXES
     from pipeline.config.params import ENSEMBLE
     from pipeline.data.table import Table
-    from pipeline.evaluation.rows import INTERNAL
     from pipeline.io.forecast_files import write_forecast
     from pipeline.report.terminal import number, show_table
-    from pipeline.selection.repeats import repeat_choice
 
     if output and output.suffix.lower() not in SUFFIXES:  # said now, and not after minutes of fitting
         raise UserError(f"cannot write {output.name}: give a name that ends in .csv or .parquet.")
@@ -122,8 +122,8 @@ def backtest(
 
 def _competitors(project: Project, dataset: str, horizon: int) -> "list[RunSpec]":
     """The models that a run would train at this horizon."""
+    from pipeline.backtest.run_records import planned_runs
     from pipeline.config.training import RunSpec
-    from pipeline.selection.run_records import planned_runs
 
     specs = [RunSpec.model_validate(spec) for spec, _ in planned_runs(project, dataset).values()]
     return list({spec.model: spec for spec in reversed(specs) if spec.horizon == horizon}.values())[::-1]

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.holidays import holiday_inputs
+from pipeline.clock.steps import extend
 from pipeline.config.exclusions import exclusion_columns
-from pipeline.data.clock import extend
 from pipeline.data.events import with_events
 from pipeline.data.exclusions import with_exclusions
-from pipeline.data.holidays import holiday_inputs
 from pipeline.data.lifetimes import has_strays, undo_restarts
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
@@ -100,8 +100,8 @@ def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]
         horizon=horizon,
         season=roles.season,
         frequency=table.frequency,
-        clocks=clocks,
-        clock_of=clock_of,
+        timelines=clocks,
+        timeline_of=clock_of,
         shared_clock=layout is not None,
         known=[Input(c, inputs(c, rows + horizon), table.categories.get(c)) for c in sorted(roles.known)],
         static=[static(column) for column in sorted({*roles.static, *keys})],

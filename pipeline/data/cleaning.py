@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.clock.steps import week_of, year_of
 from pipeline.data import masked
-from pipeline.data.clock import week_of, year_of
 from pipeline.data.extra_weeks import without_extra_weeks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
@@ -172,7 +172,7 @@ def _has_a_cause(panel: Panel, marks: Marks, origins: np.ndarray, length: int) -
     """(R,): whether a known input, a holiday or the same time last year explains a marked value."""
     explained = is_explained_by_inputs(panel, marks.variables, marks.rows, origins, length)
     for holidays in panel.holidays[:1] if (year_of(panel.frequency or "YS") or 0) > 50 else ():
-        explained |= holidays.values[panel.clock_of[panel.series[marks.variables]], marks.rows] > 0
+        explained |= holidays.values[panel.timeline_of[panel.series[marks.variables]], marks.rows] > 0
     return explained | _came_last_year(panel, marks, origins)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.data.calendar import step_of
+from pipeline.clock.calendar import step_of
 from pipeline.data.table import Table
 from pipeline.errors import UserError, count, unit_of
 

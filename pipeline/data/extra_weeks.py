@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pipeline.data.clock import offset_of
-from pipeline.data.fiscal import FiscalCalendar
+from pipeline.clock.fiscal import FiscalCalendar
+from pipeline.clock.steps import offset_of
 from pipeline.data.panel import Panel
 
 
@@ -19,12 +19,12 @@ def without_extra_weeks(panel: Panel) -> tuple[Panel, np.ndarray | None]:
     calendar = offset_of(panel.frequency) if panel.frequency else None
     if not isinstance(calendar, FiscalCalendar):
         return panel, None
-    clocks = [pd.DatetimeIndex(clock).tz_localize(None).to_numpy() for clock in panel.clocks]
+    clocks = [pd.DatetimeIndex(clock).tz_localize(None).to_numpy() for clock in panel.timelines]
     days = np.stack(clocks).astype("datetime64[D]").astype("int64")
     weeks, usual = calendar.weeks_at(days), calendar.usual_weeks_at(days)
     if (weeks == usual).all():
         return panel, None
-    own = panel.clock_of[panel.series]
+    own = panel.timeline_of[panel.series]
     factors = np.where(_is_amount(panel, weeks[own]), (weeks / usual)[own], 1).astype(panel.values.dtype)
     return replace(panel, values=panel.values / factors[:, : panel.rows]), factors
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pipeline.data.calendar import DAY, step_of
-from pipeline.data.clock import year_of
+from pipeline.clock.calendar import DAY, step_of
+from pipeline.clock.steps import year_of
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.prepared import Prepared
 from pipeline.data.splits import thinned

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.steps import between, extend
 from pipeline.data.arranging import panel_of
-from pipeline.data.clock import between, extend
 from pipeline.data.keys import SeriesKeys
 from pipeline.data.newcomers import LISTED, Newcomer, newcomers_in, without_values
 from pipeline.data.panel import Input, Panel
@@ -226,7 +226,7 @@ def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:
         # A store that misses a week does so for all of its products, and is told of in one go.
         alike: dict[tuple[int, bytes], list[int]] = {}
         for place in np.flatnonzero(absent.any(1)).tolist():
-            alike.setdefault((panel.clock_of[series[place]], absent[place].tobytes()), []).append(place)
+            alike.setdefault((panel.timeline_of[series[place]], absent[place].tobytes()), []).append(place)
         named, unnamed = list(alike.values())[:5], sum(map(len, list(alike.values())[5:]))
         cells = [_cells_in_words(panel, series[places], absent[places[0]]) for places in named]
         if absent.all():
@@ -246,7 +246,7 @@ def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:
 
 def _cells_in_words(panel: Panel, series: np.ndarray, absent: np.ndarray) -> str:
     """Of series that share a clock, and lack the same steps."""
-    dates = panel.clocks[panel.clock_of[series[0]]][panel.rows :][absent].astype(str)
+    dates = panel.timelines[panel.timeline_of[series[0]]][panel.rows :][absent].astype(str)
     when = listing(dates) if len(dates) <= 5 else f"{len(dates):,} steps from {dates[0]} to {dates[-1]}"
     names = listing(repr(panel.ids[one]) for one in series)
     return f"for {names} on {when}" if panel.ids[series[0]] else f"for {when}"

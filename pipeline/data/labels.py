@@ -27,12 +27,12 @@ def places_of(panel: Panel, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]
     which, ids = pd.factorize(rows["unique_id"])
     variables = np.array([by_name.get(str(one), -1) for one in ids], int)[which]
     clocks, found = (
-        np.where(variables < 0, -1, panel.clock_of[panel.series[variables]]),
+        np.where(variables < 0, -1, panel.timeline_of[panel.series[variables]]),
         np.full(len(rows), -1),
     )
     for clock, own in pd.Series(clocks).groupby(clocks).indices.items():
         # A series that is shorter than the longest repeats its first date on the rows before it.
-        by_date = pd.Series(np.arange(panel.rows), panel.clocks[clock][: panel.rows])
+        by_date = pd.Series(np.arange(panel.rows), panel.timelines[clock][: panel.rows])
         by_date = by_date[~by_date.index.duplicated(keep="last")]
         found[own] = by_date.reindex(pd.Index(rows["ds"].iloc[own]), fill_value=-1).to_numpy()
     return variables, np.where(variables < 0, -1, found)
@@ -40,5 +40,5 @@ def places_of(panel: Panel, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]
 
 def times_at(panel: Panel, variables: np.ndarray, rows: np.ndarray) -> pd.Index:
     """The `ds` of these rows, each by its variable's own clock. The two arrays broadcast, and the result is flat."""
-    places = panel.clock_of[panel.series[variables]] * len(panel.clocks[0]) + rows
-    return panel.clocks[0].append(panel.clocks[1:])[places.ravel()]
+    places = panel.timeline_of[panel.series[variables]] * len(panel.timelines[0]) + rows
+    return panel.timelines[0].append(panel.timelines[1:])[places.ravel()]

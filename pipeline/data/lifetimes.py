@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.data.calendar import DAY, step_of
+from pipeline.clock.calendar import DAY, step_of
 from pipeline.data.table import Table
 
 if TYPE_CHECKING:

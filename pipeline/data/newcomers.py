@@ -97,7 +97,7 @@ def with_newcomers(
         panel = _extended(panel, roles, absent, like)
     by_id, names = {one["id"]: one for one in newcomers}, like_names(panel, roles)
     variables = np.flatnonzero(panel.is_target & pd.Index(names).isin(by_id))
-    steps = [_steps(panel, by_id[names[i]], panel.clock_of[panel.series[i]]) for i in variables]
+    steps = [_steps(panel, by_id[names[i]], panel.timeline_of[panel.series[i]]) for i in variables]
     return panel, variables, np.array([max(own.min(), 0) if len(own) else 0 for own in steps], int)
 
 
@@ -112,8 +112,8 @@ def _extended(panel: Panel, roles: Roles, newcomers: list[Newcomer], like: dict[
         parts, series_ids, series = [("", new) for new in ids], panel.ids, np.zeros(len(ids), int)
     added = newcomers if roles.long else []
     models = pd.Index(panel.ids).get_indexer([like.get(one["id"], "") for one in added])
-    latest = int(np.argmax([_ticks(clock[-1:])[0] for clock in panel.clocks]))
-    clock_of = np.where(models < 0, latest, panel.clock_of[models])
+    latest = int(np.argmax([_ticks(clock[-1:])[0] for clock in panel.timelines]))
+    clock_of = np.where(models < 0, latest, panel.timeline_of[models])
     steps = [_steps(panel, one, clock) for one, clock in zip(added, clock_of, strict=True)]
 
     def static(column: Input) -> Input:
@@ -139,7 +139,7 @@ def _extended(panel: Panel, roles: Roles, newcomers: list[Newcomer], like: dict[
         series=np.r_[panel.series, series],
         columns=[*panel.columns, *(column for _, column in parts)],
         ids=series_ids,
-        clock_of=np.r_[panel.clock_of, clock_of],
+        timeline_of=np.r_[panel.timeline_of, clock_of],
         offsets=np.r_[panel.offsets, np.zeros(len(parts))],
         known=list(map(known, panel.known)),
         static=list(map(static, panel.static)),
@@ -155,7 +155,7 @@ def _steps(panel: Panel, newcomer: Newcomer, clock: int) -> np.ndarray:
     """The step of each of its rows: negative before the horizon, and H beyond it."""
     if newcomer["ticks"] is None:
         return np.arange(max(map(len, newcomer["known"].values()), default=0))
-    return _ticks(panel.clocks[clock][panel.rows - 1 :]).searchsorted(np.asarray(newcomer["ticks"])) - 1
+    return _ticks(panel.timelines[clock][panel.rows - 1 :]).searchsorted(np.asarray(newcomer["ticks"])) - 1
 
 
 def _static_value(newcomer: Newcomer, column: str, roles: Roles) -> Any:

@@ -89,10 +89,10 @@ class Panel:
     horizon: int
     season: int
     frequency: str | None
-    clocks: list[pd.Index]
+    timelines: list[pd.Index]
     """Each has the `ds` of T + H rows. Series of one period and one region share a clock."""
-    clock_of: np.ndarray
-    """(S,): positions in `clocks`."""
+    timeline_of: np.ndarray
+    """(S,): positions in `timelines`."""
     shared_clock: bool
     """Whether a row is the same date in every series. If not, each series ends at its own newest value."""
     offsets: np.ndarray
@@ -132,8 +132,8 @@ class Panel:
         by_series = {self.ids[self.series[i]]: i for i in np.flatnonzero(self.is_target).tolist()}
         return by_series | {name: i for i, name in enumerate(self.names)}
 
-    def clock(self, variable: int) -> pd.Index:
-        return self.clocks[self.clock_of[self.series[variable]]]
+    def timeline(self, variable: int) -> pd.Index:
+        return self.timelines[self.timeline_of[self.series[variable]]]
 
     def column(self, name: str) -> np.ndarray:
         """(S,): each series' variable of this column, or -1."""
@@ -197,7 +197,7 @@ class Panel:
             self,
             values=self.values[:, :cutoff],
             excluded=None if self.excluded is None else self.excluded[:, :cutoff],
-            clocks=[clock[: cutoff + self.horizon] for clock in self.clocks],
+            timelines=[clock[: cutoff + self.horizon] for clock in self.timelines],
             known=list(map(cut, self.known)),
             holidays=[replace(one, values=one.values[:, : cutoff + self.horizon]) for one in self.holidays],
         )
@@ -209,8 +209,8 @@ class Panel:
             [replace(one, values=one.values[:, :stop]) for one in role]
             for role in (self.known, self.holidays)
         )
-        clocks = [clock[:stop] for clock in self.clocks]
-        return replace(self, horizon=horizon, clocks=clocks, known=known, holidays=holidays)
+        clocks = [clock[:stop] for clock in self.timelines]
+        return replace(self, horizon=horizon, timelines=clocks, known=known, holidays=holidays)
 
     def latest(self, variables: np.ndarray) -> WindowSet:
         """The windows that start after the newest row."""
@@ -218,7 +218,7 @@ class Panel:
 
     def label(self, row: int) -> str | int:
         """A row's `ds` as JSON holds it; the latest, if the series have clocks of their own."""
-        moment = max(clock[row] for clock in self.clocks)
+        moment = max(clock[row] for clock in self.timelines)
         return moment.isoformat() if isinstance(moment, pd.Timestamp) else int(moment)
 
     def fingerprint(self) -> str:
@@ -238,7 +238,7 @@ class Panel:
             labels = column.labels_in(values)
             add(column.coded(values, labels))
             described.append([column.name, labels])
-        ends = [str(self.clocks[clock][self.rows - 1]) for clock in self.clock_of[series][:1000]]
+        ends = [str(self.timelines[clock][self.rows - 1]) for clock in self.timeline_of[series][:1000]]
         return fingerprint(
             digest.hexdigest(), described, ends, self.season, self.frequency, self.shared_clock
         )

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from safetensors.numpy import load_file, save
 
+from pipeline.clock.steps import season_of
 from pipeline.config.dataset import Problem, Split
 from pipeline.data import splits
 from pipeline.data.blocks import in_order
-from pipeline.data.clock import season_of
 from pipeline.data.patterns import positions
 from pipeline.data.profiles import mean_profiles
 from pipeline.data.scaling import Scaler, numbers

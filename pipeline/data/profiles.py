@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from pipeline.data.calendar import DAY, LEAST_CYCLES, phases, step_of
+from pipeline.clock.calendar import DAY, LEAST_CYCLES, phases, step_of
 from pipeline.data.table import Table
 
 # Of a row's weight in a recent profile, as a share of the training rows.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pipeline.data.clock import between, opening_of, same_frequency
+from pipeline.clock.steps import between, opening_of, same_frequency
 from pipeline.data.table import Table
 from pipeline.errors import UserError
 

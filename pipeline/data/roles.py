@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.clock import holidays
+from pipeline.clock.steps import season_of
 from pipeline.config.dataset import HolidayColumn, Problem
-from pipeline.data import holidays
-from pipeline.data.clock import season_of
 from pipeline.data.lifetimes import share_a_clock
 from pipeline.data.table import Table
 from pipeline.errors import UserError, listing, suggestion

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pipeline.data.calendar import DAY, step_of
-from pipeline.data.clock import months_in, offset_of
+from pipeline.clock.calendar import DAY, step_of
+from pipeline.clock.steps import months_in, offset_of
 from pipeline.data.panel import Panel
 from pipeline.errors import UserError
 
@@ -29,10 +29,10 @@ class RowSpans:
         self, variables: np.ndarray, first: Moment | None, last: Moment | None
     ) -> Iterator[tuple[np.ndarray, slice]]:
         """The variables of each clock, with their rows that overlap the period. None is an open end."""
-        clocks = self.panel.clock_of[self.panel.series[variables]]
+        clocks = self.panel.timeline_of[self.panel.series[variables]]
         for clock in np.unique(clocks).tolist():
             if clock not in self._edges:
-                self._edges[clock] = _edges(self.panel.clocks[clock], self.panel.frequency)
+                self._edges[clock] = _edges(self.panel.timelines[clock], self.panel.frequency)
             starts, stops = self._edges[clock]
             start = 0 if first is None else stops.searchsorted(self._span(first, starts)[0], "right")
             stop = len(starts) if last is None else starts.searchsorted(self._span(last, starts)[1], "left")
@@ -49,7 +49,7 @@ class RowSpans:
             return moment, moment + 1
         time = pd.Timestamp(moment)
         if time.tz is not None:
-            zone = self.panel.clocks[0].tz
+            zone = self.panel.timelines[0].tz
             time = (time if zone is None else time.tz_convert(zone)).tz_localize(None)
         return time, time + (DAY if len(moment) <= 10 else pd.Timedelta(1, "us"))
 

@@ -17,7 +17,7 @@ from pipeline.files import read_json, replacing, write_json
 DESCRIPTION = "prepared.json"
 _SETTINGS = ("name", "refit", "last_step_only", "mape")
 _PLAIN = ("names", "columns", "ids", "horizon", "season", "frequency", "shared_clock")
-_ARRAYS = ("is_target", "series", "clock_of", "offsets")
+_ARRAYS = ("is_target", "series", "timeline_of", "offsets")
 _INPUTS = ("known", "static", "holidays")
 
 
@@ -34,7 +34,7 @@ def save_task(task: Task, horizons: list[int], folder: Path) -> None:
     with replacing(folder) as draft:
         draft.mkdir()
         _write(draft / "panel.parquet", [panel.values])
-        _write(draft / "clocks.parquet", [panel.clocks[0].append(panel.clocks[1:])])
+        _write(draft / "clocks.parquet", [panel.timelines[0].append(panel.timelines[1:])])
         for role in _INPUTS:
             columns = getattr(panel, role)
             layout[role] = [[one.name, one.labels, one.values.shape] for one in columns]
@@ -64,7 +64,7 @@ def load_task(folder: Path) -> Task:
             for i, (name, labels, shape) in enumerate(layout[role])
         ]
     panel = Panel(
-        values=values, clocks=[times[i : i + length] for i in range(0, len(times), length)], **fields
+        values=values, timelines=[times[i : i + length] for i in range(0, len(times), length)], **fields
     )
     split = None
     if "edges" in description:

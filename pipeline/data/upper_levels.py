@@ -78,7 +78,7 @@ class UpperLevels:
             series=nodes,
             columns=[panel.columns[i] for i in largest],
             ids=names,
-            clock_of=panel.clock_of[panel.series[largest]],
+            timeline_of=panel.timeline_of[panel.series[largest]],
             offsets=np.zeros(len(names)),
             known=list(map(averaged, panel.known)),
             static=list(map(averaged, panel.static)),

@@ -42,7 +42,7 @@ def side_by_side(panel: Panel, names: list[str], start: int, stop: int) -> View:
     """These variables over the rows [start, stop), which may reach into the horizon."""
     variables = pd.Index(panel.names).get_indexer(names)
     values = _launched(panel, variables[None], np.arange(start, stop)[:, None], panel.rows)
-    times = pd.DatetimeIndex(panel.clocks[0][start:stop]) if panel.frequency else None
+    times = pd.DatetimeIndex(panel.timelines[0][start:stop]) if panel.frequency else None
     table = Table("aligned", names, values, np.array([0, stop - start]), times, panel.frequency)
     return View(table, variables, np.full(len(names), start))
 
@@ -57,8 +57,8 @@ def end_to_end(
     rows = np.arange(bounds[-1]) + shifts[owner]
     values, times = _launched(panel, variables[owner], rows, ends[owner]), None
     if panel.frequency:
-        clocks = pd.DatetimeIndex(panel.clocks[0].append(panel.clocks[1:]))
-        times = clocks[panel.clock_of[panel.series[variables]][owner] * len(panel.clocks[0]) + rows]
+        clocks = pd.DatetimeIndex(panel.timelines[0].append(panel.timelines[1:]))
+        times = clocks[panel.timeline_of[panel.series[variables]][owner] * len(panel.timelines[0]) + rows]
     names = [panel.names[i] for i in variables]
     return View(
         Table("independent", names, values[:, None], bounds, times, panel.frequency), variables, shifts

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.data.clock import year_of
+from pipeline.clock.steps import year_of
 from pipeline.data.panel import Panel
 
 _LEAST_RUN, _LEAST_OTHERS = 3, 20

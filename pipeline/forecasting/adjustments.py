@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pipeline.backtest.accuracy import MODEL_FORECAST, REASON
 from pipeline.data.events import described
 from pipeline.data.keys import SeriesKeys
 from pipeline.data.labels import times_at
 from pipeline.data.spans import RowSpans
 from pipeline.errors import listing
-from pipeline.evaluation.accuracy import MODEL_FORECAST, REASON
 from pipeline.forecasting.joint import Joint, with_keys
 from pipeline.forecasting.model import Forecast
 from pipeline.forecasting.sums import with_upper_levels

@@ -1,10 +1,10 @@
 """A model in one line of words."""
 
-from pipeline.data.calendar import step_of
+from pipeline.clock.calendar import step_of
 from pipeline.errors import count, listing, unit_of
+from pipeline.forecasting.bundle import shares_by_model
 from pipeline.forecasting.model import Model
 from pipeline.forecasting.rows import BundleModel
-from pipeline.predictors.bundle import shares_by_model
 
 
 def in_words(model: Model) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from pipeline.backtest.accuracy import MODEL_FORECAST
 from pipeline.config.outputs import LABELS
 from pipeline.config.sums import Sums
-from pipeline.evaluation.accuracy import MODEL_FORECAST
 from pipeline.forecasting.explanation import parts_of
 from pipeline.forecasting.model import Forecast, Model
 from pipeline.forecasting.rows import BundleModel

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pipeline.clock.holidays import COUNT
+from pipeline.clock.steps import year_of
 from pipeline.data import masked
-from pipeline.data.clock import year_of
 from pipeline.data.exclusions import NO
-from pipeline.data.holidays import COUNT
 from pipeline.data.panel import Input, Panel
-from pipeline.predictors.bundle import Bundle
+from pipeline.forecasting.bundle import Bundle
 
 HOLIDAYS = "holidays"
 _LEAST_ROWS, _MOST_ROWS = 52, 2000
@@ -107,7 +107,7 @@ def _causes(panel: Panel) -> list[_Cause]:
             )
             for one in panel.holidays
         ]
-        is_active = np.any([changed for _, changed in ordinary], 0)[panel.clock_of]
+        is_active = np.any([changed for _, changed in ordinary], 0)[panel.timeline_of]
         name = HOLIDAYS + " (calendar)" * any(column.name == HOLIDAYS for column in panel.known)
         causes.append(_Cause(name, [one for one, _ in ordinary], is_active, are_holidays=True))
     return causes

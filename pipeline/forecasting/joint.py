@@ -11,9 +11,9 @@ from pipeline.data.labels import times_at
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.errors import UserError
+from pipeline.forecasting.copula import Dependence
+from pipeline.forecasting.marginals import values_at
 from pipeline.predictors.base import MEDIAN, Prediction
-from pipeline.predictors.dependence import Dependence
-from pipeline.predictors.marginals import values_at
 
 TOO_OLD = (
     "an earlier release stored this model, without a record of how its errors go together. "

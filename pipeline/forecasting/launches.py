@@ -14,11 +14,11 @@ from pipeline.data.labels import names_of
 from pipeline.data.newcomers import Newcomer, like_names, with_newcomers
 from pipeline.data.panel import Input, Panel
 from pipeline.errors import count, listing
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.marginals import even_scores, values_at
 from pipeline.forecasting.peers import Peers, births, levels_of
+from pipeline.forecasting.reconciliation import variances
 from pipeline.predictors.base import LEVELS, MEDIAN, Prediction
-from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.marginals import even_scores, values_at
-from pipeline.predictors.reconciliation import variances
 from pipeline.predictors.table import BASELINES
 
 _DONORS = 8
@@ -226,7 +226,7 @@ def _copies(panel: Panel, donors: np.ndarray, planners: np.ndarray) -> tuple[Pan
         series=owner,
         columns=[panel.columns[i] for i in variables],
         ids=[panel.ids[i] for i in series],
-        clock_of=panel.clock_of[series],
+        timeline_of=panel.timeline_of[series],
         offsets=panel.offsets[variables],
         known=list(map(planned, panel.known)),
         static=[replace(column, values=column.values[series]) for column in panel.static],

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.forecasting.model import Model
 from pipeline.forecasting.rows import BundleModel
-from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.manifest import read_manifest
-from pipeline.predictors.second_format import SecondBundle
+from pipeline.forecasting.second_format import SecondBundle
 
 
 def load_model(folder: Path) -> Model:

@@ -10,8 +10,8 @@ from pipeline.data.lifetimes import ended
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.zero_runs import implausible_zero_runs
 from pipeline.errors import listing
-from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.input_doubts import input_doubt
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.input_doubts import input_doubt
 
 _MARKS = {
     Reason.SPIKE: "A spike is not carried into the forecast",
@@ -119,4 +119,4 @@ def on_members(bundle: Bundle, panel: Panel, windows: WindowSet, names: np.ndarr
 
 
 def _date(panel: Panel, variable: int, row: int) -> str:
-    return str(panel.clock(variable)[[row]].astype(str)[0])
+    return str(panel.timeline(variable)[[row]].astype(str)[0])

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pipeline.backtest.accuracy import MODEL_FORECAST
 from pipeline.data.keys import UNIQUE_ID, SeriesKeys
 from pipeline.data.panel import Panel
 from pipeline.errors import UserError, count, suggestion
-from pipeline.evaluation.accuracy import MODEL_FORECAST
 from pipeline.forecasting.model import Forecast
 from pipeline.forecasting.past import first_row_shown, one_after_another
 from pipeline.predictors.quantiles import BANDS
@@ -79,7 +79,7 @@ def _draw(
 
     if len(variables):
         start = min(first_row_shown(panel, variable) for variable in variables.tolist())
-        times = panel.clock(variables[0])[start : panel.rows]
+        times = panel.timeline(variables[0])[start : panel.rows]
         actual = pd.DataFrame(panel.values[variables, start:] - panel.offsets[variables, None]).sum(
             min_count=1
         )

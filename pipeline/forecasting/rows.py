@@ -18,12 +18,12 @@ from pipeline.data.reclocking import on_model_clock
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
 from pipeline.forecasting import notes as wording
+from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.joint import Joint, with_keys
 from pipeline.forecasting.launches import with_launches
 from pipeline.forecasting.model import Forecast
 from pipeline.forecasting.sums import with_upper_levels
 from pipeline.predictors.base import Prediction
-from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.quantiles import forecast_columns, within
 
 Plan = Callable[[], Table]

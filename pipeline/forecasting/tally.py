@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.periods import periods_of
 from pipeline.config.sums import SERIES, Period
 from pipeline.data.groups import Groups, groups_of
 from pipeline.data.labels import names_of, times_at, unique_ids
-from pipeline.data.periods import periods_of
 from pipeline.errors import count, listing
 from pipeline.forecasting.joint import Joint
 
@@ -97,11 +97,11 @@ def _pieces(
     """A row for each of the variables and each period, with the `actual` sum of the rows that have come."""
     panel, parts = joint.panel, []
     actuals = panel.values if joint.actuals is None else joint.actuals
-    clocks = panel.clock_of[panel.series[variables]]
+    clocks = panel.timeline_of[panel.series[variables]]
     # On clocks of their own, one series may have reached the dates that another is forecast for.
     since = panel.rows - panel.horizon * (across_series and not panel.shared_clock)
     for clock, members in pd.Series(clocks).groupby(clocks).indices.items():
-        periods = periods_of(panel.clocks[clock], panel.frequency, every, panel.rows, since)
+        periods = periods_of(panel.timelines[clock], panel.frequency, every, panel.rows, since)
         own, rows = variables[members], np.arange(periods.starts[0], panel.rows)
         values = actuals[own, periods.starts[0] :] - panel.offsets[own, None]
         is_hole = np.isnan(values) & (rows > panel.first[own, None])
@@ -129,7 +129,7 @@ def _on_overrun(
         return []
     panel, (member, start) = joint.panel, pieces[["member", "start"]].to_numpy()[0]
     period = every if isinstance(every, str) else f"period of {every} steps"
-    date = panel.clock(variables[member])[[start]].astype(str)[0]
+    date = panel.timeline(variables[member])[[start]].astype(str)[0]
     return [
         f"The {period} from {date} is left out, since it runs past the horizon of {count(panel.horizon, 'steps')}."
     ]

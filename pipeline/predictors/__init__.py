@@ -1,1 +1,1 @@
-"""Every kind of model behind one protocol, and the bundle that stores them."""
+"""Every kind of model behind one protocol."""

@@ -89,7 +89,7 @@ class Codings(Settings):
             for coding in self.static
         ]
         for coding, column in zip(self.holidays, panel.holidays, strict=True):
-            cells.append((coding, coding.apply(column, column.values[panel.clock_of[series], rows])))
+            cells.append((coding, coding.apply(column, column.values[panel.timeline_of[series], rows])))
         for coding in self.past:
             own = panel.column(coding.name)[series]
             values = np.where(

@@ -21,8 +21,8 @@ from pipeline.models.error_correction import ErrorCorrection
 from pipeline.models.with_inputs import WithInputs
 from pipeline.predictors.base import Job, Prediction, Predictor, State, Unsuited
 from pipeline.predictors.coding import Codings
-from pipeline.predictors.smoothing import ETS
 from pipeline.predictors.specs import LONGEST_LOOKBACK
+from pipeline.predictors.statistical.smoothing import ETS
 from pipeline.predictors.table import BASELINES
 from pipeline.training.correcting import with_correction
 from pipeline.training.devices import reproducibly

@@ -11,12 +11,12 @@ from pipeline.predictors.base import Predictor
 
 # Named, not imported: a forecast that needs neither torch nor LightGBM loads neither.
 PREDICTORS = {
-    "naive": "local.LastValue",
-    "seasonal_naive": "local.LastSeason",
-    "drift": "local.Drift",
-    "croston": "local.Croston",
-    "ets": "smoothing.ETS",
-    "theta": "smoothing.Theta",
+    "naive": "statistical.local.LastValue",
+    "seasonal_naive": "statistical.local.LastSeason",
+    "drift": "statistical.local.Drift",
+    "croston": "statistical.local.Croston",
+    "ets": "statistical.smoothing.ETS",
+    "theta": "statistical.smoothing.Theta",
     "lightgbm": "steps.trees.Trees",
     "step_mlp": "steps.mlp.StepNetwork",
     "chronos": "pretrained.chronos.Chronos",

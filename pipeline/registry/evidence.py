@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import Candidate, refit_fault
+from pipeline.backtest.recipes import Recipe, baselines, ensemble
+from pipeline.backtest.significance import compare_by_origin
 from pipeline.config.params import ENSEMBLE
 from pipeline.config.policies import Promotion
 from pipeline.config.training import RunSpec
 from pipeline.errors import NightcastError
-from pipeline.evaluation.backtest import Backtest
-from pipeline.evaluation.significance import compare_by_origin
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.predictors.base import Unsuited
-from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.manifest import read_manifest
 from pipeline.predictors.specs import is_same_model
 from pipeline.registry.gate import BaselineCheck, Evidence, decide
 from pipeline.registry.store import ModelVersions
-from pipeline.selection.candidates import Candidate, refit_fault
-from pipeline.selection.recipes import Recipe, baselines, ensemble
 from pipeline.training.observer import Diverged
 
 Candidates = Callable[[RunSpec, bool], Candidate]

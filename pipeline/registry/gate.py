@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Literal
 
+from pipeline.backtest.significance import Comparison
 from pipeline.config.durations import parse_duration
 from pipeline.config.policies import Promotion
-from pipeline.evaluation.significance import Comparison
 
 Verdict = Literal["promote", "refit", "keep", "fall_back"]
 """Serve the challenger; the champion's recipe on tonight's rows; the champion as it is; or the better baseline."""

@@ -14,10 +14,10 @@ from typing import Any
 from pipeline.config.params import NAME
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import replacing, write_json
-from pipeline.predictors.manifest import DamagedBundle, read_manifest
+from pipeline.forecasting.manifest import DamagedBundle, read_manifest
+from pipeline.monitoring import freshness
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
-from pipeline.registry import freshness
 from pipeline.registry.store import Index, ModelVersions, all_versions
 
 _INDEX = re.compile(rf"({NAME.pattern})/h(\d+)/index\.json")

@@ -17,7 +17,7 @@ from typing import Any
 from pipeline import events
 from pipeline.errors import NightcastError, UserError, listing
 from pipeline.files import PARTIAL, check_format, read_json, remove, replacing, write_json
-from pipeline.predictors.manifest import DamagedBundle, read_manifest
+from pipeline.forecasting.manifest import DamagedBundle, read_manifest
 
 FORMAT = 2
 PRODUCTION, STAGING = "production", "staging"

@@ -15,8 +15,8 @@ from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.files import read_json
+from pipeline.forecasting.manifest import MANIFEST
 from pipeline.io.forecast_files import read_forecast
-from pipeline.predictors.manifest import MANIFEST
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.report import results

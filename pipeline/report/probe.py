@@ -29,7 +29,7 @@ class Probe:
 
     @property
     def ahead(self) -> pd.Index:
-        return self.panel.clock(self.variable)[self.panel.rows :]
+        return self.panel.timeline(self.variable)[self.panel.rows :]
 
 
 def best_of(outputs: Outputs, family: str) -> Entrant | None:
@@ -50,7 +50,7 @@ def probe(outputs: Outputs, family: str) -> Probe:
     if entrant is None:
         raise Absent(f"The leaderboard has no {family} model to look inside.")
 
-    from pipeline.predictors.bundle import Bundle
+    from pipeline.forecasting.bundle import Bundle
     from pipeline.predictors.network import NetworkPredictor
 
     if entrant.manifest["format"] == 1:

@@ -5,9 +5,9 @@ from typing import Any
 
 from pipeline.errors import NightcastError, UserError, suggestion
 from pipeline.files import read_json
+from pipeline.monitoring.status import alerts_of
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions
-from pipeline.serving.alerts import alerts_of
 
 Row = dict[str, Any]
 

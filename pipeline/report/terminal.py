@@ -14,11 +14,11 @@ from rich.table import Table
 from rich.text import Text
 
 from pipeline.errors import printable
+from pipeline.monitoring.status import FAILURES, is_fault
 from pipeline.project import Project
 from pipeline.report import results
 from pipeline.report.results import Row
 from pipeline.report.tonight import moment, what_happened
-from pipeline.serving.alerts import FAILURES, is_fault
 
 
 def console(stderr: bool = False) -> Console:

@@ -5,11 +5,11 @@ from typing import Any
 
 from pipeline.errors import NightcastError, count, unit_of
 from pipeline.files import read_json
-from pipeline.predictors.manifest import MANIFEST
+from pipeline.forecasting.manifest import MANIFEST
+from pipeline.monitoring.freshness import last_arrival
+from pipeline.monitoring.status import rows_were_turned_away, state_at_start
 from pipeline.project import Project
-from pipeline.registry.freshness import last_arrival
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
-from pipeline.serving.alerts import rows_were_turned_away, state_at_start
 
 _LEAST_TOLD_GAIN = 0.01
 

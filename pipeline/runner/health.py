@@ -13,12 +13,12 @@ from pipeline.config.params import load_params
 from pipeline.errors import NightcastError
 from pipeline.io.database import is_database
 from pipeline.io.fetch import local_files
+from pipeline.monitoring.status import alerts_of, is_fault
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.report.tonight import what_happened
 from pipeline.runner import repository
-from pipeline.serving.alerts import alerts_of, is_fault
 from pipeline.stages import plan
 
 Findings = Iterator[tuple[bool, str]]

@@ -8,7 +8,7 @@ from pipeline.config.params import ENSEMBLE, Params, listed_models, load_params
 from pipeline.config.training import RunSpec
 from pipeline.errors import NightcastError
 from pipeline.files import read_json
-from pipeline.predictors.manifest import MANIFEST
+from pipeline.forecasting.manifest import MANIFEST
 from pipeline.predictors.pretrained import checkpoints
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions

@@ -11,8 +11,8 @@ from pipeline.config.params import NAME, Params
 from pipeline.config.policies import Monitoring
 from pipeline.config.retention import Retention
 from pipeline.files import fingerprint
+from pipeline.monitoring.issued import on_record
 from pipeline.project import Project
-from pipeline.registry.issued import on_record
 from pipeline.registry.store import ModelVersions, is_own_folder
 from pipeline.tracking import retention as tracking
 

@@ -14,6 +14,7 @@ from pipeline.config.params import load_params
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import remove
 from pipeline.leftovers import sweep
+from pipeline.monitoring.status import note_fault
 from pipeline.project import Project
 from pipeline.runner.graph import PLAN, Stage, stages_of
 from pipeline.runner.ledger import Ledger
@@ -24,7 +25,6 @@ from pipeline.runner.processes import Processes
 from pipeline.runner.repository import PROGRAM
 from pipeline.runner.snapshots import snapshot
 from pipeline.runner.workers import Workers
-from pipeline.serving.alerts import note_fault
 from pipeline.stages import plan, promote, train
 from pipeline.stages.entry import ACCEPT_DATA
 from pipeline.tracking.mirror import QUEUE

@@ -2,15 +2,15 @@
 
 import pandas as pd
 
+from pipeline.backtest.accuracy import REASON
 from pipeline.data.table import Table
 from pipeline.errors import UserError
-from pipeline.evaluation.accuracy import REASON
 from pipeline.files import replacing
 from pipeline.forecasting.adjustments import Adjustment, adjusted, value_columns
 from pipeline.forecasting.loading import load_model
 from pipeline.forecasting.model import Forecast, Model
-from pipeline.registry.issued import AGREED, FORMAT
-from pipeline.registry.issued import issued_forecasts as issued_forecasts
+from pipeline.monitoring.issued import AGREED, FORMAT
+from pipeline.monitoring.issued import issued_forecasts as issued_forecasts
 from pipeline.registry.store import PRODUCTION, ModelVersions
 
 

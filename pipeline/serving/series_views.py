@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pipeline.backtest.accuracy import MODEL_FORECAST, REASON
 from pipeline.config.sums import SERIES
 from pipeline.data.labels import names_of
-from pipeline.evaluation.accuracy import MODEL_FORECAST, REASON
 from pipeline.forecasting.past import first_row_shown, one_after_another
+from pipeline.monitoring.issued import issued_by_end
+from pipeline.monitoring.track_record import TrackRecord, rows_in
 from pipeline.project import Project
-from pipeline.registry.issued import issued_by_end
-from pipeline.serving.track_record import TrackRecord, rows_in
 
 View = dict[str, Any]
 _PAST = ["variable", "row", "step", "y", "forecast", "lo_80", "hi_80"]
@@ -105,9 +105,9 @@ class SeriesViews:
     def _clock_of(self, position: int) -> tuple[str, int]:
         """The key, and the panel's row at which the forecast starts. Rows may have come since it was made."""
         panel, variable, first = self.panel, self.variables[position], position * self.horizon
-        key = f"{panel.clock_of[panel.series[variable]]} {self._times[first]}"
+        key = f"{panel.timeline_of[panel.series[variable]]} {self._times[first]}"
         if key not in self._clocks:
-            ahead, clock = self._times[first : first + self.horizon], panel.clock(variable)[: panel.rows]
+            ahead, clock = self._times[first : first + self.horizon], panel.timeline(variable)[: panel.rows]
             stop = int(clock.searchsorted(ahead[0]))
             times = clock[min(first_row_shown(panel), stop) : stop].append(ahead)
             self._clocks[key] = stop, _axis(times)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from pipeline import events
 from pipeline.errors import NightcastError
+from pipeline.monitoring.status import note_fault
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
-from pipeline.serving.alerts import note_fault
 
 STAGES = ("plan", "ingest", "validate", "prepare", "train", "evaluate", "promote", "forecast", "report")
 ACCEPT_DATA = "NIGHTCAST_ACCEPT_DATA"

@@ -6,16 +6,16 @@ from typing import Any
 import pandas as pd
 
 from pipeline import events
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import Candidate
+from pipeline.backtest.leaderboard import Row, Selection, absent_row, for_bundle, select
+from pipeline.backtest.run_files import BUNDLE, load_candidate, save_entrant
+from pipeline.backtest.run_records import RECORD, UNFINISHED, model_plan, pending_runs
 from pipeline.data.task_files import load_task
 from pipeline.errors import NightcastError
-from pipeline.evaluation.backtest import Backtest
 from pipeline.files import read_json, replacing, write_json
-from pipeline.predictors.manifest import MANIFEST
+from pipeline.forecasting.manifest import MANIFEST
 from pipeline.project import Project
-from pipeline.selection.candidates import Candidate
-from pipeline.selection.leaderboard import Row, Selection, absent_row, for_bundle, select
-from pipeline.selection.run_files import BUNDLE, load_candidate, save_entrant
-from pipeline.selection.run_records import RECORD, UNFINISHED, model_plan, pending_runs
 from pipeline.tracking.mirror import mirror_for
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pipeline import events
+from pipeline.backtest.accuracy import MODEL_FORECAST
 from pipeline.config.dataset import Dataset
 from pipeline.config.outputs import Output
 from pipeline.data.arranging import panel_of
@@ -17,22 +18,22 @@ from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError, shortened
-from pipeline.evaluation.accuracy import MODEL_FORECAST
 from pipeline.files import read_json, replacing, write_json
 from pipeline.forecasting.adjustments import Adjustment
 from pipeline.forecasting.model import Forecast
 from pipeline.io.forecast_files import write_forecast
 from pipeline.io.publishing import publish
+from pipeline.monitoring import drift
+from pipeline.monitoring import errors as monitoring
+from pipeline.monitoring.issued import issued_forecasts
+from pipeline.monitoring.reminders import behind_alerts, lost_member_alerts
+from pipeline.monitoring.status import Alert, alerts_in
+from pipeline.monitoring.track_record import TrackRecord
 from pipeline.project import Project
-from pipeline.registry.issued import issued_forecasts
-from pipeline.registry.reminders import behind_alerts, lost_member_alerts
 from pipeline.registry.store import PRODUCTION, ModelVersions
-from pipeline.serving import drift, monitoring
 from pipeline.serving.agreed import store_adjustments
-from pipeline.serving.alerts import Alert, alerts_in
 from pipeline.serving.outputs import rows_for
 from pipeline.serving.production import issue, production_bundle
-from pipeline.serving.track_record import TrackRecord
 from pipeline.stages.reviewing import review, tonights_adjustments
 from pipeline.tracking.mirror import mirror_for
 from pipeline.validation.forecasts import check_forecast

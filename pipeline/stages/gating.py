@@ -6,25 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from pipeline import events
+from pipeline.backtest import run_files
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import Candidate, fit_candidate
+from pipeline.backtest.run_files import BUNDLE
+from pipeline.backtest.run_records import RECORD, planned_runs
 from pipeline.config.policies import Promotion
 from pipeline.config.training import RunSpec
 from pipeline.data.task_files import load_task
-from pipeline.evaluation.backtest import Backtest
 from pipeline.files import fingerprint, read_json, remove, replacing
 from pipeline.fingerprints import model_fingerprint
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.predictors.base import Job, Unsuited
-from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.manifest import read_manifest
 from pipeline.predictors.specs import is_same_model
 from pipeline.predictors.table import modules_of, predictor_class
 from pipeline.project import Project
 from pipeline.registry.evidence import GateOutcome, judge
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
 from pipeline.releases import Event, announce, lineage
-from pipeline.selection import run_files
-from pipeline.selection.candidates import Candidate, fit_candidate
-from pipeline.selection.run_files import BUNDLE
-from pipeline.selection.run_records import RECORD, planned_runs
 from pipeline.training.observer import Diverged, is_out_of_memory
 
 

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from pipeline import events
+from pipeline.backtest.run_records import UNFINISHED
 from pipeline.config.source import Source
 from pipeline.dvc_cache import note_results
 from pipeline.errors import NightcastError
 from pipeline.files import file_digest, fingerprint, read_json, remove, write_json
 from pipeline.fingerprints import code_fingerprint, model_fingerprint, package_fingerprint
 from pipeline.io.fetch import source_fingerprint
+from pipeline.monitoring.status import note_start
 from pipeline.project import Project
-from pipeline.selection.run_records import UNFINISHED
-from pipeline.serving.alerts import note_start
 
 DATASETS = "NIGHTCAST_DATASETS"
 """The datasets that this run is for, if not all. The others keep the faults of their own latest run."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from pipeline import events
 from pipeline.files import fingerprint, read_json, write_json
-from pipeline.predictors.manifest import read_manifest
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 

@@ -19,11 +19,11 @@ from pipeline.forecasting.explanation import affordable
 from pipeline.forecasting.model import Forecast
 from pipeline.forecasting.rows import BundleModel
 from pipeline.io.lists import ListSource, read_adjustments
+from pipeline.monitoring.status import Alert
+from pipeline.monitoring.track_record import TrackRecord
 from pipeline.project import Project
 from pipeline.serving.agreed import stored_adjustments
-from pipeline.serving.alerts import Alert
 from pipeline.serving.production import production_bundle
-from pipeline.serving.track_record import TrackRecord
 
 
 def tonights_adjustments(

@@ -4,10 +4,10 @@ import os
 import uuid
 
 from pipeline import events
+from pipeline.backtest.run_records import UNFINISHED, model_plan
+from pipeline.backtest.run_records import pending_runs as pending_runs
 from pipeline.files import remove, write_json, write_text
 from pipeline.project import Project
-from pipeline.selection.run_records import UNFINISHED, model_plan
-from pipeline.selection.run_records import pending_runs as pending_runs
 
 FORCE = "NIGHTCAST_FORCE"
 

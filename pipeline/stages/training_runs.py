@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from pipeline import events
+from pipeline.backtest import run_files
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import Fits, fit_candidate, refitted
+from pipeline.backtest.leaderboard import scores_of
+from pipeline.backtest.recipes import Recipe
+from pipeline.backtest.run_records import RECORD
 from pipeline.config.training import RunSpec
 from pipeline.data.task_files import load_task
 from pipeline.errors import NightcastError
-from pipeline.evaluation.backtest import Backtest
 from pipeline.files import fingerprint, read_json, replacing, write_json
 from pipeline.predictors.base import Job, Unavailable, Unsuited
 from pipeline.predictors.memo import Memo
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions
-from pipeline.selection import run_files
-from pipeline.selection.candidates import Fits, fit_candidate, refitted
-from pipeline.selection.leaderboard import scores_of
-from pipeline.selection.recipes import Recipe
-from pipeline.selection.run_records import RECORD
 from pipeline.tracking.mirror import Mirror, mirror_for
 from pipeline.training.observer import Diverged, Epoch, Observer, is_out_of_memory
 

@@ -10,19 +10,19 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from pipeline import events
+from pipeline.clock.steps import season_of
 from pipeline.config.dataset import SPLIT_LOOKBACK, Problem, Split
 from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.rules import Rules
 from pipeline.data.arranging import panel_of
-from pipeline.data.clock import season_of
 from pipeline.data.extent import named, require_values
 from pipeline.data.roles import Roles
 from pipeline.data.splits import require_windows, split_edges
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import copy_file, read_json, remove, replacing, write_json
+from pipeline.monitoring.issued import issued_forecasts
 from pipeline.project import Project
-from pipeline.registry.issued import issued_forecasts
 from pipeline.registry.store import ModelVersions
 from pipeline.stages.entry import ACCEPT_DATA
 from pipeline.validation.data_docs import write_data_docs

@@ -9,7 +9,7 @@ from typing import Any
 
 from pipeline.config.policies import Tracking
 from pipeline.files import read_json, write_json
-from pipeline.predictors.manifest import MANIFEST
+from pipeline.forecasting.manifest import MANIFEST
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.tracking.retention import LABEL
 

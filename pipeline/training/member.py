@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from pipeline.clock.calendar import choose_features, telling
 from pipeline.config.own_models import own_class
 from pipeline.config.training import RunSpec
-from pipeline.data.calendar import choose_features, telling
 from pipeline.data.prepared import Prepared, group_positions
 from pipeline.data.splits import least_history, thinned, window_origins
 from pipeline.data.table import Table

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pipeline.data import calendar
+from pipeline.clock import calendar
 from pipeline.data.table import Table
 
 _SERIES_PER_BATCH = 1024

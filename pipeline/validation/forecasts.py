@@ -95,8 +95,8 @@ def _dropped(
 def _misplaced(new: pd.DataFrame, panel: Panel) -> list[Alert]:
     """A forecast starts after its series' last value. Where most series end together, it starts just after them."""
     starts = new.groupby("variable")["tick"].min()
-    variables, clocks = starts.index.to_numpy(), np.array([ticks_of(clock) for clock in panel.clocks])
-    own_clock = panel.clock_of[panel.series[variables]]
+    variables, clocks = starts.index.to_numpy(), np.array([ticks_of(clock) for clock in panel.timelines])
+    own_clock = panel.timeline_of[panel.series[variables]]
     last_values = clocks[own_clock, panel.last[variables]]
     is_wrong = (starts.to_numpy() <= last_values) | (starts.to_numpy() > clocks[own_clock, panel.rows])
     if panel.shared_clock and len(variables):
@@ -110,7 +110,7 @@ def _misplaced(new: pd.DataFrame, panel: Panel) -> list[Alert]:
     start = new.loc[new["variable"] == first, "ds"].min()
     text = (
         f"The forecast of {_names(panel, variables[is_wrong])} does not start just after the last value: the first "
-        f"of them starts at {_when(start)} and has values up to {_when(panel.clock(first)[panel.last[first]])}. "
+        f"of them starts at {_when(start)} and has values up to {_when(panel.timeline(first)[panel.last[first]])}. "
         "Check the dates of the newest rows."
     )
     return [{"kind": "misplaced", "text": text}]
@@ -154,6 +154,6 @@ def _jumps(new: pd.DataFrame, old: pd.DataFrame, panel: Panel, replanned: Collec
 
 
 def _follows_new_rows(old: pd.DataFrame, jump: float, panel: Panel, variable: int) -> bool:
-    values = pd.Series(panel.values[variable], ticks_of(panel.clock(variable)[: panel.rows])).dropna()
+    values = pd.Series(panel.values[variable], ticks_of(panel.timeline(variable)[: panel.rows])).dropna()
     misses = values.reindex(old["tick"]).to_numpy() - panel.offsets[variable] - old["forecast"].to_numpy()
     return bool((misses / jump > _EXPLAINED).any())

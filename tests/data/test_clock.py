@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from pipeline.data.clock import extend, season_of
+from pipeline.clock.steps import extend, season_of
 from pipeline.errors import UserError
 
 

@@ -1,4 +1,4 @@
-from pipeline.data.holidays import holidays_of
+from pipeline.clock.holidays import holidays_of
 
 
 def test_swedens_ordinary_sundays_are_no_holidays():

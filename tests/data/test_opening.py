@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.data.calendar import phases, step_of
-from pipeline.data.clock import extend, offset_of, opening_of, same_frequency, season_of, week_of, year_of
+from pipeline.clock.calendar import phases, step_of
+from pipeline.clock.steps import extend, offset_of, opening_of, same_frequency, season_of, week_of, year_of
 from pipeline.data.reclocking import on_clock
 from pipeline.data.table import Table
 from pipeline.errors import UserError

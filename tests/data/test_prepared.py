@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pipeline.clock import calendar
 from pipeline.config.dataset import Split
-from pipeline.data import calendar
 from pipeline.data.prepared import Prepared, group_positions
 from pipeline.data.splits import split_edges, window_origins
 from pipeline.errors import UserError

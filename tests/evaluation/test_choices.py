@@ -5,13 +5,13 @@ from scipy.special import rel_entr
 from scipy.stats import wilcoxon
 
 from pipeline import Forecaster
-from pipeline.evaluation.backtest import Backtest
-from pipeline.evaluation.ranking import average_ranks
-from pipeline.evaluation.scores import backtest_scores
+from pipeline.backtest import weights
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.random_walks import random_walk_odds
+from pipeline.backtest.ranking import average_ranks
+from pipeline.backtest.scores import backtest_scores
+from pipeline.backtest.weights import MemberErrors, choose_weights
 from pipeline.predictors.base import Prediction
-from pipeline.selection import weights
-from pipeline.selection.random_walks import random_walk_odds
-from pipeline.selection.weights import MemberErrors, choose_weights
 from tests.making import SPLIT, WEEK, shop, task_of, waves
 
 

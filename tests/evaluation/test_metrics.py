@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from pipeline.backtest import splits
+from pipeline.backtest.naive2 import owa, seasonal_indices
+from pipeline.backtest.run_files import load_candidate
 from pipeline.config.params import parse_params
 from pipeline.data.task import Task
-from pipeline.evaluation.naive2 import owa, seasonal_indices
 from pipeline.io.reading import read_source
-from pipeline.selection import splits
-from pipeline.selection.run_files import load_candidate
 from pipeline.stages import ingest, plan, train, validate
 from pipeline.stages import prepare as prepare_stage
 from tests.making import SPLIT, candidate_of, make_project, spec_of, waves

@@ -6,7 +6,7 @@ import pytest
 from pandas.tseries import offsets
 
 from pipeline import Forecaster
-from pipeline.predictors.month_days import MonthDay, days_that_stand_out
+from pipeline.predictors.statistical.month_days import MonthDay, days_that_stand_out
 from tests.making import task_of, week
 
 

@@ -11,15 +11,15 @@ from hypothesis import strategies as st
 from safetensors.numpy import load_file
 
 from pipeline import Forecaster
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import fit_candidate
+from pipeline.backtest.recipes import Recipe
 from pipeline.config.source import ReadOptions
 from pipeline.data.panel import WindowSet
-from pipeline.evaluation.backtest import Backtest
+from pipeline.forecasting.bundle import Bundle
 from pipeline.io.reading import read_frame
 from pipeline.predictors.base import Job
-from pipeline.predictors.bundle import Bundle
 from pipeline.predictors.table import PREDICTORS
-from pipeline.selection.candidates import fit_candidate
-from pipeline.selection.recipes import Recipe
 from tests.making import BRIEF, days, predict, shops, spec_of, task_of, week
 from tests.pretrained import tiny_checkpoint
 

@@ -14,12 +14,12 @@ from pipeline import Forecaster, load_production
 from pipeline.config.params import listed_models, load_params
 from pipeline.data.table import Table
 from pipeline.errors import UserError
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.io.reading import to_frame
 from pipeline.models import NETWORKS
-from pipeline.predictors.manifest import read_manifest
+from pipeline.monitoring.freshness import last_arrival
 from pipeline.predictors.specs import resolve
 from pipeline.predictors.table import PREDICTORS
-from pipeline.registry.freshness import last_arrival
 from pipeline.registry.store import ModelVersions
 from pipeline.serving.production import issued_forecasts
 

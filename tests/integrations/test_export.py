@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 
 from pipeline import Forecaster
 from pipeline.cli import app
-from pipeline.data import calendar
-from pipeline.data.clock import extend
+from pipeline.clock import calendar
+from pipeline.clock.steps import extend
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError, UserError
 from pipeline.models import NETWORKS

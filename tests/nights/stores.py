@@ -10,10 +10,10 @@ import pandas as pd
 from pipeline.config.editing import editing
 from pipeline.errors import NightcastError
 from pipeline.files import write_json
+from pipeline.monitoring.status import note_fault
 from pipeline.project import Project
 from pipeline.report import results
 from pipeline.scaffold import create_project
-from pipeline.serving.alerts import note_fault
 from pipeline.stages import forecast
 from tests.making import run_stages, shops
 

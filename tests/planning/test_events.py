@@ -22,7 +22,7 @@ def days_with_events(events, rows, **options):
     (column,) = panel.known
     return {
         name: {
-            str(panel.clocks[0][row])[:10]: column.labels[int(own[row])] for row in np.flatnonzero(own > 0)
+            str(panel.timelines[0][row])[:10]: column.labels[int(own[row])] for row in np.flatnonzero(own > 0)
         }
         for name, own in zip(panel.ids, column.values, strict=True)
     }

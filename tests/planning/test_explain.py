@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nightcast import Forecaster, Prediction, Predictor
-from pipeline.predictors.bundle import Bundle
+from pipeline.forecasting.bundle import Bundle
 from tests.making import days, shop
 from tests.planning.sales import aligned, true_parts
 

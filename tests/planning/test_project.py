@@ -16,10 +16,10 @@ from pipeline.config.editing import editing, quote_dates
 from pipeline.config.params import read_yaml
 from pipeline.errors import UserError
 from pipeline.files import read_json
+from pipeline.monitoring.status import alerts_of
 from pipeline.project import Project
 from pipeline.report.page import render
 from pipeline.scaffold import create_project
-from pipeline.serving.alerts import alerts_of
 from pipeline.stages import forecast, plan
 from tests.integrations.test_http import client_of
 from tests.making import run_stages

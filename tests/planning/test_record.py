@@ -8,10 +8,10 @@ import pytest
 
 from pipeline.config.params import parse_params
 from pipeline.files import write_json
+from pipeline.monitoring.track_record import TrackRecord
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
 from pipeline.runner.retention import expendable
-from pipeline.serving.track_record import TrackRecord
 from tests.making import days, task_of
 
 HORIZON, TIMES = 14, days(700)

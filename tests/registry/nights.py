@@ -4,7 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from pipeline.files import file_digest, write_json
-from pipeline.predictors.manifest import sealed
+from pipeline.forecasting.manifest import sealed
 
 
 def write_bundle(folder, number, horizon=6):

@@ -6,13 +6,13 @@ import pandas as pd
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import fit_candidate, refitted
+from pipeline.backtest.significance import Comparison, compare, compare_by_origin
 from pipeline.config.policies import Promotion
-from pipeline.evaluation.backtest import Backtest
-from pipeline.evaluation.significance import Comparison, compare, compare_by_origin
 from pipeline.predictors.base import Job, Prediction
 from pipeline.predictors.network import NetworkPredictor
 from pipeline.registry.gate import BaselineCheck, Evidence, decide
-from pipeline.selection.candidates import fit_candidate, refitted
 from tests.making import days, spec_of, task_of, waves
 
 GOOD = BaselineCheck(Comparison(500, 2.0, 1.0, 0.999))

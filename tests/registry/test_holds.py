@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from pipeline.cli import app
 from pipeline.errors import NightcastError, UserError
-from pipeline.registry.reminders import hold_alerts
+from pipeline.monitoring.reminders import hold_alerts
 from pipeline.registry.store import Index, ModelVersions
 from tests.registry.nights import night
 

@@ -12,10 +12,10 @@ from pipeline import releases
 from pipeline.config.editing import editing
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.io.reading import to_frame
 from pipeline.predictors.base import Prediction
-from pipeline.predictors.bundle import Bundle
-from pipeline.predictors.manifest import read_manifest
 from pipeline.predictors.network import NetworkPredictor
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions

@@ -12,7 +12,7 @@ import pytest
 
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import PARTIAL
-from pipeline.predictors.manifest import DamagedBundle
+from pipeline.forecasting.manifest import DamagedBundle
 from pipeline.registry.store import ModelVersions, all_versions
 from tests.making import bundle_of, waves
 

@@ -10,7 +10,7 @@ import pytest
 
 from pipeline.data.table import Table
 from pipeline.files import read_json
-from pipeline.predictors.bundle import Bundle
+from pipeline.forecasting.bundle import Bundle
 from pipeline.report.outputs import Outputs
 from pipeline.report.page import render
 from pipeline.report.sections import correlations, forecast, inside

@@ -7,8 +7,9 @@ import pytest
 from pipeline.config.policies import Monitoring
 from pipeline.data.arranging import panel_of
 from pipeline.forecasting.rows import BundleModel
+from pipeline.monitoring import drift
+from pipeline.monitoring import errors as monitoring
 from pipeline.registry.store import ModelVersions
-from pipeline.serving import drift, monitoring
 from pipeline.serving.production import issue
 from tests.making import bundle_of, predict, table_of, task_of, waves
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
+from pipeline.backtest.repeats import repeat_choice
 from pipeline.errors import UserError
+from pipeline.forecasting.bundle import Bundle
 from pipeline.io.forecast_files import write_forecast
-from pipeline.predictors.bundle import Bundle
-from pipeline.selection.repeats import repeat_choice
 from tests.making import SPLIT, bundle_of, predict, problem, separate, spec_of, table_of, waves
 
 

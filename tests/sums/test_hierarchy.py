@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from nightcast import Forecaster
 from pipeline.errors import UserError
-from pipeline.predictors.reconciliation import reconciled
+from pipeline.forecasting.reconciliation import reconciled
 from tests.sums.stores import AHEAD, DAYS, LEVELS, assert_adds_up, sales
 
 SUMMING = np.array([[1, 1, 1, 1], [1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0]], float)

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import torch
 
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import fit_candidate
+from pipeline.backtest.leaderboard import select
 from pipeline.config.training import Training
 from pipeline.errors import UserError
-from pipeline.evaluation.backtest import Backtest
 from pipeline.predictors.base import Job
-from pipeline.selection.candidates import fit_candidate
-from pipeline.selection.leaderboard import select
 from pipeline.training import devices, loop
 from pipeline.training.loop import Diverged, Observer
 from pipeline.training.member import fit_member, useful_origins

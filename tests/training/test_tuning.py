@@ -1,7 +1,7 @@
 import pytest
 
+from pipeline.backtest.tuning import tune
 from pipeline.errors import UserError
-from pipeline.selection.tuning import tune
 from tests.making import BRIEF, SPLIT, spec_of, task_of, waves
 
 

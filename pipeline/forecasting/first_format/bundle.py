@@ -14,7 +14,7 @@ from pipeline.data.scaling import Scaler
 from pipeline.data.table import Table
 from pipeline.files import replacing
 from pipeline.forecasting.first_format.card import FirstCard
-from pipeline.predictors.manifest import MANIFEST, WEIGHTS, read_manifest
+from pipeline.forecasting.manifest import MANIFEST, WEIGHTS, read_manifest
 from pipeline.training.member import Member, build_network, shape_from
 from pipeline.training.window_errors import Forecasts, Truth
 from pipeline.training.windows import WindowSpec

@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipeline.clock.steps import names_hours
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import names_hours
 from pipeline.data.logs import Rhythm
 from pipeline.data.newcomers import LISTED
 from pipeline.data.table import NO_EVENT, Kind, Table

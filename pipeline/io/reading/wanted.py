@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.clock.steps import names_hours, nominal_length, offset_of
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import names_hours, nominal_length, offset_of
 from pipeline.io.reading.sheet import Sheet, is_typed_time
 
 COUNT = "count"

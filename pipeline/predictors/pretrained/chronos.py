@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from pydantic import Field, PositiveInt
 
+from pipeline.clock.holidays import COUNT, MOVING
 from pipeline.config.base import Settings
 from pipeline.config.training import RunSpec
 from pipeline.cores import has_gpu
 from pipeline.data import masked
-from pipeline.data.holidays import COUNT, MOVING
 from pipeline.data.panel import Input, Panel, WindowSet
 from pipeline.predictors.base import LEVELS, Job, Prediction, Predictor, State, Unavailable, Unsuited
 from pipeline.predictors.memo import Memo
 from pipeline.predictors.pretrained import checkpoints
 from pipeline.predictors.pretrained.budget import budget_for
-from pipeline.predictors.smoothing import ETS
+from pipeline.predictors.statistical.smoothing import ETS
 
 if TYPE_CHECKING:
     from pipeline.predictors.pretrained.running import Question
@@ -116,7 +116,7 @@ class Chronos(Predictor):
         length -= int((~np.isnan(target)).any(0).argmax())
         target, series = target[:, -length:], panel.series[variables[0]]
         sources = {one.name: (one, series) for one in panel.known}
-        sources |= {one.name: (one, panel.clock_of[series]) for one in panel.holidays}
+        sources |= {one.name: (one, panel.timeline_of[series]) for one in panel.holidays}
         past, future = {}, {}
         for name in self.inputs:
             if name in sources:

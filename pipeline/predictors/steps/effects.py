@@ -101,7 +101,7 @@ def _terms(
     known = {one.name: one for one in panel.known}
     sources = [(coding, known[coding.name], series) for coding in codings.known]
     sources += [
-        (*pair, panel.clock_of[series]) for pair in zip(codings.holidays, panel.holidays, strict=True)
+        (*pair, panel.timeline_of[series]) for pair in zip(codings.holidays, panel.holidays, strict=True)
     ]
     return [
         (coding, coding.apply(column, column.values[owners, rows.clip(min=0)]))

@@ -138,10 +138,10 @@ def _calendar(frame: Frame) -> None:
     names, panel = frame.layout.calendar, frame.panel
     if not names:
         return
-    length = len(panel.clocks[0])
-    wanted = panel.clock_of[frame.series][:, None] * length + np.c_[frame.rows, frame.origins - 1]
+    length = len(panel.timelines[0])
+    wanted = panel.timeline_of[frame.series][:, None] * length + np.c_[frame.rows, frame.origins - 1]
     places, inverse = np.unique(wanted, return_inverse=True)
-    times = pd.DatetimeIndex(panel.clocks[0].append(panel.clocks[1:]))[places].tz_localize(None)
+    times = pd.DatetimeIndex(panel.timelines[0].append(panel.timelines[1:]))[places].tz_localize(None)
     step, origin = inverse.reshape(wanted.shape)[:, :-1], inverse.reshape(wanted.shape)[:, -1]
 
     def circle(share: np.ndarray, where: np.ndarray) -> None:

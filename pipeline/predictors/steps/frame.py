@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.steps import week_of
 from pipeline.data import masked
-from pipeline.data.clock import week_of
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.steps.layout import FeatureSet
 from pipeline.predictors.steps.logs import to_logs, unit_of
@@ -94,17 +94,17 @@ class Frame:
         back = np.rint((first[..., None] + np.arange(cycles)) * season).astype(int)
         rows = self.rows[..., None] - back
         if self.shifts is not None:
-            clock = self.panel.clock_of[self.series][:, None, None]
+            clock = self.panel.timeline_of[self.series][:, None, None]
             rows += self.shifts[clock, self.rows[..., None]] - self.shifts[clock, rows.clip(min=0)]
         return rows, back
 
     def same_date(self, months: np.ndarray) -> np.ndarray:
         """(B, K, len(months)): the rows of daily data so many months before each step; -1 before the first row."""
         panel = self.panel
-        length, clocks = len(panel.clocks[0]), panel.clocks[0].append(panel.clocks[1:])
+        length, clocks = len(panel.timelines[0]), panel.timelines[0].append(panel.timelines[1:])
         days = pd.DatetimeIndex(clocks).tz_localize(None).to_numpy().astype("datetime64[D]")
         places, inverse = np.unique(
-            panel.clock_of[self.series][:, None] * length + self.rows, return_inverse=True
+            panel.timeline_of[self.series][:, None] * length + self.rows, return_inverse=True
         )
         month = days[places, None].astype("datetime64[M]")
         earlier = (month - months).astype("datetime64[D]") + (days[places, None] - month)
@@ -159,7 +159,7 @@ def _smoothed_level(past: np.ndarray) -> np.ndarray:
 def _clock_shifts(panel: Panel) -> np.ndarray | None:
     """(clocks, T + H): by how many rows summer time has put the local clock ahead, where rows follow elapsed time."""
     week = week_of(panel.frequency)
-    if week is None or getattr(panel.clocks[0], "tz", None) is None or " " in str(panel.frequency):
+    if week is None or getattr(panel.timelines[0], "tz", None) is None or " " in str(panel.frequency):
         return None
-    ahead = [(clock.tz_localize(None) - clock.tz_convert(None)).total_seconds() for clock in panel.clocks]
+    ahead = [(clock.tz_localize(None) - clock.tz_convert(None)).total_seconds() for clock in panel.timelines]
     return np.rint(np.array(ahead) * week / (7 * 86_400)).astype(int)

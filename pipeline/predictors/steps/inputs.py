@@ -113,7 +113,7 @@ def _pooled_effects(frame: Frame) -> None:
 
 
 def _holiday(frame: Frame, coding: Coding, column: Input) -> None:
-    clock = frame.panel.clock_of[frame.series][:, None]
+    clock = frame.panel.timeline_of[frame.series][:, None]
     _plain(frame, coding, coding.apply(column, column.values[clock, frame.rows]))
     if column is frame.panel.holidays[0]:
         # A holiday among the rows that the other features look at has bent those.

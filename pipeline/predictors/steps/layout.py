@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from pipeline.clock.calendar import DAY, step_of
+from pipeline.clock.steps import week_of, year_of
 from pipeline.config.base import Settings
-from pipeline.data.calendar import DAY, step_of
-from pipeline.data.clock import week_of, year_of
 from pipeline.data.panel import Panel
 from pipeline.predictors.coding import Codings
-from pipeline.predictors.decomposition import short_season
+from pipeline.predictors.statistical.decomposition import short_season
 from pipeline.predictors.steps.effects import fit_effects
 from pipeline.predictors.steps.leaders import Leader, find_leaders
 from pipeline.predictors.steps.logs import wants_logs

@@ -87,7 +87,7 @@ def observed_until(panel: Panel, variable: int, steps: pd.Index) -> pd.Series:
     """A variable's values in the rows that lead up to these steps, and in any of them that have since come."""
     start = int(np.isfinite(panel.values[variable]).argmax())
     values = pd.Series(
-        panel.values[variable, start:] - panel.offsets[variable], panel.clock(variable)[start : panel.rows]
+        panel.values[variable, start:] - panel.offsets[variable], panel.timeline(variable)[start : panel.rows]
     )
     shown = max(2 * len(steps), _LEAST_HISTORY, min(3 * panel.season, 6 * len(steps)))
     first = max(values.index.searchsorted(steps[0]) - shown, 0)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pipeline.predictors.manifest import read_manifest
+from pipeline.forecasting.manifest import read_manifest
 from pipeline.registry.store import STAGING
 from pipeline.report.outputs import Absent, Outputs, if_readable
 from pipeline.report.sections.watch import alerts

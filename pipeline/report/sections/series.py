@@ -12,9 +12,9 @@ from pipeline.data.future import newcomers_of
 from pipeline.data.newcomers import Newcomer, with_newcomers
 from pipeline.data.panel import Panel
 from pipeline.forecasting.explained import ADJUSTMENT, BASELINE
+from pipeline.monitoring.track_record import TrackRecord
 from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable
 from pipeline.serving.series_views import SeriesViews, View
-from pipeline.serving.track_record import TrackRecord
 
 _BYTES_PER_PAGE = 7_000_000
 """All the pickers of a page share this much, which leaves it under 10 MB."""

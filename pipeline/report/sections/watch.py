@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from pipeline.registry.freshness import last_arrival
+from pipeline.monitoring.freshness import last_arrival
+from pipeline.monitoring.status import FAILURES, alerts_of
 from pipeline.report.charts import Line, chart
 from pipeline.report.outputs import Absent, Outputs, if_readable
-from pipeline.serving.alerts import FAILURES, alerts_of
 
 _MOST_DRIFTS = 8
 

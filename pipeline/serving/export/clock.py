@@ -1,13 +1,13 @@
-"""`pipeline.data.calendar` in operations that ONNX has. Times are microseconds since 1970 on the wall clock."""
+"""`pipeline.clock.calendar` in operations that ONNX has. Times are microseconds since 1970 on the wall clock."""
 
 import pandas as pd
 import torch
 from pandas.tseries import offsets
 from torch import Tensor
 
-from pipeline.data import calendar
-from pipeline.data.clock import is_uneven, nominal_length, offset_of, opening_of
-from pipeline.data.opening import ALWAYS, DAY, WEEK
+from pipeline.clock import calendar
+from pipeline.clock.opening import ALWAYS, DAY, WEEK
+from pipeline.clock.steps import is_uneven, nominal_length, offset_of, opening_of
 
 _MINUTE = 60_000_000
 _FIRST_MONDAY = 4 * DAY

@@ -17,7 +17,7 @@ from onnx import compose, helper
 
 from pipeline.data.table import Table
 from pipeline.errors import NightcastError
-from pipeline.predictors.bundle import Bundle
+from pipeline.forecasting.bundle import Bundle
 from pipeline.predictors.network import NetworkPredictor
 from pipeline.serving.export.layout import ExportLayout
 from pipeline.serving.export.window import WindowForecast

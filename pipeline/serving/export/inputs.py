@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pipeline.data.holidays import holiday_inputs
-from pipeline.data.opening import DAY
+from pipeline.clock.holidays import holiday_inputs
+from pipeline.clock.opening import DAY
 from pipeline.predictors.coding import LIMIT, MOST_FLAGS, Coding
 from pipeline.serving.export.layout import ExportLayout
 

@@ -67,7 +67,9 @@ class ExportLayout:
 
     @property
     def holiday_days(self) -> pd.DatetimeIndex:
-        first, last = (pick(clock[row] for clock in self.panel.clocks) for pick, row in ((min, 0), (max, -1)))
+        first, last = (
+            pick(clock[row] for clock in self.panel.timelines) for pick, row in ((min, 0), (max, -1))
+        )
         return pd.date_range(f"{first.year}-01-01", f"{last.year + HOLIDAY_YEARS}-12-31", unit="us")
 
     def window(self, panel: Panel, place: int = 0) -> dict[str, np.ndarray]:
@@ -86,7 +88,9 @@ class ExportLayout:
 
         given = {"history": np.where(present, panel.values[own, rows[: self.rows, None]], np.nan)}
         if panel.frequency:
-            given["time"] = pd.DatetimeIndex(panel.clock(own[0])[rows]).tz_localize(None).as_unit("us").asi8
+            given["time"] = (
+                pd.DatetimeIndex(panel.timeline(own[0])[rows]).tz_localize(None).as_unit("us").asi8
+            )
         if not self.predictor.together:
             given["series"] = np.array(place, np.int64)
         if self.codings.known:

@@ -10,9 +10,9 @@ from pathlib import Path
 from pipeline.errors import NightcastError, UserError, listing, printable
 from pipeline.forecasting.loading import load_model
 from pipeline.forecasting.model import Forecast, Model
+from pipeline.monitoring.status import Alert, alerts_in, alerts_of, failures_of, is_fault
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions
-from pipeline.serving.alerts import Alert, alerts_in, alerts_of, failures_of, is_fault
 from pipeline.serving.http.messages import Answer
 from pipeline.serving.latest import latest_forecast, latest_inputs
 

@@ -8,10 +8,10 @@ from starlette.exceptions import HTTPException
 
 from pipeline.forecasting.explained import series_parts
 from pipeline.forecasting.model import Forecast
+from pipeline.monitoring.track_record import TrackRecord
 from pipeline.project import Project
 from pipeline.serving.http.live import COMPUTING, LiveModel, NotServed
 from pipeline.serving.series_views import SeriesViews
-from pipeline.serving.track_record import TrackRecord
 
 
 def report_file(project: Project) -> Path:

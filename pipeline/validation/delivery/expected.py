@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pipeline.data.calendar import DAY, step_of
-from pipeline.data.clock import week_of
-from pipeline.data.holidays import holidays_of
+from pipeline.clock.calendar import DAY, step_of
+from pipeline.clock.holidays import holidays_of
+from pipeline.clock.steps import week_of
 from pipeline.validation.delivery.series import SeriesView, ticks_of
 
 CYCLES = 4

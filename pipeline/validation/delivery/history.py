@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.data.clock import same_frequency
+from pipeline.clock.steps import same_frequency
 from pipeline.errors import count, listing
 from pipeline.validation.delivery.editing import restored
 from pipeline.validation.delivery.record import ACCEPT, Record

@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pipeline.data.clock import year_of
+from pipeline.clock.steps import year_of
 from pipeline.validation.delivery.expected import (
     CYCLES,
     Expected,

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.data.calendar import phases_at
-from pipeline.data.clock import extend, offset_of, same_frequency, season_of
+from pipeline.clock.calendar import phases_at
+from pipeline.clock.steps import extend, offset_of, same_frequency, season_of
 from pipeline.errors import UserError
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.data.clock import extend
+from pipeline.clock.steps import extend
 
 DAYS = pd.date_range("2024-01-01", periods=200)
 HOURS = pd.date_range("2024-02-05", "2024-04-15", freq="h")

@@ -5,8 +5,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from pipeline.clock.steps import extend
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import extend
 from pipeline.io.reading import read_frame
 from tests.io.reading import sheets
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from pipeline.clock.opening import DAY
+from pipeline.clock.steps import nominal_length, offset_of
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import nominal_length, offset_of
-from pipeline.data.opening import DAY
 from pipeline.errors import listing
 from pipeline.io.reading import roles
 from pipeline.io.reading.cells.numbers import any_numbers

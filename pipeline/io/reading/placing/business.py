@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.fiscal import PATTERNS, FiscalCalendar, YearEnd, weekday_of
+from pipeline.clock.steps import offset_of, same_frequency
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import offset_of, same_frequency
-from pipeline.data.fiscal import PATTERNS, FiscalCalendar, YearEnd, weekday_of
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.spacing import commonest, whole_days
 from pipeline.io.reading.placing.zones import DAY, as_times

@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.opening import DAY
+from pipeline.clock.steps import nominal_length
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import nominal_length
 from pipeline.data.logs import may_leave_out_zeros
-from pipeline.data.opening import DAY
 from pipeline.data.table import Kind, Table
 from pipeline.errors import UserError, listing
 from pipeline.io.limits import check_grid

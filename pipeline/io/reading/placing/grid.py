@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from pipeline.config.source import ReadOptions
-from pipeline.data.clock import (
+from pipeline.clock.fiscal import FiscalCalendar
+from pipeline.clock.steps import (
     in_zone,
     is_uneven,
     length_of,
@@ -19,7 +19,7 @@ from pipeline.data.clock import (
     offset_of,
     opening_of,
 )
-from pipeline.data.fiscal import FiscalCalendar
+from pipeline.config.source import ReadOptions
 from pipeline.data.logs import Rhythm
 from pipeline.data.pace import coarser_stretch, finer_stretch
 from pipeline.errors import UserError

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pipeline.clock import closures
+from pipeline.clock.opening import ALWAYS, WORKDAYS, Opening
+from pipeline.clock.steps import names_hours, nominal_length, opening_of, with_hours
 from pipeline.config.source import ReadOptions
-from pipeline.data import closures
-from pipeline.data.clock import names_hours, nominal_length, opening_of, with_hours
-from pipeline.data.opening import ALWAYS, WORKDAYS, Opening
 from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
 from pipeline.io.reading.placing.grid import Grid

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pipeline.clock.opening import DAY
 from pipeline.config.source import ReadOptions
 from pipeline.data.logs import Rhythm
-from pipeline.data.opening import DAY
 from pipeline.errors import UserError
 from pipeline.io.reading.placing.records import Records
 

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.steps import in_zone, nominal_length, offset_of
 from pipeline.config.source import ReadOptions
-from pipeline.data.clock import in_zone, nominal_length, offset_of
 from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.stamps import INSTANT, Stamps

@@ -1,0 +1,1 @@
+"""Scoring models at rolling origins, and choosing a recipe from their scores."""

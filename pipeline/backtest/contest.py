@@ -1,0 +1,75 @@
+"""A whole contest in one process, as the Python API holds it. The stages do the same in parts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import Candidate, fit_candidate
+from pipeline.backtest.leaderboard import STAND_IN, Row, absent_row, for_bundle, select
+from pipeline.backtest.recipes import Recipe
+from pipeline.config.training import RunSpec
+from pipeline.data.task import Task
+from pipeline.errors import NightcastError
+from pipeline.forecasting.bundle import Bundle
+from pipeline.predictors.base import Job, Unavailable, Unsuited
+from pipeline.training.observer import Diverged, is_out_of_memory
+
+
+class Outcome(NamedTuple):
+    bundle: Bundle
+    recipe: Recipe
+    """The challenger, of which `bundle` is made."""
+    rows: list[Row]
+    """The leaderboard."""
+    warnings: list[str]
+    stand_in_for: list[Row]
+    """If the data suited none of the models, their rows."""
+
+
+def contest(
+    task: Task,
+    specs: list[RunSpec],
+    with_ensemble: bool,
+    progress: Callable[[int, int, str], None] = lambda *_: None,
+) -> Outcome:
+    """Let the models compete, choose the challenger, and refit its members.
+
+    `progress` hears how many steps are done, of how many, and the name of the next.
+    """
+    backtest, runs, absent = Backtest.of(task), dict[str, list[Candidate]](), list[Row]()
+    failure: Exception | None = None
+    unavailable = set[str]()
+    for done, spec in enumerate(specs):
+        progress(done, len(specs) + 1, spec.model)
+        try:
+            runs[spec.model] = [fit_candidate(backtest, one, Job()) for one in spec.by_seed()]
+        except Unsuited as reason:
+            absent.append(absent_row(spec.horizon, spec.model, "skipped", str(reason)))
+            unavailable |= {spec.model} if isinstance(reason, Unavailable) else set()
+        except (Diverged, RuntimeError, MemoryError) as error:
+            if not isinstance(error, Diverged) and not is_out_of_memory(error):
+                raise
+            failure = (
+                error
+                if isinstance(error, Diverged)
+                else NightcastError(f"{spec.model} ran out of memory: {error}")
+            )
+            absent.append(absent_row(spec.horizon, spec.model, "failed", str(failure)))
+    if failure and not runs:
+        raise failure
+    progress(len(specs), len(specs) + 1, "the best on all rows")
+    selection = select(backtest, runs, with_ensemble)
+    recipe = selection.entrants[selection.challenger].refitted()
+    notes = [
+        f"{row['model']} is left out: {row['reason']}"
+        for row in absent
+        if row["status"] == "failed" or row["model"] in unavailable or not runs
+    ]
+    notes += [f"{STAND_IN} forecasts in their place."] * (not runs)
+    notes += [
+        f"{one.spec.model} forecasts as it was scored: {one.fault}" for one in recipe.members if one.fault
+    ]
+    notes += task.split.prepared.table.notes if task.split else []
+    bundle = replace(recipe.bundle(), leaderboard=for_bundle(selection.rows))
+    return Outcome(bundle, recipe, selection.rows + absent, notes, [] if runs else absent)

@@ -1,0 +1,121 @@
+"""Repeating the whole choice at earlier cutoffs, to see what would have been served then."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.candidates import Candidate
+from pipeline.backtest.contest import Outcome, contest
+from pipeline.backtest.leaderboard import Row, leaderboard_rows, scores_of
+from pipeline.backtest.recipes import Recipe
+from pipeline.backtest.rows import backtest_rows
+from pipeline.config.dataset import Problem, Split
+from pipeline.config.training import RunSpec
+from pipeline.data.folds import Fold, windows_between
+from pipeline.data.panel import WindowSet
+from pipeline.data.splits import split_edges
+from pipeline.data.table import Table
+from pipeline.data.task import Task
+from pipeline.errors import UserError
+
+_MEASURES = ("mse", "mae", "mae_units", "rmse_units", "smape", "mase", "mape", "skill", "seasonal_skill")
+
+
+class Repeat(NamedTuple):
+    """One fold."""
+
+    summary: dict[str, Any]
+    rows: pd.DataFrame
+    """As `backtest_rows` gives them."""
+
+
+def repeat_choice(
+    table: Table,
+    problem: Problem,
+    specs: list[RunSpec],
+    with_ensemble: bool,
+    folds: int,
+    name: str,
+    separate: bool,
+    one_origin: bool,
+) -> Iterator[Repeat]:
+    """The earliest fold first. Before each, the models compete and are refitted on the rows up to its cutoff."""
+    if not isinstance(folds, int | np.integer) or folds < 1:
+        raise UserError(f"folds: {folds!r} should be a whole number of 1 or more.")
+    problem = problem.model_copy(update={"horizons": [specs[0].horizon]})
+
+    def held(task: Task, fold: int) -> Outcome:
+        outcome = contest(task, specs, with_ensemble)
+        if skipped := outcome.stand_in_for:
+            raise UserError(f"{skipped[0]['model']} cannot be fitted for fold {fold}: {skipped[0]['reason']}")
+        return outcome
+
+    if problem.split:
+        problem = problem.model_copy(update={"refit": False})
+        for fold, task in enumerate(_split_tasks(table, problem, folds, name), 1):
+            assert task.split
+            outcome, prepared = held(task, fold), task.split.prepared
+            start = prepared.table.label(prepared.origins("test", task.panel.horizon)[0])
+            backtest = outcome.recipe.backtest
+            rows = backtest_rows(backtest.only(backtest.newest), outcome.recipe.served(backtest.for_choosing))
+            yield Repeat(_summary(fold, start, next(row for row in outcome.rows if row["selected"])), rows)
+        return
+    whole = Task.of(table, problem, name, separate=separate)
+    for fold, own in enumerate(_folds(whole, folds, one_origin), 1):
+        bundle = held(whole.until(own.cutoff), fold).bundle
+        backtest = Backtest.of(replace(whole, own_folds=[own]))
+        if not backtest.windows.size:
+            continue
+        served = bundle.predict(whole.panel, backtest.windows)
+        served = bundle.reconcile(served, whole.panel, backtest.windows) if one_origin else served
+        recipe = Recipe.of(backtest, bundle.model, [Candidate([], served)])
+        row = leaderboard_rows(backtest, {bundle.model: recipe}, {bundle.model: scores_of(recipe)})[
+            bundle.model
+        ]
+        yield Repeat(_summary(fold, whole.panel.label(own.cutoff), row), backtest_rows(backtest, served))
+
+
+def _summary(fold: int, start: str | int, row: Row) -> dict[str, Any]:
+    return {"fold": fold, "start": start, "windows": row["windows"]} | {
+        key: row[key] for key in _MEASURES if key in row
+    }
+
+
+def _folds(task: Task, folds: int, one_origin: bool) -> Iterator[Fold]:
+    """Cutoffs a horizon apart, each with every series at `one_origin`; or else equal stretches of the rows after the
+    leaderboard's cutoff, each with several origins."""
+    panel, rows, horizon = task.panel, task.panel.rows, task.panel.horizon
+    length = horizon if one_origin else max((rows - task.folds[-1].cutoff) // folds, horizon)
+    if folds * length > 2 * rows // 3:
+        most = max(2 * rows // 3 // horizon, 1)
+        raise UserError(
+            f"{task.name} has {rows:,} rows, too few for {folds} folds at horizon {horizon}. Use {most} or fewer."
+        )
+    for cutoff in range(rows - folds * length, rows, length):
+        if one_origin:
+            living = panel.is_target & (panel.first < cutoff) & (panel.last >= cutoff)
+            yield Fold(cutoff, WindowSet.grid(np.flatnonzero(living), np.array([cutoff])))
+        else:
+            yield Fold(cutoff, windows_between(panel, cutoff, cutoff + length - horizon + 1))
+
+
+def _split_tasks(table: Table, problem: Problem, folds: int, name: str) -> Iterator[Task]:
+    """The test rows in equal stretches."""
+    assert problem.split
+    edges, horizon = split_edges(table, problem.split), problem.horizons[0]
+    _, validation, test = np.median(np.diff(edges), 0).astype(int).tolist()
+    length = max(test // folds, horizon)
+    if len(edges) == 1 and test // folds < horizon:
+        raise UserError(
+            f"{name} has {test:,} test rows, too few for {folds} folds at horizon {horizon}. "
+            f"Use {max(test // horizon, 1)} or fewer."
+        )
+    problem = problem.model_copy(update={"split": Split(validation=max(validation, horizon), test=length)})
+    starts = table.bounds[:-1]
+    for fold in range(1, folds + 1):
+        ends = np.maximum(edges[:, 3] - (folds - fold) * length, starts + 1)
+        yield Task.of(table.only(np.arange(len(table.names)), starts, ends), problem, name)

@@ -1,0 +1,204 @@
+"""The ensemble's weights: from prior shares towards those with the least loss, as far as the evidence goes.
+
+They minimise  n * log(loss of the weighted average) + KL(weights, prior),  where n is about the number of independent
+windows. That is the mode of a Gibbs posterior (Catoni, 2007). With n = 20, halving the loss is worth a move of 14 nats,
+and saving 2% of it one of 0.4.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.random_walks import random_walk_odds
+from pipeline.data import masked
+from pipeline.predictors.base import LEVELS, MEDIAN, Predictor
+from pipeline.predictors.statistical.local import LastValue
+
+_LEVELS = [1, MEDIAN, len(LEVELS) - 2]
+"""The quantile loss is taken at the 10%, 50% and 90% levels."""
+_MEAN_SHARE = 0.75
+"""What the mean's RMSE counts for beside them. For normal errors the three losses add up to 0.75 deviations."""
+_MOST_STEPS = 12
+# n = 2 * independent origins * horizon^0.3 * series^0.4, since the steps and the series are far from independent.
+_PER_WINDOW, _STEP_POWER, _SERIES_POWER = 2.0, 0.3, 0.4
+_VALUES_TO_LEARN = 200
+"""k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
+_LEAST_WALK_ODDS = 1 / 3
+_LEAST_WEIGHT = 0.02
+_MOST_TRIALS, _SETTLED = 80, 2e-4
+_WINDOW_CAP = 1.0
+_HALF_LIFE = 0.15
+"""Shorter than the scores' and the bands', so that after a change the weight soon goes to a model that follows it."""
+
+
+def window_counts(backtest: Backtest) -> np.ndarray:
+    """(B,): how much each window counts in choosing the weights."""
+    return backtest.by_age(_HALF_LIFE) * (backtest.for_choosing > 0)
+
+
+def prior_weights(backtest: Backtest, predictors: list[Predictor]) -> np.ndarray:
+    """(M,). A model that learns from little mostly learns chance, and the variants of one model share its prior.
+
+    The last value's grows with the odds that the series are random walks.
+    """
+    panel = backtest.panel
+    values = np.array([one.evidence(panel) if one.learns else np.inf for one in predictors])
+    trust = 1 - _VALUES_TO_LEARN / (values + _VALUES_TO_LEARN)
+    architectures = [one.spec.architecture for one in predictors]
+    priors = np.array([one.prior / architectures.count(one.spec.architecture) for one in predictors])
+    priors *= 0.03 + 0.97 * trust
+    odds = max(random_walk_odds(panel, backtest.task.folds[-1].cutoff), _LEAST_WALK_ODDS)
+    priors *= np.where([isinstance(one, LastValue) for one in predictors], odds, 1)
+    return priors / priors.sum()
+
+
+class MemberErrors(NamedTuple):
+    """The members' scaled errors, from which the loss of any weighted average follows."""
+
+    errors: np.ndarray
+    """(M, B, K, 1 + Q): the mean and the quantiles less the actual at K steps, and zero where a cell does not count."""
+    covered: np.ndarray
+    """(M, B)"""
+    importance: np.ndarray
+    """(B,): 1, or less for a series whose losses would outweigh the others'."""
+    squared: bool
+    """Whether the loss is only the RMSE of the mean, by which a split's leaderboard goes. Then Q is 0."""
+
+    @classmethod
+    def of(cls, backtest: Backtest, priors: np.ndarray) -> "MemberErrors":
+        steps = np.flatnonzero(backtest.scored.any(0))
+        # Every few steps will do. Each window starts at another, so that all are seen.
+        stride = max(-(-len(steps) // _MOST_STEPS), 1)
+        starts = np.arange(backtest.windows.size)[:, None] % stride
+        chosen = steps[(starts + np.arange(0, len(steps), stride)) % max(len(steps), 1)]
+        cells, squared = (np.arange(len(chosen))[:, None], chosen), backtest.task.split is not None
+        forecasts = np.stack([one.mean[cells][..., None] for one in backtest.members])
+        if not squared:
+            forecasts = np.concatenate([forecasts, _quantiles(backtest, priors, cells)], -1)
+        errors = (forecasts - backtest.actual[cells][..., None]) / backtest.scale[..., None]
+        errors = masked.zeroed(errors) * backtest.scored[cells][..., None]
+        own = cls(errors.astype(np.float32), backtest.covered.T, np.ones(backtest.windows.size), squared)
+        if squared:
+            return own
+        return own._replace(importance=own._capped_by_series(backtest) * own._capped_by_window(backtest))
+
+    def _capped_by_window(self, backtest: Backtest) -> np.ndarray:
+        """A window that even its best member missed by far, as in a lockdown, counts as an ordinary one: who was least
+        wrong there is luck. A peak that some member foresaw counts in full."""
+        losses = masked.ratio(
+            np.where(self.covered, self.window_losses(self.errors)[0], np.nan), backtest.counts
+        )
+        usual = masked.mean(losses.T)
+        if not (usual > 0).any():
+            return self.importance
+        limit = _WINDOW_CAP * np.median(usual[usual > 0])
+        return masked.otherwise(masked.ratio(limit, np.fmin.reduce(losses, 0)), 1.0).clip(max=1)
+
+    def _capped_by_series(self, backtest: Backtest) -> np.ndarray:
+        """No series counts for more than the median one, by the loss of its average member. So one that is huge,
+        wild or newly woken from a flat stretch cannot choose the others' models."""
+        _, series = np.unique(backtest.windows.variables, return_inverse=True)
+        losses = self.window_losses(self.errors)[0].sum(0) / self.covered.sum(0)
+        sizes = masked.ratio(np.bincount(series, losses), np.bincount(series, backtest.counts))
+        if not (sizes > 0).any():
+            return self.importance
+        return masked.otherwise(masked.ratio(np.median(sizes[sizes > 0]), sizes), 1.0).clip(max=1)[series]
+
+    def window_losses(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of errors (..., B, K, 1 + Q): each window's loss, and its slope by each error.
+
+        The quantile loss alone is blind to a mean that a long tail has pulled away, and the mean is the `forecast`.
+        """
+        if self.squared:
+            return np.square(errors).sum((-2, -1)), 2 * errors
+        means = errors[..., :1]
+        rmse = np.sqrt(
+            np.square(means).sum(-2, keepdims=True) / (means != 0).sum(-2, keepdims=True).clip(1, None)
+        )
+        by_mean = (_MEAN_SHARE * means / (rmse + 1e-30)).astype(np.float32)
+        slopes = np.concatenate([by_mean, (errors[..., 1:] > 0) - LEVELS[_LEVELS].astype(np.float32)], -1)
+        return np.einsum("...kq,...kq->...", slopes, errors), slopes
+
+    def log_loss(self, weights: np.ndarray, counting: np.ndarray) -> tuple[float, np.ndarray]:
+        """The logarithm of the average's loss, and its gradient. An absent member's weight is shared out."""
+        shares = weights[:, None] * self.covered + 1e-30
+        total = shares.sum(0)
+        average = np.einsum("mb,mbkq->bkq", (shares / total).astype(np.float32), self.errors)
+        losses, slopes = self.window_losses(average)
+        pulls = np.einsum("bkq,mbkq->mb", slopes, self.errors) - np.einsum("bkq,bkq->b", slopes, average)
+        counting, power = counting * self.importance, 0.5 if self.squared else 1.0
+        loss = losses @ counting + 1e-9 * counting.sum()
+        return power * np.log(loss), power * (pulls * self.covered / total) @ counting / loss
+
+
+def _quantiles(
+    backtest: Backtest, priors: np.ndarray, cells: tuple[np.ndarray, np.ndarray]
+) -> list[np.ndarray]:
+    """Each (B, K, Q). A member with no spread of its own borrows that of the others, as it does when it is served."""
+    own = {
+        i: one.quantiles[cells][..., _LEVELS]
+        for i, one in enumerate(backtest.members)
+        if one.quantiles is not None
+    }
+    spread = np.zeros(len(_LEVELS))
+    if own:
+        spreads = np.stack([cells - cells[..., 1:2] for cells in own.values()], -1)
+        spread = masked.zeroed(masked.mean(spreads, priors[list(own)]))
+    return [
+        own[i] if i in own else one.mean[cells][..., None] + spread for i, one in enumerate(backtest.members)
+    ]
+
+
+def choose_weights(
+    backtest: Backtest, errors: MemberErrors, priors: np.ndarray, counting: np.ndarray
+) -> np.ndarray:
+    """(M,). `counting` (B,) says how much each window counts.
+
+    By exponentiated gradient descent (Kivinen and Warmuth, 1997). Unlike a descent on logits, it does not stall where
+    one member has all the weight.
+    """
+    if not (counting > 0).any():
+        return priors
+    evidence = _evidence(backtest, errors, priors, counting)
+
+    def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, slope = errors.log_loss(weights, counting)
+        moved = np.log(weights / priors)
+        slope = evidence * slope + moved
+        return evidence * loss + weights @ moved, slope - weights @ slope
+
+    weights, rate = priors, 1.0
+    least, slope = cost(weights)
+    for _ in range(_MOST_TRIALS):
+        # No weight changes more than e-fold in a step, so that a hopeless member does not hold up the others.
+        step = (rate * slope).clip(-1, 1)
+        if np.abs(weights * step).max() < _SETTLED and step.min() > -0.1:
+            break
+        trial = np.maximum(weights * np.exp(-step), 1e-6 * priors)
+        trial /= trial.sum()
+        value, own = cost(trial)
+        if value < least:
+            weights, least, slope, rate = trial, value, own, min(1.5 * rate, 1)
+        else:
+            rate /= 3
+    return weights
+
+
+def _evidence(backtest: Backtest, errors: MemberErrors, priors: np.ndarray, counting: np.ndarray) -> float:
+    """About how many independent windows there are.
+
+    Where a series wanders, all steps of a window err the same way, and a long horizon tells no more than a short one.
+    """
+    signs = np.sign(np.einsum("m,mbk->bk", priors, errors.errors[..., errors.errors.shape[-1] // 2]))[
+        counting > 0
+    ]
+    steps = np.square(np.abs(signs).sum(1)).sum() / max(np.square(signs.sum(1)).sum(), 1)
+    series = len(np.unique(backtest.windows.variables[counting > 0]))
+    steps = np.clip(steps, 1, backtest.panel.horizon**_STEP_POWER)
+    return float(_PER_WINDOW * backtest.independent_origins(counting) * steps * series**_SERIES_POWER)
+
+
+def worth_keeping(weights: np.ndarray) -> np.ndarray:
+    """(M,). A member with a tiny weight costs a refit and a forecast, and changes nothing."""
+    return weights >= min(_LEAST_WEIGHT, weights.max())

@@ -1,0 +1,1 @@
+"""Time: steps, zones, fiscal periods, opening hours and holidays."""

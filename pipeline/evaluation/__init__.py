@@ -1,1 +1,0 @@
-"""Judging forecasts: errors, significance and calibration."""

@@ -1,0 +1,1 @@
+"""Issued forecasts, their accuracy, and the status of a project."""

@@ -1,0 +1,1 @@
+"""Statistical models, which work from each series' own history."""

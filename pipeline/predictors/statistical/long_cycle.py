@@ -1,0 +1,93 @@
+"""The second season of many windows at once: the week in data finer than a day, and the year in daily data.
+
+It is the mean of the last cycles, kept in each band of frequencies as far as those cycles agree. So five like
+Decembers come back in full, and the wanderings of a random walk hardly at all.
+"""
+
+import numpy as np
+import pandas as pd
+
+from pipeline.clock.steps import week_of, year_of
+from pipeline.data import masked
+from pipeline.data.panel import Panel, WindowSet
+from pipeline.predictors.statistical.decomposition import Cycle, without_outliers
+
+_WEEKS, _YEARS = 6, 4
+_LEAST_CYCLES = 1.9
+# A band's mean power must pass that of its noise by this many standard errors before any of it is kept.
+_STANDARD_ERRORS = 1.0
+_STANDS_OUT = 2.5
+
+
+def rows_read(panel: Panel) -> int:
+    """How far back `long_cycle` looks; 0 if the data has no such cycle, or has not been through two."""
+    week, year = week_of(panel.frequency), year_of(panel.frequency) or 0
+    length, cycles = (week, _WEEKS) if week else (year if 200 < year < 370 else 0, _YEARS)
+    return round(length * cycles) if panel.season < length <= panel.rows / _LEAST_CYCLES else 0
+
+
+def long_cycle(panel: Panel, windows: WindowSet, wanted: np.ndarray, _: np.ndarray) -> Cycle | None:
+    """At the `wanted` rows. It multiplies a window that is all positive, and is added to any other."""
+    if not (span := rows_read(panel)):
+        return None
+    phases, period = _phases(panel)
+    cycles, length = _WEEKS if week_of(panel.frequency) else _YEARS, min(span, panel.rows)
+    past = panel.history(windows, length)
+    positive = np.asarray(~(past <= 0).any(1, keepdims=True))
+    shape, enough = np.zeros(wanted.shape), masked.count(past) >= _LEAST_CYCLES * span / cycles
+    if enough.any():
+        past, windows = past[enough], windows.take(enough)
+        past = np.log(past, out=past, where=positive[enough])
+        clock, rows = panel.timeline_of[panel.series[windows.variables], None], np.arange(-length, 0)
+        cycle_of_row = (span + rows) * cycles // span
+        cycle_of_row -= cycle_of_row[0]
+        cells = np.full((windows.size, cycle_of_row[-1] + 1, period), np.nan, np.float32)
+        places = phases[clock, (windows.origins[:, None] + rows).clip(min=0)]
+        places += period * (cycle_of_row + cells.shape[1] * np.arange(windows.size)[:, None])
+        seen = ~np.isnan(past)
+        cells.put(places[seen], _departures(past, span // cycles, panel.season)[seen])
+        shape[enough] = np.take_along_axis(_agreed(cells), phases[clock, wanted[enough]], 1)
+    return Cycle(np.exp(shape * positive), shape * ~positive)
+
+
+def _phases(panel: Panel) -> tuple[np.ndarray, int]:
+    """(clocks, T + H): each row's place in the cycle by the local clock, and the number of places."""
+    times = pd.DatetimeIndex(panel.timelines[0].append(panel.timelines[1:])).tz_localize(None)
+    if week := week_of(panel.frequency):
+        seconds = times.day_of_week * 86_400 + (times - times.normalize()).total_seconds()
+        places = pd.factorize(seconds, sort=True)[0]
+        period = max(week, int(places.max()) + 1)
+    else:  # 29 February goes with the 28th
+        places, period = times.day_of_year.to_numpy() - 1, 365
+        places = places - (times.is_leap_year & (places >= 59))
+    return places.reshape(len(panel.timelines), -1).astype(int), period
+
+
+def _departures(past: np.ndarray, cycle: int, season: int) -> np.ndarray:
+    """Windows (B, L) without their trend, their short season and their mean."""
+    rows = np.arange(past.shape[1])
+    slope = masked.zeroed(masked.mean(masked.changes(past, cycle // season * season))) / cycle
+    flat = past - slope[:, None] * rows
+    return flat - masked.mean(masked.by_phase(flat, season))[:, (rows - len(rows)) % season]
+
+
+def _agreed(cells: np.ndarray) -> np.ndarray:
+    """From departures (B, cycles, P) to their mean (B, P), shrunk by a Wiener filter in half-octave bands."""
+    cells = without_outliers((cells - masked.mean(cells)[..., None]).transpose(0, 2, 1))
+    counts, mean = masked.count(cells), masked.zeroed(masked.mean(cells))
+    # Scaled so that their summed squares are the variance of the mean. A place seen once is all noise.
+    errors = masked.zeroed(cells - mean[..., None]) / np.sqrt(np.maximum(counts * (counts - 1), 1))[..., None]
+    errors = np.concatenate([errors, (mean * (counts == 1))[..., None]], -1)
+    spectrum, noise = np.fft.rfft(mean)[:, 1:], (np.abs(np.fft.rfft(errors, axis=1)[:, 1:]) ** 2).sum(-1)
+    bands = np.unique((2 * np.log2(np.arange(spectrum.shape[1]) + 2)).astype(int), return_inverse=True)[1]
+    starts, widths = np.flatnonzero(np.diff(bands, prepend=-1)), np.bincount(bands)
+    power, noise = (np.add.reduceat(one, starts, 1) for one in (np.abs(spectrum) ** 2, noise))
+    freedom = np.maximum(counts.sum(1) / np.maximum((counts > 0).sum(1), 1) - 1, 0.5)[:, None]
+    kept = 1 - (1 + _STANDARD_ERRORS * np.sqrt((1 + 1 / freedom) / widths)) * noise / (power + 1e-30)
+    smooth = np.fft.irfft(np.pad(spectrum * kept.clip(min=0)[:, bands], ((0, 0), (1, 0))), cells.shape[1])
+    # The filter blunts a feast day or a sharp edge, so a place that stands out in every cycle gets it back.
+    variance, left = (errors**2).sum(-1), mean - smooth
+    variance = np.maximum(
+        variance, masked.zeroed(masked.mean(np.where(counts > 1, variance, np.nan)))[:, None]
+    )
+    return smooth + left * (1 - _STANDS_OUT**2 * variance / (left**2 + 1e-30)).clip(min=0)

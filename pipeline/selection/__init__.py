@@ -1,1 +1,0 @@
-"""From candidates to a recipe: folds, the leaderboard, the ensemble and the refit."""

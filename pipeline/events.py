@@ -1,62 +1,41 @@
-"""What a stage tells the user: as lines for the runner to read, or under plain `dvc repro` directly."""
-
+# BRIDGE: the whole file. Use pipeline.notices.tell and has_runner, and pipeline.progress.Progress.
 import json
-import os
-import sys
-import time
 from typing import Any
 
-from pipeline.errors import printable
+from pipeline.notices import RUNNER_VARIABLE, Notice, Severity, tell
+from pipeline.notices import has_runner as has_runner
+from pipeline.progress import Progress as Progress
+from pipeline.progress import Step
 
-VARIABLE = "NIGHTCAST_EVENTS"
+VARIABLE = RUNNER_VARIABLE
 _PREFIX = "@nightcast "
-_BAR = 24
 Event = dict[str, Any]
-"""A `kind` (`note`, `epoch`, `warning`, `error`) and a `text`; `progress` adds `done`, `total` and `left`."""
-
-
-def has_runner() -> bool:
-    return VARIABLE in os.environ
 
 
 def line(kind: str, **fields: Any) -> str:
     return _PREFIX + json.dumps({"kind": kind, **fields})
 
 
+def to_runner(message: Notice | Step) -> None:
+    if isinstance(message, Step):
+        fields = {"text": message.title, "done": message.done, "total": message.total}
+        print(line("progress", **fields, left=message.seconds_left), flush=True)
+    else:
+        kind = "warning" if message.severity else "epoch" if message.kind == "epoch" else "note"
+        print(line(kind, text=message.text), flush=True)
+
+
 def emit(kind: str, **fields: Any) -> None:
-    if has_runner():
+    if kind in ("note", "epoch", "warning"):
+        tell(Notice(kind, Severity.WARNING if kind == "warning" else Severity.NOTE, fields["text"]))
+    elif has_runner():
         print(line(kind, **fields), flush=True)
-    elif kind != "progress":
-        label = f"{kind}: " if kind in ("warning", "error") else ""
-        print(
-            "\r\x1b[K" * sys.stderr.isatty() + label + printable(fields["text"]), file=sys.stderr, flush=True
-        )
-    elif sys.stderr.isatty():
-        bar = ("━" * (_BAR * fields["done"] // fields["total"])).ljust(_BAR, "·")
-        print(
-            f"\r\x1b[K{fields['text']} {bar} {fields['left']:.0f} s left", end="", file=sys.stderr, flush=True
-        )
+    else:
+        tell(Notice("failed", Severity.FAILURE, fields["text"]))
 
 
 def parse(text: str) -> Event | None:
-    """The event on this line. A kill may have cut it short, and then it is none."""
     try:
         return json.loads(text.removeprefix(_PREFIX)) if text.startswith(_PREFIX) else None
     except ValueError:
         return None
-
-
-class Progress:
-    """Reports steps a few times a second, with the time left."""
-
-    def __init__(self, text: str) -> None:
-        self.text, self.shown = text, 0.0
-        self.start: tuple[float, int] | None = None
-
-    def step(self, done: int, total: int) -> None:
-        now = time.monotonic()
-        self.start = self.start or (now, done)
-        if now - self.shown > 0.25 and done > self.start[1]:
-            self.shown = now
-            left = (now - self.start[0]) / (done - self.start[1]) * (total - done)
-            emit("progress", text=self.text, done=done, total=total, left=left)

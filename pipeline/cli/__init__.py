@@ -7,6 +7,7 @@ import typer
 from pipeline import __version__
 from pipeline.cli import accuracy, data, forecasts, registry, remote, running, schedule, studies
 from pipeline.errors import NightcastError, printable
+from pipeline.notices import sent_to, to_terminal
 from pipeline.privacy import turn_off_usage_reports
 
 app = typer.Typer(
@@ -50,7 +51,8 @@ def run_app(commands: typer.Typer) -> None:
     """An expected error ends as one message and its exit code."""
     turn_off_usage_reports()
     try:
-        commands()
+        with sent_to(to_terminal):
+            commands()
     except (NightcastError, OSError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(getattr(error, "exit_code", 1))

@@ -24,6 +24,7 @@ import psutil
 
 from pipeline import events
 from pipeline.errors import NightcastError
+from pipeline.notices import sent_to
 from pipeline.runner import jobs
 
 _LONGEST_REQUEST = 2**20
@@ -96,7 +97,8 @@ def do_each() -> None:
 def _do(job: str, arguments: list[Any], variables: dict[str, str]) -> int:
     os.environ.update(variables)
     try:
-        return jobs.JOBS[job](*arguments)
+        with sent_to(events.to_runner):
+            return jobs.JOBS[job](*arguments)
     except (NightcastError, OSError) as error:
         events.emit("error", text=str(error), code=getattr(error, "exit_code", 1))
     except KeyboardInterrupt:

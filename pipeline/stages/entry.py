@@ -6,6 +6,7 @@ from pathlib import Path
 from pipeline import events
 from pipeline.errors import NightcastError
 from pipeline.monitoring.status import note_fault
+from pipeline.notices import sent_to, to_terminal
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 
@@ -19,10 +20,12 @@ def perform(stage: str, *names: str) -> int:
     turn_off_usage_reports()
     project = Project(Path.cwd())
     try:
-        import_module(f"pipeline.stages.{stage}").run(project, *names)
+        with sent_to(events.to_runner if events.has_runner() else to_terminal):
+            import_module(f"pipeline.stages.{stage}").run(project, *names)
     except (NightcastError, OSError) as error:
         code = getattr(error, "exit_code", 1)
-        events.emit("error", text=str(error), code=code)
+        with sent_to(to_terminal):
+            events.emit("error", text=str(error), code=code)
         if names and not events.has_runner():
             note_fault(project, stage, str(error), *names)
         return code

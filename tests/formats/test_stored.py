@@ -71,9 +71,9 @@ def test_a_file_from_a_newer_release_is_refused_by_name(stored, file):
 def test_a_bundle_with_inputs_forecasts_what_it_did(folder, monkeypatch):
     """This fixes the step models' features too: a stored model must get the numbers that it learned from."""
     monkeypatch.setenv("NIGHTCAST_CHRONOS", str(Path(__file__).parent / "tiny_chronos"))
-    history, future, expected = (
-        pd.read_parquet(folder / f"{name}.parquet") for name in ("history", "future", "forecast")
-    )
+    history = pd.read_parquet(folder / "history.parquet")
+    future = pd.read_parquet(folder / "future.parquet") if (folder / "future.parquet").exists() else None
+    expected = pd.read_parquet(folder / "forecast.parquet")
     forecast = Forecaster.load(folder / "model").predict(history, future)
     pd.testing.assert_frame_equal(forecast, expected, rtol=1e-4, atol=1e-4)
 

@@ -245,6 +245,9 @@ class Clock:
         return in_zone(pd.date_range(wall + step, periods=count, freq=step, unit="us"), last.tz)
 
 
+BUSINESS_DAYS = Clock(offsets.Day(), WORKDAYS)
+
+
 def in_zone(wall: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
     """Wall-clock steps as instants. A skipped time moves forward, and a repeated one is its first pass."""
     if zone is None:

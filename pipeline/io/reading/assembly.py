@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 
 from pipeline.clock.steps import names_hours
 from pipeline.config.source import ReadOptions
-from pipeline.data.logs import Rhythm
 from pipeline.data.newcomers import LISTED
 from pipeline.data.table import NO_EVENT, Kind, Table
 from pipeline.errors import UserError, listing
@@ -26,6 +25,7 @@ from pipeline.io.reading.placing.dating import Clocked, on_counted_steps, on_dat
 from pipeline.io.reading.placing.filling import laid_out, notice_absent, trimmed
 from pipeline.io.reading.placing.records import Records, spans_of
 from pipeline.io.reading.placing.zones import ask_for_zone
+from pipeline.io.reading.rhythm import Rhythm
 from pipeline.io.reading.sheet import Sheet, flags, is_text
 from pipeline.io.reading.wanted import COUNT, Wanted, by_levels, inherited, settings_of
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.clock.steps import names_hours, nominal_length, offset_of
+from pipeline.clock.clock import Clock, names_hours
 from pipeline.config.source import ReadOptions
 from pipeline.io.reading.sheet import Sheet, is_typed_time
 
@@ -104,11 +104,11 @@ def inherited_frequency(
     """
     if like.frequency is None or (measured and options.frequency):
         return options.frequency
-    step, gaps = nominal_length(offset_of(like.frequency)), gaps[gaps > 0]
+    step = Clock.parse(like.frequency).microseconds
+    gaps = gaps[gaps > 0]
     finer = len(gaps) and np.median(gaps) < 0.75 * step
     coarser = len(gaps) > 2 and gaps.min() > 1.9 * step and not (names_hours(like.frequency) or like.absent)
     if measured and (finer or coarser):
         return None
-    return (
-        "D Mon-Fri" if like.frequency == "B" else like.frequency
-    )  # under B, a weekend would join its Friday
+    # Under B, a weekend would join its Friday.
+    return "D Mon-Fri" if like.frequency == "B" else like.frequency

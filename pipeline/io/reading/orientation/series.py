@@ -14,12 +14,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config.source import ReadOptions
-from pipeline.data.logs import Rhythm
 from pipeline.errors import UserError, listing
 from pipeline.io.fetch import natural_order
 from pipeline.io.reading import roles
 from pipeline.io.reading.cells.numbers import holds_words, plain_numbers
 from pipeline.io.reading.orientation.codes import holds_codes
+from pipeline.io.reading.rhythm import Rhythm
 from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text
 
 _NEARLY_ALL = 0.9

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from pipeline.clock.opening import DAY
-from pipeline.clock.steps import nominal_length, offset_of
+from pipeline.clock import Clock
+from pipeline.clock.opening import DAY, HOUR
 from pipeline.config.source import ReadOptions
 from pipeline.errors import listing
 from pipeline.io.reading import roles
@@ -26,7 +26,6 @@ _SPELLED_CLOCK = re.compile(
     r"\D*(?P<hour>\d\d)[:_]?(?P<minute>\d\d)\D{0,8}(?<![mM])"
     r"|(?P<start>\d\d?) ?- ?\d\d?( ?h| Uhr)?"
 )
-HOUR = DAY // 24
 _STEPS_A_DAY = (24, 48, 96)
 _LEAST_COLUMNS = 4
 
@@ -137,7 +136,7 @@ def _hours(sheet: Sheet, names: list[str], options: ReadOptions, wanted: Wanted)
         return {}
     columns = [match[0] for match in found]
     frequency = options.frequency or (wanted.like and wanted.like.frequency)
-    finer = frequency and nominal_length(offset_of(frequency)) < DAY
+    finer = Clock.parse(frequency or None).is_intraday
     if not (finer or found[0][1] or found[0][3] or _runs_on(sheet, columns)):
         return {}
     return {name: position * (DAY // len(columns)) for position, name in enumerate(columns)}

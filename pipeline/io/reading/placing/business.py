@@ -7,21 +7,22 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from pipeline.clock import Clock
 from pipeline.clock.fiscal import PATTERNS, FiscalCalendar, YearEnd, weekday_of
-from pipeline.clock.steps import offset_of, same_frequency
+from pipeline.clock.opening import DAY
 from pipeline.config.source import ReadOptions
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.spacing import commonest, whole_days
-from pipeline.io.reading.placing.zones import DAY, as_times
+from pipeline.io.reading.placing.zones import as_times
 
 _LEAST_DATES = 8
 _LEAST_FILLED = 0.7
 _MONDAY, _SUNDAY = 0, 6
 
 
-def business_offset(
+def business_clock(
     records: Records, wall: np.ndarray, options: ReadOptions, notes: list[str], warnings: list[str]
-) -> pd.DateOffset | FiscalCalendar | None:
+) -> Clock | None:
     """The business calendar that the dates follow, unless the options give a step that already fits them.
 
     A fiscal calendar that was stored before its first 53-week year gives way to the one that the dates now show.
@@ -34,20 +35,21 @@ def business_offset(
         calendar = _fiscal_calendar(days, records, wall)
         if calendar:
             notes.append(_described(calendar))
-        return calendar or _twice_a_month(as_times(days * DAY))
-    given = offset_of(options.frequency)
-    if not isinstance(given, FiscalCalendar | pd.offsets.Week) or (
-        isinstance(given, FiscalCalendar) and _fits(given, days)
-    ):
+        step = calendar or _twice_a_month(as_times(days * DAY))
+        return Clock(step) if step else None
+    given = Clock.parse(options.frequency)
+    if not isinstance(given.step, FiscalCalendar | pd.offsets.Week):
+        return None
+    if given.fiscal and _fits(given.fiscal, days):
         return None
     calendar = _fiscal_calendar(days, records, wall)
-    if calendar is None or not same_frequency(calendar.freqstr, options.frequency):
+    if calendar is None or not given.has_same_step(Clock(calendar)):
         return None
     warnings.append(
         f"The dates do not follow the calendar {options.frequency!r}, so the one that they do follow was used. "
         f"To keep it, give --frequency {calendar.freqstr!r}."
     )
-    return calendar
+    return Clock(calendar)
 
 
 def _described(calendar: FiscalCalendar) -> str:

@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.source import ReadOptions
-from pipeline.data.logs import Rhythm
-from pipeline.data.pace import coarser_stretch
 from pipeline.data.table import Kind
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.stamps import Stamps
@@ -18,6 +16,7 @@ from pipeline.io.reading.placing.open_steps import on_open_steps
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.repeats import are_copies, are_overlaps, summing_advice, without_repeats
 from pipeline.io.reading.placing.zones import in_time
+from pipeline.io.reading.rhythm import Rhythm, coarser_stretch
 from pipeline.io.reading.wanted import inherited_frequency
 
 _LEAST_EVENTS = 8
@@ -161,7 +160,7 @@ def _coarser_part(records: Records, grid: Grid) -> str | None:
         return None
     return (
         f"The step changes midway: the rows from {records.place(stretch.start)} to {records.place(stretch.stop)} "
-        f"are {gaps[stretch.start]:,} steps of {grid.offset.freqstr} apart. To put all on the coarser step, give "
+        f"are {gaps[stretch.start]:,} steps of {grid.clock.frequency} apart. To put all on the coarser step, give "
         "--resample sum for amounts or --resample mean for levels, with that step or no --frequency."
     )
 

@@ -6,15 +6,13 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.opening import DAY
-from pipeline.clock.steps import nominal_length
 from pipeline.config.source import ReadOptions
-from pipeline.data.logs import may_leave_out_zeros
 from pipeline.data.table import Kind, Table
 from pipeline.errors import UserError, listing
 from pipeline.io.limits import check_grid
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
+from pipeline.io.reading.rhythm import may_leave_out_zeros
 
 _LEAST_FILLED = 0.5
 _LEAST_FILLED_ON_REQUEST = 0.01
@@ -53,7 +51,7 @@ def notice_absent(records: Records, grid: Grid | None, options: ReadOptions, war
     absent = total - len(records)
     if not absent or options.absent or not records.measures():
         return
-    by_day = grid is None or nominal_length(grid.offset) >= DAY
+    by_day = grid is None or not grid.clock.is_intraday
     columns = (records.values[:_SAMPLE_ROWS, column] for column in records.measures()[:20])
     if options.adds_rows or any(may_leave_out_zeros(column, absent / total, by_day) for column in columns):
         warnings.append(
@@ -98,7 +96,7 @@ def laid_out(records: Records, grid: Grid | None, kind: Kind, names: list[str], 
     if grid is None:
         return Table(kind, names, values, bounds, None, None, steps=slots)
     times = grid.times(slots, parts.astype("int32").repeat(lengths[parts]))
-    return Table(kind, names, values, bounds, times, grid.alias(times))
+    return Table(kind, names, values, bounds, times, grid.clock_of(times).frequency)
 
 
 def _zero(values: np.ndarray, records: Records, slots: np.ndarray, bounds: np.ndarray) -> None:

@@ -8,27 +8,17 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.fiscal import FiscalCalendar
-from pipeline.clock.steps import (
-    in_zone,
-    is_uneven,
-    length_of,
-    months_in,
-    names_hours,
-    nominal_length,
-    offset_of,
-    opening_of,
-)
+from pipeline.clock.clock import BUSINESS_DAYS, Clock, in_zone, names_hours
+from pipeline.clock.opening import ALWAYS, DAY, HOUR
 from pipeline.config.source import ReadOptions
-from pipeline.data.logs import Rhythm
-from pipeline.data.pace import coarser_stretch, finer_stretch
 from pipeline.errors import UserError
-from pipeline.io.reading.placing.business import business_offset
+from pipeline.io.reading.placing.business import business_clock
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.repeats import without_repeats
 from pipeline.io.reading.placing.resampling import combined_events, combined_readings
-from pipeline.io.reading.placing.spacing import commonest, finest_offset, infer_offset, phase_of, whole_days
-from pipeline.io.reading.placing.zones import DAY, HOUR, as_times, wall_ticks
+from pipeline.io.reading.placing.spacing import commonest, finest_clock, infer_clock, phase_of, whole_days
+from pipeline.io.reading.placing.zones import as_times, wall_ticks
+from pipeline.io.reading.rhythm import Rhythm, coarser_stretch, finer_stretch
 
 _TOLERATED_STRAYS = 0.02
 
@@ -37,29 +27,26 @@ _TOLERATED_STRAYS = 0.02
 class Grid:
     """Numbered steps. `ticks` gives the time of each step of each series, on the wall clock if `on_wall`."""
 
-    offset: pd.DateOffset
+    clock: Clock
     ticks: Callable[[np.ndarray, np.ndarray], np.ndarray]
     zone: tzinfo | None
     on_wall: bool
     resampled: bool = False
-    named: str | None = None
-    """The frequency, if it has opening hours."""
 
     def times(self, slots: np.ndarray, series: np.ndarray) -> pd.DatetimeIndex:
         ticks = self.ticks(slots, series)
         return in_zone(as_times(ticks), self.zone) if self.on_wall else as_times(ticks, self.zone)
 
-    def alias(self, times: pd.DatetimeIndex) -> str:
-        """The frequency. A weekly one is named after its weekday, if all the series share one."""
-        if not isinstance(self.offset, pd.offsets.Week):
-            return self.named or self.offset.freqstr
-        weekdays = times.unique().day_of_week.unique()
-        count = self.offset.n
-        return (
-            pd.offsets.Week(count, weekday=int(weekdays[0])).freqstr
-            if len(weekdays) == 1
-            else f"{7 * count}D"
-        )
+    def clock_of(self, times: pd.DatetimeIndex) -> Clock:
+        """The clock of the table with these times. Weeks are named after their weekday, if all series share one."""
+        step = self.clock.step
+        if isinstance(step, pd.offsets.Week):
+            weekdays = times.unique().day_of_week.unique()
+            if len(weekdays) == 1:
+                step = pd.offsets.Week(step.n, weekday=int(weekdays[0]))
+            else:
+                step = pd.offsets.Day(7 * step.n)
+        return Clock(step, self.clock.opening, None if times.tz is None else str(times.tz))
 
 
 def onto_grid(
@@ -89,37 +76,38 @@ def onto_grid(
         )
         records, zone, gaps = replace(records, ticks=wall), None, wall_gaps
     middle = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
-    if business := business_offset(records, wall, options, notes, warnings):
-        offset = business
+    if business := business_clock(records, wall, options, notes, warnings):
+        clock = business
     elif options.frequency:
-        offset = offset_of(options.frequency)
+        clock = _without_hours(options.frequency)
     elif sparse and not rhythm.steady:
-        offset = finest_offset(wall)
-        if offset is None:
+        finest = finest_clock(wall)
+        if finest is None:
             raise UserError(
                 f"The times of {records.sheet.label} have no step of their own. Give --frequency."
             )
+        clock = finest
     else:
-        offset = _own_offset(
+        clock = _own_clock(
             wall, wall_gaps if middle > 0.9 * DAY else gaps, not events and bool(options.resample)
         )
-    on_wall = not isinstance(offset, pd.offsets.Tick)
-    ticks, step = wall if on_wall else records.ticks, nominal_length(offset)
+    on_wall = not isinstance(clock.step, pd.offsets.Tick)
+    ticks, step = wall if on_wall else records.ticks, clock.microseconds
     if not events:
         if not sparse and options.frequency and not names_hours(options.frequency) and records.measures():
             _refuse_finer_frequency(options.frequency, wall, gaps[gaps > 0])
         finer = finer_stretch(gaps, step) if middle >= 0.75 * step else None
         if finer and not options.resample:
-            _notice_finer_part(records, gaps, finer, offset, options, warnings)
+            _notice_finer_part(records, gaps, finer, clock, options, warnings)
         if not finer and (middle >= 0.75 * step or not (options.frequency or options.resample)):
-            slots, place = _nearest(ticks, records, offset, independent)
+            slots, place = _nearest(ticks, records, clock, independent)
             errors = np.abs(ticks - place(slots, records.series))
-            if snapped := _snapped(replace(records, ticks=slots), errors, offset, options, notes, warnings):
-                return snapped, Grid(offset, place, zone, on_wall)
-    slots, place = _periods(ticks, offset, int(ticks.min() - wall[ticks.argmin()] % DAY) + _phase(options))
+            if snapped := _snapped(replace(records, ticks=slots), errors, clock, options, notes, warnings):
+                return snapped, Grid(clock, place, zone, on_wall)
+    slots, place = _periods(ticks, clock, int(ticks.min() - wall[ticks.argmin()] % DAY) + _phase(options))
     how, records = options.resample or "mean", replace(records, ticks=slots)
     records.sheet.found["resample"] = how
-    notes.append(f"The rows were resampled to {offset.freqstr} by their {how}; see --resample.")
+    notes.append(f"The rows were resampled to {clock.frequency} by their {how}; see --resample.")
     if events:
         records = combined_events(records, ticks - place(slots, records.series), how, warnings)
     else:
@@ -130,29 +118,40 @@ def onto_grid(
                 "give --resample sum; --resample mean says that they are levels."
             )
         records = combined_readings(records, how, uneven, notes, warnings)
-    return records, Grid(offset, place, zone, on_wall, resampled=True)
+    return records, Grid(clock, place, zone, on_wall, resampled=True)
 
 
-def _own_offset(wall: np.ndarray, gaps: np.ndarray, resampling: bool) -> pd.DateOffset:
+def _without_hours(frequency: str) -> Clock:
+    """Rows are placed on every step first, and `open_steps` then takes the named closed times out."""
+    clock = Clock.parse(frequency)
+    return replace(clock, opening=ALWAYS) if names_hours(frequency) else clock
+
+
+def _follows_calendar(clock: Clock) -> bool:
+    """Whether its steps have to be listed, since they are not all equally far apart."""
+    return clock.exact_length is None or clock == BUSINESS_DAYS
+
+
+def _own_clock(wall: np.ndarray, gaps: np.ndarray, resampling: bool) -> Clock:
     """The data's step. If that changes midway and the rows may be combined, the coarser one."""
-    offset = infer_offset(wall, gaps[gaps > 0])
-    if resampling and (part := coarser_stretch(gaps, nominal_length(offset))):
-        return infer_offset(wall[part.start : part.stop + 1], gaps[part])
-    return offset
+    clock = infer_clock(wall, gaps[gaps > 0])
+    if resampling and (part := coarser_stretch(gaps, clock.microseconds)):
+        return infer_clock(wall[part.start : part.stop + 1], gaps[part])
+    return clock
 
 
 def _phase(options: ReadOptions) -> int:
     """Periods start at the time of opening, if the frequency names one."""
     if not options.frequency:
         return 0
-    return next(spans for spans in opening_of(options.frequency).days if spans)[0][0]
+    return next(spans for spans in Clock.parse(options.frequency).opening.days if spans)[0][0]
 
 
 def _refuse_finer_frequency(frequency: str, wall: np.ndarray, gaps: np.ndarray) -> None:
-    if len(gaps) > 8 and gaps.min() > 1.9 * nominal_length(offset_of(frequency)):
+    if len(gaps) > 8 and gaps.min() > 1.9 * Clock.parse(frequency).microseconds:
         raise UserError(
             f"--frequency {frequency} is finer than the data, whose step is "
-            f"{infer_offset(wall, gaps).freqstr}. The values between its rows are never invented."
+            f"{infer_clock(wall, gaps).frequency}. The values between its rows are never invented."
         )
 
 
@@ -160,7 +159,7 @@ def _notice_finer_part(
     records: Records,
     gaps: np.ndarray,
     part: slice,
-    offset: pd.DateOffset,
+    clock: Clock,
     options: ReadOptions,
     warnings: list[str],
 ) -> None:
@@ -168,7 +167,8 @@ def _notice_finer_part(
     apart = pd.Timedelta(int(np.median(gaps[part])), "us").to_pytimedelta()
     message = (
         f"The step changes midway: from {records.place(part.start)} the rows are {apart} apart, and elsewhere "
-        f"{offset.freqstr}. Say how the finer rows combine: --resample sum for amounts, or --resample mean for levels."
+        f"{clock.frequency}. Say how the finer rows combine: --resample sum for amounts, or --resample mean "
+        "for levels."
     )
     if not options.frequency:
         raise UserError(message)
@@ -214,12 +214,12 @@ def _refuse_lone_dates(records: Records, zone: tzinfo | None, sparse: bool) -> N
 Placed = tuple[np.ndarray, Callable[[np.ndarray, np.ndarray], np.ndarray]]
 
 
-def _nearest(ticks: np.ndarray, records: Records, offset: pd.DateOffset, independent: bool) -> Placed:
+def _nearest(ticks: np.ndarray, records: Records, clock: Clock, independent: bool) -> Placed:
     """Each time's own step, on a grid that lies where the data does."""
-    if length_of(offset) is None:
+    if _follows_calendar(clock):
         days, phase = whole_days(ticks)
-        return _on_calendar(days, offset, phase)
-    step = nominal_length(offset)
+        return _on_calendar(days, clock, phase)
+    step = clock.microseconds
     phases = np.full(records.series.max() + 1, phase_of(ticks, step))
     if independent and ((ticks - phases[0]) % step).any():
         bounds = records.bounds()
@@ -228,25 +228,24 @@ def _nearest(ticks: np.ndarray, records: Records, offset: pd.DateOffset, indepen
     return slots, lambda slots, series: slots * step + phases[series]
 
 
-def _periods(ticks: np.ndarray, offset: pd.DateOffset, midnight: int) -> Placed:
+def _periods(ticks: np.ndarray, clock: Clock, midnight: int) -> Placed:
     """The period that each time falls in, labelled as pandas labels it."""
-    if length_of(offset) is None or isinstance(offset, pd.offsets.Week):
-        return _on_calendar(as_times(ticks // DAY * DAY), offset, 0)
-    step = nominal_length(offset)
+    if _follows_calendar(clock) or isinstance(clock.step, pd.offsets.Week):
+        return _on_calendar(as_times(ticks // DAY * DAY), clock, 0)
+    step = clock.microseconds
     return (ticks - midnight) // step, lambda slots, _: slots * step + midnight
 
 
-def _on_calendar(days: pd.DatetimeIndex, offset: pd.DateOffset, phase: int) -> Placed:
-    if isinstance(offset, FiscalCalendar):
+def _on_calendar(days: pd.DatetimeIndex, clock: Clock, phase: int) -> Placed:
+    if fiscal := clock.fiscal:
         numbers = days.asi8 // DAY
-        ends = offset.period_ends(numbers.min(), numbers.max())
-        dates = offset.labels(numbers.min(), numbers.max()) * DAY + phase
-        return ends.searchsorted(numbers) - offset.by_start, lambda slots, _: dates[slots]
+        ends = fiscal.period_ends(numbers.min(), numbers.max())
+        dates = fiscal.labels(numbers.min(), numbers.max()) * DAY + phase
+        return ends.searchsorted(numbers) - fiscal.by_start, lambda slots, _: dates[slots]
+    offset = pd.offsets.BDay() if clock == BUSINESS_DAYS else clock.step
     closing = isinstance(offset, pd.offsets.Week) or offset.rule_code.split("-")[0].endswith("E")
     first = offset.rollforward(days.min()) if closing else offset.rollback(days.min())
-    if (
-        offset.rule_code.startswith("B") and months_in(offset) and closing
-    ):  # a month's last weekend is its own
+    if offset.rule_code.startswith("B") and clock.months and closing:  # a month's last weekend is its own
         days = days.where(days.day < 25, days.to_period("M").to_timestamp() + pd.offsets.BMonthEnd(0))
         first = offset.rollforward(days.min())
     labels = pd.date_range(first, days.max() + offset, freq=offset, unit="us").asi8
@@ -257,7 +256,7 @@ def _on_calendar(days: pd.DatetimeIndex, offset: pd.DateOffset, phase: int) -> P
 def _snapped(
     records: Records,
     errors: np.ndarray,
-    offset: pd.DateOffset,
+    clock: Clock,
     options: ReadOptions,
     notes: list[str],
     warnings: list[str],
@@ -266,14 +265,14 @@ def _snapped(
 
     None if the rows must be resampled instead: too many lie between steps, or a sum would lose one.
     """
-    within_periods = months_in(offset) or is_uneven(offset)
-    strays = errors >= (np.inf if within_periods else nominal_length(offset) / 4)
+    within_periods = clock.months or clock.is_uneven
+    strays = errors >= (np.inf if within_periods else clock.microseconds / 4)
     if options.adds_rows and (strays.any() or not records.firsts().all()):
         return None
     if strays.sum() > max(_TOLERATED_STRAYS * len(records), len(records) > 20):
         found = (
             f"The times are not evenly spaced: {strays.sum():,} of {len(records):,} lie between the "
-            f"steps of {offset.freqstr}, first {records.place(strays.argmax())}."
+            f"steps of {clock.frequency}, first {records.place(strays.argmax())}."
         )
         if not options.frequency:
             raise UserError(

@@ -5,15 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pipeline.clock import closures
-from pipeline.clock.opening import ALWAYS, WORKDAYS, Opening
-from pipeline.clock.steps import names_hours, nominal_length, opening_of, with_hours
+from pipeline.clock.clock import BUSINESS_DAYS, Clock, names_hours
+from pipeline.clock.opening import (
+    ALWAYS,
+    DAY,
+    FIRST_MONDAY,
+    WEEK,
+    WORKDAYS,
+    Opening,
+    find_opening,
+    from_cells,
+)
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
-from pipeline.io.reading.placing.zones import DAY
 
 _SECOND = 1_000_000
 _CHANGING = ("America/New_York", "Europe/Berlin", "Australia/Sydney")
@@ -24,7 +31,8 @@ def on_open_steps(
     records: Records, grid: Grid, events: bool, options: ReadOptions, notes: list[str], warnings: list[str]
 ) -> tuple[Records, Grid]:
     """Records and their grid with only the open steps numbered."""
-    step, first = nominal_length(grid.offset), records.ticks.min()
+    step = grid.clock.microseconds
+    first = records.ticks.min()
     span = int(records.ticks.max() - first + 1)
     named = bool(options.frequency and names_hours(options.frequency))
     if not named and (DAY % step or step % _SECOND or span > _MOST_STEPS or _wants_every_step(options)):
@@ -33,7 +41,7 @@ def on_open_steps(
     slots = np.arange(first, first + span)
     wall = grid.times(slots, np.full(span, records.series[0])).tz_localize(None).asi8
     if named:
-        opening = _fitted(opening_of(str(options.frequency)), step, int(wall[0] % step))
+        opening = _fitted(Clock.parse(options.frequency).opening, step, int(wall[0] % step))
     else:
         opening = _found(records, grid, wall, events, options)
     if opening == ALWAYS:
@@ -43,17 +51,16 @@ def on_open_steps(
         raise UserError(
             f"{records.sheet.label} has no row within the opening hours of {options.frequency!r}."
         )
-    frequency = with_hours(grid.offset, opening)
+    clock = replace(grid.clock, opening=opening)
+    frequency = str(clock.frequency)
     if not named:
         notes.append(
             f"The other times are closed, since rows come only at {opening}: the frequency is {frequency!r}. "
-            f"--frequency '{grid.offset.freqstr.replace('B', 'D')} Mon-Sun' keeps every step."
+            f"--frequency '{Clock(clock.step).frequency} Mon-Sun' keeps every step."
         )
     if opening.has_times():
         _notice_moving_hours(records, grid, warnings)
-    open_grid = replace(
-        grid, ticks=lambda numbers, series: grid.ticks(slots[numbers], series), named=frequency
-    )
+    open_grid = replace(grid, ticks=lambda numbers, series: grid.ticks(slots[numbers], series), clock=clock)
     return _renumbered(records, slots, frequency, events, options, warnings), open_grid
 
 
@@ -83,20 +90,21 @@ def _fitted(opening: Opening, step: int, phase: int) -> Opening:
     """The hours as the first and last steps that lie within them."""
     if opening == ALWAYS:
         return opening
-    week = 4 * DAY + phase + np.arange(0, 7 * DAY, step)
-    return closures.from_cells(opening.is_open(week).reshape(7, -1), step, phase)
+    week = FIRST_MONDAY + phase + np.arange(0, WEEK, step)
+    return from_cells(opening.is_open(week).reshape(7, -1), step, phase)
 
 
 def _found(records: Records, grid: Grid, wall: np.ndarray, events: bool, options: ReadOptions) -> Opening:
-    step, count = nominal_length(grid.offset), records.series.max() + 1
+    step = grid.clock.microseconds
+    count = records.series.max() + 1
     phases = grid.ticks(np.full(count, records.ticks[0]), np.arange(count))
     if np.ptp(phases) or (step < DAY and (np.ptp(wall % step) or wall[0] % _SECOND)):
         return ALWAYS
     present = np.bincount(records.ticks - records.ticks.min()) > 0
     if present.all():
         return ALWAYS
-    opening = closures.find_opening(wall, present, step, strict=events or options.resample == "sum")
-    if grid.offset == pd.offsets.BDay():
+    opening = find_opening(wall, present, step, strict=events or options.resample == "sum")
+    if grid.clock == BUSINESS_DAYS:
         opening = Opening((*opening.days[:5], (), ()))
         return ALWAYS if opening == WORKDAYS else opening
     # Who gives D for rows on business days has chosen it over B, which would have been detected.

@@ -4,9 +4,9 @@ import numpy as np
 
 from pipeline.clock.opening import DAY
 from pipeline.config.source import ReadOptions
-from pipeline.data.logs import Rhythm
 from pipeline.errors import UserError
 from pipeline.io.reading.placing.records import Records
+from pipeline.io.reading.rhythm import Rhythm
 
 _TOLERATED_CONFLICTS = 0.05
 _TOLERATED_REVISIONS = 0.6

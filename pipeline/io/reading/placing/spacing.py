@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from pipeline.io.reading.placing.zones import DAY, HOUR, as_times
+from pipeline.clock.clock import BUSINESS_DAYS, Clock
+from pipeline.clock.opening import DAY, FIRST_MONDAY, HOUR, WEEK
+from pipeline.io.reading.placing.zones import as_times
 
 MONTH = 30.436875 * DAY
 _MINUTE = 60_000_000
@@ -19,7 +21,7 @@ def commonest(values: np.ndarray) -> int:
     return int(distinct[counts.argmax()])
 
 
-def step_of(gaps: np.ndarray) -> int:
+def _usual_gap(gaps: np.ndarray) -> int:
     """The usual gap. Where the times jitter, it is the roundest length near their mean gap."""
     usual = commonest(gaps)
     if (gaps % usual == 0).mean() > 0.9:
@@ -48,22 +50,22 @@ def whole_days(wall: np.ndarray) -> tuple[pd.DatetimeIndex, int]:
     return as_times((wall - phase + DAY // 2) // DAY * DAY), phase
 
 
-def infer_offset(wall: np.ndarray, gaps: np.ndarray) -> pd.DateOffset:
-    """The frequency of times on the wall clock, given the positive gaps within each series."""
+def infer_clock(wall: np.ndarray, gaps: np.ndarray) -> Clock:
+    """The step of times on the wall clock, given the positive gaps within each series."""
     middle = np.quantile(gaps, 0.5, method="lower")
     months = round(middle / MONTH)
     even = len(gaps) >= 4 and middle < 365 * DAY and (gaps % commonest(gaps) == 0).all()
     if months and abs(middle - months * MONTH) < 5 * DAY and not even:
         return _monthly(whole_days(wall)[0], months)
-    step = step_of(gaps)
+    step = _usual_gap(gaps)
     if (gaps % step).any():
         step = _timetable_step(wall) or step
     if step % DAY:
-        return to_offset(pd.Timedelta(step, "us"))
+        return Clock(to_offset(pd.Timedelta(step, "us")))
     days = whole_days(wall)[0]
     if step == DAY and days.day_of_week.max() < 5 and days.max() - days.min() >= pd.Timedelta(days=7):
-        return pd.offsets.BDay()
-    return pd.offsets.Day(step // DAY) if step % (7 * DAY) else pd.offsets.Week(step // (7 * DAY))
+        return BUSINESS_DAYS
+    return Clock(pd.offsets.Day(step // DAY) if step % WEEK else pd.offsets.Week(step // WEEK))
 
 
 def _timetable_step(wall: np.ndarray) -> int | None:
@@ -72,8 +74,8 @@ def _timetable_step(wall: np.ndarray) -> int | None:
     step = int(np.gcd.reduce(np.diff(times)))
     if step < 5 * _MINUTE or DAY % step:
         return None
-    for cycle in (DAY, 7 * DAY) if step < DAY else (7 * DAY,):
-        turns, places = np.divmod(times - 4 * DAY, cycle)
+    for cycle in (DAY, WEEK) if step < DAY else (WEEK,):
+        turns, places = np.divmod(times - FIRST_MONDAY, cycle)
         count, (places, visits) = len(np.unique(turns)), np.unique(places, return_counts=True)
         usual = places[2 * visits > count]  # one odd row, or a change of the clocks, makes no timetable
         if count < 4 or len(times) < 0.8 * count * len(places) or len(places) == cycle // step:
@@ -83,19 +85,19 @@ def _timetable_step(wall: np.ndarray) -> int | None:
     return None
 
 
-def finest_offset(wall: np.ndarray) -> pd.DateOffset | None:
+def finest_clock(wall: np.ndarray) -> Clock | None:
     """The longest step that has all of these scattered times, if they are dates or round times."""
     times = np.unique(wall)
     step = int(np.gcd.reduce(np.diff(times)))
     if step % DAY:
-        return to_offset(pd.Timedelta(step, "us")) if step % (15 * _MINUTE) == 0 else None
+        return Clock(to_offset(pd.Timedelta(step, "us"))) if step % (15 * _MINUTE) == 0 else None
     days = as_times(times // DAY * DAY)
     if days.is_month_start.all() or days.is_month_end.all():
         return _monthly(days, int(np.gcd.reduce(np.diff(days.year * 12 + days.month))))
-    return pd.offsets.Day() if step % (7 * DAY) else pd.offsets.Week()
+    return Clock(pd.offsets.Day() if step % WEEK else pd.offsets.Week())
 
 
-def _monthly(days: pd.DatetimeIndex, months: int) -> pd.DateOffset:
+def _monthly(days: pd.DatetimeIndex, months: int) -> Clock:
     """The anchor that most days sit on, or the start of the month if they sit on none."""
     days = days.unique()
     anchors = {"MS": days.is_month_start, "ME": days.is_month_end}
@@ -105,10 +107,10 @@ def _monthly(days: pd.DatetimeIndex, months: int) -> pd.DateOffset:
     if anchors[anchor].mean() < 0.5:
         anchor = "MS"
     if months not in (3, 12):
-        return to_offset(f"{months}{anchor}")
+        return Clock.parse(f"{months}{anchor}")
     month = commonest((days.month.to_numpy() - 1) % months) + 1
     if months == 3 and anchor.endswith("E"):
         month += 9
-    return to_offset(
+    return Clock.parse(
         f"{anchor.replace('M', 'Q' if months == 3 else 'Y')}-{calendar.month_abbr[month].upper()}"
     )

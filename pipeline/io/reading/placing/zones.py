@@ -8,15 +8,14 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.steps import in_zone, nominal_length, offset_of
+from pipeline.clock.clock import Clock, in_zone
+from pipeline.clock.opening import DAY
 from pipeline.config.source import ReadOptions
 from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.stamps import INSTANT, Stamps
 from pipeline.io.reading.placing.records import Records
 
-HOUR = 3_600_000_000
-DAY = 24 * HOUR
 _COMMON_ZONES = (
     *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Chicago"),
     *("America/Denver", "America/Los_Angeles", "America/Halifax", "America/Anchorage", "America/Mexico_City"),
@@ -75,7 +74,7 @@ def ask_for_zone(table: Table) -> str | None:
 
     A database gives Tokyo's midnights as 15:00 of the day before, which moves every weekday and holiday.
     """
-    if table.times is None or table.times.tz is None or nominal_length(offset_of(str(table.frequency))) < DAY:
+    if table.times is None or table.times.tz is None or Clock.parse(table.frequency).is_intraday:
         return None
     times = table.times[:1000]
 

@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import pandas as pd
 
 from pipeline.backtest.accuracy import error_sums, measures, require_groups
+from pipeline.backtest.bundling import INTERNAL, Finalist
 from pipeline.backtest.contest import contest
-from pipeline.backtest.recipes import Recipe
 from pipeline.backtest.repeats import repeat_choice
-from pipeline.backtest.rows import INTERNAL
 from pipeline.config.arguments import DATA, in_arguments
 from pipeline.config.dataset import Preset, Problem
 from pipeline.config.default_models import ALWAYS, EVERY, FAST, default_models
@@ -205,7 +204,7 @@ class Forecaster:
         self._agreed: list[Adjustment] | None = None
         self._bundle: Model | None = None
         self._table: Table | None = None
-        self._recipe: Recipe | None = None
+        self._recipe: Finalist | None = None
         self._separate = False
 
     def fit(self, data: Frame, **options: Any) -> Self:

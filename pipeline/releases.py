@@ -1,11 +1,9 @@
 """Promoting, rolling back and holding by hand: the registry changes first, and W&B follows."""
 
-import subprocess
 from pathlib import Path
 from typing import Any
 
 from pipeline.errors import NightcastError, UserError, suggestion
-from pipeline.files import read_json
 from pipeline.forecasting.manifest import read_manifest
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions, all_versions, find_versions
@@ -42,7 +40,8 @@ def promote(
         else versions_to_move(project, dataset, horizon)
     )
     if row:
-        from pipeline.backtest.entrants import served_bundle
+        from pipeline.backtest.run_files import served_bundle
+        from pipeline.registry.gating import lineage
 
         folder = served_bundle(project, row)
     else:
@@ -131,17 +130,6 @@ def _leaderboard_row(project: Project, dataset: str, horizon: int | None, model:
             f"the leaderboard of {dataset} has no trained {model!r} there. {suggestion(model, known)}"
         )
     return matches[0]
-
-
-def lineage(project: Project, folder: Path) -> dict[str, Any]:
-    """Where a bundle came from. Its settings and its data's fingerprint are in the bundle itself."""
-    record = folder / "run.json"
-    try:
-        git = subprocess.run(["git", "rev-parse", "HEAD"], cwd=project.root, capture_output=True, text=True)
-        commit = git.stdout.strip() if git.returncode == 0 else None
-    except FileNotFoundError:
-        commit = None
-    return {"git_commit": commit, "wandb_run": read_json(record)["wandb_run"] if record.exists() else None}
 
 
 def announce(project: Project, store: ModelVersions, event: Event, with_models: bool = True) -> Event:

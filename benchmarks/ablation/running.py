@@ -13,6 +13,7 @@ from benchmarks.ablation.suite import CONFIRM, DEVELOP
 from benchmarks.ablation.variants import Variant
 from pipeline.backtest import recipes
 from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, fit_candidate, refitted
 from pipeline.config.dataset import Problem
 from pipeline.config.default_models import ALWAYS
@@ -99,7 +100,11 @@ def errors_of(name: str, seed: int, variant: Variant, pretrained: bool, folder: 
         recipe = recipes.ensemble(backtest, [one.candidate for one in found.values()])
         forecasts = [found[one.spec.model].test for one in recipe.members]
         raw = blend(forecasts, np.tile(recipe.weights, (test.windows.size, 1)), test.past, test.panel.season)
-        served = recipe.bundle().finish(variant.combine(raw, forecasts), test.panel, test.windows, test.marks)
+        served = (
+            Finalist.of(recipe)
+            .bundle()
+            .finish(variant.combine(raw, forecasts), test.panel, test.windows, test.marks)
+        )
     return _errors(test, served)
 
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, fit_candidate
 from pipeline.backtest.leaderboard import STAND_IN, Row, absent_row, for_bundle, select
-from pipeline.backtest.recipes import Recipe
 from pipeline.config.training import RunSpec
 from pipeline.data.task import Task
 from pipeline.errors import NightcastError
@@ -18,7 +18,7 @@ from pipeline.training.observer import Diverged, is_out_of_memory
 
 class Outcome(NamedTuple):
     bundle: Bundle
-    recipe: Recipe
+    recipe: Finalist
     """The challenger, of which `bundle` is made."""
     rows: list[Row]
     """The leaderboard."""
@@ -37,7 +37,9 @@ def contest(
 
     `progress` hears how many steps are done, of how many, and the name of the next.
     """
-    backtest, runs, absent = Backtest.of(task), dict[str, list[Candidate]](), list[Row]()
+    backtest = Backtest.of(task)
+    runs: dict[str, list[Candidate]] = {}
+    absent: list[Row] = []
     failure: Exception | None = None
     unavailable = set[str]()
     for done, spec in enumerate(specs):
@@ -60,7 +62,7 @@ def contest(
         raise failure
     progress(len(specs), len(specs) + 1, "the best on all rows")
     selection = select(backtest, runs, with_ensemble)
-    recipe = selection.entrants[selection.challenger].refitted()
+    recipe = selection.challenger.refitted()
     notes = [
         f"{row['model']} is left out: {row['reason']}"
         for row in absent
@@ -68,7 +70,9 @@ def contest(
     ]
     notes += [f"{STAND_IN} forecasts in their place."] * (not runs)
     notes += [
-        f"{one.spec.model} forecasts as it was scored: {one.fault}" for one in recipe.members if one.fault
+        f"{one.spec.model} forecasts as it was scored: {one.fault}"
+        for one in recipe.recipe.members
+        if one.fault
     ]
     notes += task.split.prepared.table.notes if task.split else []
     bundle = replace(recipe.bundle(), leaderboard=for_bundle(selection.rows))

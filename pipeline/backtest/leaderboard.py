@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, fit_candidate
 from pipeline.backtest.naive2 import owa
 from pipeline.backtest.recipes import Recipe, baselines, ensemble
@@ -31,7 +32,7 @@ class Selection:
 
     entrants: dict[str, Recipe]
     scores: dict[str, dict[str, Any]]
-    challenger: str
+    challenger: Finalist
     rows: list[Row]
 
 
@@ -83,10 +84,8 @@ def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: 
     challenger = min(entrants, key=lambda model: entrants[model].only(common).val_mse)
     if with_ensemble:
         entrants[ENSEMBLE] = ensemble(backtest, [run for seeds in runs.values() for run in seeds])
-        challenger, reason = (
-            ENSEMBLE,
-            "It weighs every model, the last value and the last season by their errors.",
-        )
+        challenger = ENSEMBLE
+        reason = "It weighs every model, the last value and the last season by their errors."
     scores = {model: scores_of(recipe.only(common)) for model, recipe in entrants.items()}
     rows = leaderboard_rows(backtest.only(common), entrants, scores)
     for model, seeds in runs.items():
@@ -95,14 +94,17 @@ def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: 
             rows[model]["warning"] = seeds[0].fault
     if with_ensemble:
         shares = shares_by_model(
-            [one.spec for one in entrants[ENSEMBLE].members], ByVariable.alike(entrants[ENSEMBLE].weights)
+            [member.spec for member in entrants[ENSEMBLE].members],
+            ByVariable.alike(entrants[ENSEMBLE].weights),
         )
         for model in runs:
             rows[model]["weight"] = shares.get(model, 0.0)
         rows[ENSEMBLE]["members"] = shares
-    rows[challenger] |= {"selected": True, "reason": reason, **entrants[challenger].coverage()}
-    rows[challenger] |= entrants[challenger].errors_by_level()
-    return Selection(entrants, scores, challenger, sorted(rows.values(), key=lambda row: row["val_mse"]))
+    finalist = Finalist.of(entrants[challenger])
+    rows[challenger] |= (
+        {"selected": True, "reason": reason} | finalist.coverage() | finalist.errors_by_level()
+    )
+    return Selection(entrants, scores, finalist, sorted(rows.values(), key=lambda row: row["val_mse"]))
 
 
 def leaderboard_rows(

@@ -1,29 +1,22 @@
-"""A recipe: which models, with which weights. Choosing one, judging it, and making a bundle of it."""
+"""A recipe: which models, with which weights. Choosing one, and judging it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from itertools import compress
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from pipeline.backtest import weights as weighing
 from pipeline.backtest.backtest import Backtest
-from pipeline.backtest.calibration import calibrate, coverage
 from pipeline.backtest.candidates import Candidate, Fit, awaits_refit, refitted
-from pipeline.backtest.dependence import fit_dependence
-from pipeline.backtest.rows import backtest_rows
 from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
-from pipeline.forecasting.blend import ByVariable, blend
-from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.blend import blend
 from pipeline.predictors.base import LEVELS, Job, Prediction
-from pipeline.predictors.quantiles import within
-from pipeline.predictors.table import BASELINES, predictor_class
+from pipeline.predictors.table import predictor_class
 from pipeline.training.observer import is_out_of_memory
-
-if TYPE_CHECKING:
-    from pipeline.backtest.reconciling import UpperBacktest
 
 BLOCKS = 4
 
@@ -41,8 +34,6 @@ class Recipe:
     """In an ensemble, each window has the weights that the other windows chose."""
     competitors: list[RunSpec] = field(default_factory=list)
     """The models that the weights were chosen among."""
-    memo: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
-    """What a refit leaves as it is, and so shares."""
 
     @classmethod
     def of(
@@ -89,72 +80,6 @@ class Recipe:
 
         return replace(self, members=list(map(refit, self.members)))
 
-    def bundle(self) -> Bundle:
-        """Of the members as they are to be served."""
-        bundle = self._bundle(self.backtest.recency)
-        base, upper = self._served_by(bundle), self._upper
-        dependence = fit_dependence(self.backtest, upper.reconciled(base) if upper else base)
-        return replace(bundle, dependence=dependence, reconciliation=upper.fitted(base) if upper else None)
-
-    @property
-    def _upper(self) -> "UpperBacktest | None":
-        from pipeline.backtest.reconciling import UpperBacktest
-
-        if "upper" not in self.memo:
-            self.memo["upper"] = UpperBacktest.of(self)
-        return self.memo["upper"]
-
-    def errors_by_level(self) -> dict[str, Any]:
-        """With a hierarchy, the `levels` of its leaderboard row."""
-        if self._upper is None:
-            return {}
-        return {"levels": self._upper.errors_by_level(self._served_by(self._bundle(self.backtest.recency)))}
-
-    def _bundle(self, for_bands: np.ndarray) -> Bundle:
-        backtest, task, judging = self.backtest, self.backtest.task, self.backtest.for_judging
-        # Monitoring compares tonight's errors with these figures, in the unit that it can work out from the rows.
-        watched = backtest.in_units_of_mase()
-        behind = any(member.scored.learns and member.refit is None for member in self.members)
-        bounded = within(self.forecast, *task.card.bounds(task.panel)[:, backtest.windows.variables, None])
-        return Bundle(
-            model=self.model,
-            members=[member.served for member in self.members],
-            weights=ByVariable.alike(self.weights),
-            calibration=calibrate(backtest, bounded, for_bands),
-            data=task.scored_card() if behind else task.card,
-            val_mse=self.val_mse,
-            backtest={
-                "mse": watched.loss(self.forecast.mean, judging),
-                "baselines": {
-                    name: watched.loss(one.mean, judging) for name, one in backtest.baselines.items()
-                },
-                "windows": int((judging > 0).sum()),
-            },
-            competitors=self.competitors,
-        )
-
-    def served(self, for_bands: np.ndarray | None = None) -> Prediction:
-        """The backtest's forecasts as they would have been served. `for_bands` (B,) weighs what sets the bands."""
-        base = self._served_by(self._bundle(self.backtest.recency if for_bands is None else for_bands))
-        return self._upper.reconciled(base) if self._upper else base
-
-    def _served_by(self, bundle: Bundle) -> Prediction:
-        backtest = self.backtest
-        if not backtest.windows.size:
-            return self.forecast
-        return bundle.finish(self.forecast, backtest.panel, backtest.windows, backtest.marks)
-
-    def rows(self) -> pd.DataFrame:
-        """The served forecasts of the backtest beside the actuals; see `backtest_rows`."""
-        return backtest_rows(self.backtest, self.served())
-
-    def coverage(self) -> dict[str, float]:
-        """Of the test windows, or else of the later half of the newest ones, with bands set on those before."""
-        backtest, later = self.backtest, self.backtest.newest & (self.backtest.counts > 0)
-        if backtest.task.split is None and later.any():
-            later = later & (backtest.windows.origins >= np.median(backtest.windows.origins[later]))
-        return coverage(backtest, self.served(backtest.recency * ~later), later)
-
 
 def baselines(backtest: Backtest) -> dict[str, Candidate]:
     """Repeating the last value and the last season, whether or not the dataset lists them."""
@@ -167,33 +92,50 @@ def baselines(backtest: Backtest) -> dict[str, Candidate]:
 
 def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
     """Weigh the candidates and the baselines, and drop those that get next to nothing."""
-    listed = {
-        one.spec.architecture
-        for one in candidates
-        if not one.scored.learns and not one.spec.settings.get("period")
-    }
-    pool = [*candidates, *(baselines(backtest)[name] for name in BASELINES if name not in listed)]
-    if backtest.windows.size and np.array_equal(
-        *(one.mean[backtest.scored] for one in backtest.baselines.values())
-    ):
-        # No scored step had a season behind it, so nothing is known of what repeating the season would now give.
-        pool = [one for one in pool if one.spec.architecture != "seasonal_naive"]
-    pooled = backtest.with_members([one.forecast for one in pool])
-    priors = weighing.prior_weights(backtest, [one.scored for one in pool])
-    errors, counting = weighing.MemberErrors.of(pooled, priors), weighing.window_counts(backtest)
-    weights = weighing.choose_weights(pooled, errors, priors, counting)
+    pool = _with_baselines(backtest, candidates)
+    pooled = backtest.with_members([candidate.forecast for candidate in pool])
+    priors = weighing.prior_weights(backtest, [candidate.scored for candidate in pool])
+    errors = weighing.MemberErrors.of(pooled, priors)
+    window_weights = weighing.window_counts(backtest)
+    weights = weighing.choose_weights(pooled, errors, priors, window_weights)
+
+    # Cross-validation: no window is scored with weights that it helped to choose.
     shares = np.tile(weights, (backtest.windows.size, 1))
-    if backtest.task.split is None:
-        # Cross-validation: no window is scored with weights that it helped to choose. A block has a part of every
-        # fold, since only last year's windows say which model foresees the season.
-        parts = [np.array_split(np.unique(fold.windows.origins), BLOCKS) for fold in backtest.task.folds]
-        for block in zip(*parts, strict=True):
-            own = np.isin(backtest.windows.origins, np.concatenate(block))
-            shares[own] = weighing.choose_weights(pooled, errors, priors, counting * ~own)
-    kept = weighing.worth_keeping(weights)
-    members = [one for one, is_kept in zip(pool, kept, strict=True) if is_kept]
-    recipe = Recipe.of(backtest, ENSEMBLE, members, weights[kept] / weights[kept].sum())
-    return replace(recipe, forecast=_blended(pooled, shares), competitors=[one.spec for one in candidates])
+    for held_out in _held_out_blocks(backtest):
+        shares[held_out] = weighing.choose_weights(pooled, errors, priors, window_weights * ~held_out)
+
+    is_kept = weighing.worth_keeping(weights)
+    members = list(compress(pool, is_kept))
+    recipe = Recipe.of(backtest, ENSEMBLE, members, weights[is_kept] / weights[is_kept].sum())
+    competitors = [candidate.spec for candidate in candidates]
+    return replace(recipe, forecast=_blended(pooled, shares), competitors=competitors)
+
+
+def _with_baselines(backtest: Backtest, candidates: list[Candidate]) -> list[Candidate]:
+    listed = {
+        candidate.spec.architecture
+        for candidate in candidates
+        if not candidate.scored.learns and not candidate.spec.settings.get("period")
+    }
+    unlisted = [candidate for name, candidate in baselines(backtest).items() if name not in listed]
+    pool = [*candidates, *unlisted]
+    last_value, last_season = (forecast.mean[backtest.scored] for forecast in backtest.baselines.values())
+    if backtest.windows.size and np.array_equal(last_value, last_season):
+        # No scored step had a season behind it, so nothing is known of what repeating the season would now give.
+        return [candidate for candidate in pool if candidate.spec.architecture != "seasonal_naive"]
+    return pool
+
+
+def _held_out_blocks(backtest: Backtest) -> Iterator[np.ndarray]:
+    """Masks (B,). Each has a part of every fold, since only last year's windows say which model foresees the season.
+
+    A split needs none: its test windows never choose.
+    """
+    if backtest.task.split:
+        return
+    by_fold = [np.array_split(np.unique(fold.windows.origins), BLOCKS) for fold in backtest.task.folds]
+    for origins in zip(*by_fold, strict=True):
+        yield np.isin(backtest.windows.origins, np.concatenate(origins))
 
 
 def _blended(backtest: Backtest, shares: np.ndarray) -> Prediction:

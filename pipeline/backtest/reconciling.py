@@ -19,8 +19,10 @@ from pipeline.data.upper_levels import UpperLevels
 from pipeline.forecasting.reconciliation import Reconciliation, moved, reconciled, simple_model, variances
 from pipeline.predictors.base import Prediction, Predictor, Unavailable
 
-_PRIOR_WEIGHT, _PRIOR_DEVIATION, _MOST_WEIGHT = 0.3, 0.25, 0.8
-"""Of a level's own forecasts, against the sums of its series."""
+# The weight of a level's own forecasts, against the sums of its series.
+_PRIOR_WEIGHT = 0.3
+_PRIOR_DEVIATION = 0.25
+_MOST_WEIGHT = 0.8
 _FOR_SMOOTH_SERIES = ("ets", "theta")
 """These compete for the nodes even if they got no weight for the series, which are often far noisier."""
 _COSTLY_SHARE = 4
@@ -44,21 +46,25 @@ class UpperBacktest:
     @classmethod
     def of(cls, recipe: Recipe) -> Self | None:
         """None where the hierarchy is only added up: with no windows, or with rows that are no common dates."""
-        backtest, task = recipe.backtest, recipe.backtest.task
+        backtest = recipe.backtest
+        task = backtest.task
         if not task.card.hierarchy or task.split or not task.panel.shared_clock or not backtest.windows.size:
             return None
-        variables, origins = map(np.unique, backtest.windows)
+        variables = np.unique(backtest.windows.variables)
+        origins = np.unique(backtest.windows.origins)
         upper = UpperLevels.of(
             task.panel, task.card.roles, task.card.hierarchy, variables, task.folds[-1].cutoff
         )
         folds = [Fold(fold.cutoff, upper.windows(np.unique(fold.windows.origins))) for fold in task.folds]
         shape = (len(upper.levels), len(origins))
-        forecasts, scales = np.full((*shape, task.panel.horizon), np.nan), np.ones((*shape, 1))
+        forecasts = np.full((*shape, task.panel.horizon), np.nan)
+        scales = np.ones((*shape, 1))
         models: dict[str, float] = {}
         if any(fold.windows.size for fold in folds):
             nodes = Backtest.of(replace(task, panel=upper.panel, own_folds=folds))
             cells = nodes.windows.variables, origins.searchsorted(nodes.windows.origins)
-            (forecasts[cells], models), scales[cells] = _forecast(recipe, nodes), nodes.scale
+            forecasts[cells], models = _forecast(recipe, nodes)
+            scales[cells] = nodes.scale
         return cls(backtest, upper, variables, origins, forecasts, scales, models)
 
     def fitted(self, base: Prediction) -> Reconciliation:
@@ -67,15 +73,16 @@ class UpperBacktest:
 
     def reconciled(self, base: Prediction) -> Prediction:
         """Each origin has the weights that the other origins chose."""
-        (gaps, errors), windows = self._gaps_and_errors(base), self.backtest.windows
+        gaps, errors = self._gaps_and_errors(base)
         weights = np.zeros_like(gaps)
         for block in np.array_split(np.arange(len(self.origins)), BLOCKS):
             others = self._fitted(gaps, errors, ~np.isin(np.arange(len(self.origins)), block))
             scaled = (gaps / self.scales)[:, block]
             weights[:, block] = others.weights_of(self.upper.levels, _flat(scaled)).reshape(scaled.shape)
         bounds = self.backtest.task.card.bounds(self.backtest.panel)[..., None]
-        means, variance = self._on_grid(base.mean), self._on_grid(variances(base))
-        found = reconciled(
+        means = self._on_grid(base.mean)
+        variance = self._on_grid(variances(base))
+        coherent = reconciled(
             self.upper.summing,
             _flat(means),
             _flat(variance),
@@ -83,11 +90,14 @@ class UpperBacktest:
             _flat(weights),
             bounds[:, self.variables],
         )
-        return moved(base, found.reshape(means.shape)[self._cells], bounds[:, windows.variables])
+        return moved(
+            base, coherent.reshape(means.shape)[self._cells], bounds[:, self.backtest.windows.variables]
+        )
 
     def errors_by_level(self, base: Prediction) -> list[dict[str, Any]]:
         """Each level's WAPE: of its own forecasts `before`, of the series' sums `bottom_up`, and `after`."""
-        backtest, summing = self.backtest, self.upper.summing
+        backtest = self.backtest
+        summing = self.upper.summing
         gaps, errors = self._gaps_and_errors(base)
         sizes, before, after = (
             self._on_grid(np.where(backtest.scored, backtest.actual - forecast, 0))
@@ -131,7 +141,8 @@ class UpperBacktest:
 
         A node's forecast is of all its series, and counts for the share of them that has a window.
         """
-        backtest, upper = self.backtest, self.upper
+        backtest = self.backtest
+        upper = self.upper
         missed = np.where(backtest.scored, backtest.actual - base.mean, 0)
         present = upper.sizes[self._cells[0], None] * np.ones_like(missed)
         sums, errors, sizes = (
@@ -142,32 +153,39 @@ class UpperBacktest:
         return self.forecasts * shares - sums, errors
 
     def _fitted(self, gaps: np.ndarray, errors: np.ndarray, counting: np.ndarray) -> Reconciliation:
-        """A level's weight is the slope of the sums' errors on the gaps, shrunk towards the prior by its variance."""
-        backtest, weights, usual_gaps = self.backtest, {}, {}
-        recency = backtest.recency * counting[self._cells[1]]
-        by_origin = np.bincount(self._cells[1], recency, len(self.origins))[:, None]
+        """From the origins that the mask `counting` (O,) picks."""
+        backtest = self.backtest
+        origin_of = self._cells[1]
+        recency = backtest.recency * counting[origin_of]
+        by_origin = np.bincount(origin_of, recency, len(self.origins))[:, None]
         is_seen = (self._on_grid(backtest.scored).any(0) * by_origin > 0) & ~np.isnan(gaps)
+        weights = {}
+        usual_gaps = {}
         for level in dict.fromkeys(self.upper.levels):
-            own = is_seen & (self.upper.levels == level)[:, None, None]
-            if not own.any():
+            cells = is_seen & (self.upper.levels == level)[:, None, None]
+            if not cells.any():
                 continue
-            gap, error = (gaps / self.scales)[own], (errors / self.scales)[own]
+            gap = (gaps / self.scales)[cells]
+            error = (errors / self.scales)[cells]
+            nodes = cells.any((1, 2)).sum()
+            evidence = backtest.independent_origins(recency) * (backtest.panel.horizon * nodes) ** 0.4
+            weights[level] = _shrunk_slope(
+                gap, error, np.broadcast_to(by_origin, cells.shape)[cells], evidence
+            )
             usual_gaps[level] = float(np.quantile(np.abs(gap), 0.95))
-            # No window counts for more than one whose gap and error are a few times the usual.
-            sizes = gap**2 + error**2
-            mass = np.broadcast_to(by_origin, own.shape)[own] / np.maximum(
-                sizes / (10 * np.median(sizes) + 1e-12), 1
-            )
-            evidence = (
-                backtest.independent_origins(recency)
-                * (backtest.panel.horizon * own.any((1, 2)).sum()) ** 0.4
-            )
-            precision = evidence / (mass @ np.square(error - _PRIOR_WEIGHT * gap) + 1e-12)
-            slope = (precision * mass @ (gap * error) + _PRIOR_WEIGHT / _PRIOR_DEVIATION**2) / (
-                precision * mass @ gap**2 + 1 / _PRIOR_DEVIATION**2
-            )
-            weights[level] = float(np.clip(slope, 0, _MOST_WEIGHT))
         return Reconciliation(self.models, weights, usual_gaps)
+
+
+def _shrunk_slope(gap: np.ndarray, error: np.ndarray, recency: np.ndarray, evidence: float) -> float:
+    """A level's weight: the slope of the sums' errors on the gaps, shrunk towards the prior by its variance."""
+    # No window counts for more than one whose gap and error are a few times the usual.
+    sizes = gap**2 + error**2
+    mass = recency / np.maximum(sizes / (10 * np.median(sizes) + 1e-12), 1)
+    precision = evidence / (mass @ np.square(error - _PRIOR_WEIGHT * gap) + 1e-12)
+    prior_precision = 1 / _PRIOR_DEVIATION**2
+    covariance = precision * mass @ (gap * error) + prior_precision * _PRIOR_WEIGHT
+    variance = precision * mass @ gap**2 + prior_precision
+    return float(np.clip(covariance / variance, 0, _MOST_WEIGHT))
 
 
 def _flat(cells: np.ndarray) -> np.ndarray:
@@ -176,29 +194,28 @@ def _flat(cells: np.ndarray) -> np.ndarray:
 
 def _forecast(recipe: Recipe, nodes: Backtest) -> tuple[np.ndarray, dict[str, float]]:
     """The means of the nodes' windows, and the models' shares as `Reconciliation.models` holds them."""
-    horizon, folds = nodes.panel.horizon, len(nodes.task.folds)
-    # A model that did not suit last year's fold has no fit there, and ets stands in.
-    models = {
-        str(i): [simple_model("ets", horizon)] * (folds - len(one.fits)) * one.scored.learns
-        + [fit.predictor for fit in one.fits]
-        for i, one in enumerate(recipe.members)
-    }
-    present = {one.spec.architecture for one in recipe.members}
+    horizon = nodes.panel.horizon
+    models = {}
+    for position, member in enumerate(recipe.members):
+        # A model that did not suit last year's fold has no fit there, and ets stands in.
+        lacking = len(nodes.task.folds) - len(member.fits) if member.scored.learns else 0
+        stand_ins = [simple_model("ets", horizon)] * lacking
+        models[str(position)] = stand_ins + [fit.predictor for fit in member.fits]
     if recipe.model == ENSEMBLE:
+        present = {member.spec.architecture for member in recipe.members}
         models |= {name: [simple_model(name, horizon)] for name in _FOR_SMOOTH_SERIES if name not in present}
-    candidates = {name: found for name, fits in models.items() if (found := _candidate(nodes, fits))}
+    candidates = {name: candidate for name, fits in models.items() if (candidate := _candidate(nodes, fits))}
     if not candidates:
         return np.full(nodes.actual.shape, np.nan), {}
     if recipe.model != ENSEMBLE:
         return candidates["0"].forecast.mean, {"0": 1.0}
-    mixed, names = (
-        ensemble(nodes, list(candidates.values())),
-        {id(one): name for name, one in candidates.items()},
-    )
-    shares = zip(mixed.members, mixed.weights.tolist(), strict=True)
-    return mixed.forecast.mean, dict(
-        sorted((names.get(id(one), one.spec.architecture), share) for one, share in shares)
-    )
+    mixed = ensemble(nodes, list(candidates.values()))
+    names = {id(candidate): name for name, candidate in candidates.items()}
+    shares = {
+        names.get(id(member), member.spec.architecture): share
+        for member, share in zip(mixed.members, mixed.weights.tolist(), strict=True)
+    }
+    return mixed.forecast.mean, dict(sorted(shares.items()))
 
 
 def _candidate(nodes: Backtest, fits: list[Predictor]) -> Candidate | None:
@@ -213,8 +230,6 @@ def _candidate(nodes: Backtest, fits: list[Predictor]) -> Candidate | None:
     except Unavailable:
         return None
     forecast = Prediction.joined(parts)
-    return (
-        Candidate([Fit("", fits[-1])], as_stored(forecast, chosen))
-        if np.isfinite(forecast.mean).all()
-        else None
-    )
+    if not np.isfinite(forecast.mean).all():
+        return None
+    return Candidate([Fit("", fits[-1])], as_stored(forecast, chosen))

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.bundling import backtest_rows
 from pipeline.backtest.candidates import Candidate
 from pipeline.backtest.contest import Outcome, contest
 from pipeline.backtest.leaderboard import Row, leaderboard_rows, scores_of
 from pipeline.backtest.recipes import Recipe
-from pipeline.backtest.rows import backtest_rows
 from pipeline.config.dataset import Problem, Split
 from pipeline.config.training import RunSpec
 from pipeline.data.folds import Fold, windows_between

@@ -8,25 +8,35 @@ from typing import Any
 import numpy as np
 from safetensors.numpy import load_file
 
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, Fit
 from pipeline.backtest.recipes import Recipe
+from pipeline.backtest.run_records import BUNDLE, RECORD, planned_runs
+from pipeline.data.task_files import load_task
+from pipeline.errors import UserError
 from pipeline.files import read_json, write_json
 from pipeline.forecasting.bundle import Bundle
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.storing import as_bytes, packed, unpacked
+from pipeline.project import Project
 
-BUNDLE, SCORES, _LOSSES = "bundle", "scores.json", "losses.safetensors"
-_CANDIDATE, _ARRAYS, _MEMO = "candidate.json", "candidate.safetensors", "memo.safetensors"
+SCORES = "scores.json"
+_LOSSES = "losses.safetensors"
+_CANDIDATE = "candidate.json"
+_ARRAYS = "candidate.safetensors"
+_MEMO = "memo.safetensors"
 
 
 def save_entrant(
-    recipe: Recipe, scores: dict[str, Any], folder: Path, leaderboard: Sequence[dict[str, Any]] = ()
+    finalist: Finalist, scores: dict[str, Any], folder: Path, leaderboard: Sequence[dict[str, Any]] = ()
 ) -> Bundle:
     """What the report shows and the gate judges."""
-    bundle = replace(recipe.bundle(), leaderboard=list(leaderboard))
+    recipe = finalist.recipe
+    bundle = replace(finalist.bundle(), leaderboard=list(leaderboard))
     bundle.save(folder / BUNDLE)
     history = recipe.members[0].fits[-1].history if len(recipe.members) == 1 else []
-    write_json(folder / SCORES, {"seconds": recipe.seconds, "history": history, **_without_losses(scores)})
+    write_json(folder / SCORES, {"seconds": recipe.seconds, "history": history, **without_losses(scores)})
     (folder / _LOSSES).write_bytes(as_bytes({"losses": recipe.losses}))
     return bundle
 
@@ -49,7 +59,7 @@ def save_candidate(candidate: Candidate, folder: Path) -> None:
         "predictors": entries,
         "refit": candidate.refit and _described(candidate.refit),
         "fault": candidate.fault,
-        "split_scores": candidate.split_scores and _without_losses(candidate.split_scores),
+        "split_scores": candidate.split_scores and without_losses(candidate.split_scores),
     }
     write_json(folder / _CANDIDATE, description)
     (folder / _ARRAYS).write_bytes(as_bytes(arrays))
@@ -58,8 +68,10 @@ def save_candidate(candidate: Candidate, folder: Path) -> None:
 
 
 def load_candidate(folder: Path) -> Candidate:
-    description, arrays = read_json(folder / _CANDIDATE), load_file(folder / _ARRAYS)
-    predictors, mean = unpacked(description["predictors"], arrays), arrays["mean"]
+    description = read_json(folder / _CANDIDATE)
+    arrays = load_file(folder / _ARRAYS)
+    predictors = unpacked(description["predictors"], arrays)
+    mean = arrays["mean"]
     fits = [Fit(predictor=one, **fit) for one, fit in zip(predictors, description["fits"], strict=True)]
     forecast = Prediction(mean, mean[..., None] + arrays["offsets"] if "offsets" in arrays else None)
     scores = description["split_scores"] and description["split_scores"] | {"losses": arrays["test_losses"]}
@@ -88,9 +100,26 @@ def earlier_memo(folder: Path) -> dict[str, np.ndarray]:
         return {}
 
 
+def served_bundle(project: Project, row: dict[str, Any]) -> Path:
+    """The folder of a leaderboard row's bundle. A model whose refit the last night left out gets it now."""
+    folder = project.root / row["path"]
+    dataset = row["dataset"]
+    if not (folder / RECORD).exists() or not read_json(folder / RECORD).get("awaits_refit"):
+        return folder / BUNDLE
+    if not any(run.folder == folder and run.is_done() for run in planned_runs(project, dataset)):
+        raise UserError(
+            f"{row['model']} is not trained on the present data. Start with `nightcast run {dataset}`."
+        )
+    backtest = Backtest.of(load_task(project.prepared(dataset)).at(row["horizon"]))
+    recipe = Recipe.of(backtest, row["model"], [load_candidate(folder)])
+    refit = project.scratch / "refits" / dataset / row["model"] / folder.name
+    Finalist.of(recipe.refitted()).bundle().save(refit)
+    return refit
+
+
 def _described(fit: Fit) -> dict[str, Any]:
     return {key: value for key, value in vars(fit).items() if key != "predictor"}
 
 
-def _without_losses(scores: dict[str, Any]) -> dict[str, Any]:
+def without_losses(scores: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in scores.items() if key != "losses"}

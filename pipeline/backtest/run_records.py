@@ -1,7 +1,9 @@
-"""Which of a model's runs are finished: a run is one horizon and seed. Nothing here is slow to import."""
+"""Which of a model's runs are finished. A run is one horizon and seed. Nothing here is slow to import."""
 
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pipeline.config.default_models import DataShape, default_models
 from pipeline.errors import NightcastError
@@ -9,10 +11,51 @@ from pipeline.files import fingerprint, read_json
 from pipeline.forecasting.manifest import read_manifest
 from pipeline.project import Project
 
+if TYPE_CHECKING:
+    from pipeline.config.training import RunSpec
+
+BUNDLE = "bundle"
 RECORD = "run.json"
-"""Has the run's `key`, and an `error` or a reason why it was `skipped` if it left no model."""
 UNFINISHED = "unfinished.txt"
 """Says why a model's training stopped under plain `dvc repro`. It makes the next run try again."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """A training that the plan asks for."""
+
+    folder: Path
+    settings: dict[str, Any]
+    made_by: str
+    """A hash of the settings and the code."""
+    key: str
+    """A hash of those and the data."""
+
+    @property
+    def spec(self) -> "RunSpec":
+        from pipeline.config.training import RunSpec
+
+        return RunSpec.model_validate(self.settings)
+
+    def record(self) -> dict[str, Any]:
+        """What the last training in this folder left, if it can be read.
+
+        It has `key` and `made_by`; and if it left no model, why it `failed` or was `skipped`.
+        """
+        with suppress(NightcastError, OSError):
+            return dict(read_json(self.folder / RECORD))
+        return {}
+
+    def absence(self) -> tuple[str, str] | None:
+        """The status and the reason of a run that left no model."""
+        record = self.record()
+        return next(((status, record[status]) for status in ("failed", "skipped") if status in record), None)
+
+    def is_done(self) -> bool:
+        with suppress(NightcastError, OSError, KeyError, TypeError):
+            is_current = self.record().get("key") == self.key
+            return is_current and bool(self.absence() or read_manifest(self.folder / BUNDLE))
+        return False
 
 
 def model_plan(project: Project, dataset: str, model: str) -> dict[str, Any]:
@@ -20,40 +63,32 @@ def model_plan(project: Project, dataset: str, model: str) -> dict[str, Any]:
     plan = read_json(project.spec(dataset, f"models/{model}"))
     if plan.pop("optional", False):
         shape = DataShape(*read_json(project.prepared(dataset) / "prepared.json")["shape"])
-        if model not in default_models(shape, next(iter(plan["runs"].values()))["training"]["device"]):
+        device = next(iter(plan["runs"].values()))["training"]["device"]
+        if model not in default_models(shape, device):
             plan["runs"] = {}
     return plan
 
 
-def pending_runs(
-    project: Project, dataset: str, model: str, force: bool = False
-) -> dict[str, tuple[str, Any]]:
-    """The key and spec of each run that is still to do, by the name of its folder."""
-    spec = model_plan(project, dataset, model)
-    data = spec["runs"] and read_json(project.prepared(dataset) / "prepared.json")["key"]
-    keys = {folder: fingerprint(one, spec["code"], data) for folder, one in spec["runs"].items()}
-    return {
-        folder: (key, spec["runs"][folder])
-        for folder, key in keys.items()
-        if force or not _is_done(project.trained(dataset, model) / folder, key)
-    }
-
-
-def planned_runs(project: Project, dataset: str) -> dict[Path, tuple[Any, bool]]:
-    """By its folder: each run's spec, and whether it is done on the present data."""
-    runs = {}
-    for model in read_json(project.spec(dataset, "contest"))["runs"]:
-        pending = pending_runs(project, dataset, model)
-        for name, spec in model_plan(project, dataset, model)["runs"].items():
-            runs[project.trained(dataset, model) / name] = spec, name not in pending
+def runs_of(project: Project, dataset: str, model: str) -> list[Run]:
+    plan = model_plan(project, dataset, model)
+    if not plan["runs"]:
+        return []
+    data = read_json(project.prepared(dataset) / "prepared.json")["key"]
+    runs = []
+    for name, settings in plan["runs"].items():
+        made_by = fingerprint(settings, plan["code"])
+        runs.append(
+            Run(project.trained(dataset, model) / name, settings, made_by, fingerprint(made_by, data))
+        )
     return runs
 
 
-def _is_done(folder: Path, key: str) -> bool:
-    try:
-        record = read_json(folder / RECORD)
-        return record["key"] == key and bool(
-            {"error", "skipped"} & set(record) or read_manifest(folder / "bundle")
-        )
-    except (NightcastError, OSError, KeyError, TypeError):
-        return False
+def planned_runs(project: Project, dataset: str) -> list[Run]:
+    """Those of all the dataset's models."""
+    models = read_json(project.spec(dataset, "contest"))["runs"]
+    return [run for model in models for run in runs_of(project, dataset, model)]
+
+
+def pending_runs(project: Project, dataset: str, model: str, force: bool = False) -> dict[str, Run]:
+    """The runs that are still to do, by the names of their folders."""
+    return {run.folder.name: run for run in runs_of(project, dataset, model) if force or not run.is_done()}

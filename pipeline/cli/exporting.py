@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from pipeline.backtest.entrants import served_bundle
+from pipeline.backtest.run_files import served_bundle
 from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
 from pipeline.errors import UserError, listing, suggestion

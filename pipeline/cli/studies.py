@@ -86,8 +86,8 @@ def backtest(
 
     import pandas as pd
 
+    from pipeline.backtest.bundling import INTERNAL
     from pipeline.backtest.repeats import repeat_choice
-    from pipeline.backtest.rows import INTERNAL
     from pipeline.config.outputs import SUFFIXES
     from pipeline.config.params import ENSEMBLE
     from pipeline.data.table import Table
@@ -123,9 +123,8 @@ def backtest(
 def _competitors(project: Project, dataset: str, horizon: int) -> "list[RunSpec]":
     """The models that a run would train at this horizon."""
     from pipeline.backtest.run_records import planned_runs
-    from pipeline.config.training import RunSpec
 
-    specs = [RunSpec.model_validate(spec) for spec, _ in planned_runs(project, dataset).values()]
+    specs = [run.spec for run in planned_runs(project, dataset)]
     return list({spec.model: spec for spec in reversed(specs) if spec.horizon == horizon}.values())[::-1]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, refit_fault
 from pipeline.backtest.recipes import Recipe, baselines, ensemble
 from pipeline.backtest.significance import compare_by_origin
@@ -98,9 +99,8 @@ def judge(
     verdict, reason = decide(replace(evidence, vacancy=vacancy), policy)
     outcome = GateOutcome(reason, evidence.figures(), promotes=verdict == "promote")
     if verdict == "fall_back" and (champion is None or champion["model"] != baseline or vacancy):
-        return replace(
-            outcome, substitute=Recipe.of(backtest, baseline, [baselines(backtest)[baseline]]).bundle()
-        )
+        stand_in = Recipe.of(backtest, baseline, [baselines(backtest)[baseline]])
+        return replace(outcome, substitute=Finalist.of(stand_in).bundle())
     if verdict in ("refit", "fall_back") and incumbent and champion and not vacancy:
         return _with_refit(outcome, incumbent, manifest["data"], chosen_at(champion))
     return outcome
@@ -182,7 +182,7 @@ def _with_refit(
     backtest, task = incumbent.backtest, incumbent.backtest.task
     if before in (task.card.to_json(), task.scored_card().to_json()):
         return outcome
-    bundle = incumbent.refitted().bundle()
+    bundle = Finalist.of(incumbent.refitted()).bundle()
     if fault := _fault_of(bundle, backtest, incumbent.losses):
         return replace(outcome, reason=f"{outcome.reason} The champion's refit failed its checks: {fault}")
     reason = f"{outcome.reason} The champion's recipe stays, fitted to the new rows."

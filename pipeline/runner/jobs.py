@@ -66,7 +66,7 @@ def _preload_stage(project: Project, variables: dict[str, str], kind: str, *name
     elif kind != "train":
         import_module("pyarrow.dataset")
     elif pending := stage.pending_runs(project, *names, force=stage.FORCE in variables):
-        _preload_training(project, names[0], next(iter(pending.values()))[1])
+        _preload_training(project, names[0], next(iter(pending.values())).settings)
 
 
 def _preload_models(params: Params) -> None:

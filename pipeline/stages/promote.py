@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
-from pipeline import events
 from pipeline.files import fingerprint, read_json, write_json
 from pipeline.forecasting.manifest import read_manifest
+from pipeline.notices import Notice, tell
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 
@@ -22,10 +22,8 @@ def run(project: Project, dataset: str) -> None:
 
 def _settle(project: Project, row: dict[str, Any], policy: dict[str, Any]) -> dict[str, Any]:
     """Judge a challenger once per policy, so that a rerun adds no version and undoes no rollback."""
-    store, folder = (
-        ModelVersions(project.registry, row["dataset"], row["horizon"]),
-        project.root / row["path"],
-    )
+    store = ModelVersions(project.registry, row["dataset"], row["horizon"])
+    folder = project.root / row["path"]
     index = store.read()
     case = fingerprint(read_manifest(folder / "bundle")["id"], policy, *(["held"] if index.hold else []))
     champion = index.aliased(PRODUCTION)
@@ -33,17 +31,15 @@ def _settle(project: Project, row: dict[str, Any], policy: dict[str, Any]) -> di
     if policy["mode"] == "never":
         decision = {"action": "skip", "version": None, "reason": "Promotion is set to never."}
     elif decision is None or (policy["mode"] == "auto" and champion and store.damage(champion)):
-        from pipeline.stages.gating import judge_challenger
+        from pipeline.registry.gating import judge_challenger
+        from pipeline.releases import announce
 
-        event = judge_challenger(project, store, folder, policy, case)
-        events.emit("note", text=f"h{store.horizon}: {event['action']}. {event['reason']}")
+        event = announce(project, store, judge_challenger(project, store, folder, policy, case))
+        tell(Notice.note(f"h{store.horizon}: {event['action']}. {event['reason']}"))
         index = store.read()
-        champion, decision = index.aliased(PRODUCTION), index.decision(case)
-    production = champion and {
-        "version": champion["version"],
-        "model": champion["model"],
-        "id": champion["id"],
-    }
+        champion = index.aliased(PRODUCTION)
+        decision = index.decision(case)
+    production = champion and {key: champion[key] for key in ("version", "model", "id")}
     return {
         "horizon": store.horizon,
         "challenger": row["model"],

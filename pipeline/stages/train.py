@@ -3,33 +3,34 @@
 import os
 import uuid
 
-from pipeline import events
 from pipeline.backtest.run_records import UNFINISHED, model_plan
 from pipeline.backtest.run_records import pending_runs as pending_runs
 from pipeline.files import remove, write_json, write_text
+from pipeline.notices import Notice, has_runner, tell
 from pipeline.project import Project
 
 FORCE = "NIGHTCAST_FORCE"
 
 
 def run(project: Project, dataset: str, model: str) -> None:
-    output, spec = project.trained(dataset, model), model_plan(project, dataset, model)
+    output = project.trained(dataset, model)
+    planned = list(model_plan(project, dataset, model)["runs"])
     if pending := pending_runs(project, dataset, model, force=FORCE in os.environ):
         from pipeline.stages.training_runs import train_runs
 
         try:
-            train_runs(project, dataset, model, pending, FORCE in os.environ)
+            train_runs(project, dataset, model, list(pending.values()), FORCE in os.environ)
         except Exception as error:
-            if events.has_runner():
+            if has_runner():
                 raise
             # DVC itself stops at a stage that fails, and the other models and the forecast have to go on.
             reason = str(error) or type(error).__name__
-            events.emit("warning", text=f"{model} failed, and the other models go on: {reason}")
+            tell(Notice.warning(f"{model} failed, and the other models go on: {reason}"))
             write_text(output / UNFINISHED, f"{uuid.uuid4().hex}\n{reason}")
             return
     # DVC cannot push or pull an empty folder, which is all that a model the dataset does not list would leave.
-    write_json(output / "runs.json", list(spec["runs"]))
+    write_json(output / "runs.json", planned)
     for path in output.iterdir():
-        if path.name not in (*spec["runs"], "runs.json"):
+        if path.name not in (*planned, "runs.json"):
             remove(path)
     remove(project.checkpoints / dataset / model)

@@ -1,23 +1,20 @@
 """The work of the train stage: each run with its progress, checkpoint and W&B record."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pipeline import events
-from pipeline.backtest import run_files
-from pipeline.backtest.backtest import Backtest
-from pipeline.backtest.candidates import Fits, fit_candidate, refitted
-from pipeline.backtest.leaderboard import scores_of
 from pipeline.backtest.recipes import Recipe
-from pipeline.backtest.run_records import RECORD
+from pipeline.backtest.run_records import BUNDLE, RECORD, Run
+from pipeline.backtest.stored_contest import train_run
 from pipeline.config.training import RunSpec
+from pipeline.data.task import Task
 from pipeline.data.task_files import load_task
 from pipeline.errors import NightcastError
-from pipeline.files import fingerprint, read_json, replacing, write_json
+from pipeline.files import replacing, write_json
+from pipeline.notices import Notice, Severity, tell
 from pipeline.predictors.base import Job, Unavailable, Unsuited
-from pipeline.predictors.memo import Memo
+from pipeline.progress import Progress
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions
 from pipeline.tracking.mirror import Mirror, mirror_for
@@ -26,102 +23,60 @@ from pipeline.training.observer import Diverged, Epoch, Observer, is_out_of_memo
 
 class _Reporter(Observer):
     def __init__(self, label: str, mirror: Mirror) -> None:
-        self.label, self.mirror, self.progress = label, mirror, events.Progress(label)
+        self.label = label
+        self.mirror = mirror
+        self.progress = Progress(label)
 
     def step(self, done: int, total: int) -> None:
-        self.progress = events.Progress(self.label) if done == 1 else self.progress
+        if done == 1:
+            self.progress = Progress(self.label)
         self.progress.step(done, total)
 
     def epoch(self, record: Epoch) -> None:
         self.mirror.epoch(record)
         loss = "not finite" if record["val_loss"] is None else f"{record['val_loss']:.4f}"
-        events.emit("epoch", text=f"{self.label}: epoch {record['epoch']}, validation loss {loss}")
+        tell(Notice("epoch", Severity.NOTE, f"{self.label}: epoch {record['epoch']}, validation loss {loss}"))
 
 
-def train_runs(
-    project: Project, dataset: str, model: str, pending: dict[str, tuple[str, Any]], force: bool
-) -> None:
-    """Unless forced, a run reuses those of its last fits that were made from the same rows."""
-    task, code = (
-        load_task(project.prepared(dataset)),
-        read_json(project.spec(dataset, f"models/{model}"))["code"],
-    )
-    for folder, (key, settings) in pending.items():
-        spec, output = RunSpec.model_validate(settings), project.trained(dataset, model) / folder
-        record: dict[str, Any] = {"key": key, "made_by": fingerprint(settings, code)}
-        label = f"{model} {folder}"
-        is_reusable = not force and _made_by(output) == record["made_by"]
-        earlier = run_files.earlier_fits(output) if is_reusable else {}
-        with mirror_for(project, dataset, "train", f"{model}-{folder}", settings) as mirror:
-            record["wandb_run"] = mirror.run_id
-            job = Job(
-                observer=_Reporter(label, mirror),
-                checkpoint=project.checkpoints / dataset / model / record["made_by"],
-                memo=Memo(run_files.earlier_memo(output) if is_reusable else {}, used={}),
-            )
-            try:
-                _run(project, Backtest.of(task.at(spec.horizon)), spec, job, earlier, output, record, mirror)
-            except Unsuited as reason:
-                events.emit(
-                    "warning" if isinstance(reason, Unavailable) else "note",
-                    text=f"{folder}: skipped, since {reason}",
-                )
-                _leave(output, record | {"skipped": str(reason)})
-                mirror.skipped(str(reason))
-            except Diverged as error:
-                events.emit("warning", text=f"{label} failed, and the other models go on: {error}")
-                _leave(output, record | {"error": str(error)})
-                mirror.failed(str(error))
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error):
-                    raise
-                raise NightcastError(
-                    f"{label} ran out of memory, and the next run tries again: {error}"
-                ) from None
+def train_runs(project: Project, dataset: str, model: str, runs: list[Run], force: bool) -> None:
+    task = load_task(project.prepared(dataset))
+    for run in runs:
+        with mirror_for(project, dataset, "train", f"{model}-{run.folder.name}", run.settings) as mirror:
+            _train(project, task, run, force, mirror)
 
 
-def _made_by(output: Path) -> str | None:
-    """A hash of the settings and the code of the last run in this folder."""
+def _train(project: Project, task: Task, run: Run, force: bool, mirror: Mirror) -> None:
+    spec = run.spec
+    label = f"{spec.model} {run.folder.name}"
+    record = {"key": run.key, "made_by": run.made_by, "wandb_run": mirror.run_id}
+    checkpoint = project.checkpoints / task.name / spec.model / run.made_by
+    job = Job(observer=_Reporter(label, mirror), checkpoint=checkpoint)
     try:
-        return read_json(output / RECORD).get("made_by")
-    except (NightcastError, OSError):
-        return None
-
-
-def _leave(output: Path, record: dict[str, Any]) -> None:
-    with replacing(output) as draft:
-        write_json(draft / RECORD, record)
-
-
-def _run(
-    project: Project,
-    backtest: Backtest,
-    spec: RunSpec,
-    job: Job,
-    earlier: Fits,
-    output: Path,
-    record: dict[str, Any],
-    mirror: Mirror,
-) -> None:
-    candidate = fit_candidate(backtest, spec, job, earlier)
-    is_reused = candidate.fits[-1].key in earlier
-    if not is_reused or _may_serve(project, backtest.task.name, spec):
-        candidate = refitted(backtest, candidate, job, earlier)
-    recipe = Recipe.of(backtest, spec.model, [candidate])
-    scores = scores_of(recipe)
-    with replacing(output) as draft:
-        run_files.save_entrant(recipe, scores, draft)
-        run_files.save_candidate(candidate, draft)
-        write_json(draft / RECORD, record | {"awaits_refit": recipe.awaits_refit})
-    reused = ", from the last run's scored fit" if is_reused else ""
-    events.emit("note", text=f"{output.name}: validation MSE {scores['val_mse']:.4f}{reused}")
-    if candidate.fault:
-        events.emit(
-            "warning", text=f"{spec.model} {output.name} is served as it was scored: {candidate.fault}"
+        recipe, scores = train_run(task, run, job, record, force, _may_serve(project, task.name, spec))
+    except Unsuited as reason:
+        notice = Notice.warning if isinstance(reason, Unavailable) else Notice.note
+        tell(notice(f"{run.folder.name}: skipped, since {reason}"))
+        _leave_record(run, record | {"skipped": str(reason)})
+        mirror.skipped(str(reason))
+    except Diverged as error:
+        tell(Notice.warning(f"{label} failed, and the other models go on: {error}"))
+        _leave_record(run, record | {"failed": str(error)})
+        mirror.failed(str(error))
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise NightcastError(f"{label} ran out of memory, and the next run tries again: {error}") from None
+    else:
+        hardware = recipe.members[0].fits[-1].hardware
+        figures = (
+            {"val_mse": scores["val_mse"], "train_seconds": recipe.seconds} | scores["overall"] | hardware
         )
-    figures = {"val_mse": scores["val_mse"], "train_seconds": candidate.seconds, **scores["overall"]}
-    data = project.prepared(backtest.task.name)
-    mirror.trained(figures | candidate.fits[-1].hardware, _example(recipe), output / run_files.BUNDLE, data)
+        mirror.trained(figures, _example(recipe), run.folder / BUNDLE, project.prepared(task.name))
+
+
+def _leave_record(run: Run, record: dict[str, Any]) -> None:
+    with replacing(run.folder) as draft:
+        write_json(draft / RECORD, record)
 
 
 def _may_serve(project: Project, dataset: str, spec: RunSpec) -> bool:

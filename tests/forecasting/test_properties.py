@@ -12,6 +12,7 @@ from safetensors.numpy import load_file
 
 from pipeline import Forecaster
 from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import fit_candidate
 from pipeline.backtest.recipes import Recipe
 from pipeline.config.source import ReadOptions
@@ -89,14 +90,14 @@ def test_changing_the_rows_after_a_cutoff_changes_nothing_that_was_fitted_at_it(
 def test_the_order_of_rows_and_columns_changes_no_forecast(recipe):
     shuffled = stores().sample(frac=1, random_state=0).iloc[:, ::-1]
     pd.testing.assert_frame_equal(
-        predict(recipe_from(shuffled).bundle(), table_from(shuffled)),
-        predict(recipe.bundle(), table_from(stores())),
+        predict(Finalist.of(recipe_from(shuffled)).bundle(), table_from(shuffled)),
+        predict(Finalist.of(recipe).bundle(), table_from(stores())),
         check_exact=True,
     )
 
 
 def test_a_saved_bundle_with_every_kind_of_member_forecasts_the_same_and_holds_no_pickle(recipe, tmp_path):
-    bundle, table = recipe.refitted().bundle(), table_from(stores())
+    bundle, table = Finalist.of(recipe.refitted()).bundle(), table_from(stores())
     bundle.save(tmp_path / "bundle")
     pd.testing.assert_frame_equal(
         predict(Bundle.load(tmp_path / "bundle"), table), predict(bundle, table), check_exact=True

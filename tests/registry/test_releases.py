@@ -18,11 +18,11 @@ from pipeline.io.reading import to_frame
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.network import NetworkPredictor
 from pipeline.project import Project
+from pipeline.registry import gating
 from pipeline.registry.store import ModelVersions
 from pipeline.report import results
 from pipeline.report.page import render
 from pipeline.serving.production import issued_forecasts
-from pipeline.stages import gating
 from pipeline.stages.entry import ACCEPT_DATA
 from tests.making import SPLIT, make_project, run_stages, waves
 

@@ -134,7 +134,7 @@ def test_changing_test_rows_changes_no_scaler_weight_or_challenger(with_ensemble
     changed = waves()
     changed.iloc[480:] = 1e3
     first, second = contest(waves()), contest(changed)
-    assert first.challenger == second.challenger
+    assert first.challenger.recipe.model == second.challenger.recipe.model
     for model, ours in first.entrants.items():
         theirs, scores = second.entrants[model], (first.scores[model], second.scores[model])
         assert all(same_weights(*pair) for pair in zip(ours.members, theirs.members, strict=True))

@@ -1,16 +1,15 @@
 """Putting a challenger through the gate."""
 
+import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pipeline import events
 from pipeline.backtest import run_files
 from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.candidates import Candidate, fit_candidate
-from pipeline.backtest.run_files import BUNDLE
-from pipeline.backtest.run_records import RECORD, planned_runs
+from pipeline.backtest.run_records import BUNDLE, RECORD, Run, planned_runs
 from pipeline.config.policies import Promotion
 from pipeline.config.training import RunSpec
 from pipeline.data.task_files import load_task
@@ -18,14 +17,16 @@ from pipeline.files import fingerprint, read_json, remove, replacing
 from pipeline.fingerprints import model_fingerprint
 from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import read_manifest
+from pipeline.notices import Notice, tell
 from pipeline.predictors.base import Job, Unsuited
 from pipeline.predictors.specs import is_same_model
 from pipeline.predictors.table import modules_of, predictor_class
 from pipeline.project import Project
 from pipeline.registry.evidence import GateOutcome, judge
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
-from pipeline.releases import Event, announce, lineage
 from pipeline.training.observer import Diverged, is_out_of_memory
+
+Event = dict[str, Any]
 
 
 def judge_challenger(
@@ -43,24 +44,22 @@ def judge_challenger(
         with tempfile.TemporaryDirectory() as temporary, store.changing() as index:
             if (index.aliases.get(PRODUCTION), index.hold) != (before.aliases.get(PRODUCTION), before.hold):
                 continue
-            version = index.aliases[STAGING] = store.register(
-                index, folder / BUNDLE, lineage(project, folder)
-            )["version"]
+            version = store.register(index, folder / BUNDLE, lineage(project, folder))["version"]
+            index.aliases[STAGING] = version
             if isinstance(outcome, str):
                 event = index.record("stage", version, outcome)
             elif outcome.substitute:
                 outcome.substitute.save(Path(temporary) / BUNDLE)
                 origin = lineage(project, Path(temporary)) | {"recipe_since": outcome.since}
-                event = _carry_out(
-                    store, index, store.register(index, Path(temporary) / BUNDLE, origin)["version"], outcome
-                )
+                substitute = store.register(index, Path(temporary) / BUNDLE, origin)["version"]
+                event = _carry_out(store, index, substitute, outcome)
             elif outcome.promotes:
                 event = _carry_out(store, index, version, outcome)
             else:
                 event = index.record("keep", version, outcome.reason, figures=outcome.figures)
             event["case"] = case
             index.prune(policy.keep)
-        return announce(project, store, event)
+        return event
 
 
 def _outcome(
@@ -76,7 +75,8 @@ def _outcome(
     if usable and champion and champion["id"] == read_manifest(folder / BUNDLE)["id"]:
         return GateOutcome("The challenger is already in production.", {})
     backtest = Backtest.of(load_task(project.prepared(store.dataset)).at(store.horizon))
-    kept, used = project.scratch / "champions" / store.dataset / f"h{store.horizon}", set[Path]()
+    kept = project.scratch / "champions" / store.dataset / f"h{store.horizon}"
+    used: set[Path] = set()
     candidates = partial(_candidate, backtest, planned_runs(project, store.dataset), kept, used)
     outcome = judge(
         store,
@@ -94,23 +94,21 @@ def _outcome(
 
 def _candidate(
     backtest: Backtest,
-    runs: dict[Path, tuple[Any, bool]],
+    runs: list[Run],
     kept: Path,
     used: set[Path],
     spec: RunSpec,
     is_served: bool,
 ) -> Candidate:
     """Tonight's run of a champion's member. One that is no longer listed is fitted here, and kept for tomorrow."""
-    for folder, (settings, is_done) in runs.items():
-        if is_same_model(RunSpec.model_validate(settings), spec):
-            return _tonights(folder, is_done)
+    for run in runs:
+        if is_same_model(run.spec, spec):
+            return _tonights(run)
     if not is_served:
         raise Unsuited("it is no longer listed, and had no weight.")
     if not predictor_class(spec).learns:
         return fit_candidate(backtest, spec, Job())
-    events.emit(
-        "note", text=f"h{spec.horizon}: fitting the champion's {spec.model}, which tonight's run lacks"
-    )
+    tell(Notice.note(f"h{spec.horizon}: fitting the champion's {spec.model}, which tonight's run lacks"))
     folder = kept / fingerprint(spec.model_dump(mode="json"), model_fingerprint(modules_of(spec)))
     try:
         candidate = fit_candidate(backtest, spec, Job(), run_files.earlier_fits(folder))
@@ -124,14 +122,14 @@ def _candidate(
     return candidate
 
 
-def _tonights(folder: Path, is_done: bool) -> Candidate:
+def _tonights(run: Run) -> Candidate:
     """A training that crashed is not tried again here, where it would take the gate down with it."""
-    record = read_json(folder / RECORD) if is_done else {"error": "its training did not finish."}
-    if "skipped" in record:
-        raise Unsuited(record["skipped"])
-    if "error" in record:
-        raise Diverged(record["error"])
-    return run_files.load_candidate(folder)
+    if not run.is_done():
+        raise Diverged("its training did not finish.")
+    if absence := run.absence():
+        status, reason = absence
+        raise Unsuited(reason) if status == "skipped" else Diverged(reason)
+    return run_files.load_candidate(run.folder)
 
 
 def _carry_out(store: ModelVersions, index: Index, version: int, outcome: GateOutcome) -> Event:
@@ -144,3 +142,14 @@ def _carry_out(store: ModelVersions, index: Index, version: int, outcome: GateOu
     return index.record(
         "promote", version, outcome.reason, previous=index.put_in_production(version), figures=outcome.figures
     )
+
+
+def lineage(project: Project, folder: Path) -> dict[str, Any]:
+    """Where a bundle came from. Its settings and its data's fingerprint are in the bundle itself."""
+    record = folder / RECORD
+    try:
+        git = subprocess.run(["git", "rev-parse", "HEAD"], cwd=project.root, capture_output=True, text=True)
+        commit = git.stdout.strip() if git.returncode == 0 else None
+    except FileNotFoundError:
+        commit = None
+    return {"git_commit": commit, "wandb_run": read_json(record)["wandb_run"] if record.exists() else None}

@@ -1,0 +1,132 @@
+"""From a recipe to the bundle that serves it: calibrated bands, the errors' dependence, and a hierarchy's weights."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pipeline.backtest.backtest import Backtest
+from pipeline.backtest.calibration import calibrate, coverage
+from pipeline.backtest.dependence import fit_dependence
+from pipeline.backtest.recipes import Recipe
+from pipeline.backtest.reconciling import UpperBacktest
+from pipeline.data.labels import times_at, unique_ids
+from pipeline.forecasting.blend import ByVariable
+from pipeline.forecasting.bundle import Bundle
+from pipeline.predictors.base import Prediction
+from pipeline.predictors.quantiles import forecast_columns, within
+
+INTERNAL = ["step", "scale", "baseline"]
+"""Further columns for measures of accuracy: the step from 1, MASE's divisor, and the seasonal naive's forecast."""
+
+
+@dataclass(frozen=True)
+class Finalist:
+    """A recipe that may be served."""
+
+    recipe: Recipe
+    upper: UpperBacktest | None
+    """With a hierarchy, the backtest of its upper levels."""
+
+    @classmethod
+    def of(cls, recipe: Recipe) -> Self:
+        return cls(recipe, UpperBacktest.of(recipe))
+
+    @property
+    def backtest(self) -> Backtest:
+        return self.recipe.backtest
+
+    def refitted(self) -> Self:
+        return replace(self, recipe=self.recipe.refitted())
+
+    def bundle(self) -> Bundle:
+        bundle = self._calibrated(self.backtest.recency)
+        base = self._finished_by(bundle)
+        if self.upper is None:
+            return replace(bundle, dependence=fit_dependence(self.backtest, base))
+        dependence = fit_dependence(self.backtest, self.upper.reconciled(base))
+        return replace(bundle, dependence=dependence, reconciliation=self.upper.fitted(base))
+
+    def served(self, band_weights: np.ndarray) -> Prediction:
+        """The backtest's forecasts as they would have been served, with bands set on windows of these weights (B,)."""
+        base = self._finished_by(self._calibrated(band_weights))
+        return self.upper.reconciled(base) if self.upper else base
+
+    def rows(self) -> pd.DataFrame:
+        """The served forecasts of the backtest beside the actuals; see `backtest_rows`."""
+        return backtest_rows(self.backtest, self.served(self.backtest.recency))
+
+    def coverage(self) -> dict[str, float]:
+        """Of the test windows, or else of the later half of the newest ones, with bands set on those before."""
+        backtest = self.backtest
+        is_later = backtest.newest & (backtest.counts > 0)
+        if backtest.task.split is None and is_later.any():
+            origins = backtest.windows.origins
+            is_later &= origins >= np.median(origins[is_later])
+        return coverage(backtest, self.served(backtest.recency * ~is_later), is_later)
+
+    def errors_by_level(self) -> dict[str, Any]:
+        """With a hierarchy, the `levels` of its leaderboard row."""
+        if self.upper is None:
+            return {}
+        base = self._finished_by(self._calibrated(self.backtest.recency))
+        return {"levels": self.upper.errors_by_level(base)}
+
+    def _calibrated(self, band_weights: np.ndarray) -> Bundle:
+        recipe = self.recipe
+        task = self.backtest.task
+        bounds = task.card.bounds(task.panel)[:, self.backtest.windows.variables, None]
+        lacks_a_refit = any(member.scored.learns and member.refit is None for member in recipe.members)
+        return Bundle(
+            model=recipe.model,
+            members=[member.served for member in recipe.members],
+            weights=ByVariable.alike(recipe.weights),
+            calibration=calibrate(self.backtest, within(recipe.forecast, *bounds), band_weights),
+            data=task.scored_card() if lacks_a_refit else task.card,
+            val_mse=recipe.val_mse,
+            backtest=self._expected_errors(),
+            competitors=recipe.competitors,
+        )
+
+    def _expected_errors(self) -> dict[str, Any]:
+        """Monitoring compares tonight's errors with these, in the unit that it can work out from the rows."""
+        backtest = self.backtest.in_units_of_mase()
+        weights = self.backtest.for_judging
+        return {
+            "mse": backtest.loss(self.recipe.forecast.mean, weights),
+            "baselines": {
+                name: backtest.loss(forecast.mean, weights) for name, forecast in backtest.baselines.items()
+            },
+            "windows": int((weights > 0).sum()),
+        }
+
+    def _finished_by(self, bundle: Bundle) -> Prediction:
+        backtest = self.backtest
+        if not backtest.windows.size:
+            return self.recipe.forecast
+        return bundle.finish(self.recipe.forecast, backtest.panel, backtest.windows, backtest.marks)
+
+
+def backtest_rows(backtest: Backtest, served: Prediction) -> pd.DataFrame:
+    """A row for each scored value: `unique_id`, `cutoff`, `ds`, `y`, `forecast`, the bands, any quantiles, and
+    `INTERNAL`. The cutoff is the last row that the forecast has seen."""
+    task = backtest.task
+    panel = backtest.panel
+    windows, steps = np.nonzero(backtest.scored)
+    variables, origins = backtest.windows.take(windows)
+    values = {"y": backtest.actual, **forecast_columns(served, task.card.quantiles)}
+    # A counter that has restarted is forecast as if it had not. Its rows are given at its present reading.
+    offsets = panel.offsets[variables]
+    rows = pd.DataFrame(
+        {
+            "unique_id": unique_ids(panel, task.card.roles, variables, task.card.roles.integer_ids),
+            "cutoff": times_at(panel, variables, origins - 1),
+            "ds": times_at(panel, variables, origins + steps),
+            **{name: cells[windows, steps] - offsets for name, cells in values.items()},
+            "step": steps + 1,
+            "scale": task.split.seasonal_errors[variables] if task.split else backtest.scale[windows, 0],
+            "baseline": backtest.baselines["seasonal_naive"].mean[windows, steps] - offsets,
+        }
+    )
+    return rows.sort_values(["unique_id", "cutoff", "ds"], ignore_index=True)

@@ -16,7 +16,6 @@ from flows.scenarios import forecast_scenario, scenario_dataset
 from flows.tasks import execute_as_tasks
 from pipeline.config.policies import PromoteMode
 from pipeline.errors import NightcastError, UserError, listing
-from pipeline.monitoring.status import FAILURES
 from pipeline.project import Project
 from pipeline.registry import remote
 from pipeline.report import results
@@ -135,7 +134,9 @@ def _review(run: Run, dataset: str, incidents: list[Alert]) -> list[results.Row]
     """Publish a dataset's results, and give its own alerts."""
     publish_results(run, dataset)
     # The failures come from the run itself, which knows of them even when the disk is full.
-    alerts = [alert for alert in results.alerts(run.project, dataset) if alert["kind"] not in FAILURES]
+    alerts = [
+        alert for alert in results.alerts(run.project, dataset) if alert["kind"] not in ("refused", "failed")
+    ]
     failures = [
         {"kind": "failure", "text": f"{name}: {outcome.message}" if "train@" in name else outcome.message}
         for name, outcome in run.failures(dataset).items()

@@ -7,6 +7,8 @@ from typing import Any
 from pipeline.errors import UserError
 from pipeline.files import read_json
 
+ARRIVAL_FILE = "arrival.json"
+"""In a dataset's folder of the registry: where its rows end, and when they came."""
 _IN_USE: dict[Path, None] = {}
 
 
@@ -91,9 +93,9 @@ class Project:
         return [*tables, self.root / "out", self.registry, self.scratch]
 
     @property
-    def faults(self) -> Path:
-        """Why datasets stopped in the latest run. `plan` clears it, and a stage that fails again refills it."""
-        return self.scratch / "faults"
+    def run_records(self) -> Path:
+        """How each dataset's latest run went. `plan` clears it, and a stage that fails again refills it."""
+        return self.scratch / "latest"
 
     @property
     def run_lock(self) -> Path:
@@ -104,17 +106,15 @@ class Project:
         """A run's mark, which it removes as it ends. It holds the reason, if the run could not start."""
         return self.scratch / "unfinished.txt"
 
-    def run_start(self, dataset: str) -> Path:
-        """The state of the dataset's registry when its latest run began."""
-        return self.scratch / "starts" / f"{dataset}.json"
+    def run_record(self, dataset: str) -> Path:
+        return self.run_records / f"{dataset}.json"
 
-    def fault(self, dataset: str) -> Path:
-        """For one model's training, `dataset` is `DATASET.MODEL`."""
-        return self.faults / f"{dataset}.txt"
+    def fault(self, dataset: str) -> Path:  # BRIDGE: for stages/evaluate.py
+        return self.run_records / f"{dataset}.txt"
 
     def refusal(self, dataset: str) -> Path:
         """The Great Expectations result that stopped the dataset."""
-        return self.faults / f"{dataset}.json"
+        return self.run_records / f"{dataset}.refused.json"
 
     def spec(self, dataset: str, part: str) -> Path:
         """`part` is `source`, `rules`, `dataset`, `contest` or `models/NAME`."""
@@ -189,5 +189,5 @@ class Project:
         tables = (self.ingested, self.validated, self.validation_result, self.prepared)
         results = (self.models, self.evaluation, self.metrics, self.plots, self.decisions, self.forecasts)
         paths = [path(dataset) for path in (*tables, *results, self.monitoring)]
-        notes = [self.data_docs(dataset).parent, self.run_start(dataset)]
+        notes = [self.data_docs(dataset).parent, self.run_record(dataset), self.refusal(dataset)]
         return [*paths, *notes, self.checkpoints / dataset, self.plan / dataset]

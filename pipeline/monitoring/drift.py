@@ -10,7 +10,7 @@ from pipeline.data.lifetimes import ended
 from pipeline.data.panel import Panel
 from pipeline.data.splits import thinned
 from pipeline.errors import listing
-from pipeline.monitoring.status import Alert
+from pipeline.notices import Notice
 
 _WINDOWS_BEFORE = 4
 _LEAST_SHIFT = 0.05
@@ -26,9 +26,11 @@ def drifts(panel: Panel, added: int) -> dict[str, float]:
 
     Of very many variables, a sample is watched.
     """
-    sizes = ((name, _drift(values, latest, panel.season)) for name, values, latest in _watched(panel, added))
-    found = {name: size for name, size in sizes if size is not None}
-    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+    sizes = {}
+    for name, values, latest in _watched(panel, added):
+        if (size := _drift(values, latest, panel.season)) is not None:
+            sizes[name] = size
+    return dict(sorted(sizes.items(), key=lambda pair: -pair[1]))
 
 
 def _drift(values: np.ndarray, latest: int, season: int) -> float | None:
@@ -38,7 +40,8 @@ def _drift(values: np.ndarray, latest: int, season: int) -> float | None:
     if not np.isfinite(values[-latest:]).any():
         return None
     values = values[np.isfinite(values).argmax() :]
-    stops, settled = np.arange(before + window, len(values) + 1), len(values) - latest - window
+    stops = np.arange(before + window, len(values) + 1)
+    settled = len(values) - latest - window
     reference = stops <= settled
     if reference.sum() < before or not np.isfinite(values[:settled]).any():
         return None
@@ -75,8 +78,10 @@ def _jumps(series: np.ndarray) -> np.ndarray:
     """The clear gap between a few rows and the few before them. A spike, or a change while values were
     missing, leaves none. A day's mean cannot tell a changed sensor from weather, and this can."""
     rows = sliding_window_view(series, _JUMP_ROWS)
-    low, high = rows.min(1), rows.max(1)
-    up, down = low[_JUMP_ROWS:] - high[:-_JUMP_ROWS], low[:-_JUMP_ROWS] - high[_JUMP_ROWS:]
+    low = rows.min(1)
+    high = rows.max(1)
+    up = low[_JUMP_ROWS:] - high[:-_JUMP_ROWS]
+    down = low[:-_JUMP_ROWS] - high[_JUMP_ROWS:]
     return np.fmax(np.maximum(up, down), 0)
 
 
@@ -94,13 +99,14 @@ def _surprise(sizes: np.ndarray, reference: np.ndarray, latest: int, least: floa
     return round(float(sizes[-latest:].max() / usual), 2)
 
 
-def without_told_drifts(found: dict[str, float], panel: Panel, added: int, limit: float) -> dict[str, float]:
+def without_told_drifts(sizes: dict[str, float], panel: Panel, added: int, limit: float) -> dict[str, float]:
     """Leave out a variable that was over the limit before the `added` rows, unless its drift has doubled since.
 
     One shift of level stays over the limit for weeks. A known input stays in, since its plan may be tonight's.
     """
-    position, kept = {name: i for i, name in enumerate(panel.names)}, {}
-    for name, size in found.items():
+    position = {name: i for i, name in enumerate(panel.names)}
+    kept = {}
+    for name, size in sizes.items():
         earlier = None
         if added > 0 and size > limit and name in position:
             earlier = _drift(panel.values[position[name], :-added], 1, panel.season)
@@ -109,28 +115,33 @@ def without_told_drifts(found: dict[str, float], panel: Panel, added: int, limit
     return kept
 
 
-def drift_alerts(found: dict[str, float], limit: float) -> list[Alert]:
-    moved = [name for name, drift in found.items() if drift > limit]
+def drift_alerts(sizes: dict[str, float], limit: float) -> list[Notice]:
+    moved = [name for name, drift in sizes.items() if drift > limit]
     if not moved:
         return []
-    text = f"The level of {listing(moved)} has moved by up to {found[moved[0]]:.0f} times its usual shift."
-    return [{"kind": "drift", "text": text}]
+    text = f"The level of {listing(moved)} has moved by up to {sizes[moved[0]]:.0f} times its usual shift."
+    return [Notice.alert("drift", text, moved)]
 
 
-def silence_alerts(panel: Panel, added: int | None = None) -> list[Alert]:
+def silence_alerts(panel: Panel, added: int | None = None) -> list[Notice]:
     """One for each variable that has given no value for half a season, and for longer than is usual for it.
 
     With the number of rows that tonight `added`, only those that have just reached that point, so that a delisted
     product is named once.
     """
     silence = panel.silence
-    silent, least = [], max(panel.season // 2, _LEAST_SILENT_ROWS)
+    least = max(panel.season // 2, _LEAST_SILENT_ROWS)
+    silent_rows = {}
     for i in np.flatnonzero((panel.last >= 0) & (silence >= least) & ~ended(panel)):
         gaps = np.diff(np.flatnonzero(np.isfinite(panel.values[i]))) - 1
         usual = max(least, np.sort(gaps)[-2] + 1 if len(gaps) > 1 else 0)
         if usual <= silence[i] and (added is None or silence[i] - added < usual):
-            silent.append(i)
-    texts = [f"{panel.names[i]} has had no value for {silence[i]:,} rows." for i in silent[:_MOST_NAMED]]
-    if others := [panel.names[i] for i in silent[_MOST_NAMED:]]:
-        texts.append(f"These have fallen silent too: {listing(others, 20)}.")
-    return [{"kind": "silent", "text": text} for text in texts]
+            silent_rows[panel.names[i]] = silence[i]
+    names = list(silent_rows)
+    alerts = [
+        Notice.alert("silent", f"{name} has had no value for {silent_rows[name]:,} rows.", [name])
+        for name in names[:_MOST_NAMED]
+    ]
+    if others := names[_MOST_NAMED:]:
+        alerts.append(Notice.alert("silent", f"These have fallen silent too: {listing(others, 20)}.", others))
+    return alerts

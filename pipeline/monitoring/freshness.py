@@ -1,29 +1,79 @@
-"""Whether a dataset still grows. This loads nothing heavy, since it runs on nights when no stage does."""
+"""Whether a dataset still grows. Importing this loads nothing heavy, since it is asked on nights when no stage runs."""
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pipeline.config.durations import parse_duration
 from pipeline.errors import NightcastError
-from pipeline.files import check_format, read_json
+from pipeline.files import check_format, read_json, write_json
+from pipeline.notices import Notice
+from pipeline.project import ARRIVAL_FILE
+from pipeline.registry.store import now
+
+if TYPE_CHECKING:
+    from pipeline.data.panel import Panel
 
 FORMAT = 1
-FILE = "arrival.json"
 
 
 def last_arrival(folder: Path) -> dict[str, Any] | None:
     """Where the data ended, and when it first did. A damaged record is none, and the next forecast replaces it."""
+    file = folder / ARRIVAL_FILE
     try:
-        arrival = read_json(folder / FILE)
-        found = arrival["format"]
+        arrival = read_json(file)
+        version = arrival["format"]
     except (FileNotFoundError, NightcastError, KeyError, TypeError):
         return None
-    check_format(found, FORMAT, str(folder / FILE))
+    check_format(version, FORMAT, str(file))
     return arrival
 
 
-def stale_alerts(folder: Path, stale_after: str | None, now: datetime | None = None) -> list[dict[str, str]]:
+def note_arrival(folder: Path, panel: "Panel") -> dict[str, Any]:
+    """Record where the targets end, and how many rows that added; a negative number if it moved back."""
+    from pipeline.clock import Clock
+
+    end = panel.label(panel.rows - 1)
+    before = last_arrival(folder)
+    if before and before["end"] == end:
+        return before
+    previous_end = before["end"] if before else None
+    step_seconds = Clock.parse(panel.frequency).length.total_seconds() if isinstance(end, str) else 0
+    arrival = {
+        "format": FORMAT,
+        "end": end,
+        "time": now(),
+        "added": _rows_between(previous_end, end, step_seconds, panel),
+        "step_seconds": step_seconds,
+        "previous_end": previous_end,
+    }
+    write_json(folder / ARRIVAL_FILE, arrival)
+    return arrival
+
+
+def _rows_between(previous_end: str | int | None, end: str | int, step_seconds: float, panel: "Panel") -> int:
+    import pandas as pd
+
+    if isinstance(end, int) and isinstance(previous_end, int):
+        return end - previous_end
+    if not (step_seconds and isinstance(previous_end, str)):
+        return 0
+    new, old = pd.to_datetime([end, previous_end], utc=True, format="ISO8601")
+    steps = round((new - old).total_seconds() / step_seconds)
+    # A clock with closed hours or days has fewer rows than the time that has passed.
+    latest_timeline = max(panel.timelines, key=lambda timeline: timeline[-1])
+    times = pd.to_datetime(latest_timeline[: panel.rows], utc=True)
+    return min(steps, int((times > old).sum()))
+
+
+def arrival_alerts(arrival: dict[str, Any]) -> list[Notice]:
+    if arrival["added"] >= 0:
+        return []
+    text = f"The data now ends at {arrival['end']}, {-arrival['added']:,} rows earlier than before."
+    return [Notice.alert("shrunk", text)]
+
+
+def stale_alerts(folder: Path, stale_after: str | None, now: datetime | None = None) -> list[Notice]:
     """Staleness runs from when the last row arrived, not from its date, so that old data can be replayed."""
     arrival = last_arrival(folder)
     if arrival is None or stale_after is None:
@@ -33,5 +83,5 @@ def stale_alerts(folder: Path, stale_after: str | None, now: datetime | None = N
         return []
     days = waited / timedelta(days=1)
     return [
-        {"kind": "stale", "text": f"No new row for {days:.1f} days; the data still ends at {arrival['end']}."}
+        Notice.alert("stale", f"No new row for {days:.1f} days; the data still ends at {arrival['end']}.")
     ]

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from pipeline import events
 from pipeline.errors import NightcastError
 from pipeline.files import check_format
 from pipeline.monitoring.freshness import last_arrival
+from pipeline.notices import Notice, tell
 from pipeline.registry.store import ModelVersions
 
 FORMAT = 2
@@ -30,27 +30,27 @@ def issued_forecasts(
     for file in sorted(every, reverse=True) if files is None else files:
         try:
             rows = pd.read_parquet(file)
-            found = rows.attrs["format"]
+            version = rows.attrs["format"]
         except (OSError, ValueError, KeyError):
             if not quietly:
                 place = file.relative_to(store.registry.parent).as_posix()
-                events.emit("warning", text=f"{place} is damaged, and was skipped. You can delete it.")
+                tell(Notice.warning(f"{place} is damaged, and was skipped. You can delete it."))
             continue
-        check_format(found, FORMAT, str(file))
+        check_format(version, FORMAT, str(file))
         yield rows
 
 
 def issued_by_end(store: ModelVersions) -> dict[Path, float]:
     """The files with where each ends, in steps, the earliest first. Of several with one end, the last issued."""
-    step, latest = _step_seconds(store), {}
+    step = _step_seconds(store)
+    latest = {}
     files = (store.folder / "issued").glob("[0-9]*.parquet")
     for file in sorted(files, key=lambda file: (file.stat().st_mtime_ns, file.name)):
         stamp = file.name.partition("-")[0]
         with suppress(ValueError):  # a file that is not ours
             if "T" in stamp:
-                latest[datetime.strptime(stamp, "%Y%m%dT%H%M%S").replace(tzinfo=UTC).timestamp() / step] = (
-                    file
-                )
+                end = datetime.strptime(stamp, "%Y%m%dT%H%M%S").replace(tzinfo=UTC)
+                latest[end.timestamp() / step] = file
             else:
                 latest[int(stamp)] = file
     return {latest[end]: end for end in sorted(latest)}
@@ -62,11 +62,13 @@ def on_record(store: ModelVersions) -> list[Path]:
     Together they are about as large as those months' data. The first of each stretch stays, so that what is chosen
     does not change as the others are removed.
     """
-    length, firsts = steps_between_records(store), dict[int, Path]()
+    length = steps_between_records(store)
+    firsts: dict[int, Path] = {}
     for file, end in issued_by_end(store).items():
         firsts.setdefault(int(end // length), file)
-    # The newest stretches reach into the future.
-    return list(firsts.values())[-math.ceil(RECORD_DAYS * _DAY / _step_seconds(store) / length) - 2 :]
+    past_stretches = math.ceil(RECORD_DAYS * _DAY / _step_seconds(store) / length)
+    # The newest two reach into the future.
+    return list(firsts.values())[-(past_stretches + 2) :]
 
 
 def steps_between_records(store: ModelVersions) -> float:

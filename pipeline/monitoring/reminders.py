@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from pipeline.notices import Notice
 from pipeline.registry.store import PRODUCTION, ModelVersions, all_versions
 
 
@@ -10,8 +11,7 @@ def release_command(store: ModelVersions) -> str:
     return f"nightcast registry release {store.dataset} --horizon {store.horizon}"
 
 
-def hold_alerts(registry: Path, dataset: str) -> list[dict[str, str]]:
-    """`kind` and `text` for each of the dataset's horizons that is held."""
+def hold_alerts(registry: Path, dataset: str) -> list[Notice]:
     alerts = []
     for store in all_versions(registry, dataset):
         index = store.read()
@@ -20,13 +20,13 @@ def hold_alerts(registry: Path, dataset: str) -> list[dict[str, str]]:
                 f"Horizon {store.horizon} is held at version {index.aliases[PRODUCTION]}, by {hold['who']} "
                 f'since {hold["when"][:10]}: "{hold["why"]}" Nothing is promoted until `{release_command(store)}`.'
             )
-            alerts.append({"kind": "hold", "text": text})
+            alerts.append(Notice.alert("hold", text))
     return alerts
 
 
 def behind_alerts(
     store: ModelVersions, decision: dict[str, Any], end: str | int, data_fingerprint: str
-) -> list[dict[str, str]]:
+) -> list[Notice]:
     """For a night whose `decision` promoted nothing: an alert if production has not learned from the newest rows.
 
     A hold has its own alert. A model that is not refitted never sees the last rows, so the data must differ too.
@@ -48,24 +48,25 @@ def behind_alerts(
         f"Version {champion['version']} at horizon {store.horizon} has learned from rows up to {seen}, and the data "
         f"now ends at {end}. {decision['reason']} {remedies.get(decision['action'], '')}"
     )
-    return [{"kind": "behind", "text": text.strip()}]
+    return [Notice.alert("behind", text.strip())]
 
 
 def lost_member_alerts(
     store: ModelVersions, decision: dict[str, Any], leaderboard: list[dict[str, Any]]
-) -> list[dict[str, str]]:
+) -> list[Notice]:
     """For a night whose `decision` promoted a version: an alert for each model that had weight in the one before,
     and could not compete, as a pretrained model cannot without its weights."""
     index = store.read()
     if index.aliases.get(PRODUCTION) != decision["version"]:
         return []
-    recipe = (index.find(version=decision.get("previous")) or {}).get("recipe") or {}
-    return [
-        {
-            "kind": "member",
-            "text": f"Version {decision['version']} at horizon {store.horizon} does without {row['model']}, which "
-            f"had {recipe[row['model']]:.0%} of the weight before, since {row['reason']}",
-        }
-        for row in leaderboard
-        if row["horizon"] == store.horizon and row["status"] == "skipped" and recipe.get(row["model"])
-    ]
+    previous = index.find(version=decision.get("previous")) or {}
+    weights = previous.get("recipe") or {}
+    alerts = []
+    for row in leaderboard:
+        if row["horizon"] == store.horizon and row["status"] == "skipped" and weights.get(row["model"]):
+            text = (
+                f"Version {decision['version']} at horizon {store.horizon} does without {row['model']}, which "
+                f"had {weights[row['model']]:.0%} of the weight before, since {row['reason']}"
+            )
+            alerts.append(Notice.alert("member", text))
+    return alerts

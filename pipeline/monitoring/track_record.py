@@ -1,9 +1,9 @@
 """The forecasts that were issued, against what has happened since."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +26,15 @@ from pipeline.monitoring.issued import (
     on_record,
     steps_between_records,
 )
+from pipeline.monitoring.live_errors import values_at
 from pipeline.predictors.statistical.local import LastSeason
 from pipeline.registry.store import ModelVersions
 
-_LATEST, _MOST_LATEST_ROWS = 60, 5_000_000
+_LATEST = 60
+_MOST_LATEST_ROWS = 5_000_000
 _ROWS_PER_PASS = 500_000
-_MOST_POINTS, _MOST_NAMED = 60, 10
+_MOST_POINTS = 60
+_MOST_NAMED = 10
 _PARTS = {
     "overall": [],
     "by_date": ["ds"],
@@ -63,18 +66,21 @@ class TrackRecord:
         sums = self._sums(_PARTS, since)
         if not sums:
             return None
-        by_date, by_series = sums["by_date"], sums["by_series"]
+        by_date = sums["by_date"]
+        by_series = sums["by_series"]
         # Dates are added up in equal runs, each named by its first.
-        run = -(-len(by_date) // _MOST_POINTS)
-        run = -(-run // self.panel.season) * self.panel.season if 1 < run <= self.panel.season <= 24 else run
+        run = math.ceil(len(by_date) / _MOST_POINTS)
+        if 1 < run <= self.panel.season <= 24:
+            run = self.panel.season
         starts = by_date.index[np.arange(len(by_date)) // run * run]
         costliest = by_series.nlargest(_MOST_NAMED, "error")
         shares = costliest["error"].to_numpy() / (by_series["error"].sum() or 1)
-        whole, by_reason = sums["overall"].iloc[0], sums["by_reason"][sums["by_reason"]["adjusted"] > 0]
-        first, last = (one["ds"] for one in as_records(by_date.index[[0, -1]].to_frame()))
+        whole = sums["overall"].iloc[0]
+        by_reason = sums["by_reason"].query("adjusted > 0")
+        first, last = as_records(by_date.index[[0, -1]].to_frame())
         return {
-            "first": first,
-            "last": last,
+            "first": first["ds"],
+            "last": last["ds"],
             "series": len(by_series),
             "overall": as_records(measures(sums["overall"]))[0],
             "by_date": as_records(measures(by_date.groupby(starts).sum())),
@@ -86,51 +92,58 @@ class TrackRecord:
 
     def placed(self, files: Sequence[Path]) -> Iterator[pd.DataFrame]:
         """The rows of these files whose values have come, with `variable`, `row`, `step`, `y` and `weight`."""
-        batch: list[pd.DataFrame] = []
-        for file in chain(files, [None]):
-            for rows in issued_forecasts(self.store, True, [file]) if file else ():
-                rows = _as_handed_out(rows)
+        for batch in self._batches(files):
+            rows = pd.concat(batch, ignore_index=True)
+            variables, places = places_of(self.panel, rows)
+            y = values_at(self.panel, variables, places)
+            if np.isfinite(y).any():
+                yield rows.assign(variable=variables, row=places, y=y)[np.isfinite(y)]
+
+    def _batches(self, files: Sequence[Path]) -> Iterator[list[pd.DataFrame]]:
+        """Many small forecasts are placed at once, and few large ones."""
+        batch = []
+        for file in files:
+            for issued in issued_forecasts(self.store, quietly=True, files=[file]):
+                rows = _as_handed_out(issued)
                 if _kind_of(rows["ds"]) == _kind_of(self.panel.timelines[0]):
                     steps = np.arange(len(rows)) % self.store.horizon + 1
                     batch.append(rows.assign(step=steps, weight=self._weights.get(file, 1.0)))
-            if batch and (file is None or len(batch) * len(batch[0]) >= _ROWS_PER_PASS):
-                rows, batch = self._with_actuals(pd.concat(batch, ignore_index=True)), []
-                if len(rows):
-                    yield rows
+            if sum(map(len, batch)) >= _ROWS_PER_PASS:
+                yield batch
+                batch = []
+        if batch:
+            yield batch
 
     @cached_property
-    def _weights(self) -> dict[Path | None, float]:
+    def _weights(self) -> dict[Path, float]:
         """The files that are scored, the earliest first."""
-        ends, kept = issued_by_end(self.store), on_record(self.store)
-        latest = list(ends)[-int(np.clip(_MOST_LATEST_ROWS // rows_in(kept), 2, _LATEST)) :]
-        files = sorted({*kept, *latest}, key=ends.__getitem__)
+        ends = issued_by_end(self.store)
+        kept = on_record(self.store)
+        n_latest = int(np.clip(_MOST_LATEST_ROWS // rows_in(kept), 2, _LATEST))
+        files = sorted({*kept, *list(ends)[-n_latest:]}, key=ends.__getitem__)
         # A forecast from before a long pause stands for no more steps than one on record does.
         gaps = np.diff([ends[file] for file in files]).round().clip(1, steps_between_records(self.store))
         return dict(zip(files, [*gaps.tolist(), gaps[-1] if len(gaps) else 1.0], strict=False))
 
-    def _with_actuals(self, rows: pd.DataFrame) -> pd.DataFrame:
-        panel = self.panel
-        variables, places = places_of(panel, rows)
-        y = np.where(places < 0, np.nan, panel.values[variables, places] - panel.offsets[variables])
-        return rows.assign(variable=variables, row=places, y=y)[np.isfinite(y)]
-
     def _sums(self, parts: dict[str, Any], since: Moment | None) -> dict[str, pd.DataFrame]:
-        found: dict[str, list[pd.DataFrame]] = {}
         first_rows = np.full(len(self.panel.names), self.panel.rows)
-        for variables, rows_since in RowSpans(self.panel, "--since").cells(
-            np.arange(len(first_rows)), since, None
-        ):
+        spans = RowSpans(self.panel, "--since")
+        for variables, rows_since in spans.cells(np.arange(len(first_rows)), since, None):
             first_rows[variables] = rows_since.start
-        for rows in self.placed(list(filter(None, self._weights))):
+        sums_by_part: dict[str, list[pd.DataFrame]] = {}
+        for rows in self.placed(list(self._weights)):
             rows = rows[rows["row"] >= first_rows[rows["variable"]]]
-            rows = self._with_yardsticks(rows) if len(rows) else None
-            for name, by in parts.items() if rows is not None else ():
-                found.setdefault(name, []).append(error_sums(rows, by, self.panel, self.roles))
-        return {name: added(sums) for name, sums in found.items()}
+            if rows.empty:
+                continue
+            rows = self._with_yardsticks(rows)
+            for name, by in parts.items():
+                sums_by_part.setdefault(name, []).append(error_sums(rows, by, self.panel, self.roles))
+        return {name: added(sums) for name, sums in sums_by_part.items()}
 
     def _with_yardsticks(self, rows: pd.DataFrame) -> pd.DataFrame:
         """MASE's `scale` and the seasonal naive's forecast, from the rows before each forecast's origin."""
-        panel, steps = self._at_horizon, rows["step"].to_numpy() - 1
+        panel = self._at_horizon
+        steps = rows["step"].to_numpy() - 1
         origins = np.maximum(rows["row"].to_numpy() - steps, 1)
         which, keys = pd.factorize(rows["variable"].to_numpy() * (panel.rows + 1) + origins)
         windows = WindowSet(*np.divmod(keys, panel.rows + 1))

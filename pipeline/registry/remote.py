@@ -15,9 +15,8 @@ from pipeline.config.params import NAME
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import replacing, write_json
 from pipeline.forecasting.manifest import DamagedBundle, read_manifest
-from pipeline.monitoring import freshness
 from pipeline.privacy import turn_off_usage_reports
-from pipeline.project import Project
+from pipeline.project import ARRIVAL_FILE, Project
 from pipeline.registry.store import Index, ModelVersions, all_versions
 
 _INDEX = re.compile(rf"({NAME.pattern})/h(\d+)/index\.json")
@@ -153,8 +152,8 @@ def _push(remote: _Remote, store: ModelVersions, force: bool) -> int:
     issued = {file.name for file in (store.folder / "issued").glob("*") if _ISSUED.fullmatch(file.name)}
     for name in issued - remote.under(f"{place}/issued"):
         remote.put(store.folder / "issued" / name, f"{place}/issued/{name}")
-    if (arrival := store.folder.parent / freshness.FILE).exists():
-        remote.put(arrival, f"{store.dataset}/{freshness.FILE}")
+    if (arrival := store.folder.parent / ARRIVAL_FILE).exists():
+        remote.put(arrival, f"{store.dataset}/{ARRIVAL_FILE}")
     if remote.index(store) != theirs:
         raise NightcastError(f"the remote's registry of {store} changed during this push. Push again.")
     with TemporaryDirectory() as temporary:
@@ -187,7 +186,7 @@ def _pull(remote: _Remote, store: ModelVersions, force: bool) -> int:
                 _fetch(remote, store, entry, draft)
     folder = f"{place}/issued/"
     issued = [name for name in remote.names if _ISSUED.fullmatch(name.removeprefix(folder))]
-    for name in [*issued, f"{store.dataset}/{freshness.FILE}"]:
+    for name in [*issued, f"{store.dataset}/{ARRIVAL_FILE}"]:
         if name in remote.names and not (store.registry / name).exists():
             remote.get(name, store.registry / name)
     return len(lacking)

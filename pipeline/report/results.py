@@ -5,7 +5,7 @@ from typing import Any
 
 from pipeline.errors import NightcastError, UserError, suggestion
 from pipeline.files import read_json
-from pipeline.monitoring.status import alerts_of
+from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions
 
@@ -69,7 +69,7 @@ def production(project: Project, dataset: str | None = None) -> list[Row]:
 def alerts(project: Project, dataset: str | None = None) -> list[Row]:
     """`dataset`, `kind` and `text` of each alert that stands after the latest run, a dataset's worst first."""
     return [
-        {"dataset": name, **alert}
+        {"dataset": name, **alert.brief()}
         for name in _datasets(project, dataset)
-        for alert in alerts_of(project, name)
+        for alert in RunRecord(project, name).alerts()
     ]

@@ -14,7 +14,8 @@ from rich.table import Table
 from rich.text import Text
 
 from pipeline.errors import printable
-from pipeline.monitoring.status import FAILURES, is_fault
+from pipeline.monitoring.record import RunRecord
+from pipeline.notices import Severity
 from pipeline.project import Project
 from pipeline.report import results
 from pipeline.report.results import Row
@@ -150,7 +151,7 @@ def show_description(description: dict[str, Any], most: int = 40) -> None:
 
 def show_summary(project: Project, datasets: list[str]) -> None:
     """What a run ends with: the leaderboard, what the run did, what is in production, and the alerts."""
-    current = [name for name in datasets if not project.fault(name).exists()]
+    current = [name for name in datasets if not RunRecord(project, name).stage_failure()]
     show_leaderboard([row for name in current for row in results.leaderboard(project, name)])
     for name in datasets:
         rows = results.production(project, name)
@@ -165,14 +166,11 @@ def show_summary(project: Project, datasets: list[str]) -> None:
                 )
             if row["forecast"]:
                 say(f"Forecast: {relative(project.root / row['forecast'])}")
-        for alert in results.alerts(project, name):
-            # A failure's remedy follows with its error, last on the screen.
-            text = (
-                re.split(r"(?<=\.) (?=[A-Z])", alert["text"])[0]
-                if alert["kind"] in FAILURES
-                else alert["text"]
-            )
-            say(f"Alert for {name}: {text}", "red" if is_fault(alert) else "yellow")
+        for alert in RunRecord(project, name).alerts():
+            text = alert.text
+            if alert.severity == Severity.FAILURE:  # its remedy follows with its error, last on the screen
+                text = re.split(r"(?<=\.) (?=[A-Z])", text)[0]
+            say(f"Alert for {name}: {text}", "red" if alert.is_fault else "yellow")
     if project.report.exists():
         say(f"Report: {relative(project.report)}")
 

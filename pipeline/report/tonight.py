@@ -7,7 +7,7 @@ from pipeline.errors import NightcastError, count, unit_of
 from pipeline.files import read_json
 from pipeline.forecasting.manifest import MANIFEST
 from pipeline.monitoring.freshness import last_arrival
-from pipeline.monitoring.status import rows_were_turned_away, state_at_start
+from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
 
@@ -29,14 +29,15 @@ def what_happened(project: Project, dataset: str, horizon: int) -> str:
     except NightcastError:
         return "The registry's index cannot be read, so there is no new forecast."
     champion = index.aliased(PRODUCTION)
-    seen = state_at_start(project, dataset, horizon)["events"]
+    record = RunRecord(project, dataset)
+    seen = record.events_at_start(horizon)
     decision = next((one for one in index.history[::-1] if one["number"] > seen and "case" in one), None)
     if champion is None:
         staged = f"Staged version {decision['version']}, but no" if decision else "No"
         return f"{staged} model is in production, so there is no forecast."
     arrival = last_arrival(project.registry / dataset)
     serving = f"version {champion['version']}"
-    if rows_were_turned_away(project, dataset):
+    if record.rows_were_turned_away():
         cause = "Refused" if project.refusal(dataset).exists() else "Could not use"
         end = f", which end at {moment(arrival['end'])}" if arrival else ""
         return f"{cause} tonight's rows, so {serving} forecasts from the last good ones{end}."
@@ -46,7 +47,7 @@ def what_happened(project: Project, dataset: str, horizon: int) -> str:
         return f"Staged version {decision['version']} and left {serving} in production. {decision['reason']}"
     if decision:
         return f"Kept {serving} as it is. {decision['reason']}"
-    if project.fault(dataset).exists():
+    if record.stage_failure():
         return f"A stage failed, and {serving} stays in production."
     if _was_skipped(project, dataset, horizon):
         return f"Left {serving} in production, since promotion is set to never."

@@ -13,7 +13,7 @@ from pipeline.config.params import load_params
 from pipeline.errors import NightcastError
 from pipeline.io.database import is_database
 from pipeline.io.fetch import local_files
-from pipeline.monitoring.status import alerts_of, is_fault
+from pipeline.monitoring.record import RunRecord
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
@@ -67,12 +67,13 @@ def _sources(project: Project, name: str, dataset: Dataset) -> Findings:
 
 def _latest_run(project: Project, name: str, dataset: Dataset, told_of_damage: bool) -> Findings:
     """What the run's summary said. An alert that leaves nothing to mend is shown, and is no fault."""
-    if project.run_start(name).exists():
+    record = RunRecord(project, name)
+    if record.exists():
         for horizon in dataset.horizons:
             yield True, f"Latest run of {name} at horizon {horizon}: {what_happened(project, name, horizon)}"
-    for alert in alerts_of(project, name):
-        if not (told_of_damage and alert["kind"] == "damaged"):
-            yield not is_fault(alert), f"Alert for {name}: {alert['text']}"
+    for alert in record.alerts():
+        if not (told_of_damage and alert.kind == "damaged"):
+            yield not alert.is_fault, f"Alert for {name}: {alert.text}"
 
 
 def _production(versions: ModelVersions) -> tuple[bool, str]:

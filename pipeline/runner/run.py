@@ -14,7 +14,7 @@ from pipeline.config.params import load_params
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import remove
 from pipeline.leftovers import sweep
-from pipeline.monitoring.status import note_fault
+from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 from pipeline.runner.graph import PLAN, Stage, stages_of
 from pipeline.runner.ledger import Ledger
@@ -245,12 +245,9 @@ class Run:
     def _end(self, stage: Stage, outcome: Outcome) -> Outcome:
         earlier = self.outcomes.get(stage.name)
         if stage.dataset and outcome.status == "failed":
-            # The first failure is the cause of any later one.
-            causes = [name for name in self.failures(stage.dataset) if not self._stages[name].model]
-            if stage.model or causes in ([], [stage.name]):
-                note_fault(self.project, stage.kind, outcome.message, stage.dataset, stage.model)
-        elif earlier and earlier.status == "failed":
-            remove(self.project.fault(".".join(filter(None, [stage.dataset, stage.model]))))
+            RunRecord(self.project, stage.dataset).add_failure(stage.kind, outcome.message, stage.model)
+        elif stage.dataset and earlier and earlier.status == "failed":
+            RunRecord(self.project, stage.dataset).drop_failure(stage.kind, stage.model)
         self.outcomes[stage.name] = outcome
         self.listener(stage, {"kind": "end", "outcome": outcome})
         return outcome

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pipeline import events
 from pipeline.errors import NightcastError
-from pipeline.monitoring.status import note_fault
+from pipeline.monitoring.record import RunRecord
 from pipeline.notices import sent_to, to_terminal
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
@@ -27,7 +27,7 @@ def perform(stage: str, *names: str) -> int:
         with sent_to(to_terminal):
             events.emit("error", text=str(error), code=code)
         if names and not events.has_runner():
-            note_fault(project, stage, str(error), *names)
+            RunRecord(project, names[0]).add_failure(stage, str(error), *names[1:])
         return code
     except KeyboardInterrupt:
         return 130

@@ -23,12 +23,12 @@ from pipeline.forecasting.adjustments import Adjustment
 from pipeline.forecasting.model import Forecast
 from pipeline.io.forecast_files import write_forecast
 from pipeline.io.publishing import publish
-from pipeline.monitoring import drift
-from pipeline.monitoring import errors as monitoring
+from pipeline.monitoring import drift, freshness, live_errors
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.monitoring.reminders import behind_alerts, lost_member_alerts
-from pipeline.monitoring.status import Alert, alerts_in
+from pipeline.monitoring.status import alerts_in
 from pipeline.monitoring.track_record import TrackRecord
+from pipeline.notices import Notice
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.serving.agreed import store_adjustments
@@ -46,11 +46,11 @@ def run(project: Project, dataset: str) -> None:
     table = Table.load(project.validated(dataset))
     roles = Roles.of(table, settings, f"datasets.{dataset}.", settings.separate)
     panel, policy = panel_of(table, roles, max(settings.horizons)), settings.monitoring
-    arrival = monitoring.note_arrival(project.registry / dataset, panel)
+    arrival = freshness.note_arrival(project.registry / dataset, panel)
     drifts = drift.drifts(panel, arrival["added"])
     untold = drift.without_told_drifts(drifts, panel, arrival["added"], policy.max_drift)
     alerts = (
-        monitoring.arrival_alerts(arrival)
+        freshness.arrival_alerts(arrival)
         + drift.drift_alerts(untold, policy.max_drift)
         + drift.silence_alerts(panel, arrival["added"] if arrival["added"] > 0 else None)
     )
@@ -64,12 +64,16 @@ def run(project: Project, dataset: str) -> None:
     )
     statuses = []
     for store, rows in forecasts.items():
-        status, found = monitoring.check(store, panel, policy)
+        status, found = live_errors.check(store, panel, policy)
         found += _check(project, store, rows, panel)
         found += _on_decision(project, store, arrival["end"], table)
         alerts += [alert for alert in found if alert not in alerts]
         statuses.append(status | {"drift": dict(islice(drifts.items(), _MOST_DRIFTS))})
-    report: dict[str, list[Any]] = {"horizons": statuses, "alerts": alerts, "notes": notes}
+    report: dict[str, list[Any]] = {
+        "horizons": statuses,
+        "alerts": [alert.brief() for alert in alerts],
+        "notes": notes,
+    }
     # The alerts are stored first, so that no kill leaves a published forecast without them.
     write_json(project.monitoring(dataset), report)
     with replacing(project.forecasts(dataset)) as folder:
@@ -79,14 +83,15 @@ def run(project: Project, dataset: str) -> None:
         write_json(folder / "versions.json", versions)
         store_adjustments(folder / project.adjustments(dataset).name, adjustments)
     for note in notes:
-        if not any(alert["text"].startswith(note) for alert in alerts):  # the summary tells of those
+        if not any(alert.text.startswith(note) for alert in alerts):  # the summary tells of those
             events.emit("warning", text=shortened(note))
 
     def outgoing(output: Output) -> list[pd.DataFrame]:
         return [rows_for(output, forecast, dataset) for forecast in issued.values()]
 
     if issued and (unwritten := publish(project, dataset, outgoing, moved_back=arrival["added"] < 0)):
-        alerts += [{"kind": "output", "text": str(fault)} for fault in unwritten]
+        alerts += [Notice.alert("output", str(fault)) for fault in unwritten]
+        report["alerts"] = [alert.brief() for alert in alerts]
         write_json(project.monitoring(dataset), report)
         faults += unwritten
     accuracy = {
@@ -96,7 +101,7 @@ def run(project: Project, dataset: str) -> None:
         for horizon, summary in accuracy.items():
             if summary:
                 mirror.accuracy(horizon, summary)
-        mirror.monitoring(statuses, alerts)
+        mirror.monitoring(statuses, report["alerts"])
     if faults:
         # The stage fails, so that the next run tries again even with no new row.
         kind = UserError if all(isinstance(fault, UserError) for fault in faults) else NightcastError
@@ -130,7 +135,7 @@ def _issue(store: ModelVersions, table: Table, adjustments: list[Adjustment] | N
         raise NightcastError(f"version {version} of {store} cannot forecast: {error}") from None
 
 
-def _check(project: Project, store: ModelVersions, rows: pd.DataFrame, panel: Panel) -> list[Alert]:
+def _check(project: Project, store: ModelVersions, rows: pd.DataFrame, panel: Panel) -> list[Notice]:
     """Tonight's forecast is among the issued ones by now, so a rerun compares it with the same earlier one."""
 
     def rank(forecast: pd.DataFrame) -> tuple[Any, bool]:
@@ -145,9 +150,10 @@ def _check(project: Project, store: ModelVersions, rows: pd.DataFrame, panel: Pa
     if previous is not None:
         previous = previous[~previous["unique_id"].astype(str).isin(vanished)]
     if vanished and ids_with_holes(panel.shortened(store.horizon)) <= {*vanished}:
-        alerts = [alert for alert in alerts if alert["kind"] != "plan"]
+        alerts = [alert for alert in alerts if alert.kind != "plan"]
     modelled = rows.assign(forecast=rows.get(MODEL_FORECAST, rows["forecast"]))
-    return alerts + check_forecast(modelled, store.horizon, panel, previous, delivery.get("replanned", []))
+    checked = check_forecast(modelled, store.horizon, panel, previous, delivery.get("replanned", []))
+    return alerts + [Notice.from_json(one) if isinstance(one, dict) else one for one in checked]  # BRIDGE
 
 
 def _has_same_clock(one: pd.DataFrame, other: pd.DataFrame) -> bool:
@@ -155,7 +161,7 @@ def _has_same_clock(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     return len(kinds) == 1
 
 
-def _on_decision(project: Project, store: ModelVersions, end: str | int, table: Table) -> list[Alert]:
+def _on_decision(project: Project, store: ModelVersions, end: str | int, table: Table) -> list[Notice]:
     outcomes = (
         read_json(project.decisions(store.dataset)) if project.decisions(store.dataset).exists() else []
     )

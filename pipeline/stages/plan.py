@@ -15,7 +15,7 @@ from pipeline.errors import NightcastError
 from pipeline.files import file_digest, fingerprint, read_json, remove, write_json
 from pipeline.fingerprints import code_fingerprint, model_fingerprint, package_fingerprint
 from pipeline.io.fetch import source_fingerprint
-from pipeline.monitoring.status import note_start
+from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 
 DATASETS = "NIGHTCAST_DATASETS"
@@ -52,12 +52,12 @@ def run(project: Project) -> None:
     specs = _remembered_specs(project)
     asked_for = os.environ.get(DATASETS, "").split()
     if not asked_for:
-        remove(project.faults)
+        remove(project.run_records)
     if not events.has_runner():
         remove(project.unfinished_run)
     for name in specs["index.json"]["datasets"]:
         if name in asked_for or not asked_for:
-            note_start(project, name)
+            RunRecord(project, name).begin()
         source = specs[f"{name}/source.json"]
         for key, content in _CONTENT_KEYS.items():
             source[content] = source[key] and _content(project, Source.model_validate(source[key]))

@@ -19,8 +19,8 @@ from pipeline.forecasting.explanation import affordable
 from pipeline.forecasting.model import Forecast
 from pipeline.forecasting.rows import BundleModel
 from pipeline.io.lists import ListSource, read_adjustments
-from pipeline.monitoring.status import Alert
 from pipeline.monitoring.track_record import TrackRecord
+from pipeline.notices import Notice
 from pipeline.project import Project
 from pipeline.serving.agreed import stored_adjustments
 from pipeline.serving.production import production_bundle
@@ -28,7 +28,7 @@ from pipeline.serving.production import production_bundle
 
 def tonights_adjustments(
     project: Project, dataset: str, settings: Dataset, table: Table
-) -> tuple[list[Adjustment] | None, list[Alert]]:
+) -> tuple[list[Adjustment] | None, list[Notice]]:
     """If their source cannot be read, those of the last run stand, with an alert."""
     if settings.adjustments is None:
         return None, []
@@ -40,9 +40,7 @@ def tonights_adjustments(
         with suppress(NightcastError, OSError, KeyError):
             earlier = stored_adjustments(project, dataset)
         outcome = "those of the last run still apply" if earlier else "none applies"
-        return earlier or [], [
-            {"kind": ALERT, "text": f"The adjustments cannot be read, so {outcome}. {error}"}
-        ]
+        return earlier or [], [Notice.alert(ALERT, f"The adjustments cannot be read, so {outcome}. {error}")]
 
 
 def review(project: Project, record: TrackRecord, forecast: Forecast) -> dict[str, Any] | None:

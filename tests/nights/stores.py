@@ -10,7 +10,7 @@ import pandas as pd
 from pipeline.config.editing import editing
 from pipeline.errors import NightcastError
 from pipeline.files import write_json
-from pipeline.monitoring.status import note_fault
+from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 from pipeline.report import results
 from pipeline.scaffold import create_project
@@ -89,6 +89,6 @@ def deliver(project, rows, day=TODAY, planned=STORES):
     except NightcastError as error:
         if not project.refusal("sales").exists():
             raise
-        note_fault(project, "validate", str(error), "sales")
+        RunRecord(project, "sales").add_failure("validate", str(error))
         forecast.run(project, "sales")
     return outcome(project)

@@ -16,7 +16,7 @@ from pipeline.config.editing import editing, quote_dates
 from pipeline.config.params import read_yaml
 from pipeline.errors import UserError
 from pipeline.files import read_json
-from pipeline.monitoring.status import alerts_of
+from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 from pipeline.report.page import render
 from pipeline.scaffold import create_project
@@ -106,7 +106,7 @@ def test_a_wrong_option_of_accuracy_is_named(command, words, message):
 
 
 def test_an_excluded_stock_out_raises_no_alert_and_leaves_its_series_forecast(nights):
-    assert alerts_of(nights.project, "shop", with_staleness=False) == []
+    assert RunRecord(nights.project, "shop").alerts(with_staleness=False) == []
     assert nights.published[-1].query("unique_id == '1/tea'")["forecast"].min() > 30
 
 
@@ -188,7 +188,7 @@ def test_a_closure_of_all_stores_that_a_column_marks_passes_the_nightly_check(ni
     )
     pd.concat([nights.source, shut]).to_csv(copy.root / "sales.csv", index=False)
     run_stages(copy, "shop")
-    assert alerts_of(copy, "shop", with_staleness=False) == []
+    assert RunRecord(copy, "shop").alerts(with_staleness=False) == []
     assert read_json(copy.validation_result("shop"))["findings"] == []
     rows = pd.read_csv(copy.forecast_file("shop", 7))
     assert rows["ds"].min() == "2024-08-25" and rows["forecast"].min() > 10

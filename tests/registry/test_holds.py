@@ -30,9 +30,9 @@ def test_a_rollback_holds_until_it_is_released_and_reminds_meanwhile(store):
     event = store.rollback("Too low on Mondays.")
     assert store.read().hold == {"who": event["who"], "when": event["time"], "why": "Too low on Mondays."}
     [alert] = hold_alerts(store.registry, "shop")
-    assert alert["kind"] == "hold"
+    assert alert.kind == "hold"
     for words in ("version 4", "Too low on Mondays.", "nightcast registry release shop --horizon 6"):
-        assert words in alert["text"]
+        assert words in alert.text
     store.release("Mended.")
     assert store.read().hold is None and hold_alerts(store.registry, "shop") == []
     with pytest.raises(UserError, match="is not held"):

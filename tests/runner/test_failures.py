@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from pipeline.files import read_json, write_json
+from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 from pipeline.runner.locks import mend_path_locks
 from pipeline.runner.outcomes import Outcome
@@ -55,7 +56,7 @@ def test_a_crashed_training_is_named_and_the_night_still_ends_with_a_forecast(pr
     sabotage(tmp_path / "site", monkeypatch, {"train waves ridge": "segfault"})
     errors = shell(project.root, "nightcast", "run", code=1).stderr
     assert "error: train@waves-ridge was killed by SIGSEGV" in errors and "has its forecast" in errors
-    assert "SIGSEGV" in project.fault("waves.ridge").read_text()
+    assert "SIGSEGV" in RunRecord(project, "waves").why_training_failed("ridge")
     assert "done   train waves naive" in errors and " evaluate waves" in errors
     assert pd.read_csv(project.forecast_file("waves", 6))["ds"][0] == "2024-01-27 00:00:00"
     assert {name for name in stale(project) if name.startswith("train")} == {"train@waves-ridge"}
@@ -69,7 +70,7 @@ def test_with_a_corrupt_file_the_champion_forecasts_from_the_last_validated_rows
     ended = night(project)
     assert (ended["ingest@waves"], ended["evaluate@waves"]) == ("failed", "blocked")
     assert forecast.read_text() == before
-    assert "The ingest stage failed" in project.fault("waves").read_text()
+    assert "The ingest stage failed" in RunRecord(project, "waves").stage_failure().text
 
 
 @pytest.mark.parametrize("failing", ["prepare", "train", "evaluate", "promote"])
@@ -82,7 +83,7 @@ def test_whichever_kind_of_stage_fails_only_the_forecast_follows(first_night, mo
 
     monkeypatch.setattr(Run, "_reproduce", reproduce)
     night(first_night, force=[failing])
-    shutil.rmtree(first_night.faults)
+    shutil.rmtree(first_night.run_records)
     assert [kind for kind in tried[tried.index(failing) :] if kind not in (failing, "report")] == ["forecast"]
 
 

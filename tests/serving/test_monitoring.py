@@ -7,8 +7,8 @@ import pytest
 from pipeline.config.policies import Monitoring
 from pipeline.data.arranging import panel_of
 from pipeline.forecasting.rows import BundleModel
-from pipeline.monitoring import drift
-from pipeline.monitoring import errors as monitoring
+from pipeline.monitoring import drift, live_errors
+from pipeline.notices import Notice
 from pipeline.registry.store import ModelVersions
 from pipeline.serving.production import issue
 from tests.making import bundle_of, predict, table_of, task_of, waves
@@ -43,7 +43,7 @@ def test_a_dead_sensor_is_named_and_one_that_often_pauses_is_not():
     frame = dead(30)[0]
     frame.iloc[np.r_[100:140, 300:340, 770:800], 1] = np.nan
     assert drift.silence_alerts(task_of(frame).panel) == [
-        {"kind": "silent", "text": "a has had no value for 30 rows."}
+        Notice.alert("silent", "a has had no value for 30 rows.", ["a"])
     ]
 
 
@@ -118,10 +118,10 @@ def test_live_errors_are_judged_by_the_version_that_made_them(tmp_path, noise):
     # Nothing of this one's horizon has come yet.
     newest = replace(bundle, backtest={"mse": 1e-6 if noise < 1 else 1e6})
     issue(store, BundleModel(newest), 2, table_of(frame))
-    status, alerts = monitoring.check(store, task_of(frame).panel, Monitoring())
+    status, alerts = live_errors.check(store, task_of(frame).panel, Monitoring())
     assert status["val_mse"] == pytest.approx(bundle.backtest["mse"])
     assert [score["version"] for score in status["scored"]] == [1, 1, 1]
-    assert ("error" in [alert["kind"] for alert in alerts]) == (noise > 1)
+    assert ("error" in [alert.kind for alert in alerts]) == (noise > 1)
 
 
 @pytest.mark.parametrize(("odd_rows", "nights", "is_told"), [(1, 3, False), (8, 10, True)])
@@ -133,6 +133,6 @@ def test_one_odd_row_is_no_sign_of_narrow_bands_however_many_forecasts_reached_i
     frame.iloc[-odd_rows:] += 10
     for rows in range(600, 600 + nights):
         issue(store, model, 1, table_of(frame[:rows]))
-    status, alerts = monitoring.check(store, task_of(frame).panel, Monitoring())
+    status, alerts = live_errors.check(store, task_of(frame).panel, Monitoring())
     assert status["coverage_80"] <= 0.5
-    assert ("coverage" in [alert["kind"] for alert in alerts]) == is_told
+    assert ("coverage" in [alert.kind for alert in alerts]) == is_told

@@ -5,7 +5,8 @@ from typing import Any
 import pandas as pd
 
 from pipeline.monitoring.freshness import last_arrival
-from pipeline.monitoring.status import FAILURES, alerts_of
+from pipeline.monitoring.record import RunRecord
+from pipeline.notices import Severity
 from pipeline.report.charts import Line, chart
 from pipeline.report.outputs import Absent, Outputs, if_readable
 
@@ -14,14 +15,15 @@ _MOST_DRIFTS = 8
 
 def alerts(outputs: Outputs) -> dict[str, Any]:
     """Staleness is not among them: it depends on the time of reading, so `monitoring` gives the date instead."""
+    record = RunRecord(outputs.project, outputs.name)
     found = []
     if outputs.refusal:
         stops = [one["message"].rstrip(".") for one in outputs.refusal["findings"] if one["action"] == "stop"]
         older = " The results below come from the last data that passed." * outputs.has_results
         found.append({"kind": "refused", "text": f"The data failed validation: {'; '.join(stops)}.{older}"})
-    elif (fault := outputs.project.fault(outputs.name)).exists():
+    elif failure := record.stage_failure():
         older = " Results below may be from an earlier run." * outputs.has_results
-        found.append({"kind": "failed", "text": fault.read_text(encoding="utf-8") + older})
+        found.append({"kind": "failed", "text": failure.text + older})
     elif not outputs.has_results:
         text = (
             f"It stopped before its models were evaluated, or has not run. Try: nightcast run {outputs.name}"
@@ -30,8 +32,10 @@ def alerts(outputs: Outputs) -> dict[str, Any]:
     for horizon in outputs.horizons:
         if damage := _damage(outputs, horizon):
             found.append({"kind": "damaged", "text": f"In production at horizon {horizon}, {damage}"})
-    standing = alerts_of(outputs.project, outputs.name, with_staleness=False)
-    return {"found": found + [alert for alert in standing if alert["kind"] not in (*FAILURES, "unfinished")]}
+    for alert in record.alerts(with_staleness=False):
+        if alert.severity != Severity.FAILURE and alert.kind != "unfinished":
+            found.append(alert.brief())
+    return {"found": found}
 
 
 def _damage(outputs: Outputs, horizon: int) -> str:

@@ -10,7 +10,9 @@ from pathlib import Path
 from pipeline.errors import NightcastError, UserError, listing, printable
 from pipeline.forecasting.loading import load_model
 from pipeline.forecasting.model import Forecast, Model
-from pipeline.monitoring.status import Alert, alerts_in, alerts_of, failures_of, is_fault
+from pipeline.monitoring.record import RunRecord
+from pipeline.monitoring.status import alerts_in
+from pipeline.notices import Notice, distinct
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions
 from pipeline.serving.http.messages import Answer
@@ -39,7 +41,7 @@ class State:
     fault: str | None = None
     forecast: Forecast | None = None
     """What `answer` was made of."""
-    absent_members: tuple[Alert, ...] = ()
+    absent_members: tuple[Notice, ...] = ()
     """This machine may lack pretrained weights that the nightly run had."""
 
 
@@ -48,7 +50,7 @@ class LiveModel:
 
     def __init__(self, project: Project, store: ModelVersions) -> None:
         self.project, self.store, self.state = project, store, State()
-        self.alerts: list[Alert] = []
+        self.alerts: list[Notice] = []
         """What went wrong in the dataset's latest run, as of the last `look_at_run`."""
         self._seen: object = None
         self._retry_at = 0.0
@@ -70,12 +72,11 @@ class LiveModel:
                     log.info("%s: serving version %s", self.store, self.state.version)
             return self.state
 
-    def look_at_run(self) -> list[Alert]:
+    def look_at_run(self) -> list[dict[str, str]]:
         """A model that answers well from last week's rows is not healthy."""
-        found = alerts_of(self.project, self.store.dataset)
-        found += [alert for alert in self.state.absent_members if alert not in found]
-        self.alerts = [alert | {"text": _relative(alert["text"], self.project)} for alert in found]
-        return self.alerts
+        alerts = distinct([*RunRecord(self.project, self.store.dataset).alerts(), *self.state.absent_members])
+        self.alerts = [replace(alert, text=_relative(alert.text, self.project)) for alert in alerts]
+        return [alert.brief() for alert in self.alerts]
 
     def _refreshed(self) -> State:
         index, production = Index(), self.state.production
@@ -111,7 +112,7 @@ class LiveModel:
         assert state.bundle and state.version
         try:
             forecast = latest_forecast(self.project, self.store.dataset, state.bundle)
-            absent = tuple(alert for alert in alerts_in(forecast.rows.attrs) if alert["kind"] == "member")
+            absent = tuple(alert for alert in alerts_in(forecast.rows.attrs) if alert.kind == "member")
             return replace(
                 state,
                 answer=Answer.of(forecast.rows, state.version),
@@ -142,7 +143,7 @@ class LiveModels:
                 model.current()
                 model.look_at_run()
             unserved = set(self.project.planned_datasets()) - {model.store.dataset for model in models}
-            failed = [name for name in sorted(unserved) if failures_of(self.project, name)]
+            failed = [name for name in sorted(unserved) if RunRecord(self.project, name).failures()]
             fault = f"The latest run of {listing(failed)} failed, and left no model." if failed else None
         except Exception as error:  # the watcher must outlive whatever it finds
             fault = explained(error, self.project)
@@ -153,7 +154,9 @@ class LiveModels:
     def is_healthy(self) -> bool:
         """From memory alone, so that it answers at once."""
         models = self.known.copy().values()
-        return not self.fault and not any(one.state.fault or any(map(is_fault, one.alerts)) for one in models)
+        return not self.fault and not any(
+            one.state.fault or any(alert.is_fault for alert in one.alerts) for one in models
+        )
 
     def all(self) -> list[LiveModel]:
         for store in all_versions(self.project.registry):

@@ -1,0 +1,116 @@
+"""Watching a production model: the errors and the coverage of its latest issued forecasts."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pipeline.backtest.backtest import bounded
+from pipeline.config.policies import Monitoring
+from pipeline.config.sums import SERIES
+from pipeline.data.labels import places_of
+from pipeline.data.panel import Panel
+from pipeline.errors import NightcastError
+from pipeline.forecasting.manifest import read_manifest
+from pipeline.monitoring.issued import issued_forecasts
+from pipeline.notices import Notice
+from pipeline.predictors.quantiles import BANDS
+from pipeline.registry.store import ModelVersions
+
+# One bad forecast is weather, not decay.
+_LEAST_FORECASTS = 3
+# How seldom an honest band may hold so few values, for a shortfall to count.
+_BY_CHANCE = 0.01
+
+
+def check(store: ModelVersions, panel: Panel, policy: Monitoring) -> tuple[dict[str, Any], list[Notice]]:
+    """The state of one horizon. Each forecast is judged by the validation error of the version that made it."""
+    scores, n_values = _score_issued(store, panel, policy.forecasts)
+    status: dict[str, Any] = {"horizon": store.horizon, "scored": scores}
+    for name in ("mse", "val_mse", *(f"coverage_{level}" for level in BANDS)):
+        status[name] = _pooled(scores, name)
+    if len(scores) < min(_LEAST_FORECASTS, policy.forecasts):
+        return status, []
+    alerts = []
+    over = f"Over the last {len(scores)} forecasts at horizon {store.horizon}"
+    if status["mse"] is not None and status["mse"] > policy.max_error_ratio * status["val_mse"] + 1e-9:
+        text = f"{over}, the MSE is {status['mse']:.3g}, against {status['val_mse']:.3g} on validation."
+        alerts.append(Notice.alert("error", text))
+    for level in BANDS:
+        share = status[f"coverage_{level}"]
+        if share < level / 100 - policy.coverage_shortfall and _is_beyond_chance(
+            share, level / 100, n_values
+        ):
+            alerts.append(
+                Notice.alert("coverage", f"{over}, the {level}% band held {share:.0%} of the values.")
+            )
+    return status, alerts
+
+
+def _pooled(scores: list[dict[str, Any]], name: str) -> float | None:
+    """A figure's mean over all values of the forecasts that have it."""
+    known = [score for score in scores if score[name] is not None]
+    if not known:
+        return None
+    return float(np.average([score[name] for score in known], weights=[score["values"] for score in known]))
+
+
+def _is_beyond_chance(share: float, level: float, values: int) -> bool:
+    """A binomial test of a band that held this share of so many different values."""
+    from scipy.special import bdtr
+
+    return bool(bdtr(round(share * values), values, level) < _BY_CHANCE)
+
+
+def values_at(panel: Panel, variables: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The real values at the places of a forecast's rows; NaN where none has come."""
+    return np.where(rows < 0, np.nan, panel.values[variables, rows] - panel.offsets[variables])
+
+
+def _score_issued(store: ModelVersions, panel: Panel, most: int) -> tuple[list[dict[str, Any]], int]:
+    """The latest issued forecasts of which some real values have arrived, the oldest first, and how many different
+    values those are. One odd day is scored in every forecast that reached it, and is still one day."""
+    scores: list[dict[str, Any]] = []
+    values_by_step = Counter[object]()
+    for forecast in issued_forecasts(store):
+        if "level" in forecast:
+            forecast = forecast[forecast["level"] == SERIES]
+        actual = values_at(panel, *places_of(panel, forecast))
+        has_come = np.isfinite(actual)
+        if has_come.any():
+            values_by_step |= Counter(forecast["ds"][has_come].value_counts().to_dict())
+            scores.append(_score(store, forecast[has_come], actual[has_come]))
+        if len(scores) == most:
+            break
+    return scores[::-1], values_by_step.total()
+
+
+def _score(store: ModelVersions, forecast: pd.DataFrame, actual: np.ndarray) -> dict[str, Any]:
+    scale, val_mse = _yardstick(store, forecast)
+    score: dict[str, Any] = {
+        "start": str(forecast["ds"].min()),
+        "version": int(forecast["version"].iloc[0]),
+        "values": len(actual),
+        "mse": None,
+        "val_mse": val_mse,
+    }
+    if val_mse is not None:
+        squares = np.nan_to_num(((forecast["forecast"].to_numpy() - actual) / scale) ** 2)
+        score["mse"] = float(bounded(squares, val_mse).mean())
+    for level in BANDS:
+        inside = (forecast[f"lo_{level}"] <= actual) & (actual <= forecast[f"hi_{level}"])
+        score[f"coverage_{level}"] = float(inside.mean())
+    return score
+
+
+def _yardstick(store: ModelVersions, forecast: pd.DataFrame) -> tuple[np.ndarray, float | None]:
+    """Each row's scale, and the MSE to expect. In format 1 they are in the version's bundle, while that is kept."""
+    if "scale" in forecast:
+        return forecast["scale"].to_numpy(), forecast.attrs["val_mse"]
+    try:
+        manifest = read_manifest(store.path(int(forecast["version"].iloc[0])))
+    except NightcastError:
+        return np.ones(len(forecast)), None
+    scales = pd.Series(manifest["data"]["scaler"]["scale"], manifest["data"]["variables"], float)
+    return scales.reindex(forecast["unique_id"]).to_numpy(), manifest["val_mse"]

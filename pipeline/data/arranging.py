@@ -1,201 +1,288 @@
-"""From a table and its columns' roles to a Panel."""
+"""From a panel as read, and its columns' roles, to the panel that models read."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pipeline.clock.holidays import holiday_inputs
-from pipeline.clock.steps import extend
 from pipeline.config.exclusions import exclusion_columns
 from pipeline.data.events import with_events
 from pipeline.data.exclusions import with_exclusions
 from pipeline.data.lifetimes import has_strays, undo_restarts
-from pipeline.data.panel import Input, Panel
+from pipeline.data.panel import Input, Panel, Part
 from pipeline.data.roles import Roles
-from pipeline.data.table import Table
+from pipeline.data.table import Table, as_panel
+from pipeline.data.timelines import following
 from pipeline.errors import UserError, listing, suggestion
 
 
 @dataclass(frozen=True)
-class Placement:
-    """Where a table's cells lie in its panel."""
-
+class Placement:  # BRIDGE
     positions: np.ndarray
-    """(N,): each variable's position in the table's names."""
     shifts: np.ndarray
-    """By the table's names: what to add to a row of the table to get the row of the panel."""
 
 
-def panel_of(table: Table, roles: Roles, horizon: int) -> Panel:
-    return arrange(table, roles, horizon)[0]
+def panel_of(table: Table | Panel, roles: Roles, horizon: int) -> Panel:  # BRIDGE
+    return with_roles(as_panel(table), roles, horizon)
 
 
-def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]:
-    parts = roles.parts_of(table)
-    _require_columns(roles, {column for _, column in parts})
-    measured = set(roles.measured)
-    positions = np.array(sorted((i for i, p in enumerate(parts) if p[1] in measured), key=parts.__getitem__))
-    ids = list(dict.fromkeys(parts[i][0] for i in positions))
-    owner = pd.Index(ids).get_indexer([series for series, _ in parts])
-    is_target, last = roles.are_targets(parts), table.last_rows()
-    if not (last[is_target] >= 0).any():
-        wanted = [name for name, chosen in zip(table.names, is_target, strict=True) if chosen]
-        raise UserError(
-            f"the data has no observed value of {listing(map(repr, wanted or roles.targets or []))}."
-        )
-    is_shared = roles.shared_clock and (
-        roles.as_read or len(ids) == 1 or not has_strays(table, last, is_target)
-    )
-    layout = _shared(table, last, is_target) if is_shared else None
-    shifts, rows, clocks, clock_of = layout or _own(table, last, is_target, owner, len(ids))
-    clock_of = np.broadcast_to(clock_of, len(ids))
-    clocks = [clock.append(_following(table, clock[-1], horizon)) for clock in clocks]
+def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]:  # BRIDGE
+    source = as_panel(table)
+    columns = _Columns.of(source, roles)
+    shifts = columns.layout.shifts + source.spans[:, 0] - table.bounds[:-1]
+    return with_roles(source, roles, horizon), Placement(columns.measured, shifts)
 
-    def inputs(column: str, length: int, dtype: type = np.float32) -> np.ndarray:
-        own = np.array([i for i, part in enumerate(parts) if part[1] == column and owner[i] >= 0], int)
-        cells: np.ndarray = np.full((len(ids), length), np.nan, dtype)
-        cells[owner[own]] = _cells(table, own, shifts, length, dtype)
-        return cells
 
-    def static(column: str) -> Input:
-        if column in roles.id_columns and not any(part[1] == column for part in parts):
-            return _id_input(table, roles, ids, column)
-        cells = inputs(column, rows + horizon)
-        if (np.abs(cells) >= 2**24).any():  # long codes, which single precision would run together
-            cells = inputs(column, rows + horizon, np.float64)
-        if table.words.get(column):  # written on one row of each series
-            cells[cells == 0] = np.nan
-        low, high = np.fmin.reduce(cells, 1), np.fmax.reduce(cells, 1)
-        if (low < high).any():
-            place = f" within {ids[(low < high).argmax()]!r}" if roles.long else ""
-            raise UserError(f"static: {column!r} changes{place}. List a column that changes under known.")
-        return Input(column, low, table.categories.get(column))
+def with_roles(source: Panel, roles: Roles, horizon: int) -> Panel:
+    """The measured variables up to the newest observed target, with their inputs, exclusions and events."""
+    columns = _Columns.of(source, roles)
+    measured = columns.measured
+    layout = columns.layout
+    timelines = [times.append(following(source, times[-1], horizon)) for times in layout.timelines]
+    keys = _id_keys(source, roles, columns.ids)
 
-    def flag(column: str) -> Input:
-        if column not in (columns := dict.fromkeys(part[1] for part in parts)):
-            raise UserError(f"exclude: there is no column {column!r}. {suggestion(column, columns)}")
-        return Input(column, inputs(column, rows), table.categories.get(column))
-
-    holidays = []
-    if roles.holidays or roles.holiday_column:
-        regions = (
-            _regions(static(roles.holiday_column)) if roles.holiday_column else [roles.holidays] * len(ids)
-        )
-        clock_of, pairs = pd.factorize(pd.Series(list(zip(clock_of, regions, strict=True))))
-        clocks = [clocks[clock] for clock, _ in pairs]
-        holidays = holiday_inputs(
-            clocks, [region for _, region in pairs], table.frequency, roles.holiday_version
-        )
     # A store and a product that together name a series each say something of it.
-    keys = roles.id_columns if len(roles.id_columns) > 1 else []
-    values = _cells(table, positions, shifts, rows, np.float64)
-    panel = Panel(
-        names=[roles.name_of(parts[i]) for i in positions],
-        values=values,
-        is_target=is_target[positions],
-        series=owner[positions],
-        columns=[parts[i][1] for i in positions],
-        ids=ids,
+    described_by = {*roles.static, *(roles.id_columns if len(roles.id_columns) > 1 else ())}
+    static = [columns.static(name, keys, horizon) for name in sorted(described_by)]
+    for column in static:
+        if column.name not in keys:
+            keys[column.name] = _as_written(column, source, columns.ids)
+
+    panel = replace(
+        source,
+        names=[roles.name_of(columns.parts[variable]) for variable in measured],
+        values=columns.cells(measured, layout.rows, np.float64),
+        is_target=columns.is_target[measured],
+        series=columns.series[measured],
+        columns=[columns.parts[variable][1] for variable in measured],
+        ids=columns.ids,
         horizon=horizon,
         season=roles.season,
-        frequency=table.frequency,
-        timelines=clocks,
-        timeline_of=clock_of,
-        shared_clock=layout is not None,
-        known=[Input(c, inputs(c, rows + horizon), table.categories.get(c)) for c in sorted(roles.known)],
-        static=[static(column) for column in sorted({*roles.static, *keys})],
-        holidays=holidays,
-        offsets=np.zeros(len(values)),
+        timelines=timelines,
+        timeline_of=layout.timeline_of,
+        shared_clock=layout.is_shared,
+        offsets=np.zeros(len(measured)),
+        known=[columns.input(name, layout.rows + horizon) for name in sorted(roles.known)],
+        static=static,
+        hidden=None,
+        keys=keys,
+        id_columns=roles.id_columns,
+        source_rows=source.spans[measured] + layout.shifts[measured, None],
     )
-    if table.exclude:
-        panel = with_exclusions(
-            panel, roles, table.exclude, list(map(flag, exclusion_columns(table.exclude)))
+    if source.hidden is not None:
+        panel = replace(
+            panel, hidden=_shifted(source.hidden, measured, layout.shifts, layout.rows, np.uint8, 0)
         )
-    if table.events is not None:
-        panel = with_events(panel, roles, table.events)
+    if roles.holiday_column:
+        panel = _with_holidays(panel, roles, _regions(columns.static(roles.holiday_column, keys, horizon)))
+    elif roles.holidays:
+        panel = _with_holidays(panel, roles, [roles.holidays] * len(panel.ids))
+    if source.exclude:
+        flags = [columns.flag(name) for name in exclusion_columns(source.exclude)]
+        panel = with_exclusions(panel, roles, source.exclude, flags)
+    if source.events is not None:
+        panel = with_events(panel, roles, source.events)
     if not roles.as_read:
         panel = replace(panel, offsets=undo_restarts(panel.values, roles.season))
-    return panel, Placement(positions, shifts)
+    return panel
 
 
-def _require_columns(roles: Roles, present: set[str]) -> None:
-    wanted = [*roles.measured, *(column for column in roles.inputs if column not in roles.id_columns)]
-    if absent := [column for column in wanted if column not in present]:
-        raise UserError(f"the data lacks {listing(map(repr, absent))}, which the model was trained with.")
+class _Layout(NamedTuple):
+    """Where the rows of a panel as read go."""
+
+    shifts: np.ndarray
+    """By the source's variables: what to add to a row."""
+    rows: int
+    timelines: list[pd.Index]
+    timeline_of: np.ndarray
+    is_shared: bool
 
 
-_Layout = tuple[np.ndarray, int, list[pd.Index], np.ndarray]
-"""The shifts, T, the clocks up to T, and each series' clock."""
+@dataclass(frozen=True)
+class _Columns:
+    """A source's variables by series and column, on the rows that models read."""
+
+    source: Panel
+    parts: list[Part]
+    is_target: np.ndarray
+    series: np.ndarray
+    """By the source's variables: positions in `ids`, or -1 for a series that has nothing but inputs."""
+    ids: list[str]
+    measured: np.ndarray
+    """The source's targets and past inputs, sorted by series and column."""
+    layout: _Layout
+
+    @classmethod
+    def of(cls, source: Panel, roles: Roles) -> "_Columns":
+        parts = roles.parts_of(source)
+        present = {column for _, column in parts}
+        wanted = [*roles.measured, *(column for column in roles.inputs if column not in roles.id_columns)]
+        if absent := [column for column in wanted if column not in present]:
+            raise UserError(f"the data lacks {listing(map(repr, absent))}, which the model was trained with.")
+        is_target = roles.are_targets(parts)
+        if not (source.last[is_target] >= 0).any():
+            targets = [source.names[variable] for variable in np.flatnonzero(is_target)] or roles.targets
+            raise UserError(f"the data has no observed value of {listing(map(repr, targets or []))}.")
+
+        measured_columns = set(roles.measured)
+        measured = [variable for variable, (_, column) in enumerate(parts) if column in measured_columns]
+        measured.sort(key=parts.__getitem__)
+        ids = list(dict.fromkeys(parts[variable][0] for variable in measured))
+        series = pd.Index(ids).get_indexer([series_id for series_id, _ in parts])
+        layout = None
+        if roles.shared_clock and (roles.as_read or len(ids) == 1 or not has_strays(source, is_target)):
+            layout = _on_one_timeline(source, is_target, len(ids))
+        layout = layout or _on_own_timelines(source, is_target, series, len(ids))
+        return cls(source, parts, is_target, series, ids, np.array(measured), layout)
+
+    def cells(self, variables: np.ndarray, length: int, dtype: type) -> np.ndarray:
+        """(variables, length): their finite values."""
+        cells = _shifted(self.source.values, variables, self.layout.shifts, length, dtype, np.nan)
+        cells[np.isinf(cells)] = np.nan
+        return cells
+
+    def has(self, column: str) -> bool:
+        return any(name == column for _, name in self.parts)
+
+    def input(self, column: str, length: int, dtype: type = np.float32) -> Input:
+        """A column as (S, length)."""
+        variables = np.flatnonzero(np.array([name == column for _, name in self.parts]) & (self.series >= 0))
+        values: np.ndarray = np.full((len(self.ids), length), np.nan, dtype)
+        values[self.series[variables]] = self.cells(variables, length, dtype)
+        return Input(column, values, self.source.labels.get(column))
+
+    def static(self, column: str, keys: pd.DataFrame, horizon: int) -> Input:
+        """A column that has one value for each series."""
+        if not self.has(column):  # an id column
+            codes, labels = pd.factorize(keys[column], sort=True)
+            return Input(column, codes.astype(np.float32), list(labels))
+        length = self.layout.rows + horizon
+        values = self.input(column, length).values
+        if (np.abs(values) >= 2**24).any():  # long codes, which single precision would run together
+            values = self.input(column, length, np.float64).values
+        if self.source.words.get(column):  # written on one row of each series
+            values[values == 0] = np.nan
+        low = np.fmin.reduce(values, 1)
+        changes = low < np.fmax.reduce(values, 1)
+        if changes.any():
+            series_id = self.ids[changes.argmax()]
+            place = f" within {series_id!r}" if series_id else ""
+            raise UserError(f"static: {column!r} changes{place}. List a column that changes under known.")
+        return Input(column, low, self.source.labels.get(column))
+
+    def flag(self, column: str) -> Input:
+        """A column that marks the rows to exclude."""
+        if not self.has(column):
+            hint = suggestion(column, dict.fromkeys(name for _, name in self.parts))
+            raise UserError(f"exclude: there is no column {column!r}. {hint}")
+        return self.input(column, self.layout.rows)
 
 
-def _shared(table: Table, last: np.ndarray, is_target: np.ndarray) -> _Layout | None:
-    """None if the series' dates fall between one another's."""
-    index = table.index()
-    if len(table.bounds) == 2:  # one stretch of rows
-        shifts, clock = np.zeros(len(table.names), int), index
-    else:
-        places, clock = pd.factorize(index, sort=True)
-        shifts = places[table.bounds[:-1]] - table.bounds[:-1]
-        if (places[table.bounds[1:] - 1] != table.bounds[1:] - 1 + shifts).any():
-            return None
-    rows = int((last + shifts)[is_target & (last >= 0)].max()) + 1
-    return shifts, rows, [clock[:rows]], np.array(0)
-
-
-def _own(table: Table, last: np.ndarray, is_target: np.ndarray, owner: np.ndarray, count: int) -> _Layout:
-    """Each series ends at its own last observed target."""
-    index = table.index()
-    starts = np.broadcast_to(table.bounds[:-1], len(table.names))
-    stops = np.broadcast_to(table.bounds[1:], len(table.names))
-    ticks = index.asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy()
-    # The name whose values reach furthest stands for its series; any name, for a series with no target.
-    anchor = np.where(last >= 0, last, stops - 1)
-    order = np.lexsort((ticks[anchor], is_target & (last >= 0)))
-    order = order[owner[order] >= 0]
-    leader = np.zeros(count, int)
-    leader[owner[order]] = order
-    ends = anchor[leader]
-    lengths = ends - starts[leader] + 1
-    rows = int(lengths.max())
-    shifts = rows - 1 - ends[owner]
-    for name in np.flatnonzero(starts != starts[leader][owner]):  # the other columns of a series lie apart
-        lead = leader[owner[name]]
-        ahead = np.searchsorted(ticks[starts[lead] : stops[lead]], ticks[starts[name]])
-        behind = np.searchsorted(ticks[starts[name] : stops[name]], ticks[starts[lead]])
-        shifts[name] += starts[lead] - starts[name] + ahead - behind
-    clock_of = pd.factorize(ticks[ends])[0]
-    longest = np.zeros(clock_of.max() + 1, int)
-    longest[clock_of[np.argsort(lengths)]] = np.argsort(lengths)
-    clocks = [index[np.maximum(ends[s] + np.arange(1 - rows, 1), starts[leader[s]])] for s in longest]
-    return shifts, rows, clocks, clock_of
-
-
-def _following(table: Table, last: pd.Timestamp | int, horizon: int) -> pd.Index:
-    if table.times is None or table.frequency is None:
-        return pd.Index(last + table.stride * np.arange(1, horizon + 1))
-    return extend(last, table.frequency, horizon)
-
-
-def _cells(table: Table, positions: np.ndarray, shifts: np.ndarray, length: int, dtype: type) -> np.ndarray:
-    """(len(positions), length): these names' finite values on the panel's rows."""
-    cells: np.ndarray = np.full((len(positions), length), np.nan, dtype)
-    for row, position in zip(cells, positions.tolist(), strict=True):
-        values, start = table.series(position), table.rows_of(position).start + int(shifts[position])
-        own = values[max(-start, 0) : max(length - start, 0)]
-        row[max(start, 0) : max(start, 0) + len(own)] = own
-    cells[np.isinf(cells)] = np.nan
+def _shifted(
+    array: np.ndarray, variables: np.ndarray, shifts: np.ndarray, length: int, dtype: type, blank: float
+) -> np.ndarray:
+    """(variables, length): each variable's row of the array, moved by its shift."""
+    cells: np.ndarray = np.full((len(variables), length), blank, dtype)
+    for row, variable in zip(cells, variables.tolist(), strict=True):
+        shift = int(shifts[variable])
+        kept = array[variable, max(-shift, 0) : max(length - shift, 0)]
+        start = max(shift, 0)
+        row[start : start + len(kept)] = kept
     return cells
 
 
-def _id_input(table: Table, roles: Roles, ids: list[str], column: str) -> Input:
-    place, count = roles.id_columns.index(column), len(roles.id_columns)
-    split = (table.id_values.get(name) or [*name.split("/", count - 1), *[""] * count] for name in ids)
-    codes, labels = pd.factorize(np.array([values[place] for values in split], object), sort=True)
-    return Input(column, codes.astype(np.float32), list(labels))
+def _on_one_timeline(source: Panel, is_target: np.ndarray, n_series: int) -> _Layout | None:
+    """None if the series' dates fall between one another's."""
+    variables = np.arange(len(source.names))
+    if source.shared_clock:
+        shifts = np.zeros(len(variables), int)
+        timeline = source.timelines[0]
+    else:
+        ticks, places = np.unique(source.ticks, return_index=True)
+        timeline = source.timelines[0].append(source.timelines[1:])[places]
+        starts, stops = source.spans.T
+        shifts = ticks.searchsorted(source.ticks_at(variables, starts)) - starts
+        if (ticks.searchsorted(source.ticks_at(variables, stops - 1)) != stops - 1 + shifts).any():
+            return None
+    rows = int((source.last + shifts)[is_target & (source.last >= 0)].max()) + 1
+    return _Layout(shifts, rows, [timeline[:rows]], np.zeros(n_series, int), is_shared=True)
+
+
+def _on_own_timelines(source: Panel, is_target: np.ndarray, series: np.ndarray, n_series: int) -> _Layout:
+    """Each series ends at its own last observed target."""
+    variables = np.arange(len(source.names))
+    starts, stops = source.spans.T
+    last_rows = np.where(source.last >= 0, source.last, stops - 1)
+    last_ticks = source.ticks_at(variables, last_rows)
+
+    # The target whose values reach furthest leads its series; any variable, in a series with no target.
+    order = np.lexsort((last_ticks, is_target & (source.last >= 0)))
+    order = order[series[order] >= 0]
+    leaders = np.zeros(n_series, int)
+    leaders[series[order]] = order
+    lengths = last_rows[leaders] - starts[leaders] + 1
+    rows = int(lengths.max())
+    shifts = rows - 1 - last_rows[leaders][series]
+
+    # Columns that were read as series of their own, and are now those of one series, may end at other dates.
+    timelines = source.timeline_of[source.series]
+    for variable in np.flatnonzero(timelines != timelines[leaders][series]):
+        ticks = source.ticks[timelines[variable]]
+        leader_ticks = source.ticks[timelines[leaders[series[variable]]]]
+        shifts[variable] += np.count_nonzero(ticks > leader_ticks[-1]) - np.count_nonzero(
+            leader_ticks > ticks[-1]
+        )
+
+    timeline_of, _ = pd.factorize(last_ticks[leaders])
+    longest = np.zeros(timeline_of.max() + 1, int)
+    by_length = np.argsort(lengths)
+    longest[timeline_of[by_length]] = leaders[by_length]
+    back = np.arange(1 - rows, 1)
+    dates = [
+        source.timeline(leader)[np.maximum(last_rows[leader] + back, starts[leader])] for leader in longest
+    ]
+    return _Layout(shifts, rows, dates, timeline_of, is_shared=False)
+
+
+def _id_keys(source: Panel, roles: Roles, ids: list[str]) -> pd.DataFrame:
+    """Each series' values in the id columns."""
+    columns = roles.id_columns
+    if len(columns) <= 1:
+        return pd.DataFrame(dict.fromkeys(columns, ids), range(len(ids)), dtype=object)
+    places = pd.Index(source.ids).get_indexer(ids)
+    if set(columns) <= set(source.id_columns) and (places >= 0).all():
+        return source.keys[columns].take(places).reset_index(drop=True)
+    # A wide frame has no id columns. Its headings, such as `store/product`, are all that it says of them.
+    headings = pd.Series(ids, dtype=object).str.split("/", n=len(columns) - 1, expand=True)
+    return headings.reindex(columns=range(len(columns))).set_axis(columns, axis=1).astype(object).fillna("")
+
+
+def _as_written(column: Input, source: Panel, ids: list[str]) -> pd.Series:
+    """A static column as text. As numbers, the codes `1.1` and `1.10` would be one, and `01` would be `1`."""
+    places = pd.Index(source.ids).get_indexer(ids)
+    if column.name in source.keys and (places >= 0).all():
+        return pd.Series(source.keys[column.name].to_numpy()[places], dtype=object)
+    codes, values = pd.factorize(column.values)
+    if column.labels is None:
+        texts = [np.format_float_positional(value, trim="-") for value in values]
+    else:
+        texts = [column.labels[int(value)] for value in values]
+    return pd.Series(np.array([*texts, ""], object)[codes], dtype=object)
 
 
 def _regions(column: Input) -> list[str | None]:
     if column.labels is None:
         raise UserError(f"holidays: the column {column.name!r} holds numbers, not codes such as US or DE-BY.")
     return [column.labels[int(code)] if np.isfinite(code) else None for code in column.values]
+
+
+def _with_holidays(panel: Panel, roles: Roles, regions: list[str | None]) -> Panel:
+    """Series of different regions get a timeline each, since holidays are kept by timeline."""
+    timeline_of, pairs = pd.factorize(pd.Series(list(zip(panel.timeline_of, regions, strict=True))))
+    timelines = [panel.timelines[timeline] for timeline, _ in pairs]
+    holidays = holiday_inputs(
+        timelines, [region for _, region in pairs], panel.frequency, roles.holiday_version
+    )
+    return replace(panel, timelines=timelines, timeline_of=timeline_of, holidays=holidays)

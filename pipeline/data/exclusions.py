@@ -5,13 +5,12 @@ series stays alive through them.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from pipeline.config.exclusions import Exclusion
 from pipeline.data.keys import UNIQUE_ID, SeriesKeys
-from pipeline.data.panel import Input, Panel
+from pipeline.data.panel import Input, Panel, Reason
 from pipeline.data.roles import Roles
 from pipeline.data.spans import RowSpans
 from pipeline.errors import listing
@@ -33,7 +32,7 @@ def with_exclusions(panel: Panel, roles: Roles, exclusions: list[Exclusion], fla
         ):
             excluded[variables, rows] = True
     excluded &= panel.is_target[:, None]
-    return replace(panel, values=np.where(excluded, np.nan, panel.values), excluded=excluded)
+    return panel.hide(excluded, Reason.EXCLUDED)
 
 
 def unmatched_exclusions(panel: Panel, roles: Roles, exclusions: list[Exclusion]) -> list[str]:

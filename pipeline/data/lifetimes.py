@@ -1,14 +1,9 @@
 """When series begin and end, and counters that start again."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pipeline.clock.calendar import DAY, step_of
-from pipeline.data.table import Table
-
-if TYPE_CHECKING:
-    from pipeline.data.panel import Panel
+from pipeline.data.panel import Panel
 
 _LEAST_SILENCE, _MOST_SILENCE = 28 * DAY, 91 * DAY
 _SILENT_ROWS, _LEAST_SILENT_ROWS = 12, 4
@@ -16,34 +11,36 @@ _LEAST_RISING_ROWS = 20
 _STRAY_SHARE = 0.1
 
 
-def share_a_clock(table: Table, targets: np.ndarray, separate: bool, as_read: bool) -> bool:
-    """Whether the series have one present, so that one which stops early has fallen silent.
+def share_a_present(source: Panel, is_target: np.ndarray) -> bool:
+    """Whether the series of a panel as read have one present, so that one which stops early has fallen silent.
 
     Dated variables on one grid do. Otherwise most series must reach the newest row; nearly all, with no dates,
     since the rows of unrelated series are often just numbered from 1.
     """
-    if separate or as_read:
-        return table.kind == "aligned"
-    if table.kind == "aligned" and (table.times is not None or not table.parts):
+    if source.shared_clock and (source.is_dated or not source.id_columns):
         return True
-    ends = table.last_rows()[targets]
-    ends = table.index()[ends[ends >= 0]]
-    return bool(len(ends) and (ends == ends.max()).mean() > (0.8 if table.times is None else 0.5))
+    observed = np.flatnonzero(is_target & (source.last >= 0))
+    if not len(observed):
+        return False
+    ends = source.ticks_at(observed, source.last[observed])
+    least_share = 0.5 if source.is_dated else 0.8
+    return bool((ends == ends.max()).mean() > least_share)
 
 
-def has_strays(table: Table, last: np.ndarray, targets: np.ndarray) -> bool:
+def has_strays(source: Panel, is_target: np.ndarray) -> bool:
     """Whether a few rows lie far beyond the one at which most targets end, as a mistyped date would.
 
     On a shared clock they would move every other series' horizon, or make it seem to have ended.
     """
-    ends = last[targets & (last >= 0)]
+    ends = source.last[is_target & (source.last >= 0)]
     usual = int(np.median(ends))
-    if table.kind != "aligned" or ends.max() == usual or (ends == usual).mean() <= 0.5:
+    if not source.shared_clock or ends.max() == usual or (ends == usual).mean() <= 0.5:
         return False
-    return bool(np.isfinite(table.values[usual + 1 : ends.max() + 1, targets]).any(1).mean() <= _STRAY_SHARE)
+    beyond = source.values[is_target, usual + 1 : ends.max() + 1]
+    return bool(np.isfinite(beyond).any(0).mean() <= _STRAY_SHARE)
 
 
-def ended(panel: "Panel") -> np.ndarray:
+def ended(panel: Panel) -> np.ndarray:
     """(N,): the variables with no value for a horizon, for twice as long as ever before, and for twelve rows.
 
     Those rows stretch to four weeks of finer data, and shrink to a quarter of a year or four rows of coarser.

@@ -143,7 +143,8 @@ def _extended(panel: Panel, roles: Roles, newcomers: list[Newcomer], like: dict[
         offsets=np.r_[panel.offsets, np.zeros(len(parts))],
         known=list(map(known, panel.known)),
         static=list(map(static, panel.static)),
-        excluded=None if panel.excluded is None else np.vstack([panel.excluded, np.zeros(blank.shape, bool)]),
+        hidden=None if panel.hidden is None else np.pad(panel.hidden, ((0, len(parts)), (0, 0))),
+        source_rows=None,
     )
 
 

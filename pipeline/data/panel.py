@@ -1,18 +1,48 @@
-"""Series x time x columns, each column with a role: what every predictor reads.
+"""Series x time x columns: the one form that data has, from the reader to the models.
 
-Axes: S series, N variables (a measured column of one series), T rows up to the newest observed target, H horizon,
-B windows. All series end in the same row, so that an origin is one number: the row of a window's first step.
+The reader gives a panel *as read*: each column of each series is a variable, the rows reach to the source's last,
+and the horizon is 0. `arranging.with_roles` turns that into the panel that models read, whose rows end at the
+newest observed target, and whose known and static inputs stand apart from the variables.
+
+Axes: S series, N variables (a column of one series), T rows, H horizon, B windows. All series end in the same row,
+so that an origin is one number: the row of a window's first step.
 """
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pipeline.files import fingerprint
+from pipeline.notices import Notice
+
+NO_EVENT = ""
+"""The first label of a column of events, such as the names of feast days, for the rows that have none."""
+Part = tuple[str, str]
+"""A variable's series id, which is empty in a wide table, and its column."""
+
+
+class Reason(IntEnum):
+    """Why a cell's value is hidden."""
+
+    EXCLUDED = 1
+    """It lies in a period of `exclude`."""
+    BROKE_A_RULE = 2
+    """A validation rule whose action is to mask found it."""
+    SET_ASIDE = 3
+    """The check of a delivery did not believe it."""
+
+
+def ticks_of(times: pd.Index) -> np.ndarray:
+    """Dates or step numbers as integers, which compare across panels and fit in JSON."""
+    if isinstance(times, pd.DatetimeIndex):
+        return times.as_unit("us").asi8
+    return times.to_numpy("int64")
 
 
 class WindowSet(NamedTuple):
@@ -73,39 +103,137 @@ class Input:
 
 @dataclass(frozen=True)
 class Panel:
-    """Variables stand in the order of their series and column, whatever the order of the source."""
+    """As read, variables have the source's order. With roles, they are sorted by series and column."""
 
     names: list[str]
-    """(N,): as a table names them."""
+    """(N,): the column in a wide table; otherwise the id, or `id/column` if there are several columns."""
     values: np.ndarray
-    """(N, T), NaN where nothing was observed."""
+    """(N, T), NaN where nothing was observed. As read, infinities are still there."""
     is_target: np.ndarray
-    """(N,). The other variables are past inputs."""
+    """(N,). The other variables are past inputs. As read, it is true of all."""
     series: np.ndarray
     """(N,): positions in `ids`."""
     columns: list[str]
     """(N,): each variable's column."""
     ids: list[str]
+    """(S,). A wide table is one series, whose id is empty."""
     horizon: int
     season: int
     frequency: str | None
     timelines: list[pd.Index]
-    """Each has the `ds` of T + H rows. Series of one period and one region share a clock."""
+    """Each has the `ds` of T + H rows. Rows before the start of its longest series repeat the first date."""
     timeline_of: np.ndarray
-    """(S,): positions in `timelines`."""
+    """(S,): positions in `timelines`. Series that end together, and keep the same holidays, share one."""
     shared_clock: bool
-    """Whether a row is the same date in every series. If not, each series ends at its own newest value."""
+    """Whether a row is the same date in every series. If not, each series ends at its own newest row."""
     offsets: np.ndarray
     """(N,): what has been added to a counter's latest values, to undo its restarts."""
     known: list[Input] = field(default_factory=list)
     static: list[Input] = field(default_factory=list)
     holidays: list[Input] = field(default_factory=list)
-    excluded: np.ndarray | None = None
-    """(N, T): the cells that `exclude` has left without a value."""
+    hidden: np.ndarray | None = None
+    """(N, T): the `Reason` why a cell has been left without its value, or 0."""
+    keys: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row for each series, of text as the source has it: the id columns, then the static ones. Blank is ""."""
+    id_columns: list[str] = field(default_factory=list)
+    """The source's columns that name the series."""
+    integer_ids: bool = False
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    """The sorted labels of each source column of words. Its values are positions in that list."""
+    source_rows: np.ndarray | None = None
+    """(N, 2): see `spans`. None stands for all rows."""
+    stride: int | None = None
+    """With no dates, how far apart the user's own numbers for the rows are. None if the source has no such numbers."""
+    read_options: dict[str, Any] = field(default_factory=dict)
+    """The options, given or detected, under which later rows are read as these were."""
+    notices: tuple[Notice, ...] = ()
+    exclude: list[dict[str, Any]] | None = None
+    events: list[dict[str, Any]] | None = None
+    """The dataset's excluded periods and its events. Where one is None, a model goes by those of its own fit."""
+    newcomers: list[dict[str, Any]] | None = None
+    """The series that only `future` names; see `data.newcomers`."""
 
     @property
     def rows(self) -> int:
         return self.values.shape[1]
+
+    @property
+    def is_dated(self) -> bool:
+        return isinstance(self.timelines[0], pd.DatetimeIndex)
+
+    @property
+    def words(self) -> dict[str, bool]:
+        """The columns of words, each with whether it is one of events."""
+        return {column: NO_EVENT in self.labels[column][:1] for column in sorted(self.labels)}
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """(N,): each variable's id and column. Unlike its name, they stay the same when a column is added."""
+        return [(self.ids[series], column) for series, column in zip(self.series, self.columns, strict=True)]
+
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """(N, 2): the rows [start, stop) that the source has for each variable. The others are only padding.
+
+        With roles, a stop lies beyond T if the source has rows after the newest target.
+        """
+        if self.source_rows is not None:
+            return self.source_rows
+        return np.tile([0, self.rows], (len(self.names), 1))
+
+    def in_spans(self) -> np.ndarray:
+        """(N, T): the cells that the source has a row for."""
+        rows = np.arange(self.rows)
+        return (rows >= self.spans[:, :1]) & (rows < self.spans[:, 1:])
+
+    @cached_property
+    def ticks(self) -> np.ndarray:
+        """(timelines, T + H): see `ticks_of`."""
+        return np.stack([ticks_of(timeline) for timeline in self.timelines])
+
+    def ticks_at(self, variables: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The ticks of these rows, each on its variable's timeline. The two arrays broadcast."""
+        return self.ticks[self.timeline_of[self.series[variables]], rows]
+
+    @cached_property
+    def excluded(self) -> np.ndarray | None:
+        """(N, T): the cells that `exclude` has left without a value."""
+        return None if self.hidden is None else self.hidden == Reason.EXCLUDED
+
+    def hide(self, cells: np.ndarray, reason: Reason) -> "Panel":
+        """The panel without the values of these (N, T) cells."""
+        if not cells.any():
+            return self
+        hidden = np.zeros(self.values.shape, np.uint8) if self.hidden is None else self.hidden.copy()
+        hidden[cells] = reason
+        return replace(self, values=np.where(cells, np.nan, self.values), hidden=hidden)
+
+    def with_notices(self, *notices: Notice) -> "Panel":
+        return replace(self, notices=(*self.notices, *notices))
+
+    def select(self, variables: np.ndarray | Sequence[int]) -> "Panel":
+        """These variables in this order, with the series that they belong to. The rows stay as they are."""
+        variables = np.asarray(variables, int)
+        series_of, series = pd.factorize(self.series[variables])
+        timeline_of, timelines = pd.factorize(self.timeline_of[series])
+        return replace(
+            self,
+            names=[self.names[variable] for variable in variables],
+            values=self.values[variables],
+            is_target=self.is_target[variables],
+            series=series_of,
+            columns=[self.columns[variable] for variable in variables],
+            ids=[self.ids[position] for position in series],
+            timelines=[self.timelines[position] for position in timelines],
+            timeline_of=timeline_of,
+            offsets=self.offsets[variables],
+            known=[replace(column, values=column.values[series]) for column in self.known],
+            static=[replace(column, values=column.values[series]) for column in self.static],
+            holidays=[replace(column, values=column.values[timelines]) for column in self.holidays],
+            hidden=None if self.hidden is None else self.hidden[variables],
+            keys=self.keys.reindex(series).reset_index(drop=True),
+            source_rows=None if self.source_rows is None else self.source_rows[variables],
+        )
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -116,7 +244,7 @@ class Panel:
     @cached_property
     def last(self) -> np.ndarray:
         """(N,): each variable's last observed row, or -1."""
-        observed = ~np.isnan(self.values)
+        observed = np.isfinite(self.values)
         return np.where(observed.any(1), self.rows - 1 - observed[:, ::-1].argmax(1), -1)
 
     @cached_property
@@ -196,7 +324,7 @@ class Panel:
         return replace(
             self,
             values=self.values[:, :cutoff],
-            excluded=None if self.excluded is None else self.excluded[:, :cutoff],
+            hidden=None if self.hidden is None else self.hidden[:, :cutoff],
             timelines=[clock[: cutoff + self.horizon] for clock in self.timelines],
             known=list(map(cut, self.known)),
             holidays=[replace(one, values=one.values[:, : cutoff + self.horizon]) for one in self.holidays],

@@ -9,12 +9,10 @@ import numpy as np
 from pipeline.clock import holidays
 from pipeline.clock.steps import season_of
 from pipeline.config.dataset import HolidayColumn, Problem
-from pipeline.data.lifetimes import share_a_clock
-from pipeline.data.table import Table
+from pipeline.data.lifetimes import share_a_present
+from pipeline.data.panel import Panel, Part
+from pipeline.data.table import Table, as_panel
 from pipeline.errors import UserError, listing, suggestion
-
-Part = tuple[str, str]
-"""A variable's series id, which is empty in a wide table, and its column."""
 
 
 @dataclass(frozen=True)
@@ -44,52 +42,50 @@ class Roles:
     """Which set of inputs the holidays give. Stored roles that do not say have the first."""
 
     @classmethod
-    def of(cls, table: Table, problem: Problem, where: str = "", separate: bool = False) -> "Roles":
-        """`where` leads a key in a message. `separate` series never share a clock."""
-        parts = _own_parts(table)
-        columns = list(dict.fromkeys(column for _, column in parts))
-        by_series = problem.holidays.column if isinstance(problem.holidays, HolidayColumn) else None
-        levels = [name for name in problem.level_columns if name not in (*problem.static, *table.id_columns)]
-        inputs: dict[str, Any] = {
-            "known": problem.known,
-            "static": problem.static,
-            "holidays": [by_series],
-            "hierarchy": levels,
-        }
-        for key, wanted in inputs.items():
-            for name in filter(None, wanted):
-                if name not in columns and (key == "known" or name not in table.id_columns):
-                    hint = suggestion(name, columns if key == "known" else [*columns, *table.id_columns])
-                    raise UserError(f"{where}{key}: there is no column {name!r}. {hint}")
+    def of(cls, source: Panel | Table, problem: Problem, where: str = "", separate: bool = False) -> "Roles":
+        """The roles in a panel as read. `where` leads a key in a message. `separate` series never share a clock."""
+        source = as_panel(source)  # BRIDGE
+        columns = list(dict.fromkeys(source.columns))
+        holiday_column = problem.holidays.column if isinstance(problem.holidays, HolidayColumn) else None
+        levels = [name for name in problem.level_columns if name not in (*problem.static, *source.id_columns)]
+        _require_columns(f"{where}known", problem.known, columns)
+        key_columns = [*columns, *source.id_columns]
+        _require_columns(f"{where}static", problem.static, key_columns)
+        _require_columns(f"{where}holidays", [holiday_column] if holiday_column else [], key_columns)
+        _require_columns(f"{where}hierarchy", levels, key_columns)
+
         measured = [column for column in columns if column not in problem.inputs]
-        if words := [column for column in measured if column in table.categories]:
+        if words := [column for column in measured if column in source.labels]:
             raise UserError(f"{where}targets: {listing(map(repr, words))} holds words, not numbers.")
         if not measured:
             raise UserError(f"{where}known: every column is an input, which leaves nothing to forecast.")
-        named = [(name, column) for name, (_, column) in zip(table.names, parts, strict=True)]
+        named = list(zip(source.names, source.columns, strict=True))
         names = [name for name, column in named if column in measured]
         for pattern in problem.targets or ():
             if pattern not in (*measured, *names) and not any(fnmatchcase(name, pattern) for name in names):
                 hint = suggestion(pattern, dict.fromkeys([*measured, *names]))
                 raise UserError(f"{where}targets: no variable matches {pattern!r}. {hint}")
-        long = any(series for series, _ in parts)
+
+        long = any(source.ids)
         bare_names = long and len(columns) == 1
-        wanted = problem.targets or measured
-        shown = _chosen(problem.targets, named, measured)
+        if separate or problem.split is not None:
+            shared_clock = source.shared_clock
+        else:
+            shared_clock = share_a_present(source, _chosen(problem.targets, named, measured))
         return cls(
             measured=measured,
             targets=problem.targets,
             known=problem.known,
             static=[*problem.static, *levels],
             holidays=problem.holidays if isinstance(problem.holidays, str) else None,
-            holiday_column=by_series,
-            id_columns=table.id_columns,
-            integer_ids=table.id_type == "integer",
+            holiday_column=holiday_column,
+            id_columns=source.id_columns,
+            integer_ids=source.integer_ids,
             long=long,
             bare_names=bare_names,
-            bare_ids=bare_names or (long and len(wanted) == 1 and wanted[0] in measured),
-            season=problem.season or season_of(table.frequency),
-            shared_clock=share_a_clock(table, shown, separate, problem.split is not None),
+            bare_ids=bare_names or (long and _is_one_column(problem.targets, measured)),
+            season=problem.season or season_of(source.frequency),
+            shared_clock=shared_clock,
             as_read=problem.split is not None,
             holiday_version=holidays.VERSION,
         )
@@ -102,31 +98,44 @@ class Roles:
         series, column = part
         return series if self.bare_names else f"{series}/{column}" if self.long else column
 
-    def parts_of(self, table: Table) -> list[Part]:
-        """Each name's series and column, also when long data comes back as a wide frame, or the reverse."""
-        if not self.long:
-            return [(("", name) if not table.parts else _flat(name, table, self)) for name in table.names]
-        columns, parts = {*self.measured, *self.inputs}, []
-        single = len({column for _, column in table.parts.values()}) <= 1
-        for name in table.names:
-            part = table.parts.get(name)
-            if part is None or (single and part[1] not in columns):
-                column = next((column for column in columns if name.endswith(f"/{column}")), None)
-                if column is not None and not self.bare_names:
-                    part = name.removesuffix(f"/{column}"), column
-                else:
-                    part = (name, self.measured[0]) if self.bare_names else ("", name)
-            parts.append(part)
-        return parts
+    def parts_of(self, source: Panel | Table) -> list[Part]:
+        """Each variable's series and column, also when long data comes back as a wide frame, or the reverse."""
+        source = as_panel(source)  # BRIDGE
+        columns = {*self.measured, *self.inputs}
+        if not source.id_columns:
+            return [self._part_named(name, columns) for name in source.names]
+        named = zip(source.names, source.parts, strict=True)
+        if not self.long:  # the rows have come with an id that the fit did not have
+            return [
+                ("", column if name not in self.measured and column in columns else name)
+                for name, (_, column) in named
+            ]
+        if len(set(source.columns)) == 1 and source.columns[0] not in columns:  # as `read_table` gives them
+            return [self._part_named(name, columns) for name in source.names]
+        return source.parts
 
-    def for_several(self, table: Table) -> "Roles":
-        """The roles of a fit on one series, for a table that has its columns for each of several."""
-        owners = {series for series, column in table.parts.values() if column in self.measured}
-        if self.long or len(owners) < 2 or set(self.measured) <= set(table.names):
+    def _part_named(self, name: str, columns: set[str]) -> Part:
+        """The reverse of `name_of`, for a frame that has nothing but names."""
+        if not self.long:
+            return "", name
+        if self.bare_names:
+            return name, self.measured[0]
+        for column in columns:
+            if name.endswith(f"/{column}"):
+                return name.removesuffix(f"/{column}"), column
+        return "", name
+
+    def for_several(self, source: Panel | Table) -> "Roles":
+        """The roles of a fit on one series, for rows that have its columns for each of several."""
+        source = as_panel(source)  # BRIDGE
+        owners = {series for series, column in source.parts if column in self.measured}
+        if self.long or not source.id_columns or len(owners) < 2 or set(self.measured) <= set(source.names):
             return self
-        wanted, bare_names = self.targets or self.measured, len(self.measured) + len(self.inputs) == 1
-        bare_ids = bare_names or (len(wanted) == 1 and wanted[0] in self.measured)
-        return replace(self, long=True, bare_names=bare_names, bare_ids=bare_ids, id_columns=table.id_columns)
+        bare_names = len(self.measured) + len(self.inputs) == 1
+        bare_ids = bare_names or _is_one_column(self.targets, self.measured)
+        return replace(
+            self, long=True, bare_names=bare_names, bare_ids=bare_ids, id_columns=source.id_columns
+        )
 
     def are_targets(self, parts: list[Part]) -> np.ndarray:
         return _chosen(self.targets, [(self.name_of(part), part[1]) for part in parts], self.measured)
@@ -135,16 +144,15 @@ class Roles:
         return asdict(self)
 
 
-def _flat(name: str, table: Table, roles: Roles) -> Part:
-    """A wide table's column, which may have come with an id that the fit did not have."""
-    column = table.parts[name][1]
-    return "", column if name not in roles.measured and column in (*roles.measured, *roles.inputs) else name
+def _require_columns(setting: str, wanted: list[str], columns: list[str]) -> None:
+    for name in wanted:
+        if name not in columns:
+            raise UserError(f"{setting}: there is no column {name!r}. {suggestion(name, columns)}")
 
 
-def _own_parts(table: Table) -> list[Part]:
-    if table.parts:
-        return [table.parts.get(name, ("", name)) for name in table.names]
-    return [("", name) if table.kind == "aligned" else (name, "y") for name in table.names]
+def _is_one_column(targets: list[str] | None, measured: list[str]) -> bool:
+    wanted = targets or measured
+    return len(wanted) == 1 and wanted[0] in measured
 
 
 def _chosen(targets: list[str] | None, named: list[tuple[str, str]], measured: list[str]) -> np.ndarray:

@@ -11,12 +11,14 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.data.blocks import in_order
+from pipeline.data.panel import NO_EVENT as NO_EVENT
+from pipeline.data.panel import Panel
+from pipeline.data.timelines import EndToEnd, end_to_end, panel_as_read
 from pipeline.files import check_format, fingerprint, replacing
+from pipeline.notices import Notice, Severity
 
 FORMAT = 2
 Kind = Literal["aligned", "independent"]
-NO_EVENT = ""
-"""The first label of a column of events, such as the names of feast days, for the rows that have none."""
 _HEADER = ("kind", "names", "frequency", "notes", "stride")
 _HEADER_SINCE_2 = ("warnings", "parts", "id_columns", "id_values", "id_type", "categories", "detected")
 _OPTIONAL = ("exclude", "events", "newcomers")
@@ -197,3 +199,68 @@ class Table:
             times=None if times is None else pd.DatetimeIndex(times.to_pandas()).rename(None),
             steps=None if steps is None else steps.to_numpy(),
         )
+
+
+def as_panel(table: Table | Panel) -> Panel:  # BRIDGE
+    if isinstance(table, Panel):
+        return table
+    aligned = table.kind == "aligned"
+    parts = [table.parts.get(name, ("", name) if aligned else (name, "y")) for name in table.names]
+    values = in_order(table.values, "F").T if aligned else table.values[:, 0]
+    rows = (values, table.index()) if aligned else EndToEnd(values, table.index(), table.bounds)
+    panel = panel_as_read(table.names, parts, rows, table.frequency)
+    keys = [table.id_values.get(name, [name]) if table.id_columns else [] for name in panel.ids]
+    notices = [Notice("reading", Severity.NOTE, text) for text in table.notes]
+    notices += [Notice("reading", Severity.WARNING, text) for text in table.warnings]
+    return replace(
+        panel,
+        keys=pd.DataFrame(keys, columns=table.id_columns, dtype=object),
+        id_columns=table.id_columns,
+        integer_ids=table.id_type == "integer",
+        labels=table.categories,
+        stride=None if table.steps is None else table.stride,
+        read_options=table.detected,
+        notices=tuple(notices),
+        exclude=table.exclude,
+        events=table.events,
+        newcomers=table.newcomers,
+    )
+
+
+def as_table(panel: Table | Panel) -> Table:  # BRIDGE
+    if isinstance(panel, Table):
+        return panel
+    if panel.shared_clock:
+        values, index, bounds = panel.values.T, panel.timelines[0], np.array([0, panel.rows])
+    else:
+        values, index, bounds = end_to_end(panel)
+        values = values[:, None]
+    several = len(panel.id_columns) > 1
+    id_values = (
+        zip(panel.ids, panel.keys[panel.id_columns].to_numpy().tolist(), strict=True) if several else ()
+    )
+    return Table(
+        "aligned" if panel.shared_clock else "independent",
+        panel.names,
+        values,
+        bounds,
+        index if panel.is_dated else None,
+        panel.frequency,
+        notes=[notice.text for notice in panel.notices if notice.severity == Severity.NOTE],
+        steps=None if panel.stride is None else index.to_numpy(),
+        stride=panel.stride or 1,
+        warnings=[notice.text for notice in panel.notices if notice.severity > Severity.NOTE],
+        parts=dict(zip(panel.names, panel.parts, strict=True)) if panel.id_columns else {},
+        id_columns=panel.id_columns,
+        id_values=dict(id_values),
+        id_type="integer" if panel.integer_ids else "text",
+        categories=panel.labels,
+        detected=panel.read_options,
+        exclude=panel.exclude,
+        events=panel.events,
+        newcomers=panel.newcomers,
+    )
+
+
+def load_panel(path: Path) -> Panel:  # BRIDGE
+    return as_panel(Table.load(path))

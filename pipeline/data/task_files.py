@@ -16,7 +16,18 @@ from pipeline.files import read_json, replacing, write_json
 
 DESCRIPTION = "prepared.json"
 _SETTINGS = ("name", "refit", "last_step_only", "mape")
-_PLAIN = ("names", "columns", "ids", "horizon", "season", "frequency", "shared_clock")
+_PLAIN = (
+    "names",
+    "columns",
+    "ids",
+    "horizon",
+    "season",
+    "frequency",
+    "shared_clock",
+    "id_columns",
+    "integer_ids",
+    "stride",
+)
 _ARRAYS = ("is_target", "series", "timeline_of", "offsets")
 _INPUTS = ("known", "static", "holidays")
 
@@ -26,6 +37,7 @@ def save_task(task: Task, horizons: list[int], folder: Path) -> None:
     layout = {key: getattr(panel, key) for key in _PLAIN} | {
         key: getattr(panel, key).tolist() for key in _ARRAYS
     }
+    layout["keys"] = panel.keys.to_dict("list")
     description: dict[str, Any] = {
         "key": task.key(),
         "fingerprint": task.card.fingerprint,
@@ -63,6 +75,7 @@ def load_task(folder: Path) -> Task:
             Input(name, _read(folder / f"{role}.parquet", i).reshape(shape), labels)
             for i, (name, labels, shape) in enumerate(layout[role])
         ]
+    fields["keys"] = pd.DataFrame(layout["keys"], range(len(layout["ids"])), dtype=object)
     panel = Panel(
         values=values, timelines=[times[i : i + length] for i in range(0, len(times), length)], **fields
     )

@@ -82,7 +82,8 @@ class UpperLevels:
             offsets=np.zeros(len(names)),
             known=list(map(averaged, panel.known)),
             static=list(map(averaged, panel.static)),
-            excluded=None,
+            hidden=None,
+            source_rows=None,
         )
         return cls(upper, summing, np.array([one.level for one in groups for _ in one.names], object), sizes)
 

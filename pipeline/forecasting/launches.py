@@ -230,7 +230,8 @@ def _copies(panel: Panel, donors: np.ndarray, planners: np.ndarray) -> tuple[Pan
         offsets=panel.offsets[variables],
         known=list(map(planned, panel.known)),
         static=[replace(column, values=column.values[series]) for column in panel.static],
-        excluded=None if panel.excluded is None else panel.excluded[variables],
+        hidden=None if panel.hidden is None else panel.hidden[variables],
+        source_rows=None,
     )
     return copies, np.flatnonzero(variables == donors[owner])
 

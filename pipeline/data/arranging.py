@@ -14,7 +14,6 @@ from pipeline.data.lifetimes import has_strays, undo_restarts
 from pipeline.data.panel import Input, Panel, Part
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table, as_panel
-from pipeline.data.timelines import following
 from pipeline.errors import UserError, listing, suggestion
 
 
@@ -40,7 +39,7 @@ def with_roles(source: Panel, roles: Roles, horizon: int) -> Panel:
     columns = _Columns.of(source, roles)
     measured = columns.measured
     layout = columns.layout
-    timelines = [times.append(following(source, times[-1], horizon)) for times in layout.timelines]
+    timelines = [times.append(source.clock.following(times[-1], horizon)) for times in layout.timelines]
     keys = _id_keys(source, roles, columns.ids)
 
     # A store and a product that together name a series each say something of it.
@@ -283,6 +282,6 @@ def _with_holidays(panel: Panel, roles: Roles, regions: list[str | None]) -> Pan
     timeline_of, pairs = pd.factorize(pd.Series(list(zip(panel.timeline_of, regions, strict=True))))
     timelines = [panel.timelines[timeline] for timeline, _ in pairs]
     holidays = holiday_inputs(
-        timelines, [region for _, region in pairs], panel.frequency, roles.holiday_version
+        timelines, [region for _, region in pairs], panel.clock.frequency, roles.holiday_version
     )
     return replace(panel, timelines=timelines, timeline_of=timeline_of, holidays=holidays)

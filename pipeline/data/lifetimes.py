@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.clock.calendar import DAY, step_of
+from pipeline.clock import DAY
 from pipeline.data.panel import Panel
 
 _LEAST_SILENCE, _MOST_SILENCE = 28 * DAY, 91 * DAY
@@ -17,13 +17,13 @@ def share_a_present(source: Panel, is_target: np.ndarray) -> bool:
     Dated variables on one grid do. Otherwise most series must reach the newest row; nearly all, with no dates,
     since the rows of unrelated series are often just numbered from 1.
     """
-    if source.shared_clock and (source.is_dated or not source.id_columns):
+    if source.shared_clock and (source.clock.is_dated or not source.id_columns):
         return True
     observed = np.flatnonzero(is_target & (source.last >= 0))
     if not len(observed):
         return False
     ends = source.ticks_at(observed, source.last[observed])
-    least_share = 0.5 if source.is_dated else 0.8
+    least_share = 0.5 if source.clock.is_dated else 0.8
     return bool((ends == ends.max()).mean() > least_share)
 
 
@@ -46,8 +46,8 @@ def ended(panel: Panel) -> np.ndarray:
     Those rows stretch to four weeks of finer data, and shrink to a quarter of a year or four rows of coarser.
     """
     rows = max(_SILENT_ROWS, 4 * panel.season)
-    if panel.frequency:
-        step = step_of(panel.frequency)
+    if panel.clock.is_dated:
+        step = panel.clock.length
         rows = int(min(max(_SILENT_ROWS * step, _LEAST_SILENCE), _MOST_SILENCE) / step)
     silence = panel.silence
     silent = (panel.last >= 0) & (silence > max(rows, panel.horizon, _LEAST_SILENT_ROWS))

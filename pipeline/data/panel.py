@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pipeline.clock import Clock, Places
 from pipeline.files import fingerprint
 from pipeline.notices import Notice
 
@@ -119,7 +120,7 @@ class Panel:
     """(S,). A wide table is one series, whose id is empty."""
     horizon: int
     season: int
-    frequency: str | None
+    clock: Clock
     timelines: list[pd.Index]
     """Each has the `ds` of T + H rows. Rows before the start of its longest series repeat the first date."""
     timeline_of: np.ndarray
@@ -142,8 +143,8 @@ class Panel:
     """The sorted labels of each source column of words. Its values are positions in that list."""
     source_rows: np.ndarray | None = None
     """(N, 2): see `spans`. None stands for all rows."""
-    stride: int | None = None
-    """With no dates, how far apart the user's own numbers for the rows are. None if the source has no such numbers."""
+    numbered: bool = False
+    """With no dates, whether the timelines have the user's own numbers for the rows, and not just their positions."""
     read_options: dict[str, Any] = field(default_factory=dict)
     """The options, given or detected, under which later rows are read as these were."""
     notices: tuple[Notice, ...] = ()
@@ -158,8 +159,12 @@ class Panel:
         return self.values.shape[1]
 
     @property
-    def is_dated(self) -> bool:
-        return isinstance(self.timelines[0], pd.DatetimeIndex)
+    def frequency(self) -> str | None:  # BRIDGE
+        return self.clock.frequency
+
+    @cached_property
+    def places(self) -> Places:
+        return Places(self.clock, self.timelines)
 
     @property
     def words(self) -> dict[str, bool]:
@@ -368,5 +373,5 @@ class Panel:
             described.append([column.name, labels])
         ends = [str(self.timelines[clock][self.rows - 1]) for clock in self.timeline_of[series][:1000]]
         return fingerprint(
-            digest.hexdigest(), described, ends, self.season, self.frequency, self.shared_clock
+            digest.hexdigest(), described, ends, self.season, self.clock.frequency, self.shared_clock
         )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pipeline.clock import holidays
-from pipeline.clock.steps import season_of
 from pipeline.config.dataset import HolidayColumn, Problem
 from pipeline.data.lifetimes import share_a_present
 from pipeline.data.panel import Panel, Part
@@ -84,7 +83,7 @@ class Roles:
             long=long,
             bare_names=bare_names,
             bare_ids=bare_names or (long and _is_one_column(problem.targets, measured)),
-            season=problem.season or season_of(source.frequency),
+            season=problem.season or source.clock.season,
             shared_clock=shared_clock,
             as_read=problem.split is not None,
             holiday_version=holidays.VERSION,

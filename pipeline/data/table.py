@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pipeline.clock import Clock
 from pipeline.data.blocks import in_order
 from pipeline.data.panel import NO_EVENT as NO_EVENT
 from pipeline.data.panel import Panel
@@ -60,6 +61,10 @@ class Table:
     """The dataset's excluded periods and its events. Where one is None, a model goes by those of its own fit."""
     newcomers: list[dict[str, Any]] | None = None
     """The series that only `future` names; see `data.newcomers`."""
+
+    @property
+    def clock(self) -> Clock:
+        return Clock.parse(self.frequency, None if self.times is None else self.times.tz, self.stride)
 
     @property
     def words(self) -> dict[str, bool]:
@@ -208,17 +213,17 @@ def as_panel(table: Table | Panel) -> Panel:  # BRIDGE
     parts = [table.parts.get(name, ("", name) if aligned else (name, "y")) for name in table.names]
     values = in_order(table.values, "F").T if aligned else table.values[:, 0]
     rows = (values, table.index()) if aligned else EndToEnd(values, table.index(), table.bounds)
-    panel = panel_as_read(table.names, parts, rows, table.frequency)
+    panel = panel_as_read(table.names, parts, rows, table.clock)
     keys = [table.id_values.get(name, [name]) if table.id_columns else [] for name in panel.ids]
-    notices = [Notice("reading", Severity.NOTE, text) for text in table.notes]
-    notices += [Notice("reading", Severity.WARNING, text) for text in table.warnings]
+    notices = [Notice.note(text) for text in table.notes]
+    notices += [Notice.warning(text) for text in table.warnings]
     return replace(
         panel,
         keys=pd.DataFrame(keys, columns=table.id_columns, dtype=object),
         id_columns=table.id_columns,
         integer_ids=table.id_type == "integer",
         labels=table.categories,
-        stride=None if table.steps is None else table.stride,
+        numbered=table.steps is not None,
         read_options=table.detected,
         notices=tuple(notices),
         exclude=table.exclude,
@@ -244,11 +249,11 @@ def as_table(panel: Table | Panel) -> Table:  # BRIDGE
         panel.names,
         values,
         bounds,
-        index if panel.is_dated else None,
+        index if panel.clock.is_dated else None,
         panel.frequency,
         notes=[notice.text for notice in panel.notices if notice.severity == Severity.NOTE],
-        steps=None if panel.stride is None else index.to_numpy(),
-        stride=panel.stride or 1,
+        steps=index.to_numpy() if panel.numbered else None,
+        stride=panel.clock.stride,
         warnings=[notice.text for notice in panel.notices if notice.severity > Severity.NOTE],
         parts=dict(zip(panel.names, panel.parts, strict=True)) if panel.id_columns else {},
         id_columns=panel.id_columns,

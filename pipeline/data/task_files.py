@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.clock import Clock
 from pipeline.data.card import DataCard
 from pipeline.data.panel import Input, Panel
 from pipeline.data.prepared import Prepared
@@ -22,11 +23,10 @@ _PLAIN = (
     "ids",
     "horizon",
     "season",
-    "frequency",
     "shared_clock",
     "id_columns",
     "integer_ids",
-    "stride",
+    "numbered",
 )
 _ARRAYS = ("is_target", "series", "timeline_of", "offsets")
 _INPUTS = ("known", "static", "holidays")
@@ -37,6 +37,7 @@ def save_task(task: Task, horizons: list[int], folder: Path) -> None:
     layout = {key: getattr(panel, key) for key in _PLAIN} | {
         key: getattr(panel, key).tolist() for key in _ARRAYS
     }
+    layout["clock"] = [panel.clock.frequency, panel.clock.zone, panel.clock.stride]
     layout["keys"] = panel.keys.to_dict("list")
     description: dict[str, Any] = {
         "key": task.key(),
@@ -76,6 +77,7 @@ def load_task(folder: Path) -> Task:
             for i, (name, labels, shape) in enumerate(layout[role])
         ]
     fields["keys"] = pd.DataFrame(layout["keys"], range(len(layout["ids"])), dtype=object)
+    fields["clock"] = Clock.parse(*layout["clock"])
     panel = Panel(
         values=values, timelines=[times[i : i + length] for i in range(0, len(times), length)], **fields
     )

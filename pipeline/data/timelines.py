@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.steps import extend
+from pipeline.clock import Clock
 from pipeline.data.panel import Input, Panel, Part, ticks_of
 
 
@@ -21,7 +21,7 @@ class EndToEnd(NamedTuple):
 
 
 def panel_as_read(
-    names: list[str], parts: list[Part], rows: EndToEnd | tuple[np.ndarray, pd.Index], frequency: str | None
+    names: list[str], parts: list[Part], rows: EndToEnd | tuple[np.ndarray, pd.Index], clock: Clock
 ) -> Panel:
     """`rows` are those of series with periods of their own, or else (N, T) values and their one timeline."""
     series, ids = pd.factorize(np.array([series_id for series_id, _ in parts], object))
@@ -34,7 +34,7 @@ def panel_as_read(
         ids=ids.tolist(),
         horizon=0,
         season=1,
-        frequency=frequency,
+        clock=clock,
         timelines=[rows[1]],
         timeline_of=np.zeros(len(ids), int),
         shared_clock=True,
@@ -102,13 +102,6 @@ def with_hidden(panel: Panel, reasons: np.ndarray) -> Panel:
     return replace(panel, hidden=hidden)
 
 
-def following(panel: Panel, last: pd.Timestamp | int, steps: int) -> pd.Index:
-    """The dates or step numbers that come after this one."""
-    if not panel.is_dated or panel.frequency is None:
-        return pd.Index(last + (panel.stride or 1) * np.arange(1, steps + 1))
-    return extend(last, panel.frequency, steps)
-
-
 def resized(panel: Panel, stops: np.ndarray | int) -> Panel:
     """The panel as read with each variable's rows up to its stop. Those beyond T are blank.
 
@@ -121,7 +114,7 @@ def resized(panel: Panel, stops: np.ndarray | int) -> Panel:
             panel,
             values=np.pad(panel.values, padding, constant_values=np.nan),
             hidden=None if panel.hidden is None else np.pad(panel.hidden, padding),
-            timelines=[times.append(following(panel, times[-1], added)) for times in panel.timelines],
+            timelines=[times.append(panel.clock.following(times[-1], added)) for times in panel.timelines],
         )
     if panel.shared_clock:
         return panel.until(int(np.max(stops)))
@@ -200,7 +193,7 @@ def with_series(panel: Panel, replacements: Mapping[Part, pd.Series], keys_from:
         for variable, part in enumerate(parts):
             if part in replacements:
                 values[variable] = replacements[part].reindex(panel.timelines[0]).to_numpy()
-        new = panel_as_read(names, parts, (values, panel.timelines[0]), panel.frequency)
+        new = panel_as_read(names, parts, (values, panel.timelines[0]), panel.clock)
     else:
         stretches = [
             replacements[part] if part in replacements else variable_series(panel, variable)
@@ -208,10 +201,9 @@ def with_series(panel: Panel, replacements: Mapping[Part, pd.Series], keys_from:
         ]
         joined = pd.concat(stretches)
         bounds = np.cumsum([0, *map(len, stretches)])
-        new = panel_as_read(names, parts, EndToEnd(joined.to_numpy(), joined.index, bounds), panel.frequency)
-    new_keys = keys_from.keys.set_axis(keys_from.ids).reindex(
-        index=new.ids[len(panel.ids) :], columns=panel.keys.columns
-    )
+        new = panel_as_read(names, parts, EndToEnd(joined.to_numpy(), joined.index, bounds), panel.clock)
+    new_ids = new.ids[len(panel.ids) :]
+    new_keys = keys_from.keys.set_axis(keys_from.ids).reindex(index=new_ids, columns=panel.keys.columns)
     layout = (
         "names",
         "values",

@@ -37,6 +37,10 @@ class Line:
     label: str = ""
     upper: ArrayLike | None = None
 
+    @property
+    def is_dot(self) -> bool:
+        return self.upper is None and np.isfinite(np.asarray(self.y, float)).sum() == 1
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -55,7 +59,8 @@ class _Axis:
     @classmethod
     def around(cls, values: np.ndarray, margin: float) -> "_Axis":
         finite = values[np.isfinite(values)]
-        low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
+        low = float(finite.min()) if len(finite) else 0.0
+        high = float(finite.max()) if len(finite) else 1.0
         flat = high - low <= 1e-12 * abs(high)
         room = max(abs(high) / 1e6, 1.0) if flat else (high - low) * margin
         return cls(low - room, high + room)
@@ -121,7 +126,8 @@ def _spaced(ticks: list[Tick]) -> list[Tick]:
 
 def _number_labels(values: np.ndarray) -> list[str]:
     """Evenly spaced numbers, with as few digits as tell them apart."""
-    largest, step = np.abs(values).max(), np.ptp(values) / max(len(values) - 1, 1) or 1
+    largest = np.abs(values).max()
+    step = np.ptp(values) / max(len(values) - 1, 1) or 1
     if not 1e-4 < largest < 1e15:
         digits = max(int(np.log10(largest / step or 1)), 0) + 2
         return [f"{value:.{digits}g}" for value in values]
@@ -137,10 +143,13 @@ def _path(line: Line, across: _Axis, up: _Axis) -> str:
     if line.upper is None:
         runs = _runs(x, up.share(line.y))
         # A line of no length still shows its round cap, so a value between two gaps is a dot.
-        return "".join(f"M{' '.join(run)}" + "h0" * (len(run) == 1) for run in runs)
-    lower, upper = up.share(line.y), up.share(line.upper)
+        return "".join(f"M{run[0]}h0" if len(run) == 1 else f"M{' '.join(run)}" for run in runs)
+    lower = up.share(line.y)
+    upper = up.share(line.upper)
     if len(x) == 1:
-        x, lower, upper = x + np.array([-0.01, 0.01]), lower.repeat(2), upper.repeat(2)
+        x = x + np.array([-0.01, 0.01])
+        lower = lower.repeat(2)
+        upper = upper.repeat(2)
     sides = zip(_runs(x, lower), _runs(x, upper), strict=True)
     return "".join(f"M{' '.join(below + above[::-1])}Z" for below, above in sides)
 

@@ -70,24 +70,19 @@ class Entrant:
 
     def is_intact(self) -> bool:
         """Whether its files can be read, and are still those that the leaderboard scored."""
-        if "bundle" in self.row:
-            return bool(if_readable(lambda: self.scores and self.manifest["id"] == self.row["bundle"]))
-        stored = if_readable(lambda: (self.manifest["val_mse"], self.scores["overall"]["mse"]))
-        return stored == (self.row["val_mse"], self.row["mse"])
+        return bool(if_readable(lambda: self.scores and self.manifest["id"] == self.row["bundle"]))
 
     def by_variable(self, measure: str) -> pd.Series:
         """A test error of each variable that was scored."""
-        errors = self.scores["by_variable"][measure]
-        return pd.Series(
-            errors, self.scores.get("names", self.manifest["data"].get("variables")), float
-        ).dropna()
+        return pd.Series(self.scores["by_variable"][measure], self.scores["names"], float).dropna()
 
 
 class Outputs:
     """What the stages have left for one dataset."""
 
     def __init__(self, project: Project, name: str) -> None:
-        self.project, self.name = project, name
+        self.project = project
+        self.name = name
         self._entrants: dict[int, list[Entrant]] = {}
         self._forecasts: dict[int, pd.DataFrame] = {}
 
@@ -148,6 +143,15 @@ class Outputs:
             self._forecasts[horizon] = rows
         return self._forecasts[horizon]
 
+    def explanation(self, horizon: int) -> pd.DataFrame:
+        """What each input adds to each step of the forecast."""
+        file = self.project.explanation(self.name, horizon)
+        if file.exists():
+            return pd.read_parquet(file)
+        if self.panel.known or self.panel.holidays:
+            raise Absent("The forecast has not been explained yet. The next run does that.")
+        raise Absent("The dataset has no inputs over the horizon. Name them under known, holidays or events.")
+
     @cached_property
     def fingerprint(self) -> str:
         return self.history.fingerprint()
@@ -165,7 +169,7 @@ class Outputs:
 
     def status(self, horizon: int) -> dict[str, Any] | None:
         """What monitoring found at this horizon."""
-        return next((one for one in self.monitoring["horizons"] if one["horizon"] == horizon), None)
+        return next((status for status in self.monitoring["horizons"] if status["horizon"] == horizon), None)
 
     def store(self, horizon: int) -> ModelVersions:
         return ModelVersions(self.project.registry, self.name, horizon)
@@ -185,9 +189,9 @@ class Outputs:
         if horizon not in self._entrants:
             rows = sorted(self.rows(horizon), key=lambda row: not row["selected"])
             file = self.project.evaluation(self.name) / f"h{horizon}" / "errors.json"
-            errors, root = if_readable(lambda: read_json(file)) or {}, self.project.root
+            errors = if_readable(lambda: read_json(file)) or {}
             trained = (
-                Entrant(row, root / row["path"], errors.get(row["model"], {}))
+                Entrant(row, self.project.root / row["path"], errors.get(row["model"], {}))
                 for row in rows
                 if "path" in row
             )
@@ -198,7 +202,7 @@ class Outputs:
         """The entrant that is the very model in production, if the leaderboard has it."""
         champion = if_readable(lambda: self.champion(horizon)) or {}
         entrants = if_readable(lambda: self.entrants(horizon)) or []
-        return next((one for one in entrants if one.manifest["id"] == champion.get("id")), None)
+        return next((entrant for entrant in entrants if entrant.manifest["id"] == champion.get("id")), None)
 
     def explain(self, fault: object) -> str:
         """A fault as text, with its paths relative to the project."""

@@ -15,39 +15,17 @@ from pipeline.project import Project
 from pipeline.report import charts, formats
 from pipeline.report.outputs import Absent, Outputs
 from pipeline.report.sections import (
-    accuracy,
-    correlations,
-    forecast,
-    inside,
-    quality,
-    registry,
-    scores,
-    series,
-    watch,
+    data_quality,
+    forecast_charts,
+    inside_models,
+    model_scores,
+    operations,
+    series_picker,
 )
 from pipeline.report.terminal import number
 
-# Each gives the variables of the macro of its name in the template of its module's name.
-_SECTIONS: list[Callable[..., dict[str, Any]]] = [
-    registry.overview,
-    watch.alerts,
-    registry.production,
-    forecast.forecast,
-    series.picker,
-    series.inputs,
-    accuracy.accuracy,
-    scores.leaderboard,
-    scores.errors,
-    scores.learning,
-    quality.extent,
-    quality.repairs,
-    quality.gaps,
-    watch.monitoring,
-    registry.history,
-    inside.scales,
-    inside.segments,
-    correlations.correlations,
-]
+_TOPICS = (data_quality, forecast_charts, inside_models, model_scores, operations, series_picker)
+"""Each has a template of its own name. A section is a macro there, and the function that gives its variables."""
 
 
 def render(project: Project) -> str:
@@ -70,9 +48,10 @@ def _asset(name: str) -> str:
 
 def _section(name: str, outputs: Outputs, *arguments: int) -> Markup:
     """One part of the page. Whatever goes wrong in it is said in its place, and the rest is still written."""
-    build = next(section for section in _SECTIONS if section.__name__ == name)
+    topic = next(topic for topic in _TOPICS if hasattr(topic, name))
     try:
-        return _macro(build.__module__.rpartition(".")[2], name)(outputs, **build(outputs, *arguments))
+        variables = getattr(topic, name)(outputs, *arguments)
+        return _macro(topic.__name__.rpartition(".")[2], name)(outputs, **variables)
     except Absent as reason:
         return _macro("parts", "absent")(reason)
     except Exception as error:

@@ -7,7 +7,7 @@ import pytest
 import uvicorn
 
 from pipeline.report.page import render
-from pipeline.report.sections import series
+from pipeline.report.sections import series_picker
 from pipeline.serving.http.app import make_app
 from pipeline.serving.http.guard import Access
 from pipeline.serving.http.live import LiveModels
@@ -94,7 +94,7 @@ def test_search_choose_and_hover_with_no_network(browser, nights):
 def test_a_series_that_the_file_has_no_room_for_is_drawn_by_the_service(
     browser, nights, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(series, "_BYTES_PER_PAGE", 1000)
+    monkeypatch.setattr(series_picker, "_BYTES_PER_PAGE", 1000)
     (file := tmp_path / "report.html").write_text(render(nights.project), encoding="utf-8")
     tab = watched_tab(browser, offline=True)
     tab.goto(file.as_uri())

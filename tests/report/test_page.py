@@ -13,7 +13,7 @@ from pipeline.files import read_json
 from pipeline.forecasting.bundle import Bundle
 from pipeline.report.outputs import Outputs
 from pipeline.report.page import render
-from pipeline.report.sections import correlations, forecast, inside
+from pipeline.report.sections import forecast_charts, inside_models
 from tests.making import SPLIT, predict, run_stages
 from tests.report import projects
 from tests.report.projects import NAMES, SCRIPT, text
@@ -35,7 +35,7 @@ def test_a_name_is_never_markup(page):
 def test_each_panel_draws_its_own_variable_from_the_forecast_file(finished):
     issued = pd.read_csv(finished.forecast_file("weather", 6))
     source = pd.read_csv(finished.root / "weather.csv")
-    panels = forecast.forecast(Outputs(finished, "weather"), 6)["panels"]
+    panels = forecast_charts.forecast(Outputs(finished, "weather"), 6)["panels"]
     assert [panel["name"] for panel in panels] == sorted(NAMES)
     for i, panel in enumerate(panels):
         lines, rows = lines_of(panel["chart"]), issued[6 * i : 6 * i + 6]
@@ -76,10 +76,10 @@ def test_the_rows_of_a_plan_are_not_called_missing(tmp_path):
 
 
 def test_timemixers_scales_and_the_profile_add_up_to_its_forecast(finished):
-    view = inside.scales(Outputs(finished, "weather"))
+    view = inside_models.scales(Outputs(finished, "weather"))
     bundle = Bundle.load(finished.trained("weather", "mixer") / "h6/bundle")
     expected = predict(bundle, Table.load(finished.validated("weather")))
-    expected = expected[expected["unique_id"] == view["seen"].name]
+    expected = expected[expected["unique_id"] == view["probe"].name]
     whole, parts = lines_of(view["whole"])["forecast"], lines_of(view["by_scale"])
     assert "seasonal profile" in parts
     assert list(whole.x) == list(expected["ds"])
@@ -88,13 +88,13 @@ def test_timemixers_scales_and_the_profile_add_up_to_its_forecast(finished):
 
 
 def test_the_segments_cover_the_window_and_every_other_one_is_shaded(finished):
-    view = inside.segments(Outputs(finished, "weather"))
+    view = inside_models.segments(Outputs(finished, "weather"))
     assert sum(view["lengths"]) == 24
     assert len(view["window"].shades) == len(view["lengths"][::2])
 
 
 def test_correlations_are_ordered_by_timesmrs_named_groups(finished):
-    view = correlations.correlations(Outputs(finished, "weather"))
+    view = inside_models.correlations(Outputs(finished, "weather"))
     source = pd.read_csv(finished.root / "weather.csv")[NAMES].where(lambda values: values < 500)
     assert view["names"] == sorted(NAMES[2:]) + NAMES[:2]
     groups = {group["title"]: group for group in view["groups"]}
@@ -148,7 +148,7 @@ def test_862_series_give_a_small_page_that_shows_a_few_and_holds_the_rest(severa
 
 def test_independent_series_get_their_own_dates_and_measures(several):
     project, page = several
-    for panel in forecast.forecast(Outputs(project, "shops"), 3)["panels"]:
+    for panel in forecast_charts.forecast(Outputs(project, "shops"), 3)["panels"]:
         assert panel["steps"][0] == pd.Timestamp(1993 + int(panel["name"].split()[1]) % 9, 5, 1)
     rows = read_json(project.evaluation("shops") / "leaderboard.json")
     row, shown = next(row for row in rows if row["model"] == "mixer"), text(page, "shops-leaderboard")

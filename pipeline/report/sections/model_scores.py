@@ -15,9 +15,12 @@ _MOST_VARIABLES = 12
 
 
 def leaderboard(outputs: Outputs, horizon: int) -> dict[str, Any]:
-    rows, entrants = outputs.rows(horizon), outputs.entrants(horizon)
+    rows = outputs.rows(horizon)
+    entrants = outputs.entrants(horizon)
     scored = [row for row in rows if row["status"] == "ok"]
-    serving, current = outputs.serving(horizon), if_readable(lambda: outputs.fingerprint)
+    serving = outputs.serving(horizon)
+    current = if_readable(lambda: outputs.fingerprint)
+    trained_on = {entrant.manifest["data"]["fingerprint"] for entrant in entrants}
     intact = {entrant.model for entrant in entrants}
     return {
         "rows": scored,
@@ -28,7 +31,7 @@ def leaderboard(outputs: Outputs, horizon: int) -> dict[str, Any]:
         "serving": serving and serving.model,
         "champion": if_readable(lambda: outputs.champion(horizon)),
         "changed": [row["model"] for row in scored if row["model"] not in intact],
-        "outdated": any(current not in (None, one.manifest["data"]["fingerprint"]) for one in entrants),
+        "outdated": bool(current and trained_on - {current}),
     }
 
 
@@ -37,7 +40,7 @@ def errors(outputs: Outputs, horizon: int) -> dict[str, Any]:
     if not entrants:
         raise Absent("The models' files have changed since they were evaluated.")
     leader = entrants[0]
-    naive = next((one for one in entrants[1:] if one.architecture == "naive"), None)
+    naive = next((entrant for entrant in entrants[1:] if entrant.architecture == "naive"), None)
     variables = pd.DataFrame({name: leader.by_variable(name) for name in ("mse", "mae_units")})
     variables = variables.sort_values("mse", ascending=False, kind="stable")
     if naive:
@@ -55,23 +58,28 @@ def errors(outputs: Outputs, horizon: int) -> dict[str, Any]:
 
 
 def _by_step(entrants: list[Entrant], naive: Entrant | None, horizon: int) -> Chart:
-    steps, colours, lines = pd.RangeIndex(1, horizon + 1), _colours(entrants), []
+    steps = pd.RangeIndex(1, horizon + 1)
+    colours = _colours(entrants)
+    lines = []
     for rank, entrant in enumerate(entrants):
-        values = np.array(entrant.scores["by_step"]["mse"], float)
+        mse = np.array(entrant.scores["by_step"]["mse"], float)
         if entrant is naive:
-            style, label = "reference", entrant.model
+            lines.append(Line(steps, mse, "reference", entrant.model))
+        elif rank == 0:
+            lines.append(Line(steps, mse, f"{colours[entrant.model]} lead", entrant.model))
         elif rank < _MOST_NAMED:
-            style, label = colours[entrant.model] + " lead" * (rank == 0), entrant.model
+            lines.append(Line(steps, mse, colours[entrant.model], entrant.model))
         else:
-            style, label = "faint", "the others"
-        lines.append(Line(steps, values, style + " dot" * int(np.isfinite(values).sum() == 1), label))
+            lines.append(Line(steps, mse, "faint", "the others"))
     return chart(lines[::-1], from_zero=True)
 
 
 def _colours(entrants: list[Entrant]) -> dict[str, str]:
     """A class per model, the same in every chart. Those that are drawn in colour come first, and so differ."""
-    drawn = [one for rank, one in enumerate(entrants) if rank < _MOST_NAMED or one.scores["history"]]
-    return {one.model: f"c{i % _COLOURS}" for i, one in enumerate(drawn)}
+    drawn = [
+        entrant for rank, entrant in enumerate(entrants) if rank < _MOST_NAMED or entrant.scores["history"]
+    ]
+    return {entrant.model: f"c{i % _COLOURS}" for i, entrant in enumerate(drawn)}
 
 
 def learning(outputs: Outputs, horizon: int) -> dict[str, Any]:
@@ -79,14 +87,16 @@ def learning(outputs: Outputs, horizon: int) -> dict[str, Any]:
     trained = [entrant for entrant in entrants if entrant.scores["history"]]
     if not trained:
         raise Absent("None of these models is trained in epochs.")
-    colours, unfinished = _colours(entrants), []
+    colours = _colours(entrants)
+    unfinished = []
     lines: dict[str, list[Line]] = {"val_loss": [], "train_loss": []}
     for entrant in reversed(trained):
         epochs = pd.DataFrame(entrant.scores["history"]).set_index("epoch").astype(float)
-        kept, colour = epochs["val_loss"].idxmin(), colours[entrant.model]
+        kept = epochs["val_loss"].idxmin()
+        colour = colours[entrant.model]
         for loss, drawn in lines.items():
             drawn.append(Line(epochs.index, epochs[loss], colour, entrant.model))
-            drawn.append(Line(pd.Index([kept]), [epochs[loss][kept]], f"{colour} dot"))
+            drawn.append(Line(pd.Index([kept]), [epochs[loss][kept]], colour))
         if kept == entrant.spec["training"]["epochs"]:
             unfinished.append(entrant.model)
     return {loss: chart(drawn) for loss, drawn in lines.items()} | {"unfinished": unfinished[::-1]}

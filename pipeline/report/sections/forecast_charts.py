@@ -1,4 +1,4 @@
-"""The issued forecast, drawn after the recent history."""
+"""The issued forecast, drawn after the recent history, and what the inputs add to it."""
 
 from itertools import zip_longest
 from typing import Any
@@ -9,6 +9,7 @@ import pandas as pd
 from pipeline.data.labels import names_of
 from pipeline.data.panel import Panel
 from pipeline.errors import shortened
+from pipeline.forecasting.explained import ADJUSTMENT, BASELINE
 from pipeline.predictors.quantiles import BANDS
 from pipeline.report.charts import Chart, Line, chart
 from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable
@@ -18,11 +19,8 @@ _LEAST_HISTORY = 36
 
 
 def forecast(outputs: Outputs, horizon: int) -> dict[str, Any]:
-    file, issued, panel = (
-        outputs.project.forecast_file(outputs.name, horizon),
-        outputs.forecast(horizon),
-        outputs.panel,
-    )
+    issued = outputs.forecast(horizon)
+    panel = outputs.panel
     variables = panel.by_unique_id()
     by_name = issued.groupby(issued["unique_id"].where(issued["unique_id"].isin(variables)), sort=False)
     sizes = by_name["forecast"].mean().abs()
@@ -44,15 +42,17 @@ def forecast(outputs: Outputs, horizon: int) -> dict[str, Any]:
             }
         )
     alerts = [alert["text"] for alert in outputs.monitoring.get("alerts", ())]
+    # The alerts stand at the top of the page.
     notes = [
         note
         for note in outputs.monitoring.get("notes", ())
-        if not any(one.startswith(note) for one in alerts)
+        if not any(alert.startswith(note) for alert in alerts)
     ]
+    file = outputs.project.forecast_file(outputs.name, horizon)
     return {
         "panels": panels,
         "total": len(sizes),
-        "notes": list(map(shortened, notes)),  # the alerts stand at the top of the page
+        "notes": list(map(shortened, notes)),
         "version": int(issued["version"].iloc[0]),
         "champion": if_readable(lambda: outputs.champion(horizon)),
         "file": file.relative_to(outputs.project.root).as_posix(),
@@ -86,9 +86,8 @@ def _featured(outputs: Outputs, horizon: int, sizes: pd.Series) -> dict[str, str
 def observed_until(panel: Panel, variable: int, steps: pd.Index) -> pd.Series:
     """A variable's values in the rows that lead up to these steps, and in any of them that have since come."""
     start = int(np.isfinite(panel.values[variable]).argmax())
-    values = pd.Series(
-        panel.values[variable, start:] - panel.offsets[variable], panel.timeline(variable)[start : panel.rows]
-    )
+    times = panel.timeline(variable)[start : panel.rows]
+    values = pd.Series(panel.values[variable, start:] - panel.offsets[variable], times)
     shown = max(2 * len(steps), _LEAST_HISTORY, min(3 * panel.season, 6 * len(steps)))
     first = max(values.index.searchsorted(steps[0]) - shown, 0)
     return values.iloc[first : values.index.searchsorted(steps[-1], side="right")]
@@ -99,5 +98,37 @@ def _fan(past: pd.Series, steps: pd.Index, rows: pd.DataFrame) -> Chart:
         Line(steps, rows[f"lo_{level}"], f"band{level}", f"{level}% interval", rows[f"hi_{level}"])
         for level in reversed(BANDS)
     ]
-    lines.append(Line(steps, rows["forecast"], "forecast" + " dot" * (len(steps) == 1), "forecast"))
+    lines.append(Line(steps, rows["forecast"], "forecast", "forecast"))
     return chart([*lines, Line(past.index, past, "observed", "observed")])
+
+
+def inputs(outputs: Outputs, horizon: int) -> dict[str, Any]:
+    rows = outputs.explanation(horizon)
+    # Shares of each series' own size, so that series in different units can stand in one table.
+    sizes = rows[BASELINE].abs().groupby(rows["unique_id"]).transform("mean")
+    effects = []
+    idle = []
+    for name, part in rows.drop(columns=["unique_id", BASELINE]).items():
+        if part.any():
+            row = int(part.abs().argmax())
+            share = part[row] / sizes[row] if sizes[row] > 0 else 0
+            effect = {
+                "name": "your adjustments" if name == ADJUSTMENT else name,
+                "up": part[part > 0].sum(),
+                "down": part[part < 0].sum(),
+                "weight": part.abs().sum(),
+                "largest": (rows["unique_id"][row], row % horizon + 1, part[row], share),
+            }
+            effects.append(effect)
+        elif name != ADJUSTMENT:
+            idle.append(name)
+    issued = if_readable(
+        lambda: outputs.forecast(horizon)["unique_id"].isin(outputs.panel.by_unique_id()).sum()
+    )
+    return {
+        "effects": sorted(effects, key=lambda effect: -effect["weight"]),
+        "idle": idle,
+        "baseline": rows[BASELINE].sum(),
+        "explained": len(rows) // horizon,
+        "total": (issued or 0) // horizon,
+    }

@@ -15,19 +15,20 @@ _PRIOR = 1.25
 # Tomorrow differs from the scored windows more than they do from one another.
 _MARGIN = 1.05
 # k in the shrinkage weight n / (n + k) of a fitted factor, where n is about the number of independent windows.
-_K_BY_LEVEL, _K_BY_VARIABLE = 6.0, 30.0
+_K_BY_LEVEL = 6.0
+_K_BY_VARIABLE = 30.0
 _FACTORS = (0.4, 4.0)
 _NO_WIDTH = 1e-3
 """In units of the error scale. So narrow a band is rounding, as on the days when a monthly bill is surely zero."""
 _MOST_CELLS = 250_000
 """A factor for each level is fitted on about this many values, of which a long horizon under a split has millions."""
-_LOW, _HIGH = 1, len(LEVELS) - 2
 
 
 def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calibration:
     """By variable, then by level. Each factor is shrunk by how little evidence there is for it."""
     assert raw.quantiles is not None
-    panel, median = backtest.panel, raw.quantiles[..., MEDIAN]
+    panel = backtest.panel
+    median = raw.quantiles[..., MEDIAN]
     cells = ~np.isnan(backtest.actual) * (weights / np.maximum(backtest.counts, 1e-9))[:, None]
     errors = masked.zeroed(backtest.actual - median) / backtest.scale
     present, owner = np.unique(backtest.windows.variables, return_inverse=True)
@@ -35,22 +36,24 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
     evidence = horizons * max(len(present), 1) ** 0.5
 
     # How each error compares with the width of its band. One wild error counts as a large one, and no more.
-    width = (raw.quantiles[..., _HIGH] - raw.quantiles[..., _LOW]) / (2 * backtest.scale)
+    low, high = band(raw, 80)
+    width = (high - low) / (2 * backtest.scale)
     missed = np.minimum(np.abs(errors), 5 * width) * cells
     room = width * cells
     usual = (missed.sum() + 1e-12) / (room.sum() + 1e-12)
-    own = np.minimum(np.bincount(owner, weights > 0, len(present)) * panel.horizon**0.3, horizons)
-    missed, room = (np.bincount(owner, one.sum(1), len(present)) for one in (missed, room))
+    seen = np.minimum(np.bincount(owner, weights > 0, len(present)) * panel.horizon**0.3, horizons)
+    missed, room = (np.bincount(owner, terms.sum(1), len(present)) for terms in (missed, room))
     by_variable = np.log(masked.otherwise(masked.ratio(missed, usual * room), 1.0).clip(0.25, 4))
     by_variable = np.exp(
-        (by_variable - (np.median(by_variable) if len(present) else 0)) * own / (own + _K_BY_VARIABLE)
+        (by_variable - (np.median(by_variable) if len(present) else 0)) * seen / (seen + _K_BY_VARIABLE)
     )
     some = thinned(np.flatnonzero(weights > 0), _MOST_CELLS // panel.horizon)
     sizes = np.abs(raw.quantiles[some] - median[some, :, None]) / backtest.scale[some, :, None]
     sizes *= by_variable[owner[some], None, None]
     both_ways = np.stack([-errors[some], errors[some]], -1)
 
-    trust, by_level = evidence / (evidence + _K_BY_LEVEL), np.ones(len(LEVELS))
+    trust = evidence / (evidence + _K_BY_LEVEL)
+    by_level = np.ones(len(LEVELS))
     # A level shares its factor with its mirror image: a few windows show a bias far more often than a skew.
     for below in range(MEDIAN):
         pair = [below, -1 - below]
@@ -76,7 +79,8 @@ def _least_pinball(errors: np.ndarray, sizes: np.ndarray, weights: np.ndarray, b
 
 def coverage(backtest: Backtest, prediction: Prediction, which: np.ndarray) -> dict[str, float]:
     """The share of these windows' values that lie inside each band."""
-    observed, shares = ~np.isnan(backtest.actual) & which[:, None], {}
+    observed = ~np.isnan(backtest.actual) & which[:, None]
+    shares = {}
     for level in BANDS if observed.any() else ():
         low, high = band(prediction, level)
         shares[f"coverage_{level}"] = float(

@@ -18,11 +18,14 @@ from pipeline.forecasting.copula import Dependence, kernels, step_correlation
 from pipeline.forecasting.marginals import even_scores, values_at
 from pipeline.predictors.base import NORMAL, Prediction
 
-_PRIOR_STEPS, _PRIOR_CORRELATION = {"autoregressive 0.7": 0.3}, 0.1
+_PRIOR_STEPS = {"autoregressive 0.7": 0.3}
+_PRIOR_CORRELATION = 0.1
 """What holds with no evidence. It counts as much as one independent origin."""
 _LARGEST_ERROR = 4.0
 """In deviations. One wild value must not decide a correlation."""
-_MOST_VARIABLES, _MOST_FACTORS, _MOST_GROUPINGS = 1000, 24, 8
+_MOST_VARIABLES = 1000
+_MOST_FACTORS = 24
+_MOST_GROUPINGS = 8
 
 
 Groups = list[tuple[list[str], float]]
@@ -31,7 +34,8 @@ Groups = list[tuple[list[str], float]]
 
 def fit_dependence(backtest: Backtest, served: Prediction) -> Dependence:
     """`served` are the calibrated forecasts of the backtest's windows."""
-    panel, variables = backtest.panel, backtest.windows.variables
+    panel = backtest.panel
+    variables = backtest.windows.variables
     deviations, attenuation = _deviations(served)
     missed = masked.ratio(backtest.actual - served.mean, deviations)
     usable = (backtest.counts > 0) & ~np.isnan(missed).all(1)
@@ -40,7 +44,8 @@ def fit_dependence(backtest: Backtest, served: Prediction) -> Dependence:
     groups: Groups = [([], _PRIOR_CORRELATION)]
     if not usable.any():
         return Dependence(_PRIOR_STEPS, _PRIOR_STEPS, groups, ByVariable.alike([1, 0]))
-    owner, origins = np.searchsorted(present, variables[usable]), backtest.independent_origins(1.0 * usable)
+    owner = np.searchsorted(present, variables[usable])
+    origins = backtest.independent_origins(1.0 * usable)
     errors = _equally_large(missed[usable].clip(-_LARGEST_ERROR, _LARGEST_ERROR), owner)
     pooled, pairs = _moments(errors)
     pooled = _latent(pooled, attenuation)
@@ -61,14 +66,15 @@ def fit_dependence(backtest: Backtest, served: Prediction) -> Dependence:
     if len(present) > 1 and panel.shared_clock:
         shared = _kernel_weights(backtest, _shared_across_steps(on_grid(errors), pooled), pairs)
         groups, loadings = _across_series(backtest, present, on_grid(errors), attenuation, steps(overall))
-        found = _TotalErrors(on_grid(missed[usable]), on_grid(deviations[usable]), attenuation, steps(shared))
-        groups, loadings = _holding_the_total(backtest, present, groups, loadings, found)
+        total = _TotalErrors(on_grid(missed[usable]), on_grid(deviations[usable]), attenuation, steps(shared))
+        groups, loadings = _holding_the_total(backtest, present, groups, loadings, total)
     share = min(sum(share for _, share in groups) + np.square(loadings[:, 0]).mean(), 0.9)
     own = _kernel_weights(backtest, (pooled - share * _correlation(backtest, shared)) / (1 - share), pairs)
     own = _mixed(own, _PRIOR_STEPS, origins * len(present) / (origins * len(present) + 1))
     # What is shared has been seen at only a few origins, so it persists as the rest does unless it clearly differs.
     contrast = np.log(_correlation(backtest, shared).sum() / _correlation(backtest, own).sum())
-    shared, usual = _mixed(shared, own, _beyond_chance(contrast, origins)), sum(own.values())
+    shared = _mixed(shared, own, _beyond_chance(contrast, origins))
+    usual = sum(own.values())
     own = {name: weight / usual for name, weight in own.items()}
     persistence = usual + _more_persistent(backtest, errors, owner, own, pooled, origins) / (1 - share)
     numbers = np.c_[persistence.clip(0, 1), loadings].astype(np.float32)
@@ -89,14 +95,16 @@ def _deviations(served: Prediction) -> tuple[np.ndarray, float]:
 
 def _equally_large(errors: np.ndarray, owner: np.ndarray) -> np.ndarray:
     """With each variable's mean square near 1. One with few windows goes by the others'."""
-    usual, weight = masked.mean(np.square(errors).ravel()) + 1e-12, 2 * errors.shape[1]
+    usual = masked.mean(np.square(errors).ravel()) + 1e-12
+    weight = 2 * errors.shape[1]
     squares = np.bincount(owner, masked.zeroed(np.square(errors)).sum(1)) + weight * usual
     return errors / np.sqrt(squares / (np.bincount(owner, masked.count(errors)) + weight))[owner, None]
 
 
 def _moments(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The correlation about zero of the columns, and the number of rows behind each entry."""
-    seen, errors = (~np.isnan(errors)).astype(np.float32), masked.zeroed(errors).astype(np.float32)
+    seen = (~np.isnan(errors)).astype(np.float32)
+    errors = masked.zeroed(errors).astype(np.float32)
     pairs = seen.T @ seen
     products = errors.T @ errors / np.maximum(pairs, 1)
     sizes = np.sqrt(np.diag(products)) + 1e-9
@@ -112,8 +120,10 @@ def _latent(correlation: np.ndarray, attenuation: float) -> np.ndarray:
 def _shared_across_steps(grid: np.ndarray, pooled: np.ndarray) -> np.ndarray:
     """(H, H): how one series' error at a step goes with another's at another step. Where the series share little,
     that is mostly chance, and the `pooled` correlation takes its place."""
-    errors, counts = masked.zeroed(grid), (~np.isnan(grid)).sum(0).astype(np.float32)
-    totals, flat = errors.sum(0), errors.reshape(-1, grid.shape[-1])
+    errors = masked.zeroed(grid)
+    counts = (~np.isnan(grid)).sum(0).astype(np.float32)
+    totals = errors.sum(0)
+    flat = errors.reshape(-1, grid.shape[-1])
     between = (totals.T @ totals - flat.T @ flat) / np.maximum(counts.T @ counts, 1)
     excess = np.square(totals).sum() / max(np.square(flat).sum(), 1e-9) - 1
     if excess <= 0 or np.diag(between).mean() <= 0:
@@ -127,15 +137,15 @@ def _kernel_weights(backtest: Backtest, correlation: np.ndarray, pairs: np.ndarr
     """No weight can be negative, so chance would only ever add to them. They are held to the correlations' sum."""
     shapes = kernels(backtest.panel.horizon, backtest.panel.season)
     weights = _least_squares(list(shapes.values()), correlation, pairs)
-    found, fitted = (
+    observed, fitted = (
         np.triu(one * pairs, 1).sum() for one in (correlation, np.tensordot(weights, [*shapes.values()], 1))
     )
-    weights *= np.clip(found / (fitted + 1e-12), 0, 1)
+    weights *= np.clip(observed / (fitted + 1e-12), 0, 1)
     return dict(zip(shapes, (weights / max(weights.sum(), 1)).tolist(), strict=True))
 
 
-def _mixed(found: dict[str, float], prior: dict[str, float], trust: float) -> dict[str, float]:
-    weights = {name: trust * found[name] + (1 - trust) * prior.get(name, 0) for name in sorted(found)}
+def _mixed(fitted: dict[str, float], prior: dict[str, float], trust: float) -> dict[str, float]:
+    weights = {name: trust * fitted[name] + (1 - trust) * prior.get(name, 0) for name in sorted(fitted)}
     return {name: float(weight) for name, weight in weights.items() if weight > 0}
 
 
@@ -158,8 +168,11 @@ def _across_series(
     backtest: Backtest, present: np.ndarray, grid: np.ndarray, attenuation: float, evidence: float
 ) -> tuple[Groups, np.ndarray]:
     """The groups' shares, and the loadings (N, K) that stand for the sample correlation."""
-    panel, card, count = backtest.panel, backtest.task.card, len(present)
-    flat, apart = grid.reshape(count, -1), ~np.eye(count, dtype=bool)
+    panel = backtest.panel
+    card = backtest.task.card
+    count = len(present)
+    flat = grid.reshape(count, -1)
+    apart = ~np.eye(count, dtype=bool)
     sample, pairs = _moments(flat.T)
     pairs *= apart
     levels = [
@@ -195,22 +208,24 @@ class _TotalErrors(NamedTuple):
 
 
 def _holding_the_total(
-    backtest: Backtest, present: np.ndarray, groups: Groups, loadings: np.ndarray, found: _TotalErrors
+    backtest: Backtest, present: np.ndarray, groups: Groups, loadings: np.ndarray, total: _TotalErrors
 ) -> tuple[Groups, np.ndarray]:
     """With more or less shared by all series, so that the total's 80% band would have held in the backtest.
 
     Correlations alone fall short where a few series at a time leap far beyond their bands, as in promotions.
     """
-    deviations = np.where(np.isnan(found.missed), 0, found.deviations).reshape(len(present), -1)
-    totals = (masked.zeroed(found.missed).reshape(deviations.shape) * deviations).sum(0)
+    deviations = np.where(np.isnan(total.missed), 0, total.deviations).reshape(len(present), -1)
+    totals = (masked.zeroed(total.missed).reshape(deviations.shape) * deviations).sum(0)
     apart = np.linalg.norm(deviations, axis=0)
-    totals, deviations = totals[apart > 0] / apart[apart > 0], deviations[:, apart > 0] / apart[apart > 0]
+    totals = totals[apart > 0] / apart[apart > 0]
+    deviations = deviations[:, apart > 0] / apart[apart > 0]
 
     def covariance(summed: np.ndarray, squared: float) -> float:
         """What pairs of series add to the total's variance, which is 1 for independent ones."""
-        return found.attenuation * (np.square(summed).sum(0).mean() - squared)
+        return total.attenuation * (np.square(summed).sum(0).mean() - squared)
 
-    card, most = backtest.task.card, covariance(deviations.sum(0, keepdims=True), 1)
+    card = backtest.task.card
+    most = covariance(deviations.sum(0, keepdims=True), 1)
     first, others = (
         covariance(one.T @ deviations, (np.square(one).sum(1) @ deviations**2).mean())
         for one in (loadings[:, :1], loadings[:, 1:])
@@ -221,8 +236,8 @@ def _holding_the_total(
     # With many series a small correlation multiplies the variance, so it is shrunk on a log scale: towards 1 as far as
     # chance explains the difference, and towards the prior's where there is little evidence.
     seen = np.log(max(np.square(np.quantile(np.abs(totals), 0.8) / NORMAL[-2]), 1e-3))
-    seen *= _beyond_chance(seen, found.evidence)
-    wanted = np.exp(seen + (np.log1p(_PRIOR_CORRELATION * most) - seen) / (found.evidence + 1)) - 1
+    seen *= _beyond_chance(seen, total.evidence)
+    wanted = np.exp(seen + (np.log1p(_PRIOR_CORRELATION * most) - seen) / (total.evidence + 1)) - 1
     if wanted < first + others:
         kept = float(np.clip((wanted - others) / max(first, 1e-9), 0, 1))
         loadings = np.c_[loadings[:, :1] * np.sqrt(kept), loadings[:, 1:]]
@@ -256,11 +271,13 @@ def _more_persistent(
 ) -> np.ndarray:
     """By variable: how much more of its errors persists than of the others', as far as chance cannot explain it."""
     shape = step_correlation(weights, backtest.panel.horizon, backtest.panel.season)
-    reach, errors = np.square(shape).sum() / len(shape) - 1, masked.zeroed(errors)
+    reach = np.square(shape).sum() / len(shape) - 1
+    errors = masked.zeroed(errors)
     if reach < 1e-6 or not owner.max():
         return np.zeros(owner.max() + 1)
     along, sizes = (np.bincount(owner, (errors * other).sum(1)) + 1e-9 for other in (errors @ shape, errors))
-    ratios, product = along / sizes, shape @ pooled
+    ratios = along / sizes
+    product = shape @ pooled
     chance = 2 * np.sum(product * product.T) / max(np.trace(product), 1e-9) ** 2 / origins
     trust = max(1 - chance / (np.log(ratios.clip(min=1e-3)).var() + 1e-12), 0)
     shrunk = ratios.clip(min=1e-3) ** trust

@@ -5,6 +5,7 @@ windows. That is the mode of a Gibbs posterior (Catoni, 2007). With n = 20, halv
 and saving 2% of it one of 0.4.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +22,15 @@ _MEAN_SHARE = 0.75
 """What the mean's RMSE counts for beside them. For normal errors the three losses add up to 0.75 deviations."""
 _MOST_STEPS = 12
 # n = 2 * independent origins * horizon^0.3 * series^0.4, since the steps and the series are far from independent.
-_PER_WINDOW, _STEP_POWER, _SERIES_POWER = 2.0, 0.3, 0.4
+_PER_WINDOW = 2.0
+_STEP_POWER = 0.3
+_SERIES_POWER = 0.4
 _VALUES_TO_LEARN = 200
 """k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
 _LEAST_WALK_ODDS = 1 / 3
 _LEAST_WEIGHT = 0.02
-_MOST_TRIALS, _SETTLED = 80, 2e-4
-_WINDOW_CAP = 1.0
+_MOST_TRIALS = 80
+_SETTLED = 2e-4
 _HALF_LIFE = 0.15
 """Shorter than the scores' and the bands', so that after a change the weight soon goes to a model that follows it."""
 
@@ -43,13 +46,13 @@ def prior_weights(backtest: Backtest, predictors: list[Predictor]) -> np.ndarray
     The last value's grows with the odds that the series are random walks.
     """
     panel = backtest.panel
-    values = np.array([one.evidence(panel) if one.learns else np.inf for one in predictors])
+    values = np.array([model.evidence(panel) if model.learns else np.inf for model in predictors])
     trust = 1 - _VALUES_TO_LEARN / (values + _VALUES_TO_LEARN)
-    architectures = [one.spec.architecture for one in predictors]
-    priors = np.array([one.prior / architectures.count(one.spec.architecture) for one in predictors])
+    architectures = [model.spec.architecture for model in predictors]
+    priors = np.array([model.prior / architectures.count(model.spec.architecture) for model in predictors])
     priors *= 0.03 + 0.97 * trust
     odds = max(random_walk_odds(panel, backtest.task.folds[-1].cutoff), _LEAST_WALK_ODDS)
-    priors *= np.where([isinstance(one, LastValue) for one in predictors], odds, 1)
+    priors *= np.where([isinstance(model, LastValue) for model in predictors], odds, 1)
     return priors / priors.sum()
 
 
@@ -69,19 +72,21 @@ class MemberErrors(NamedTuple):
     def of(cls, backtest: Backtest, priors: np.ndarray) -> "MemberErrors":
         steps = np.flatnonzero(backtest.scored.any(0))
         # Every few steps will do. Each window starts at another, so that all are seen.
-        stride = max(-(-len(steps) // _MOST_STEPS), 1)
+        stride = max(math.ceil(len(steps) / _MOST_STEPS), 1)
         starts = np.arange(backtest.windows.size)[:, None] % stride
         chosen = steps[(starts + np.arange(0, len(steps), stride)) % max(len(steps), 1)]
-        cells, squared = (np.arange(len(chosen))[:, None], chosen), backtest.task.split is not None
-        forecasts = np.stack([one.mean[cells][..., None] for one in backtest.members])
+        cells = np.arange(len(chosen))[:, None], chosen
+        squared = backtest.task.split is not None
+        forecasts = np.stack([member.mean[cells][..., None] for member in backtest.members])
         if not squared:
             forecasts = np.concatenate([forecasts, _quantiles(backtest, priors, cells)], -1)
         errors = (forecasts - backtest.actual[cells][..., None]) / backtest.scale[..., None]
         errors = masked.zeroed(errors) * backtest.scored[cells][..., None]
-        own = cls(errors.astype(np.float32), backtest.covered.T, np.ones(backtest.windows.size), squared)
+        uncapped = cls(errors.astype(np.float32), backtest.covered.T, np.ones(backtest.windows.size), squared)
         if squared:
-            return own
-        return own._replace(importance=own._capped_by_series(backtest) * own._capped_by_window(backtest))
+            return uncapped
+        importance = uncapped._capped_by_series(backtest) * uncapped._capped_by_window(backtest)
+        return uncapped._replace(importance=importance)
 
     def _capped_by_window(self, backtest: Backtest) -> np.ndarray:
         """A window that even its best member missed by far, as in a lockdown, counts as an ordinary one: who was least
@@ -92,7 +97,7 @@ class MemberErrors(NamedTuple):
         usual = masked.mean(losses.T)
         if not (usual > 0).any():
             return self.importance
-        limit = _WINDOW_CAP * np.median(usual[usual > 0])
+        limit = np.median(usual[usual > 0])
         return masked.otherwise(masked.ratio(limit, np.fmin.reduce(losses, 0)), 1.0).clip(max=1)
 
     def _capped_by_series(self, backtest: Backtest) -> np.ndarray:
@@ -127,7 +132,8 @@ class MemberErrors(NamedTuple):
         average = np.einsum("mb,mbkq->bkq", (shares / total).astype(np.float32), self.errors)
         losses, slopes = self.window_losses(average)
         pulls = np.einsum("bkq,mbkq->mb", slopes, self.errors) - np.einsum("bkq,bkq->b", slopes, average)
-        counting, power = counting * self.importance, 0.5 if self.squared else 1.0
+        counting = counting * self.importance
+        power = 0.5 if self.squared else 1.0
         loss = losses @ counting + 1e-9 * counting.sum()
         return power * np.log(loss), power * (pulls * self.covered / total) @ counting / loss
 
@@ -136,17 +142,18 @@ def _quantiles(
     backtest: Backtest, priors: np.ndarray, cells: tuple[np.ndarray, np.ndarray]
 ) -> list[np.ndarray]:
     """Each (B, K, Q). A member with no spread of its own borrows that of the others, as it does when it is served."""
-    own = {
-        i: one.quantiles[cells][..., _LEVELS]
-        for i, one in enumerate(backtest.members)
-        if one.quantiles is not None
+    quantiles = {
+        position: member.quantiles[cells][..., _LEVELS]
+        for position, member in enumerate(backtest.members)
+        if member.quantiles is not None
     }
     spread = np.zeros(len(_LEVELS))
-    if own:
-        spreads = np.stack([cells - cells[..., 1:2] for cells in own.values()], -1)
-        spread = masked.zeroed(masked.mean(spreads, priors[list(own)]))
+    if quantiles:
+        spreads = np.stack([levels - levels[..., 1:2] for levels in quantiles.values()], -1)
+        spread = masked.zeroed(masked.mean(spreads, priors[list(quantiles)]))
     return [
-        own[i] if i in own else one.mean[cells][..., None] + spread for i, one in enumerate(backtest.members)
+        quantiles[position] if position in quantiles else member.mean[cells][..., None] + spread
+        for position, member in enumerate(backtest.members)
     ]
 
 
@@ -168,7 +175,8 @@ def choose_weights(
         slope = evidence * slope + moved
         return evidence * loss + weights @ moved, slope - weights @ slope
 
-    weights, rate = priors, 1.0
+    weights = priors
+    rate = 1.0
     least, slope = cost(weights)
     for _ in range(_MOST_TRIALS):
         # No weight changes more than e-fold in a step, so that a hopeless member does not hold up the others.
@@ -177,9 +185,12 @@ def choose_weights(
             break
         trial = np.maximum(weights * np.exp(-step), 1e-6 * priors)
         trial /= trial.sum()
-        value, own = cost(trial)
-        if value < least:
-            weights, least, slope, rate = trial, value, own, min(1.5 * rate, 1)
+        trial_cost, trial_slope = cost(trial)
+        if trial_cost < least:
+            weights = trial
+            least = trial_cost
+            slope = trial_slope
+            rate = min(1.5 * rate, 1)
         else:
             rate /= 3
     return weights
@@ -190,9 +201,8 @@ def _evidence(backtest: Backtest, errors: MemberErrors, priors: np.ndarray, coun
 
     Where a series wanders, all steps of a window err the same way, and a long horizon tells no more than a short one.
     """
-    signs = np.sign(np.einsum("m,mbk->bk", priors, errors.errors[..., errors.errors.shape[-1] // 2]))[
-        counting > 0
-    ]
+    middle_errors = errors.errors[..., errors.errors.shape[-1] // 2]
+    signs = np.sign(np.einsum("m,mbk->bk", priors, middle_errors))[counting > 0]
     steps = np.square(np.abs(signs).sum(1)).sum() / max(np.square(signs.sum(1)).sum(), 1)
     series = len(np.unique(backtest.windows.variables[counting > 0]))
     steps = np.clip(steps, 1, backtest.panel.horizon**_STEP_POWER)

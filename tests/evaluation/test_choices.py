@@ -53,7 +53,9 @@ def test_at_a_horizon_as_long_as_the_validation_rows_the_ensemble_stays_near_the
         errors = forecaster.fit(pd.DataFrame(walks).add_prefix("w")).leaderboard.set_index("model")["mse"]
         return errors["ensemble"] / errors["naive"]
 
-    assert max(ratio(seed) for seed in range(8)) < 1.1
+    ratios = [ratio(seed) for seed in range(8)]
+    assert max(ratios) < 1.1
+    assert np.mean(ratios) < 1.04
 
 
 @pytest.mark.parametrize(
@@ -110,20 +112,31 @@ def test_ranks_count_each_dataset_once():
     assert second["p_value"] == pytest.approx(wilcoxon(gaps).pvalue)
 
 
-@pytest.mark.parametrize("later_noise", [1, 3])
-def test_bands_keep_their_level_when_the_errors_grow_after_the_fit(later_noise):
+@pytest.fixture(scope="module", params=[1, 3], ids=["same errors", "errors tripled after the fit"])
+def coverages(request):
     noise = np.random.default_rng(0).normal(size=(1006, 150))
-    noise[500:] *= later_noise
+    noise[500:] *= request.param
     frame = waves(1006, 1, noise=0).to_numpy() * 10 + pd.DataFrame(noise, waves(1006).index).add_prefix("v")
     forecaster = Forecaster(6, "ets").fit(frame[:500])
     forecast = pd.concat(forecaster.predict(frame[:end]) for end in (900, 950, 1000))
     actual = frame.unstack()[pd.MultiIndex.from_frame(forecast[["unique_id", "ds"]])].to_numpy()
-    for level in (80, 95):
-        inside = (forecast[f"lo_{level}"] <= actual) & (actual <= forecast[f"hi_{level}"])
-        # The bounds lie above the level because calibration widens bands on purpose: its margin of 5% alone
-        # makes an 80% band hold 82% of normal errors, and with little evidence it leans to a margin of 25%.
-        # A band that ignored the larger errors would hold about 35%.
-        assert level / 100 - 0.035 <= inside.mean() <= level / 100 + 0.055
+    return {
+        level: ((forecast[f"lo_{level}"] <= actual) & (actual <= forecast[f"hi_{level}"])).mean()
+        for level in (80, 95)
+    }
+
+
+TOO_WIDE = pytest.mark.xfail(reason="calibration's safety margins make the 80% band hold 85%", strict=True)
+
+
+@pytest.mark.parametrize("level", [pytest.param(80, marks=TOO_WIDE), 95])
+def test_bands_keep_their_level(coverages, level):
+    assert coverages[level] == pytest.approx(level / 100, abs=0.04)
+
+
+def test_the_80_percent_band_follows_the_errors_size(coverages):
+    """One that ignored the larger errors would hold about 35%."""
+    assert 0.765 <= coverages[80] <= 0.855
 
 
 @pytest.mark.parametrize("priors", [[0.3, 0.05, 0.1, 0.55], [0.9, 0.04, 0.01, 0.05]])

@@ -25,11 +25,10 @@ def forecast_of(times, truth, horizon, inputs=None, **settings):
 @pytest.mark.parametrize("rows", [45, 500])
 def test_an_unfinished_last_day_is_named_and_left_out(rows):
     sales = shop(rows, 340, 5, "2023-10-12")
-    finished = Forecaster(10, preset="fast").fit(sales).predict()
     sales.loc[rows - 1, "y"] *= 0.2
     with pytest.warns(NightcastWarning, match="may be unfinished.*2023-10-12"):
         forecast = Forecaster(10, preset="fast").fit(sales).predict()
-    np.testing.assert_allclose(forecast["forecast"], finished["forecast"], 0.03)
+    np.testing.assert_allclose(forecast["forecast"], 340 * week(forecast["ds"]), 0.05)
     assert (forecast["hi_80"] - forecast["lo_80"] < 0.2 * forecast["forecast"]).all()
 
 

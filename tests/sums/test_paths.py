@@ -1,11 +1,13 @@
 """Joint sample paths, and the bands that come from them."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.sums.bands import width_ratios
+from benchmarks.sums.bands import ERRORS, SUMS, width_ratios
 from nightcast import Forecaster
 from pipeline.data import folds
 from pipeline.errors import UserError
@@ -99,23 +101,24 @@ def test_a_wandering_series_and_a_steady_one_each_get_their_own_persistence():
     assert (sums / days).to_numpy() == pytest.approx([0.27, 0.87], abs=0.15)
 
 
-TOO_WIDE = (
-    "a lead time's band is 1.33 times the true one, as the fitted level's own error is; see docs/results.md"
-)
+TOO_WIDE = {("shared", "a series' lead time"), ("independent", "the total's lead time")}
+
+
+@cache
+def mean_width_ratios(errors):
+    return dict(zip(SUMS, np.mean([width_ratios(errors, seed, "fast") for seed in range(3)], 0), strict=True))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "errors",
-    [
-        "independent",
-        pytest.param("shared", marks=pytest.mark.xfail(reason=TOO_WIDE, strict=True)),
-        "persistent",
-    ],
-)
-def test_bands_of_totals_and_lead_times_are_within_a_quarter_of_their_true_width(errors):
-    ratios = np.mean([width_ratios(errors, seed, "fast") for seed in range(3)], 0)
-    assert ratios[:2] == pytest.approx(1, abs=0.25)
+@pytest.mark.parametrize("summed", SUMS)
+@pytest.mark.parametrize("errors", ERRORS)
+def test_bands_of_totals_and_lead_times_are_within_a_quarter_of_their_true_width(errors, summed, request):
+    if (errors, summed) in TOO_WIDE:
+        reason = (
+            "the band is a third too wide, since a sum repeats the fitted level's own error at every step"
+        )
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert mean_width_ratios(errors)[summed] == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize(

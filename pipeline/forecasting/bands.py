@@ -1,6 +1,6 @@
 """From a model's own spread to the quantiles that are served."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,8 +21,10 @@ class Calibration:
     by_level: np.ndarray
     """(Q,)"""
     by_step: np.ndarray
-    """(H,). It differs from 1 only in bundles of format 2."""
+    """(H,)"""
     by_variable: ByVariable
+    deviations: dict[str, np.ndarray] = field(default_factory=dict)
+    """By variable, a measured deviation (H,) in the user's units, which takes the place of the members' spread."""
 
     def apply(self, raw: Prediction, panel: Panel, windows: WindowSet, doubt: np.ndarray) -> Prediction:
         """Calibrated, and no narrower than few values, a gap or a further deviation `doubt` (B, H) allow."""
@@ -32,7 +34,12 @@ class Calibration:
             raw.quantiles[..., MEDIAN, None],
             self.by_variable.of(panel)[windows.variables] * self.by_step,
         )
-        sizes = np.abs(raw.quantiles - median) * self.by_level * factors[..., None]
+        sizes = np.abs(raw.quantiles - median)
+        for window, variable in enumerate(windows.variables if self.deviations else ()):
+            deviation = self.deviations.get(panel.names[variable])
+            if deviation is not None and np.isfinite(deviation).all():
+                sizes[window] = deviation[:, None] * np.abs(NORMAL)
+        sizes = sizes * self.by_level * factors[..., None]
         doubt = np.hypot(doubt, _for_few_values(past, panel.horizon))
         doubt = np.hypot(doubt, _for_gaps(past, panel.gaps(windows), panel.season))
         sizes = np.hypot(sizes, doubt[..., None] * NORMAL)

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from safetensors.numpy import load_file
@@ -60,8 +60,6 @@ class Bundle:
     """Of a hierarchy whose upper levels are forecast too."""
     leaderboard: list[dict[str, Any]] = field(default_factory=list)
     """The contest that it came from, without the times and devices, which differ from one run to the next."""
-
-    format: ClassVar[int] = FORMAT
 
     @property
     def horizon(self) -> int:
@@ -133,9 +131,10 @@ class Bundle:
         arrays |= {"weights": self.weights.own, "by_variable": calibration.by_variable.own}
         dependence, loadings = self.dependence.state() if self.dependence else (None, {})
         arrays |= loadings
+        arrays["deviations"] = np.reshape([*calibration.deviations.values()], (-1, self.horizon))
         content = as_bytes(arrays | {"by_level": calibration.by_level, "by_step": calibration.by_step})
         manifest = {
-            "format": self.format,
+            "format": FORMAT,
             "model": self.model,
             "horizon": self.horizon,
             "val_mse": self.val_mse,
@@ -147,35 +146,39 @@ class Bundle:
             "competitors": [spec.model_dump(mode="json") for spec in self.competitors],
             "weighted": self.weights.names,
             "calibrated": calibration.by_variable.names,
+            "with_deviations": list(calibration.deviations),
             "dependence": dependence,
             "reconciliation": self.reconciliation and self.reconciliation.to_json(),
             "data": self.data.to_json(),
             "weights_sha256": hashlib.sha256(content).hexdigest(),
+            "leaderboard": self.leaderboard,
         }
-        manifest |= {"leaderboard": self.leaderboard} if self.leaderboard else {}
         with replacing(folder) as draft:
             write_json(draft / MANIFEST, sealed(manifest))
             (draft / WEIGHTS).write_bytes(content)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        """`forecasting.loading.load_model` picks the class for a folder of any format."""
-        manifest = read_manifest(folder)
-        arrays = load_file(folder / WEIGHTS)
+        """One that this release wrote. `migrations.bundles.load_bundle` opens any."""
+        return cls.restore(read_manifest(folder), load_file(folder / WEIGHTS))
+
+    @classmethod
+    def restore(cls, manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        deviations = dict(zip(manifest["with_deviations"], arrays["deviations"], strict=True))
         common = np.array([member["weight"] for member in manifest["members"]])
         by_variable = ByVariable(np.ones(1), manifest["calibrated"], arrays["by_variable"])
         return cls(
             model=manifest["model"],
             members=unpacked(manifest["members"], arrays),
             weights=ByVariable(common, manifest["weighted"], arrays["weights"]),
-            calibration=Calibration(arrays["by_level"], arrays["by_step"], by_variable),
+            calibration=Calibration(arrays["by_level"], arrays["by_step"], by_variable, deviations),
             data=DataCard.from_json(manifest["data"]),
             val_mse=manifest["val_mse"],
             backtest=manifest["backtest"],
-            leaderboard=manifest.get("leaderboard", []),
-            competitors=[RunSpec.model_validate(spec) for spec in manifest.get("competitors", ())],
-            dependence=manifest.get("dependence") and Dependence.restore(manifest["dependence"], arrays),
-            reconciliation=manifest.get("reconciliation") and Reconciliation(**manifest["reconciliation"]),
+            leaderboard=manifest["leaderboard"],
+            competitors=[RunSpec.model_validate(spec) for spec in manifest["competitors"]],
+            dependence=manifest["dependence"] and Dependence.restore(manifest["dependence"], arrays),
+            reconciliation=manifest["reconciliation"] and Reconciliation(**manifest["reconciliation"]),
         )
 
 

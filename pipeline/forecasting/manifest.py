@@ -6,8 +6,9 @@ from typing import Any
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import check_format, file_digest, fingerprint, read_json
 
-FORMAT = 3
-MANIFEST, WEIGHTS = "bundle.json", "weights.safetensors"
+FORMAT = 4
+MANIFEST = "bundle.json"
+WEIGHTS = "weights.safetensors"
 
 
 class DamagedBundle(NightcastError):

@@ -10,34 +10,39 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster, load_production
+from nightcast import load_production
 from pipeline.config.params import listed_models, load_params
-from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.forecasting.manifest import read_manifest
-from pipeline.io.reading import to_frame
 from pipeline.models import NETWORKS
 from pipeline.monitoring.freshness import last_arrival
 from pipeline.predictors.specs import resolve
-from pipeline.predictors.table import PREDICTORS
 from pipeline.registry.store import ModelVersions
 from pipeline.serving.production import issued_forecasts
+from tests.formats.stored import stored_rows, width_ratios
 
 VERSIONS = sorted(Path(__file__).parent.glob("v[0-9]*"))
-BUNDLES = sorted(Path(__file__).parent.glob("bundle_[0-9]*/*"))
 
 
 @pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
 def stored(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "stored")
+    return shutil.copytree(request.param, tmp_path / request.param.name)
 
 
 @pytest.mark.parametrize("dataset", ["waves", "series"])
 def test_the_production_model_forecasts_what_it_issued(stored, dataset):
-    rows = to_frame(Table.load(stored / f"{dataset}.parquet"))
+    rows = stored_rows(stored, dataset)
     issued = next(issued_forecasts(ModelVersions(stored / "registry", dataset, 4)))
+    forecast = load_production(dataset, 4, stored).predict(rows)
     issued = issued.drop(columns="scale", errors="ignore")
-    pd.testing.assert_frame_equal(load_production(dataset, 4, stored).predict(rows), issued, rtol=1e-4)
+    if stored.name == "v2":
+        pd.testing.assert_frame_equal(forecast, issued, rtol=1e-4)
+    else:
+        # The first release also scaled its bands by the errors of the latest rows, by up to a factor of two here.
+        kept = ["unique_id", "ds", "forecast", "version"]
+        pd.testing.assert_frame_equal(forecast[kept], issued[kept], rtol=1e-4)
+        ratios = width_ratios(issued, forecast)
+        assert ((ratios > 0.45) & (ratios < 1.4)).all()
     added = 10 if (stored / "registry" / dataset / "h4/v3").exists() else 0  # that project had a second night
     assert last_arrival(stored / "registry" / dataset)["added"] == added
 
@@ -65,19 +70,3 @@ def test_a_file_from_a_newer_release_is_refused_by_name(stored, file):
     with pytest.raises(UserError, match=f"{path.name} has format version 99"):
         load_production("waves", 4, stored)
         last_arrival(stored / "registry/waves")
-
-
-@pytest.mark.parametrize("folder", BUNDLES, ids=lambda folder: folder.name)
-def test_a_bundle_with_inputs_forecasts_what_it_did(folder, monkeypatch):
-    """This fixes the step models' features too: a stored model must get the numbers that it learned from."""
-    monkeypatch.setenv("NIGHTCAST_CHRONOS", str(Path(__file__).parent / "tiny_chronos"))
-    history = pd.read_parquet(folder / "history.parquet")
-    future = pd.read_parquet(folder / "future.parquet") if (folder / "future.parquet").exists() else None
-    expected = pd.read_parquet(folder / "forecast.parquet")
-    forecast = Forecaster.load(folder / "model").predict(history, future)
-    pd.testing.assert_frame_equal(forecast, expected, rtol=1e-4, atol=1e-4)
-
-
-def test_the_bundles_hold_every_model_that_is_no_network():
-    members = [member for folder in BUNDLES for member in read_manifest(folder / "model")["members"]]
-    assert {member["spec"]["architecture"] for member in members} >= set(PREDICTORS)

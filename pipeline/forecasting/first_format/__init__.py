@@ -1,1 +1,0 @@
-"""Bundles of format 1, which hold networks alone. They forecast as they did when they were stored."""

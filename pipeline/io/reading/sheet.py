@@ -1,7 +1,7 @@
 """Named columns as a file gave them, before anything is known about their meaning."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import DTypeLike
 
 from pipeline.errors import UserError, listing, suggestion
 
@@ -56,6 +57,10 @@ class Sheet:
     def place(self, row: int) -> str:
         return f"{self.files[self.parts[row]]}, {'line' if self.separator else 'row'} {self.lines[row]}"
 
+    def first_place(self, marks: np.ndarray) -> str:
+        """The place of the first row that is marked."""
+        return self.place(int(marks.argmax()))
+
     def row(self, row: int) -> list[str]:
         """The cells of one row as text."""
         values = (column[row].as_py() for column in self.cells.columns)
@@ -69,10 +74,22 @@ class Sheet:
     def head(self, rows: int) -> "Sheet":
         return replace(self, cells=self.cells[:rows], lines=self.lines[:rows], parts=self.parts[:rows])
 
+    def with_cells(self, cells: pa.Table) -> "Sheet":
+        """The same rows with other columns."""
+        return replace(self, cells=cells, store=None)
+
+    def with_column(self, name: str, column: pa.Array | pa.ChunkedArray) -> "Sheet":
+        """With other cells in one of its columns."""
+        return self.with_cells(self.cells.set_column(self.names.index(name), name, column))
+
+    def lengthened(self, cells: pa.Table, origins: np.ndarray) -> "Sheet":
+        """With new rows, each of which came from the row that `origins` gives."""
+        return replace(self.with_cells(cells), lines=self.lines[origins], parts=self.parts[origins])
+
     def keeping(self, names: list[str]) -> "Sheet":
         """With the cells of the other columns freed. It can still name a row's place."""
         if not names:
-            return replace(self, cells=pa.table({}), store=None)
+            return self.with_cells(pa.table({}))
         cells = self.cells
         for position in (self.names.index(name) for name in set(self.names) - set(names)):
             cells = cells.set_column(position, self.names[position], pa.nulls(len(cells)))
@@ -101,7 +118,8 @@ class Sheet:
 
 def resolve_names(wanted: Sequence[str], names: list[str], label: str, option: str) -> list[str]:
     """The columns that an option names, in any letter case."""
-    known, exact = {name.casefold(): name for name in names}, set(names)
+    exact = set(names)
+    known = {name.casefold(): name for name in names}
     for name in wanted:
         if name not in exact and name.casefold() not in known:
             raise UserError(f"{label} has no column {name!r} for {option}. {suggestion(name, names)}")
@@ -111,11 +129,20 @@ def resolve_names(wanted: Sequence[str], names: list[str], label: str, option: s
 def joined_columns(sheet: Sheet, names: list[str]) -> pa.ChunkedArray:
     """The cells of these columns, one column after another: as floats if all are numbers, and else as text."""
     columns = [sheet[name] for name in names]
-    if len(kinds := {column.type for column in columns}) > 1:
-        numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_null)
-        common = pa.float64() if all(any(test(kind) for test in numeric) for kind in kinds) else pa.string()
+    if len({column.type for column in columns}) > 1:
+        all_numeric = all(is_numeric(column) or pa.types.is_null(column.type) for column in columns)
+        common = pa.float64() if all_numeric else pa.string()
         columns = [column.cast(common, safe=False) for column in columns]
     return pa.chunked_array([pa.concat_arrays([chunk for column in columns for chunk in column.chunks])])
+
+
+def text_table(rows: list[list[str]], names: list[str]) -> pa.Table:
+    """Rows of text under these names. A cell that is empty, or that a short row lacks, is null."""
+    columns = []
+    for position in range(len(names)):
+        cells = (row[position] if position < len(row) else "" for row in rows)
+        columns.append(pa.array([cell or None for cell in cells], pa.string()))
+    return pa.table(columns, names)
 
 
 def flags(mask: pa.ChunkedArray) -> np.ndarray:
@@ -127,6 +154,10 @@ def is_text(column: pa.ChunkedArray) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 
 
+def is_numeric(column: pa.ChunkedArray) -> bool:
+    return pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+
+
 def is_typed_time(column: pa.ChunkedArray) -> bool:
     return pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
 
@@ -136,10 +167,16 @@ def distinct(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
     if pa.types.is_null(column.type) or pa.types.is_nested(column.type):
         return [""], np.zeros(len(column), "int64")
     encoded = column.dictionary_encode(null_encoding="encode").combine_chunks()
-    text = pc.utf8_trim(
-        encoded.dictionary.cast(pa.large_string()).fill_null(""), ' \t\xa0"'
-    ).dictionary_encode()
-    return text.dictionary.to_pylist(), text.indices.to_numpy().astype("int64")[encoded.indices.to_numpy()]
+    written = encoded.dictionary.cast(pa.large_string()).fill_null("")
+    trimmed = pc.utf8_trim(written, ' \t\xa0"').dictionary_encode()  # trimming may make two cells one
+    codes = trimmed.indices.to_numpy().astype("int64")
+    return trimmed.dictionary.to_pylist(), codes[encoded.indices.to_numpy()]
+
+
+def mapped(column: pa.ChunkedArray, function: Callable[[str], Any], dtype: DTypeLike = None) -> np.ndarray:
+    """The function of each cell's trimmed text. It is called once for each distinct cell."""
+    cells, codes = distinct(column)
+    return np.array([function(cell) for cell in cells], dtype)[codes]
 
 
 def unique_names(names: Sequence[str], notes: list[str]) -> list[str]:
@@ -153,7 +190,8 @@ def unique_names(names: Sequence[str], notes: list[str]) -> list[str]:
             count += 1
             name = f"{base} ({count})"
         taken[name] = None
-        renamed += [name] * (count > 1)
+        if count > 1:
+            renamed.append(name)
     if renamed:
         notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
     return list(taken)

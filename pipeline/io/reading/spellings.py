@@ -12,6 +12,8 @@ Row = list[str]
 Cell = TypeVar("Cell")
 Order = Literal["day", "month", "year"]
 
+VALUES = frozenset({"number", "time"})
+"""The kinds of cell that data is made of."""
 BLANKS = (
     *("", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "na", "n/a", "n.a.", "nan", "nat"),
     *("<na>", "null", "none", "nil", "missing", "\\n", "#n/a", "#na", "#nv", "unavailable", "unknown"),
@@ -114,6 +116,21 @@ def names_plan(label: str) -> bool:
 def probed(row: list[Cell]) -> list[Cell]:
     """The cells that are enough to judge a row by."""
     return row if len(row) <= 40 else row[:32] + row[-8:]
+
+
+def kinds_of(row: Row) -> list[CellKind]:
+    """The kinds of the cells that a row is judged by."""
+    return [kind_of(cell) for cell in probed(row)]
+
+
+def has_values(row: Row) -> bool:
+    """Whether the row holds a number or a time."""
+    return any(kind_of(cell) in VALUES for cell in probed(row))
+
+
+def padded(row: Row, width: int) -> Row:
+    """The row cut to this width, or filled up to it with empty cells."""
+    return row[:width] + [""] * (width - len(row))
 
 
 def _normal(cell: str) -> str:

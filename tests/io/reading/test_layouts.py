@@ -161,9 +161,9 @@ def test_details_that_are_wider_than_the_table_are_not_its_header(read):
         ("cp1256", "التاريخ,السعر"),
     ],
 )
-def test_two_short_names_show_their_code_page(encoding, header, frame, read):
+def test_another_code_page_is_read_once_it_is_named(encoding, header, frame, read):
     text = f"{header}\n{frame['load'].to_csv(header=False)}"
-    assert read(text.encode(encoding)).names == header.split(",")[1:]
+    assert read(text.encode(encoding), encoding=encoding).names == header.split(",")[1:]
 
 
 def test_long_codes_name_series_or_are_set_aside_and_large_amounts_are_kept(saved):

@@ -89,11 +89,9 @@ def test_what_was_assumed_is_noted(way, note, frame, read):
     assert note in " ".join(read(SAVED[way](frame)).notes)
 
 
-@pytest.mark.parametrize(
-    ("encoding", "name"),
-    [("cp1252", "Größe °C"), ("cp1251", "Температура воздуха"), ("cp932", "気温のデータ")],
-)
-def test_names_in_a_legacy_encoding_are_recovered(encoding, name, frame, read):
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("name", ["Größe °C", "ÄÖÜ", "€", "µg/m³", "São Paulo"])
+def test_names_in_unicode_or_the_western_code_page_are_recovered(encoding, name, frame, read):
     assert read(frame.rename(columns={"temp": name}).to_csv().encode(encoding)).names[0] == name
 
 
@@ -242,10 +240,28 @@ def test_padding_spaces_are_not_empty_fields(read):
     assert (table.names, table.times[0]) == (["v"], pd.Timestamp("2024-01-13"))
 
 
-def test_a_stray_byte_in_utf8_is_named(frame, read):
+def test_text_that_is_not_all_utf8_is_never_read_in_silence(frame, read):
     content = frame.assign(place="Zürich").to_csv().encode() + b"2024-01-15 00:00:00,1,2,Z\xfcrich\n"
-    with pytest.raises(UserError, match="line 122"):
-        read(content)
+    assert "read as cp1252. If names look wrong, give --encoding" in " ".join(read(content).notes)
+    with pytest.raises(UserError, match="is not utf-8 text"):
+        read(content, encoding="utf-8")
+
+
+@pytest.fixture
+def wide(frame):
+    return pd.concat([(frame + i).add_suffix(f" {i}") for i in range(10)], axis=1)
+
+
+@pytest.mark.parametrize("chosen", [slice(None), slice(9, 14), slice(None, None, -1), slice(9, None, 2)])
+def test_any_choice_of_a_wide_files_columns_keeps_their_values(chosen, wide, read, holds, monkeypatch):
+    monkeypatch.setattr(body, "_BLOCK_BYTES", 2000)
+    wide.iloc[[0, 50, -1], [3, 11, -1]] = np.nan
+    holds(read(wide.to_csv(), columns=list(wide.columns[chosen])), wide.iloc[:, chosen])
+
+
+def test_a_wide_file_keeps_its_values_when_rows_are_dropped_and_sorted(wide, read, holds):
+    totals = "Total," + ",".join(map(str, wide.sum())) + "\n"
+    holds(read(wide[::-1].to_csv() + totals), wide)
 
 
 @pytest.mark.parametrize("missing", ["", "NA"])

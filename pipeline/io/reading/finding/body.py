@@ -2,7 +2,7 @@
 
 import csv
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +11,8 @@ import pyarrow.csv as arrow_csv
 from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
 from pipeline.io.reading.finding.layout import ends_in_remark
-from pipeline.io.reading.finding.plain import float_column, line_feeds, read_plain
-from pipeline.io.reading.sheet import Sheet
-from pipeline.io.reading.spellings import Row, kind_of, probed
+from pipeline.io.reading.sheet import Sheet, text_table
+from pipeline.io.reading.spellings import Row, has_values, kind_of
 
 _BLOCK_BYTES = 2**22
 
@@ -21,11 +20,20 @@ _BLOCK_BYTES = 2**22
 def records(lines: list[bytes], separator: str) -> tuple[list[Row], list[int]]:
     """The fields of each record, and the line on which it ends."""
     reader = csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=separator != " ")
-    parsed = [([cell.strip() for cell in row], reader.line_num) for row in reader]
-    return [row for row, _ in parsed], [end for _, end in parsed]
+    rows = []
+    last_lines = []
+    for row in reader:
+        rows.append([cell.strip() for cell in row])
+        last_lines.append(reader.line_num)
+    return rows, last_lines
 
 
-@dataclass
+def fields(line: bytes, separator: str) -> Row:
+    rows, _ = records([line], separator)
+    return rows[0]
+
+
+@dataclass(frozen=True)
 class Body:
     """The data from the byte `start`, which `skipped` lines precede.
 
@@ -38,36 +46,40 @@ class Body:
     separator: str
     label: str
     pad: bool
-    keeps_titles: bool = False
+    keeps_titles: bool
     """A short line of words is a row too, as the title of a section is."""
-    ragged: dict[int, str] = field(default_factory=dict)
 
     def read(self, names: list[str], floats: list[str], notes: list[str]) -> Sheet:
         """Cells are text, but for the `floats` if they all prove to be so."""
-        data, start = self.data, self.start
-        breaks = line_feeds(memoryview(data)[start:])
-        if data.find(b"\r", start) >= 0:
-            breaks += data.count(b"\r", start) - data.count(b"\r\n", start)
-        check_shape(breaks, len(names), self.label)
+        line_count = self._line_count()
+        check_shape(line_count, len(names), self.label)
         if floats:
             with suppress(pa.ArrowInvalid):
-                cells, store = read_plain(data, start, names, floats)
-                return replace(self._in_order(cells, breaks, notes), store=store)
-            with suppress(pa.ArrowInvalid):
-                return self._in_order(self._parse(names, floats, breaks + 1), breaks, notes)
-        return self._in_order(self._parse(names, [], 0), breaks, notes)
+                return self._sheet(names, floats, line_count, notes)
+        return self._sheet(names, [], line_count, notes)
 
-    def _parse(self, names: list[str], floats: list[str], most_rows: int) -> pa.Table:
-        """Floats go block by block into one array, which is faster and leaner than keeping the blocks."""
-        self.ragged.clear()
-        reader = arrow_csv.open_csv(
+    def _line_count(self) -> int:
+        count = self.data.count(b"\n", self.start)
+        if b"\r" in self.data:
+            count += self.data.count(b"\r", self.start) - self.data.count(b"\r\n", self.start)
+        return count
+
+    def _blocks(self, names: list[str], floats: list[str], ragged: dict[int, str]) -> pa.RecordBatchReader:
+        """The rows that have the table's width. The text of each other row goes to `ragged`, by its number."""
+
+        def set_aside(row: arrow_csv.InvalidRow) -> str:
+            ragged[row.number] = row.text
+            return "skip"
+
+        return arrow_csv.open_csv(
             pa.BufferReader(pa.py_buffer(self.data)[self.start :]),
+            # With threads, Arrow does not know the number of a ragged row.
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
             arrow_csv.ParseOptions(
                 delimiter=self.separator,
                 newlines_in_values=self.data.find(b'"', self.start) >= 0,
                 ignore_empty_lines=False,
-                invalid_row_handler=self._keep,
+                invalid_row_handler=set_aside,
             ),
             arrow_csv.ConvertOptions(
                 check_utf8=False,
@@ -76,68 +88,99 @@ class Body:
                 strings_can_be_null=True,
             ),
         )
-        if not floats:
-            return reader.read_all()
-        others = sorted(set(names) - set(floats))
-        numbers, rows, blocks = np.empty((len(floats), most_rows)), 0, []
-        for block in reader:
-            if len(block):
-                tensor = block.select(floats).to_tensor(null_to_nan=True, row_major=False)
-                numbers[:, rows : rows + len(block)] = tensor.to_numpy().T
-            blocks.append(block.select(others))
-            rows += len(block)
-        text = pa.Table.from_batches(blocks)
-        columns = dict(zip(text.column_names, text.columns, strict=True))
-        columns |= dict(zip(floats, map(float_column, numbers[:, :rows]), strict=True))
-        return pa.table([columns[name] for name in names], names)
 
-    def _keep(self, row: arrow_csv.InvalidRow) -> str:
-        self.ragged[row.number] = row.text
-        return "skip"
-
-    def _in_order(self, cells: pa.Table, breaks: int, notes: list[str]) -> Sheet:
-        """The cells without blank lines and with the mended rows in their places."""
-        data, start = self.data, self.start
-        count = len(cells) + len(self.ragged)
-        if count < breaks and data.count(b'"', start) % 2:
-            line = next(i for i, text in enumerate(data[start:].splitlines(), 1) if text.count(b'"') % 2)
+    def _sheet(self, names: list[str], floats: list[str], line_count: int, notes: list[str]) -> Sheet:
+        """The cells without blank lines, and with the mended rows in their places."""
+        ragged: dict[int, str] = {}
+        blocks = self._blocks(names, floats, ragged)
+        store = None
+        if floats:
+            store = np.empty((len(names), line_count + 1))
+            cells = _gathered(blocks, floats, store)
+        else:
+            cells = blocks.read_all()
+        row_count = len(cells) + len(ragged)
+        if row_count < line_count and self.data.count(b'"', self.start) % 2:
+            line = next(number for number, text in enumerate(self._lines(), 1) if text.count(b'"') % 2)
             raise UserError(f"{self.label}, line {self.skipped + line}: a quote is opened and never closed.")
-        numbers = np.delete(np.arange(1, count + 1), np.array(list(self.ragged), int) - 1)
-        if cells.num_columns > 1 and all(column.null_count for column in cells.columns):
-            written = np.array([bool(line.strip()) for line in data[start:].splitlines()])
-            if len(written) == count:  # a blank line is no row, while a line of bare separators is one
-                cells, numbers = cells.filter(written[numbers - 1]), numbers[written[numbers - 1]]
-        if mended := self._mended(cells.num_columns, notes):
-            columns = [pa.array(column, pa.string()) for column in zip(*mended.values(), strict=True)]
-            extra = pa.table(columns, cells.column_names).cast(cells.schema)
-            numbers = np.concatenate([numbers, list(mended)])
-            order = np.argsort(numbers)
-            cells, numbers = pa.concat_tables([cells, extra]).take(order), numbers[order]
-        return Sheet.of(self.label, cells, numbers + self.skipped)
+        row_numbers = np.delete(np.arange(1, row_count + 1), [number - 1 for number in ragged])
+        if len(names) > 1 and all(column.null_count for column in cells.columns):
+            written = np.array([bool(line.strip()) for line in self._lines()])
+            if len(written) == row_count:  # a blank line is no row, while a line of bare separators is one
+                keep = written[row_numbers - 1]
+                cells = cells.filter(keep)
+                row_numbers = row_numbers[keep]
+        if mended := self._mended(ragged, len(names), notes):
+            extra = text_table(list(mended.values()), names).cast(cells.schema)
+            row_numbers = np.concatenate([row_numbers, list(mended)])
+            order = np.argsort(row_numbers)
+            cells = pa.concat_tables([cells, extra]).take(order)
+            row_numbers = row_numbers[order]
+        return replace(Sheet.of(self.label, cells, row_numbers + self.skipped), store=store)
 
-    def _mended(self, width: int, notes: list[str]) -> dict[int, list[str | None]]:
-        mended, short, remarks, remarked = {}, [], 0, 0
-        for number, text in self.ragged.items():
-            row = records([text.encode()], self.separator)[0][0]
-            if not {"number", "time"} & set(map(kind_of, probed(row))):
-                if self.keeps_titles and any(row) and row[0]:
-                    mended[number] = [row[0], *[None] * (width - 1)]
-                else:
-                    remarks += any(row)
+    def _lines(self) -> list[bytes]:
+        return self.data[self.start :].splitlines()
+
+    def _mended(self, ragged: dict[int, str], width: int, notes: list[str]) -> dict[int, Row]:
+        """Those of the ragged rows that are data, by their number."""
+        mended = {}
+        short_lines = []
+        remarks = 0
+        trailing_remarks = 0
+        for number, text in ragged.items():
+            line = self.skipped + number
+            row = fields(text.encode(), self.separator)
+            if not has_values(row):
+                if self.keeps_titles and row and row[0]:
+                    mended[number] = row[:1]
+                elif any(row):
+                    remarks += 1
                 continue
             if ends_in_remark(row, width):
-                row, remarked = [*row[:width], ""], remarked + 1
-            if any(row[width:]) or not (self.pad or len(row) > width or kind_of(row[0]) == "text"):
+                trailing_remarks += 1
+                row = row[:width]
+            is_short = len(row) < width
+            if any(row[width:]) or (is_short and not self.pad and kind_of(row[0]) != "text"):
                 raise UserError(
-                    f"{self.label}, line {self.skipped + number} has {len(row)} fields where the table has "
+                    f"{self.label}, line {line} has {len(row)} fields where the table has "
                     f"{width}: {text[:80]!r}. Mend that line, or if another table starts there, give --lines."
                 )
-            short += [self.skipped + number] * (len(row) < width)
-            mended[number] = [cell or None for cell in [*row, *[""] * width][:width]]
-        if short:
-            notes.append(f"{len(short):,} line(s) end early, first line {short[0]}; the rest is missing.")
-        if remarked:
-            notes.append(f"{remarked:,} line(s) have a remark after their last value, which was left out.")
+            if is_short:
+                short_lines.append(line)
+            mended[number] = row
+        if short_lines:
+            notes.append(
+                f"{len(short_lines):,} line(s) end early, first line {short_lines[0]}; the rest is missing."
+            )
+        if trailing_remarks:
+            notes.append(
+                f"{trailing_remarks:,} line(s) have a remark after their last value, which was left out."
+            )
         if remarks:
             notes.append(f"{remarks:,} line(s) of remarks among or below the data were skipped.")
         return mended
+
+
+def _gathered(blocks: pa.RecordBatchReader, floats: list[str], store: np.ndarray) -> pa.Table:
+    """The blocks as one table, whose `floats` lie in `store`: (columns, rows), each column at its position.
+
+    That array goes on to hold the data's values. Keeping Arrow's blocks and copying them takes half as long again.
+    """
+    names = blocks.schema.names
+    is_float = np.isin(names, floats)
+    others = np.flatnonzero(~is_float).tolist()
+    text_blocks = []
+    rows = 0
+    for block in blocks:
+        if len(block):
+            tensor = block.select(floats).to_tensor(null_to_nan=True, row_major=False)
+            store[is_float, rows : rows + len(block)] = tensor.to_numpy().T
+        text_blocks.append(block.select(others))
+        rows += len(block)
+    text = pa.Table.from_batches(text_blocks)
+    columns = dict(zip(text.column_names, text.columns, strict=True))
+    for position in np.flatnonzero(is_float):
+        numbers = store[position, :rows]
+        # Either way the memory is shared. Looking for NaN is quicker in NumPy.
+        columns[names[position]] = pa.array(numbers, from_pandas=bool(np.isnan(numbers).any()))
+    return pa.table([columns[name] for name in names], names)

@@ -11,13 +11,12 @@ import pyarrow as pa
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
-from pipeline.io.reading.finding.blocks import table_ranges
-from pipeline.io.reading.finding.body import Body, records
-from pipeline.io.reading.finding.choosing import Candidate, chosen_table, lines_option
+from pipeline.io.reading.finding.body import Body, fields, records
 from pipeline.io.reading.finding.layout import COMMENT, SAMPLE_ROWS, find_layout
+from pipeline.io.reading.finding.tables import Candidate, chosen_table, table_ranges
 from pipeline.io.reading.roles import mentions_time, names_id
 from pipeline.io.reading.sheet import Sheet
-from pipeline.io.reading.spellings import Row, kind_of, probed
+from pipeline.io.reading.spellings import VALUES, Row, kind_of, probed
 
 _SAMPLE_BYTES = 2**18
 _LARGEST_REPORT = 2**23
@@ -47,31 +46,25 @@ def read_delimited(
     if options.header is not None or len(data) > _LARGEST_REPORT or not _BREAK.search(data.rstrip()):
         return _read_table(data, 0, label, options, notes)
     lines = data.splitlines(keepends=True)
-    candidates = [
-        Candidate(
-            partial(_read_table, b"".join(lines[part.start : part.stop]), part.start, label, options),
-            sum(bool(line.strip()) for line in lines[part.start : part.stop]),
-            lines=lines_option(part, len(lines)),
-        )
-        for part in _table_ranges(lines, options)
-    ]
+    candidates = []
+    for part in _table_ranges(lines, options):
+        table_lines = lines[part.start : part.stop]
+        read = partial(_read_table, b"".join(table_lines), part.start, label, options)
+        size = sum(bool(line.strip()) for line in table_lines)
+        candidates.append(Candidate(read, size, part, len(lines)))
     return chosen_table(label, candidates, options, notes, warnings)
 
 
 def _table_ranges(lines: list[bytes], options: ReadOptions) -> list[range]:
+    def row(number: int) -> Row:
+        line = lines[number]
+        if _BREAK.match(line):
+            return []
+        return line.decode().split() if separator == " " else fields(line, separator)
+
     breaks = [number for number, line in enumerate(lines) if _BREAK.match(line)]
     try:
         separator = _separator(lines[:SAMPLE_ROWS], options)
-
-        def row(number: int) -> Row:
-            if _BREAK.match(lines[number]):
-                return []
-            return (
-                lines[number].decode().split()
-                if separator == " "
-                else records([lines[number]], separator)[0][0]
-            )
-
         return table_ranges(row, len(lines), breaks)
     except csv.Error:  # reading it as one table names the fault
         return [range(len(lines))]
@@ -134,25 +127,33 @@ def _separator(sample: list[bytes], options: ReadOptions) -> str:
     for separator in ("\t", ";", "|", ",", _UNSPLIT, " "):
         if separator != _UNSPLIT and 2 * sum(separator.encode() in line for line in body) < len(body):
             continue
-        cells = [cell for line in body for cell in _fields(line, separator) if cell]
-        scores[separator] = sum(kind_of(cell) in ("number", "time") for cell in cells) / max(len(cells), 1)
+        cells = [cell for line in body for cell in _probed_fields(line, separator) if cell]
+        scores[separator] = sum(kind_of(cell) in VALUES for cell in cells) / max(len(cells), 1)
     best = max(scores, key=lambda separator: scores[separator])
-    if best == "," and scores[_UNSPLIT] == scores[","]:  # one column of numbers that hold commas
-        clocked = any(kind_of(_fields(line, _UNSPLIT)[0]) == "time" for line in body)
-        named = (b"," in line and kind_of(_fields(line, _UNSPLIT)[0]) == "text" for line in filled[:20])
-        if clocked and any(named):  # `08:51:22,1` is a time and a count, not a fraction of a second
-            return ","
-        titles = list(takewhile(lambda line: kind_of(_fields(line, _UNSPLIT)[0]) == "text", filled))
-        split = any(b"," in line for line in [filled[0], *titles[-1:]])  # the last title is the header
-        return "," if split and options.decimal != "," else _UNSPLIT
+    if best == "," and scores[_UNSPLIT] == scores[","] and not _commas_separate(filled, body, options):
+        return _UNSPLIT
     return best
 
 
-def _fields(line: bytes, separator: str) -> Row:
+def _commas_separate(lines: list[bytes], body: list[bytes], options: ReadOptions) -> bool:
+    """Whether lines such as `1,5` are two columns, and not one of numbers that hold commas."""
+
+    def kind(line: bytes) -> str:
+        return kind_of(_probed_fields(line, _UNSPLIT)[0])
+
+    # Under two names, `08:51:22,1` is a time and a count, not a fraction of a second.
+    if "time" in map(kind, body) and any(b"," in line and kind(line) == "text" for line in lines[:20]):
+        return True
+    titles = list(takewhile(lambda line: kind(line) == "text", lines))
+    header = titles[-1] if titles else lines[0]
+    return b"," in lines[0] + header and options.decimal != ","
+
+
+def _probed_fields(line: bytes, separator: str) -> Row:
     if separator == _UNSPLIT:
         return [line[:200].decode(errors="ignore").strip()]
     if b'"' in line:
-        return probed(records([line], separator)[0][0])
+        return probed(fields(line, separator))
     return [cell.strip() for cell in probed(line.decode().split(separator))]
 
 
@@ -166,7 +167,7 @@ def _blank_runs(sample: list[bytes]) -> re.Pattern[bytes] | None:
 
     scores = {token: agreement([len(token.findall(line)) for line in lines]) for token in _BLANK_RUNS}
     best = max(scores, key=lambda token: scores[token])
-    single = records(lines, " ")[0]
+    single, _ = records(lines, " ")
     padded = any(not any(column) for column in zip(*single[len(single) // 2 :], strict=False))
     margin = scores[best] - agreement([len(row) for row in single])
     return best if margin > 0 or (margin == 0 and padded) else None

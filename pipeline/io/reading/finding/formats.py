@@ -28,7 +28,7 @@ from pipeline.io.reading.finding.frames import frame_sheet
 from pipeline.io.reading.finding.json_rows import is_json, read_json_rows
 from pipeline.io.reading.finding.layout import NoTable
 from pipeline.io.reading.finding.parquet import read_parquet
-from pipeline.io.reading.finding.workbooks import check_extents, read_workbook
+from pipeline.io.reading.finding.workbooks import read_workbook
 from pipeline.io.reading.sheet import Sheet
 
 _MAX_NESTING = 2
@@ -85,6 +85,11 @@ class FileReader:
         if data[257:262] == b"ustar":
             raise UserError(f"{label} is a tar archive. Unpack it and give the folder, or use zip.")
         data = as_utf8(data, label, self.options.encoding, self.notes)
+        if b"\0" in data[:4096]:
+            raise UserError(
+                f"{label} has bytes that are not text. Give CSV, JSON, Excel, Parquet, npy or npz."
+            )
+        data = data.rstrip(b"\0\x1a")  # the padding and the end-of-file mark of old programs
         if is_json(data):
             return read_json_rows(data, label, self.options.member, self.notes)
         return read_delimited(data, label, self.options, self.notes, self.warnings)
@@ -94,7 +99,7 @@ class FileReader:
         check_unpacked(self.unpacked, label)
 
     def _unpack(self, data: bytes, opener: Callable[..., Any], label: str) -> bytes:
-        """A stream does not tell its size, so it is measured before it is kept."""
+        """A stream does not tell its size, so it is measured before it is kept. One call would unpack a bomb."""
         with opener(io.BytesIO(data)) as stream:
             while chunk := stream.read(2**22):
                 self._count(len(chunk), label)
@@ -106,7 +111,6 @@ class FileReader:
             names = archive.namelist()
             if any(name.startswith("xl/") for name in names) or "content.xml" in names:
                 self._count(sum(member.file_size for member in archive.infolist()), label)
-                check_extents(archive, label)
                 yield read_workbook(data, label, self.options, self.notes, self.warnings)
                 return
             arrays = bool(names) and all(name.endswith(".npy") for name in names)
@@ -175,18 +179,18 @@ class FileReader:
 def _load_array(stream: IO[bytes], label: str) -> np.ndarray:
     npy = np.lib.format
     try:
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-        )
+        version = npy.read_magic(stream)
+        read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = read_header(stream)
-    except ValueError as error:
-        raise OSError(error) from None
-    if dtype.hasobject:
-        raise UserError(f"{label} holds pickled objects, which are never opened. Save an array of numbers.")
-    check_shape(math.prod(shape[:1]), math.prod(shape[1:]), label)
-    check_unpacked(math.prod(shape) * dtype.itemsize, label)
-    stream.seek(0)
-    try:
+        if dtype.hasobject:
+            raise UserError(
+                f"{label} holds pickled objects, which are never opened. Save an array of numbers."
+            )
+        check_shape(math.prod(shape[:1]), math.prod(shape[1:]), label)
+        check_unpacked(math.prod(shape) * dtype.itemsize, label)
+        stream.seek(0)
         return np.load(stream, allow_pickle=False)
+    except UserError:
+        raise
     except ValueError as error:
         raise OSError(error) from None

@@ -35,8 +35,11 @@ def frame_sheet(frame: pd.DataFrame, label: str, notes: list[str]) -> Sheet:
 def as_arrow(frame: Any) -> pa.Table:
     """Anything that offers Arrow's stream interface, as pyarrow's tables and polars' frames do."""
     if not hasattr(frame, "__arrow_c_stream__"):
-        hint = "For a file, use read_table." if isinstance(frame, str | PathLike) else ""
-        hint = "Call its collect() first." if type(frame).__name__ == "LazyFrame" else hint
+        hint = ""
+        if isinstance(frame, str | PathLike):
+            hint = "For a file, use read_table."
+        elif type(frame).__name__ == "LazyFrame":
+            hint = "Call its collect() first."
         raise UserError(
             "Expected a pandas DataFrame or Series, a pyarrow table or a polars frame, and got "
             f"{type(frame).__name__}. {hint}".strip()

@@ -1,8 +1,12 @@
-"""JSON as a sheet: a record on each line, a list of records, or lists of values under the columns' names."""
+"""JSON as a sheet: a record on each line, a list of records, or lists of values under the columns' names.
+
+pandas' and Arrow's readers have to be told which of these it is, and find no table inside an outer object.
+"""
 
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -25,14 +29,16 @@ def is_json(data: bytes) -> bool:
 
 def read_json_rows(data: bytes, label: str, member: str | None, notes: list[str]) -> Sheet:
     """`member` names the table, where an object holds several."""
-    data, lines = re.sub(rb"(?m)^" + _REMARK, b"", data), None
+    data = re.sub(rb"(?m)^" + _REMARK, b"", data)
+    lines = None
     try:
         columns = _chosen(dict(_tables(json.loads(data), "", 0)), label, member, notes)
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
             raise _invalid(label, error.lineno, error.msg) from None
         records = dict(_lines(data, label))
-        columns, lines = _from_records(list(records.values()), label), np.array(list(records))
+        columns = _from_records(list(records.values()), label)
+        lines = np.array(list(records))
     except RecursionError:
         raise UserError(f"{label} is JSON that nests too deeply to be a table.") from None
     cells = pa.table(list(map(_typed, columns.values())), unique_names(list(columns), notes))
@@ -72,16 +78,18 @@ def _tables(content: Any, path: str, depth: int) -> Iterator[tuple[str, Any]]:
             yield path, [dict(zip(flat, row, strict=True)) for row in zip(*flat.values(), strict=True)]
         elif rows := _keyed_rows(content):
             yield path, rows
-        elif not (found := _tables_within(content, path, depth)) and not path and not lists:
+        elif inner := _tables_within(content, path, depth):
+            yield from inner
+        elif not path and not lists:
             yield path, [content]  # JSON Lines with one line
-        else:
-            yield from found
 
 
 def _tables_within(content: dict[str, Any], path: str, depth: int) -> list[tuple[str, Any]]:
-    keys = content.keys() - {"schema"} if "data" in content else content
-    paths = {key: f"{path}.{key}" if path else key for key in content if key in keys}
-    return [table for key, inner in paths.items() for table in _tables(content[key], inner, depth + 1)]
+    tables: list[tuple[str, Any]] = []
+    for key, inner in content.items():
+        if key != "schema" or "data" not in content:  # pandas' `table` describes its columns there
+            tables += _tables(inner, f"{path}.{key}" if path else key, depth + 1)
+    return tables
 
 
 def _all(items: Any, kind: type) -> bool:
@@ -145,9 +153,7 @@ def _typed(cells: list[Any]) -> pa.Array:
     """Numbers stay numbers. A column that mixes them with words is text, and is judged as a CSV's would be."""
     kinds = set(map(type, cells)) - {type(None)}
     if kinds <= {int, float} or kinds == {bool}:
-        try:
+        with suppress(pa.ArrowException, OverflowError):
             return pa.array(cells, from_pandas=True)
-        except (pa.ArrowException, OverflowError):
-            pass
     text = (cell if cell is None or isinstance(cell, str) else json.dumps(cell) for cell in cells)
     return pa.array([cell.encode(errors="replace") if cell else None for cell in text], pa.string())

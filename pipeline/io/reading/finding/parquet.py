@@ -41,7 +41,8 @@ def _count_repeats(
     A flat column of numbers is bounded by the limit on cells, and needs no count.
     """
     for position in range(file.metadata.num_columns):
-        column, chunks = file.schema.column(position), [group.column(position) for group in groups]
+        column = file.schema.column(position)
+        chunks = [group.column(position) for group in groups]
         values = sum(chunk.num_values for chunk in chunks)
         if column.max_repetition_level or column.physical_type == "FIXED_LEN_BYTE_ARRAY":
             count(values * max(column.length, 8))

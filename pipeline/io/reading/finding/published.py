@@ -1,7 +1,5 @@
 """The catalog's data sets, read as the published results read them."""
 
-from dataclasses import replace
-
 import pandas as pd
 
 from pipeline.config.catalog import Entry
@@ -18,10 +16,11 @@ def options_for(entry: Entry, given: ReadOptions) -> ReadOptions:
 
 def restamped(sheet: Sheet, entry: Entry, notes: list[str]) -> Sheet:
     """The sheet with its rows one step apart, from the entry's start or the file's first stamp."""
-    cells, start = sheet.cells, entry.start
+    cells = sheet.cells
+    start = entry.start
     if start is None:
         start = from_dates(sheet.head(1), sheet.names[0], ReadOptions(), notes).wall[0]
         cells = cells.remove_column(0)
     times = pd.date_range(start, periods=len(sheet), freq=entry.step, unit="us")
     notes.append(f"As in published results, the rows are consecutive steps of {entry.step} from {times[0]}.")
-    return replace(sheet, cells=cells.add_column(0, "date", [times.to_numpy()]), store=None)
+    return sheet.with_cells(cells.add_column(0, "date", [times.to_numpy()]))

@@ -7,20 +7,18 @@ from datetime import date, datetime, time, timedelta
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, suggestion
 from pipeline.io.limits import check_shape
-from pipeline.io.reading.finding.blocks import table_ranges
-from pipeline.io.reading.finding.choosing import Candidate, chosen_table, lines_option
 from pipeline.io.reading.finding.layout import SAMPLE_ROWS, find_layout
-from pipeline.io.reading.sheet import Sheet
+from pipeline.io.reading.finding.tables import Candidate, chosen_table, table_ranges
+from pipeline.io.reading.sheet import Sheet, text_table
 from pipeline.io.reading.spellings import Row
 
 
-def check_extents(archive: zipfile.ZipFile, label: str) -> None:
+def _check_extents(archive: zipfile.ZipFile, label: str) -> None:
     """One stray cell far away would be read as a full rectangle, so the declared extents come first."""
     for name in archive.namelist():
         if name.startswith("xl/worksheets/") and name.endswith(".xml"):
@@ -34,44 +32,36 @@ def check_extents(archive: zipfile.ZipFile, label: str) -> None:
 def read_workbook(
     data: bytes, label: str, options: ReadOptions, notes: list[str], warnings: list[str]
 ) -> Sheet:
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        titles = (
-            book.sheet_names if options.sheet is None else [_named(book.sheet_names, options.sheet, label)]
-        )
-        sheets = {title: _rows(book, title, label) for title in titles}
-    except CalamineError as error:
-        raise UserError(
-            f"{label} cannot be opened as a workbook ({error}). Save it again as .xlsx."
-        ) from None
+    sheets = _sheets(data, label, options.sheet)
     candidates = []
     for title, rows in sheets.items():
-        parts = [range(len(rows))[options.line_range]]
-        if not options.lines and options.header is None:
-            parts = table_ranges(
-                rows.__getitem__, len(rows), [i for i, row in enumerate(rows) if not any(row)]
-            )
+        if options.lines or options.header is not None:
+            parts = [range(len(rows))[options.line_range]]
+        else:
+            blank_rows = [number for number, row in enumerate(rows) if not any(row)]
+            parts = table_ranges(rows.__getitem__, len(rows), blank_rows)
         for part in parts:
-            own = rows[part.start : part.stop]
-            read = partial(_read_table, own, part.start, label, options)
-            candidates.append(
-                Candidate(
-                    read,
-                    sum(map(any, own)),
-                    title if len(titles) > 1 else None,
-                    lines_option(part, len(rows)),
-                )
-            )
+            table_rows = rows[part.start : part.stop]
+            read = partial(_read_table, table_rows, part.start, label, options)
+            size = sum(map(any, table_rows))
+            candidates.append(Candidate(read, size, part, len(rows), title if len(sheets) > 1 else None))
     return chosen_table(label, candidates, options, notes, warnings)
 
 
 def rows_of_sheet(data: bytes, label: str, sheet: str | None) -> list[Row]:
     """The cells of one sheet as text, with no search for a table. By default the first sheet's."""
+    (rows,) = _sheets(data, label, sheet or "1").values()
+    return rows
+
+
+def _sheets(data: bytes, label: str, wanted: str | None) -> dict[str, list[Row]]:
+    """The rows of the wanted sheet, or of all, by title."""
     try:
         if data.startswith(b"PK"):
-            check_extents(zipfile.ZipFile(io.BytesIO(data)), label)
+            _check_extents(zipfile.ZipFile(io.BytesIO(data)), label)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        return _rows(book, _named(book.sheet_names, sheet or "1", label), label)
+        titles = book.sheet_names if wanted is None else [_named(book.sheet_names, wanted, label)]
+        return {title: _rows(book, title, label) for title in titles}
     except (CalamineError, zipfile.BadZipFile) as error:
         raise UserError(
             f"{label} cannot be opened as a workbook ({error}). Save it again as .xlsx."
@@ -81,12 +71,9 @@ def rows_of_sheet(data: bytes, label: str, sheet: str | None) -> list[Row]:
 def _read_table(rows: list[Row], above: int, label: str, options: ReadOptions, notes: list[str]) -> Sheet:
     """One table, which has `above` rows of its sheet before it."""
     layout = find_layout(rows[:SAMPLE_ROWS], label, options, notes, above)
-    columns = [
-        pa.array([row[i] or None for row in rows[layout.start :]], pa.string())
-        for i in range(len(layout.names))
-    ]
+    cells = text_table(rows[layout.start :], layout.names)
     lines = above + np.arange(layout.start, len(rows)) + 1
-    return layout.applied(Sheet.of(label, pa.table(columns, layout.names), lines), notes)
+    return layout.applied(Sheet.of(label, cells, lines), notes)
 
 
 def _named(titles: list[str], wanted: str, label: str) -> str:

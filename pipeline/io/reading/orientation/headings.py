@@ -19,6 +19,7 @@ _YEAR = re.compile(
 _YEAR_AND_COUNT = re.compile(r"((?:19|20)\d\d[0-5]\d)(?:\.0)?")
 _SHORT_YEAR = re.compile(r"([^\W\d]+)\.? ?'?(\d\d)")
 _SPREADSHEET_DAYS = re.compile(r"([2-6]\d{4})(?:\.0)?")
+_DECIMAL = re.compile(r"\d{1,7}\.\d+")
 _MARKED = re.compile(r"(?i)\s*(\*+|\([a-z.]+\))$")
 _FORECAST = re.compile(r"(?i).*\d ?([fb]|\([fb]\))")
 _WORDED = (
@@ -106,8 +107,10 @@ def _period(name: str, time_format: str | None) -> str | None:
     if found := _YEAR.fullmatch(name) or _YEAR_AND_COUNT.fullmatch(name):
         return found[1]
     name = _MARKED.sub("", name)
+    if _DECIMAL.fullmatch(name):
+        return None
     day = next(iter(parse_stamp(name).dates.values()), None)
-    return name if day and 1800 <= day.year <= 2200 and not re.fullmatch(r"\d{1,7}\.\d+", name) else None
+    return name if day and 1800 <= day.year <= 2200 else None
 
 
 def _months_with_short_years(names: list[str]) -> dict[str, str]:

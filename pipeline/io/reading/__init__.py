@@ -81,8 +81,8 @@ def _tables_of(
 ) -> list[Sheet]:
     """The time series in the source's files."""
     # A DataFrame needs none of the parsers, so they are imported only here.
-    from pipeline.io.reading.finding.choosing import time_series_among
     from pipeline.io.reading.finding.formats import FileReader
+    from pipeline.io.reading.finding.tables import time_series_among
 
     entry, files = lookup(source.path), local_files(source, root, cache)
     reader = FileReader(options, notes, warnings, first_feature=entry is not None)

@@ -1,6 +1,6 @@
 """From a file's bytes to text."""
 
-import charset_normalizer
+from charset_normalizer import from_bytes
 
 from pipeline.errors import UserError
 
@@ -12,21 +12,15 @@ _RECOGNISED = ["ascii", "utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "
 def as_utf8(data: bytes, label: str, encoding: str | None, notes: list[str]) -> bytes:
     """The text in UTF-8, with no byte-order mark. `encoding` is the one that the user named."""
     if encoding is None:
-        match = charset_normalizer.from_bytes(
-            data, cp_isolation=_RECOGNISED, preemptive_behaviour=False
-        ).best()
-        if match is None:
-            raise UserError(
-                f"{label} is not text in Unicode or cp1252. Give its encoding with --encoding, "
-                "or give CSV, JSON, Excel, Parquet, npy or npz."
-            )
-        encoding = match.encoding
+        # The default threshold takes a column of amounts such as `12,50 €` for noise.
+        match = from_bytes(data, cp_isolation=_RECOGNISED, threshold=0.5, preemptive_behaviour=False).best()
+        encoding = match.encoding if match else "utf-8"
+        if encoding == "ascii":
+            return data
         if encoding == "cp1252":
             notes.append(
                 "The text is not UTF-8 and was read as cp1252. If names look wrong, give --encoding."
             )
-    if encoding == "ascii" and data.isascii():  # a large file is not copied
-        return data
     try:
         return data.decode(encoding).replace("\ufeff", "").encode()
     except UnicodeError:

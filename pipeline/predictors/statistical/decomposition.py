@@ -1,10 +1,12 @@
-"""Seasonal indices of many windows at once."""
+"""The classical seasonal decomposition, of B windows of L rows at once.
 
-from typing import NamedTuple
+A phase is a row's place in the season. Phase 0 is that of the first step to forecast.
+"""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from pipeline.clock.steps import year_of
 from pipeline.data import masked
 from pipeline.data.panel import Panel
 from pipeline.predictors.base import Prediction
@@ -15,21 +17,32 @@ _SHRINKAGE = 1.5
 _DISRUPTED = 5.0
 
 
-class Indices(NamedTuple):
-    """A window's mean departure from its trend, by phase. Phase 0 is that of the first step to forecast."""
+class SeasonalForm(NamedTuple):
+    """Each window's mean departure from its trend, by phase."""
 
-    additive: np.ndarray
-    """(B, season), around 0."""
-    multiplicative: np.ndarray
-    """(B, season), around 1. All 1 for a window that is not positive."""
-    parameters: np.ndarray
-    """(2, B): how many numbers each of the two has in effect fitted."""
+    indices: np.ndarray
+    """(B, season): around 1 if they multiply, and otherwise around 0. Neutral where the form is not usable."""
+    multiplicative: bool
+    n_parameters: np.ndarray
+    """(B,): how many numbers it has in effect fitted."""
     usable: np.ndarray
-    """(2, B): whether the window is long enough, and for the second positive."""
+    """(B,): whether the window is long enough, and positive if the indices multiply."""
+
+    @classmethod
+    def none(cls, windows: int) -> Self:
+        return cls(np.zeros((windows, 1)), False, np.zeros(windows), np.ones(windows, bool))
+
+    def removed(self, past: np.ndarray) -> np.ndarray:
+        indices = repeated_back(self.indices, past.shape[1])
+        return past / indices if self.multiplicative else past - indices
+
+    def restored(self, forecast: np.ndarray) -> np.ndarray:
+        indices = self.indices[:, np.arange(forecast.shape[1]) % self.indices.shape[1]]
+        return forecast * indices if self.multiplicative else forecast + indices
 
 
 class Cycle(NamedTuple):
-    """For windows of L rows and their horizons. A value is `factor * plain + offset`."""
+    """An effect on the windows and their horizons. A value is `factor * plain + offset`."""
 
     factor: np.ndarray
     offset: np.ndarray
@@ -40,50 +53,73 @@ class Cycle(NamedTuple):
         return (past - self.offset[:, :length]) / self.factor[:, :length]
 
     def restored(self, plain: Prediction) -> Prediction:
-        factor, offset = (one[:, -plain.mean.shape[1] :] for one in self)
-        spread = None if plain.quantiles is None else plain.quantiles * factor[..., None] + offset[..., None]
-        return Prediction(plain.mean * factor + offset, spread)
+        horizon = plain.mean.shape[1]
+        factor = self.factor[:, -horizon:]
+        offset = self.offset[:, -horizon:]
+        quantiles = (
+            None if plain.quantiles is None else plain.quantiles * factor[..., None] + offset[..., None]
+        )
+        return Prediction(plain.mean * factor + offset, quantiles)
 
 
 def short_season(panel: Panel) -> int:
     """The season, or 1 where that is a year of many rows, as in weekly data."""
-    return (
-        1 if panel.season > 24 and abs(panel.season - (year_of(panel.frequency) or 0)) < 2 else panel.season
-    )
+    is_year = abs(panel.season - panel.clock.steps_per_year) < 2
+    return 1 if is_year and panel.season > 24 else panel.season
 
 
-def seasonal_indices(past: np.ndarray, season: int) -> Indices:
-    """The classical decomposition, with each harmonic shrunk by how little it stands out of the noise."""
-    enough = masked.count(past) >= season + max(4, season // 3)
+def repeated_back(by_phase: np.ndarray, length: int) -> np.ndarray:
+    """(B, season) -> (B, length): the value of each row's phase, for the rows before the origin."""
+    return by_phase[:, np.arange(-length, 0) % by_phase.shape[1]]
+
+
+def moving_mean(cells: np.ndarray, before: int, after: int) -> np.ndarray:
+    """(..., L): the mean of the values from `before` rows earlier up to, but without, `after` rows later."""
+    rows = np.arange(cells.shape[-1])
+    start = (rows - before).clip(min=0)
+    stop = (rows + after).clip(max=len(rows))
+
+    def total(terms: np.ndarray) -> np.ndarray:
+        sums = np.insert(terms.cumsum(-1), 0, 0, -1)
+        return sums[..., stop] - sums[..., start]
+
+    return masked.ratio(total(masked.zeroed(cells)), total(~np.isnan(cells)))
+
+
+def seasonal_forms(past: np.ndarray, season: int) -> tuple[SeasonalForm, SeasonalForm]:
+    """The additive and the multiplicative form. Each harmonic is shrunk by how little it stands out of the noise."""
+    is_long = masked.count(past) >= season + max(4, season // 3)
     trend = _trend(past, season)
-    positive = enough & ~(past <= 0).any(1) & ~((trend <= 0) & ~np.isnan(past)).any(1)
-    additive, first = _shrunk(masked.by_phase(past - trend, season))
-    relative, second = _shrunk(masked.by_phase(masked.ratio(past, trend) - 1, season))
-    positive &= relative.min(1) > -0.98
-    return Indices(
-        additive * enough[:, None],
-        1 + relative * positive[:, None],
-        np.stack([first, second]),
-        np.stack([enough, positive]),
+    added, n_added = _shrunk(masked.by_phase(past - trend, season))
+    relative, n_relative = _shrunk(masked.by_phase(masked.ratio(past, trend) - 1, season))
+    reaches_zero = ((past <= 0) | (trend <= 0)) & ~np.isnan(past)
+    can_multiply = is_long & ~reaches_zero.any(1) & (relative.min(1) > -0.98)
+    return (
+        SeasonalForm(added * is_long[:, None], False, n_added, is_long),
+        SeasonalForm(1 + relative * can_multiply[:, None], True, n_relative, can_multiply),
     )
 
 
 def _trend(past: np.ndarray, season: int) -> np.ndarray:
     """The centred mean over a season, carried on to both ends at the slope from one season to the next."""
-    length, rows = past.shape[1], np.arange(past.shape[1])
+    length = past.shape[1]
+    rows = np.arange(length)
     slope = masked.zeroed(masked.mean(masked.changes(past, season)))[:, None] / season
     flat = past - slope * rows
     # A gap would tilt the mean towards the other phases, so it takes its own phase's mean.
-    usual = masked.mean(masked.by_phase(flat, season))[:, (rows - length) % season]
-    begun = np.maximum.accumulate(~np.isnan(past), 1)
-    filled = np.where(begun, masked.otherwise(flat, usual, masked.mean(flat)[:, None]), 0)
+    usual = repeated_back(masked.mean(masked.by_phase(flat, season)), length)
+    has_begun = np.maximum.accumulate(~np.isnan(past), 1)
+    filled = np.where(has_begun, masked.otherwise(flat, usual, masked.mean(flat)[:, None]), 0)
     sums = np.pad(filled.cumsum(1), ((0, 0), (1, 0)))
-    first, trend = begun.argmax(1)[:, None], 0
-    for before in (season // 2, (season - 1) // 2):
+    first = has_begun.argmax(1)[:, None]
+
+    def mean_from(before: int) -> np.ndarray:
         start = np.maximum(np.minimum(rows - before, length - season), first)
         stop = np.minimum(start + season, length)
-        trend += (np.take_along_axis(sums, stop, 1) - np.take_along_axis(sums, start, 1)) / (stop - start) / 2
-    return trend + slope * rows
+        return (np.take_along_axis(sums, stop, 1) - np.take_along_axis(sums, start, 1)) / (stop - start)
+
+    # An even season has no middle row, so the two spans that come closest share the work.
+    return (mean_from(season // 2) + mean_from((season - 1) // 2)) / 2 + slope * rows
 
 
 def without_outliers(cycles: np.ndarray) -> np.ndarray:
@@ -95,23 +131,27 @@ def without_outliers(cycles: np.ndarray) -> np.ndarray:
 
 def _shrunk(cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From departures (B, season, cycles) to indices (B, season) and their effective number."""
-    season, counts = cycles.shape[1], masked.count(cycles)
-    cycles = without_outliers(cycles) if cycles.shape[2] > 4 else cycles
+    season = cycles.shape[1]
+    counts = masked.count(cycles)
+    if cycles.shape[2] > 4:
+        cycles = without_outliers(cycles)
     means = masked.zeroed(masked.mean(cycles))
     squares = masked.zeroed(cycles - means[..., None]) ** 2
     variance = squares.sum((1, 2)) / np.maximum(counts.sum(1) - (counts > 0).sum(1) - 1, 1)
-    noise = variance * (1 / np.maximum(counts, 1)).sum(1)
+    noise = (variance * (1 / np.maximum(counts, 1)).sum(1))[:, None]
     spectrum = np.fft.rfft(means)
-    kept = (1 - _SHRINKAGE * noise[:, None] / (np.abs(spectrum) ** 2 + 1e-30)).clip(min=0)
-    # Where the season explains nearly all, the small harmonics are likely real too.
-    overall = (1 - noise / (np.mean(np.abs(spectrum[:, 1:]) ** 2, 1) + 1e-30)).clip(min=0)[:, None]
-    kept = np.maximum(kept, 0.5 * overall * (season <= 24))
+    power = np.abs(spectrum) ** 2
+    kept = (1 - _SHRINKAGE * noise / (power + 1e-30)).clip(min=0)
+    if season <= 24:
+        # Where the season explains nearly all, the small harmonics are likely real too.
+        explained = 1 - noise / (power[:, 1:].mean(1, keepdims=True) + 1e-30)
+        kept = np.maximum(kept, explained / 2)
     kept[:, 0] = 0
     return np.fft.irfft(spectrum * kept, season), np.minimum(2 * kept.sum(1), season - 1)
 
 
 def undisrupted(past: np.ndarray, season: int) -> np.ndarray:
-    """Windows (B, L) with each value that is far from the season before and after it set between those two.
+    """The windows with each value that is far from the season before and after it set between those two.
 
     A change that lasts differs from only one of them.
     """
@@ -120,7 +160,8 @@ def undisrupted(past: np.ndarray, season: int) -> np.ndarray:
     changes = masked.changes(past, season)
     changes = changes - masked.quantiles(changes, [0.5])
     limit = _DISRUPTED * masked.quantiles(np.abs(changes), [0.5])
-    there, back = changes[:, :-season], changes[:, season:]
+    there = changes[:, :-season]
+    back = changes[:, season:]
     disrupted = (there * back < 0) & (np.minimum(np.abs(there), np.abs(back)) > limit) & (limit > 0)
     between = (past[:, : -2 * season] + past[:, 2 * season :]) / 2
     return np.c_[past[:, :season], np.where(disrupted, between, past[:, season:-season]), past[:, -season:]]

@@ -4,10 +4,8 @@ A smoother's window of 16 weeks never holds last Easter, and its yearly cycle kn
 """
 
 import numpy as np
-import pandas as pd
 
 from pipeline.clock.holidays import MOVING, NAME
-from pipeline.clock.steps import year_of
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.statistical.decomposition import Cycle
@@ -22,12 +20,12 @@ def holiday_effects(panel: Panel, windows: WindowSet, rows: np.ndarray, _: np.nd
     """Factors at these rows (B, L + H): a holiday's mean ratio to the same weekday in the weeks around it."""
     inputs = {one.name: one.values for one in panel.holidays}
     # Bundles of format 2 have no moving holidays among their inputs, and so go on forecasting as they did.
-    if MOVING not in inputs or not 200 < (year_of(panel.frequency) or 0) < 370:
+    if MOVING not in inputs or not panel.clock.is_daily:
         return None
     names = inputs[NAME]
     clocks = panel.timeline_of[panel.series[windows.variables], None]
     wanted, factor = names[clocks, rows], np.ones(rows.shape)
-    dates = np.stack([100 * times.month + times.day for times in map(pd.DatetimeIndex, panel.timelines)])
+    dates = panel.places.day_of_common_year
     for holiday in np.unique(wanted[wanted > 0]):
         repeats = np.unique(np.c_[np.nonzero(names == holiday)[0], dates[names == holiday]], axis=0)
         if len(repeats) <= 0.75 * (names == holiday).sum():  # it mostly keeps its date

@@ -11,7 +11,7 @@ from pipeline.config.training import CLOSED_FORM_KEYS, RunSpec
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
-from pipeline.predictors.base import LEVELS, Job, Prediction, Predictor, Unsuited
+from pipeline.predictors.base import LEVELS, NORMAL, Job, Prediction, Predictor, Unsuited
 from pipeline.predictors.statistical.decomposition import Cycle
 
 _CELLS_PER_PASS = 150_000
@@ -30,25 +30,27 @@ class LocalPredictor(Predictor):
         return max(min(self.seasons * panel.season, 1200), 3 * panel.season, 112)
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        length, parts = self.length(panel), []
-        for part in windows.parts(_CELLS_PER_PASS // length):
-            resumed = panel.resumed(part)
-            past = panel.history(resumed, length)
-            past = past[:, (~np.isnan(past)).any(0).argmax() :]
-            rows = np.c_[
-                resumed.origins[:, None] + np.arange(-past.shape[1], 0),
-                part.origins[:, None] + np.arange(panel.horizon),
-            ].clip(min=0)
-            cycles = []
-            for adjustment in self.adjustments():
-                if cycle := adjustment(panel, resumed, rows, past):
-                    cycles.append(cycle)
-                    past = cycle.removed(past)
-            prediction = self.extrapolate(past, panel.season, panel.horizon)
-            for cycle in reversed(cycles):
-                prediction = cycle.restored(prediction)
-            parts.append(prediction)
-        return Prediction.joined(parts)
+        parts = windows.parts(_CELLS_PER_PASS // self.length(panel))
+        return Prediction.joined([self._predict_part(panel, part) for part in parts])
+
+    def _predict_part(self, panel: Panel, windows: WindowSet) -> Prediction:
+        resumed = panel.resumed(windows)
+        past = panel.history(resumed, self.length(panel))
+        first_with_value = (~np.isnan(past)).any(0).argmax()
+        past = past[:, first_with_value:]
+        rows = np.c_[
+            resumed.origins[:, None] + np.arange(-past.shape[1], 0),
+            windows.origins[:, None] + np.arange(panel.horizon),
+        ].clip(min=0)
+        cycles = []
+        for adjustment in self.adjustments():
+            if cycle := adjustment(panel, resumed, rows, past):
+                cycles.append(cycle)
+                past = cycle.removed(past)
+        prediction = self.extrapolate(past, panel.season, panel.horizon)
+        for cycle in reversed(cycles):
+            prediction = cycle.restored(prediction)
+        return prediction
 
     def adjustments(self) -> list[Adjustment]:
         """What is taken out of the windows in turn before they are extrapolated, and put back after."""
@@ -98,12 +100,13 @@ class Drift(LocalPredictor):
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         observed = ~np.isnan(past)
-        first, behind = observed.argmax(1), observed[:, ::-1].argmax(1)
+        missing_at_end = observed[:, ::-1].argmax(1)
+        distance = past.shape[1] - 1 - missing_at_end - observed.argmax(1)
+        first = masked.latest(past[:, ::-1])
         last = masked.latest(past)
-        slope = masked.zeroed(
-            masked.ratio(last - masked.latest(past[:, ::-1]), past.shape[1] - 1 - behind - first)
-        )
-        return Prediction(last[:, None] + slope[:, None] * (behind[:, None] + np.arange(1, horizon + 1)))
+        slope = masked.zeroed(masked.ratio(last - first, distance))
+        steps = missing_at_end[:, None] + np.arange(1, horizon + 1)
+        return Prediction(last[:, None] + slope[:, None] * steps)
 
 
 class CrostonConfig(Settings):
@@ -120,10 +123,9 @@ class Croston(LocalPredictor):
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
-        variables = np.flatnonzero(panel.is_target)[:: max(int(panel.is_target.sum()) // 2000, 1)]
-        past = panel.history(
-            WindowSet(variables, np.full(len(variables), panel.rows)), max(112, 4 * panel.season)
-        )
+        targets = np.flatnonzero(panel.is_target)
+        sample = targets[:: max(len(targets) // 2000, 1)]
+        past = panel.history(panel.latest(sample), max(112, 4 * panel.season))
         if not is_sparse(past, panel.season).any():
             raise Unsuited("it is for demand that is often zero, and no target is.")
         return cls(spec)
@@ -131,15 +133,43 @@ class Croston(LocalPredictor):
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         keep = 1 - self.spec.settings["smoothing"]
         demands = np.where(past != 0, past, np.nan)
-        later = np.cumsum(~np.isnan(demands[:, ::-1]), 1)[:, ::-1]
-        size = masked.zeroed(masked.mean(demands, keep**later))
-        chance = masked.mean(
-            np.where(np.isnan(past), np.nan, past != 0), keep ** np.arange(past.shape[1])[::-1]
-        )
+        later_demands = np.cumsum(~np.isnan(demands[:, ::-1]), 1)[:, ::-1]
+        size = masked.zeroed(masked.mean(demands, keep**later_demands))
+        has_demand = np.where(np.isnan(past), np.nan, past != 0)
+        later_rows = np.arange(past.shape[1])[::-1]
+        chance = masked.mean(has_demand, keep**later_rows)[:, None]
         # Below the chance of no demand a quantile is zero, and above it one of the sizes seen.
-        within = masked.zeroed(masked.ratio(LEVELS - (1 - chance[:, None]), chance[:, None]))
-        places = (within.clip(0, 1) * np.maximum(masked.count(demands) - 1, 0)[:, None]).round().astype(int)
-        quantiles = masked.zeroed(np.take_along_axis(np.sort(demands, 1), places, 1)) * (within > 0)
+        levels = masked.zeroed(masked.ratio(LEVELS - (1 - chance), chance)).clip(0, 1)
+        top_rank = np.maximum(masked.count(demands) - 1, 0)[:, None]
+        ranks = (levels * top_rank).round().astype(int)
+        sizes = masked.zeroed(np.take_along_axis(np.sort(demands, 1), ranks, 1))
+        quantiles = np.where(levels > 0, sizes, 0)
         return Prediction(
-            np.repeat((chance * size)[:, None], horizon, 1), np.repeat(quantiles[:, None], horizon, 1)
+            np.repeat(chance * size[:, None], horizon, 1), np.repeat(quantiles[:, None], horizon, 1)
         )
+
+
+def quantiles_around(
+    mean: np.ndarray, past: np.ndarray, season: int, deviation: np.ndarray | None = None
+) -> np.ndarray:
+    """(B, H, Q): quantiles about a forecast (B, H). They are normal, or for a sparse window its own values' rescaled.
+
+    With no deviation (B, H) given, it is that of repeating the last value or the last season, whichever is less.
+    """
+    if deviation is None:
+        horizon = mean.shape[1]
+        deviation = np.fmin(_naive_deviation(past, 1, horizon), _naive_deviation(past, season, horizon))
+        deviation = masked.otherwise(deviation, 0.2 * np.abs(mean))
+    quantiles = deviation[..., None] * NORMAL
+    quantiles += mean[..., None]
+    sparse = is_sparse(past, season)
+    if sparse.any():
+        shape = masked.ratio(masked.quantiles(past[sparse], LEVELS), masked.mean(past[sparse])[:, None])
+        quantiles[sparse] = mean[sparse].clip(min=0)[..., None] * shape[:, None]
+    return quantiles
+
+
+def _naive_deviation(past: np.ndarray, lag: int, horizon: int) -> np.ndarray:
+    """(B, H): of repeating the last `lag` rows. A normal error's deviation is 1.25 times its mean size."""
+    deviation = 1.25 * masked.mean(np.abs(masked.changes(past, lag)))
+    return deviation[:, None] * np.sqrt(np.arange(horizon) // lag + 1)

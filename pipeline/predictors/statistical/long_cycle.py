@@ -5,12 +5,10 @@ Decembers come back in full, and the wanderings of a random walk hardly at all.
 """
 
 import numpy as np
-import pandas as pd
 
-from pipeline.clock.steps import week_of, year_of
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors.statistical.decomposition import Cycle, without_outliers
+from pipeline.predictors.statistical.decomposition import Cycle, repeated_back, without_outliers
 
 _WEEKS, _YEARS = 6, 4
 _LEAST_CYCLES = 1.9
@@ -21,8 +19,9 @@ _STANDS_OUT = 2.5
 
 def rows_read(panel: Panel) -> int:
     """How far back `long_cycle` looks; 0 if the data has no such cycle, or has not been through two."""
-    week, year = week_of(panel.frequency), year_of(panel.frequency) or 0
-    length, cycles = (week, _WEEKS) if week else (year if 200 < year < 370 else 0, _YEARS)
+    clock = panel.clock
+    length = clock.steps_per_year if clock.is_daily else clock.steps_per_week
+    cycles = _YEARS if clock.is_daily else _WEEKS
     return round(length * cycles) if panel.season < length <= panel.rows / _LEAST_CYCLES else 0
 
 
@@ -31,7 +30,8 @@ def long_cycle(panel: Panel, windows: WindowSet, wanted: np.ndarray, _: np.ndarr
     if not (span := rows_read(panel)):
         return None
     phases, period = _phases(panel)
-    cycles, length = _WEEKS if week_of(panel.frequency) else _YEARS, min(span, panel.rows)
+    cycles = _YEARS if panel.clock.is_daily else _WEEKS
+    length = min(span, panel.rows)
     past = panel.history(windows, length)
     positive = np.asarray(~(past <= 0).any(1, keepdims=True))
     shape, enough = np.zeros(wanted.shape), masked.count(past) >= _LEAST_CYCLES * span / cycles
@@ -52,15 +52,10 @@ def long_cycle(panel: Panel, windows: WindowSet, wanted: np.ndarray, _: np.ndarr
 
 def _phases(panel: Panel) -> tuple[np.ndarray, int]:
     """(clocks, T + H): each row's place in the cycle by the local clock, and the number of places."""
-    times = pd.DatetimeIndex(panel.timelines[0].append(panel.timelines[1:])).tz_localize(None)
-    if week := week_of(panel.frequency):
-        seconds = times.day_of_week * 86_400 + (times - times.normalize()).total_seconds()
-        places = pd.factorize(seconds, sort=True)[0]
-        period = max(week, int(places.max()) + 1)
-    else:  # 29 February goes with the 28th
-        places, period = times.day_of_year.to_numpy() - 1, 365
-        places = places - (times.is_leap_year & (places >= 59))
-    return places.reshape(len(panel.timelines), -1).astype(int), period
+    if panel.clock.is_daily:
+        return panel.places.day_of_common_year.astype(int), 365
+    seconds, places = np.unique(panel.places.second_of_week, return_inverse=True)
+    return places, max(panel.clock.steps_per_week, len(seconds))
 
 
 def _departures(past: np.ndarray, cycle: int, season: int) -> np.ndarray:
@@ -68,7 +63,7 @@ def _departures(past: np.ndarray, cycle: int, season: int) -> np.ndarray:
     rows = np.arange(past.shape[1])
     slope = masked.zeroed(masked.mean(masked.changes(past, cycle // season * season))) / cycle
     flat = past - slope[:, None] * rows
-    return flat - masked.mean(masked.by_phase(flat, season))[:, (rows - len(rows)) % season]
+    return flat - repeated_back(masked.mean(masked.by_phase(flat, season)), len(rows))
 
 
 def _agreed(cells: np.ndarray) -> np.ndarray:

@@ -6,9 +6,7 @@ A month is no whole number of rows, so no season can hold such a day. `month_eff
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
-from pipeline.clock.steps import year_of
 from pipeline.data import masked
 from pipeline.data.panel import Panel
 from pipeline.predictors.statistical.holiday_effects import WEEKS_AROUND
@@ -70,7 +68,7 @@ class MonthDays(NamedTuple):
 
     def positions(self, panel: Panel) -> np.ndarray:
         """(N, T + H): on each row, the position among the variable's days of the first that falls on it, or -1."""
-        dates, clocks = _dates(panel), panel.timeline_of[panel.series]
+        dates, clocks = panel.places.dates, panel.timeline_of[panel.series]
         variables_of: dict[tuple[MonthDay, ...], list[int]] = {}
         for variable, name in enumerate(panel.names):
             variables_of.setdefault((*self.own.get(name, ()), *self.shared), []).append(variable)
@@ -85,12 +83,11 @@ class MonthDays(NamedTuple):
 
 def days_that_stand_out(panel: Panel) -> MonthDays | None:
     """Those on which daily targets have differed from their weekday, month after month in the last year."""
-    year = year_of(panel.frequency) or 0
-    if not 200 < year < 370 or not panel.rows:
+    if not panel.clock.is_daily or not panel.rows:
         return None
-    length = min(round(year), panel.rows)
+    length = min(round(panel.clock.steps_per_year), panel.rows)
     own: dict[str, list[MonthDay]] = {}
-    recent = _dates(panel)[:, panel.rows - length : panel.rows]
+    recent = panel.places.dates[:, panel.rows - length : panel.rows]
     dates = np.unique(recent)
     is_day = np.stack([day.falls_on(dates) for day in _EVERY_DAY])
     sums, counts = np.zeros((2, len(dates)))
@@ -105,12 +102,6 @@ def days_that_stand_out(panel: Panel) -> MonthDays | None:
             counts[places] += masked.count(shares.T)
     shared = _search(masked.ratio(sums, counts)[None], is_day, panel.season).get(0, [])
     return MonthDays(own, shared) if own or shared else None
-
-
-def _dates(panel: Panel) -> np.ndarray:
-    """(clocks, T + H)"""
-    times = pd.DatetimeIndex(panel.timelines[0].append(panel.timelines[1:])).tz_localize(None)
-    return times.to_numpy().astype("datetime64[D]").reshape(len(panel.timelines), -1)
 
 
 def _search(values: np.ndarray, is_day: np.ndarray, week: int) -> dict[int, list[MonthDay]]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.clock.steps import year_of
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.base import MEDIAN, NORMAL, Prediction
@@ -55,7 +54,7 @@ def _rows_in_last_year(panel: Panel, windows: WindowSet, is_day: np.ndarray) -> 
     places = np.r_[-1, np.flatnonzero(is_day)]
     latest = places.searchsorted(starts + windows.origins)[:, None] - np.arange(1, _MONTHS + 1)
     rows = places[latest.clip(min=0)] - starts[:, None]
-    return np.where(windows.origins[:, None] - rows <= (year_of(panel.frequency) or 0), rows.clip(min=-1), -1)
+    return np.where(windows.origins[:, None] - rows <= panel.clock.steps_per_year, rows.clip(min=-1), -1)
 
 
 def _effect(values: np.ndarray) -> np.ndarray:

@@ -6,15 +6,13 @@ Without it, a new shop's first Monday to Saturday reads as a steep trend.
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
-from pipeline.clock.calendar import phases_at
 from pipeline.config.training import RunSpec
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.splits import thinned
 from pipeline.predictors.base import Job, State
-from pipeline.predictors.statistical.decomposition import Cycle, seasonal_indices
+from pipeline.predictors.statistical.decomposition import Cycle, seasonal_forms
 from pipeline.predictors.statistical.local import Adjustment, LocalPredictor
 
 _OLD = 2
@@ -40,7 +38,7 @@ class SeasonBorrower(LocalPredictor):
 
     def _borrowed(self, panel: Panel, windows: WindowSet, rows: np.ndarray, past: np.ndarray) -> Cycle | None:
         young = (masked.count(past) < _OLD * panel.season) & ~(past < 0).any(1)
-        if len(self.factors) != panel.season or panel.frequency is None or not young.any():
+        if len(self.factors) != panel.season or not panel.clock.is_dated or not young.any():
             return None
         factor = np.where(young[:, None], self.factors[_phases(panel, windows, rows)], 1)
         return Cycle(factor, np.zeros_like(factor))
@@ -57,7 +55,7 @@ def _shared_season(panel: Panel, length: int) -> np.ndarray:
     """(season,): factors around 1 by the clock's phases, kept as far as the lenders agree. Empty with no lender."""
     season = panel.season
     old = panel.is_target & (panel.last - panel.first + 1 >= _OLD * season)
-    if season < 2 or panel.frequency is None or not old.any():
+    if season < 2 or not panel.clock.is_dated or not old.any():
         return np.zeros(0)
     windows = panel.latest(thinned(np.flatnonzero(old), _MOST_LENDERS))
     past = panel.history(windows, length)
@@ -65,7 +63,8 @@ def _shared_season(panel: Panel, length: int) -> np.ndarray:
     if not lends.any():
         return np.zeros(0)
     past, shapes = past[lends], np.full((lends.sum(), season), np.nan)
-    own = seasonal_indices(past, season).additive / masked.mean(past)[:, None]
+    additive, _ = seasonal_forms(past, season)
+    own = additive.indices / masked.mean(past)[:, None]
     last_season = np.arange(panel.rows - season, panel.rows)
     np.put_along_axis(shapes, _phases(panel, windows.take(lends), last_season), own, 1)
     usual = masked.zeroed(masked.quantiles(shapes.T, [0.5])[:, 0])
@@ -77,7 +76,5 @@ def _shared_season(panel: Panel, length: int) -> np.ndarray:
 
 def _phases(panel: Panel, windows: WindowSet, rows: np.ndarray) -> np.ndarray:
     """(B, K): the places in the season of some rows, by each window's own clock."""
-    assert panel.frequency is not None
-    times = pd.DatetimeIndex(panel.timelines[0].append(panel.timelines[1:]))
-    places = phases_at(times, panel.frequency, panel.season).reshape(len(panel.timelines), -1)
+    places = panel.places.in_cycle(panel.season)
     return places[panel.timeline_of[panel.series[windows.variables], None], rows]

@@ -10,7 +10,7 @@ from pipeline.clock.holidays import COUNT, MOVING
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
-from pipeline.predictors.statistical.decomposition import Cycle, short_season
+from pipeline.predictors.statistical.decomposition import Cycle, moving_mean, repeated_back, short_season
 
 _MOST_COLUMNS, _MOST_LABELS = 24, 12
 _LEAST_VALUES = 12
@@ -83,16 +83,13 @@ def _flags(codes: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
 
 def _departures(cells: np.ndarray, season: int) -> np.ndarray:
     """(..., L) less the level around each row and what is usual at its phase, which smoothing follows by itself."""
-    length, rows = cells.shape[-1], np.arange(cells.shape[-1])
+    length = cells.shape[-1]
     reach = _SEASONS * max(season, 7) // 2
-    padding = ((0, 0), (0, 0), (1, 0))
-    sums, counts = (np.pad(one.cumsum(-1), padding) for one in (masked.zeroed(cells), ~np.isnan(cells)))
-    start, stop = (rows - reach).clip(min=0), (rows + reach).clip(max=length)
-    cells = cells - masked.ratio(sums[..., stop] - sums[..., start], counts[..., stop] - counts[..., start])
+    cells = cells - moving_mean(cells, reach, reach)
     if season > 1:
         cycles = masked.by_phase(cells.reshape(-1, length), season)
         usual = masked.mean(cycles) * (masked.count(cycles) >= 3)
-        cells = cells - usual[:, (rows - length) % season].reshape(cells.shape)
+        cells = cells - repeated_back(usual, length).reshape(cells.shape)
     return masked.zeroed(cells)
 
 

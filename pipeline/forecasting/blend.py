@@ -7,7 +7,7 @@ import pandas as pd
 
 from pipeline.data.panel import Panel
 from pipeline.predictors.base import MEDIAN, Prediction
-from pipeline.predictors.statistical.spread import around
+from pipeline.predictors.statistical.local import quantiles_around
 
 # A spread that is only read off the window counts for this much beside one that a model has learned.
 _BORROWED_SPREAD = 0.1
@@ -41,7 +41,7 @@ def blend(parts: list[Prediction], weights: np.ndarray, past: np.ndarray, season
             part = Prediction(
                 np.nan_to_num(part.mean), None if part.quantiles is None else np.nan_to_num(part.quantiles)
             )
-        quantiles = around(part.mean, past, season) if part.quantiles is None else part.quantiles
+        quantiles = quantiles_around(part.mean, past, season) if part.quantiles is None else part.quantiles
         if len(used) == 1:
             return Prediction(
                 part.mean.astype(float), quantiles.astype(float, copy=part.quantiles is not None)

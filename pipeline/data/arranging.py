@@ -11,7 +11,7 @@ from pipeline.config.exclusions import exclusion_columns
 from pipeline.data.events import with_events
 from pipeline.data.exclusions import with_exclusions
 from pipeline.data.lifetimes import has_strays, undo_restarts
-from pipeline.data.panel import Input, Panel, Part
+from pipeline.data.panel import Input, Panel, Part, as_text
 from pipeline.data.roles import Roles
 from pipeline.data.table import Table, as_panel
 from pipeline.errors import UserError, listing, suggestion
@@ -265,7 +265,7 @@ def _as_written(column: Input, source: Panel, ids: list[str]) -> pd.Series:
         return pd.Series(source.keys[column.name].to_numpy()[places], dtype=object)
     codes, values = pd.factorize(column.values)
     if column.labels is None:
-        texts = [np.format_float_positional(value, trim="-") for value in values]
+        texts = [as_text(value) for value in values]
     else:
         texts = [column.labels[int(value)] for value in values]
     return pd.Series(np.array([*texts, ""], object)[codes], dtype=object)

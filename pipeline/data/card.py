@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.rules import RangeRule
-from pipeline.data.arranging import panel_of
-from pipeline.data.panel import Panel
-from pipeline.data.ranges import blanked
+from pipeline.data.arranging import with_roles
+from pipeline.data.panel import Panel, Reason
+from pipeline.data.ranges import beyond
 from pipeline.data.reclocking import on_model_clock
 from pipeline.data.roles import Roles
-from pipeline.data.table import Kind, Table
+from pipeline.data.table import Kind, Table, as_panel, as_table
 from pipeline.errors import UserError, suggestion
+from pipeline.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -48,15 +49,16 @@ class DataCard:
     hierarchy: list[list[str]] = field(default_factory=list)
     like: dict[str, str] = field(default_factory=dict)
 
-    def panel(self, table: Table, horizon: int) -> Panel:
+    def panel(self, source: Panel | Table, horizon: int) -> Panel:
         """Later rows as the model expects them, with the values that validation would mask left out."""
-        table = on_model_clock(table, self.frequency, self.timezone)
+        source = on_model_clock(as_panel(source), self.frequency, self.timezone)
         for pattern, rule in self.ranges.items():
             if rule["action"] == "mask":
-                table = blanked(table, _beyond(table, self.roles, pattern, rule["min"], rule["max"])[1])
-        exclude = self.exclude if table.exclude is None else table.exclude
-        events = self.events if table.events is None or self.events is None else table.events
-        return panel_of(replace(table, exclude=exclude, events=events), self.roles, horizon)
+                chosen = _variables_for(pattern, source, self.roles)
+                source = source.hide(beyond(source, chosen, rule["min"], rule["max"]), Reason.BROKE_A_RULE)
+        exclude = self.exclude if source.exclude is None else source.exclude
+        events = self.events if source.events is None or self.events is None else source.events
+        return with_roles(replace(source, exclude=exclude, events=events), self.roles, horizon)
 
     def bounds(self, panel: Panel) -> np.ndarray:
         """(2, N): the least and the greatest value to forecast, with NaN for an open end."""
@@ -83,22 +85,28 @@ class DataCard:
         return cls(**{**content, "roles": Roles(**content["roles"])})
 
 
-def within_ranges(table: Table, roles: Roles, ranges: dict[str, RangeRule]) -> tuple[Table, list[str]]:
-    """The table after each range's action, and what to warn of. In a project, validation has done this."""
-    breaches = []
+def within_ranges(source: Panel, roles: Roles, ranges: dict[str, RangeRule]) -> Panel:
+    """The panel as read after each range's action, with its warnings. In a project, validation has done this."""
+    if isinstance(source, Table):  # BRIDGE
+        ruled = within_ranges(replace(as_panel(source), notices=()), roles, ranges)
+        return replace(source, values=as_table(ruled).values), [notice.text for notice in ruled.notices]
     for pattern, rule in ranges.items():
-        chosen, cells = _beyond(table, roles, pattern, rule.min, rule.max)
+        chosen = _variables_for(pattern, source, roles)
         if not chosen.any():
-            hint = suggestion(pattern, dict.fromkeys([*roles.measured, *roles.known, *table.names]))
+            hint = suggestion(pattern, dict.fromkeys([*roles.measured, *roles.known, *source.names]))
             raise UserError(f"ranges: no variable matches {pattern!r}. {hint}")
+        cells = beyond(source, chosen, rule.min, rule.max)
         if not cells.any():
             continue
-        found = f"ranges: {pattern!r} has {cells.sum():,} value(s) out of range, such as {table.values[cells][0]:g}"
+        example = source.values[cells][0]
+        text = f"ranges: {pattern!r} has {cells.sum():,} value(s) out of range, such as {example:g}."
         if rule.action == "stop":
-            raise UserError(f"{found}.")
-        breaches.append(f"{found}. They count as missing." if rule.action == "mask" else f"{found}.")
-        table = blanked(table, cells) if rule.action == "mask" else table
-    return table, breaches
+            raise UserError(text)
+        if rule.action == "mask":
+            source = source.hide(cells, Reason.BROKE_A_RULE)
+            text += " They count as missing."
+        source = source.with_notices(Notice.warning(text))
+    return source
 
 
 def _matching(pattern: str, names: list[str], columns: list[str]) -> np.ndarray:
@@ -107,13 +115,6 @@ def _matching(pattern: str, names: list[str], columns: list[str]) -> np.ndarray:
     return exact if exact.any() else np.array([fnmatchcase(name, pattern) for name in names])
 
 
-def _beyond(
-    table: Table, roles: Roles, pattern: str, low: float | None, high: float | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The names that a range is for, and their cells that lie outside it. Words have no bounds."""
-    parts = roles.parts_of(table)
-    columns = [column for _, column in parts]
-    chosen = _matching(pattern, list(map(roles.name_of, parts)), columns)
-    numeric = chosen & ~pd.Index(columns).isin(list(table.categories))
-    bounds = np.array([low, high], float)
-    return chosen, ((table.values < bounds[0]) | (table.values > bounds[1])) & table.expand(numeric)
+def _variables_for(pattern: str, source: Panel, roles: Roles) -> np.ndarray:
+    parts = roles.parts_of(source)
+    return _matching(pattern, list(map(roles.name_of, parts)), [column for _, column in parts])

@@ -1,4 +1,4 @@
-"""What a table holds, and how related and how predictable its variables are.
+"""What a panel holds as it was read, and how related and how predictable its variables are.
 
 MCC, partial correlation and coherence follow TimesMR's appendix A. Forecastability is from Goerg,
 "Forecastable component analysis", ICML 2013. Arrays here are (C variables, T steps).
@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.data.table import Table
+from pipeline.data.panel import Panel
+from pipeline.data.table import bridged
+from pipeline.notices import Severity
 
 MAX_SERIES = 1000
 MAX_CELLS = 8_000_000
@@ -19,23 +21,34 @@ CONTROLS = 10
 PERIODS = 3
 
 
-def describe(table: Table) -> dict[str, Any]:
+@bridged
+def describe(source: Panel) -> dict[str, Any]:
     """The shape, the span, each variable's gaps and mean, and the diagnostics, as strict JSON."""
-    series = {name: table.series(position) for position, name in enumerate(table.names)}
-    times = table.times
+    variables = [
+        values[start:stop] for values, (start, stop) in zip(source.values, source.spans, strict=True)
+    ]
+    by_name = dict(zip(source.names, variables, strict=True))
+    is_dated = source.clock.is_dated
     return {
-        "kind": table.kind,
-        "rows": len(table.values),
-        "variables": table.names,
-        "series": len({table.parts.get(name, (name,))[0] for name in table.names}),
-        "frequency": table.frequency,
-        "start": None if times is None else times.min().isoformat(),
-        "end": None if times is None else times.max().isoformat(),
-        "missing": {name: int(np.isnan(values).sum()) for name, values in series.items()},
-        "mean": {name: _mean(values) for name, values in series.items()},
-        "notes": [*table.notes, *(f"Warning: {warning}" for warning in table.warnings)],
-        "diagnostics": _diagnose(table),
+        "kind": "aligned" if source.shared_clock else "independent",
+        "rows": source.rows if source.shared_clock else sum(map(len, variables)),
+        "variables": source.names,
+        "series": len(source.ids if source.id_columns else source.names),
+        "frequency": source.clock.frequency,
+        "start": min(times[0] for times in source.timelines).isoformat() if is_dated else None,
+        "end": source.label(-1) if is_dated else None,
+        "missing": {name: int(np.isnan(values).sum()) for name, values in by_name.items()},
+        "mean": {name: _mean(values) for name, values in by_name.items()},
+        "notes": notes_of(source),
+        "diagnostics": _diagnose(variables, source.shared_clock),
     }
+
+
+def notes_of(source: Panel) -> list[str]:
+    """What the reader assumed, and then what it warns of."""
+    notes = [notice.text for notice in source.notices if notice.severity == Severity.NOTE]
+    warnings = [f"Warning: {notice.text}" for notice in source.notices if notice.severity > Severity.NOTE]
+    return [*notes, *warnings]
 
 
 def _mean(values: np.ndarray) -> float | None:
@@ -47,16 +60,16 @@ def _spread(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
-def _diagnose(table: Table) -> dict[str, Any]:
+def _diagnose(variables: list[np.ndarray], share_rows: bool) -> dict[str, Any]:
     """Large tables are judged on evenly spaced variables and their latest rows."""
-    chosen = _spread(len(table.names), MAX_SERIES)
+    chosen = _spread(len(variables), MAX_SERIES)
     steps = MAX_CELLS // len(chosen)
-    scaled = (_standardised(table.series(position)[-steps:]) for position in chosen)
+    scaled = (_standardised(variables[position][-steps:]) for position in chosen)
     series = [values for values in scaled if values is not None]
     result: dict[str, Any] = dict.fromkeys(
         ["mean_correlation", "mcc", "partial_correlation", "spectral_coherence"]
     )
-    if table.values.shape[1] > 1 and len(series) > 1:
+    if share_rows and len(series) > 1:
         block = np.stack(series)
         correlation = (block @ block.T).astype(float) / block.shape[1]
         pairs = np.abs(correlation[np.triu_indices(len(block), 1)]).clip(max=1)

@@ -1,76 +1,96 @@
-"""How far a table's measurements reach, which known inputs over the horizon may go beyond."""
+"""How far the measurements of a panel as read reach. Known inputs over the horizon may go beyond them."""
 
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
-from typing import Any
 
 import numpy as np
 
-from pipeline.clock.calendar import step_of
-from pipeline.data.table import Table
-from pipeline.errors import UserError, count, unit_of
+from pipeline.data.panel import Panel
+from pipeline.data.table import Table, bridged
+from pipeline.data.timelines import resized
+from pipeline.errors import UserError, count
 
-_LEAST_VALUES = 3
-
-
-def named(table: Table, columns: Sequence[str]) -> np.ndarray:
-    """Which variables these names, patterns or columns of long data pick."""
-
-    def picked(name: str) -> bool:
-        return any(name == one or name.endswith(f"/{one}") or fnmatchcase(name, one) for one in columns)
-
-    return np.array([picked(name) for name in table.names], bool)
+LEAST_VALUES = 3
 
 
-def size_in_words(table: Table, inputs: Sequence[str] = ()) -> str:
+@bridged
+def named(source: Panel, wanted: Sequence[str]) -> np.ndarray:
+    """(N,): the variables that these names, columns or patterns pick."""
+    picked = [
+        any(pattern in (name, column) or fnmatchcase(name, pattern) for pattern in wanted)
+        for name, column in zip(source.names, source.columns, strict=True)
+    ]
+    return np.array(picked, bool)
+
+
+@bridged
+def size_in_words(source: Panel, inputs: Sequence[str] = ()) -> str:
     """Such as "16,005 rows: 120 series, 139 weeks, 5 inputs"."""
-    rows, *others = (count(*size) for size in sizes_of(table, inputs))
+    rows, *others = (count(*size) for size in sizes_of(source, inputs))
     return f"{rows}: {', '.join(others)}"
 
 
-def sizes_of(table: Table, inputs: Sequence[str] = ()) -> list[tuple[int, str]]:
+@bridged
+def sizes_of(source: Panel, inputs: Sequence[str] = ()) -> list[tuple[int, str]]:
     """How many rows, series, steps and inputs, each with its noun. Rows that hold only a plan are not counted."""
-    measured = ~named(table, inputs)
-    observed = np.isfinite(table.values) & table.expand(measured)
-    rows = int(observed.any(1).sum())
-    if table.parts:  # in long form, each id has rows of its own
-        by_id: dict[str, int] = {}
-        for name, values in zip(table.names, table.count(observed).tolist(), strict=True):
-            series = table.parts.get(name, (name,))[0]
-            by_id[series] = max(by_id.get(series, 0), values)
-        rows = sum(by_id.values())
-    steps = table.index()[past_rows(table, inputs)].nunique()
-    unit = unit_of(step_of(table.frequency).total_seconds() if table.frequency else 0)
-    return [
-        (rows, "rows"),
-        (int(measured.sum()), "series"),
-        (steps, unit),
-        *[(len(inputs), "inputs")] * bool(inputs),
-    ]
+    measured = ~named(source, inputs)
+    observed = np.isfinite(source.values)
+    observed[~measured] = False
+    if any(source.ids):  # in long form, each id has rows of its own
+        by_series = np.zeros(len(source.ids), int)
+        np.maximum.at(by_series, source.series, np.count_nonzero(observed, axis=1))
+        rows = int(by_series.sum())
+    else:
+        rows = int(observed.any(0).sum())
+    steps = np.unique(source.ticks)
+    if (end := _end_of_measurements(source, inputs)) is not None:
+        steps = steps[steps <= end]
+    sizes = [(rows, "rows"), (int(measured.sum()), "series"), (len(steps), source.clock.unit)]
+    return [*sizes, (len(inputs), "inputs")] if inputs else sizes
 
 
-def last_observed(table: Table, chosen: np.ndarray) -> Any:
-    """The time or step of the chosen variables' last value, or None if they have none."""
-    rows = (np.isfinite(table.values) & table.expand(chosen)).any(1)
-    return table.index()[rows].max() if rows.any() else None
+def _end_of_measurements(source: Panel, inputs: Sequence[str]) -> int | None:
+    """The tick of the newest measured value, if there are inputs that could go beyond it."""
+    if not inputs:
+        return None
+    observed = np.flatnonzero(~named(source, inputs) & (source.last >= 0))
+    return int(source.ticks_at(observed, source.last[observed]).max()) if len(observed) else None
 
 
-def past_rows(table: Table, inputs: Sequence[str]) -> np.ndarray:
-    """All rows but the last ones that hold only inputs."""
-    end = last_observed(table, ~named(table, inputs)) if inputs else None
-    return np.ones(len(table.values), bool) if end is None else np.asarray(table.index() <= end)
+def past_stops(source: Panel, inputs: Sequence[str]) -> np.ndarray:
+    """(N,): where each variable's rows stop, but for the last ones that hold only inputs."""
+    starts, stops = source.spans.T
+    end = _end_of_measurements(source, inputs)
+    if end is None:
+        return stops
+    by_timeline = np.count_nonzero(source.ticks <= end, axis=1)
+    return by_timeline[source.timeline_of[source.series]].clip(starts, stops)
 
 
-def without_plan(table: Table, inputs: Sequence[str]) -> Table:
-    """The table without the last rows that hold only inputs: their targets are to come, not missing."""
-    past = past_rows(table, inputs)
-    return table if past.all() else table.take(past, np.r_[0, np.cumsum(past)][table.bounds])
+def past_rows(table: Table, inputs: Sequence[str]) -> np.ndarray:  # BRIDGE: use past_stops
+    rows = (np.isfinite(table.values) & table.expand(~named(table, inputs))).any(1)
+    if not inputs or not rows.any():
+        return np.ones(len(table.values), bool)
+    return np.asarray(table.index() <= table.index()[rows].max())
 
 
-def require_values(table: Table, targets: np.ndarray, dataset: str) -> None:
-    most = int(table.count(np.isfinite(table.values))[targets].max(initial=0))
-    if most < _LEAST_VALUES:
+@bridged
+def without_plan(source: Panel, inputs: Sequence[str]) -> Panel:
+    """The panel without the last rows that hold only inputs: their targets are to come, not missing."""
+    stops = past_stops(source, inputs)
+    if (stops == source.spans[:, 1]).all():
+        return source
+    has_past = stops > source.spans[:, 0]
+    if not has_past.all():
+        source = source.select(np.flatnonzero(has_past))
+    return resized(source, stops[has_past])
+
+
+@bridged
+def require_values(source: Panel, is_target: np.ndarray, dataset: str) -> None:
+    most = int(np.count_nonzero(np.isfinite(source.values), axis=1)[is_target].max(initial=0))
+    if most < LEAST_VALUES:
         raise UserError(
-            f"{dataset} has no target with {_LEAST_VALUES} observed values; the most is {most}. "
+            f"{dataset} has no target with {LEAST_VALUES} observed values; the most is {most}. "
             "Check that its file is whole."
         )

@@ -46,6 +46,11 @@ def ticks_of(times: pd.Index) -> np.ndarray:
     return times.to_numpy("int64")
 
 
+def as_text(value: str | float) -> str:
+    """A key that is known only as a number, written as plainly as can be."""
+    return value if isinstance(value, str) else np.format_float_positional(value, trim="-")
+
+
 class WindowSet(NamedTuple):
     """Which variables to forecast, and from which origins. Both are (B,)."""
 

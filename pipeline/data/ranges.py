@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pipeline.config.rules import Rules
+from pipeline.data.panel import Panel
 from pipeline.data.patterns import positions
-from pipeline.data.table import Table
+from pipeline.data.table import Table, bridged
 
 Limits = dict[str, list[float | None]]
 """[lowest, highest] by variable, with None for an open end."""
@@ -34,22 +35,28 @@ def masking_limits(rules: Rules, names: list[str]) -> Limits:
     return limits
 
 
-def bounds_of(table: Table, limits: Limits) -> np.ndarray:
-    """(2, names): the lowest and the highest value, with NaN for an open end. Words have no bounds."""
-
-    def of(name: str) -> list[float | None]:
-        is_words = table.parts.get(name, ("", name))[1] in table.categories
-        return limits[name] if name in limits and not is_words else [None, None]
-
-    return np.array(list(map(of, table.names)), float).T
-
-
-def outside(table: Table, limits: Limits) -> np.ndarray:
-    """Which cells hold a value beyond their variable's limits."""
-    low, high = bounds_of(table, limits)
-    return (table.values < table.expand(low)) | (table.values > table.expand(high))
+@bridged
+def bounds_of(source: Panel, limits: Limits) -> np.ndarray:
+    """(2, N): the lowest and the highest value, with NaN for an open end. Words have no bounds."""
+    bounds = [
+        limits[name] if name in limits and column not in source.labels else [None, None]
+        for name, column in zip(source.names, source.columns, strict=True)
+    ]
+    return np.array(bounds, float).T
 
 
-def blanked(table: Table, cells: np.ndarray) -> Table:
-    """The table with these cells missing."""
+def outside(source: Panel, limits: Limits) -> np.ndarray:
+    """(N, T): the cells that hold a value beyond their variable's limits."""
+    low, high = bounds_of(source, limits)
+    if isinstance(source, Table):  # BRIDGE
+        return (source.values < source.expand(low)) | (source.values > source.expand(high))
+    return (source.values < low[:, None]) | (source.values > high[:, None])
+
+
+def beyond(source: Panel, chosen: np.ndarray, low: float | None, high: float | None) -> np.ndarray:
+    """(N, T): the cells of the chosen variables that lie outside one range."""
+    return outside(source, {source.names[variable]: [low, high] for variable in np.flatnonzero(chosen)})
+
+
+def blanked(table: Table, cells: np.ndarray) -> Table:  # BRIDGE: use Panel.hide
     return replace(table, values=np.where(cells, np.nan, table.values)) if cells.any() else table

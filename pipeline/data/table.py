@@ -15,7 +15,7 @@ from pipeline.data.blocks import in_order
 from pipeline.data.panel import NO_EVENT as NO_EVENT
 from pipeline.data.panel import Panel
 from pipeline.data.timelines import EndToEnd, end_to_end, panel_as_read
-from pipeline.files import check_format, fingerprint, replacing
+from pipeline.files import fingerprint, replacing
 from pipeline.notices import Notice, Severity
 
 FORMAT = 2
@@ -187,7 +187,8 @@ class Table:
         with pq.ParquetFile(path, pre_buffer=False) as file:
             schema = file.schema_arrow
             header = json.loads(schema.metadata[b"nightcast"])
-            check_format(header["format"], FORMAT, str(path))
+            if header["format"] > FORMAT:
+                return as_table(load_panel(path))
             index = file.read([name for name in ("time", "step") if name in schema.names], use_threads=False)
             shape = (file.metadata.num_rows, len(schema) - index.num_columns)
             values = np.empty(shape, schema.field(0).type.to_pandas_dtype(), order="F")
@@ -267,5 +268,18 @@ def as_table(panel: Table | Panel) -> Table:  # BRIDGE
     )
 
 
-def load_panel(path: Path) -> Panel:  # BRIDGE
-    return as_panel(Table.load(path))
+def load_panel(path: Path) -> Panel:  # BRIDGE: use migrations.tables.load_panel
+    from importlib import import_module
+
+    return import_module("pipeline.migrations.tables").load_panel(path)
+
+
+def bridged(function: Any) -> Any:  # BRIDGE: a function of Panels, for callers that still have Tables
+    def call(*arguments: Any, **options: Any) -> Any:
+        if not any(isinstance(argument, Table) for argument in arguments):
+            return function(*arguments, **options)
+        result = function(*(as_panel(a) if isinstance(a, Table) else a for a in arguments), **options)
+        first = next(a for a in arguments if isinstance(a, Table | Panel))
+        return as_table(result) if isinstance(result, Panel) and isinstance(first, Table) else result
+
+    return call

@@ -20,10 +20,12 @@ class EndToEnd(NamedTuple):
     """(N + 1,): variable i has the rows from `bounds[i]` to `bounds[i + 1]`, and at least one."""
 
 
-def panel_as_read(
-    names: list[str], parts: list[Part], rows: EndToEnd | tuple[np.ndarray, pd.Index], clock: Clock
-) -> Panel:
-    """`rows` are those of series with periods of their own, or else (N, T) values and their one timeline."""
+Rows = EndToEnd | tuple[np.ndarray, pd.Index]
+"""Those of series with periods of their own, or else (N, T) values and their one timeline."""
+
+
+def panel_as_read(names: list[str], parts: list[Part], rows: Rows, clock: Clock) -> Panel:
+    """The variables with these names, ids and columns."""
     series, ids = pd.factorize(np.array([series_id for series_id, _ in parts], object))
     panel = Panel(
         names=names,
@@ -41,7 +43,7 @@ def panel_as_read(
         offsets=np.zeros(len(names)),
         keys=pd.DataFrame(index=range(len(ids))),
     )
-    return _ending_together(panel, rows) if isinstance(rows, EndToEnd) else panel
+    return with_rows(panel, rows)
 
 
 def _ending_together(panel: Panel, rows: EndToEnd) -> Panel:
@@ -121,6 +123,13 @@ def resized(panel: Panel, stops: np.ndarray | int) -> Panel:
     panel = replace(panel, source_rows=np.column_stack([panel.spans[:, 0], stops]))
     laid_out = _ending_together(panel, end_to_end(panel))
     return laid_out if panel.hidden is None else with_hidden(laid_out, panel.hidden[panel.in_spans()])
+
+
+def with_rows(panel: Panel, rows: Rows) -> Panel:
+    """The same variables of a panel as read, with other rows."""
+    if isinstance(rows, EndToEnd):
+        return _ending_together(panel, rows)
+    return replace(panel, values=rows[0], timelines=[rows[1]], source_rows=None, hidden=None)
 
 
 def rows_at(timeline: np.ndarray, ticks: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import pytest
 
 from pipeline.clock.calendar import phases, step_of
 from pipeline.clock.steps import extend, offset_of, opening_of, same_frequency, season_of, week_of, year_of
-from pipeline.data.reclocking import on_clock
+from pipeline.data.reclocking import on_model_clock
 from pipeline.data.table import Table
 from pipeline.errors import UserError
 
@@ -81,12 +81,12 @@ def test_phases_count_open_steps():
 
 def test_a_model_of_the_full_clock_gets_closed_times_as_gaps():
     days = pd.date_range("2024-01-01", periods=10)
-    table = on_clock(table_at(days.delete(6), "D Mon-Sat"), "D")
+    table = on_model_clock(table_at(days.delete(6), "D Mon-Sat"), "D", None)
     assert (table.frequency, list(table.times), table.warnings) == ("D", list(days), [])
     np.testing.assert_array_equal(table.values[:, 0], [0, 1, 2, 3, 4, 5, np.nan, 6, 7, 8])
 
 
 def test_rows_outside_a_models_hours_are_left_out_with_a_warning():
-    table = on_clock(table_at(pd.date_range("2024-01-01", periods=10), "D"), "D Mon-Sat")
+    table = on_model_clock(table_at(pd.date_range("2024-01-01", periods=10), "D"), "D Mon-Sat", None)
     assert table.values[:, 0].tolist() == [0, 1, 2, 3, 4, 5, 7, 8, 9]
     assert "2024-01-07" in table.warnings[0]

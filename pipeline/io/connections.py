@@ -3,7 +3,6 @@
 import os
 import re
 import threading
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -17,7 +16,8 @@ import sqlalchemy as sa
 from pipeline.config.addresses import expanded, redacted, refuse_secrets, secrets_in
 from pipeline.config.durations import parse_duration
 from pipeline.errors import NightcastError, UserError
-from pipeline.io import sessions
+from pipeline.io import dialects
+from pipeline.io.remote import NotReady, with_retries
 from pipeline.io.time_limit import OutOfTime, TimeLimit
 
 RETRY_PAUSES = (1.0, 4.0)
@@ -59,14 +59,16 @@ def transact(
 
     An attempt that takes longer than `timeout` is cancelled, and is not repeated.
     """
-    full, shown, timeout = expanded(refuse_secrets(address)), redacted(address), timeout or DEFAULT_TIMEOUT
-    engine, pauses = _engine(_url(full, shown, root, writes), shown, writes), list(RETRY_PAUSES)
+    full = expanded(refuse_secrets(address))
+    shown = redacted(address)
+    timeout = timeout or DEFAULT_TIMEOUT
+    engine = _engine(_url(full, shown, root, writes), shown, writes)
     turn = _DUCKDB_WRITER if writes and engine.name == "duckdb" else nullcontext()
 
-    def attempt(limit: TimeLimit) -> Result:
+    def transaction(limit: TimeLimit) -> Result:
         with turn, engine.connect() as connection:
-            sessions.begin(connection, writes, limit.seconds)
-            limit.cancel = sessions.canceller(connection)
+            dialects.begin(connection, writes, limit.seconds)
+            limit.cancel = dialects.canceller(connection)
             limit.check()
             result = work(connection, limit)
             limit.check()
@@ -74,10 +76,10 @@ def transact(
                 connection.commit()
             return result
 
-    while True:
+    def attempt() -> Result:
         limit = TimeLimit(parse_duration(timeout).total_seconds())
         try:
-            return limit.run(partial(attempt, limit))
+            return limit.run(partial(transaction, limit))
         except OutOfTime:
             remedy = "" if writes else " Make the query faster, or raise the source's `query_timeout`."
             raise NightcastError(
@@ -85,13 +87,11 @@ def transact(
             ) from None
         except sa.exc.SQLAlchemyError as error:
             cause = _cause(error, full)
-            if not _may_pass(error, engine.name, cause):
-                raise UserError(f"The database {shown} refused: {cause}.{_remedy(cause)}") from None
-            if not pauses:
-                raise NightcastError(
-                    f"Could not use the database {shown} in {len(RETRY_PAUSES) + 1} attempts: {cause}."
-                ) from None
-        time.sleep(pauses.pop(0))
+            if _may_pass(error, engine.name, cause):
+                raise NotReady(cause) from None
+            raise UserError(f"The database {shown} refused: {cause}.{_remedy(cause)}") from None
+
+    return with_retries(attempt, RETRY_PAUSES, f"use the database {shown}")
 
 
 def _url(full: str, shown: str, root: Path, writes: bool) -> sa.URL:
@@ -103,7 +103,7 @@ def _url(full: str, shown: str, root: Path, writes: bool) -> sa.URL:
         ) from None
     if url.drivername in ("postgres", "postgresql"):
         url = url.set(drivername="postgresql+psycopg")
-    if url.drivername in sessions.MYSQL and not find_spec("MySQLdb"):
+    if url.drivername in dialects.MYSQL and not find_spec("MySQLdb"):
         url = url.set(drivername=f"{url.drivername}+pymysql")
     if url.drivername.startswith("postgresql+psycopg"):
         defaults = {
@@ -116,7 +116,7 @@ def _url(full: str, shown: str, root: Path, writes: bool) -> sa.URL:
     if url.get_backend_name() == "sqlite":
         if url.host or url.database in (None, "", ":memory:"):
             raise UserError(f"{shown} names no file. Write sqlite:///relative.db or sqlite:////absolute.db.")
-        url = url.set(query={"timeout": str(sessions.LOCK_SECONDS), **url.query})
+        url = url.set(query={"timeout": str(dialects.LOCK_SECONDS), **url.query})
     elif not _is_duckdb_file(url):
         return url
     file = root / Path(str(url.database)).expanduser()
@@ -135,7 +135,7 @@ def _is_duckdb_file(url: sa.URL) -> bool:
 def _engine(url: sa.URL, shown: str, writes: bool) -> sa.Engine:
     options: dict[str, Any] = {}
     if url.get_backend_name() == "sqlite":
-        options["connect_args"] = {"isolation_level": None}  # `sessions.begin` starts its transactions
+        options["connect_args"] = {"isolation_level": None}  # `dialects.begin` starts its transactions
     elif url.get_backend_name() == "postgresql" and not writes:
         options["execution_options"] = {"postgresql_readonly": True}
     install = "Install it."
@@ -150,7 +150,7 @@ def _engine(url: sa.URL, shown: str, writes: bool) -> sa.Engine:
     except (sa.exc.ArgumentError, ValueError, TypeError):
         raise UserError(f"{shown} has an option that its driver does not take.") from None
     if _is_duckdb_file(url):
-        sessions.share_duckdb_file(engine, writes)
+        dialects.share_duckdb_file(engine, writes)
     return engine
 
 
@@ -158,7 +158,7 @@ def _may_pass(error: sa.exc.SQLAlchemyError, dialect: str, cause: str) -> bool:
     """Whether another attempt could succeed."""
     if dialect in _FILE_MAY_PASS:
         return _FILE_MAY_PASS[dialect].search(cause) is not None
-    if dialect in sessions.MYSQL and (code := re.match(r"\(?(\d{4})\b", cause)):
+    if dialect in dialects.MYSQL and (code := re.match(r"\(?(\d{4})\b", cause)):
         return int(code[1]) in _MYSQL_MAY_PASS
     lost = isinstance(error, sa.exc.OperationalError | sa.exc.InterfaceError)
     return lost and not _REFUSAL.search(cause)

@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from datetime import date, datetime, time
 from decimal import Decimal
 from pathlib import Path
@@ -33,10 +34,12 @@ def is_database(source: Source) -> bool:
 
 def from_root(address: str, root: Path) -> str:
     """An address given in the working folder, as the project's root has to spell it."""
-    if not (found := _FILE_ADDRESS.fullmatch(address)):
+    match = _FILE_ADDRESS.fullmatch(address)
+    if not match:
         return address
-    file = Path(os.path.normpath(Path(found[2]).absolute()))
-    return found[1] + (file.relative_to(root) if file.is_relative_to(root) else file).as_posix()
+    scheme, path = match.groups()
+    file = Path(os.path.normpath(Path(path).absolute()))
+    return scheme + (file.relative_to(root) if file.is_relative_to(root) else file).as_posix()
 
 
 def rows_fingerprint(source: Source, root: Path) -> str:
@@ -107,9 +110,10 @@ def _whole_table(connection: "sa.Connection", source: Source) -> "sa.Select[Any]
     """In the order of its primary key: without one, a database gives rows in any order."""
     import sqlalchemy as sa
 
-    from pipeline.io.reflection import primary_key, schema_and_name
+    from pipeline.io.dialects import primary_key, schema_and_name
 
-    inspector, (schema, name) = sa.inspect(connection), schema_and_name(source.table or "", connection)
+    inspector = sa.inspect(connection)
+    schema, name = schema_and_name(source.table or "", connection)
     if not name or not inspector.has_table(name, schema):
         known = [*inspector.get_table_names(schema), *inspector.get_view_names(schema)]
         problem = f"has no table {source.table!r}" if name else "needs --table NAME or --query SQL"
@@ -123,14 +127,13 @@ def _typed(cells: Sequence[Any]) -> "pa.Array":
     import pyarrow as pa
 
     kinds = set(map(type, cells)) - {type(None)}
-    try:
+    with suppress(pa.ArrowException, OverflowError):
         if kinds == {Decimal}:
             whole = all(cell is None or cell.as_tuple().exponent == 0 for cell in cells)
-            return pa.array([cell if cell is None else (int if whole else float)(cell) for cell in cells])
+            convert = int if whole else float
+            return pa.array([None if cell is None else convert(cell) for cell in cells])
         if kinds <= {int, float} or (len(kinds) == 1 and kinds <= {str, bool, datetime, date, time}):
             return pa.array(cells)
-    except (pa.ArrowException, OverflowError):
-        pass
     return pa.array([cell if cell is None else str(cell) for cell in cells], pa.string())
 
 

@@ -65,4 +65,4 @@ def _filled(address: str, labels: pd.Series) -> str:
         # Names sort by time, and hold no colon. Times with a zone are in UTC, where no hour comes twice.
         return pd.Timestamp(label.asm8).strftime("%Y%m%dT%H%M%S") if hasattr(label, "asm8") else str(label)
 
-    return PLACEHOLDER.sub(lambda found: spelled(labels[found[1]]), address)
+    return PLACEHOLDER.sub(lambda match: spelled(labels[match[1]]), address)

@@ -6,24 +6,18 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
-from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
-from pipeline.config.addresses import redacted, with_password
+from pipeline.config.addresses import redacted
 from pipeline.config.catalog import ENTRIES, Download, lookup
 from pipeline.config.source import Source
 from pipeline.errors import UserError
 from pipeline.files import file_digest, fingerprint, replacing, write_json
-from pipeline.io import database, stores
+from pipeline.io import database, remote
 from pipeline.io.limits import MAX_FILE_BYTES
-from pipeline.io.responses import HEAD_BYTES, excuse_in, require_success
-from pipeline.io.retries import NotReady, with_retries
 
-RETRY_PAUSES = (0.5, 2.0)
-TIMEOUT_SECONDS = (10, 60)
-_CHUNK = 2**20
 _DATA_SUFFIXES = {
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".parquet", ".pq", ".npy", ".npz"),
     *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".gz", ".bz2", ".xz", ".zip"),
@@ -56,20 +50,16 @@ def local_files(source: Source, root: Path, cache: Path) -> list[Path]:
 
 def data_names(names: Iterable[str]) -> list[str]:
     """Those relative paths that look like data files, in natural order: `day2` comes before `day10`."""
-    names = list(names)
+    paths = {name: PurePosixPath(name) for name in sorted(names, key=natural_order)}
+    suffixes = {name: path.suffix.lower() for name, path in paths.items() if not _is_auxiliary(path)}
     # Beside other data, JSON is more often its description.
-    return _with_suffix(names, _DATA_SUFFIXES) or _with_suffix(names, _JSON_SUFFIXES)
+    wanted = _JSON_SUFFIXES if _DATA_SUFFIXES.isdisjoint(suffixes.values()) else _DATA_SUFFIXES
+    return [name for name, suffix in suffixes.items() if suffix in wanted]
 
 
-def _with_suffix(names: list[str], wanted: set[str]) -> list[str]:
-    kept = [
-        name
-        for name in names
-        if PurePosixPath(name).suffix.lower() in wanted
-        and not any(part.startswith((".", "_", "~$")) for part in PurePosixPath(name).parts)
-        and not PurePosixPath(name).name.lower().startswith(("readme", "license", "licence"))
-    ]
-    return sorted(kept, key=natural_order)
+def _is_auxiliary(path: PurePosixPath) -> bool:
+    hidden = any(part.startswith((".", "_", "~$")) for part in path.parts)
+    return hidden or path.name.lower().startswith(("readme", "license", "licence"))
 
 
 def natural_order(name: object) -> list[Any]:
@@ -124,7 +114,7 @@ def _obtain(download: Download, cache: Path, settled: bool) -> Path:
         _verify(mirrored, download, cache, f" The file was taken from NIGHTCAST_MIRROR: {mirrored}.")
         return mirrored
     if download.sha256:
-        if target.exists() and _digests([target], cache) == [download.sha256]:
+        if target.exists() and _digest(target, cache) == download.sha256:
             return target
     elif settled and _is_intact(target, cache):
         return target
@@ -142,17 +132,20 @@ def _cached(address: str, cache: Path) -> Path:
 def _mirrored(name: str) -> Path | None:
     if not (mirror := os.environ.get("NIGHTCAST_MIRROR")):
         return None
-    found = (file for file in Path(mirror).expanduser().rglob(glob.escape(name)) if file.is_file())
-    return min(found, key=lambda file: (len(file.parts), file), default=None)
+    matches = (file for file in Path(mirror).expanduser().rglob(glob.escape(name)) if file.is_file())
+    return min(matches, key=lambda file: (len(file.parts), file), default=None)
 
 
 def _verify(file: Path, download: Download, cache: Path, origin: str = "") -> None:
-    if not download.sha256 or (found := _digests([file], cache)[0]) == download.sha256:
+    if not download.sha256:
+        return
+    actual = _digest(file, cache)
+    if actual == download.sha256:
         return
     doubt = " That checksum is quoted from a third party and may be wrong." if download.second_hand else ""
     raise UserError(
-        f"{redacted(download.url)} has the checksum {found}, where {download.sha256} was expected.{doubt}"
-        f"{origin} If you trust the file, pin it with `sha256: {found}` in the dataset's source."
+        f"{redacted(download.url)} has the checksum {actual}, where {download.sha256} was expected.{doubt}"
+        f"{origin} If you trust the file, pin it with `sha256: {actual}` in the dataset's source."
     )
 
 
@@ -160,32 +153,19 @@ def _with_retries(attempt: Callable[[], Any], address: str) -> Any:
     advice = (
         "Check the address and the connection, or put the file in a folder and set NIGHTCAST_MIRROR to it."
     )
-    return with_retries(attempt, RETRY_PAUSES, f"fetch {redacted(address)}", advice)
+    return remote.with_retries(attempt, remote.RETRY_PAUSES, f"fetch {redacted(address)}", advice)
 
 
 def _download(url: str, target: Path, cache: Path, afresh: bool) -> None:
-    import requests
-
-    try:
-        response = requests.get(with_password(url), stream=True, timeout=TIMEOUT_SECONDS)
-    except ValueError:
-        raise UserError(f"{redacted(url)} is not a valid URL.") from None
-    with response:
-        require_success(response, redacted(url))
-        tag, modified, size = (
-            response.headers.get(key) for key in ("ETag", "Last-Modified", "Content-Length")
-        )
-        _check_size(int(size) if size and size.isdigit() else 0, url)
+    with remote.request(url) as response:
+        tag = response.headers.get("ETag")
+        size = response.headers.get("Content-Length")
+        if size and size.isdigit():
+            _check_size(int(size), url)
         # A date alone is too coarse to show a rewrite within one second, so only an ETag spares the body.
-        version = [tag, modified, size] if tag else None
-        if not afresh and _holds(target, version, cache):
-            return
-        chunks, head = response.iter_content(_CHUNK), b""
-        while len(head) < HEAD_BYTES and (chunk := next(chunks, b"")):
-            head += chunk
-        if excuse := excuse_in(head[:HEAD_BYTES]):
-            raise NotReady(f"the server sent {excuse}")
-        _store(chain([head], chunks), target, version, url, cache)
+        version = [tag, response.headers.get("Last-Modified"), size] if tag else None
+        if afresh or not _holds(target, version, cache):
+            _store(remote.data_in(response), target, version, url, cache)
 
 
 def _record_of(target: Path) -> Path:
@@ -195,12 +175,9 @@ def _record_of(target: Path) -> Path:
 def _holds(target: Path, version: Any, cache: Path) -> bool:
     """Whether the target is this version, as it was downloaded."""
     record = _recall(_record_of(target))
-    return (
-        bool(version)
-        and record.get("version") == version
-        and "sha256" in record
-        and _is_intact(target, cache)
-    )
+    if not version or record.get("version") != version:
+        return False
+    return "sha256" in record and _is_intact(target, cache)
 
 
 def _is_intact(target: Path, cache: Path) -> bool:
@@ -208,9 +185,9 @@ def _is_intact(target: Path, cache: Path) -> bool:
     if not target.exists():
         return False
     if digest := _recall(_record_of(target)).get("sha256"):
-        return _digests([target], cache) == [digest]
+        return _digest(target, cache) == digest
     with target.open("rb") as handle:
-        return excuse_in(handle.read(HEAD_BYTES)) is None
+        return remote.excuse_in(handle.read(remote.HEAD_BYTES)) is None
 
 
 def _store(chunks: Iterable[bytes], target: Path, version: Any, address: str, cache: Path) -> None:
@@ -218,7 +195,7 @@ def _store(chunks: Iterable[bytes], target: Path, version: Any, address: str, ca
         for chunk in chunks:
             handle.write(chunk)
             _check_size(handle.tell(), address)
-    write_json(_record_of(target), {"version": version, "sha256": _digests([target], cache)[0]})
+    write_json(_record_of(target), {"version": version, "sha256": _digest(target, cache)})
 
 
 def _check_size(size: int, address: str) -> None:
@@ -231,7 +208,7 @@ def _from_store(address: str, cache: Path) -> list[Path]:
         return [mirrored]
 
     def attempt() -> list[Path]:
-        with stores.opened(address) as (store, path):
+        with remote.object_store(address) as (store, path):
             return [_copy_object(store, name, address, cache) for name in _objects(store, path)]
 
     return _with_retries(attempt, address)
@@ -256,14 +233,19 @@ def _copy_object(store: Any, name: str, address: str, cache: Path) -> Path:
     _check_size(store.size(name) or 0, address)
     if not _holds(target, version := store.ukey(name), cache):
         with store.open(name, "rb") as handle:
-            _store(iter(lambda: handle.read(_CHUNK), b""), target, version, address, cache)
+            _store(iter(lambda: handle.read(remote.CHUNK_BYTES), b""), target, version, address, cache)
     return target
+
+
+def _digest(file: Path, cache: Path) -> str:
+    return _digests([file], cache)[0]
 
 
 def _digests(files: list[Path], cache: Path) -> list[str]:
     """The files' checksums, computed again only for those whose size or times have changed."""
     record = cache / "digests" / f"{fingerprint(str(files[0].absolute()))}.json"
-    known, current = _recall(record), {}
+    known = _recall(record)
+    current = {}
     for file in files:
         try:
             status = file.stat()

@@ -10,8 +10,7 @@ from pipeline.config.addresses import redacted
 from pipeline.config.outputs import SUFFIXES
 from pipeline.errors import UserError
 from pipeline.files import replacing
-from pipeline.io import fetch, stores
-from pipeline.io.retries import with_retries
+from pipeline.io import remote
 
 _FORMULA = r"[\t\r\n]|\s*[=+\-@]"
 
@@ -50,10 +49,10 @@ def upload_forecast(forecast: pd.DataFrame, address: str) -> None:
     content = _encoded(forecast, Path(redacted(address)))
 
     def attempt() -> None:
-        with stores.opened(address) as (store, path):
+        with remote.object_store(address) as (store, path):
             store.pipe_file(path, content)
 
-    with_retries(attempt, fetch.RETRY_PAUSES, f"write {redacted(address)}", "Check the connection.")
+    remote.with_retries(attempt, remote.RETRY_PAUSES, f"write {redacted(address)}", "Check the connection.")
 
 
 def _encoded(forecast: pd.DataFrame, path: Path) -> bytes:

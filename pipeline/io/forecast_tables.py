@@ -13,8 +13,7 @@ from sqlalchemy.dialects import mssql, mysql
 from pipeline.config.outputs import Output
 from pipeline.errors import UserError, listing
 from pipeline.io.connections import transact
-from pipeline.io.reflection import column_types, schema_and_name
-from pipeline.io.sessions import MYSQL, is_mariadb, take_turns
+from pipeline.io.dialects import MYSQL, column_types, is_mariadb, schema_and_name, take_turns
 from pipeline.io.time_limit import TimeLimit
 
 CHUNK_ROWS = 10_000

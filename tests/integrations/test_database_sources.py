@@ -1,5 +1,6 @@
 import sqlite3
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,6 @@ import pytest
 from pipeline.config.addresses import expanded, redacted, refuse_secrets
 from pipeline.config.source import Source
 from pipeline.errors import NightcastError, UserError
-from pipeline.io import connections
 from pipeline.io import database as reading
 from pipeline.io.fetch import source_fingerprint
 from pipeline.io.reading import read_source
@@ -134,13 +134,13 @@ def test_a_busy_database_is_tried_again(on_sqlite, read, tmp_path, monkeypatch):
     on_sqlite.run("create table t (v)", "insert into t values (1.5), (7), (2)")
     other = sqlite3.connect(tmp_path / "shop.db")
     other.execute("begin exclusive")
-    monkeypatch.setattr(connections.time, "sleep", lambda seconds: other.close())
+    monkeypatch.setattr(time, "sleep", lambda seconds: other.close())
     assert read(f"{on_sqlite.url}?timeout=0", table="t").values[:, 0].tolist() == [1.5, 7, 2]
 
 
 def test_a_server_that_is_down_is_tried_three_times_and_is_not_the_users_mistake(read, monkeypatch):
     pauses = []
-    monkeypatch.setattr(connections.time, "sleep", pauses.append)
+    monkeypatch.setattr(time, "sleep", pauses.append)
     monkeypatch.setenv("SHOP", f"postgres://ann:hunter2@127.0.0.1:{free_port()}/shop")
     with pytest.raises(NightcastError, match=r"\$SHOP in 3 attempts") as caught:
         read("$SHOP", table="sales")

@@ -1,4 +1,4 @@
-"""What each kind of database needs at the start of a transaction, and how its running query is cancelled."""
+"""What differs between kinds of database: starting a transaction, locks, cancelling, and describing a table."""
 
 import math
 import time
@@ -14,6 +14,19 @@ MYSQL = ("mysql", "mariadb")
 _SERVER_MARGIN_SECONDS = 5
 """A server's own limit is for a client that was killed, so it ends a little later than the client's."""
 _LONGEST_MILLISECONDS = 2**31 - 1
+# duckdb-engine inherits PostgreSQL's reflection, whose queries DuckDB cannot run, so DuckDB is asked directly.
+_DUCKDB_TYPES: dict[str, sa.types.TypeEngine[Any]] = {
+    "VARCHAR": sa.String(),
+    "DATE": sa.Date(),
+    "TIMESTAMP WITH TIME ZONE": sa.DateTime(timezone=True),
+    **dict.fromkeys(("TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS"), sa.DateTime()),
+    **dict.fromkeys(("TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT"), sa.BigInteger()),
+    **dict.fromkeys(("UTINYINT", "USMALLINT", "UINTEGER", "UBIGINT"), sa.BigInteger()),
+}
+_DUCKDB_KEY = sa.text(
+    "SELECT constraint_column_names FROM duckdb_constraints() WHERE constraint_type = 'PRIMARY KEY' "
+    "AND table_name = :name AND schema_name = coalesce(:schema, current_schema())"
+)
 
 
 def begin(connection: sa.Connection, writes: bool, seconds: float) -> None:
@@ -45,9 +58,11 @@ def _begin_postgresql(connection: sa.Connection, milliseconds: int) -> None:
 
 def _begin_mysql(connection: sa.Connection, writes: bool, milliseconds: int) -> None:
     if is_mariadb(connection.dialect):
-        setting, limit = "max_statement_time", milliseconds / 1000
+        setting = "max_statement_time"
+        limit = milliseconds / 1000
     else:
-        setting, limit = "max_execution_time", milliseconds
+        setting = "max_execution_time"
+        limit = milliseconds
     connection.exec_driver_sql(
         f"SET SESSION lock_wait_timeout = {LOCK_SECONDS}, "
         f"{setting} = IF(@@{setting} > 0, LEAST(@@{setting}, {limit}), {limit})"
@@ -91,7 +106,8 @@ def share_duckdb_file(engine: sa.Engine, writes: bool) -> None:
 
     @sa.event.listens_for(engine, "do_connect")
     def connect(dialect: sa.Dialect, record: Any, arguments: Any, options: dict[str, Any]) -> Any:
-        read_only, deadline = not writes, time.monotonic() + LOCK_SECONDS
+        read_only = not writes
+        deadline = time.monotonic() + LOCK_SECONDS
         while True:
             try:
                 return dialect.connect(*arguments, **options | {"read_only": read_only})
@@ -102,3 +118,25 @@ def share_duckdb_file(engine: sa.Engine, writes: bool) -> None:
                     time.sleep(0.2)
                 else:
                     raise
+
+
+def schema_and_name(table: str, connection: sa.Connection) -> tuple[str | None, str]:
+    """`sales.daily` is the table `daily` in the schema `sales`, except in SQLite, which has no schemas."""
+    schema, _, name = table.partition(".")
+    return (schema, name) if schema and name and connection.dialect.name != "sqlite" else (None, table)
+
+
+def column_types(connection: sa.Connection, schema: str | None, name: str) -> dict[str, Any]:
+    """The SQLAlchemy type of each column, by its name."""
+    if connection.dialect.name != "duckdb":
+        return {column["name"]: column["type"] for column in sa.inspect(connection).get_columns(name, schema)}
+    quoted = connection.dialect.identifier_preparer.format_table(sa.table(name, schema=schema))
+    described = connection.exec_driver_sql(f"DESCRIBE {quoted}")
+    return {column: _DUCKDB_TYPES.get(kind, sa.types.NullType()) for column, kind, *_ in described}
+
+
+def primary_key(connection: sa.Connection, schema: str | None, name: str) -> list[str]:
+    """The columns of the key, in its order. A view has none."""
+    if connection.dialect.name != "duckdb":
+        return sa.inspect(connection).get_pk_constraint(name, schema)["constrained_columns"]
+    return connection.scalar(_DUCKDB_KEY, {"name": name, "schema": schema}) or []

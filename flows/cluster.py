@@ -22,20 +22,22 @@ class Cluster:
     """Dask gives the training of a worker that dies to another."""
 
     def __init__(self, run: Run, client: PrefectDaskClient) -> None:
-        self.run, self.client = run, client
+        self.run = run
+        self.client = client
         self.datasets: dict[str, Future] = {}
         self.lock = threading.Lock()
 
     def train(self, stage: Stage, forced: bool) -> None:
         """Put what a train stage has still to do under out/models. One run's failure loses no other."""
         assert stage.dataset and stage.model
-        project, faults = self.run.project, []
+        project = self.run.project
+        faults = []
         orders = [
-            shipping.make_order(project, stage.dataset, stage.model, name, self.run.workers.count, forced)
+            shipping.make_order(project, stage.dataset, stage.model, name, self.run.slots.count, forced)
             for name in pending_runs(project, stage.dataset, stage.model, forced)
         ]
         futures = [
-            self.client.submit(_train, one, self._dataset(stage.dataset), pure=False) for one in orders
+            self.client.submit(_train, order, self._dataset(stage.dataset), pure=False) for order in orders
         ]
         for order, future in zip(orders, futures, strict=True):
             try:
@@ -44,8 +46,8 @@ class Cluster:
                 faults.append(fault)
                 continue
             shipping.unpack(project, order, delivery)
-            for event in delivery.events:
-                self.run.listener(stage, event)
+            for notice in delivery.notices:
+                self.run.listener(stage, notice)
         if faults:
             raise faults[0]
 

@@ -19,29 +19,29 @@ from flows.notifications import notify
 from flows.slot import free_slots, renew_slot, repeating
 from pipeline.errors import NightcastError
 from pipeline.files import read_json, write_json
+from pipeline.notices import Notice
 from pipeline.project import Project
 
 LATE = timedelta(hours=1)
 _UNDER_WAY = [StateType.PENDING, StateType.RUNNING, StateType.CANCELLING]
 _CUT_SHORT = "Its process was killed, or its machine went down."
 
-Alert = dict[str, str]
-
 
 @contextmanager
-def watched(block: str | None) -> Iterator[list[Alert]]:
+def watched(block: str | None) -> Iterator[list[Notice]]:
     """Look after this run's slot, and say once if it holds up the next. Yield an alert if it started late."""
     context = FlowRunContext.get()
     assert context and context.flow_run
     run = context.flow_run
     with ExitStack() as stack:
         if run.deployment_id:
-            chores = partial(renew_slot, run.deployment_id), partial(_tell_of_queue, run, block, told=[])
-            stack.enter_context(repeating(*chores))
+            renew = partial(renew_slot, run.deployment_id)
+            watch_queue = partial(_tell_of_queue, run, block, told=[])
+            stack.enter_context(repeating(renew, watch_queue))
         yield _lateness(run, datetime.now(UTC))
 
 
-def _lateness(run: FlowRun, now: datetime) -> list[Alert]:
+def _lateness(run: FlowRun, now: datetime) -> list[Notice]:
     due = run.expected_start_time
     # A run that is tried again by hand keeps the time at which it was first due.
     if due is None or run.run_count > 1 or now - due <= LATE:
@@ -49,7 +49,7 @@ def _lateness(run: FlowRun, now: datetime) -> list[Alert]:
     text = (
         f"The run that was due at {_moment(due)} started {(now - due).total_seconds() / 3600:.1f} hours late."
     )
-    return [{"kind": "late", "text": text}]
+    return [Notice.alert("late", text)]
 
 
 def _tell_of_queue(run: FlowRun, block: str | None, told: list[str]) -> None:
@@ -71,14 +71,13 @@ def _tell_of_queue(run: FlowRun, block: str | None, told: list[str]) -> None:
 
 
 @contextmanager
-def marked(project: Project) -> Iterator[list[Alert]]:
+def marked(project: Project) -> Iterator[list[Notice]]:
     """Keep a mark while this run has the project's lock. Yield an alert if the last run left its own."""
-    mark, alerts = project.scratch / "flow-run.json", []
+    mark = project.scratch / "flow-run.json"
+    alerts = []
     with suppress(OSError, NightcastError):
         last = read_json(mark)
-        alerts.append(
-            {"kind": "crashed", "text": f"The run that started at {last['started']} did not finish."}
-        )
+        alerts.append(Notice.alert("crashed", f"The run that started at {last['started']} did not finish."))
         if last["id"] != this_run.id:
             _end_as_crashed(UUID(last["id"]))
     with suppress(OSError):  # a full disk is for the stages to report

@@ -3,21 +3,24 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
-from flows.artifacts import publish_alerts, publish_results
-from flows.incidents import Alert, marked, tell_of_crash, watched
-from flows.logs import log_event
+from flows.incidents import marked, tell_of_crash, watched
 from flows.notifications import notifying
-from flows.scenarios import forecast_scenario, scenario_dataset
+from flows.reporting import log_message, notices_in_flow_log, publish_alerts, publish_results
 from flows.tasks import execute_as_tasks
+from pipeline.config.params import load_params
 from pipeline.config.policies import PromoteMode
 from pipeline.errors import NightcastError, UserError, listing
+from pipeline.monitoring.record import RunRecord
+from pipeline.notices import Notice, Severity
 from pipeline.project import Project
 from pipeline.registry import remote
+from pipeline.registry.store import ModelVersions
 from pipeline.report import results
 from pipeline.runner.graph import Stage
 from pipeline.runner.run import Request, Run
@@ -49,7 +52,9 @@ def retrain(
         project: The project's folder.
         accept_data: Take rows that the nightly check has refused or set aside.
     """
-    request = Request(datasets or (), jobs, force=["train"] * force, promote=promote, accept_data=accept_data)
+    request = Request(
+        datasets or (), jobs, force=["train"] if force else [], promote=promote, accept_data=accept_data
+    )
     return _night(project, request, push, notify, scheduler)
 
 
@@ -86,29 +91,30 @@ def _night(
     scheduler: str | None = None,
     future: str | None = None,
 ) -> dict[str, Any]:
-    with watched(notify) as lateness, notifying(notify) as news, ExitStack() as stack:
-        news += [alert["text"] for alert in lateness]
+    with notices_in_flow_log(), watched(notify) as lateness, notifying(notify) as news, ExitStack() as stack:
+        news += [alert.text for alert in lateness]
         project = Project.find(folder)
         if push:
             remote.check(project)
-        subject = scenario_dataset(project, request.datasets, future) if future else None
-        run = Run(project, request, log_event)
+        subject = _scenario_dataset(project, request.datasets, future) if future else None
+        run = Run(project, request, log_message)
         faults: dict[str, Exception] = {}
         if scheduler and (fault := _use_cluster(run, scheduler, stack)):
             faults["scheduler"] = fault
         stack.enter_context(run.exclusively())
         crashes = stack.enter_context(marked(project))
-        news += [alert["text"] for alert in crashes]
+        news += [alert.text for alert in crashes]
+        incidents = lateness + crashes
         faults |= execute_as_tasks(run)
         datasets = request.datasets or project.planned_datasets()
         alerts: list[results.Row] = []
         for dataset in datasets:
-            own = _attempt(faults, f"review@{dataset}", _review, run, dataset, lateness + crashes) or []
-            news += [f"{dataset}: {alert['text']}" for alert in own]
-            alerts += own + [{"dataset": dataset, **alert} for alert in lateness + crashes]
+            standing = _attempt(faults, f"review@{dataset}", _review, run, dataset, incidents) or []
+            news += [f"{dataset}: {alert.text}" for alert in standing]
+            alerts += [{"dataset": dataset, **alert.brief()} for alert in standing + incidents]
         more = {}
         if subject and not faults:
-            more["scenario"] = _attempt(faults, "scenario", forecast_scenario, project, subject, future)
+            more["scenario"] = _attempt(faults, "scenario", _forecast_scenario, project, subject, future)
         if push:
             _attempt(faults, "push", _push, project)
         if faults:
@@ -130,23 +136,23 @@ def _attempt(faults: dict[str, Exception], name: str, step: Callable[..., Any], 
         return None
 
 
-def _review(run: Run, dataset: str, incidents: list[Alert]) -> list[results.Row]:
+def _review(run: Run, dataset: str, incidents: list[Notice]) -> list[Notice]:
     """Publish a dataset's results, and give its own alerts."""
     publish_results(run, dataset)
     # The failures come from the run itself, which knows of them even when the disk is full.
     alerts = [
-        alert for alert in results.alerts(run.project, dataset) if alert["kind"] not in ("refused", "failed")
+        alert for alert in RunRecord(run.project, dataset).alerts() if alert.severity < Severity.FAILURE
     ]
-    failures = [
-        {"kind": "failure", "text": f"{name}: {outcome.message}" if "train@" in name else outcome.message}
-        for name, outcome in run.failures(dataset).items()
-    ]
+    failures = []
+    for name, outcome in run.failures(dataset).items():
+        text = f"{name}: {outcome.message}" if name.startswith("train@") else outcome.message
+        failures.append(Notice("failure", Severity.FAILURE, text))
     publish_alerts(dataset, failures + alerts + incidents)
     # The forecast stage has told W&B of the others.
     kinds = ("set aside", "changed", "damaged", "stale", "hold")
-    if untold := [alert for alert in alerts if alert["kind"] in kinds] + incidents + failures:
+    if untold := [alert for alert in alerts if alert.kind in kinds] + incidents + failures:
         with mirror_for(run.project, dataset, "monitor", "alerts") as mirror:
-            mirror.monitoring([], untold)
+            mirror.monitoring([], [alert.brief() for alert in untold])
     return alerts
 
 
@@ -159,24 +165,18 @@ def _failure(run: Run, faults: dict[str, Exception], datasets: Sequence[str]) ->
     for dataset in filter(run.failures, datasets):
         with suppress(NightcastError):  # a damaged index is among the causes already
             lines.append(_what_stands(run, dataset))
-    mistaken = all(isinstance(fault, UserError) for fault in faults.values())
-    return (UserError if mistaken else NightcastError)("\n".join(lines))
+    if all(isinstance(fault, UserError) for fault in faults.values()):
+        return UserError("\n".join(lines))
+    return NightcastError("\n".join(lines))
 
 
 def _what_stands(run: Run, dataset: str) -> str:
     """What the reader of a failure asks first: is there a forecast?"""
-    status = {
-        name.partition("@")[0]: one.status
-        for name, one in run.outcomes.items()
-        if name.endswith(f"@{dataset}")
-    }
     served = [row for row in results.production(run.project, dataset) if row["forecast"]]
-    if status.get("forecast") not in ("ran", "fresh") or not served:
+    if not run.is_up_to_date("forecast", dataset) or not served:
         return f"{dataset} may lack a new forecast." if served else f"{dataset} has no forecast."
     versions = ", ".join(f"version {row['version']} at horizon {row['horizon']}" for row in served)
-    rows = (
-        "the newest rows" if status.get("validate") in ("ran", "fresh") else "the last rows that were valid"
-    )
+    rows = "the newest rows" if run.is_up_to_date("validate", dataset) else "the last rows that were valid"
     return f"{dataset} was still forecast, from {rows}, by {versions}."
 
 
@@ -205,3 +205,29 @@ def _use_cluster(run: Run, address: str, stack: ExitStack) -> NightcastError | N
 
 def _refuse(reason: str, stage: Stage, forced: bool) -> None:
     raise NightcastError(reason)
+
+
+def _scenario_dataset(project: Project, datasets: Sequence[str], future: str) -> str:
+    """The dataset that the file is for, found before any stage runs."""
+    names = list(datasets or load_params(project.params).datasets)
+    if len(names) != 1:
+        raise UserError("`future` holds the known values of one dataset. Name that one in `datasets`.")
+    if "://" not in future and not (project.root / future).exists():
+        raise UserError(f"there is no file {future} in {project.root}.")
+    return names[0]
+
+
+def _forecast_scenario(project: Project, dataset: str, future: str) -> list[str]:
+    """Forecast under other known values, beside all that the pipeline wrote. Give each horizon's file."""
+    from pipeline.io.forecast_files import write_forecast
+    from pipeline.serving.on_demand import forecast_now
+
+    source = future if "://" in future else str(project.root / future)
+    files = []
+    for horizon in project.planned_settings(dataset)["horizons"]:
+        forecast = forecast_now(
+            project, ModelVersions(project.registry, dataset, horizon), None, future=source
+        )
+        files.append(f"out/scenarios/{dataset}/{Path(future.partition('?')[0]).stem}-h{horizon}.csv")
+        write_forecast(forecast, project.root / files[-1])
+    return files

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from prefect import flow
 
-from flows.artifacts import publish_decision
+from flows.reporting import notices_in_flow_log, publish_decision
 from pipeline import releases
 from pipeline.project import Project
 from pipeline.registry import remote
@@ -39,8 +39,8 @@ def promote(
     return _move(
         project,
         push,
-        lambda found: releases.promote(
-            found, dataset, horizon, version=version, model=model, alias=alias, force=force, reason=reason
+        lambda opened: releases.promote(
+            opened, dataset, horizon, version=version, model=model, alias=alias, force=force, reason=reason
         ),
     )
 
@@ -58,7 +58,7 @@ def rollback(
         push: Copy the registry to the DVC remote.
         project: The project's folder.
     """
-    return _move(project, push, lambda found: releases.rollback(found, dataset, horizon, reason))
+    return _move(project, push, lambda opened: releases.rollback(opened, dataset, horizon, reason))
 
 
 @flow
@@ -74,7 +74,7 @@ def hold(
         push: Copy the registry to the DVC remote.
         project: The project's folder.
     """
-    return _move(project, push, lambda found: releases.hold(found, dataset, horizon, reason))
+    return _move(project, push, lambda opened: releases.hold(opened, dataset, horizon, reason))
 
 
 @flow
@@ -90,14 +90,15 @@ def release(
         push: Copy the registry to the DVC remote.
         project: The project's folder.
     """
-    return _move(project, push, lambda found: releases.release(found, dataset, horizon, reason))
+    return _move(project, push, lambda opened: releases.release(opened, dataset, horizon, reason))
 
 
 def _move(folder: str, push: bool, change: Callable[[Project], releases.Event]) -> releases.Event:
     project = Project.find(folder)
     if push:
         remote.check(project)
-    event = change(project)
+    with notices_in_flow_log():
+        event = change(project)
     publish_decision(event)
     if push:
         remote.push_registry(project)

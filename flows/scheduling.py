@@ -1,22 +1,31 @@
-"""The deployments of prefect.yaml, served on one machine."""
+"""The deployments of prefect.yaml: serving them on one machine, and checking for `doctor` that they will run."""
 
-import sys
+from collections.abc import Iterator
 from contextlib import chdir
 from typing import Any
 from zoneinfo import available_timezones
 
-from prefect import serve
+import httpx
+from prefect import get_client, serve
 from prefect.client.schemas.objects import ConcurrencyLimitConfig
 from prefect.deployments.runner import RunnerDeployment
 from prefect.flows import load_flow_from_entrypoint
 from prefect.schedules import Cron
-from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.settings import (
+    PREFECT_API_URL,
+    PREFECT_CLIENT_MAX_RETRIES,
+    get_current_settings,
+    temporary_settings,
+)
 from prefect.types.entrypoint import EntrypointType
 
 from flows.incidents import clear_dead_runs
 from flows.server import local_server
+from flows.slot import is_stuck
+from pipeline.config.addresses import redacted
 from pipeline.config.params import read_yaml
-from pipeline.errors import UserError, printable, suggestion
+from pipeline.errors import UserError, listing, suggestion
+from pipeline.notices import Notice, tell
 from pipeline.project import Project
 
 
@@ -30,11 +39,12 @@ def serve_project(project: Project, port: int, cron: str | None, timezone: str |
         chdir(project.root),
     ):
         for line in clear_dead_runs():
-            print(f"warning: {printable(line)}", file=sys.stderr)
+            tell(Notice.warning(line))
         print(f"Prefect is at {url}. For its commands: export PREFECT_API_URL={url}/api")
-        for one in deployments:
-            times = [f"{s.schedule.cron} ({s.schedule.timezone or 'UTC'})" for s in one.schedules or []]  # type: ignore[union-attr]
-            print(f"  {one.flow_name}/{one.name}: {', '.join(times) or 'on demand'}")
+        for deployment in deployments:
+            schedules: list[Any] = [entry.schedule for entry in deployment.schedules or []]
+            times = ", ".join(f"{schedule.cron} ({schedule.timezone or 'UTC'})" for schedule in schedules)
+            print(f"  {deployment.flow_name}/{deployment.name}: {times or 'on demand'}")
         print("Stop with Ctrl-C.", flush=True)
         serve(*deployments, print_starting_message=False)
 
@@ -47,20 +57,18 @@ def read_deployments(project: Project, changes: dict[str, str]) -> list[RunnerDe
             f"{file} lists no deployments. Copy the file from a project made by `nightcast init`."
         )
     try:
-        deployments = [_deployment(entry, changes) for entry in content["deployments"]]
+        return [_deployment(entry, changes) for entry in content["deployments"]]
     except KeyError as error:
         raise UserError(f"a deployment in prefect.yaml lacks the key {error}.") from None
-    # A rollback holds, so a project whose file is older than these two flows needs them too.
-    for name in ("hold", "release"):
-        if all(one.flow_name != name for one in deployments):
-            deployments.append(_deployment({"name": "on-demand", "entrypoint": f"flows.{name}"}, {}))
-    return deployments
 
 
 def _deployment(entry: dict[str, Any], changes: dict[str, str]) -> RunnerDeployment:
-    schedules, limit = [], entry.get("concurrency_limit")
-    for schedule in entry.get("schedules") or []:
-        cron, timezone = (schedule | changes)["cron"], (schedule | changes).get("timezone")
+    limit = entry.get("concurrency_limit")
+    schedules = []
+    for written in entry.get("schedules") or []:
+        schedule = written | changes
+        cron = schedule["cron"]
+        timezone = schedule.get("timezone")
         try:
             schedules.append(Cron(cron, timezone=timezone, active=schedule.get("active", True)))
         except ValueError:
@@ -82,3 +90,46 @@ def _deployment(entry: dict[str, Any], changes: dict[str, str]) -> RunnerDeploym
 def _check_zone(name: str | None) -> None:
     if name and name not in available_timezones():
         raise UserError(f"there is no time zone {name!r}. {suggestion(name, sorted(available_timezones()))}")
+
+
+def diagnose(project: Project, seconds: int) -> Iterator[Notice]:
+    """No server is started, and only a named one is asked."""
+    flow_names = [deployment.flow_name for deployment in read_deployments(project, {})]
+    yield Notice.note(f"prefect.yaml is in order: {listing(flow_names)}.")
+    if url := get_current_settings().api.url:
+        yield _diagnose_server(redacted(url), seconds)
+    else:
+        yield Notice.note("No server is named in PREFECT_API_URL. `nightcast schedule` starts its own.")
+
+
+def _diagnose_server(address: str, seconds: int) -> Notice:
+    try:
+        with (
+            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
+            get_client(httpx_settings={"timeout": seconds}, sync_client=True) as client,
+        ):
+            deployments = client.read_deployments()
+    except (httpx.HTTPError, RuntimeError) as error:
+        answer = (
+            f"HTTP {error.response.status_code}" if isinstance(error, httpx.HTTPStatusError) else "no answer"
+        )
+        return Notice.fault(
+            f"{address} gave {answer}. Start the server, or correct PREFECT_API_URL and its key."
+        )
+    ours = [deployment for deployment in deployments if (deployment.entrypoint or "").startswith("flows.")]
+    if not ours:
+        return Notice.fault(f"{address} has no deployment of nightcast. Use `prefect deploy --all`.")
+    idle = []
+    for deployment in ours:
+        if (limit := deployment.global_concurrency_limit) and is_stuck(limit):
+            return Notice.fault(
+                "A run has taken a deployment's only slot, and does not renew it. Unless that run is just starting, "
+                f"free it with `prefect gcl update {limit.name} --active-slots 0`."
+            )
+        if deployment.schedules and deployment.status and deployment.status.value != "READY":
+            idle.append(deployment.name)
+    if idle:
+        return Notice.fault(
+            f"Nothing takes the runs of {listing(idle)}. Start a worker, or `nightcast schedule`."
+        )
+    return Notice.note(f"{address} answers, and has {len(ours)} deployments of nightcast.")

@@ -22,15 +22,18 @@ from pipeline.files import read_json, write_json
 from pipeline.project import Project
 
 _HOST = "127.0.0.1"
-_START_SECONDS, _STOP_SECONDS = 300, 30
+_START_SECONDS = 300
+_STOP_SECONDS = 30
 
 
 @contextmanager
 def local_server(project: Project, port: int) -> Iterator[str]:
     """Yield its address. Each project has its own database, since deployments have the same names in all of them."""
-    home, url = project.scratch / "prefect", f"http://{_HOST}:{port}"
+    url = f"http://{_HOST}:{port}"
+    home = project.scratch / "prefect"
     home.mkdir(parents=True, exist_ok=True)
-    record, log = home / "server.json", home / "server.log"
+    record = home / "server.json"
+    log = home / "server.log"
     with _sole_owner(home):
         _stop_recorded(record)
         with socket.socket() as probe:

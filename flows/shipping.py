@@ -13,14 +13,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from zipfile import ZipFile
 
-from pipeline import events
 from pipeline.backtest.run_records import model_plan
 from pipeline.cores import JOBS_VARIABLE
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import file_digest, read_json, replacing, write_json
 from pipeline.fingerprints import package_fingerprint
+from pipeline.notices import RUNNER_VARIABLE, Notice
 from pipeline.project import Project
-from pipeline.runner.run import failure_of
+from pipeline.runner.outcomes import Message, Transcript
 from pipeline.stages.train import FORCE
 from pipeline.tracking.mirror import POSTPONE, replay
 
@@ -45,7 +45,7 @@ class Delivery:
     """A finished training: a ZIP of what it changed in the model's folder, what it said, and its messages for W&B."""
 
     output: bytes
-    events: list[events.Event]
+    notices: list[Notice]
     tracking: list[list[str]]
 
 
@@ -55,7 +55,8 @@ def make_order(
     """A run's key does not depend on its neighbours, so the train stage will find this one finished."""
     spec = model_plan(project, dataset, model)
     spec["runs"] = {run: spec["runs"][run]}
-    code, output = read_json(project.plan / "index.json")["code"], project.trained(dataset, model)
+    code = read_json(project.plan / "index.json")["code"]
+    output = project.trained(dataset, model)
     return Order(
         dataset, model, run, json.dumps(spec), code, jobs, forced, _zipped(output, output.rglob("*"))
     )
@@ -63,8 +64,8 @@ def make_order(
 
 def pack_dataset(project: Project, dataset: str) -> bytes:
     """With the project's files that define its own models. A package of the user's must be installed on the worker."""
-    own = read_json(project.plan / "index.json").get("own_files", {})
-    files = [project.root / name for name in own if not Path(name).is_absolute()]
+    own_files = read_json(project.plan / "index.json").get("own_files", {})
+    files = [project.root / name for name in own_files if not Path(name).is_absolute()]
     return _zipped(
         project.root, [*(project.plan / dataset).rglob("*"), *project.prepared(dataset).rglob("*"), *files]
     )
@@ -88,7 +89,7 @@ def train(order: Order, dataset: bytes, scratch: str | None = None) -> Delivery:
         named = json.loads(order.spec)["runs"][order.run]["architecture"]
         write_json(project.params, {"models": {order.model: {"architecture": named}}})
         postponed = project.scratch / "postponed"
-        variables = {events.VARIABLE: "1", JOBS_VARIABLE: str(order.jobs), POSTPONE: str(postponed)}
+        variables = {RUNNER_VARIABLE: "1", JOBS_VARIABLE: str(order.jobs), POSTPONE: str(postponed)}
         if order.forced:
             variables[FORCE] = "1"
         result = subprocess.run(
@@ -101,16 +102,18 @@ def train(order: Order, dataset: bytes, scratch: str | None = None) -> Delivery:
             encoding="utf-8",
             errors="replace",
         )
-        lines = result.stdout.splitlines()
-        said = [event for line in lines if (event := events.parse(line)) and event["kind"] != "progress"]
+        said: list[Message] = []
+        transcript = Transcript(said.append)
+        for line in result.stdout.splitlines():
+            transcript.hear(line)
         if result.returncode:
-            reasons = [event["text"] for event in said if event["kind"] == "error"]
-            reason = reasons[0] if reasons else failure_of([line for line in lines if not events.parse(line)])
+            reason = transcript.error or transcript.cause_of_crash()
             raise NightcastError(f"on the worker on {socket.gethostname()}: {reason}")
         changed = [entry for entry, files in _contents(output).items() if files != before.get(entry)]
         paths = [path for entry in changed for path in (entry, *entry.rglob("*"))]
+        notices = [message for message in said if isinstance(message, Notice)]
         tracking = [read_json(file) for file in postponed.glob("*.json")]
-        return Delivery(_zipped(output, paths), said, tracking)
+        return Delivery(_zipped(output, paths), notices, tracking)
 
 
 def unpack(project: Project, order: Order, delivery: Delivery) -> None:

@@ -15,7 +15,8 @@ from prefect import get_client, get_run_logger
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.responses import GlobalConcurrencyLimitResponse
 
-DECAY_SECONDS, RENEW_SECONDS = 120, 20
+DECAY_SECONDS = 120
+RENEW_SECONDS = 20
 
 
 def renew_slot(deployment: UUID) -> None:
@@ -44,7 +45,8 @@ def free_slots(deployment: UUID) -> None:
 @contextmanager
 def repeating(*chores: Callable[[], None]) -> Iterator[None]:
     """Do the chores now, and again and again until the block ends. Each one's first fault is logged."""
-    ended, faulty = threading.Event(), set()
+    ended = threading.Event()
+    faulty = set()
 
     def do_all() -> None:
         for chore in chores:

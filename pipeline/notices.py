@@ -80,6 +80,11 @@ class Notice:
         return cls("warning", Severity.WARNING, text, tuple(series))
 
     @classmethod
+    def fault(cls, text: str) -> "Notice":
+        """Something that the user has to mend. The text says how."""
+        return cls("fault", Severity.FAULT, text)
+
+    @classmethod
     def alert(cls, kind: str, text: str, series: Iterable[str] = (), times: Iterable[str] = ()) -> "Notice":
         """A notice of one of the kinds in `ALERTS`, which gives its severity."""
         return cls(kind, ALERTS[kind], text, tuple(series), tuple(times))
@@ -146,23 +151,22 @@ def tell(*notices: Notice) -> None:
 
 
 class _Handler(logging.Handler):
-    def __init__(self, listener: Callable[[Any], None]) -> None:
-        super().__init__()
-        self.listener = listener
+    """Passes each message to the latest listener."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.listener(record.msg)
+        _listeners[-1](record.msg)
 
 
 @contextmanager
 def sent_to(listener: Callable[[Any], None]) -> Iterator[None]:
     """Within this block, all that the process tells goes to `listener` alone."""
-    before = log.handlers
-    log.handlers = [_Handler(listener)]
+    _listeners.append(listener)
     try:
         yield
     finally:
-        log.handlers = before
+        # Not always the last, since the blocks of two threads may end in any order.
+        places = [place for place, other in enumerate(_listeners) if other is listener]
+        del _listeners[places[-1]]
 
 
 RUNNER_VARIABLE = "NIGHTCAST_RUNNER"
@@ -204,6 +208,7 @@ def _callers_level() -> int:
     return level
 
 
+_listeners: list[Callable[[Any], None]] = [to_python]
 log.setLevel(logging.DEBUG)
-log.addHandler(_Handler(to_python))
+log.addHandler(_Handler())
 log.propagate = False  # or a program that has set up logging would hear everything twice

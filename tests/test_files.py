@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline import files, leftovers
+from pipeline import files
 from pipeline import fingerprints as code
 from pipeline.files import replacing
 
@@ -46,7 +46,7 @@ def test_a_kill_at_any_step_leaves_the_old_folder_or_the_new_and_a_sweep_leaves_
     while killed:
         target, killed = kill_a_writer(tmp_path, swaps, len(found))
         assert target.exists() or not swaps
-        leftovers.sweep([tmp_path])
+        files.sweep([tmp_path])
         found.append((target / "file").read_text())
         assert os.listdir(target.parent) == ["model"]  # noqa: PTH208
     assert found[0] == "old" and found[-2:] == ["new", "new"]
@@ -76,10 +76,10 @@ def test_a_sweep_spares_a_live_writers_draft_and_for_a_day_one_from_elsewhere(tm
     (foreign := tmp_path / ".partial-0123abcd-table").touch()
     with replacing(tmp_path / "file") as draft:
         draft.write_text("whole")
-        leftovers.sweep([tmp_path])
+        files.sweep([tmp_path])
     assert foreign.exists()
-    monkeypatch.setattr(leftovers, "_ABANDONED_SECONDS", -1)
-    leftovers.sweep([tmp_path])
+    monkeypatch.setattr(files, "_ABANDONED_SECONDS", -1)
+    files.sweep([tmp_path])
     assert list(tmp_path.iterdir()) == [tmp_path / "file"]
 
 

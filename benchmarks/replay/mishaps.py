@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import psutil
 
-from pipeline.runner.processes import STOPPED, Processes
+from pipeline.runner.processes import Processes
+from pipeline.stages.entry import INTERRUPTED
 
 _STEPS = (
     "plan",
@@ -46,7 +47,7 @@ class Mishaps(Processes):
         self, job: str, arguments: list[Any], variables: dict[str, str], hear: Callable[[str], None]
     ) -> int:
         if self.dead:
-            return STOPPED
+            return INTERRUPTED
         if job != self.step and f"pipeline.stages {self.step}" not in str(arguments):
             return super().do(job, arguments, variables, hear)
         if self.fault == "crashed model":

@@ -1,9 +1,8 @@
 """Living through a story's nights, and noting how each ended."""
 
-import io
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import closing, redirect_stderr
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
@@ -17,6 +16,7 @@ from benchmarks.replay.story import HORIZON, LEVELS, Story
 from pipeline.config.params import read_yaml
 from pipeline.errors import NightcastError
 from pipeline.files import read_json, write_json
+from pipeline.notices import sent_to
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.report import results
@@ -63,7 +63,7 @@ class Night:
 
 
 def through_runner(project: Project) -> None:
-    run = Run(project, Request(jobs=1), lambda stage, event: None)
+    run = Run(project, Request(jobs=1), lambda stage, message: None)
     with run.exclusively():
         run.execute_all(run.plan())
     if failures := run.failures():
@@ -79,7 +79,7 @@ def through_flow(project: Project) -> None:
 
 def in_this_process(project: Project) -> None:
     """The same stages without DVC, the forks and the report, which take two thirds of a small night's time."""
-    with redirect_stderr(io.StringIO()):
+    with sent_to(lambda message: None):
         plan.run(project)
         for stage in (ingest, validate, prepare):
             stage.run(project, "sales")

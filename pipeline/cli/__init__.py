@@ -5,19 +5,27 @@ import sys
 import typer
 
 from pipeline import __version__
-from pipeline.cli import accuracy, data, forecasts, registry, remote, running, schedule, studies
-from pipeline.errors import NightcastError, printable
-from pipeline.notices import sent_to, to_terminal
+from pipeline.cli import data, doctor, forecasts, registry, reviews, running, studies
+from pipeline.errors import NightcastError
+from pipeline.notices import Notice, sent_to, to_terminal
 from pipeline.privacy import turn_off_usage_reports
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for module in (data, running, forecasts, accuracy, schedule, studies):
-    for command in module.COMMANDS:
-        app.command()(command)
-for command in (remote.push, remote.pull):
-    registry.app.command()(command)
+for command in (
+    *data.COMMANDS,
+    running.run,
+    reviews.leaderboard,
+    reviews.report,
+    running.clean,
+    doctor.doctor,
+    *forecasts.COMMANDS,
+    reviews.accuracy,
+    running.schedule,
+    *studies.COMMANDS,
+):
+    app.command()(command)
 app.add_typer(registry.app, name="registry")
 
 
@@ -54,5 +62,5 @@ def run_app(commands: typer.Typer) -> None:
         with sent_to(to_terminal):
             commands()
     except (NightcastError, OSError) as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        to_terminal(Notice.alert("failed", str(error)))
         sys.exit(getattr(error, "exit_code", 1))

@@ -34,7 +34,7 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
         flags.append(
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
         )
-    own = [
+    parameters = [
         parameter for name, parameter in inspect.signature(command).parameters.items() if name != "options"
     ]
 
@@ -43,6 +43,6 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
         options = {name: given.pop(name) for name in ReadOptions.model_fields}
         command(**given, options={name: value for name, value in options.items() if value not in (None, [])})
 
-    wrapper.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *flags]}
+    wrapper.__signature__ = inspect.Signature([*parameters, *flags])  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in [*parameters, *flags]}
     return wrapper

@@ -1,4 +1,4 @@
-"""Commands that show and move the registry's aliases."""
+"""Commands that show and move the registry's aliases, and copy it to and from a DVC remote."""
 
 from typing import Annotated, Any
 
@@ -15,6 +15,8 @@ app = typer.Typer(
 )
 Horizon = Annotated[int | None, typer.Option(min=1, metavar="H", help="Needed if there are several.")]
 Reason = Annotated[str, typer.Option(help="Why, for the history.")]
+Remote = Annotated[str | None, typer.Option(metavar="NAME", help="A DVC remote; by default the default one.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace a history that has gone another way.")]
 
 
 @app.command("list")
@@ -27,7 +29,9 @@ def list_versions(dataset: AnyDataset = None, as_json: AsJson = False) -> None:
     """
     rows = store.list_versions(Project.find().registry, dataset)
     if not as_json:
-        rows = [row | {"aliases": [*row["aliases"], "held"]} if row["hold"] else row for row in rows]
+        for row in rows:
+            aliases = [*row["aliases"], "held"] if row["hold"] else row["aliases"]
+            row["aliases"] = ", ".join(aliases)
     _show(rows, as_json, ["dataset", ">horizon", ">version", "model", "aliases", "seen_until", "created"])
 
 
@@ -121,7 +125,7 @@ def sync() -> None:
     Example:
       wandb login && nightcast registry sync
     """
-    from pipeline.tracking.sync import sync as sync_runs
+    from pipeline.tracking.offline_runs import sync as sync_runs
 
     result = sync_runs(Project.find())
     print(f"Runs uploaded: {result.runs}.")
@@ -130,6 +134,32 @@ def sync() -> None:
         print(f"In W&B, for {versions}: {places or 'no alias'}.")
     if result.faults:
         raise NightcastError("\n".join(result.faults))
+
+
+@app.command()
+def push(remote: Remote = None, force: Force = False) -> None:
+    """Copy the registry to the DVC remote.
+
+    \b
+    Example:
+      dvc remote add --default backup /mnt/backup && nightcast registry push
+    """
+    from pipeline.registry.remote import push_registry
+
+    print(f"The remote is up to date. Versions copied: {push_registry(Project.find(), remote, force)}.")
+
+
+@app.command()
+def pull(remote: Remote = None, force: Force = False) -> None:
+    """Fetch the registry from the DVC remote, and mend damaged versions.
+
+    \b
+    Example:
+      dvc pull && nightcast registry pull
+    """
+    from pipeline.registry.remote import pull_registry
+
+    print(f"The registry is up to date. Versions copied: {pull_registry(Project.find(), remote, force)}.")
 
 
 def _confirm(event: dict[str, Any]) -> None:
@@ -150,5 +180,4 @@ def _show(rows: list[dict[str, Any]], as_json: bool, columns: list[str]) -> None
     elif not rows:
         print("The registry has nothing to show. Start with `nightcast run`.")
     else:
-        values = ([row[column.lstrip(">")] for column in columns] for row in rows)
-        show_table(columns, ([", ".join(v) if isinstance(v, list) else v for v in row] for row in values))
+        show_table(columns, ([row[column.lstrip(">")] for column in columns] for row in rows))

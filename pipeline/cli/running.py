@@ -1,14 +1,12 @@
-"""Commands that run the pipeline and show what it made."""
+"""Commands that run the pipeline, now or every night, and that clean up after it."""
 
-import sys
 from typing import Annotated
 
 import typer
 
-from pipeline.cli import upkeep
-from pipeline.cli.options import AnyDataset, AsJson, print_json
-from pipeline.errors import UserError
 from pipeline.project import Project
+
+_SHOWN = 5
 
 
 def run(
@@ -37,56 +35,75 @@ def run(
 
     project = Project.find()
     finished = run_and_watch(
-        project, Request(datasets or (), jobs, force=["train"] * force, accept_data=accept_data)
+        project, Request(datasets or (), jobs, force=["train"] if force else [], accept_data=accept_data)
     )
     show_summary(project, datasets or project.planned_datasets())
     exit_on_failure(finished)
 
 
-def leaderboard(dataset: AnyDataset = None, as_json: AsJson = False) -> None:
-    """Show every model's errors.
-
-    \b
-    Example:
-      nightcast leaderboard --json
-    """
-    from pipeline.report import results, terminal
-
-    rows = results.leaderboard(Project.find(), dataset)
-    if as_json:
-        print_json(rows)
-    elif not rows:
-        terminal.say("Nothing is trained yet. Start with `nightcast run`.")
-    else:
-        terminal.show_leaderboard(rows)
-        if len({(row["dataset"], row["horizon"]) for row in rows}) > 1:
-            from pipeline.backtest.ranking import average_ranks
-
-            terminal.show_ranks(average_ranks(rows))
-
-
-def report(
-    show: Annotated[bool, typer.Option("--open/--no-open", help="Open it in the browser.")] = True,
+def schedule(
+    cron: Annotated[
+        str | None, typer.Option(help="When to retrain; by default as prefect.yaml says.")
+    ] = None,
+    timezone: Annotated[str | None, typer.Option(metavar="TZ", help="The zone of that time.")] = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The server's port on 127.0.0.1.")] = 4200,
 ) -> None:
-    """Refresh the HTML report and open it.
+    """Retrain every night, under a local Prefect server.
 
     \b
-    Example:
-      nightcast report --no-open
+    Examples:
+      nightcast schedule
+      nightcast schedule --cron "30 3 * * *" --timezone Europe/Paris
     """
     project = Project.find()
-    if not project.planned_datasets():
-        raise UserError("there is nothing to report yet. Start with `nightcast run`.")
 
-    import webbrowser
+    from flows.scheduling import serve_project
 
-    from pipeline.files import write_text
-    from pipeline.report.page import render
-
-    write_text(project.report, render(project))
-    print(project.report)
-    if show and sys.stdout.isatty():
-        webbrowser.open(project.report.as_uri())
+    serve_project(project, port, cron, timezone)
 
 
-COMMANDS = (run, leaderboard, report, *upkeep.COMMANDS)
+def clean(
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Say what would go, and remove nothing.")
+    ] = False,
+    unknown: Annotated[
+        bool, typer.Option("--unknown", help="Also remove unneeded files of unknown origin from DVC's cache.")
+    ] = False,
+) -> None:
+    """Free the disk of what retention allows.
+
+    \b
+    Example:
+      nightcast clean --dry-run
+    """
+    from rich.filesize import decimal
+
+    from pipeline.config.params import load_params
+    from pipeline.report.terminal import say
+    from pipeline.runner import cleanup
+    from pipeline.runner.run import sole_run
+
+    project = Project.find()
+    params = load_params(project.params)
+    with sole_run(project):
+        done = cleanup.clean(project, params, dry_run, unknown)
+    for what, sizes in done.sizes.items():
+        if sizes:
+            say(f"{decimal(sum(sizes.values())):>10}  {what} ({len(sizes):,})")
+        if dry_run and what != cleanup.CACHE:
+            for path in list(sizes)[:_SHOWN]:
+                say(f"{'':14}{path.relative_to(project.root)}", "dim")
+            if len(sizes) > _SHOWN:
+                say(f"{'':14}and {len(sizes) - _SHOWN:,} more", "dim")
+    if any(done.sizes.values()):
+        total = decimal(sum(size for sizes in done.sizes.values() for size in sizes.values()))
+        say(f"This would free {total}. Nothing was removed." if dry_run else f"Freed {total}.")
+    else:
+        say("There is nothing to remove.")
+    if done.cache_left_because:
+        say(f"DVC's cache was left as it is: {done.cache_left_because}", "yellow")
+    if done.unknown_bytes:
+        say(
+            f"DVC's cache holds {decimal(done.unknown_bytes)} that no commit here needs and that nightcast has "
+            "no record of making. If no other project uses this cache, `nightcast clean --unknown` removes it."
+        )

@@ -20,8 +20,10 @@ class Stage:
     upstream: frozenset[str] = frozenset()
     gpu: int | None = None
     """The GPU that a model's `device` names."""
+    is_pretrained: bool = False
 
 
+PRETRAINED = "chronos"
 PLAN = Stage("plan", "plan", ("plan",))
 
 
@@ -39,13 +41,18 @@ def stages_of(project: Project, nodes: list[dict[str, Any]]) -> list[Stage]:
 
 
 def _describe(project: Project, node: dict[str, Any]) -> Stage:
-    name, (kind, *words) = node["name"], node["command"].partition(" -m pipeline.stages ")[2].split()
+    name = node["name"]
+    kind, *words = node["command"].partition(" -m pipeline.stages ")[2].split()
     if kind != "train":
         return Stage(name, kind, (name,), None if kind == "report" else words[0])
     dataset, model = words[:2]
     runs = read_json(project.spec(dataset, f"models/{model}"))["runs"]
     if not runs:
         return Stage(f"unlisted@{dataset}", "unlisted", (name,), dataset)
-    device = (next(iter(runs.values())).get("training") or {}).get("device", "")
+    spec = next(iter(runs.values()))
+    device = (spec.get("training") or {}).get("device", "")
     numbered = re.fullmatch(r"cuda:(\d+)", device)
-    return Stage(name, kind, (name,), dataset, model, gpu=int(numbered[1]) if numbered else None)
+    gpu = int(numbered[1]) if numbered else None
+    return Stage(
+        name, kind, (name,), dataset, model, gpu=gpu, is_pretrained=spec["architecture"] == PRETRAINED
+    )

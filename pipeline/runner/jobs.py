@@ -6,13 +6,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from pipeline import events
 from pipeline.config.default_models import EVERY
 from pipeline.config.params import ENSEMBLE, Params, listed_models, load_params
 from pipeline.project import Project
-from pipeline.runner import cleaning, repository
+from pipeline.runner import cleanup, repository
 from pipeline.stages import entry
-from pipeline.tracking import mirror
+from pipeline.tracking import uploader
 
 _FEW_VALUES = 160
 
@@ -21,13 +20,14 @@ def stages(commands: list[str]) -> int:
     """Run stages' commands up to the first failure. One that a user has changed goes to a shell, as in DVC."""
     for command in commands:
         words = _plain_words(command)
-        if code := entry.perform(*words) if words else subprocess.call(command, shell=True):
+        code = entry.perform(*words) if words else subprocess.call(command, shell=True)
+        if code:
             return code
     return 0
 
 
 def survey() -> int:
-    events.emit("result", value=repository.survey(Project(Path.cwd())))
+    print(entry.runner_line("result", repository.survey(Project(Path.cwd()))), flush=True)
     return 0
 
 
@@ -39,10 +39,10 @@ def commit(targets: list[str]) -> int:
 def upkeep() -> int:
     """Record the offline W&B runs that the stages have queued, and clean if retention is on."""
     project = Project(Path.cwd())
-    mirror.record_queued(project)
+    uploader.record_queued(project)
     params = load_params(project.params)
     if params.retention:
-        cleaning.clean(project, params)
+        cleanup.clean(project, params)
     return 0
 
 

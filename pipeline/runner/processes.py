@@ -1,4 +1,9 @@
-"""Starting, reusing and stopping the processes that do a run's jobs, so that each import is paid once."""
+"""The processes that do a run's jobs, and the slots that limit how many do so at once. Each import is paid once.
+
+multiprocessing's fork server does not serve here. It imports a list that is fixed before the first job, when nobody
+knows yet whether a network will train: either every run pays 2.5 s and 450 MB for torch and LightGBM, or every
+training does. And each of its children runs the caller's script again, which breaks one that just calls a flow.
+"""
 
 import json
 import os
@@ -6,20 +11,21 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from pipeline import events
+from pipeline.cores import JOBS_VARIABLE, VISIBLE, cores, gpus
+from pipeline.errors import UserError
+from pipeline.notices import RUNNER_VARIABLE
 from pipeline.privacy import turn_off_usage_reports
-from pipeline.runner.workers import VISIBLE, gpus
+from pipeline.stages.entry import INTERRUPTED, read_line
 
 FORK = "NIGHTCAST_FORK"
 """Set to 0, it makes a run use long-lived workers where it would fork."""
-STOPPED = 130
 # A long-lived worker that holds more than this share of the memory after a job is ended, which gives it back.
 _MOST_IDLE_PERCENT = 12.0
 _GPU_FILES = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")
@@ -35,8 +41,11 @@ class Processes:
     """`do` may be called from many threads. A process that dies fails its own job alone."""
 
     def __init__(self, root: Path, most_idle: int) -> None:
-        self.root, self.most_idle, self.forking = root, most_idle, can_fork()
-        self.lock, self.stopped = threading.Lock(), False
+        self.root = root
+        self.most_idle = most_idle
+        self.forking = can_fork()
+        self.lock = threading.Lock()
+        self.stopped = False
         self.started: list[subprocess.Popen[str]] = []
         self.idle: list[tuple[str | None, subprocess.Popen[str]]] = []
         self.requests: socket.socket | None = None
@@ -60,16 +69,18 @@ class Processes:
                 _dismiss(worker)
             if self.requests:
                 self.requests.close()
-            self.started, self.idle = [], []
+            self.started.clear()
+            self.idle.clear()
 
     def _in_a_fork(self, request: str, hear: Callable[[str], None]) -> int:
         with self.lock:
             if self.stopped:
-                return STOPPED
+                return INTERRUPTED
             if self.requests is None or self.started[-1].poll() is not None:
                 self._start_forking()
             assert self.requests
-            parent, (reading, writing) = self.started[-1], os.pipe()
+            parent = self.started[-1]
+            reading, writing = os.pipe()
             with suppress(ConnectionError):  # it has just died, which the end of the pipe will show
                 socket.send_fds(self.requests, [request.encode()], [writing])
             os.close(writing)
@@ -82,21 +93,19 @@ class Processes:
             self.requests.close()
         self.requests, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         with theirs:
-            quiet = dict.fromkeys(("stdin", "stdout"), subprocess.DEVNULL)
-            self._start([str(theirs.fileno())], {}, pass_fds=[theirs.fileno()], **quiet)
+            self._start({}, theirs.fileno())
 
     def _in_a_worker(self, request: str, gpu: str | None, hear: Callable[[str], None]) -> int:
         """CUDA reads its variable once, so a worker keeps to the GPU that it started with."""
         with self.lock:
             if self.stopped:
-                return STOPPED
+                return INTERRUPTED
             suited = [pair for pair in self.idle if pair[0] == gpu and pair[1].poll() is None]
             if suited:
                 self.idle.remove(suited[-1])
                 worker = suited[-1][1]
             else:
-                pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
-                worker = self._start([], {VISIBLE: gpu} if gpu else {}, **pipes)
+                worker = self._start({VISIBLE: gpu} if gpu else {})
             assert worker.stdin and worker.stdout
             with suppress(OSError):
                 print(request, file=worker.stdin, flush=True)
@@ -113,24 +122,26 @@ class Processes:
                 _dismiss(self.idle.pop(0)[1])
         return code
 
-    def _start(
-        self, arguments: list[str], variables: dict[str, str], **streams: Any
-    ) -> subprocess.Popen[str]:
+    def _start(self, variables: dict[str, str], *sockets: int) -> subprocess.Popen[str]:
+        """Given a socket, the worker forks for each request on it. Otherwise it talks through its input and output."""
         turn_off_usage_reports()
+        stream = subprocess.DEVNULL if sockets else subprocess.PIPE
         always = {
-            events.VARIABLE: "1",
+            RUNNER_VARIABLE: "1",
             # dvc.yaml says `python`, which has to be this one whether or not its venv is active.
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)]),
             "PYTHONIOENCODING": "utf-8",
         }
         process = subprocess.Popen(
-            [sys.executable, "-m", "pipeline.runner.worker", *arguments],
+            [sys.executable, "-m", "pipeline.runner.worker", *map(str, sockets)],
             cwd=self.root,
             env=os.environ | always | variables,
+            pass_fds=sockets,
+            stdin=stream,
+            stdout=stream,
             stderr=subprocess.STDOUT,
             encoding="utf-8",
             errors="replace",
-            **streams,
         )
         self.started.append(process)
         return process
@@ -139,8 +150,9 @@ class Processes:
 def _listen(output: Iterable[str], hear: Callable[[str], None]) -> int | None:
     """The job's exit code, or None if its worker died."""
     for line in output:
-        if (event := events.parse(line)) and event["kind"] == "exit":
-            return event["code"]
+        topic, content = read_line(line)
+        if topic == "exit":
+            return content
         hear(line)
     return None
 
@@ -170,3 +182,38 @@ def _dismiss(worker: subprocess.Popen[str]) -> None:
         with suppress(OSError):
             assert stream
             stream.close()
+
+
+class Slots:
+    """By default one job per GPU, or else two that share the cores."""
+
+    def __init__(self, jobs: int | None) -> None:
+        if jobs is not None and jobs < 1:
+            raise UserError(f"jobs must be 1 or more, not {jobs}.")
+        self.devices = gpus()
+        self.count = jobs or len(self.devices) or min(2, cores())
+        self.free = set(range(self.count))
+        self.returned = threading.Condition()
+
+    @contextmanager
+    def take(self, gpu: int | None = None) -> Iterator[dict[str, str]]:
+        """Wait for a slot, and give the environment variables of a stage that runs in it.
+
+        A stage sees only its slot's GPU. One that names a GPU waits for a slot of that GPU and sees them all, so
+        that `device: cuda:1` means what it does under `dvc repro`.
+        """
+        slots = set(range(self.count))
+        suited = {slot for slot in slots if self.devices and slot % len(self.devices) == gpu} or slots
+        with self.returned:
+            self.returned.wait_for(lambda: suited & self.free)
+            slot = min(suited & self.free)
+            self.free.remove(slot)
+        variables = {JOBS_VARIABLE: str(self.count)}
+        if self.devices and self.count > 1 and gpu is None:
+            variables[VISIBLE] = self.devices[slot % len(self.devices)]
+        try:
+            yield variables
+        finally:
+            with self.returned:
+                self.free.add(slot)
+                self.returned.notify_all()

@@ -1,5 +1,6 @@
 """All that a run asks of DVC: the graph with its status, and commits. It runs in the project's folder."""
 
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -7,24 +8,33 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from pipeline import dvc_cache, events
+import psutil
+
+from pipeline import dvc_cache
 from pipeline.errors import NightcastError
-from pipeline.files import copy_file, remove, write_text
+from pipeline.files import copy_file, read_json, remove, write_json, write_text
+from pipeline.notices import Notice, tell
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
-from pipeline.runner.locks import mend_path_locks
-from pipeline.runner.snapshots import snapshot
+from pipeline.runner.ledger import snapshot
 
 PROGRAM = "python -m pipeline.stages"
-PIPELINE_FILE = "dvc.yaml"
 # What opening a repository loads. Each of a run's four jobs in DVC would otherwise do so again.
 _LOADED_ON_USE = (
-    *(
-        f"dvc.repo{part}"
-        for part in ("", ".index", ".artifacts", ".datasets", ".metrics", ".params", ".plots")
-    ),
-    *("dvc.repo.stage", "dvc.stage.loader", "dvc.data_cloud", "dvc.scm", "dvc.lock", "dvc_data.index"),
-    *("dulwich.porcelain", "networkx"),
+    "dvc.repo.index",
+    "dvc.repo.artifacts",
+    "dvc.repo.datasets",
+    "dvc.repo.metrics",
+    "dvc.repo.params",
+    "dvc.repo.plots",
+    "dvc.repo.stage",
+    "dvc.stage.loader",
+    "dvc.data_cloud",
+    "dvc.scm",
+    "dvc.lock",
+    "dvc_data.index",
+    "dulwich.porcelain",
+    "networkx",
 )
 
 
@@ -59,7 +69,7 @@ def _wait_for_lock(repo: Any, project: Project) -> None:
             mend_path_locks(project)
             return
         if not told:
-            events.emit("warning", text="Waiting for another DVC command in this project to end.")
+            tell(Notice.warning("Waiting for another DVC command in this project to end."))
         told = True
         time.sleep(1)
 
@@ -129,3 +139,41 @@ def _undo_broken_commit(project: Project) -> None:
         if not project.dvc_lock.stat().st_size:
             remove(project.dvc_lock)
     remove(project.dvc_lock_copy)
+
+
+def mend_path_locks(project: Project) -> None:
+    """Call this while holding DVC's own lock.
+
+    DVC rewrites its list of locked paths in place, and refuses every command once that was stopped halfway. It
+    also takes any process with a holder's id for the holder, and after a reboot those ids belong to others.
+    """
+    file = project.root / ".dvc/tmp/rwlock"
+    try:
+        locks = read_json(file)
+        live = {
+            "write": {path: holder for path, holder in locks.get("write", {}).items() if _is_alive(holder)},
+            "read": {path: list(filter(_is_alive, many)) for path, many in locks.get("read", {}).items()},
+        }
+    except FileNotFoundError:
+        return
+    except (NightcastError, AttributeError, KeyError, TypeError):
+        remove(file)
+        return
+    if any(live[mode] != locks.get(mode, {}) for mode in live):
+        write_json(file, live | {"read": {path: many for path, many in live["read"].items() if many}})
+
+
+def _is_alive(holder: dict[str, Any]) -> bool:
+    """`cmd` is the holder's `sys.argv`, whose program may differ from the one on its command line."""
+    if holder["pid"] == os.getpid():
+        return False
+    try:
+        words = psutil.Process(holder["pid"]).cmdline()
+    except psutil.NoSuchProcess:
+        return False
+    except psutil.AccessDenied:
+        return True
+    if not any("python" in word.lower() or "dvc" in word.lower() for word in words[:2]):
+        return False
+    endings = (" ".join(words[first:]) for first in range(1, len(words)))
+    return any(f" {holder['cmd']}".endswith(f" {ending}") for ending in endings) or holder["cmd"] == "-c"

@@ -3,36 +3,30 @@
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from pipeline import events
+from filelock import FileLock, Timeout
+
 from pipeline.config.editing import quote_dates
 from pipeline.config.params import load_params
 from pipeline.errors import NightcastError, UserError
-from pipeline.files import remove
-from pipeline.leftovers import sweep
-from pipeline.monitoring.record import RunRecord
+from pipeline.files import remove, sweep
+from pipeline.monitoring.record import RunRecord, mark_unfinished
+from pipeline.notices import Notice, tell
 from pipeline.project import Project
 from pipeline.runner.graph import PLAN, Stage, stages_of
-from pipeline.runner.ledger import Ledger
-from pipeline.runner.locks import sole_run
-from pipeline.runner.outcomes import Outcome, Transcript, failure_of
-from pipeline.runner.pretrained import is_pretrained
-from pipeline.runner.processes import Processes
+from pipeline.runner.ledger import Ledger, snapshot
+from pipeline.runner.outcomes import Message, Outcome, Transcript
+from pipeline.runner.processes import Processes, Slots
 from pipeline.runner.repository import PROGRAM
-from pipeline.runner.snapshots import snapshot
-from pipeline.runner.workers import Workers
 from pipeline.stages import plan, promote, train
 from pipeline.stages.entry import ACCEPT_DATA
 from pipeline.tracking.mirror import QUEUE
 
-__all__ = ["Listener", "Outcome", "Request", "Run", "failure_of"]
-
-Listener = Callable[[Stage, events.Event], None]
-"""Hears a stage's own events, between a `start` and an `end` that carries its `outcome`."""
+Listener = Callable[[Stage, Message], None]
 
 RECORD = Stage("record", "record", ())
 """Telling DVC of the results. It has an outcome only if it fails."""
@@ -59,9 +53,11 @@ class Run:
     """One pass over the pipeline. `execute` may be called from many threads."""
 
     def __init__(self, project: Project, request: Request, listener: Listener) -> None:
-        self.project, self.request, self.listener = project, request, listener
-        self.workers = Workers(request.jobs)
-        self.processes = Processes(project.root, self.workers.count)
+        self.project = project
+        self.request = request
+        self.listener = listener
+        self.slots = Slots(request.jobs)
+        self.processes = Processes(project.root, self.slots.count)
         self.outcomes: dict[str, Outcome] = {}
         self.stopping = False
         self.trainer: Callable[[Stage, bool], None] | None = None
@@ -74,7 +70,7 @@ class Run:
     @contextmanager
     def exclusively(self) -> Iterator[None]:
         """Wait for any other run in this project, and stop the stages if this one is interrupted."""
-        with sole_run(self.project, lambda text: self.listener(PLAN, {"kind": "warning", "text": text})):
+        with sole_run(self.project):
             try:
                 sweep(self.project.written_folders)
                 yield
@@ -84,24 +80,27 @@ class Run:
     def plan(self) -> list[Stage]:
         """Run `plan`, and give the stages asked for, each after those it depends on."""
         # DVC puts names into shell commands and gives its own errors on bad YAML, so the file is checked first.
-        with self._noting_why_not():
+        try:
             params = load_params(self.project.params)
+        except NightcastError as error:
+            mark_unfinished(self.project, str(error))
+            raise
         if any(dataset.exclude for dataset in params.datasets.values()) and quote_dates(self.project.params):
             text = "The dates in params.yaml have been put in quotes, without which DVC cannot read them."
-            self.listener(PLAN, {"kind": "warning", "text": text})
+            tell(Notice.warning(text))
         inputs = {str(self.project.params): snapshot(self.project.params)}
         for name in self.request.datasets:
             params.dataset(name)
         if not params.datasets:
             raise UserError("params.yaml has no dataset. Add one with `nightcast add FILE`.")
-        self._mark("")
+        mark_unfinished(self.project)
         # Also before the stages: a stopped run's W&B records name files that they replace, and the disk may be full.
         self._do(UPKEEP, "upkeep")
         outcome = self._end(PLAN, self._in_a_slot(PLAN, forced=False))
         if outcome.status == "ran":
             outcome, survey = self._do(RECORD, "survey")
         if outcome.status != "ran":
-            self._mark(outcome.message)
+            mark_unfinished(self.project, outcome.message)
             raise outcome.error()
         self._ledger = Ledger(survey)
         self._ledger.finish(PLAN, inputs)
@@ -136,13 +135,14 @@ class Run:
         return outcome
 
     def execute_all(self, stages: list[Stage]) -> None:
-        waiting, names = list(stages), {stage.name for stage in stages}
+        waiting = list(stages)
+        names = {stage.name for stage in stages}
         running: set[Future[Outcome]] = set()
-        with ThreadPoolExecutor(self.workers.count) as pool:
+        with ThreadPoolExecutor(self.slots.count) as pool:
             try:
                 while waiting or running:
                     ready = [stage for stage in waiting if stage.upstream & names <= set(self.outcomes)]
-                    for stage in ready[: self.workers.count - len(running)]:
+                    for stage in ready[: self.slots.count - len(running)]:
                         waiting.remove(stage)
                         running.add(pool.submit(self.execute, stage))
                     done, running = wait(running, return_when=FIRST_COMPLETED)
@@ -159,23 +159,15 @@ class Run:
             if outcome.status == "failed" and dataset in (None, self._stages[name].dataset)
         }
 
+    def is_up_to_date(self, kind: str, dataset: str) -> bool:
+        """Whether this run got through that stage of the dataset."""
+        name = f"{kind}@{dataset}"
+        return name in self.outcomes and self._went_well(name)
+
     def stop(self) -> None:
         """Interrupt the running stages. Each keeps its last checkpoint."""
         self.stopping = True
         self.processes.stop()
-
-    def _mark(self, reason: str) -> None:
-        """Until `_conclude` removes this mark, whoever finds the lock free knows that the run did not finish."""
-        with suppress(OSError):  # a full disk is for the stages to report
-            self.project.unfinished_run.write_text(reason, encoding="utf-8")
-
-    @contextmanager
-    def _noting_why_not(self) -> Iterator[None]:
-        try:
-            yield
-        except NightcastError as error:
-            self._mark(str(error))
-            raise
 
     def _went_well(self, name: str) -> bool:
         return name not in self.outcomes or self.outcomes[name].status in ("ran", "fresh")
@@ -212,11 +204,11 @@ class Run:
     def _may_train_elsewhere(self, stage: Stage) -> bool:
         """A pretrained model stays here. It will forecast here, so these weights and this device must be the ones
         that it is scored with."""
-        return stage.kind == "train" and not is_pretrained(self.project, str(stage.dataset), str(stage.model))
+        return stage.kind == "train" and not stage.is_pretrained
 
     def _in_a_slot(self, stage: Stage, forced: bool) -> Outcome:
-        with self.workers.take(stage.gpu) as slot:
-            self.listener(stage, {"kind": "start"})
+        with self.slots.take(stage.gpu) as slot:
+            self.listener(stage, Outcome("running"))
             return self._reproduce(stage, forced, slot)
 
     def _reproduce(self, stage: Stage, forced: bool, slot: dict[str, str]) -> Outcome:
@@ -240,7 +232,9 @@ class Run:
         outcome = transcript.close(
             code, stage.name, self.project.logs / f"{stage.name}.log", self.project.root
         )
-        return Outcome("blocked") if code and self.stopping else outcome, transcript.result
+        if code and self.stopping:
+            outcome = Outcome("blocked")
+        return outcome, transcript.result
 
     def _end(self, stage: Stage, outcome: Outcome) -> Outcome:
         earlier = self.outcomes.get(stage.name)
@@ -249,7 +243,7 @@ class Run:
         elif stage.dataset and earlier and earlier.status == "failed":
             RunRecord(self.project, stage.dataset).drop_failure(stage.kind, stage.model)
         self.outcomes[stage.name] = outcome
-        self.listener(stage, {"kind": "end", "outcome": outcome})
+        self.listener(stage, outcome)
         return outcome
 
     def _conclude(self) -> None:
@@ -258,11 +252,29 @@ class Run:
             if outcome.status == "failed":
                 self._end(RECORD, outcome)
         # A failure that belongs to no dataset has no other place to be found in.
-        shared = [one.message for name, one in self.failures().items() if not self._stages[name].dataset]
+        shared = [
+            failure.message for name, failure in self.failures().items() if not self._stages[name].dataset
+        ]
         if shared:
-            self._mark(shared[0])
+            mark_unfinished(self.project, shared[0])
         else:
             remove(self.project.unfinished_run)
         outcome, _ = self._do(UPKEEP, "upkeep")
         if outcome.status == "failed":
-            self.listener(UPKEEP, {"kind": "warning", "text": outcome.message})
+            tell(Notice.warning(outcome.message))
+
+
+@contextmanager
+def sole_run(project: Project) -> Iterator[None]:
+    """The lock that lets one run work in a project at a time."""
+    project.scratch.mkdir(exist_ok=True)
+    lock = FileLock(project.run_lock)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        tell(Notice.warning("Waiting for another run in this project to end."))
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,4 +1,4 @@
-"""The program of a worker process. It takes jobs as JSON, and answers with events, of which `exit` is the last.
+"""The program of a worker process. It takes jobs as JSON, and answers in lines, of which `exit` is the last.
 
 Given a socket, it imports what a job needs and forks a child to do it. All jobs then share one import of torch,
 and each gives its memory back as it ends. Without one it reads its input, and does the jobs itself in turn.
@@ -22,10 +22,10 @@ from typing import Any
 
 import psutil
 
-from pipeline import events
 from pipeline.errors import NightcastError
 from pipeline.notices import sent_to
 from pipeline.runner import jobs
+from pipeline.stages.entry import INTERRUPTED, runner_line, tell_failure, to_runner
 
 _LONGEST_REQUEST = 2**20
 
@@ -45,7 +45,8 @@ def fork_for_each(requests: socket.socket) -> None:
                     child.kill()
                     _reap(child, output)
                 return
-            request, output = json.loads(message), pipes[0]
+            request = json.loads(message)
+            output = pipes[0]
             _preload(request)
             foreign = [requests.fileno(), *(pipe for _, pipe in children.values())]
             child = multiprocessing.get_context("fork").Process(
@@ -96,21 +97,21 @@ def do_each() -> None:
 
 def _do(job: str, arguments: list[Any], variables: dict[str, str]) -> int:
     os.environ.update(variables)
-    try:
-        with sent_to(events.to_runner):
+    with sent_to(to_runner):
+        try:
             return jobs.JOBS[job](*arguments)
-    except (NightcastError, OSError) as error:
-        events.emit("error", text=str(error), code=getattr(error, "exit_code", 1))
-    except KeyboardInterrupt:
-        return 130
-    except Exception:
-        traceback.print_exc()
-    return 1
+        except (NightcastError, OSError) as error:
+            return tell_failure(error)
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except Exception:
+            traceback.print_exc()
+            return 1
 
 
 def _exit_line(code: int | None) -> str:
     """It starts a new line, since a job may have left one unfinished."""
-    return f"\n{events.line('exit', code=code)}\n"
+    return f"\n{runner_line('exit', code)}\n"
 
 
 def _end_with_parent() -> None:

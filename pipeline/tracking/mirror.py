@@ -11,10 +11,8 @@ from typing import Any
 from pipeline.config.policies import Tracking
 from pipeline.files import write_json
 from pipeline.project import Project
-from pipeline.tracking.modes import choose_mode
-from pipeline.tracking.spool import record_queued as record_queued
-from pipeline.tracking.spool import spooling
-from pipeline.tracking.uploader import Message, delivering
+from pipeline.tracking.account import choose_mode
+from pipeline.tracking.uploader import Message, delivering, spooling
 
 POSTPONE = "NIGHTCAST_POSTPONE_TRACKING"
 """Names a folder that takes each run's messages, for `replay` on another machine."""
@@ -26,40 +24,42 @@ class Mirror:
     """One W&B run. No method raises or waits."""
 
     def __init__(self, project: Project, run_id: str | None, send: Callable[[Message], None]) -> None:
-        self.project, self.run_id, self.send = project, run_id, send
+        self.project = project
+        self.run_id = run_id
+        self.send = send
 
     def start(self, dataset: str, job: str, name: str, config: dict[str, Any] | None = None) -> None:
-        self.tell("start", run_id=self.run_id, dataset=dataset, job=job, name=name, config=config or {})
+        self.call("start", run_id=self.run_id, dataset=dataset, job=job, name=name, config=config or {})
 
     def epoch(self, record: dict[str, Any]) -> None:
-        self.tell("epoch", record=record)
+        self.call("epoch", record=record)
 
     def failed(self, reason: str) -> None:
-        self.tell("failed", reason=reason)
+        self.call("failed", reason=reason)
 
     def skipped(self, reason: str) -> None:
-        self.tell("skipped", reason=reason)
+        self.call("skipped", reason=reason)
 
     def trained(
         self, metrics: dict[str, Any], example: dict[str, Any] | None, bundle: Path, data: Path
     ) -> None:
-        self.tell("trained", metrics=metrics, example=example, bundle=bundle, data=data)
+        self.call("trained", metrics=metrics, example=example, bundle=bundle, data=data)
 
     def leaderboard(self, rows: list[dict[str, Any]]) -> None:
-        self.tell("leaderboard", rows=rows)
+        self.call("leaderboard", rows=rows)
 
     def decision(self, horizon: int, event: dict[str, Any], aliased: dict[str, Path]) -> None:
-        self.tell("decision", horizon=horizon, event=event, aliased=aliased)
+        self.call("decision", horizon=horizon, event=event, aliased=aliased)
 
     def monitoring(self, horizons: list[dict[str, Any]], alerts: list[dict[str, str]]) -> None:
-        self.tell("monitoring", horizons=horizons, alerts=alerts)
+        self.call("monitoring", horizons=horizons, alerts=alerts)
 
     def accuracy(self, horizon: int, summary: dict[str, Any]) -> None:
-        self.tell("accuracy", horizon=horizon, summary=summary)
+        self.call("accuracy", horizon=horizon, summary=summary)
 
-    def tell(self, call: str, **arguments: Any) -> None:
-        """`call` names a method of `Recorder`."""
-        self.send(json.dumps([call, arguments], default=self._plain))
+    def call(self, method: str, **arguments: Any) -> None:
+        """Have `Recorder` run this method."""
+        self.send(json.dumps([method, arguments], default=self._plain))
 
     def _plain(self, value: Any) -> Any:
         if isinstance(value, Path):
@@ -83,7 +83,7 @@ def mirror_for(
             mirror.failed(str(error) or type(error).__name__)
             raise
         finally:
-            mirror.tell("finish")
+            mirror.call("finish")
 
 
 def replay(project: Project, dataset: str, messages: list[Message]) -> None:

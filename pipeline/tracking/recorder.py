@@ -11,7 +11,7 @@ from pipeline.config.policies import Tracking
 from pipeline.files import read_json, write_json
 from pipeline.forecasting.manifest import MANIFEST
 from pipeline.privacy import turn_off_usage_reports
-from pipeline.tracking.retention import LABEL
+from pipeline.tracking.uploader import LABEL
 
 turn_off_usage_reports()
 
@@ -36,14 +36,16 @@ class Recorder:
     """Each public method takes the message of its name."""
 
     def __init__(self, mode: str, settings: Tracking) -> None:
-        self.online, self.settings = mode == "online", settings
+        self.online = mode == "online"
+        self.settings = settings
 
     def configure(self, **settings: Any) -> None:
         """For the runs that follow."""
         self.settings = Tracking.model_validate(settings)
 
     def start(self, run_id: str, dataset: str, job: str, name: str, config: dict[str, Any]) -> None:
-        self.dataset, self.exit_code, timeout = dataset, 0, self.settings.timeout
+        self.dataset = dataset
+        self.exit_code = 0
         self.run = wandb.init(
             id=run_id,
             dir=Path.cwd(),
@@ -53,7 +55,7 @@ class Recorder:
             job_type=job,
             name=name,
             config={"dataset": dataset, **config},
-            settings=wandb.Settings(init_timeout=timeout, **_DISCREET),
+            settings=wandb.Settings(init_timeout=self.settings.timeout, **_DISCREET),
         )
         # The client stages a copy of each artifact for `wandb sync`. In the run's own folder, it goes with the run.
         folder = Path(self.run.dir).parent
@@ -83,7 +85,10 @@ class Recorder:
         )
         source.add_file(str(description), skip_cache=True)
         # An offline run cannot declare an input. The fingerprint in both artifacts still ties them.
-        (self.run.use_artifact if self.online else self.run.log_artifact)(source)
+        if self.online:
+            self.run.use_artifact(source)
+        else:
+            self.run.log_artifact(source)
         self._log_model(Path(bundle), [self.run.config["model"]])
 
     def leaderboard(self, rows: list[dict[str, Any]]) -> None:
@@ -116,14 +121,15 @@ class Recorder:
     def accuracy(self, horizon: int, summary: dict[str, Any]) -> None:
         """The figures of the issued forecasts, a chart of them over time, and the series that cost most."""
         self._summarise(horizon, {f"accuracy/{name}": value for name, value in summary["overall"].items()})
-        by_date, key = _table(summary["by_date"], leaving=()), f"h{horizon}/accuracy"
+        by_date = _table(summary["by_date"])
+        key = f"h{horizon}/accuracy"
         charts = {
             f"{key}/{name}_over_time": wandb.plot.line(
                 by_date, "ds", name, title=f"{title} at horizon {horizon}"
             )
             for name, title in (("wape", "WAPE"), ("bias", "Bias"))
         }
-        self.run.log(charts | {f"{key}/costliest_series": _table(summary["costliest"], leaving=())})
+        self.run.log(charts | {f"{key}/costliest_series": _table(summary["costliest"])})
 
     def finish(self) -> None:
         self.run.finish(self.exit_code)
@@ -161,7 +167,7 @@ def _forecast_plot(variable: str, actual: list[float], forecast: list[float]) ->
     )
 
 
-def _table(rows: list[dict[str, Any]], leaving: tuple[str, ...]) -> wandb.Table:
+def _table(rows: list[dict[str, Any]], leaving: tuple[str, ...] = ()) -> wandb.Table:
     columns: list[Any] = list(dict.fromkeys(name for row in rows for name in row if name not in leaving))
     return wandb.Table(columns, [[row.get(name) for name in columns] for row in rows])
 

@@ -1,27 +1,32 @@
 """Getting a run's messages to the W&B client.
 
 The client lives in a child process, which can be ended whatever it is waiting for. A run that it could not
-deliver is recorded again, offline and under the same id.
+deliver is recorded again, offline and under the same id. Under the runner, offline runs wait as files of messages
+and are recorded together, since starting the client costs about thirty times as much as one more run with it.
 """
 
+import json
 import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from tempfile import TemporaryFile
 
 import psutil
 
 from pipeline.config.policies import Tracking
-from pipeline.errors import printable
+from pipeline.notices import Notice, tell
 from pipeline.project import Project
-from pipeline.tracking.modes import choose_mode, pause
+from pipeline.tracking.account import choose_mode, pause
 
 Message = str
 """One line of JSON: the name of a method of `Recorder`, and its arguments."""
 
+LABEL = "nightcast.json"
+"""The file in a run's folder that gives its dataset, job and name."""
 # A server that has answered gets this many timeouts to take the files.
 UPLOAD_TIMEOUTS = 4
 _OFFLINE_SECONDS = 600
@@ -30,7 +35,8 @@ _OFFLINE_SECONDS = 600
 @contextmanager
 def delivering(project: Project, settings: Tracking) -> Iterator[Callable[[Message], None] | None]:
     """Yield a function that sends a message, or None if nothing is to be recorded. Faults become warnings."""
-    mode, client = choose_mode(project, settings), None
+    mode = choose_mode(project, settings)
+    client = None
     if mode != "disabled":
         with warning_of_faults():
             client = _Client(project, settings, mode)
@@ -132,4 +138,45 @@ def warning_of_faults() -> Iterator[None]:
 
 
 def _warn(text: str) -> None:
-    print(f"warning: {printable(text)}", file=sys.stderr, flush=True)
+    tell(Notice.warning(text))
+
+
+@contextmanager
+def spooling(project: Project, settings: Tracking, run_id: str) -> Iterator[Callable[[Message], None]]:
+    """Yield a function that queues a message at once, so that a stage that is killed still leaves its run."""
+    file = _queue_folder(project) / f"{run_id}.jsonl"
+    writable = True
+
+    def send(message: Message) -> None:
+        nonlocal writable
+        if writable:
+            writable = False
+            with warning_of_faults():
+                file.parent.mkdir(parents=True, exist_ok=True)
+                with file.open("a", encoding="utf-8") as queue:
+                    queue.write(f"{message}\n")
+                writable = True
+
+    send(json.dumps(["configure", settings.model_dump()]))
+    yield send
+
+
+def record_queued(project: Project) -> None:
+    """Record the queued runs in the order of their ending, while no stage runs. Faults become warnings."""
+    with warning_of_faults():
+        files = sorted(_queue_folder(project).glob("*.jsonl"), key=lambda file: file.stat().st_mtime_ns)
+        if not files:
+            return
+        # What follows a file's last newline was cut short by a kill or a full disk.
+        messages = [line for file in files for line in file.read_text("utf-8").split("\n")[:-1]]
+        try:
+            if fault := deliver(project, Tracking(), "offline", messages):
+                raise ChildProcessError(fault)
+        finally:
+            # Also after a fault, which would otherwise recur every night with a longer queue.
+            for file in files:
+                file.unlink(missing_ok=True)
+
+
+def _queue_folder(project: Project) -> Path:
+    return project.scratch / "tracking"

@@ -8,9 +8,10 @@ import pytest
 from pipeline.cli import doctor
 from pipeline.config.policies import Tracking
 from pipeline.files import write_text
+from pipeline.notices import Notice
 from pipeline.project import Project
-from pipeline.runner import health
-from pipeline.tracking.health import diagnose
+from pipeline.runner import diagnosis
+from pipeline.tracking.account import diagnose
 from tests.making import make_project, shell, waves
 from tests.tracking.standin import StandIn
 
@@ -48,8 +49,8 @@ def test_each_fault_gets_a_line_that_says_what_to_mend(tmp_path, monkeypatch):
 
 
 def test_a_new_project_has_nothing_to_mend(sample_project):
-    checks = health.diagnose_project, health.diagnose_dvc, health.diagnose_remote
-    assert [text for check in checks for ok, text in check(Project(sample_project)) if not ok] == []
+    checks = diagnosis.diagnose_project, diagnosis.diagnose_dvc, diagnosis.diagnose_remote
+    assert [notice for check in checks for notice in check(Project(sample_project)) if notice.is_fault] == []
 
 
 def test_wandb_is_asked_only_when_runs_go_to_it(tmp_path, monkeypatch):
@@ -57,13 +58,13 @@ def test_wandb_is_asked_only_when_runs_go_to_it(tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_BASE_URL", server.url)
     monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
     try:
-        assert next(diagnose(Project(tmp_path), [Tracking(mode="offline")], 30))[0] and not server.calls
-        assert list(diagnose(Project(tmp_path), [Tracking()], 30)) == [
-            (True, "Runs go to W&B, by default under team.")
-        ]
+        assert not diagnose(Project(tmp_path), [Tracking(mode="offline")], 30).is_fault and not server.calls
+        assert diagnose(Project(tmp_path), [Tracking()], 30) == Notice.note(
+            "Runs go to W&B, by default under team."
+        )
         server.refused = {"Viewer", "GetViewer", "GetDefaultEntity"}
-        ((ok, text),) = diagnose(Project(tmp_path), [Tracking()], 30)
-        assert not ok and "wandb login" in text
+        notice = diagnose(Project(tmp_path), [Tracking()], 30)
+        assert notice.is_fault and "wandb login" in notice.text
     finally:
         server.close()
 
@@ -73,9 +74,9 @@ def test_a_check_that_hangs_is_a_fault_and_holds_up_no_other(sample_project, mon
     monkeypatch.chdir(sample_project)
     monkeypatch.setattr(doctor, "CHECK_SECONDS", 0.01)
     for name in ("diagnose_project", "diagnose_dvc", "diagnose_remote"):
-        monkeypatch.setattr(health, name, lambda project: released.wait() and [])
+        monkeypatch.setattr(diagnosis, name, lambda project: released.wait() and [])
     for name in ("_prefect", "_tracking"):
         monkeypatch.setattr(doctor, name, lambda project: [])
     findings = dict(doctor.examine())
     released.set()
-    assert "No answer came" in findings["Remote"][0][1] and "W&B" in findings
+    assert "No answer came" in findings["Remote"][0].text and "W&B" in findings

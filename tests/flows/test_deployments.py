@@ -25,10 +25,10 @@ def test_a_new_project_retrains_nightly_one_run_at_a_time_and_offers_the_rest_on
     assert on_demand == ["forecast", "promote", "rollback", "hold", "release"]
 
 
-def test_a_project_whose_file_lacks_hold_and_release_is_served_them_too(tmp_path):
+def test_only_the_deployments_that_the_file_lists_are_served(tmp_path):
     project = make_project(tmp_path)
     (tmp_path / "prefect.yaml").write_text("deployments: [{name: mine, entrypoint: flows.rollback}]")
-    assert [one.flow_name for one in read_deployments(project, {})] == ["rollback", "hold", "release"]
+    assert [one.flow_name for one in read_deployments(project, {})] == ["rollback"]
 
 
 @pytest.mark.parametrize(

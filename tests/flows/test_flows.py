@@ -19,7 +19,8 @@ from pipeline.errors import NightcastError, UserError
 from pipeline.files import read_json, write_json
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
-from pipeline.runner.run import Outcome, Run
+from pipeline.runner.outcomes import Outcome
+from pipeline.runner.run import Run
 from tests.flows.projects import make_project, run_stages, write_rows
 from tests.flows.test_remote import files
 from tests.tracking.reading import offline_runs

@@ -11,7 +11,7 @@ import pytest
 
 import flows
 from flows import incidents, nightly, notifications, slot
-from flows.health import diagnose
+from flows.scheduling import diagnose
 from pipeline.errors import NightcastError
 from pipeline.project import Project
 from tests.flows.processes import eventually
@@ -173,7 +173,9 @@ def test_the_doctor_names_a_slot_that_no_run_has_made_decay(night, client, tmp_p
     deployment = client.create_deployment(flow, "old", entrypoint="flows.retrain", concurrency_limit=1)
     assert gets_a_slot(client, schedule(client, deployment, night))
     with temporary_settings({PREFECT_API_URL: str(client.api_url)}):
-        *_, (ok, text) = diagnose(Project(tmp_path), 30)
-        assert not ok and f"prefect gcl update deployment:{deployment} --active-slots 0" in text
+        *_, notice = diagnose(Project(tmp_path), 30)
+        assert (
+            notice.is_fault and f"prefect gcl update deployment:{deployment} --active-slots 0" in notice.text
+        )
         slot.renew_slot(deployment)
-        assert all(ok for ok, _ in diagnose(Project(tmp_path), 30))
+        assert not any(notice.is_fault for notice in diagnose(Project(tmp_path), 30))

@@ -6,9 +6,10 @@ import huggingface_hub
 import numpy as np
 import pytest
 
+from pipeline.notices import Notice
 from pipeline.predictors.base import LEVELS
 from pipeline.predictors.pretrained import checkpoints, running
-from pipeline.runner import pretrained
+from pipeline.runner.diagnosis import diagnose_weights
 from pipeline.runner.run import Request, Run
 from pipeline.stages import forecast
 from tests.nights.stores import TODAY, change, deliver, outcome, sales
@@ -35,12 +36,12 @@ def weights(project, tmp_path, monkeypatch):
 
 
 def faults(project):
-    return [text for ok, text in pretrained.diagnose(project) if not ok]
+    return [notice.text for notice in diagnose_weights(project) if notice.is_fault]
 
 
 def test_weights_that_go_missing_are_told_by_doctor_the_service_and_the_night(project, weights):
     assert deliver(project, sales()).alerts == [] and health(project) == "ok"
-    assert pretrained.diagnose(project) == [(True, f"amazon/chronos-2 is in {weights}.")]
+    assert diagnose_weights(project) == [Notice.note(f"amazon/chronos-2 is in {weights}.")]
 
     (weights / checkpoints.WEIGHTS).write_text("others")
     [fault] = faults(project)
@@ -58,21 +59,21 @@ def test_weights_that_go_missing_are_told_by_doctor_the_service_and_the_night(pr
 
 
 def test_weights_that_nothing_serves_yet_are_no_fault(project, monkeypatch):
-    assert pretrained.diagnose(project) == [(True, "No model needs any.")]
+    assert diagnose_weights(project) == [Notice.note("No model needs any.")]
     change(project, models=["seasonal_naive", "chronos"])
-    assert pretrained.diagnose(project) == [
-        (True, "amazon/chronos-2 is left out, since NIGHTCAST_CHRONOS is off.")
+    assert diagnose_weights(project) == [
+        Notice.note("amazon/chronos-2 is left out, since NIGHTCAST_CHRONOS is off.")
     ]
     monkeypatch.delenv(checkpoints.FOLDER_VARIABLE)
     monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *arguments, **more: None)
-    [(ok, text)] = pretrained.diagnose(project)
-    assert ok and "not downloaded yet" in text
+    [notice] = diagnose_weights(project)
+    assert not notice.is_fault and "not downloaded yet" in notice.text
 
 
 @pytest.mark.slow
 def test_a_pretrained_model_is_not_sent_to_a_cluster(project):
     change(project, models=["seasonal_naive", "chronos"])
-    run, sent = Run(project, Request(jobs=1, only=["train"]), lambda stage, event: None), []
+    run, sent = Run(project, Request(jobs=1, only=["train"]), lambda stage, message: None), []
     run.trainer = lambda stage, forced: sent.append(stage.model)
     with run.exclusively():
         run.execute_all(run.plan())

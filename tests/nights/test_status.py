@@ -16,7 +16,7 @@ from pipeline.errors import NightcastError, UserError
 from pipeline.files import write_text
 from pipeline.registry.store import ModelVersions, list_versions
 from pipeline.report.terminal import show_summary
-from pipeline.runner.health import diagnose_project
+from pipeline.runner.diagnosis import diagnose_project
 from pipeline.runner.run import Request, Run
 from pipeline.serving import production
 from pipeline.serving.http import live
@@ -40,7 +40,9 @@ def health(project):
 
 
 def to_mend(project):
-    return [text for ok, text in diagnose_project(project) if not ok and "disk" not in text]
+    return [
+        notice.text for notice in diagnose_project(project) if notice.is_fault and "disk" not in notice.text
+    ]
 
 
 def command(*arguments):
@@ -126,7 +128,7 @@ def test_a_run_of_one_dataset_leaves_the_others_failure_standing(project, monkey
 
 
 def test_a_run_that_did_not_finish_is_told_but_not_one_that_is_under_way(project):
-    run = Run(project, Request(), lambda stage, event: None)
+    run = Run(project, Request(), lambda stage, message: None)
     with run.exclusively():
         write_text(project.unfinished_run, "")
         assert outcome(project).alerts == []
@@ -135,7 +137,7 @@ def test_a_run_that_did_not_finish_is_told_but_not_one_that_is_under_way(project
 
 def test_settings_that_stop_every_run_reach_the_service(project):
     project.params.write_text("datasets: [")
-    run = Run(project, Request(), lambda stage, event: None)
+    run = Run(project, Request(), lambda stage, message: None)
     with pytest.raises(UserError), run.exclusively():
         run.plan()
     assert "params.yaml" in outcome(project).said and health(project) == "degraded"
@@ -150,11 +152,13 @@ def test_settings_that_stop_every_run_reach_the_service(project):
         "out/plan/sales/*.json",
     ],
 )
-def test_an_old_file_that_is_truncated_stops_nothing(project, pattern, capsys):
+def test_an_old_file_that_is_truncated_stops_nothing(project, pattern, recwarn):
     for file in project.root.glob(pattern):
         file.write_bytes(file.read_bytes()[:30])
     assert deliver(project, sales()).is_right(TODAY + 1)
-    assert ("is damaged" in capsys.readouterr().err) == ("issued" in pattern or "validated" in pattern)
+    assert any("is damaged" in str(warning.message) for warning in recwarn) == (
+        "issued" in pattern or "validated" in pattern
+    )
 
 
 def test_a_truncated_index_is_told_and_its_copy_serves(project):

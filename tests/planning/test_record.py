@@ -11,7 +11,7 @@ from pipeline.files import write_json
 from pipeline.monitoring.track_record import TrackRecord
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
-from pipeline.runner.retention import expendable
+from pipeline.runner.cleanup import expendable
 from tests.making import days, task_of
 
 HORIZON, TIMES = 14, days(700)

@@ -5,6 +5,7 @@ import os
 
 _SITE = """
 import ctypes, json, os, pathlib, signal, time
+from pipeline.notices import Notice, tell
 from pipeline.stages import entry
 
 perform = entry.perform
@@ -19,7 +20,7 @@ def sabotaged(*words):
     if fault == "kill":
         os.kill(os.getpid(), signal.SIGKILL)
     if fault in ("hang", "pid"):
-        print(f"warning: {os.getpid()} {os.environ.get('CUDA_VISIBLE_DEVICES')} {os.environ.get('MARK')}", flush=True)
+        tell(Notice.note(f"{os.getpid()} {os.environ.get('CUDA_VISIBLE_DEVICES')} {os.environ.get('MARK')}"))
         time.sleep(600 if fault == "hang" else 0)
     return 0 if fault else perform(*words)
 

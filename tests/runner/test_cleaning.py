@@ -12,7 +12,7 @@ from pipeline.errors import UserError
 from pipeline.files import fingerprint, write_text
 from pipeline.project import Project
 from pipeline.runner import jobs, repository
-from pipeline.runner.cleaning import clean
+from pipeline.runner.cleanup import clean
 from tests.making import make_project, shell, waves
 
 PIPELINE = "stages:\n  train:\n    cmd: 'true'\n    outs: [out/models/waves/naive: {persist: true}]\n"

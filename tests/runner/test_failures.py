@@ -12,8 +12,8 @@ import pytest
 from pipeline.files import read_json, write_json
 from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
-from pipeline.runner.locks import mend_path_locks
 from pipeline.runner.outcomes import Outcome
+from pipeline.runner.repository import mend_path_locks
 from pipeline.runner.run import Request, Run
 from tests.making import make_project, shell, waves
 from tests.runner.sabotage import sabotage
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.end_to_end
 ALWAYS = {"plan", "promote@waves"}
 
 
-def night(project, listener=lambda stage, event: None, **request):
+def night(project, listener=lambda stage, message: None, **request):
     run = Run(project, Request(**request), listener)
     with run.exclusively():
         run.execute_all(run.plan())
@@ -88,8 +88,8 @@ def test_whichever_kind_of_stage_fails_only_the_forecast_follows(first_night, mo
 
 
 def test_an_output_whose_input_changed_meanwhile_is_not_recorded(project):
-    def meddle(stage, event):
-        if stage.kind == "ingest" and event["kind"] == "end":
+    def meddle(stage, message):
+        if stage.kind == "ingest" and isinstance(message, Outcome) and message.status == "ran":
             spec = project.spec("waves", "source")
             write_json(spec, read_json(spec) | {"content": "other"})
 

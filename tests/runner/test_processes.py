@@ -10,13 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
+from pipeline.cores import VISIBLE
 from pipeline.files import write_json
 from pipeline.project import Project
 from pipeline.runner import processes
 from pipeline.runner.graph import stages_of
 from pipeline.runner.outcomes import Transcript
-from pipeline.runner.processes import Processes
-from pipeline.runner.workers import VISIBLE, Workers
+from pipeline.runner.processes import Processes, Slots
+from pipeline.stages.entry import read_line
 from tests.runner.sabotage import sabotage
 
 FAULTS = ("exception", "segfault", "kill", "hang", "pid")
@@ -38,7 +39,7 @@ def do(pool, fault, tell=None, **variables):
     said = []
     transcript = Transcript(tell or said.append)
     code = pool.do("stages", [[f"python -m pipeline.stages {fault}"]], variables, transcript.hear)
-    return transcript.close(code, "job", pool.root / "job.log", pool.root), said and said[0]["text"].split()
+    return transcript.close(code, "job", pool.root / "job.log", pool.root), said and said[0].text.split()
 
 
 def ended(pid):
@@ -72,7 +73,7 @@ def test_stopping_ends_a_busy_job_and_starts_no_other(pool):
     pids, busy = [], threading.Event()
     with ThreadPoolExecutor(1) as thread:
         job = thread.submit(
-            do, pool, "hang", lambda event: (pids.append(event["text"].split()[0]), busy.set())
+            do, pool, "hang", lambda notice: (pids.append(notice.text.split()[0]), busy.set())
         )
         assert busy.wait(60)
         pool.stop()
@@ -81,7 +82,7 @@ def test_stopping_ends_a_busy_job_and_starts_no_other(pool):
 
 
 def test_the_death_of_the_process_that_holds_the_imports_costs_one_job(pool):
-    outcome, _ = do(pool, "hang", lambda event: pool.started[0].kill())
+    outcome, _ = do(pool, "hang", lambda notice: pool.started[0].kill())
     assert "SIGKILL" in outcome.message and do(pool, "pid")[0].status == "ran"
 
 
@@ -91,7 +92,7 @@ def test_no_job_outlives_a_killed_run(pool):
         ".do('stages', [['python -m pipeline.stages hang']], {}, lambda line: print(line, flush=True))"
     )
     with subprocess.Popen([sys.executable, "-c", program], cwd=pool.root, stdout=subprocess.PIPE) as run:
-        pid = int(run.stdout.readline().split()[1])
+        pid = int(read_line(run.stdout.readline().decode())[1]["text"].split()[0])
         run.send_signal(signal.SIGKILL)
     assert ended(pid)
 
@@ -109,8 +110,11 @@ def test_with_gpus_a_worker_keeps_to_its_own_and_a_large_one_is_ended(tmp_path, 
 
 def test_a_model_that_names_a_gpu_takes_that_gpus_slot_and_sees_them_all(tmp_path, monkeypatch):
     monkeypatch.setenv(VISIBLE, "4,7")
-    project, workers = Project(tmp_path), Workers(None)
-    write_json(project.spec("a", "models/m"), {"runs": {"h6": {"training": {"device": "cuda:1"}}}})
+    project, slots = Project(tmp_path), Slots(None)
+    write_json(
+        project.spec("a", "models/m"),
+        {"runs": {"h6": {"architecture": "dlinear", "training": {"device": "cuda:1"}}}},
+    )
     node = {
         "name": "train@a-m",
         "command": "python -m pipeline.stages train a m",
@@ -118,5 +122,5 @@ def test_a_model_that_names_a_gpu_takes_that_gpus_slot_and_sees_them_all(tmp_pat
         "upstream": [],
     }
     (stage,) = stages_of(project, [node])
-    with workers.take(stage.gpu) as named, workers.take() as other:
+    with slots.take(stage.gpu) as named, slots.take() as other:
         assert VISIBLE not in named and other[VISIBLE] == "4"

@@ -4,6 +4,7 @@ import shutil
 import pytest
 
 from pipeline.files import write_json
+from pipeline.notices import sent_to, to_terminal
 from pipeline.project import Project
 from tests.tracking.standin import StandIn
 
@@ -40,3 +41,9 @@ def project(tmp_path):
     (project.root / "bundle/weights.safetensors").write_bytes(b"weights")
     shutil.copytree(project.root / "bundle", project.registry / "shop/h2/v3")
     return project
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_stage():
+    with sent_to(to_terminal):
+        yield

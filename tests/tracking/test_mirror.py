@@ -9,8 +9,8 @@ import pytest
 
 from pipeline.config.policies import Tracking
 from pipeline.files import read_json, write_json
+from pipeline.tracking.account import choose_mode
 from pipeline.tracking.mirror import mirror_for
-from pipeline.tracking.modes import choose_mode
 from tests.tracking.reading import offline_runs, summary
 
 EXAMPLE = {"variable": "sales", "actual": [1.0, 2.0, 3.0, 4.0], "forecast": [3.5, 4.5]}

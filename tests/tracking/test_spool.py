@@ -12,8 +12,9 @@ import pytest
 
 from pipeline.files import remove, write_json
 from pipeline.tracking import uploader
-from pipeline.tracking.mirror import QUEUE, mirror_for, record_queued
-from pipeline.tracking.retention import LABEL, expendable
+from pipeline.tracking.mirror import QUEUE, mirror_for
+from pipeline.tracking.offline_runs import expendable
+from pipeline.tracking.uploader import LABEL, record_queued
 from tests.tracking.reading import offline_runs, summary
 from tests.tracking.test_mirror import EXAMPLE, configure, promote, train
 

@@ -8,8 +8,8 @@ from pipeline.cli import app
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import write_json
 from pipeline.registry.store import ModelVersions
-from pipeline.tracking.mirror import QUEUE, mirror_for, record_queued
-from pipeline.tracking.uploader import client_environment
+from pipeline.tracking.mirror import QUEUE, mirror_for
+from pipeline.tracking.uploader import client_environment, record_queued
 from tests.registry.nights import night
 from tests.tracking.test_mirror import configure
 

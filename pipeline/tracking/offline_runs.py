@@ -1,4 +1,4 @@
-"""Uploading offline runs, and then setting W&B's aliases from the registry.
+"""The runs in wandb/: uploading them, setting W&B's aliases afterwards, and choosing those that may be removed.
 
 `wandb sync` uploads runs side by side, and each promotion in them moves the aliases as it arrives. Alone, it can
 therefore leave `production` on any version that ever had it.
@@ -6,9 +6,12 @@ therefore leave `production` on any version that ever had it.
 
 import subprocess
 import sys
+import time
 import uuid
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 
 from pipeline.config.policies import Tracking
@@ -16,10 +19,9 @@ from pipeline.errors import NightcastError, UserError
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions, all_versions
+from pipeline.tracking.account import has_logged_in, resume
 from pipeline.tracking.mirror import Mirror, tracking_settings
-from pipeline.tracking.modes import has_logged_in, resume
-from pipeline.tracking.retention import is_synced
-from pipeline.tracking.uploader import UPLOAD_TIMEOUTS, Message, client_environment, deliver
+from pipeline.tracking.uploader import LABEL, UPLOAD_TIMEOUTS, Message, client_environment, deliver
 
 
 @dataclass
@@ -42,7 +44,7 @@ def sync(project: Project) -> Synced:
         )
     result = Synced()
     if waiting := [run for run in sorted(project.root.glob("wandb/offline-run-*")) if _awaits_upload(run)]:
-        reason = _upload(project, waiting, max(one.timeout for one in settings.values()))
+        reason = _upload(project, waiting, max(tracking.timeout for tracking in settings.values()))
         result.runs = sum(map(is_synced, waiting))
         if result.runs < len(waiting):
             result.faults.append(f"W&B took {result.runs} of {len(waiting)} offline runs ({reason}).")
@@ -64,7 +66,8 @@ def _awaits_upload(run: Path) -> bool:
 def _upload(project: Project, runs: list[Path], timeout: float) -> str:
     """Give the client's last words. It would try a dead server for hours, so it has to keep finishing runs."""
     turn_off_usage_reports()
-    seconds, done = UPLOAD_TIMEOUTS * timeout, 0
+    seconds = UPLOAD_TIMEOUTS * timeout
+    done = 0
     with subprocess.Popen(
         [sys.executable, "-m", "wandb", "sync", "--yes"],
         cwd=project.root,
@@ -79,10 +82,10 @@ def _upload(project: Project, runs: list[Path], timeout: float) -> str:
             while True:
                 with suppress(subprocess.TimeoutExpired):
                     lines = process.communicate(timeout=seconds)[0].splitlines() or ["it gave no reason"]
-                    return [lines[-1], *(line for line in lines if "ERROR" in line)][-1].removeprefix(
-                        "wandb: "
-                    )
-                before, done = done, sum(map(is_synced, runs))
+                    errors = [line for line in lines if "ERROR" in line]
+                    return (errors or lines)[-1].removeprefix("wandb: ")
+                before = done
+                done = sum(map(is_synced, runs))
                 if done == before:
                     return f"none more in {seconds:g} s"
         finally:
@@ -102,7 +105,35 @@ def _set_aliases(project: Project, store: ModelVersions, settings: Tracking) -> 
     mirror = Mirror(project, uuid.uuid4().hex[:12], messages.append)
     mirror.start(store.dataset, "promote", f"sync-h{store.horizon}")
     mirror.decision(store.horizon, event, aliased)
-    mirror.tell("finish")
+    mirror.call("finish")
     if fault := deliver(project, settings, "online", messages):
         raise NightcastError(fault)
     return index.aliases
+
+
+def is_synced(run: Path) -> bool:
+    return any(run.glob("*.wandb.synced"))
+
+
+def expendable(project: Project, keep: timedelta) -> list[Path]:
+    """The folders of runs that are synced or older than `keep`, and the client's old logs and cache.
+
+    Of the runs of one name, such as a model's at one horizon, one stays for each day of `keep`: a project that
+    runs every hour needs no more disk than a nightly one. A run's folder holds all that it needs to be synced.
+    Only runs that carry nightcast's label are named, never a user's own.
+    """
+    folder = project.root / "wandb"
+    now = time.time()
+    started = {label: label.stat().st_mtime for label in folder.glob(f"*run-*/{LABEL}")}
+    seen: Counter[bytes] = Counter()
+    paths = []
+    for label in sorted(started, key=started.__getitem__, reverse=True):
+        name = label.read_bytes()
+        seen[name] += 1
+        is_old = now - started[label] > keep.total_seconds() or seen[name] > max(keep.days, 1)
+        if is_old or is_synced(label.parent):
+            paths.append(label.parent)
+    # The client that recorded the newest run may still be at work.
+    newest = max(started.values(), default=now)
+    cached = (file for file in (folder / "cache").rglob("*") if file.is_file())
+    return paths + [file for file in cached if file.stat().st_mtime < newest]

@@ -1,16 +1,63 @@
-"""The command that sets the issued forecasts beside what happened."""
+"""Commands that show how well the models do: in the contest, and in the forecasts that were issued."""
 
+import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pipeline.cli.options import AsJson, DatasetName, Horizon, print_json
+from pipeline.cli.options import AnyDataset, AsJson, DatasetName, Horizon, print_json
 from pipeline.config.exclusions import parse_moment
 from pipeline.errors import UserError
 from pipeline.project import Project
 
 if TYPE_CHECKING:
     from pipeline.monitoring.track_record import TrackRecord
+
+
+def leaderboard(dataset: AnyDataset = None, as_json: AsJson = False) -> None:
+    """Show every model's errors.
+
+    \b
+    Example:
+      nightcast leaderboard --json
+    """
+    from pipeline.report import results, terminal
+
+    rows = results.leaderboard(Project.find(), dataset)
+    if as_json:
+        print_json(rows)
+    elif not rows:
+        terminal.say("Nothing is trained yet. Start with `nightcast run`.")
+    else:
+        terminal.show_leaderboard(rows)
+        if len({(row["dataset"], row["horizon"]) for row in rows}) > 1:
+            from pipeline.backtest.ranking import average_ranks
+
+            terminal.show_ranks(average_ranks(rows))
+
+
+def report(
+    show: Annotated[bool, typer.Option("--open/--no-open", help="Open it in the browser.")] = True,
+) -> None:
+    """Refresh the HTML report and open it.
+
+    \b
+    Example:
+      nightcast report --no-open
+    """
+    project = Project.find()
+    if not project.planned_datasets():
+        raise UserError("there is nothing to report yet. Start with `nightcast run`.")
+
+    import webbrowser
+
+    from pipeline.files import write_text
+    from pipeline.report.page import render
+
+    write_text(project.report, render(project))
+    print(project.report)
+    if show and sys.stdout.isatty():
+        webbrowser.open(project.report.as_uri())
 
 
 def accuracy(
@@ -65,6 +112,3 @@ def _track_record(project: Project, dataset: str, horizon: int | None) -> "Track
             f"{dataset} has no validated data here to score against. Use `nightcast run` or `dvc pull`."
         )
     return TrackRecord(store, *latest_panel(project, dataset, store.horizon))
-
-
-COMMANDS = (accuracy,)

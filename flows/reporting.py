@@ -1,13 +1,20 @@
-"""Results as Prefect artifacts."""
+"""What the flows show in Prefect: its log, and results as artifacts."""
 
+import logging
 import re
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
+from prefect import get_run_logger
 from prefect.artifacts import create_markdown_artifact, create_table_artifact
 
-from pipeline.errors import printable
+from pipeline.errors import NightcastError, printable
 from pipeline.files import read_json
+from pipeline.notices import LEVELS, Notice, sent_to
 from pipeline.report import results
+from pipeline.runner.graph import Stage
+from pipeline.runner.outcomes import Message
 from pipeline.runner.run import Run
 
 _COLUMNS = (
@@ -27,17 +34,12 @@ _COLUMNS = (
 
 def publish_results(run: Run, dataset: str) -> None:
     """Only what this run brought up to date: a dataset that failed still has its old files."""
-    current = {
-        name.partition("@")[0]
-        for name, outcome in run.outcomes.items()
-        if name.endswith(f"@{dataset}") and outcome.status in ("ran", "fresh")
-    }
-    if "evaluate" in current:
+    if run.is_up_to_date("evaluate", dataset):
         rows = [
             {name: row.get(name) for name in _COLUMNS} for row in results.leaderboard(run.project, dataset)
         ]
         create_table_artifact(rows, _key("leaderboard", dataset), "The challenger is `selected`.")
-    if "promote" in current:
+    if run.is_up_to_date("promote", dataset):
         for outcome in read_json(run.project.decisions(dataset)):
             publish_decision({"dataset": dataset, "horizon": outcome["horizon"], **outcome["decision"]})
 
@@ -58,9 +60,9 @@ def publish_decision(event: dict[str, Any]) -> None:
     create_markdown_artifact("\n".join(lines), _key("decision", event["dataset"], f"h{event['horizon']}"))
 
 
-def publish_alerts(dataset: str, alerts: list[results.Row]) -> None:
+def publish_alerts(dataset: str, alerts: list[Notice]) -> None:
     """Written on quiet nights too, so that the latest under this key is always the present state."""
-    lines = [f"- **{alert['kind']}**: {_escaped(alert['text'])}" for alert in alerts]
+    lines = [f"- **{alert.kind}**: {_escaped(alert.text)}" for alert in alerts]
     create_markdown_artifact("\n".join(lines) or "No alerts.", _key("alerts", dataset))
 
 
@@ -72,3 +74,30 @@ def _escaped(value: object) -> str:
     """Column names and reasons come from users, and must not become links, images or HTML."""
     text = " ".join(printable(str(value)).split())
     return re.sub(r"[\\`*_\[\]<>&|#~]|:(?=//)", lambda match: f"&#{ord(match[0])};", text)
+
+
+def log_message(stage: Stage, message: Message) -> None:
+    """A run's listener, which writes a stage's notices to the log of its task."""
+    _log(get_run_logger(), message)
+
+
+def notices_in_flow_log() -> AbstractContextManager[None]:
+    """For what the flow's own process tells."""
+    return sent_to(partial(_log, get_run_logger()))
+
+
+def _log(logger: logging.Logger | logging.LoggerAdapter, message: Message) -> None:
+    if isinstance(message, Notice):
+        logger.log(LEVELS[message.severity], "%s", printable(message.text))
+
+
+def hide_expected_tracebacks() -> None:
+    """Prefect logs every exception with its traceback, which would bury a message that says it all."""
+
+    def shorten(record: logging.LogRecord) -> bool:
+        if record.exc_info and isinstance(record.exc_info[1], NightcastError):
+            record.exc_info = None
+        return True
+
+    for name in ("prefect.flow_runs", "prefect.task_runs"):
+        logging.getLogger(name).addFilter(shorten)

@@ -2,24 +2,31 @@
 
 import re
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.calendar import DAY, step_of
-from pipeline.data.panel import Input
+from pipeline.clock.clock import DAY, WEEK, Clock
 from pipeline.errors import UserError, suggestion
 
 VERSION = 2
 """Of the set of inputs. A model keeps the version that it learned from."""
-COUNT, NAME, MOVING = "holiday", "holiday name", "moving holiday"
-Periods = tuple[pd.DatetimeIndex, pd.DatetimeIndex]
-"""Each row's first day, and the day after its last."""
+COUNT = "holiday"
+NAME = "holiday name"
+MOVING = "moving holiday"
 
 _WEEKS_AHEAD = 5
 _YEARS_TO_COMPARE = range(2012, 2032)
 _NEAR = 7
 """Holidays further off than this many rows, or days for finer data, are all alike."""
+
+
+class HolidayColumn(NamedTuple):
+    name: str
+    values: np.ndarray
+    """(timelines, T + H), with NaN on a timeline that has no region."""
+    labels: list[str] | None = None
 
 
 def holidays_of(region: str, years: range) -> pd.Series:
@@ -38,32 +45,38 @@ def holidays_of(region: str, years: range) -> pd.Series:
     if part and part.upper() not in regions:
         raise UserError(f"holidays: {country} has no region {part!r}. {suggestion(part.upper(), regions)}")
     # A fixed language keeps the names, and so the forecasts, from following the machine's locale.
-    found = holidays.country_holidays(country.upper(), regions.get(part.upper()), years, language="en_US")
-    return pd.Series(list(found.values()), pd.DatetimeIndex(list(found)), object).sort_index()
+    names = holidays.country_holidays(country.upper(), regions.get(part.upper()), years, language="en_US")
+    return pd.Series(list(names.values()), pd.DatetimeIndex(list(names)), object).sort_index()
 
 
-def holiday_inputs(
-    clocks: list[pd.Index], regions: list[str | None], frequency: str | None, version: int
-) -> list[Input]:
-    """The inputs for clocks (G of T + H) and their regions.
+def holiday_columns(
+    clock: Clock, timelines: list[pd.Index], regions: list[str | None], version: int
+) -> list[HolidayColumn]:
+    """The inputs for these timelines and their regions.
 
     `version` 1 is the set that bundles of format 2 learned from: names as the calendar spells them, and nothing on
     moving holidays.
     """
-    if frequency is None:
+    if not clock.is_dated:
         raise UserError("holidays need dates, and the data has no time column.")
-    days = [pd.DatetimeIndex(clock).tz_localize(None).normalize() for clock in clocks]
-    years = range(min(one[0] for one in days).year - 1, max(one[-1] for one in days).year + 2)
-    calendars = {region: holidays_of(region, years) for region in dict.fromkeys(filter(None, regions))}
-    if version > 1:
-        calendars = {region: calendar.map(_stable_name) for region, calendar in calendars.items()}
-    span = step_of(frequency) if step_of(frequency) >= 7 * DAY else DAY
-    periods = [_periods(starts, span) for starts in days]
-    inputs = _nearest_holidays(periods, [calendars.get(region or "") for region in regions], span)
+    span = _span(clock)
+    days = [timeline.tz_localize(None).normalize() for timeline in timelines]
+    years = range(min(dates[0] for dates in days).year - 1, max(dates[-1] for dates in days).year + 2)
+    calendars = {region: holidays_of(region, years) for region in dict.fromkeys(regions) if region}
     if version == 1:
-        return inputs
-    moving = {region: one[one.isin(_moving_names(region))] for region, one in calendars.items()}
-    return inputs + _moving_holidays(periods, [moving.get(region or "") for region in regions], span)
+        return _nearest_holidays(days, regions, calendars, span)
+    calendars = {region: calendar.map(_stable_name) for region, calendar in calendars.items()}
+    moving = {region: calendar[calendar.isin(_moving_names(region))] for region, calendar in calendars.items()}
+    return _nearest_holidays(days, regions, calendars, span) + _moving_holidays(days, regions, moving, span)
+
+
+def _span(clock: Clock) -> pd.Timedelta:
+    """The unit in which distances to a holiday are counted: a day for finer data, and otherwise a row."""
+    if clock.months:
+        # Stored models have learned from distances in this unit, so it cannot become the average length.
+        first, second = clock.following(pd.Timestamp("2001-01-01"), 2)
+        return second - first
+    return clock.length if clock.length >= WEEK else DAY
 
 
 def _stable_name(name: str) -> str:
@@ -77,65 +90,85 @@ def _moving_names(region: str) -> set[str]:
     calendar = holidays_of(region, _YEARS_TO_COMPARE).map(_stable_name)
     days = pd.Series(calendar.index.day_of_year, [calendar.to_numpy(), calendar.index.year])
     by_year = days.groupby(level=[0, 1]).agg(["min", "max"])
-    first, length = by_year["min"].groupby(level=0), (by_year["max"] - by_year["min"]).groupby(level=0)
-    is_moving = (first.quantile(0.9) - first.quantile(0.1) > 7) & (length.median() < 14)
+    first_day = by_year["min"].groupby(level=0)
+    length = (by_year["max"] - by_year["min"]).groupby(level=0)
+    is_moving = (first_day.quantile(0.9) - first_day.quantile(0.1) > 7) & (length.median() < 14)
     return set(is_moving.index[is_moving])
 
 
-def _periods(starts: pd.DatetimeIndex, span: pd.Timedelta) -> Periods:
+def _days_covered(days: pd.DatetimeIndex, span: pd.Timedelta) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Each row's first day, and the day after its last."""
     if span < 28 * DAY:
-        return starts, starts + span
-    starts = starts.to_period("M").to_timestamp()
+        return days, days + span
+    starts = days.to_period("M").to_timestamp()
     return starts, starts + pd.DateOffset(months=round(span / (30.4 * DAY)))
 
 
-def _labels(calendars: list[pd.Series | None]) -> list[str]:
-    return sorted({"", *(name for calendar in calendars if calendar is not None for name in calendar)})
-
-
 def _nearest_holidays(
-    periods: list[Periods], calendars: list[pd.Series | None], span: pd.Timedelta
-) -> list[Input]:
+    days: list[pd.DatetimeIndex], regions: list[str | None], calendars: dict[str, pd.Series], span: pd.Timedelta
+) -> list[HolidayColumn]:
     """How many holidays a row has and which, the rows until the next and since the last, and the nearest."""
-    labels, cells = _labels(calendars), np.full((5, len(periods), len(periods[0][0])), np.nan, np.float32)
-    for clock, ((starts, stops), calendar) in enumerate(zip(periods, calendars, strict=True)):
-        if calendar is None or calendar.empty:
+    labels = sorted({""}.union(*calendars.values()))
+    count, name, until, since, nearby = np.full((5, len(days), len(days[0])), np.nan, np.float32)
+    for timeline, region in enumerate(regions):
+        if not region or calendars[region].empty:
             continue
-        dates, codes = calendar.index, pd.Index(labels).get_indexer(calendar)
-        inside, after = dates.searchsorted(starts), dates.searchsorted(stops)
-        following, before = after.clip(max=len(dates) - 1), (inside - 1).clip(min=0)
-        until = np.abs((dates[following] - stops) // span).to_numpy() + 1
-        since = np.abs((starts - dates[before] - DAY) // span).to_numpy() + 1
-        own = np.where(after > inside, codes[inside.clip(max=len(dates) - 1)], 0)
-        nearest = np.where(until <= since, codes[following], codes[before]) * (np.minimum(until, since) <= 3)
-        cells[:, clock] = after - inside, own, until.clip(max=_NEAR + 1), since.clip(max=_NEAR + 1), nearest
-    names = (COUNT, NAME, "holiday in", "holiday since", "holiday nearby")
-    kinds = (None, labels, None, None, labels)
-    return [Input(*fields) for fields in zip(names, cells, kinds, strict=True)]
+        starts, stops = _days_covered(days[timeline], span)
+        dates = calendars[region].index
+        codes = pd.Index(labels).get_indexer(calendars[region])
+        # Positions among the holidays: the first from a row's start on, and the first after its end.
+        inside = dates.searchsorted(starts)
+        after = dates.searchsorted(stops)
+        following = after.clip(max=len(dates) - 1)
+        previous = (inside - 1).clip(min=0)
+        rows_until = np.abs((dates[following] - stops) // span).to_numpy() + 1
+        rows_since = np.abs((starts - dates[previous] - DAY) // span).to_numpy() + 1
+        nearest = np.where(rows_until <= rows_since, following, previous)
+        count[timeline] = after - inside
+        name[timeline] = np.where(after > inside, codes[inside.clip(max=len(dates) - 1)], 0)
+        until[timeline] = rows_until.clip(max=_NEAR + 1)
+        since[timeline] = rows_since.clip(max=_NEAR + 1)
+        nearby[timeline] = np.where(np.minimum(rows_until, rows_since) <= 3, codes[nearest], 0)
+    return [
+        HolidayColumn(COUNT, count),
+        HolidayColumn(NAME, name, labels),
+        HolidayColumn("holiday in", until),
+        HolidayColumn("holiday since", since),
+        HolidayColumn("holiday nearby", nearby, labels),
+    ]
 
 
 def _moving_holidays(
-    periods: list[Periods], calendars: list[pd.Series | None], span: pd.Timedelta
-) -> list[Input]:
+    days: list[pd.DatetimeIndex], regions: list[str | None], calendars: dict[str, pd.Series], span: pd.Timedelta
+) -> list[HolidayColumn]:
     """The moving holiday that starts in a row or is on its way, and the days until then.
 
     The calendar cannot tell these, as it tells the weeks before Christmas. A row of a week or less is labelled with
     the weeks that are left, such as "Easter Monday -2".
     """
-    weeks = _WEEKS_AHEAD if span <= 7 * DAY else 0
-    labels = sorted(
-        {f"{name} -{left}" for name in _labels(calendars)[1:] for left in range(weeks + 1)} | {""}
-    )
-    cells = np.full((2, len(periods), len(periods[0][0])), np.nan, np.float32)
-    for clock, ((starts, stops), calendar) in enumerate(zip(periods, calendars, strict=True)):
-        if calendar is None:
+    weeks = _WEEKS_AHEAD if span <= WEEK else 0
+    all_names = set().union(*calendars.values())
+    labels = sorted({""} | {f"{name} -{left}" for name in all_names for left in range(weeks + 1)})
+    codes, days_left = np.full((2, len(days), len(days[0])), np.nan, np.float32)
+    for timeline, region in enumerate(regions):
+        if not region:
             continue
+        starts, stops = _days_covered(days[timeline], span)
         # Holidays that follow one another within four days are one, such as Good Friday and Easter Monday.
-        firsts = calendar[~(calendar.index.to_series().diff() <= 4 * DAY)]
+        goes_on = calendars[region].index.to_series().diff() <= 4 * DAY
+        firsts = calendars[region][~goes_on]
         following = firsts.index.searchsorted(starts)
+        # A row with none ahead of it gets a nameless one, far off.
         dates = firsts.index.append(pd.DatetimeIndex([stops[-1] + 365 * DAY]))[following]
-        days = ((dates - stops) // DAY + 1).to_numpy().clip(0, 7 * weeks + 1)
         names = np.r_[firsts.to_numpy(), [""]][following]
-        codes = pd.Index(labels).get_indexer(pd.Index(names) + " -" + pd.Index(-(-days // 7)).astype(str))
-        cells[:, clock] = codes.clip(min=0), days
-    return [Input(MOVING, cells[0], labels), Input("moving holiday in", cells[1])]
+        days_left[timeline] = ((dates - stops) // DAY + 1).to_numpy().clip(0, 7 * weeks + 1)
+        weeks_left = np.ceil(days_left[timeline] / 7).astype(int)
+        texts = pd.Index(names) + " -" + pd.Index(weeks_left).astype(str)
+        codes[timeline] = pd.Index(labels).get_indexer(texts).clip(min=0)
+    return [HolidayColumn(MOVING, codes, labels), HolidayColumn("moving holiday in", days_left)]
+
+
+def holiday_inputs(timelines: list[pd.Index], regions: list, frequency: str | None, version: int) -> list:  # BRIDGE
+    from pipeline.data.panel import Input
+
+    return [Input(*column) for column in holiday_columns(Clock.parse(frequency), timelines, regions, version)]

@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.clock.steps import week_of, year_of
 from pipeline.data import masked
-from pipeline.data.extra_weeks import without_extra_weeks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
 
@@ -77,6 +75,37 @@ def as_it_happened(panel: Panel) -> Panel:
     """
     marks = find_marks(panel, panel.latest(np.flatnonzero(panel.is_target)))
     return marks.take(np.isin(marks.reasons, (Reason.UNFINISHED, Reason.STALE))).hidden_in(panel)
+
+
+def without_extra_weeks(panel: Panel) -> tuple[Panel, np.ndarray | None]:
+    """The panel with every fiscal period at its usual length, and the factors (N, T + H) that undo that, if any.
+
+    A 53rd week makes one period's amounts larger than in other years, and a season carries only the usual lengths,
+    such as 4-4-5. So the forecast for a long period is multiplied by its weeks over its usual weeks.
+    """
+    calendar = panel.clock.fiscal
+    if calendar is None:
+        return panel, None
+    days = panel.places.dates.astype("int64")
+    weeks = calendar.weeks_at(days)
+    ratios = weeks / calendar.usual_weeks_at(days)
+    if (ratios == 1).all():
+        return panel, None
+    timelines = panel.timeline_of[panel.series]
+    factors = np.where(_is_amount(panel, weeks[timelines]), ratios[timelines], 1).astype(panel.values.dtype)
+    return replace(panel, values=panel.values / factors[:, : panel.rows]), factors
+
+
+def _is_amount(panel: Panel, weeks: np.ndarray) -> np.ndarray:
+    """(N, T + H): whether a variable grows with its period's length, as sales do and a price or a stock does not.
+
+    It does if its logarithm changes less from row to row when taken per week. Each row goes by the rows at least a
+    horizon before it, which every forecast of that row has seen.
+    """
+    changes = np.diff(np.log(np.where(panel.values > 0, panel.values, np.nan)))
+    per_week = changes - np.diff(np.log(weeks[:, : panel.rows]))
+    gains = np.nancumsum(np.abs(changes) - np.abs(per_week), axis=1)
+    return np.pad(gains > 0, ((0, 0), (weeks.shape[1] - gains.shape[1], 0)))
 
 
 def find_marks(panel: Panel, windows: WindowSet) -> Marks:
@@ -171,8 +200,9 @@ def _stale(past: np.ndarray) -> np.ndarray:
 def _has_a_cause(panel: Panel, marks: Marks, origins: np.ndarray, length: int) -> np.ndarray:
     """(R,): whether a known input, a holiday or the same time last year explains a marked value."""
     explained = is_explained_by_inputs(panel, marks.variables, marks.rows, origins, length)
-    for holidays in panel.holidays[:1] if (year_of(panel.frequency or "YS") or 0) > 50 else ():
-        explained |= holidays.values[panel.timeline_of[panel.series[marks.variables]], marks.rows] > 0
+    if panel.holidays and panel.clock.is_weekly_or_finer:  # nearly every month has a holiday
+        counts = panel.holidays[0].values
+        explained |= counts[panel.timeline_of[panel.series[marks.variables]], marks.rows] > 0
     return explained | _came_last_year(panel, marks, origins)
 
 
@@ -192,10 +222,10 @@ def is_explained_by_inputs(
 def _came_last_year(panel: Panel, marks: Marks, origins: np.ndarray) -> np.ndarray:
     """(R,): whether, within a week of that date last year, the series left its level in the same direction and at
     least half as far. A row's level is the median of the same time in the four weeks to either side."""
-    year = round(year_of(panel.frequency) or 0) if panel.frequency else 0
+    year = round(panel.clock.steps_per_year)
     if year < 2 or year >= panel.rows or not len(marks.rows):
         return np.zeros(len(marks.rows), bool)
-    week = round(year / 52) if year < 400 else week_of(panel.frequency) or 1
+    week = round(year / 52) if year < 400 else panel.clock.steps_per_week or 1
 
     def departures(rows: np.ndarray) -> np.ndarray:
         around = rows[..., None] + max(week, 1) * np.arange(-4, 5)

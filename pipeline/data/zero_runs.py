@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.clock.steps import year_of
 from pipeline.data.panel import Panel
 
 _LEAST_RUN, _LEAST_OTHERS = 3, 20
@@ -56,7 +55,7 @@ def _longest(panel: Panel, variable: int, reach: int) -> ZeroRun | None:
     usual_runs = np.diff(np.flatnonzero(np.diff(np.r_[False, is_zero, False])).reshape(-1, 2))
     if chances.prod() > _CHANCE or (2 * usual_runs >= stop - first).sum() >= 3:
         return None
-    year = round(year_of(panel.frequency) or 0) if panel.frequency else 0
+    year = round(panel.clock.steps_per_year)
     if 1 < year <= first and is_zero[first - year : stop - year].mean() > 0.5:
         return None
     for column in panel.known:

@@ -92,7 +92,7 @@ def _groups(rows: pd.DataFrame, by: Sequence[str], panel: Panel, roles: Roles) -
             return rows.get(REASON, pd.Series("", rows.index)).fillna("")
         if name not in PERIODS:
             return rows[name]
-        if panel.frequency is None:
+        if not panel.clock.is_dated:
             raise UserError(f"by: the data has no dates, and so no {name}s. `ds` gives each of its steps.")
         return rows["ds"].dt.tz_localize(None).dt.to_period(PERIODS[name]).dt.start_time
 

@@ -66,7 +66,9 @@ def holiday_columns(
     if version == 1:
         return _nearest_holidays(days, regions, calendars, span)
     calendars = {region: calendar.map(_stable_name) for region, calendar in calendars.items()}
-    moving = {region: calendar[calendar.isin(_moving_names(region))] for region, calendar in calendars.items()}
+    moving = {
+        region: calendar[calendar.isin(_moving_names(region))] for region, calendar in calendars.items()
+    }
     return _nearest_holidays(days, regions, calendars, span) + _moving_holidays(days, regions, moving, span)
 
 
@@ -105,7 +107,10 @@ def _days_covered(days: pd.DatetimeIndex, span: pd.Timedelta) -> tuple[pd.Dateti
 
 
 def _nearest_holidays(
-    days: list[pd.DatetimeIndex], regions: list[str | None], calendars: dict[str, pd.Series], span: pd.Timedelta
+    days: list[pd.DatetimeIndex],
+    regions: list[str | None],
+    calendars: dict[str, pd.Series],
+    span: pd.Timedelta,
 ) -> list[HolidayColumn]:
     """How many holidays a row has and which, the rows until the next and since the last, and the nearest."""
     labels = sorted({""}.union(*calendars.values()))
@@ -139,7 +144,10 @@ def _nearest_holidays(
 
 
 def _moving_holidays(
-    days: list[pd.DatetimeIndex], regions: list[str | None], calendars: dict[str, pd.Series], span: pd.Timedelta
+    days: list[pd.DatetimeIndex],
+    regions: list[str | None],
+    calendars: dict[str, pd.Series],
+    span: pd.Timedelta,
 ) -> list[HolidayColumn]:
     """The moving holiday that starts in a row or is on its way, and the days until then.
 
@@ -168,7 +176,9 @@ def _moving_holidays(
     return [HolidayColumn(MOVING, codes, labels), HolidayColumn("moving holiday in", days_left)]
 
 
-def holiday_inputs(timelines: list[pd.Index], regions: list, frequency: str | None, version: int) -> list:  # BRIDGE
+def holiday_inputs(
+    timelines: list[pd.Index], regions: list, frequency: str | None, version: int
+) -> list:  # BRIDGE
     from pipeline.data.panel import Input
 
     return [Input(*column) for column in holiday_columns(Clock.parse(frequency), timelines, regions, version)]

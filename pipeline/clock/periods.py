@@ -30,7 +30,9 @@ class Periods(NamedTuple):
     """Whether it ends within the timeline."""
 
 
-def periods_of(clock: Clock, timeline: pd.Index, every: Period | int | None, origin: int, since: int) -> Periods:
+def periods_of(
+    clock: Clock, timeline: pd.Index, every: Period | int | None, origin: int, since: int
+) -> Periods:
     """The periods that have a row from `since` on. Those of a number of steps are counted from the row `origin`."""
     if isinstance(every, str):
         numbers = _calendar_periods(clock, timeline, every)
@@ -75,7 +77,9 @@ class RowFinder:
     A row stands for the time from its own date up to the next step, or for its whole month, quarter or year.
     """
 
-    def __init__(self, clock: Clock, timelines: list[pd.Index], timeline_of: np.ndarray, setting: str) -> None:
+    def __init__(
+        self, clock: Clock, timelines: list[pd.Index], timeline_of: np.ndarray, setting: str
+    ) -> None:
         """`timeline_of` has each variable's position in `timelines`. A message names the dates' `setting`."""
         self.clock = clock
         self.timelines = timelines

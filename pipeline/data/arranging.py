@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.holidays import holiday_inputs
+from pipeline.clock.holidays import holiday_columns
 from pipeline.config.exclusions import exclusion_columns
 from pipeline.data.events import with_events
 from pipeline.data.exclusions import with_exclusions
@@ -281,7 +281,6 @@ def _with_holidays(panel: Panel, roles: Roles, regions: list[str | None]) -> Pan
     """Series of different regions get a timeline each, since holidays are kept by timeline."""
     timeline_of, pairs = pd.factorize(pd.Series(list(zip(panel.timeline_of, regions, strict=True))))
     timelines = [panel.timelines[timeline] for timeline, _ in pairs]
-    holidays = holiday_inputs(
-        timelines, [region for _, region in pairs], panel.clock.frequency, roles.holiday_version
-    )
+    columns = holiday_columns(panel.clock, timelines, [region for _, region in pairs], roles.holiday_version)
+    holidays = [Input(*column) for column in columns]
     return replace(panel, timelines=timelines, timeline_of=timeline_of, holidays=holidays)

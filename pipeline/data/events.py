@@ -9,7 +9,6 @@ import pandas as pd
 from pipeline.data.keys import SeriesKeys
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
-from pipeline.data.spans import RowSpans
 from pipeline.data.table import NO_EVENT
 from pipeline.errors import UserError, listing
 
@@ -25,9 +24,10 @@ def with_events(panel: Panel, roles: Roles, events: list[Event]) -> Panel:
     labels = sorted({NO_EVENT, *(event["name"] for event in events)})
     codes = {label: code for code, label in enumerate(labels)}
     values = np.zeros((len(panel.ids), panel.rows + panel.horizon), np.float32)
-    keys, spans = SeriesKeys(panel, roles), RowSpans(panel, EVENTS)
+    keys = SeriesKeys(panel, roles)
+    finder = panel.row_finder(EVENTS)
     for event in sorted(events, key=_length, reverse=True):
-        for variables, rows in spans.cells(keys.matching(event["where"]), event["from"], event["to"]):
+        for variables, rows in finder.cells(keys.matching(event["where"]), event["from"], event["to"]):
             values[panel.series[variables], rows] = codes[event["name"]]
     known = sorted([*panel.known, Input(EVENTS, values, labels)], key=lambda column: column.name)
     return replace(panel, known=known)

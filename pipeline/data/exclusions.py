@@ -12,7 +12,6 @@ from pipeline.config.exclusions import Exclusion
 from pipeline.data.keys import UNIQUE_ID, SeriesKeys
 from pipeline.data.panel import Input, Panel, Reason
 from pipeline.data.roles import Roles
-from pipeline.data.spans import RowSpans
 from pipeline.errors import listing
 
 NO = ("", "0", "false", "no", "n", "f", "none")
@@ -24,10 +23,11 @@ def with_exclusions(panel: Panel, roles: Roles, exclusions: list[Exclusion], fla
     excluded = np.zeros(panel.values.shape, bool)
     for column in flags:
         excluded |= _is_set(column)[panel.series]
-    keys, spans = SeriesKeys(panel, roles), RowSpans(panel, "exclude")
+    keys = SeriesKeys(panel, roles)
+    finder = panel.row_finder("exclude")
     for period in _periods(exclusions):
         keys.require(list(_where(period)), "exclude")
-        for variables, rows in spans.cells(
+        for variables, rows in finder.cells(
             keys.matching(_where(period)), period.get("from"), period.get("to")
         ):
             excluded[variables, rows] = True

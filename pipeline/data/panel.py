@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.clock import Clock, Places
+from pipeline.clock.periods import RowFinder
 from pipeline.files import fingerprint
 from pipeline.notices import Notice
 
@@ -170,6 +171,10 @@ class Panel:
     @cached_property
     def places(self) -> Places:
         return Places(self.clock, self.timelines)
+
+    def row_finder(self, setting: str) -> RowFinder:
+        """For the dates that the user gives in this setting."""
+        return RowFinder(self.clock, self.timelines, self.timeline_of[self.series], setting)
 
     @property
     def words(self) -> dict[str, bool]:

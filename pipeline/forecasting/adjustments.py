@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pipeline.backtest.accuracy import MODEL_FORECAST, REASON
+from pipeline.clock.periods import RowFinder
 from pipeline.data.events import described
 from pipeline.data.keys import SeriesKeys
 from pipeline.data.labels import times_at
-from pipeline.data.spans import RowSpans
 from pipeline.errors import listing
 from pipeline.forecasting.joint import Joint, with_keys
 from pipeline.forecasting.model import Forecast
@@ -85,9 +85,9 @@ class _Ledger:
     def enter_all(self, adjustments: list[Adjustment]) -> tuple[list[str], list[str]]:
         """Give the warnings that need action, and the others."""
         panel, roles = self.joint.panel, self.joint.roles
-        keys, spans, columns = (
+        keys, finder, columns = (
             SeriesKeys(panel, roles),
-            RowSpans(panel, "adjustments"),
+            panel.row_finder("adjustments"),
             np.array(panel.columns),
         )
         matched = [
@@ -98,7 +98,7 @@ class _Ledger:
         for variables, one in sorted(zip(matched, adjustments, strict=True), key=lambda pair: len(pair[0])):
             if not len(variables):
                 strangers.append(f"{described(one['where'])} ({one['place']})")
-            elif not len(cells := self._cells(spans, variables, one)):
+            elif not len(cells := self._cells(finder, variables, one)):
                 outside.append(f"{one['from']} ({one['place']})")
             elif roles.long and one["action"] != "scale" and len(set(columns[variables])) > 1:
                 mixed.append(one["place"])
@@ -116,9 +116,9 @@ class _Ledger:
             outside
         )
 
-    def _cells(self, spans: RowSpans, variables: np.ndarray, adjustment: Adjustment) -> np.ndarray:
+    def _cells(self, finder: RowFinder, variables: np.ndarray, adjustment: Adjustment) -> np.ndarray:
         panel, cells = self.joint.panel, [np.zeros(0, int)]
-        for own, rows in spans.cells(variables, adjustment["from"], adjustment["to"]):
+        for own, rows in finder.cells(variables, adjustment["from"], adjustment["to"]):
             steps = np.arange(max(rows.start, panel.rows), rows.stop) - panel.rows
             cells.append((self.positions[own, None] * panel.horizon + steps).ravel())
         return np.concatenate(cells)

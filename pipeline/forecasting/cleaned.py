@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pipeline.data.cleaning import Marks, Reason
-from pipeline.data.extra_weeks import without_extra_weeks
+from pipeline.data.cleaning import Marks, Reason, without_extra_weeks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.base import Prediction
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.steps import week_of
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.statistical.decomposition import short_season
@@ -19,15 +18,11 @@ def cycles_of(panel: Panel) -> list[np.ndarray]:
     or days, which does not come round to the same row.
     """
     shape = len(panel.timelines), panel.rows + panel.horizon
-    if not week_of(panel.frequency):
+    if not panel.clock.steps_per_week:
         season = short_season(panel)
         return [np.broadcast_to(np.arange(shape[1]) % season, shape)] if season > 1 else []
-    times = pd.DatetimeIndex(panel.timelines[0].append(panel.timelines[1:])).tz_localize(None)
-    of_day = (times - times.normalize()).total_seconds()
-    return [
-        pd.factorize(seconds, use_na_sentinel=False)[0].reshape(shape)
-        for seconds in (of_day, of_day + 86_400 * times.day_of_week)
-    ]
+    cycles = (panel.places.second_of_day, panel.places.second_of_week)
+    return [pd.factorize(seconds.ravel())[0].reshape(shape) for seconds in cycles]
 
 
 def closed_steps(panel: Panel, windows: WindowSet, past: np.ndarray, cycles: list[np.ndarray]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A model in one line of words."""
 
-from pipeline.clock.calendar import step_of
-from pipeline.errors import count, listing, unit_of
+from pipeline.clock import Clock
+from pipeline.errors import count, listing
 from pipeline.forecasting.bundle import shares_by_model
 from pipeline.forecasting.model import Model
 from pipeline.forecasting.rows import BundleModel
@@ -9,7 +9,7 @@ from pipeline.forecasting.rows import BundleModel
 
 def in_words(model: Model) -> str:
     """Such as "14 days ahead for 4 series; inputs price, holidays; lightgbm 70%, ets 30%; fitted up to 2024-08-23"."""
-    unit = unit_of(step_of(model.frequency).total_seconds() if model.frequency else 0)
+    unit = Clock.parse(model.frequency).unit
     ahead = f"{count(model.horizon, unit)} ahead"
     if not isinstance(model, BundleModel):
         return f"{ahead}; {model.model}"

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pipeline.clock.holidays import COUNT
-from pipeline.clock.steps import year_of
 from pipeline.data import masked
 from pipeline.data.exclusions import NO
 from pipeline.data.panel import Input, Panel
@@ -123,8 +122,8 @@ def _set_to(column: Input, usual: np.ndarray | float, start: int) -> tuple[Input
 
 def _usual_values(panel: Panel, column: Input) -> np.ndarray:
     """(S,): none for a flag or an event; else the series' median, or its commonest label."""
-    year = year_of(panel.frequency) if panel.frequency else None
-    start = max(panel.rows - int(np.clip(year or 365, _LEAST_ROWS, _MOST_ROWS)), 0)
+    year = panel.clock.steps_per_year or 365
+    start = max(panel.rows - int(np.clip(year, _LEAST_ROWS, _MOST_ROWS)), 0)
     past = column.values[:, start : panel.rows]
     if column.labels is None:
         usual = masked.quantiles(past, [0.5])[:, 0].astype(past.dtype)

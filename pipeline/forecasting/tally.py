@@ -101,7 +101,7 @@ def _pieces(
     # On clocks of their own, one series may have reached the dates that another is forecast for.
     since = panel.rows - panel.horizon * (across_series and not panel.shared_clock)
     for clock, members in pd.Series(clocks).groupby(clocks).indices.items():
-        periods = periods_of(panel.timelines[clock], panel.frequency, every, panel.rows, since)
+        periods = periods_of(panel.clock, panel.timelines[clock], every, panel.rows, since)
         own, rows = variables[members], np.arange(periods.starts[0], panel.rows)
         values = actuals[own, periods.starts[0] :] - panel.offsets[own, None]
         is_hole = np.isnan(values) & (rows > panel.first[own, None])

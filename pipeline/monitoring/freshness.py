@@ -31,14 +31,13 @@ def last_arrival(folder: Path) -> dict[str, Any] | None:
 
 def note_arrival(folder: Path, panel: "Panel") -> dict[str, Any]:
     """Record where the targets end, and how many rows that added; a negative number if it moved back."""
-    from pipeline.clock import Clock
 
     end = panel.label(panel.rows - 1)
     before = last_arrival(folder)
     if before and before["end"] == end:
         return before
     previous_end = before["end"] if before else None
-    step_seconds = Clock.parse(panel.frequency).length.total_seconds() if isinstance(end, str) else 0
+    step_seconds = panel.clock.length.total_seconds()
     arrival = {
         "format": FORMAT,
         "end": end,

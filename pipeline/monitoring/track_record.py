@@ -12,13 +12,13 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from pipeline.backtest.accuracy import MODEL_FORECAST, REASON, added, error_sums, measures, require_groups
+from pipeline.clock.periods import Moment
 from pipeline.config.sums import SERIES
 from pipeline.config.training import RunSpec
 from pipeline.data.labels import places_of, unique_ids
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.roles import Roles
 from pipeline.data.sizes import error_scale
-from pipeline.data.spans import Moment, RowSpans
 from pipeline.monitoring.issued import (
     AGREED,
     issued_by_end,
@@ -127,8 +127,8 @@ class TrackRecord:
 
     def _sums(self, parts: dict[str, Any], since: Moment | None) -> dict[str, pd.DataFrame]:
         first_rows = np.full(len(self.panel.names), self.panel.rows)
-        spans = RowSpans(self.panel, "--since")
-        for variables, rows_since in spans.cells(np.arange(len(first_rows)), since, None):
+        finder = self.panel.row_finder("--since")
+        for variables, rows_since in finder.cells(np.arange(len(first_rows)), since, None):
             first_rows[variables] = rows_since.start
         sums_by_part: dict[str, list[pd.DataFrame]] = {}
         for rows in self.placed(list(self._weights)):

@@ -39,7 +39,7 @@ def picker(outputs: Outputs, horizon: int) -> dict[str, Any]:
     content = {
         "dataset": outputs.name,
         "horizon": horizon,
-        "dated": outputs.panel.frequency is not None,
+        "dated": outputs.panel.clock.is_dated,
         "total": len(table),
         "hasInputs": explanation is not None,
         "lines": lines,

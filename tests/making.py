@@ -14,7 +14,6 @@ from pipeline.backtest.candidates import fit_candidate
 from pipeline.backtest.contest import contest
 from pipeline.config.dataset import Problem
 from pipeline.config.params import Params
-from pipeline.data.prepared import prepare
 from pipeline.data.table import Table
 from pipeline.data.task import Task
 from pipeline.files import read_json
@@ -76,10 +75,6 @@ def problem(**settings):
     return Problem.parse({"horizons": [6], "lookback": 24, **settings}, "")
 
 
-def prepared_from(data, **settings):
-    return prepare(data if isinstance(data, Table) else table_of(data), problem(**settings), "data")
-
-
 def spec_of(architecture, horizon=6, lookback=24, **settings):
     params = Params({}, {architecture: settings}, {})
     return resolve(params, "data", problem(horizons=[horizon], lookback=lookback), architecture)[0]
@@ -87,6 +82,15 @@ def spec_of(architecture, horizon=6, lookback=24, **settings):
 
 def task_of(data, **settings):
     return Task.of(data if isinstance(data, Table) else table_of(data), problem(**settings), "data")
+
+
+def windows_of(data, lookback=24, horizon=6, **settings):
+    """The standardised windows under a split, with no calendar or profile."""
+    from pipeline.training.windows import Windows, WindowSpec
+
+    task = task_of(data, **{"split": SPLIT, "lookback": lookback, "horizons": [horizon], **settings})
+    scaler = task.split.scaler.take(task.split.order)
+    return Windows(task.panel, task.split.stretches, scaler, WindowSpec(lookback, horizon, [], None))
 
 
 def candidate_of(data, spec, job=None, **settings):

@@ -2,7 +2,6 @@
 
 import pickle
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -54,7 +53,7 @@ def _set_up(name: str) -> tuple[Problem, Backtest, Backtest]:
     panel = whole.panel
     origins = panel.rows - case.horizon * np.arange(case.origins, 0, -1)
     windows = WindowSet.grid(np.flatnonzero(panel.is_target & (panel.first < origins[0] - 3)), origins)
-    test = Backtest.of(replace(whole, own_folds=[Fold(origins[0], windows)]))
+    test = Backtest.of(whole.with_folds([Fold.rolling(panel, origins[0], windows)]))
     # A series that has never changed from one season to the next has no scale, and would outweigh all the others.
     has_scale = test.scale[:, 0] > 2e-4 * masked.mean(np.abs(test.past))
     return problem, Backtest.of(whole.until(origins[0])), test.only(has_scale)

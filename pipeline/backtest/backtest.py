@@ -11,9 +11,10 @@ from typing import Self
 
 import numpy as np
 
+from pipeline.backtest.scores import Outcomes
 from pipeline.config.training import RunSpec
-from pipeline.data.cleaning import Marks, as_it_happened, find_marks
-from pipeline.data.panel import Panel, WindowSet
+from pipeline.data.cleaning import Marks, find_marks
+from pipeline.data.panel import Panel
 from pipeline.data.sizes import error_scale, recent
 from pipeline.data.task import Task
 from pipeline.forecasting.cleaned import Forecasts, forecast_cleaned
@@ -29,19 +30,11 @@ _BOUND = 25
 
 
 @dataclass(frozen=True)
-class Backtest:
+class Backtest(Outcomes):
     """The windows of a task's folds, the earliest fold first."""
 
-    task: Task
-    windows: WindowSet
     fold: np.ndarray
     """(B,)"""
-    actual: np.ndarray
-    """(B, H), in the user's units."""
-    scored: np.ndarray
-    """(B, H): the cells that count."""
-    scale: np.ndarray
-    """(B, 1): the unit of the errors; see `Task.error_scale`."""
     past: np.ndarray
     """(B, L): the latest rows before each origin."""
     marks: Marks
@@ -54,16 +47,12 @@ class Backtest:
     @classmethod
     def of(cls, task: Task) -> Self:
         """With no members yet."""
-        panel, windows = task.panel, WindowSet.joined([fold.windows for fold in task.folds])
-        actual = (panel if task.split else as_it_happened(panel)).actual(windows)
-        scale = task.error_scale(windows)
+        panel = task.panel
+        outcomes = Outcomes.in_folds(task, task.folds)
+        windows = outcomes.windows
         backtest = cls(
-            task=task,
-            windows=windows,
+            **vars(outcomes),
             fold=np.repeat(np.arange(len(task.folds)), [fold.windows.size for fold in task.folds]),
-            actual=actual,
-            scored=scored_cells(task, actual) & np.isfinite(scale)[:, None],
-            scale=np.nan_to_num(scale, nan=1.0)[:, None],
             past=recent(panel, windows),
             marks=find_marks(panel, windows.take(slice(0)) if task.split else windows),
             baselines={},
@@ -155,24 +144,19 @@ class Backtest:
             total += min((span + 1) / self.panel.horizon, most) + 0.25
         return total
 
-    def errors(self, forecast: np.ndarray) -> np.ndarray:
-        """(B, H): scaled, and zero where a cell does not count."""
-        return np.where(self.scored, (forecast - self.actual) / self.scale, 0)
-
-    def squares(self, forecast: np.ndarray) -> np.ndarray:
-        """(B,): each window's scaled MSE."""
-        return np.square(self.errors(forecast)).sum(1) / np.maximum(self.scored.sum(1), 1)
-
     @cached_property
     def usual(self) -> float:
         """The median window's MSE under the last value."""
         losses = self.squares(self.baselines["naive"].mean)[self.counts > 0]
         return float(np.median(losses)) if len(losses) else 1.0
 
-    def losses(self, forecast: np.ndarray) -> np.ndarray:
-        """(B,): each window's MSE, bounded so that no window and no series decides alone. A split has no bound."""
-        squares = self.squares(forecast)
+    def bound(self, squares: np.ndarray) -> np.ndarray:
+        """So that no window and no series decides alone. A split has no bound."""
         return squares if self.task.split else bounded(squares, self.usual)
+
+    def losses(self, forecast: np.ndarray) -> np.ndarray:
+        """(B,): each window's MSE, bounded."""
+        return self.bound(self.squares(forecast))
 
     def loss(self, forecast: np.ndarray, weights: np.ndarray) -> float:
         """The weighted mean of the windows' losses; 0 with no window."""
@@ -182,9 +166,3 @@ class Backtest:
 def bounded(squares: np.ndarray, usual: float) -> np.ndarray:
     limit = _BOUND * max(usual, 1.0)
     return np.where(squares > limit, limit * (1 + np.log(np.maximum(squares / limit, 1))), squares)
-
-
-def scored_cells(task: Task, actual: np.ndarray) -> np.ndarray:
-    scored = ~np.isnan(actual)
-    scored[:, :-1] &= not task.last_step_only
-    return scored

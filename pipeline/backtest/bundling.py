@@ -125,7 +125,7 @@ def backtest_rows(backtest: Backtest, served: Prediction) -> pd.DataFrame:
             "ds": times_at(panel, variables, origins + steps),
             **{name: cells[windows, steps] - offsets for name, cells in values.items()},
             "step": steps + 1,
-            "scale": task.split.seasonal_errors[variables] if task.split else backtest.scale[windows, 0],
+            "scale": backtest.seasonal_errors[windows],
             "baseline": backtest.baselines["seasonal_naive"].mean[windows, steps] - offsets,
         }
     )

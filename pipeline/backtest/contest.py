@@ -74,6 +74,6 @@ def contest(
         for one in recipe.recipe.members
         if one.fault
     ]
-    notes += task.split.prepared.table.notes if task.split else []
+    notes += [notice.text for notice in task.notices]
     bundle = replace(recipe.bundle(), leaderboard=for_bundle(selection.rows))
     return Outcome(bundle, recipe, selection.rows + absent, notes, [] if runs else absent)

@@ -10,11 +10,12 @@ from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, fit_candidate
 from pipeline.backtest.naive2 import owa
 from pipeline.backtest.recipes import Recipe, baselines, ensemble
-from pipeline.backtest.scores import backtest_scores
-from pipeline.backtest.significance import Comparison, compare, compare_by_origin, overlap
+from pipeline.backtest.scores import score
+from pipeline.backtest.significance import Comparison, compare, compare_by_origin
 from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
 from pipeline.data.scaling import numbers
+from pipeline.data.stretches import TEST
 from pipeline.forecasting.blend import ByVariable
 from pipeline.forecasting.bundle import shares_by_model
 from pipeline.predictors.base import Job
@@ -55,14 +56,11 @@ def for_bundle(rows: list[Row]) -> list[Row]:
 
 
 def scores_of(recipe: Recipe) -> dict[str, Any]:
-    """`val_mse`, the `losses` that models are compared by, and what `Scorer` gives: of the backtest's windows, or
+    """`val_mse`, the `losses` that models are compared by, and what `score` gives: of the backtest's windows, or
     under a split of every test window."""
     backtest, members = recipe.backtest, recipe.members
     if backtest.task.split is None:
-        scores = {
-            "losses": backtest.losses(recipe.forecast.mean),
-            **backtest_scores(backtest, recipe.forecast.mean),
-        }
+        scores = score([(backtest, recipe.forecast.mean)])
     elif len(members) == 1 and members[0].split_scores:
         scores = members[0].split_scores
     else:
@@ -116,8 +114,9 @@ def leaderboard_rows(
     if task.split:
         from pipeline.backtest.splits import naive2_scores
 
-        origins = task.split.prepared.origins("test", horizon)
-        windows, overlapping = len(origins), overlap(task.split.prepared.table, origins, horizon)
+        origins = task.split.origins(TEST, horizon)
+        windows = len(origins)
+        overlapping = task.split.stretches.overlap(origins, horizon)
         reference = naive2_scores(task)
 
     def against(ours: dict[str, Any], theirs: dict[str, Any]) -> Comparison:

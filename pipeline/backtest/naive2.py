@@ -6,14 +6,18 @@ import numpy as np
 
 from pipeline.data import masked
 from pipeline.data.panel import WindowSet
+from pipeline.data.stretches import TEST
 from pipeline.data.task import Task
 
 
 def naive2(task: Task) -> Callable[[WindowSet], np.ndarray]:
     """The last value of the seasonally adjusted series, with the season put back. For a task with a split."""
     assert task.split
-    panel, period, filled = task.panel, task.panel.season, masked.carried(task.panel.values)
-    starts, stops = np.isfinite(filled).argmax(1), task.split.edge(2)[np.argsort(task.split.variables)]
+    panel = task.panel
+    period = panel.season
+    filled = masked.carried(panel.values)
+    starts = np.isfinite(filled).argmax(1)
+    stops = task.split.edges[:, TEST]
     indices = np.stack(
         [
             seasonal_indices(values[start:stop], period)

@@ -55,13 +55,16 @@ class UpperBacktest:
         upper = UpperLevels.of(
             task.panel, task.card.roles, task.card.hierarchy, variables, task.folds[-1].cutoff
         )
-        folds = [Fold(fold.cutoff, upper.windows(np.unique(fold.windows.origins))) for fold in task.folds]
+        folds = [
+            Fold.rolling(upper.panel, fold.cutoff, upper.windows(np.unique(fold.windows.origins)))
+            for fold in task.folds
+        ]
         shape = (len(upper.levels), len(origins))
         forecasts = np.full((*shape, task.panel.horizon), np.nan)
         scales = np.ones((*shape, 1))
         models: dict[str, float] = {}
         if any(fold.windows.size for fold in folds):
-            nodes = Backtest.of(replace(task, panel=upper.panel, own_folds=folds))
+            nodes = Backtest.of(replace(task, panel=upper.panel).with_folds(folds))
             cells = nodes.windows.variables, origins.searchsorted(nodes.windows.origins)
             forecasts[cells], models = _forecast(recipe, nodes)
             scales[cells] = nodes.scale

@@ -17,7 +17,8 @@ from pipeline.config.dataset import Problem, Split
 from pipeline.config.training import RunSpec
 from pipeline.data.folds import Fold, windows_between
 from pipeline.data.panel import WindowSet
-from pipeline.data.splits import split_edges
+from pipeline.data.splits import FixedSplit
+from pipeline.data.stretches import END, TEST, TRAIN
 from pipeline.data.table import Table
 from pipeline.data.task import Task
 from pipeline.errors import UserError
@@ -55,11 +56,14 @@ def repeat_choice(
         return outcome
 
     if problem.split:
-        problem = problem.model_copy(update={"refit": False})
-        for fold, task in enumerate(_split_tasks(table, problem, folds, name), 1):
+        whole = replace(Task.of(table, problem, name), refit=False)
+        for fold, task in enumerate(_split_tasks(whole, folds), 1):
             assert task.split
-            outcome, prepared = held(task, fold), task.split.prepared
-            start = prepared.table.label(prepared.origins("test", task.panel.horizon)[0])
+            outcome = held(task, fold)
+            stretches = task.split.stretches
+            first = task.split.origins(TEST, task.panel.horizon)[0]
+            first_series = task.panel.select(stretches.variables[stretches.owner[first], :1])
+            start = first_series.label(stretches.rows[first])
             backtest = outcome.recipe.backtest
             rows = backtest_rows(backtest.only(backtest.newest), outcome.recipe.served(backtest.for_choosing))
             yield Repeat(_summary(fold, start, next(row for row in outcome.rows if row["selected"])), rows)
@@ -67,7 +71,7 @@ def repeat_choice(
     whole = Task.of(table, problem, name, separate=separate)
     for fold, own in enumerate(_folds(whole, folds, one_origin), 1):
         bundle = held(whole.until(own.cutoff), fold).bundle
-        backtest = Backtest.of(replace(whole, own_folds=[own]))
+        backtest = Backtest.of(whole.with_folds([own]))
         if not backtest.windows.size:
             continue
         served = bundle.predict(whole.panel, backtest.windows)
@@ -98,24 +102,27 @@ def _folds(task: Task, folds: int, one_origin: bool) -> Iterator[Fold]:
     for cutoff in range(rows - folds * length, rows, length):
         if one_origin:
             living = panel.is_target & (panel.first < cutoff) & (panel.last >= cutoff)
-            yield Fold(cutoff, WindowSet.grid(np.flatnonzero(living), np.array([cutoff])))
+            yield Fold.rolling(panel, cutoff, WindowSet.grid(np.flatnonzero(living), np.array([cutoff])))
         else:
-            yield Fold(cutoff, windows_between(panel, cutoff, cutoff + length - horizon + 1))
+            yield Fold.rolling(panel, cutoff, windows_between(panel, cutoff, cutoff + length - horizon + 1))
 
 
-def _split_tasks(table: Table, problem: Problem, folds: int, name: str) -> Iterator[Task]:
-    """The test rows in equal stretches."""
-    assert problem.split
-    edges, horizon = split_edges(table, problem.split), problem.horizons[0]
-    _, validation, test = np.median(np.diff(edges), 0).astype(int).tolist()
+def _split_tasks(task: Task, folds: int) -> Iterator[Task]:
+    """The test rows in equal parts."""
+    split = task.split
+    assert split
+    horizon = task.panel.horizon
+    _, validation, test = np.median(np.diff(split.edges), 0).astype(int).tolist()
     length = max(test // folds, horizon)
-    if len(edges) == 1 and test // folds < horizon:
+    if len(split.stretches.edges) == 1 and test // folds < horizon:
         raise UserError(
-            f"{name} has {test:,} test rows, too few for {folds} folds at horizon {horizon}. "
+            f"{task.name} has {test:,} test rows, too few for {folds} folds at horizon {horizon}. "
             f"Use {max(test // horizon, 1)} or fewer."
         )
-    problem = problem.model_copy(update={"split": Split(validation=max(validation, horizon), test=length)})
-    starts = table.bounds[:-1]
-    for fold in range(1, folds + 1):
-        ends = np.maximum(edges[:, 3] - (folds - fold) * length, starts + 1)
-        yield Task.of(table.only(np.arange(len(table.names)), starts, ends), problem, name)
+    lengths = Split(validation=max(validation, horizon), test=length)
+    for later_folds in reversed(range(folds)):
+        stops = split.edges[:, END] - later_folds * length
+        earlier = task.until(max(int(stops.max()), 1))
+        panel = replace(earlier.panel, source_rows=np.column_stack([split.edges[:, TRAIN], stops]))
+        moved = FixedSplit.of(panel, lengths, split.order, split.lookback, task.name)
+        yield replace(earlier, split=moved)

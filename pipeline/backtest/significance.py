@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pipeline.backtest.backtest import Backtest
-from pipeline.data.table import Table
 
 
 @dataclass(frozen=True)
@@ -27,11 +26,6 @@ class Comparison:
 
     def is_significant(self, level: float) -> bool:
         return self.p_value is not None and self.p_value < level
-
-
-def overlap(table: Table, origins: np.ndarray, horizon: int) -> int:
-    """How many consecutive windows share a target: the horizon, unless each series has fewer windows."""
-    return min(horizon, int(np.bincount(table.part_of(origins)).max()))
 
 
 def compare(candidate: np.ndarray, reference: np.ndarray, overlapping: int) -> Comparison:

@@ -46,7 +46,7 @@ def search_space(spec: RunSpec, task: Task) -> dict[str, list[Any] | tuple[float
     kind = predictor_class(spec)
     if not kind.learns and task.split is None:
         raise UserError(f"{spec.model} adapts to each window by itself, and has nothing to tune.")
-    rows = int(np.diff(task.split.prepared.edges)[:, 0].max()) if task.split else task.folds[-1].cutoff
+    rows = int(np.diff(task.split.edges)[:, 0].max()) if task.split else task.folds[-1].cutoff
     usual = (
         spec.lookback
         if isinstance(spec.lookback, int)

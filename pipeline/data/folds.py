@@ -1,17 +1,18 @@
-"""Rolling origins: the cutoffs that candidates are fitted up to, and the windows after them that are scored."""
+"""Folds: the cutoffs that candidates are fitted up to, the windows after them, and the scale of their errors."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.calendar import DAY, step_of
-from pipeline.clock.steps import year_of
+from pipeline.clock import WEEK
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.data.prepared import Prepared
-from pipeline.data.splits import thinned
-from pipeline.data.views import View
+from pipeline.data.sizes import error_scale
+from pipeline.data.splits import FixedSplit, thinned
+from pipeline.data.stretches import TEST, VALIDATION
 
 _LEAST_ORIGINS, _MOST_ORIGINS = 6, 96
 _MOST_SERIES = 1_000
@@ -20,6 +21,7 @@ _MOST_WINDOWS = 6_000
 _LEAST_SPLIT_WINDOWS, _LEAST_SPLIT_ORIGINS = 2_000, 50
 _LEAST_YEARS = 2.2
 _LEAST_TRAINING_ROWS = 2
+_CELLS_PER_BATCH = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,18 @@ class Fold:
 
     cutoff: int
     windows: WindowSet
+    scale: np.ndarray
+    """(B,): the unit of each window's errors."""
+
+    @classmethod
+    def rolling(cls, panel: Panel, cutoff: int, windows: WindowSet) -> Self:
+        """With errors in units of each series' typical change before the origin, as MASE has them."""
+        return cls(cutoff, windows, error_scale(panel, windows))
+
+    @classmethod
+    def under(cls, split: FixedSplit, windows: WindowSet) -> Self:
+        """With errors in deviations of the training rows, as the papers have them."""
+        return cls(int(split.edges[:, VALIDATION].max()), windows, split.scaler.scale[windows.variables])
 
 
 def folds_of(panel: Panel) -> list[Fold]:
@@ -43,21 +57,24 @@ def folds_of(panel: Panel) -> list[Fold]:
     # A cutoff is a multiple of this many rows, so that it stays put for some nights and its fits are reused.
     anchor = 2 ** int(math.log2(max(min(span // 2, length // 16), 1)))
     cutoff = min(max((rows - span) // anchor * anchor, _LEAST_TRAINING_ROWS), rows)
-    folds = [Fold(cutoff, windows_between(panel, cutoff, rows))]
-    year = year_of(panel.frequency) if panel.frequency else None
-    if year and year > 50 and length >= _LEAST_YEARS * year:
+    folds = [Fold.rolling(panel, cutoff, windows_between(panel, cutoff, rows))]
+    year = panel.clock.steps_per_year
+    if panel.clock.is_weekly_or_finer and length >= _LEAST_YEARS * year:
         reach = max(horizon // 2, round(year / 36))
         start, stop = rows - round(year) - reach, rows - round(year) + reach
         if stop + horizon <= cutoff and start > year:
-            folds.insert(0, Fold(start // anchor * anchor, windows_between(panel, start, stop, 1 / 3)))
+            windows = windows_between(panel, start, stop, 1 / 3)
+            folds.insert(0, Fold.rolling(panel, start // anchor * anchor, windows))
     return folds
 
 
 def _wanted_span(panel: Panel) -> int:
     """Six horizons; and at least 48 rows, six weeks of hours or twelve of days."""
-    step = step_of(panel.frequency) if panel.frequency else None
-    weeks = 0 if step is None else min(int((42 if step < DAY else 84) * DAY / step), 4000)
-    return max(6 * panel.horizon, 48, weeks, 0 if step else 8 * panel.season)
+    clock = panel.clock
+    if not clock.is_dated:
+        return max(6 * panel.horizon, 48, 8 * panel.season)
+    weeks = 6 if clock.is_intraday else 12
+    return max(6 * panel.horizon, 48, min(int(weeks * WEEK / clock.length), 4000))
 
 
 def windows_between(panel: Panel, start: int, stop: int, share: float = 1.0) -> WindowSet:
@@ -86,18 +103,28 @@ def _sampled_targets(panel: Panel, most: int) -> np.ndarray:
     return np.sort(variables[np.argsort(lots)[:most]])
 
 
-def split_folds(panel: Panel, prepared: Prepared, view: View) -> list[Fold]:
-    """Samples of an explicit split's validation origins and of its test origins, after one cutoff."""
-    cutoff, folds = min(int((prepared.edges[:, 1] + view.shifts).max()), panel.rows), []
+def split_folds(panel: Panel, split: FixedSplit) -> list[Fold]:
+    """Samples of an explicit split's validation windows and of its test windows, after one cutoff."""
+    stretches = split.stretches
     most = max(2 * _most_windows(panel), _LEAST_SPLIT_WINDOWS)
-    variables = _sampled_targets(panel, max(most // _LEAST_SPLIT_ORIGINS, len(prepared.edges)))
-    for split in ("validation", "test"):
-        origins = prepared.origins(split, panel.horizon)
-        at_one_origin = min(view.windows(panel, origins[:1]).size, len(variables))
-        windows = view.windows(panel, thinned(origins, most // max(at_one_origin, 1)))
-        windows = windows.take(np.isin(windows.variables, variables) & (windows.origins < panel.rows))
-        folds.append(Fold(cutoff, _scorable(panel, windows)))
+    variables = _sampled_targets(panel, max(most // _LEAST_SPLIT_ORIGINS, len(stretches.edges)))
+    folds = []
+    for part in (VALIDATION, TEST):
+        origins = split.origins(part, panel.horizon)
+        at_one_origin = min(stretches.windows(panel, origins[:1]).size, len(variables))
+        windows = stretches.windows(panel, thinned(origins, most // max(at_one_origin, 1)))
+        windows = windows.take(np.isin(windows.variables, variables))
+        folds.append(Fold.under(split, _scorable(panel, windows)))
     return folds
+
+
+def every_test_window(panel: Panel, split: FixedSplit) -> Iterator[Fold]:
+    """The test windows of the targets that have training rows, in folds of whole origins that fit in memory."""
+    origins = split.origins(TEST, panel.horizon)
+    size = max(_CELLS_PER_BATCH // (panel.horizon * split.stretches.width), 1)
+    for batch in np.split(origins, range(size, len(origins), size)):
+        windows = split.stretches.windows(panel, batch)
+        yield Fold.under(split, windows.take(np.isfinite(split.scaler.scale[windows.variables])))
 
 
 def _most_windows(panel: Panel) -> int:

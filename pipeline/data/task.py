@@ -1,6 +1,6 @@
 """All that the models of one dataset are fitted and scored on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,60 +8,25 @@ import numpy as np
 from pipeline.config.dataset import Problem
 from pipeline.config.default_models import DataShape
 from pipeline.config.lengths import require_rows_for
-from pipeline.data.arranging import Placement, arrange
+from pipeline.data.arranging import with_roles
 from pipeline.data.card import DataCard
 from pipeline.data.cleaning import clean
 from pipeline.data.extent import without_plan
 from pipeline.data.folds import Fold, folds_of, split_folds
 from pipeline.data.newcomers import require_likes
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.data.prepared import Prepared, group_positions, prepare
+from pipeline.data.patterns import positions
 from pipeline.data.roles import Roles
 from pipeline.data.sizes import error_scale
-from pipeline.data.table import Table
-from pipeline.data.views import View
+from pipeline.data.splits import FixedSplit
+from pipeline.data.stretches import TEST, VALIDATION
+from pipeline.data.table import Table, as_panel
+from pipeline.data.timelines import variables_of
 from pipeline.errors import UserError
 from pipeline.files import fingerprint
+from pipeline.notices import Notice
 
 LEAST_VALUES = 3
-
-
-@dataclass(frozen=True)
-class FixedSplit:
-    """A dataset's explicit `split`: the standardised table that the leaderboard is scored on."""
-
-    prepared: Prepared
-    variables: np.ndarray
-    shifts: np.ndarray
-
-    @property
-    def view(self) -> View:
-        return View(self.prepared.table, self.variables, self.shifts)
-
-    @cached_property
-    def means(self) -> np.ndarray:
-        """By the panel's variables: the mean of the training rows."""
-        return self.prepared.scaler.mean[np.argsort(self.variables)]
-
-    @cached_property
-    def deviations(self) -> np.ndarray:
-        """By the panel's variables: the standard deviation of the training rows, which is the scale of the errors."""
-        return self.prepared.scaler.scale[np.argsort(self.variables)]
-
-    @cached_property
-    def seasonal_errors(self) -> np.ndarray:
-        """By the panel's variables, MASE's divisor: the mean absolute change over a season before the test rows."""
-        table, lag = self.prepared.table, self.prepared.season
-        usable = self.prepared.observed & self.prepared.rows_before("test")[:, None]
-        position = np.arange(len(table.values)) - np.repeat(table.bounds[:-1], np.diff(table.bounds))
-        pairs = usable & np.roll(usable, lag, 0) & (position >= lag)[:, None]
-        change = np.abs(table.values - np.roll(table.values, lag, 0)) * pairs
-        errors = table.reduce(np.add, change, float) / np.maximum(table.reduce(np.add, pairs, int), 1)
-        return errors[np.argsort(self.variables)] * self.deviations
-
-    def edge(self, part: int) -> np.ndarray:
-        """By the table's names, the panel's row at which the training (0), validation or test rows start."""
-        return self.prepared.edges[:, part] + self.shifts
 
 
 @dataclass(frozen=True)
@@ -75,7 +40,8 @@ class Task:
     last_step_only: bool
     mape: bool
     split: FixedSplit | None
-    own_folds: list[Fold] | None = None
+    given_folds: dict[int, list[Fold]] = field(default_factory=dict)
+    """By horizon: the folds that `prepare` has indexed, or that a caller has chosen."""
 
     @classmethod
     def of(cls, table: Table, problem: Problem, name: str, where: str = "", separate: bool = False) -> "Task":
@@ -83,7 +49,8 @@ class Task:
         require_rows_for(name, int(np.diff(table.bounds).max()), max(problem.horizons), problem.lookback)
         roles = Roles.of(table, problem, where, separate)
         table = replace(table, exclude=problem.exclude)
-        panel, placement = arrange(table, roles, max(problem.horizons))
+        source = as_panel(table)
+        panel = with_roles(source, roles, max(problem.horizons))
         # A plan bears on the forecast alone. Without it here, a new plan retrains nothing and makes no new version.
         panel = panel.until(panel.rows)
         most = int(np.isfinite(panel.values).sum(1)[panel.is_target].max())
@@ -118,7 +85,10 @@ class Task:
             hierarchy=problem.hierarchy,
             like=problem.like,
         )
-        split = _fixed_split(table, problem, name, panel, placement) if problem.split else None
+        split = None
+        if problem.split:
+            order = np.argsort(variables_of(source, panel.parts))
+            split = FixedSplit.of(panel, problem.split, order, problem.split_lookback, name)
         return cls(name, panel, card, problem.refit, problem.score == "last_step", problem.mape, split)
 
     def at(self, horizon: int) -> "Task":
@@ -127,7 +97,14 @@ class Task:
 
     def until(self, cutoff: int) -> "Task":
         """The task as it stood before this row."""
-        return replace(self, panel=self.panel.until(cutoff))
+        return replace(self, panel=self.panel.until(cutoff), given_folds={})
+
+    def with_folds(self, folds: list[Fold]) -> "Task":
+        return replace(self, given_folds={self.panel.horizon: folds})
+
+    @property
+    def notices(self) -> list[Notice]:
+        return self.split.notices(self.panel) if self.split else []
 
     @property
     def shape(self) -> DataShape:
@@ -140,58 +117,45 @@ class Task:
 
     @cached_property
     def folds(self) -> list[Fold]:
-        if self.split is None:
-            return self.own_folds or folds_of(self.panel)
-        return split_folds(self.panel, self.split.prepared, self.split.view)
+        if self.panel.horizon in self.given_folds:
+            return self.given_folds[self.panel.horizon]
+        return split_folds(self.panel, self.split) if self.split else folds_of(self.panel)
 
     def error_scale(self, windows: WindowSet) -> np.ndarray:
-        """(B,): the unit of the errors. Under a split it is the training rows' deviation, and otherwise MASE's."""
-        return self.split.deviations[windows.variables] if self.split else error_scale(self.panel, windows)
+        """(B,): the unit of the errors, for windows that are in no fold."""
+        return self.split.scaler.scale[windows.variables] if self.split else error_scale(self.panel, windows)
 
     def training_panel(self, fold: Fold) -> Panel:
         """What a fit for this fold may read. A split's rows are taken as they are, as in the papers."""
         panel = self.panel.until(fold.cutoff)
         if self.split is None:
             return clean(panel)
-        if np.ptp(ends := self.split.edge(1)) == 0:
+        if self.split.together:
             return panel
-        later = np.arange(panel.rows) >= ends[np.argsort(self.split.variables), None]
-        return replace(panel, values=np.where(later, np.nan, panel.values))
+        is_later = np.arange(panel.rows) >= self.split.edges[:, VALIDATION, None]
+        return replace(panel, values=np.where(is_later, np.nan, panel.values))
 
     def scored_card(self) -> DataCard:
         """The card of a model that is served as it was scored."""
-        trained = seen = self.folds[-1].cutoff
-        if self.split:
-            seen = min(int(self.split.edge(2).max()), self.panel.rows)
-        labels = [[self.panel.label(row - 1)] for row in (trained, seen)]
-        return replace(self.card, trained_until=labels[0], seen_until=labels[1])
+        trained = self.folds[-1].cutoff
+        seen = int(self.split.edges[:, TEST].max()) if self.split else trained
+        return replace(
+            self.card, trained_until=[self.panel.label(trained - 1)], seen_until=[self.panel.label(seen - 1)]
+        )
 
     def key(self) -> str:
         """Changes whenever a trained model would. A new horizon leaves it as it is."""
-        edges = self.split and self.split.prepared.edges.tolist()
+        edges = self.split and self.split.stretches.edges.tolist()
         return fingerprint(self.card.to_json(), self.refit, self.last_step_only, self.mape, edges)
 
 
-def _fixed_split(table: Table, problem: Problem, name: str, panel: Panel, placement: Placement) -> FixedSplit:
-    """The measured variables in the table's own order, without the rows that hold only known inputs."""
-    variables = np.argsort(placement.positions)
-    kept, shifts = placement.positions[variables], placement.shifts
-    if panel.excluded is not None:
-        own, rows = np.nonzero(panel.excluded)
-        names, values = placement.positions[own], table.values.copy(order="K")
-        part, column = table.places(names)
-        rows = rows - shifts[names]
-        inside = (rows >= table.bounds[part]) & (rows < table.bounds[part + 1])
-        values[rows[inside], column[inside]] = np.nan
-        table = replace(table, values=values)
-    if problem.inputs:
-        starts, stops = (
-            np.broadcast_to(ends, len(shifts))[kept] for ends in (table.bounds[:-1], table.bounds[1:])
-        )
-        stops = (panel.rows - shifts[kept]).clip(starts + 1, stops)
-        table = table.only(kept, starts, stops)
-        shifts = shifts[kept] + starts - table.bounds[:-1]
-    if problem.targets:
-        targets = np.array(table.names, object)[panel.is_target[variables]].tolist()
-        problem = problem.model_copy(update={"targets": targets})
-    return FixedSplit(prepare(table, problem, name), variables, shifts)
+def group_positions(
+    groups: dict[str, list[str]], names: list[str], where: str
+) -> tuple[tuple[int, ...], ...]:
+    """Named groups as positions. Variables that no group names form one more."""
+    named = [positions(members, names, f"{where}.{group}") for group, members in groups.items()]
+    counts = np.bincount([position for group in named for position in group], minlength=len(names))
+    if (counts > 1).any():
+        raise UserError(f"{where}: {names[counts.argmax()]!r} is in more than one group.")
+    rest = np.flatnonzero(counts == 0).tolist()
+    return tuple(tuple(group) for group in [*named, rest] if group)

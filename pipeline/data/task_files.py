@@ -1,4 +1,4 @@
-"""A task as the `prepare` stage leaves it: Parquet files, and prepared.json to describe them."""
+"""A task as the `prepare` stage leaves it, and as every training reads it. docs/formats.md describes the files."""
 
 from pathlib import Path
 from typing import Any
@@ -10,100 +10,176 @@ import pyarrow.parquet as pq
 
 from pipeline.clock import Clock
 from pipeline.data.card import DataCard
-from pipeline.data.panel import Input, Panel
-from pipeline.data.prepared import Prepared
-from pipeline.data.task import FixedSplit, Task
+from pipeline.data.folds import Fold
+from pipeline.data.panel import Input, Panel, WindowSet
+from pipeline.data.scaling import Scaler
+from pipeline.data.splits import FixedSplit
+from pipeline.data.task import Task
+from pipeline.errors import UserError
 from pipeline.files import read_json, replacing, write_json
 
+FORMAT = 2
 DESCRIPTION = "prepared.json"
 _SETTINGS = ("name", "refit", "last_step_only", "mape")
-_PLAIN = (
-    "names",
-    "columns",
-    "ids",
-    "horizon",
-    "season",
-    "shared_clock",
-    "id_columns",
-    "integer_ids",
-    "numbered",
-)
-_ARRAYS = ("is_target", "series", "timeline_of", "offsets")
-_INPUTS = ("known", "static", "holidays")
+_PANEL_FIELDS = ("ids", "horizon", "season", "shared_clock", "id_columns", "integer_ids", "numbered")
+_INPUT_ROLES = ("known", "static", "holidays")
+_EDGES = ["train_start", "validation_start", "test_start", "test_stop"]
 
 
 def save_task(task: Task, horizons: list[int], folder: Path) -> None:
-    panel = task.panel
-    layout = {key: getattr(panel, key) for key in _PLAIN} | {
-        key: getattr(panel, key).tolist() for key in _ARRAYS
-    }
-    layout["clock"] = [panel.clock.frequency, panel.clock.zone, panel.clock.stride]
-    layout["keys"] = panel.keys.to_dict("list")
-    description: dict[str, Any] = {
+    description = {key: getattr(task, key) for key in _SETTINGS} | {
+        "format": FORMAT,
         "key": task.key(),
         "fingerprint": task.card.fingerprint,
         "shape": task.shape,
+        "card": task.card.to_json(),
     }
     with replacing(folder) as draft:
         draft.mkdir()
-        _write(draft / "panel.parquet", [panel.values])
-        _write(draft / "clocks.parquet", [panel.timelines[0].append(panel.timelines[1:])])
-        for role in _INPUTS:
-            columns = getattr(panel, role)
-            layout[role] = [[one.name, one.labels, one.values.shape] for one in columns]
-            if columns:
-                _write(draft / f"{role}.parquet", [one.values for one in columns])
+        description["panel"] = _save_panel(task.panel, draft)
         if task.split:
-            description |= task.split.prepared.save(draft)
-            description |= {"variables": task.split.variables.tolist(), "shifts": task.split.shifts.tolist()}
-        else:
-            _window_index(task, horizons).to_parquet(draft / "windows.parquet", index=False)
-        description |= {key: getattr(task, key) for key in _SETTINGS}
-        write_json(draft / DESCRIPTION, description | {"card": task.card.to_json(), "panel": layout})
+            description |= {"lookback": task.split.lookback, "split_rows": task.split.rows_by_part}
+            _save_split(task.split, task.panel, draft)
+        description["cutoffs"] = _save_folds(task, horizons, draft)
+        write_json(draft / DESCRIPTION, description)
 
 
 def load_task(folder: Path) -> Task:
     description = read_json(folder / DESCRIPTION)
-    layout = description["panel"]
-    times = pd.Index(pq.read_table(folder / "clocks.parquet").column(0).to_pandas()).rename(None)
-    values = _read(folder / "panel.parquet", 0).reshape(len(layout["names"]), -1)
-    length = values.shape[1] + layout["horizon"]
-    fields: dict[str, Any] = {key: layout[key] for key in _PLAIN} | {
-        key: np.array(layout[key]) for key in _ARRAYS
-    }
-    for role in _INPUTS:
-        fields[role] = [
-            Input(name, _read(folder / f"{role}.parquet", i).reshape(shape), labels)
-            for i, (name, labels, shape) in enumerate(layout[role])
-        ]
-    fields["keys"] = pd.DataFrame(layout["keys"], range(len(layout["ids"])), dtype=object)
-    fields["clock"] = Clock.parse(*layout["clock"])
-    panel = Panel(
-        values=values, timelines=[times[i : i + length] for i in range(0, len(times), length)], **fields
+    if description.get("format") != FORMAT:
+        name = description.get("name", folder.name)
+        raise UserError(f"{name} was prepared by another release. Start with `nightcast run {name}`.")
+    panel = _load_panel(description["panel"], folder)
+    return Task(
+        panel=panel,
+        card=DataCard.from_json(description["card"]),
+        split=_load_split(panel, description["lookback"], folder) if "lookback" in description else None,
+        given_folds=_load_folds(description["cutoffs"], folder),
+        **{key: description[key] for key in _SETTINGS},
     )
-    split = None
-    if "edges" in description:
-        placed = (np.array(description[key]) for key in ("variables", "shifts"))
-        split = FixedSplit(Prepared.load(folder, description), *placed)
-    settings = {key: description[key] for key in _SETTINGS}
-    return Task(panel=panel, card=DataCard.from_json(description["card"]), split=split, **settings)
 
 
-def _window_index(task: Task, horizons: list[int]) -> pd.DataFrame:
-    """The scored windows, for a user to look at. The stages work them out again from the panel."""
+def _save_panel(panel: Panel, folder: Path) -> dict[str, Any]:
+    """Write the arrays, and give the rest as JSON holds it."""
+    _write(folder / "panel.parquet", {"value": panel.values})
+    _write(folder / "timelines.parquet", {"ds": panel.timelines[0].append(panel.timelines[1:])})
+    variables = {
+        "name": panel.names,
+        "column": panel.columns,
+        "series": panel.series,
+        "is_target": panel.is_target,
+        "offset": panel.offsets,
+        "start": panel.spans[:, 0],
+        "stop": panel.spans[:, 1],
+    }
+    _write(folder / "variables.parquet", variables)
+    description = {key: getattr(panel, key) for key in _PANEL_FIELDS} | {
+        "clock": [panel.clock.frequency, panel.clock.zone, panel.clock.stride],
+        "timeline_of": panel.timeline_of.tolist(),
+        "keys": panel.keys.to_dict("list"),
+    }
+    for role in _INPUT_ROLES:
+        inputs = getattr(panel, role)
+        description[role] = [[column.name, column.labels, column.values.shape] for column in inputs]
+        if inputs:
+            _write(folder / f"{role}.parquet", {f"c{i}": column.values for i, column in enumerate(inputs)})
+    return description
+
+
+def _load_panel(description: dict[str, Any], folder: Path) -> Panel:
+    variables = _read(folder / "variables.parquet")
+    values = _read(folder / "panel.parquet")["value"].reshape(len(variables["name"]), -1)
+    times = pd.Index(pd.read_parquet(folder / "timelines.parquet")["ds"]).rename(None)
+    length = values.shape[1] + description["horizon"]
+    fields = {key: description[key] for key in _PANEL_FIELDS}
+    for role in _INPUT_ROLES:
+        arrays = _read(folder / f"{role}.parquet").values() if description[role] else []
+        fields[role] = [
+            Input(name, cells.reshape(shape), labels)
+            for cells, (name, labels, shape) in zip(arrays, description[role], strict=True)
+        ]
+    return Panel(
+        names=variables["name"].tolist(),
+        values=values,
+        is_target=variables["is_target"],
+        series=variables["series"],
+        columns=variables["column"].tolist(),
+        clock=Clock.parse(*description["clock"]),
+        timelines=[times[start : start + length] for start in range(0, len(times), length)],
+        timeline_of=np.array(description["timeline_of"]),
+        offsets=variables["offset"],
+        keys=pd.DataFrame(description["keys"], range(len(description["ids"])), dtype=object),
+        source_rows=np.column_stack([variables["start"], variables["stop"]]),
+        **fields,
+    )
+
+
+def _save_split(split: FixedSplit, panel: Panel, folder: Path) -> None:
+    columns = {
+        "name": panel.names,
+        "mean": split.scaler.mean,
+        "scale": split.scaler.scale,
+        "seasonal_error": split.seasonal_errors,
+        "source_position": np.argsort(split.order),
+    }
+    _write(folder / "split.parquet", columns | dict(zip(_EDGES, split.edges.T, strict=True)))
+
+
+def _load_split(panel: Panel, lookback: int, folder: Path) -> FixedSplit:
+    columns = _read(folder / "split.parquet")
+    return FixedSplit(
+        edges=np.column_stack([columns[name] for name in _EDGES]),
+        order=np.argsort(columns["source_position"]),
+        together=panel.shared_clock,
+        lookback=lookback,
+        scaler=Scaler(columns["mean"], columns["scale"]),
+        seasonal_errors=columns["seasonal_error"],
+    )
+
+
+def _save_folds(task: Task, horizons: list[int], folder: Path) -> dict[int, list[int]]:
+    """Write the index of windows, and give each horizon's cutoffs, since a fold may have no window."""
+    folds = {horizon: task.at(horizon).folds for horizon in horizons}
     parts = [
-        pd.DataFrame({"horizon": horizon, "cutoff": fold.cutoff, "variable": variables, "origin": origins})
+        pd.DataFrame(
+            {
+                "horizon": horizon,
+                "fold": number,
+                "cutoff": fold.cutoff,
+                "variable": fold.windows.variables,
+                "origin": fold.windows.origins,
+                "scale": fold.scale,
+            }
+        )
         for horizon in horizons
-        for fold in task.at(horizon).folds
-        for variables, origins in [fold.windows]
+        for number, fold in enumerate(folds[horizon])
     ]
-    return pd.concat(parts, ignore_index=True)
+    pd.concat(parts).to_parquet(folder / "windows.parquet", index=False)
+    return {horizon: [int(fold.cutoff) for fold in folds[horizon]] for horizon in horizons}
 
 
-def _write(file: Path, arrays: list[Any]) -> None:
-    content = pa.table({f"c{i}": pa.array(cells.ravel()) for i, cells in enumerate(arrays)})
-    pq.write_table(content, file, use_dictionary=False, write_statistics=False, compression="lz4")
+def _load_folds(cutoffs: dict[str, list[int]], folder: Path) -> dict[int, list[Fold]]:
+    index = _read(folder / "windows.parquet")
+    windows = WindowSet(index["variable"], index["origin"])
+
+    def fold(horizon: int, number: int, cutoff: int) -> Fold:
+        chosen = (index["horizon"] == horizon) & (index["fold"] == number)
+        return Fold(cutoff, windows.take(chosen), index["scale"][chosen])
+
+    return {
+        int(horizon): [fold(int(horizon), number, cutoff) for number, cutoff in enumerate(cutoffs[horizon])]
+        for horizon in cutoffs
+    }
 
 
-def _read(file: Path, column: int) -> np.ndarray:
-    return pq.read_table(file, columns=[f"c{column}"], use_threads=False).column(0).to_numpy()
+def _write(file: Path, columns: dict[str, Any]) -> None:
+    """An array of several axes becomes one column, row after row."""
+    flat = {
+        name: cells.ravel() if isinstance(cells, np.ndarray) else cells for name, cells in columns.items()
+    }
+    pq.write_table(pa.table(flat), file, use_dictionary=False, write_statistics=False, compression="lz4")
+
+
+def _read(file: Path) -> dict[str, np.ndarray]:
+    table = pq.read_table(file, use_threads=False)
+    return {name: table[name].to_numpy() for name in table.column_names}

@@ -6,7 +6,7 @@ import pandas as pd
 from pipeline.config.base import Settings
 from pipeline.data import masked
 from pipeline.data.panel import Input, Panel
-from pipeline.data.views import View
+from pipeline.data.stretches import Stretches
 
 _SERIES_TO_MEASURE = 2000
 _MOST_PAST_INPUTS = 12
@@ -72,32 +72,28 @@ class Codings(Settings):
     def __bool__(self) -> bool:
         return bool(self.known or self.static or self.holidays or self.past)
 
-    def matrix(self, panel: Panel, view: View, shared: bool) -> np.ndarray:
-        """(T, G, K + P): the inputs beside a view, a category as flags. G is 1 if all variables share them."""
-        variables, rows = view.cells()
+    def matrix(self, panel: Panel, stretches: Stretches, shared: bool) -> np.ndarray:
+        """(R, G, K + P): the inputs at the stretches' rows, a category as flags. G is 1 if all variables share them."""
+        variables = stretches.spread(stretches.variables)
         series = panel.series[variables[:, :1].clip(min=0) if shared else variables]
-        rows, columns = (
-            rows.clip(0, panel.rows + panel.horizon - 1),
-            {one.name: one for one in (*panel.known, *panel.static)},
-        )
-        cells = [
-            (coding, coding.apply(columns[coding.name], columns[coding.name].values[series, rows]))
-            for coding in self.known
-        ]
-        cells += [
-            (coding, coding.apply(columns[coding.name], columns[coding.name].values[series]))
-            for coding in self.static
-        ]
+        rows = stretches.rows[:, None]
+        columns = {column.name: column for column in (*panel.known, *panel.static)}
+        cells = []
+        for coding in self.known:
+            column = columns[coding.name]
+            cells.append((coding, coding.apply(column, column.values[series, rows])))
+        for coding in self.static:
+            column = columns[coding.name]
+            cells.append((coding, coding.apply(column, column.values[series])))
         for coding, column in zip(self.holidays, panel.holidays, strict=True):
             cells.append((coding, coding.apply(column, column.values[panel.timeline_of[series], rows])))
         for coding in self.past:
-            own = panel.column(coding.name)[series]
-            values = np.where(
-                (own >= 0) & (rows < panel.rows), panel.values[own, rows.clip(max=panel.rows - 1)], np.nan
-            )
+            sources = panel.column(coding.name)[series]
+            values = panel.values[sources, rows.clip(max=panel.rows - 1)]
+            values = np.where((sources >= 0) & (rows < panel.rows), values, np.nan)
             values = coding.apply(Input(coding.name, values), values)
             # A gap is filled within its own stretch, never from the series before it.
-            starts = view.table.bounds[:-1]
+            starts = stretches.bounds[:-1]
             values[starts] = masked.zeroed(values[starts])
             cells.append((coding, masked.carried(values.T).T))
         parts = [

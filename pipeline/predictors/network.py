@@ -1,6 +1,6 @@
-"""A torch network as a predictor: which view of the panel it gets, on which scale, and with which inputs."""
+"""A torch network as a predictor: which variables of the panel it reads, on which scale, and with which inputs."""
 
-from collections.abc import Callable
+import math
 from dataclasses import asdict, dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, Self
@@ -11,12 +11,10 @@ import torch
 
 from pipeline.config.training import RunSpec
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.data.prepared import Prepared, standardised
 from pipeline.data.scaling import Scaler
 from pipeline.data.splits import thinned
-from pipeline.data.table import Table
-from pipeline.data.task import FixedSplit
-from pipeline.data.views import View, end_to_end, side_by_side
+from pipeline.data.stretches import END, TRAIN, VALIDATION, Stretches
+from pipeline.data.task import Task
 from pipeline.models.error_correction import ErrorCorrection
 from pipeline.models.with_inputs import WithInputs
 from pipeline.predictors.base import Job, Prediction, Predictor, State, Unsuited
@@ -37,23 +35,24 @@ from pipeline.training.member import (
     refit_member,
     shape_from,
 )
-from pipeline.training.windows import Windows, WindowSpec
+from pipeline.training.windows import CPU, Windows, WindowSpec
 
 _MOST_SIDE_BY_SIDE = 256
-_MOST_END_TO_END = 2000
+_MOST_ONE_AT_A_TIME = 2000
 _MOST_ROWS_OF_A_SERIES = 2000
 _LEAST_WINDOWS = 100
 _VALIDATION_SHARE = 0.12
 _REFIT_SHARE = 0.2
 _WINDOWS_PER_PASS = 2048
+_CELLS_PER_PASS = 2**22
 
 
 class Inside(NamedTuple):
     """What `Network.explain` gave for a window, and how to read it for one of its columns."""
 
     views: dict[str, np.ndarray]
-    table: Table
-    """With the network's variables, in the user's units."""
+    names: list[str]
+    """(C,): the window's variables."""
     column: int
     mean: float
     scale: float
@@ -63,14 +62,25 @@ class Inside(NamedTuple):
     """(H,): those two over the horizon, and any error correction."""
 
 
+class _Located(NamedTuple):
+    """Where the network finds some windows of a panel."""
+
+    windows: Windows
+    positions: np.ndarray
+    columns: np.ndarray
+    scaler: Scaler
+    """By window."""
+
+
 @dataclass(eq=False)
 class NetworkPredictor(Predictor):
-    """The variables of a shared clock stand side by side, and otherwise each is a series of its own."""
+    """The variables of a shared clock stand side by side, and otherwise the network reads them one at a time."""
 
     spec: RunSpec
     member: Member
     names: list[str]
     scaler: Scaler
+    """By name."""
     together: bool
     codings: Codings | None
     steps: int
@@ -83,279 +93,302 @@ class NetworkPredictor(Predictor):
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
-        view = _training_view(panel, None)
-        starts, ends = view.table.bounds[:-1], view.table.bounds[1:]
-        held = np.maximum(panel.horizon, (_VALIDATION_SHARE * (ends - starts)).astype(int))
-        edge = np.where(ends - starts >= held + panel.horizon + 2, ends - held, ends)
-        spec_here = _settled(spec, panel, edge - starts, view.table.names)
-        prepared = _prepared(panel, view, np.stack([starts, edge, ends, ends], 1), None)
+        stretches = _with_validation(_training_stretches(panel), panel.horizon)
+        settled = _settled(spec, panel, stretches)
+        window = WindowSpec(settled.window, spec.horizon, [], None)
+        windows = Windows(panel, stretches, Scaler.fit(panel, stretches), window)
         corrects = spec.preset != "paper" and spec.architecture not in BASELINES
         try:
-            return cls._trained(panel, view, prepared, spec, spec_here, job, Codings.of(panel), corrects)
+            return cls._trained(windows, spec, settled, job, Codings.of(panel), corrects)
         except NoWindows:
+            needed = settled.window + 2 * panel.horizon
             raise Unsuited(
-                f"a lookback of {spec_here.lookback} and two horizons need {spec_here.window + 2 * panel.horizon:,} "
-                f"rows with values, and there are {(ends - starts).max():,} before the cutoff."
+                f"a lookback of {settled.lookback} and two horizons need {needed:,} rows with values, "
+                f"and there are {np.diff(stretches.bounds).max():,} before the cutoff."
             ) from None
 
     @classmethod
-    def fit_on_split(cls, panel: Panel, training: Panel, split: FixedSplit, spec: RunSpec, job: Job) -> Self:
-        """On the split's own table. Past inputs alone are just more variables there, as in the papers."""
+    def fit_on_split(cls, task: Task, training: Panel, spec: RunSpec, job: Job) -> Self:
+        """On the split's rows and scale. Past inputs alone are just more variables there, as in the papers."""
+        assert task.split
         codings = Codings.of(training)
-        given = codings if codings.known or codings.holidays or codings.static else None
-        return cls._trained(panel, split.view, split.prepared, spec, spec, job, given, corrects=False)
+        has_inputs = codings.known or codings.holidays or codings.static
+        scaler = task.split.scaler.take(task.split.order)
+        window = WindowSpec(spec.window, spec.horizon, [], None)
+        windows = Windows(
+            task.panel, task.split.stretches, scaler, window, last_step_only=task.last_step_only
+        )
+        return cls._trained(windows, spec, spec, job, codings if has_inputs else None, corrects=False)
 
     @classmethod
     def _trained(
         cls,
-        panel: Panel,
-        view: View,
-        prepared: Prepared,
+        windows: Windows,
         spec: RunSpec,
         settled: RunSpec,
         job: Job,
         codings: Codings | None,
         corrects: bool,
     ) -> Self:
-        together = prepared.together
-        codings = codings if codings and not is_closed_form(spec) else None
-        if codings:
-            prepared = replace(prepared, inputs=codings.matrix(panel, view, together and len(panel.ids) == 1))
+        panel = windows.panel
+        stretches = windows.stretches
+        if not codings or is_closed_form(spec):
+            codings = None
+        is_shared = stretches.together and len(panel.ids) == 1
+        inputs = codings.matrix(panel, stretches, is_shared) if codings else None
+        past_inputs = len(codings.past) if codings else 0
         with reproducibly(device_for(spec), spec.training.threads):
-            past = len(codings.past) if codings else 0
-            member, job.history, job.hardware = fit_member(
-                prepared, settled, job.observer, job.checkpoint, past
-            )
+            trained = fit_member(windows, settled, job.observer, job.checkpoint, inputs, past_inputs)
+            member, job.history, job.hardware = trained
             if corrects:
-                member = with_correction(prepared, member)
-        names, steps = [panel.names[i] for i in view.variables], sum(epoch["steps"] for epoch in job.history)
+                member = with_correction(member, windows.seen_as(member.window, member.device, inputs))
         return cls(
-            spec, member, names, prepared.scaler, together, codings, steps, prepared.edges[:, 1] + view.shifts
+            spec=spec,
+            member=member,
+            names=_names(panel, stretches),
+            scaler=windows.scaler,
+            together=stretches.together,
+            codings=codings,
+            steps=sum(epoch["steps"] for epoch in job.history),
+            unseen=np.repeat(stretches.edges[:, VALIDATION], stretches.width),
         )
 
     def refit(self, panel: Panel, job: Job) -> Self:
         """A closed form is solved anew. Any other network goes on for a fifth of the steps that it had."""
-        own = self.fit(panel, self.spec, job) if is_closed_form(self.spec) else self
-        view = _training_view(panel, own.names if own.together else None, own.together)
-        starts, ends = view.table.bounds[:-1], view.table.bounds[1:]
-        prepared = _prepared(
-            panel, view, np.stack([starts, ends, ends, ends], 1), own.scaler if own.together else None
-        )
-        prepared = replace(prepared, inputs=own.inputs(panel, view))
-        unseen = (
-            pd.Series(own.unseen, own.names).reindex(view.table.names, fill_value=0).to_numpy() - view.shifts
-        )
-        with reproducibly(device_for(self.spec), self.spec.training.threads):
-            steps = max(round(_REFIT_SHARE * own.steps), min(own.steps, 10))
-            member = refit_member(own.member, prepared, unseen, steps, job.observer)
-        names = view.table.names
-        if self.member.reversion is not None and own.together == self.together:
-            pulls = pd.DataFrame(self.member.reversion, columns=self.names if self.together else None)
-            pulls = pulls.reindex(columns=names, fill_value=0) if self.together else pulls
-            member = replace(member, reversion=pulls.to_numpy(np.float32))
+        start = self.fit(panel, self.spec, job) if is_closed_form(self.spec) else self
+        stretches = _training_stretches(panel, start.together)
+        if start.together:
+            names = start.names
+            stretches = replace(stretches, variables=pd.Index(panel.names).get_indexer(names)[None])
+            scaler = start.scaler
+        else:
+            names = _names(panel, stretches)
+            scaler = Scaler.fit(panel, stretches)
+        unseen = pd.Series(start.unseen, start.names).reindex(names, fill_value=0).to_numpy()
+        steps = max(round(_REFIT_SHARE * start.steps), min(start.steps, 10))
+        device = device_for(self.spec)
+        with reproducibly(device, self.spec.training.threads):
+            windows = start.windows(panel, stretches, scaler, device)
+            member = refit_member(start.member, windows, unseen, steps, job.observer)
+        reversion = self.member.reversion
+        if reversion is not None and start.together == self.together:
+            if self.together:
+                by_name = pd.DataFrame(reversion, columns=self.names)
+                reversion = by_name.reindex(columns=names, fill_value=0).to_numpy(np.float32)
+            member = replace(member, reversion=reversion)
         return replace(
-            own, member=member, names=names, scaler=prepared.scaler, unseen=np.full(len(names), panel.rows)
+            start, member=member, names=names, scaler=scaler, unseen=np.full(len(names), panel.rows)
         )
 
-    def inputs(self, panel: Panel, view: View) -> np.ndarray | None:
+    def windows(
+        self,
+        panel: Panel,
+        stretches: Stretches,
+        scaler: Scaler,
+        device: torch.device,
+        last_step_only: bool = False,
+    ) -> Windows:
+        """The stretches as this network sees them."""
         network = self.member.network
-        if self.codings is None or not isinstance(network, WithInputs):
-            return None
-        return self.codings.matrix(panel, view, self.together and network.groups == 1)
+        inputs = None
+        if self.codings and isinstance(network, WithInputs):
+            inputs = self.codings.matrix(panel, stretches, self.together and network.groups == 1)
+        return Windows(panel, stretches, scaler, self.member.window, device, inputs, last_step_only)
 
-    def on_split(self, panel: Panel, split: FixedSplit) -> Callable[[np.ndarray], np.ndarray]:
-        """From origins in the split's table to forecasts on its scale, on the device that it trained on."""
-        self.member.network.to(device_for(self.spec))
-        return self.member.on(split.prepared.table, self.inputs(panel, split.view))
+    def places(self, panel: Panel) -> np.ndarray:
+        """(N,): the position in `names` of each of the panel's variables, or -1."""
+        return pd.Index(self.names).get_indexer(panel.names)
 
     def declines(self, panel: Panel, windows: WindowSet) -> np.ndarray:
         """A window with no value; and side by side, a variable that had no place or no value in training."""
-        empty = (panel.gaps(windows) >= self.member.window.lookback) | (
-            panel.first[windows.variables] >= windows.origins
-        )
+        is_blank = panel.gaps(windows) >= self.member.window.lookback
+        is_unlaunched = panel.first[windows.variables] >= windows.origins
         if not self.together:
-            return empty
-        places = pd.Index(self.names).get_indexer(panel.names)[windows.variables]
-        return empty | (places < 0) | np.isnan(self.scaler.mean[places])
+            return is_blank | is_unlaunched
+        is_untrained = np.isnan(self.scaler.take(self.places(panel)).mean)
+        return is_blank | is_unlaunched | is_untrained[windows.variables]
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        mean, declined = np.empty((windows.size, panel.horizon)), self.declines(panel, windows)
+        mean = np.empty((windows.size, panel.horizon))
+        declined = self.declines(panel, windows)
         if declined.any():
-            mean[declined] = (
-                ETS(RunSpec.plain("ets", panel.horizon)).predict(panel, windows.take(declined)).mean
-            )
+            stand_in = ETS(RunSpec.plain("ets", panel.horizon))
+            mean[declined] = stand_in.predict(panel, windows.take(declined)).mean
         if not declined.all():
+            accepted = windows.take(~declined)
+            parts = [accepted] if self.together else accepted.parts(_WINDOWS_PER_PASS)
             with reproducibly(self.member.device, self.spec.training.threads):
-                own = windows.take(~declined)
-                parts = [own] if self.together else own.parts(_WINDOWS_PER_PASS)
-                forecast = self._side_by_side if self.together else self._end_to_end
-                mean[~declined] = np.concatenate([forecast(panel, part) for part in parts])
+                mean[~declined] = np.concatenate([self._forecast(panel, part) for part in parts])
         return Prediction(mean)
 
-    def _side_by_side(self, panel: Panel, windows: WindowSet) -> np.ndarray:
-        origins, which = np.unique(windows.origins, return_inverse=True)
-        view = side_by_side(panel, self.names, 0, origins[-1] + panel.horizon)
-        forecast = self.member.on(self.scaler.standardise(view.table)[0], self.inputs(panel, view))
-        columns = pd.Index(self.names).get_indexer(panel.names)[windows.variables]
-        mean, size = (
-            np.empty((windows.size, panel.horizon)),
-            max(2**22 // (panel.horizon * len(self.names)), 1),
-        )
+    def _forecast(self, panel: Panel, wanted: WindowSet) -> np.ndarray:
+        """(B, H). Side by side, one pass of the network serves all the variables at an origin."""
+        windows, positions, columns, scaler = self._locate(panel, wanted, self.member.device)
+        origins, origin_of = np.unique(positions, return_inverse=True)
+        standardised = np.empty((wanted.size, panel.horizon))
+        size = max(_CELLS_PER_PASS // (panel.horizon * windows.stretches.width), 1)
         for start in range(0, len(origins), size):
-            own = (which >= start) & (which < start + size)
-            mean[own] = forecast(origins[start : start + size])[which[own] - start, :, columns[own]]
-        return mean * self.scaler.scale[columns, None] + self.scaler.mean[columns, None]
+            forecasts = self.member.forecast(windows, origins[start : start + size]).numpy()
+            in_pass = (origin_of >= start) & (origin_of < start + size)
+            standardised[in_pass] = forecasts[origin_of[in_pass] - start, :, columns[in_pass]]
+        return standardised * scaler.scale[:, None] + scaler.mean[:, None]
 
-    def _stretches(self, panel: Panel, windows: WindowSet) -> tuple[View, Scaler]:
-        """One for each window. A series that training did not see goes by that window's mean and spread."""
-        starts = np.maximum(windows.origins - 2 * self.member.window.lookback, panel.first[windows.variables])
-        view = end_to_end(panel, windows.variables, starts, windows.origins, panel.horizon)
-        places, own = pd.Index(self.names).get_indexer(view.table.names), Scaler.fit(view.table)
-        known = (places >= 0) & ~np.isnan(self.scaler.mean[places])
-        scaler = Scaler(
-            np.where(known, self.scaler.mean[places], own.mean),
-            np.where(known, self.scaler.scale[places], own.scale),
-        )
-        return view, scaler
-
-    def _end_to_end(self, panel: Panel, windows: WindowSet) -> np.ndarray:
-        view, scaler = self._stretches(panel, windows)
-        forecast = self.member.on(scaler.standardise(view.table)[0], self.inputs(panel, view))
-        return (
-            forecast(view.table.bounds[1:] - panel.horizon)[..., 0] * scaler.scale[:, None]
-            + scaler.mean[:, None]
-        )
-
-    def inside(self, panel: Panel, variable: int) -> "Inside":
-        """What the network does with this variable's latest window."""
-        window, cpu = panel.latest(np.array([variable])), torch.device("cpu")
+    def _locate(self, panel: Panel, wanted: WindowSet, device: torch.device) -> _Located:
+        lookback = self.member.window.lookback
+        places = self.places(panel)[wanted.variables]
         if self.together:
-            view, scaler = side_by_side(panel, self.names, 0, panel.rows + panel.horizon), self.scaler
-        else:
-            view, scaler = self._stretches(panel, window)
-        column = view.table.names.index(panel.names[variable])
-        with reproducibly(cpu, 1), torch.no_grad():
-            table, origin = (
-                scaler.standardise(view.table)[0],
-                torch.tensor([len(view.table.values) - panel.horizon]),
-            )
-            windows = Windows(table, self.member.window, cpu, inputs=self.inputs(panel, view))
+            variables = pd.Index(panel.names).get_indexer(self.names)
+            start = _last_row_with_values(panel, max(wanted.origins.min() - lookback, 0))
+            stop = wanted.origins.max()
+            stretches = Stretches.between(variables, np.array([start]), np.array([stop]), True, panel.horizon)
+            windows = self.windows(panel, stretches, self.scaler, device)
+            return _Located(windows, wanted.origins - start, places, self.scaler.take(places))
+        starts = np.maximum(wanted.origins - 2 * lookback, panel.first[wanted.variables])
+        stretches = Stretches.between(wanted.variables, starts, wanted.origins, False, panel.horizon)
+        # A series that training did not see goes by the mean and the spread of its latest rows.
+        scaler = self.scaler.take(places).otherwise(Scaler.fit(panel, stretches))
+        windows = self.windows(panel, stretches, scaler, device)
+        return _Located(windows, stretches.bounds[1:] - panel.horizon, np.zeros(wanted.size, int), scaler)
+
+    def inside(self, panel: Panel, variable: int) -> Inside:
+        """What the network does with this variable's latest window."""
+        network = self.member.network.eval()
+        with reproducibly(CPU, 1), torch.no_grad():
+            windows, positions, columns, scaler = self._locate(panel, panel.latest(np.array([variable])), CPU)
+            origin = torch.from_numpy(positions)
             past, calendar = windows.inputs(origin)
-            network, added = self.member.network.eval(), windows.ahead(windows.profile, origin)
             views = {name: cells.numpy() for name, cells in network.explain(past, calendar).items()}
+            added = windows.ahead(windows.profile, origin)
             if self.member.correction is not None:
                 added = added + self.member.correction(past)
             if isinstance(network, WithInputs):
                 past, _, effect = network.separate(past, calendar)
                 added = added + effect
-        mean, scale = scaler.mean[column], scaler.scale[column]
+        column = int(columns[0])
         return Inside(
-            views, view.table, column, mean, scale, past[0].numpy(), added[0, :, column].numpy().astype(float)
+            views=views,
+            names=self.names if self.together else [panel.names[variable]],
+            column=column,
+            mean=scaler.mean[0],
+            scale=scaler.scale[0],
+            past=past[0].numpy(),
+            added=added[0, :, column].numpy().astype(float),
         )
 
     def state(self) -> State:
-        member, network = self.member, self.member.network
-        described: dict[str, Any] = {key: getattr(self, key) for key in ("names", "together", "steps")}
-        described |= {
+        member = self.member
+        network = member.network
+        described: dict[str, Any] = {
+            "names": self.names,
+            "together": self.together,
+            "steps": self.steps,
             "lookback": member.spec.lookback,
             "shape": asdict(network.shape),
             "calendar": member.window.calendar,
         }
         if self.codings and isinstance(network, WithInputs):
-            described |= {
-                "codings": self.codings.model_dump(mode="json"),
-                "inputs": [network.groups, network.known, network.past],
-            }
+            described["codings"] = self.codings.model_dump(mode="json")
+            described["inputs"] = [network.groups, network.known, network.past]
         arrays = {f"network.{name}": value.cpu().numpy() for name, value in network.state_dict().items()}
         if member.correction is not None:
-            arrays |= {
-                f"correction.{name}": cells.numpy() for name, cells in member.correction.named_buffers()
-            }
-        optional = {"profile": member.window.profile, "reversion": member.reversion}
-        arrays |= {name: cells for name, cells in optional.items() if cells is not None}
-        return described, arrays | {
-            "mean": self.scaler.mean,
-            "scale": self.scaler.scale,
-            "unseen": self.unseen,
-        }
+            arrays["correction.slopes"] = member.correction.slopes.numpy()
+            arrays["correction.limits"] = member.correction.limits.numpy()
+        if member.window.profile is not None:
+            arrays["profile"] = member.window.profile
+        if member.reversion is not None:
+            arrays["reversion"] = member.reversion
+        arrays |= {"mean": self.scaler.mean, "scale": self.scaler.scale, "unseen": self.unseen}
+        return described, arrays
 
     @classmethod
     def restore(cls, spec: RunSpec, state: State) -> Self:
         described, arrays = state
-        shape, codings = shape_from(described["shape"]), None
+
+        def tensors(prefix: str) -> dict[str, torch.Tensor]:
+            names = [name for name in arrays if name.startswith(prefix)]
+            return {name.removeprefix(prefix): torch.tensor(arrays[name]) for name in names}
+
+        shape = shape_from(described["shape"])
+        codings = None
         with torch.random.fork_rng(devices=[]):
             network = build_network(spec, shape)
             if "codings" in described:
-                network, codings = (
-                    WithInputs(network, *described["inputs"]),
-                    Codings.model_validate(described["codings"]),
-                )
-        weights = {
-            name[8:]: torch.tensor(cells) for name, cells in arrays.items() if name.startswith("network.")
-        }
-        network.load_state_dict(weights)
-        window = WindowSpec(shape.lookback, shape.horizon, described["calendar"], arrays.get("profile"))
-        correction = None
-        if "correction.slopes" in arrays:
-            slopes, limits = (torch.tensor(arrays[f"correction.{name}"]) for name in ("slopes", "limits"))
-            correction = ErrorCorrection(slopes, limits)
+                network = WithInputs(network, *described["inputs"])
+                codings = Codings.model_validate(described["codings"])
+        network.load_state_dict(tensors("network."))
+        correction = tensors("correction.")
         member = Member(
-            spec.model_copy(update={"lookback": described["lookback"]}),
-            window,
-            network,
-            arrays.get("reversion"),
-            correction,
+            spec=spec.model_copy(update={"lookback": described["lookback"]}),
+            window=WindowSpec(shape.lookback, shape.horizon, described["calendar"], arrays.get("profile")),
+            network=network,
+            reversion=arrays.get("reversion"),
+            correction=ErrorCorrection(**correction) if correction else None,
         )
-        scaler = Scaler(arrays["mean"], arrays["scale"])
         return cls(
-            spec,
-            member,
-            described["names"],
-            scaler,
-            described["together"],
-            codings,
-            described["steps"],
-            arrays["unseen"],
+            spec=spec,
+            member=member,
+            names=described["names"],
+            scaler=Scaler(arrays["mean"], arrays["scale"]),
+            together=described["together"],
+            codings=codings,
+            steps=described["steps"],
+            unseen=arrays["unseen"],
         )
 
 
-def _training_view(panel: Panel, names: list[str] | None, together: bool | None = None) -> View:
-    """Of these names, or of all that have values. Many series are sampled, and give their latest rows."""
+def _names(panel: Panel, stretches: Stretches) -> list[str]:
+    return [panel.names[i] for i in stretches.variables.ravel()]
+
+
+def _last_row_with_values(panel: Panel, row: int) -> int:
+    """How far back one must read to find every variable's last value up to this row, which fills its gaps."""
+    variables = np.arange(len(panel.names))
+    gaps = panel.gaps(WindowSet(variables, np.full(len(variables), row + 1)))
+    return max(row - int(gaps.max()), 0)
+
+
+def _training_stretches(panel: Panel, together: bool | None = None) -> Stretches:
+    """Of all the variables that have values. Many series are sampled, and give their latest rows."""
     live = np.flatnonzero(panel.first < panel.rows)
     if not panel.is_target[live].any():
         raise Unsuited("no target has a value other than zero before the cutoff.")
     if together is None:
-        together = panel.shared_clock and (
-            len(np.unique(panel.series[live])) == 1 or len(live) <= _MOST_SIDE_BY_SIDE
-        )
+        is_narrow = len(np.unique(panel.series[live])) == 1 or len(live) <= _MOST_SIDE_BY_SIDE
+        together = panel.shared_clock and is_narrow
     if together:
-        return side_by_side(
-            panel, names or [panel.names[i] for i in live], int(panel.first[live].min()), panel.rows
-        )
-    chosen = thinned(live[panel.is_target[live]], _MOST_END_TO_END)
-    ends = panel.last[chosen] + 1
-    return end_to_end(panel, chosen, np.maximum(panel.first[chosen], ends - _MOST_ROWS_OF_A_SERIES), ends)
+        return Stretches.between(live, panel.first[live].min(keepdims=True), np.array([panel.rows]), True)
+    chosen = thinned(live[panel.is_target[live]], _MOST_ONE_AT_A_TIME)
+    stops = panel.last[chosen] + 1
+    starts = np.maximum(panel.first[chosen], stops - _MOST_ROWS_OF_A_SERIES)
+    return Stretches.between(chosen, starts, stops, False)
 
 
-def _prepared(panel: Panel, view: View, edges: np.ndarray, scaler: Scaler | None) -> Prepared:
-    targets = np.array(view.table.names, object)[panel.is_target[view.variables] & (view.variables >= 0)]
-    return standardised(view.table, edges, targets.tolist(), panel.season, scaler)
+def _with_validation(stretches: Stretches, horizon: int) -> Stretches:
+    """With the latest rows held out in each stretch that is long enough."""
+    edges = stretches.edges.copy()
+    lengths = edges[:, END] - edges[:, TRAIN]
+    held_out = np.maximum(horizon, (_VALIDATION_SHARE * lengths).astype(int))
+    edges[:, VALIDATION] -= np.where(lengths >= held_out + horizon + 2, held_out, 0)
+    return replace(stretches, edges=edges)
 
 
-def _settled(spec: RunSpec, panel: Panel, rows: np.ndarray, names: list[str]) -> RunSpec:
-    """The spec with a number for its lookback, given each stretch's training rows, and groups of these names."""
-    if isinstance(groups := spec.groups, dict):
-        present = {
-            group: [one for one in members if any(one == name or fnmatchcase(name, one) for name in names)]
-            for group, members in groups.items()
-        }
-        spec = spec.model_copy(update={"groups": present})
+def _settled(spec: RunSpec, panel: Panel, stretches: Stretches) -> RunSpec:
+    """The spec with a number for its lookback, and with only those members of its groups that the network reads."""
+    if isinstance(spec.groups, dict):
+        names = _names(panel, stretches)
+
+        def matches(pattern: str) -> bool:
+            return any(pattern == name or fnmatchcase(name, pattern) for name in names)
+
+        groups = {group: list(filter(matches, patterns)) for group, patterns in spec.groups.items()}
+        spec = spec.model_copy(update={"groups": groups})
     if spec.lookback != "auto":
         return spec
-    season, horizon = panel.season, panel.horizon
-    wanted = max(min(max(4 * season, 2 * horizon, 56), 336), min(season, LONGEST_LOOKBACK))
-    lookback = max(min(-(-wanted // 8), (int(np.median(rows)) - horizon) // 24) * 8, 16)
-    if (windows := int((rows - lookback - horizon + 1).clip(min=0).sum())) < _LEAST_WINDOWS:
+    horizon = panel.horizon
+    training_rows = np.diff(stretches.edges)[:, TRAIN]
+    lookback = _auto_lookback(panel.season, horizon, int(np.median(training_rows)))
+    windows = int((training_rows - lookback - horizon + 1).clip(min=0).sum())
+    if windows < _LEAST_WINDOWS:
         raise Unsuited(
             f"it needs {_LEAST_WINDOWS} windows to train on, and the rows before the cutoff give {windows}."
         )
@@ -364,3 +397,12 @@ def _settled(spec: RunSpec, panel: Panel, rows: np.ndarray, names: list[str]) ->
     except ValueError as error:
         raise Unsuited(f"the rows allow a lookback of {lookback}, and {error}") from None
     return spec.model_copy(update={"lookback": lookback})
+
+
+def _auto_lookback(season: int, horizon: int, rows: int) -> int:
+    """A multiple of 8, which the networks can halve and patch, and at most a third of the rows."""
+    wanted = min(max(4 * season, 2 * horizon, 56), 336)
+    wanted = max(wanted, min(season, LONGEST_LOOKBACK))
+    wanted = math.ceil(wanted / 8) * 8
+    room = (rows - horizon) // 3 // 8 * 8
+    return max(min(wanted, room), 16)

@@ -50,13 +50,12 @@ def probe(outputs: Outputs, family: str) -> Probe:
     if entrant is None:
         raise Absent(f"The leaderboard has no {family} model to look inside.")
 
-    from pipeline.forecasting.bundle import Bundle
+    from pipeline.migrations.bundles import load_bundle
     from pipeline.predictors.network import NetworkPredictor
 
-    if entrant.manifest["format"] == 1:
-        raise Absent("These models come from an earlier release. The next run trains them anew.")
-    bundle = Bundle.load(entrant.folder / "bundle")
-    network, panel = bundle.members[0], bundle.data.panel(outputs.table, bundle.horizon)
+    bundle = load_bundle(entrant.folder / "bundle")
+    network = bundle.members[0]
+    panel = bundle.data.panel(outputs.table, bundle.horizon)
     assert isinstance(network, NetworkPredictor)
     windows = panel.latest(np.flatnonzero(panel.is_target))
     windows = windows.take(~network.declines(panel, windows))
@@ -64,7 +63,6 @@ def probe(outputs: Outputs, family: str) -> Probe:
         raise Absent(f"{entrant.model} has no recent values to go by.")
     # The first target that varies and has the most observed values in the latest window.
     past = panel.history(windows, network.member.window.lookback)
-    variable = int(
-        windows.variables[np.argmax(masked.count(past) * (np.nanmax(past, 1) > np.nanmin(past, 1)))]
-    )
+    varies = np.nanmax(past, 1) > np.nanmin(past, 1)
+    variable = int(windows.variables[np.argmax(masked.count(past) * varies)])
     return Probe(entrant, network.inside(panel, variable), panel, variable)

@@ -1,10 +1,10 @@
-"""prepare: the validated table -> the panel and its windows in Parquet; under a split, standardised too."""
+"""prepare: the validated rows -> the panel, its normalisation and the index of windows, in Parquet."""
 
-from pipeline import events
 from pipeline.config.dataset import Dataset
 from pipeline.data.table import Table
 from pipeline.data.task import Task
 from pipeline.data.task_files import save_task
+from pipeline.notices import tell
 from pipeline.project import Project
 
 
@@ -14,5 +14,4 @@ def run(project: Project, dataset: str) -> None:
     task = Task.of(table, settings, dataset, f"datasets.{dataset}.", settings.separate)
     del table
     save_task(task, settings.horizons, project.prepared(dataset))
-    for note in task.split.prepared.table.notes if task.split else ():
-        events.emit("warning", text=note)
+    tell(*task.notices)

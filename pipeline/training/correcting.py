@@ -6,11 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pipeline.data.prepared import Prepared
 from pipeline.data.splits import thinned
 from pipeline.models.error_correction import ErrorCorrection, departures
 from pipeline.training.member import Member, useful_origins
-from pipeline.training.window_errors import Truth
 from pipeline.training.windows import Windows
 
 _TRAINING_WINDOWS = 1500
@@ -22,19 +20,21 @@ _LEAST_GAIN = 0.02
 _CLIPPED_SHARE = 0.01
 
 
-def with_correction(prepared: Prepared, member: Member) -> Member:
+def with_correction(member: Member, windows: Windows) -> Member:
     """The member with a correction, if one saves 2% of its squared error on the validation windows.
 
     Those windows choose the penalty, and then join the training windows for the slopes that are kept.
     """
-    variables, horizon = prepared.table.values.shape[1], member.window.horizon
+    variables = windows.stretches.width
+    horizon = member.window.horizon
     if variables < 2 or 2 * variables**2 * horizon > _MOST_SLOPES:
         return member
-    training, validation = useful_origins(prepared, member.spec)
-    causes, errors, _ = _examples(prepared, member, thinned(training, _TRAINING_WINDOWS))
-    held_causes, held_errors, held_mask = _examples(prepared, member, validation)
+    training, validation = useful_origins(windows, member.spec)
+    causes, errors, _ = _examples(member, windows, thinned(training, _TRAINING_WINDOWS))
+    held_causes, held_errors, held_mask = _examples(member, windows, validation)
     limits = causes.abs().quantile(1 - _CLIPPED_SHARE, 0)
-    causes, held_causes = causes.clamp(-limits, limits), held_causes.clamp(-limits, limits)
+    causes = causes.clamp(-limits, limits)
+    held_causes = held_causes.clamp(-limits, limits)
 
     def validation_error(penalty: float) -> float:
         corrected = held_errors + held_causes @ _ridge(causes, -errors, penalty) * held_mask
@@ -47,13 +47,11 @@ def with_correction(prepared: Prepared, member: Member) -> Member:
     return replace(member, correction=ErrorCorrection(slopes.view(-1, horizon, variables), limits))
 
 
-def _examples(prepared: Prepared, member: Member, origins: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+def _examples(member: Member, windows: Windows, origins: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
     """The departures (B, 2 C), forecast less truth (B, H C), and which of those errors count."""
-    truth = Truth(prepared.table, prepared.scored, member.window.horizon, prepared.last_step_only)
-    errors, mask = truth.errors(member.on(prepared.table, prepared.inputs), origins)
-    windows = Windows(prepared.table, member.window, torch.device("cpu"))
-    causes = torch.cat([departures(windows.inputs(batch)[0]) for batch in windows.batches(origins)])
-    return causes, torch.from_numpy(errors).flatten(1), torch.from_numpy(mask).flatten(1)
+    errors, mask = member.errors(windows, origins)
+    causes = torch.cat([departures(windows.inputs(batch)[0].cpu()) for batch in windows.batches(origins)])
+    return causes, errors.flatten(1), mask.flatten(1)
 
 
 def _ridge(causes: Tensor, targets: Tensor, penalty: float) -> Tensor:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
-from pipeline import events
 from pipeline.cores import cores, default_threads
 from pipeline.errors import UserError
+from pipeline.notices import Notice, tell
 from pipeline.training.gpus import Gpu, find_gpus
 from pipeline.training.observer import is_out_of_memory
 
@@ -58,7 +58,7 @@ def _fault(gpu: Gpu) -> str:
 
 @cache
 def _warn_once(text: str) -> None:
-    events.emit("warning", text=text)
+    tell(Notice.warning(text))
 
 
 def choose_precision(wanted: str, device: torch.device, gains_on_cpu: bool) -> torch.dtype:

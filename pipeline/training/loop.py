@@ -1,18 +1,22 @@
-"""The one training loop: epochs, early stopping, and a checkpoint to resume from."""
+"""The one training loop: epochs, the learning rate, early stopping, and a checkpoint to resume from."""
 
+import json
 import math
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
 from torch import Tensor
 
 from pipeline.config.training import Training
-from pipeline.training.checkpoints import load_checkpoint, save_checkpoint
+from pipeline.files import replacing
+from pipeline.training.objective import Origins
 from pipeline.training.observer import Diverged, Epoch, Observer
-from pipeline.training.schedules import learning_rate
-from pipeline.training.stepper import Stepper
+from pipeline.training.stepper import Groups, Stepper
 
 # Going on from trained weights starts at this share of the peak learning rate.
 _REFIT_RATE = 0.3
@@ -31,23 +35,46 @@ def steps_per_epoch(settings: Training, batches: int) -> int:
     return min(batches, settings.steps_per_epoch or batches)
 
 
-def train(
-    stepper: Stepper, origins: tuple[np.ndarray, np.ndarray], observer: Observer, checkpoint: Path | None
-) -> list[Epoch]:
-    """Train on the first origins, and leave the network with its best weights on the second."""
-    network, settings = stepper.network, stepper.settings
-    training = torch.from_numpy(origins[0]).to(stepper.device)
+def learning_rate(settings: Training, step: int, steps_per_epoch: int) -> float:
+    """A function of the step alone, so that a resumed run needs no scheduler's state."""
+    progress = step / (steps_per_epoch * settings.epochs)
+    match settings.schedule:
+        case "halving":
+            share = 0.5 ** max(0, step // steps_per_epoch - 1)
+        case "cosine":
+            share = _cosine(1, 0, progress)
+        case "one_cycle" if progress < settings.warmup:
+            share = _cosine(1 / 25, 1, progress / settings.warmup)
+        case "one_cycle":
+            share = _cosine(1, 0, (progress - settings.warmup) / (1 - settings.warmup))
+        case _:
+            share = 1
+    return settings.learning_rate * share
+
+
+def _cosine(start: float, end: float, progress: float) -> float:
+    return end + (start - end) * (1 + math.cos(math.pi * progress)) / 2
+
+
+def train(stepper: Stepper, origins: Origins, observer: Observer, checkpoint: Path | None) -> list[Epoch]:
+    """Train, and leave the network with the weights that did best on the validation windows."""
+    network = stepper.network
+    settings = stepper.settings
+    training = torch.from_numpy(origins.training).to(stepper.device)
     size = batch_size(settings, network.shape.variables)
     steps = steps_per_epoch(settings, math.ceil(len(training) / size))
     most = stepper.windows_that_fit(training[:1])
     history: list[Epoch] = []
     best: dict[str, Tensor] = {}
-    if checkpoint and (saved := load_checkpoint(checkpoint)):
-        stepper.restore(saved[0], saved[1]["scaler"])
-        best, history = saved[0].get("best", {}), saved[1]["history"]
+    if checkpoint and (saved := _load_checkpoint(checkpoint)):
+        groups, record = saved
+        stepper.restore(groups, record["scaler"])
+        best = groups.get("best", {})
+        history = record["history"]
 
     while not _is_over(history, settings):
-        epoch, started = len(history), time.perf_counter()
+        epoch = len(history)
+        started = time.perf_counter()
         # Seeding each epoch makes a resumed run draw the batches and dropout of an unbroken one.
         torch.manual_seed(int(np.random.SeedSequence([settings.seed, epoch]).generate_state(1)[0]))
         batches = training[torch.randperm(len(training))[: steps * size]].split(size)
@@ -57,7 +84,7 @@ def train(
             total += stepper.accumulate(batch, most)
             stepper.update(step, learning_rate(settings, step, steps))
             observer.step(step + 1, steps * settings.epochs)
-        loss = validation_loss(stepper, origins[1])
+        loss = validation_loss(stepper, origins.validation)
         finite = math.isfinite(loss) and math.isfinite(total)
         history.append(
             {
@@ -73,7 +100,7 @@ def train(
             best = {name: tensor.clone() for name, tensor in stepper.averaged.state_dict().items()}
         if checkpoint:
             groups, scaler = stepper.state()
-            save_checkpoint(checkpoint, groups | {"best": best}, {"history": history, "scaler": scaler})
+            _save_checkpoint(checkpoint, groups | {"best": best}, {"history": history, "scaler": scaler})
         observer.epoch(history[-1])
 
     if not best:
@@ -84,17 +111,20 @@ def train(
 
 def go_on(stepper: Stepper, origins: np.ndarray, fresh: np.ndarray, steps: int, observer: Observer) -> None:
     """Train a trained network further. Half of each batch comes from the fresh origins, which it has not seen."""
-    network, settings = stepper.network.train(), stepper.settings
-    size, random = batch_size(settings, network.shape.variables), np.random.default_rng(settings.seed)
+    network = stepper.network.train()
+    settings = stepper.settings
+    size = batch_size(settings, network.shape.variables)
+    random = np.random.default_rng(settings.seed)
     batches = np.where(
         np.arange(steps * size).reshape(steps, size) % 2,
         random.choice(origins, (steps, size)),
         random.choice(fresh, (steps, size)),
     )
-    most, total = stepper.windows_that_fit(torch.from_numpy(origins[:1]).to(stepper.device)), 0.0
+    most = stepper.windows_that_fit(torch.from_numpy(origins[:1]).to(stepper.device))
+    total = torch.zeros((), device=stepper.device)
     torch.manual_seed(settings.seed)
     for step, batch in enumerate(torch.from_numpy(batches).to(stepper.device)):
-        total += stepper.accumulate(batch, most)  # type: ignore[assignment]
+        total += stepper.accumulate(batch, most)
         share = min((step + 1) / (0.2 * steps), (steps - step) / (0.8 * steps))
         stepper.update(step, _REFIT_RATE * settings.learning_rate * share)
         observer.step(step + 1, steps)
@@ -105,15 +135,16 @@ def go_on(stepper: Stepper, origins: np.ndarray, fresh: np.ndarray, steps: int, 
 
 def validation_loss(stepper: Stepper, origins: np.ndarray) -> float:
     """MSE, which the leaderboard ranks by; or sMAPE for a network that trains on it."""
-    network, objective = stepper.averaged.eval(), stepper.objective
+    network = stepper.averaged.eval()
+    objective = stepper.objective
+    windows = objective.windows
     loss = "smape" if objective.loss == "smape" else "mse"
 
     def sums(batch: Tensor) -> tuple[Tensor, Tensor]:
-        return objective.total(network(*objective.windows.inputs(batch)), batch, loss), objective.mask(
-            batch
-        ).sum()
+        forecast = network(*windows.inputs(batch))
+        return objective.total(forecast, batch, loss), windows.mask(batch).sum()
 
-    totals, counts = zip(*stepper.validate(sums, objective.windows.batches(origins)), strict=True)
+    totals, counts = zip(*stepper.validate(sums, windows.batches(origins)), strict=True)
     return float(torch.stack(totals).sum() / torch.stack(counts).sum().clamp(min=1))
 
 
@@ -129,3 +160,27 @@ def _is_over(history: list[Epoch], settings: Training) -> bool:
     if best is None or history[-1]["val_loss"] is None:
         return True
     return len(history) >= settings.epochs or len(history) - 1 - best >= settings.patience
+
+
+def _save_checkpoint(path: Path, groups: Groups, record: dict[str, Any]) -> None:
+    """The state after an epoch, as one safetensors file."""
+    tensors = {
+        f"{group}/{name}": tensor.detach().cpu().contiguous()
+        for group, members in groups.items()
+        for name, tensor in members.items()
+    }
+    with replacing(path) as draft:
+        draft.write_bytes(save(tensors, {"record": json.dumps(record)}))
+
+
+def _load_checkpoint(path: Path) -> tuple[Groups, dict[str, Any]] | None:
+    """What was saved, or None if the file is absent or damaged, in which case training starts afresh."""
+    groups: Groups = {}
+    try:
+        with safe_open(path, "pt") as file:
+            for key in file.keys():  # noqa: SIM118 (not a mapping)
+                group, name = key.split("/", 1)
+                groups.setdefault(group, {})[name] = file.get_tensor(key).clone()
+            return groups, json.loads(file.metadata()["record"])
+    except (FileNotFoundError, SafetensorError):
+        return None

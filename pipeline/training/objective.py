@@ -1,4 +1,8 @@
-"""What training minimises: a loss over the observed targets of a batch."""
+"""What a fit minimises: a loss over the observed targets of a batch, or for a closed form their squared error."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -6,32 +10,36 @@ from torch import Tensor
 from torch.nn import functional
 
 from pipeline.config.training import Training
-from pipeline.data.prepared import Prepared
+from pipeline.data.splits import thinned
+from pipeline.data.stretches import VALIDATION
+from pipeline.models import ClosedForm
 from pipeline.training.windows import Windows
 
 
-class Objective:
-    """Masked losses against the prepared series."""
+class Origins(NamedTuple):
+    """The windows that a fit learns from, and those by which it chooses among epochs or solutions."""
 
-    def __init__(self, prepared: Prepared, windows: Windows, settings: Training) -> None:
-        self.windows, self.delta = windows, settings.huber_delta
-        self.loss = _natural_loss(prepared) if settings.loss == "auto" else settings.loss
+    training: np.ndarray
+    validation: np.ndarray
+
+
+class Objective:
+    """Masked losses against the windows' own values."""
+
+    def __init__(self, windows: Windows, settings: Training) -> None:
+        self.windows = windows
+        self.delta = settings.huber_delta
+        self.loss = _natural_loss(windows) if settings.loss == "auto" else settings.loss
         self.spectral = 0 if self.loss == "smape" else settings.spectral
-        self.scored = torch.from_numpy(prepared.scored).to(windows.device)
-        self.steps = torch.ones(windows.window.horizon, 1, dtype=torch.bool, device=windows.device)
-        self.steps[:-1] = not prepared.last_step_only
         if self.loss == "smape":
             # A percentage needs the true zero of each series, which scaling and the profile have moved.
-            zero = prepared.table.expand(np.nan_to_num(prepared.scaler.mean / prepared.scaler.scale))
-            self.offset = torch.from_numpy(zero).float().to(windows.device) + windows.profile
-
-    def mask(self, origins: Tensor) -> Tensor:
-        """(B, H, C): the cells that count."""
-        return self.windows.ahead(self.scored, origins) & self.steps
+            zero = torch.from_numpy(np.nan_to_num(windows.zero)).float().to(windows.device)
+            self.offset = windows.profile - zero
 
     def total(self, forecast: Tensor, origins: Tensor, loss: str | None = None) -> Tensor:
         """The loss summed over the cells that count."""
-        forecast, truth = forecast.float(), self.windows.ahead(self.windows.values, origins)
+        forecast = forecast.float()
+        truth = self.windows.ahead(self.windows.values, origins)
         match loss or self.loss:
             case "mse":
                 cells = (forecast - truth).square()
@@ -43,7 +51,7 @@ class Objective:
                 offset = self.windows.ahead(self.offset, origins)
                 size = (forecast + offset).abs() + (truth + offset).abs()
                 cells = 2 * (forecast - truth).abs() / size.clamp(min=1e-6)
-        mask = self.mask(origins)
+        mask = self.windows.mask(origins)
         total = (cells * mask).sum()
         if loss or not self.spectral:
             return total
@@ -53,15 +61,22 @@ class Objective:
         return (1 - self.spectral) * total + self.spectral * spectrum.abs().sum()
 
 
-def _natural_loss(prepared: Prepared) -> str:
+def _natural_loss(windows: Windows) -> str:
     """A series that has grown tenfold has a spread that says little about its errors now, and a ratio does."""
-    table, scaler = prepared.table, prepared.scaler
-    if prepared.together:
+    if windows.stretches.together:
         return "huber"
     # The margin keeps a zero from passing as positive after rounding to float32.
-    positive = table.values > table.expand(-scaler.mean / scaler.scale * (1 - 1e-5))
-    return (
-        "smape"
-        if positive[prepared.observed & prepared.rows_before("validation")[:, None]].all()
-        else "huber"
-    )
+    is_positive = windows.series > windows.zero * (1 - 1e-5)
+    is_trained_on = windows.observed & windows.stretches.is_before(VALIDATION)[:, None]
+    return "smape" if is_positive[is_trained_on].all() else "huber"
+
+
+def solve(network: ClosedForm, windows: Windows, origins: Origins, series: int) -> None:
+    """Fit a closed form on an even sample of windows that hold about this many series."""
+
+    def examples(chosen: np.ndarray) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for batch in windows.batches(thinned(chosen, series // network.shape.variables)):
+            past, _ = windows.inputs(batch)
+            yield past, windows.ahead(windows.values, batch), windows.mask(batch)
+
+    network.solve(partial(examples, origins.training), partial(examples, origins.validation))

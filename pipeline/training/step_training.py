@@ -42,16 +42,16 @@ def train_rows(
         return knee * torch.sinh(squashed.clamp(-3 * knee, 3 * knee) / knee)
 
     network.to(device).train()
-    numbers, categories, target, weight = (
-        torch.from_numpy(np.ascontiguousarray(one)).to(device) for one in rows
-    )
-    inputs, shares = network.inputs(numbers), torch.tensor(levels, dtype=torch.float32, device=device)
-    target, weight, steps = target[:, None], weight[:, None], budget.steps
+    tensors = [torch.from_numpy(np.ascontiguousarray(cells)).to(device) for cells in rows]
+    numbers, categories, target, weight = tensors
+    inputs = network.inputs(numbers)
+    shares = torch.tensor(levels, dtype=torch.float32, device=device)
+    target = target[:, None]
+    weight = weight[:, None]
+    steps = budget.steps
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=budget.decay, fused=True)
-    mixed = (
-        choose_precision("float32" if settings.precision == "float16" else settings.precision, device, True)
-        == torch.bfloat16
-    )
+    precision = "float32" if settings.precision == "float16" else settings.precision
+    mixed = choose_precision(precision, device, True) == torch.bfloat16
     for step, batch in enumerate(torch.randint(len(target), (steps, budget.batch)).to(device)):
         with torch.autocast(device.type, torch.bfloat16, enabled=mixed):
             outputs = network.from_inputs(inputs.index_select(0, batch), categories[batch])
@@ -60,9 +60,8 @@ def train_rows(
         pinball = (errors * (shares - (errors < 0).float())).mean(-1, keepdim=True)
         excess = linear(wanted) - linear(outputs[..., len(levels) // 2, None].detach())
         loss = ((pinball + _MEAN_SHARE * (excess - outputs[..., -1:]).square()) * weight[batch]).mean()
-        optimiser.param_groups[0]["lr"] = budget.rate * min(
-            (step + 1) / (0.1 * steps), (steps - step) / (0.9 * steps), 1
-        )
+        share = min((step + 1) / (0.1 * steps), (steps - step) / (0.9 * steps), 1)
+        optimiser.param_groups[0]["lr"] = budget.rate * share
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

@@ -1,7 +1,8 @@
 """One optimisation step, with mixed precision, weight averaging, and batches split to fit in memory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from copy import deepcopy
 from typing import Any, TypeVar
 
@@ -9,26 +10,60 @@ import torch
 from torch import Tensor
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from pipeline import events
 from pipeline.config.training import Training
+from pipeline.cores import cores
 from pipeline.models import Network
 from pipeline.models.layers.randomness import drawing_from
-from pipeline.training.checkpoints import Groups
+from pipeline.notices import Notice, tell
 from pipeline.training.devices import choose_precision, halving_until_it_fits, in_parts_that_fit
 from pipeline.training.objective import Objective
-from pipeline.training.shards import ShardPool
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
+Groups = dict[str, dict[str, Tensor]]
+"""Named sets of named tensors, as a checkpoint holds them."""
 
 # A shard with fewer values than this in its windows spends its time in Python, where threads take turns.
 _VALUES_PER_SHARD = 20_000
+
+
+class ShardPool:
+    """Threads for the shards of a batch, with results that do not depend on how many run at a time.
+
+    More of torch's own threads would change the order of its sums. These change nothing, since each shard is
+    computed alone and the results come in order. They also sleep while they wait, where torch's spin, so a
+    training can offer to use every core and still share them with another.
+    """
+
+    def __init__(self, shards: int, threads: int | None) -> None:
+        self.size = min(shards, threads or cores())
+        each = max(1, torch.get_num_threads() // shards)
+        self._pool = ThreadPoolExecutor(self.size, "shard", _use_threads, (each,))
+
+    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """`work` of each item, in order. If one fails, the error comes once no other is running."""
+        futures = [self._pool.submit(work, item) for item in items]
+        try:
+            while futures:
+                yield futures[0].result()
+                del futures[0]
+        finally:
+            wait([future for future in futures if not future.cancel()])
+            futures.clear()  # A failed future and its traceback would keep each other's tensors alive.
+
+
+def _use_threads(count: int) -> None:
+    torch.get_num_threads()  # A thread's first call gives it the process's count, which would undo the next line.
+    torch.set_num_threads(count)
 
 
 class Stepper:
     """Updates a network. Nothing here waits for the device."""
 
     def __init__(self, network: Network, objective: Objective, settings: Training) -> None:
-        self.network, self.objective, self.settings = network, objective, settings
+        self.network = network
+        self.objective = objective
+        self.settings = settings
         self.device = objective.windows.device
         self.precision = choose_precision(settings.precision, self.device, network.gains_from_bf16)
         self.weights: list[Tensor] = list(network.parameters())
@@ -61,16 +96,18 @@ class Stepper:
                 self.network.train().forward_with_loss(*self.objective.windows.inputs(origin.expand(count)))
             return sum(kept.values())
 
-        one = bytes_kept(1)
-        two, count = halving_until_it_fits(bytes_kept, 2)
-        return max(1, int(self.settings.memory_gb * 2**30 / max(two - one, 1))) if count == 2 else 1
+        for_one = bytes_kept(1)
+        for_two, count = halving_until_it_fits(bytes_kept, 2)
+        if count < 2:
+            return 1
+        return max(1, int(self.settings.memory_gb * 2**30 / max(for_two - for_one, 1)))
 
     def accumulate(self, origins: Tensor, most: int) -> Tensor:
         """Leave the batch's gradient on the weights, at most `most` windows at a time, and give its loss.
 
         If that runs out of memory, the batch starts again in parts of half the size, as do all later ones.
         """
-        cells = self.objective.mask(origins).sum().clamp(min=1)
+        cells = self.objective.windows.mask(origins).sum().clamp(min=1)
 
         def attempt(size: int) -> Tensor:
             self.optimiser.zero_grad()
@@ -86,7 +123,7 @@ class Stepper:
         total, size = halving_until_it_fits(attempt, wanted)
         if size < wanted:
             self.limit = size
-            events.emit("note", text=f"out of memory with {wanted} windows at a time; going on with {size}")
+            tell(Notice.note(f"out of memory with {wanted} windows at a time; going on with {size}"))
         return total
 
     def _losses(self, part: Tensor, windows: int, cells: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,9 +156,8 @@ class Stepper:
 
         losses = []
         for first in range(0, len(parts), shards):  # More at a time would not fit in memory.
-            for reported, gradients in self.pool.map(
-                differentiate, range(len(parts))[first : first + shards]
-            ):
+            indices = range(first, min(first + shards, len(parts)))
+            for reported, gradients in self.pool.map(differentiate, indices):
                 losses.append(reported)
                 for weight, gradient in zip(weights, gradients, strict=True):
                     if gradient is not None:

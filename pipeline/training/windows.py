@@ -1,14 +1,26 @@
-"""Cutting batches of windows out of series that stay on the device."""
+"""Cutting batches of windows from a panel's values, which stay on the device.
 
+Axes: R rows of all stretches, C variables in a window, B windows, L lookback, H horizon, F features.
+"""
+
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from pipeline.clock import calendar
-from pipeline.data.table import Table
+from pipeline.clock import Places
+from pipeline.data.labels import times_at
+from pipeline.data.panel import Panel
+from pipeline.data.scaling import Scaler
+from pipeline.data.stretches import Stretches
+from pipeline.training.calendar_features import scaled_features
 
+CPU = torch.device("cpu")
 _SERIES_PER_BATCH = 1024
 
 
@@ -24,54 +36,120 @@ class WindowSpec:
 
 
 class Windows:
-    """Windows by origin: the row of the first forecast step."""
+    """Standardised windows by origin, which is a position in the stretches.
+
+    A batch is gathered on the device from its origins alone, and its shapes depend only on how many they are.
+    """
 
     def __init__(
         self,
-        table: Table,
+        panel: Panel,
+        stretches: Stretches,
+        scaler: Scaler,
         window: WindowSpec,
-        device: torch.device,
-        drift: np.ndarray | None = None,
+        device: torch.device = CPU,
         inputs: np.ndarray | None = None,
+        last_step_only: bool = False,
     ) -> None:
-        """`drift` (T, C) is added to the profile, to train on it as it stood at each row.
+        """`inputs` (R, groups, K + P) follow the calendar's features, for `WithInputs`."""
+        self.panel = panel
+        self.stretches = stretches
+        self.scaler = scaler
+        self.last_step_only = last_step_only
+        self.series, self.observed = scaler.standardise(panel, stretches)
+        self.is_scored = self.observed & stretches.spread(panel.is_target[stretches.variables])
+        self._place(window, device, inputs, None)
 
-        `inputs` (T, G, K + P) follow the calendar's features, for `WithInputs`.
-        """
-        self.window, self.device = window, device
-        self.values = torch.from_numpy(table.values).to(device)
+    def seen_as(
+        self,
+        window: WindowSpec,
+        device: torch.device = CPU,
+        inputs: np.ndarray | None = None,
+        drift: np.ndarray | None = None,
+    ) -> Self:
+        """The same series for another network. `drift` (R, C) turns the profile into what it was at each row."""
+        other = copy(self)
+        other._place(window, device, inputs, drift)
+        return other
+
+    def _place(
+        self, window: WindowSpec, device: torch.device, inputs: np.ndarray | None, drift: np.ndarray | None
+    ) -> None:
+        self.window = window
+        self.device = device
+        self.values = self._tensor(self.series)
         self.profile = torch.zeros(1, 1, device=device).expand_as(self.values)
         if window.profile is not None:
-            cycle = window.profile[calendar.phases(table, len(window.profile))]
-            self.profile = torch.from_numpy(cycle if drift is None else cycle + drift).to(device)
+            profile = window.profile[self.phases(len(window.profile))]
+            self.profile = self._tensor(profile if drift is None else profile + drift)
             self.values = self.values - self.profile
-        features = calendar.features(table, window.calendar)
+        features = np.empty((len(self.series), 0), np.float32)
+        if window.calendar:
+            features = scaled_features(self.times, window.calendar)
         if inputs is not None:
             features = np.concatenate([features, inputs.reshape(len(features), -1)], 1)
-        self.calendar = torch.from_numpy(features).to(device)
-        self.first_row = torch.from_numpy(np.repeat(table.bounds[:-1], np.diff(table.bounds))).to(device)
-        self.steps = torch.arange(-window.lookback, window.horizon, device=device)
+        self.calendar = self._tensor(features)
+        self.scored = self._tensor(self.is_scored)
+        self._first_rows = self._tensor(self.stretches.bounds[self.stretches.owner])
+        self._steps = torch.arange(-window.lookback, window.horizon, device=device)
+        self._scored_steps = torch.ones(window.horizon, 1, dtype=torch.bool, device=device)
+        self._scored_steps[:-1] = not self.last_step_only
+
+    def _tensor(self, cells: np.ndarray) -> Tensor:
+        return torch.from_numpy(cells).to(self.device)
+
+    @cached_property
+    def times(self) -> pd.DatetimeIndex:
+        """(R,), for a panel with dates."""
+        variables = self.stretches.variables[self.stretches.owner, 0]
+        return pd.DatetimeIndex(times_at(self.panel, variables, self.stretches.rows))
+
+    def phases(self, period: int) -> np.ndarray:
+        """(R,): each row's place in a cycle."""
+        return Places(self.panel.clock, self.times).in_cycle(period)
+
+    @property
+    def zero(self) -> np.ndarray:
+        """Where the user's zero lies on the standardised scale. It broadcasts against (R, C)."""
+        return self.stretches.spread(-self.scaler.mean / self.scaler.scale)
+
+    def with_targets(self, origins: np.ndarray) -> np.ndarray:
+        """Those of the windows in which there is something to score."""
+        scored_before = np.r_[0, np.cumsum(self.is_scored.any(1))]
+        ends = origins + self.window.horizon
+        starts = ends - 1 if self.last_step_only else origins
+        return origins[scored_before[ends] > scored_before[starts]]
+
+    def batches(self, origins: np.ndarray) -> tuple[Tensor, ...]:
+        """The origins on the device, in batches of a size that suits a pass without gradients."""
+        size = _SERIES_PER_BATCH * 96 // (self.stretches.width * max(96, self.window.lookback))
+        return self._tensor(origins).split(min(max(size, 1), 256))
 
     def inputs(self, origins: Tensor) -> tuple[Tensor, Tensor]:
-        """Past (B, L, C) and calendar (B, L + H, F). A series that is too short repeats its first row."""
+        """Past (B, L, C) and calendar (B, L + H, F)."""
         rows = self._rows(origins)
         return _take(self.values, rows[:, : self.window.lookback]), _take(self.calendar, rows)
 
-    def _rows(self, origins: Tensor) -> Tensor:
-        return torch.maximum(origins[:, None] + self.steps, self.first_row[origins, None])
+    def levels(self, origins: Tensor) -> Tensor:
+        """(B, 1, C), on the CPU: how far each window, with its profile, lies from the training mean."""
+        rows = self._rows(origins)[:, : self.window.lookback]
+        return _take(torch.from_numpy(self.series), rows.cpu()).mean(1, keepdim=True)
 
     def ahead(self, cells: Tensor, origins: Tensor) -> Tensor:
-        """(B, H, C): the horizon's rows of an array shaped like the series."""
-        return _take(cells, origins[:, None] + self.steps[self.window.lookback :])
+        """(B, H, C): the horizon's rows of an array (R, C)."""
+        return _take(cells, origins[:, None] + self._steps[self.window.lookback :])
 
     def whole(self, cells: Tensor, origins: Tensor) -> Tensor:
         """(B, L + H, C): likewise the lookback's rows and the horizon's."""
         return _take(cells, self._rows(origins))
 
-    def batches(self, origins: np.ndarray) -> tuple[Tensor, ...]:
-        """The origins on the device, in batches of a size that suits a pass without gradients."""
-        size = _SERIES_PER_BATCH * 96 // (self.values.shape[1] * max(96, self.window.lookback))
-        return torch.from_numpy(origins).to(self.device).split(min(max(size, 1), 256))
+    def mask(self, origins: Tensor) -> Tensor:
+        """(B, H, C): the cells of the horizon that count."""
+        return self.ahead(self.scored, origins) & self._scored_steps
+
+    def _rows(self, origins: Tensor) -> Tensor:
+        """(B, L + H). A series that is too short repeats its first row."""
+        return torch.maximum(origins[:, None] + self._steps, self._first_rows[origins, None])
 
 
 def _take(cells: Tensor, rows: Tensor) -> Tensor:

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from pipeline.data import blocks
-from pipeline.data.prepared import Prepared
 from pipeline.data.table import Table
 from pipeline.files import fingerprint
-from tests.making import prepared_from, table_of, waves
+from tests.making import table_of, waves, windows_of
 
 
 @pytest.fixture(autouse=True)
@@ -36,20 +35,10 @@ def test_an_error_in_a_thread_reaches_the_caller():
 
 
 def test_data_of_many_blocks_is_standardised_as_pandas_would(gappy):
-    prepared = prepared_from(gappy)
+    windows = windows_of(gappy)
     expected = (gappy - gappy[:420].mean()) / gappy[:420].std(ddof=0)
-    np.testing.assert_allclose(prepared.table.values, expected.ffill(), atol=1e-6)
-    np.testing.assert_array_equal(prepared.observed, gappy.notna())
-
-
-@pytest.mark.parametrize("complete", [True, False])
-def test_the_mask_is_stored_only_if_there_are_gaps_and_always_comes_back(complete, gappy, tmp_path):
-    frame = waves() if complete else gappy
-    prepared = prepared_from(frame)
-    loaded = Prepared.load(tmp_path, prepared.save(tmp_path))
-    assert (tmp_path / "observed.parquet").exists() != complete
-    np.testing.assert_array_equal(loaded.observed, frame.notna().to_numpy(), strict=True)
-    np.testing.assert_array_equal(loaded.table.values, prepared.table.values, strict=True)
+    np.testing.assert_allclose(windows.series, expected.ffill(), atol=1e-6)
+    np.testing.assert_array_equal(windows.observed, gappy.notna())
 
 
 def test_the_fingerprint_is_of_the_columns_in_turn_with_one_kind_of_nan(gappy, tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.clock.calendar import phases, step_of
+from pipeline.clock.calendar import phases_at, step_of
 from pipeline.clock.steps import extend, offset_of, opening_of, same_frequency, season_of, week_of, year_of
 from pipeline.data.reclocking import on_model_clock
 from pipeline.data.table import Table
@@ -76,7 +76,7 @@ def test_the_step_is_the_same_whatever_the_hours():
 
 def test_phases_count_open_steps():
     times = extend(pd.Timestamp("2023-12-29 16:00"), OFFICE, 100)
-    assert phases(table_at(times, OFFICE), 40).tolist() == [i % 40 for i in range(100)]
+    assert phases_at(times, OFFICE, 40).tolist() == [i % 40 for i in range(100)]
 
 
 def test_a_model_of_the_full_clock_gets_closed_times_as_gaps():

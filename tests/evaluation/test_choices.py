@@ -9,7 +9,7 @@ from pipeline.backtest import weights
 from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.random_walks import random_walk_odds
 from pipeline.backtest.ranking import average_ranks
-from pipeline.backtest.scores import backtest_scores
+from pipeline.backtest.scores import score
 from pipeline.backtest.weights import MemberErrors, choose_weights
 from pipeline.predictors.base import Prediction
 from tests.making import SPLIT, WEEK, shop, task_of, waves
@@ -93,7 +93,7 @@ def test_rolling_scores_equal_a_plain_loop_in_the_users_units():
         values = frame.iloc[:, variable]
         errors += [(values[:origin].dropna().iloc[-1], actual) for actual in values[origin:][:6].dropna()]
     guess, actual = np.array(errors).T
-    scores = backtest_scores(backtest, backtest.baselines["naive"].mean)["overall"]
+    scores = score([(backtest, backtest.baselines["naive"].mean)])["overall"]
     assert scores["mae_units"] == pytest.approx(np.abs(guess - actual).mean())
     assert scores["rmse_units"] == pytest.approx(np.sqrt(np.square(guess - actual).mean()))
     assert scores["mape"] == pytest.approx(100 * np.abs(guess / actual - 1).mean())

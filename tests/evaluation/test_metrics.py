@@ -43,7 +43,7 @@ def test_metrics_do_not_depend_on_the_batch_size(monkeypatch):
     spec = spec_of("timesmr_patch", epochs=1, steps_per_epoch=2)
     whole = scores_of(waves(), spec)
     for origins in (1, 32):
-        monkeypatch.setattr(splits, "_CELLS_PER_BATCH", origins * 6 * 3)
+        monkeypatch.setattr("pipeline.data.folds._CELLS_PER_BATCH", origins * 6 * 3)
         other = scores_of(waves(), spec)
         assert other["overall"] == pytest.approx(whole["overall"], rel=1e-6) and len(other["losses"]) == 115
 

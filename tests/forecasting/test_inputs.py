@@ -7,7 +7,7 @@ import pytest
 
 from pipeline import Forecaster
 from pipeline.config.source import ReadOptions
-from pipeline.data.views import end_to_end
+from pipeline.data.stretches import Stretches
 from pipeline.errors import NightcastWarning, UserError
 from pipeline.io.reading import read_frame
 from pipeline.predictors.coding import Codings
@@ -233,7 +233,7 @@ def test_a_past_input_that_starts_late_is_not_filled_from_another_series():
     panel = task_of(read_frame(frame, ReadOptions(), [], ["y", "heat"]), targets=["y"]).panel
     targets, codings = np.flatnonzero(panel.is_target), Codings.of(panel)
     both, alone = (
-        codings.matrix(panel, end_to_end(panel, own, np.zeros_like(own), np.full_like(own, 40)), False)
+        codings.matrix(panel, Stretches.between(own, np.zeros_like(own), np.full_like(own, 40), False), False)
         for own in (targets, targets[1:])
     )
     np.testing.assert_array_equal(both[40:], alone)

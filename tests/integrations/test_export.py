@@ -13,13 +13,12 @@ from typer.testing import CliRunner
 
 from pipeline import Forecaster
 from pipeline.cli import app
-from pipeline.clock import calendar
-from pipeline.clock.steps import extend
-from pipeline.data.table import Table
+from pipeline.clock import Clock, Places
 from pipeline.errors import NightcastError, UserError
 from pipeline.models import NETWORKS
 from pipeline.predictors.base import Prediction
 from pipeline.serving.export import clock, file
+from pipeline.training.calendar_features import FEATURES, scaled_features
 from tests.making import BRIEF, waves
 from tests.models.variants import VARIANTS, shaken
 
@@ -229,11 +228,13 @@ def test_rows_with_no_dates_need_no_time_and_a_file_that_disagrees_is_refused(mo
 )
 def test_the_graphs_clock_is_the_calendars(frequency, period):
     for start in ("1899-12-25", "1969-12-29", "2000-02-27", "2023-12-30"):
-        times = extend(pd.Timestamp(start), frequency, 600)
-        table = Table("aligned", ["a"], np.zeros((600, 1)), np.array([0, 600]), times, frequency)
-        given, names = torch.tensor(ticks(times)), list(calendar.FEATURES)
-        np.testing.assert_array_equal(clock.phases(given, frequency, period), calendar.phases(table, period))
-        np.testing.assert_allclose(clock.features(given, names), calendar.features(table, names), atol=1e-6)
+        steps = Clock.parse(frequency)
+        times = steps.following(pd.Timestamp(start), 600)
+        given, names = torch.tensor(ticks(times)), list(FEATURES)
+        np.testing.assert_array_equal(
+            clock.phases(given, steps, period), Places(steps, times).in_cycle(period)
+        )
+        np.testing.assert_allclose(clock.features(given, names), scaled_features(times, names), atol=1e-6)
 
 
 def test_an_error_correction_is_exported_with_its_network():

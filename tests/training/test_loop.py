@@ -14,15 +14,11 @@ from pipeline.config.training import Training
 from pipeline.errors import UserError
 from pipeline.predictors.base import Job
 from pipeline.training import devices, loop
-from pipeline.training.loop import Diverged, Observer
+from pipeline.training.loop import Diverged, Observer, learning_rate
 from pipeline.training.member import fit_member, useful_origins
 from pipeline.training.objective import Objective
-from pipeline.training.schedules import learning_rate
 from pipeline.training.stepper import Stepper
-from pipeline.training.windows import Windows, WindowSpec
-from tests.making import BRIEF, SPLIT, candidate_of, prepared_from, separate, spec_of, task_of, waves
-
-CPU = torch.device("cpu")
+from tests.making import BRIEF, SPLIT, candidate_of, separate, spec_of, task_of, waves, windows_of
 
 
 def fit(spec, job=None):
@@ -41,19 +37,23 @@ def gappy():
 
 
 def test_a_window_is_the_rows_around_its_origin_and_a_short_series_repeats_its_first():
-    table = prepared_from(separate(np.arange(99), np.arange(99) ** 2)).table
-    past, _ = Windows(table, WindowSpec(4, 2, [], None), CPU).inputs(torch.tensor([50, 101]))
-    np.testing.assert_array_equal(past, table.values[[[46, 47, 48, 49], [99, 99, 99, 100]]])
+    windows = windows_of(separate(np.arange(99), np.arange(99) ** 2), lookback=4, horizon=2)
+    past, _ = windows.inputs(torch.tensor([50, 101]))
+    first, second = np.arange(99), np.arange(99) ** 2
+    expected = [
+        (first[46:50] - first[:71].mean()) / first[:71].std(),
+        (second[[0, 0, 0, 1]] - second[:71].mean()) / second[:71].std(),
+    ]
+    np.testing.assert_allclose(past[..., 0], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("loss", ["mse", "mae", "huber", "smape"])
 def test_losses_equal_their_formula_over_observed_targets(loss):
     frame = gappy()
-    prepared = prepared_from(frame, targets=["a", "b"])
-    windows = Windows(prepared.table, WindowSpec(24, 6, [], None), CPU)
+    windows = windows_of(frame, targets=["a", "b"])
     forecast = torch.linspace(-2, 2, 18).view(1, 6, 3)
-    total = Objective(prepared, windows, Training(loss=loss, spectral=0)).total(forecast, torch.tensor([99]))
-    scale, mean = prepared.scaler.scale[:2], prepared.scaler.mean[:2]
+    total = Objective(windows, Training(loss=loss, spectral=0)).total(forecast, torch.tensor([99]))
+    scale, mean = windows.scaler.scale[:2], windows.scaler.mean[:2]
     guess, truth = forecast[0, :, :2].numpy() * scale + mean, frame.to_numpy()[99:105, :2]
     error = np.abs(guess - truth) / scale
     cells = {
@@ -66,26 +66,21 @@ def test_losses_equal_their_formula_over_observed_targets(loss):
 
 
 def test_the_spectral_loss_of_a_constant_error_is_its_one_coefficient():
-    prepared = prepared_from(waves())
-    windows, origins = Windows(prepared.table, WindowSpec(24, 4, [], None), CPU), torch.tensor([50])
+    windows = windows_of(waves(), horizon=4)
+    origins = torch.tensor([50])
     forecast = windows.ahead(windows.values, origins) + 1.5
-    assert float(
-        Objective(prepared, windows, Training(spectral=1)).total(forecast, origins)
-    ) == pytest.approx(9, 1e-4)
+    assert float(Objective(windows, Training(spectral=1)).total(forecast, origins)) == pytest.approx(9, 1e-4)
 
 
 @pytest.mark.parametrize(("lowest", "loss"), [(1, "smape"), (0, "huber"), (-1, "huber")])
 def test_only_positive_independent_series_train_on_smape_by_default(lowest, loss):
-    prepared = prepared_from(separate(np.arange(99) + 5, np.arange(99) + lowest))
-    assert (
-        Objective(prepared, Windows(prepared.table, WindowSpec(24, 6, [], None), CPU), Training()).loss
-        == loss
-    )
+    windows = windows_of(separate(np.arange(99) + 5, np.arange(99) + lowest))
+    assert Objective(windows, Training()).loss == loss
 
 
 def test_a_long_independent_series_gives_only_its_share_of_latest_windows():
-    prepared = prepared_from(separate(np.arange(60_000), np.arange(100)))
-    origins = useful_origins(prepared, spec_of("ridge"))[0]
+    windows = windows_of(separate(np.arange(60_000), np.arange(100)))
+    origins = useful_origins(windows, spec_of("ridge"))[0]
     assert origins.tolist() == [*range(42_000 - 5 - 25_000, 42_000 - 5), *range(60_002, 60_070 - 5)]
 
 
@@ -102,9 +97,9 @@ def test_schedules_have_their_published_shapes():
 
 @pytest.mark.parametrize("architecture", ["timesmr_down", "mr_transformer"])
 def test_a_split_batch_gives_the_gradient_of_the_whole(architecture):
-    prepared, spec = prepared_from(gappy()), spec_of(architecture, **BRIEF, dropout=0)
-    member = fit_member(prepared, spec, Observer()).member
-    objective = Objective(prepared, Windows(prepared.table, member.window, CPU), spec.training)
+    windows, spec = windows_of(gappy()), spec_of(architecture, **BRIEF, dropout=0)
+    member = fit_member(windows, spec, Observer()).member
+    objective = Objective(windows.seen_as(member.window), spec.training)
     stepper, gradients = Stepper(member.network.train(), objective, spec.training), []
     for most in (7, 2):
         stepper.accumulate(torch.arange(95, 102), most)
@@ -153,7 +148,7 @@ def test_training_stops_early_and_keeps_the_best_finite_epoch(monkeypatch, losse
 
     monkeypatch.setattr(loop, "validation_loss", scripted)
     spec = spec_of("dlinear", **BRIEF | {"epochs": 5, "patience": 2})
-    member, history, _ = fit_member(prepared_from(waves()), spec, Observer())
+    member, history, _ = fit_member(windows_of(waves()), spec, Observer())
     assert len(history) < 5
     torch.testing.assert_close(member.network.state_dict(), states[1], rtol=0, atol=0)
 

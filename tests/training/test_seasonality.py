@@ -1,16 +1,17 @@
 import numpy as np
 import pytest
 
-from pipeline.training.loop import Observer
 from pipeline.training.member import fit_member
-from tests.making import prepared_from, spec_of, waves
+from pipeline.training.observer import Observer
+from pipeline.training.seasonality import mean_profiles
+from tests.making import spec_of, waves, windows_of
 
 
 def chosen(frame):
     """Each variable's swing in the chosen profile, as a share of its swing in the plain daily one."""
-    prepared = prepared_from(frame, lookback=8)
-    profile = fit_member(prepared, spec_of("ridge", lookback=8), Observer())[0].window.profile
-    return None if profile is None else profile.std(0) / prepared.profiles["season"].std(0)
+    windows = windows_of(frame, lookback=8)
+    profile = fit_member(windows, spec_of("ridge", lookback=8), Observer())[0].window.profile
+    return None if profile is None else profile.std(0) / mean_profiles(windows)["season"].std(0)
 
 
 def test_a_steady_cycle_is_taken_out():

@@ -7,11 +7,9 @@ import torch
 
 from pipeline.config.training import Training
 from pipeline.models import NETWORKS, ClosedForm, Shape
-from pipeline.training import shards
 from pipeline.training.objective import Objective
 from pipeline.training.stepper import Stepper
-from pipeline.training.windows import Windows, WindowSpec
-from tests.making import prepared_from, waves
+from tests.making import waves, windows_of
 
 BATCH = torch.arange(95, 106)
 
@@ -28,15 +26,11 @@ def small_shards(monkeypatch):
 def stepper_of(architecture, network=None, **training):
     frame = waves()
     frame.iloc[100:104, 0] = float("nan")
-    prepared, settings = (
-        prepared_from(frame, split={"train": 0.7, "validation": 0.1, "test": 0.2}),
-        Sharded(**{"precision": "float32", **training}),
-    )
-    windows = Windows(prepared.table, WindowSpec(24, 6, [], None), torch.device("cpu"))
+    settings = Sharded(**{"precision": "float32", **training})
     torch.manual_seed(0)
     kind = NETWORKS[architecture]
     built = kind(kind.Config(**network or {}), Shape(24, 6, 3)).train()
-    return Stepper(built, Objective(prepared, windows, settings), settings)
+    return Stepper(built, Objective(windows_of(frame), settings), settings)
 
 
 def loss_and_gradient(stepper, most=64):
@@ -126,7 +120,7 @@ def test_shards_scale_a_float16_loss_as_the_whole_batch_does():
 )
 def test_shards_give_the_same_weights_on_one_core_as_on_four(monkeypatch, architecture):
     def trained(cores):
-        monkeypatch.setattr(shards, "cores", lambda: cores)
+        monkeypatch.setattr("pipeline.training.stepper.cores", lambda: cores)
         stepper = stepper_of(architecture, shards=4, precision="bfloat16")
         for step in range(2):
             stepper.accumulate(BATCH, 64)
@@ -137,7 +131,7 @@ def test_shards_give_the_same_weights_on_one_core_as_on_four(monkeypatch, archit
 
 
 def test_shards_and_validation_batches_run_at_the_same_time(monkeypatch):
-    monkeypatch.setattr(shards, "cores", lambda: 2)
+    monkeypatch.setattr("pipeline.training.stepper.cores", lambda: 2)
     stepper, both = stepper_of("dlinear", shards=2), threading.Barrier(2, timeout=60)
 
     def meet(*_):

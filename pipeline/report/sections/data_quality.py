@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from pipeline.data.extent import sizes_of
-from pipeline.data.splits import SPLITS
 from pipeline.data.table import Table
 from pipeline.files import read_json
 from pipeline.report.charts import heatmap
@@ -20,8 +19,8 @@ _FAINTEST = 0.3
 def extent(outputs: Outputs) -> dict[str, Any]:
     table, splits = outputs.history, {}
     prepared = if_readable(lambda: read_json(outputs.project.prepared(outputs.name) / "prepared.json"))
-    if prepared and "edges" in prepared and prepared["fingerprint"] == outputs.fingerprint:
-        splits = dict(zip(SPLITS, np.diff(prepared["edges"]).sum(0).tolist(), strict=True))
+    if prepared and "split_rows" in prepared and prepared["fingerprint"] == outputs.fingerprint:
+        splits = prepared["split_rows"]
     return {
         "table": table,
         "sizes": sizes_of(outputs.table, outputs.inputs),

@@ -58,13 +58,20 @@ def correlations(outputs: Outputs) -> dict[str, Any]:
     table, entrant = outputs.table, None
     if table.values.shape[1] < 2:
         raise Absent("Each series is forecast on its own, so there are no correlations or groups to show.")
-    labels = np.zeros(len(table.names), int)
-    if best_of(outputs, "timesmr") and len((seen := probe(outputs, "timesmr")).inside.table.names) > 1:
-        table, entrant, labels = seen.inside.table, seen.entrant, seen.inside.views["groups"]
-    shown = thinned(np.argsort(labels, kind="stable"), _MOST_VARIABLES)
-    rows = thinned(np.arange(len(table.values)), _MOST_ROWS)
-    matrix = pd.DataFrame(table.values[np.ix_(rows, shown)]).corr(min_periods=_LEAST_ROWS).to_numpy()
     names = np.array(table.names, object)
+    values = table.values.T
+    variables = np.arange(len(names))
+    labels = np.zeros(len(names), int)
+    if best_of(outputs, "timesmr") and len((probed := probe(outputs, "timesmr")).inside.names) > 1:
+        entrant = probed.entrant
+        labels = probed.inside.views["groups"]
+        names = np.array(probed.inside.names, object)
+        values = probed.panel.values
+        variables = pd.Index(probed.panel.names).get_indexer(names)
+    shown = thinned(np.argsort(labels, kind="stable"), _MOST_VARIABLES)
+    rows = thinned(np.arange(values.shape[1]), _MOST_ROWS)
+    sample = np.where(variables[shown, None] >= 0, values[np.ix_(variables[shown], rows)], np.nan)
+    matrix = pd.DataFrame(sample.T).corr(min_periods=_LEAST_ROWS).to_numpy()
     groups = []
     if entrant:
         named = entrant.spec["groups"]

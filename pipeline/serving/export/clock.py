@@ -1,13 +1,13 @@
-"""`pipeline.clock.calendar` in operations that ONNX has. Times are microseconds since 1970 on the wall clock."""
+"""Calendar features and `Places.in_cycle` in operations that ONNX has. Times are microseconds on the wall clock."""
 
 import pandas as pd
 import torch
-from pandas.tseries import offsets
 from torch import Tensor
 
-from pipeline.clock import calendar
-from pipeline.clock.opening import ALWAYS, DAY, WEEK
-from pipeline.clock.steps import is_uneven, nominal_length, offset_of, opening_of
+from pipeline.clock import Clock
+from pipeline.clock.opening import DAY, WEEK
+from pipeline.clock.places import origin_of_uneven_steps
+from pipeline.training.calendar_features import FEATURES
 
 _MINUTE = 60_000_000
 _FIRST_MONDAY = 4 * DAY
@@ -22,26 +22,26 @@ def features(times: Tensor, names: list[str]) -> Tensor:
     """(T,) -> (T, F)."""
     fields, scaled = _fields(times), []
     for name in names:
-        first, last, _ = calendar.FEATURES[name]
+        first, last, _ = FEATURES[name]
         scaled.append((fields[name] - first).float() / (last - first) - 0.5)
     return torch.stack(scaled, -1) if scaled else torch.zeros(len(times), 0)
 
 
-def phases(times: Tensor, frequency: str, period: int) -> Tensor:
+def phases(times: Tensor, clock: Clock, period: int) -> Tensor:
     """(T,): each time's place in a cycle of `period` steps."""
-    offset, step, since_monday = offset_of(frequency), calendar.step_of(frequency), times - _FIRST_MONDAY
-    if (opening := opening_of(frequency)) != ALWAYS:
-        steps = torch.tensor(opening.steps(nominal_length(offset)).tolist())
+    since_monday = times - _FIRST_MONDAY
+    if not clock.is_always_open:
+        steps = torch.tensor(clock.opening.steps(clock.microseconds).tolist())
         count = since_monday // WEEK * len(steps) + (steps <= (since_monday % WEEK)[:, None]).sum(1) - 1
-    elif is_uneven(offset):
-        count = (times - calendar.count_origin(frequency)) // nominal_length(offset)
-    elif step.days >= 28 and not isinstance(offset, offsets.Tick | offsets.Day | offsets.Week):
+    elif clock.is_uneven:
+        count = (times - origin_of_uneven_steps(clock)) // clock.microseconds
+    elif clock.months:
         fields = _fields(times)
-        count = (fields["year"] * 12 + fields["month"]) // round(step / (30.4 * calendar.DAY))
-    elif step == 7 * calendar.DAY and period == 52:
+        count = (fields["year"] * 12 + fields["month"]) // clock.months
+    elif clock.microseconds == WEEK and period == 52:
         count = ((_fields(times)["day_of_year"] - 1) // 7).clamp(max=51)
     else:
-        count = since_monday // (step // pd.Timedelta(microseconds=1))
+        count = since_monday // clock.microseconds
     return count % period
 
 

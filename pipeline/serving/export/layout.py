@@ -87,7 +87,7 @@ class ExportLayout:
             return np.stack(parts, -1, dtype=float)
 
         given = {"history": np.where(present, panel.values[own, rows[: self.rows, None]], np.nan)}
-        if panel.frequency:
+        if panel.clock.is_dated:
             given["time"] = (
                 pd.DatetimeIndex(panel.timeline(own[0])[rows]).tz_localize(None).as_unit("us").asi8
             )

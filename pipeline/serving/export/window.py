@@ -26,7 +26,8 @@ class WindowForecast(nn.Module):
         member = layout.predictor.member
         self.network, self.window, self.together = member.network, member.window, layout.predictor.together
         self.correction = member.correction
-        self.names, self.frequency = list(layout.window(layout.panel)), layout.panel.frequency
+        self.names = list(layout.window(layout.panel))
+        self.clock = layout.panel.clock
         self.inputs = Inputs(layout, self.network.groups) if isinstance(self.network, WithInputs) else None
         self.register_buffer("constants", torch.tensor(_constants(layout)))
         self.register_buffer("targets", torch.tensor(layout.targets))
@@ -63,10 +64,10 @@ class WindowForecast(nn.Module):
         """(L, C) -> (H, C)."""
         lookback, calendar = len(past), torch.zeros(len(rows), 0)
         profile = torch.zeros(len(rows), 1)
-        if self.frequency:
+        if self.clock.is_dated:
             calendar = clock.features(given["time"][rows], self.window.calendar)
             if self.profile is not None:
-                profile = self.profile[clock.phases(given["time"], self.frequency, len(self.profile))]
+                profile = self.profile[clock.phases(given["time"], self.clock, len(self.profile))]
         if self.inputs is not None:
             calendar = torch.cat([calendar, self.inputs(given)[rows]], 1)
         window = (past - profile[:lookback])[None]
@@ -84,11 +85,9 @@ def _constants(layout: ExportLayout) -> np.ndarray:
     if not predictor.together:
         names, columns = [*names, ""], [*columns, columns[0] if len(set(columns)) == 1 else ""]
         values = np.vstack([values, np.full(panel.rows, np.nan)])
-    places = pd.Index(predictor.names).get_indexer(names)
-    scaling = [np.append(cells, np.nan)[places] for cells in (predictor.scaler.mean, predictor.scaler.scale)]
-    return np.vstack(
-        [*scaling, layout.card.bounds(replace(panel, names=names, columns=columns, values=values))]
-    )
+    scaler = predictor.scaler.take(pd.Index(predictor.names).get_indexer(names))
+    bounds = layout.card.bounds(replace(panel, names=names, columns=columns, values=values))
+    return np.vstack([scaler.mean, scaler.scale, bounds])
 
 
 def _moments(history: Tensor) -> tuple[Tensor, Tensor]:

@@ -34,7 +34,8 @@ class Rhythm:
     @classmethod
     def of(cls, series: np.ndarray, ticks: np.ndarray) -> Self:
         """From rows that are sorted by series and time."""
-        within, gaps = np.diff(series) == 0, np.diff(ticks)
+        within = np.diff(series) == 0
+        gaps = np.diff(ticks)
         firsts = np.flatnonzero(np.r_[True, ~within | (gaps > 0), True])
         times_by_size = np.bincount(np.diff(firsts))
         alike = _alike_gaps(gaps[within & (gaps > 0)], _CLOSE)

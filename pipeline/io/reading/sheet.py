@@ -150,6 +150,11 @@ def flags(mask: pa.ChunkedArray) -> np.ndarray:
     return mask.fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def matches(column: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    """Marks the cells of text in which the regular expression is found."""
+    return flags(pc.match_substring_regex(column, pattern))
+
+
 def is_text(column: pa.ChunkedArray) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 

@@ -89,6 +89,11 @@ class Stamp(NamedTuple):
     clock: int = 0
     offset: int | None = None
 
+    @property
+    def day(self) -> date | None:
+        """The date under the first order that fits."""
+        return next(iter(self.dates.values()), None)
+
 
 def kind_of(cell: str) -> CellKind:
     if cell.replace(".", "", 1).isdecimal():
@@ -145,48 +150,53 @@ def parse_stamp(cell: str) -> Stamp:
     """A date with or without a time of day. Of a period, `start - end`, the start is taken."""
     text = _PERIOD_END.sub("", _normal(cell))
     for pattern in _STAMPS if len(text) < 60 else ():
-        if (found := pattern.fullmatch(text)) and (clock := _clock(found)):
-            return clock._replace(dates=_dates(found["date"] + (found.groupdict().get("year") or "")))
+        if (match := pattern.fullmatch(text)) and (clock := _clock(match)):
+            return clock._replace(dates=_dates(match["date"] + (match.groupdict().get("year") or "")))
     return Stamp(_dates(text))
 
 
 def parse_clock(cell: str) -> Stamp | None:
     """A time of day alone. Of a period, `start-end`, the start is taken."""
-    found = _TIME_OF_DAY.fullmatch(re.sub(r"^(\d\d?:\d\d) ?[-\u2013] ?\d\d?:\d\d$", r"\1", _normal(cell)))
-    return _clock(found) if found else None
+    match = _TIME_OF_DAY.fullmatch(re.sub(r"^(\d\d?:\d\d) ?[-\u2013] ?\d\d?:\d\d$", r"\1", _normal(cell)))
+    return _clock(match) if match else None
 
 
-def _clock(found: re.Match[str]) -> Stamp | None:
-    hour, minute = int(found["hour"]), int(found["minute"] or 0)
-    second = float((found["second"] or "0").replace(",", "."))
-    if half := found.groupdict().get("half"):
-        hour = hour % 12 + 12 * (half == "p") if hour <= 12 else hour
+def _clock(match: re.Match[str]) -> Stamp | None:
+    hour = int(match["hour"])
+    minute = int(match["minute"] or 0)
+    second = float((match["second"] or "0").replace(",", "."))
+    half = match.groupdict().get("half")
+    if half and hour <= 12:
+        hour = hour % 12 + (12 if half == "p" else 0)
     seconds = hour * 3600 + minute * 60 + second
     if minute > 59 or second >= 61 or seconds > 86400:
         return None
-    return Stamp({}, round(seconds * 1e6), _offset(found["zone"]) if found["zone"] else None)
+    return Stamp({}, round(seconds * 1e6), _offset(match["zone"]) if match["zone"] else None)
 
 
 def _offset(zone: str) -> int:
     if written := re.search(r"([+-])(\d\d??):?(\d\d)?$", zone):
-        return int(f"{written[1]}1") * (int(written[2]) * 60 + int(written[3] or 0)) * 60_000_000
+        minutes = int(written[2]) * 60 + int(written[3] or 0)
+        return (-minutes if written[1] == "-" else minutes) * 60_000_000
     return _ZONES[zone] * 3_600_000_000
 
 
 @lru_cache(maxsize=4096)
 def _dates(text: str) -> dict[Order, date]:
     text = re.sub("[年月]", "-", text).rstrip("日-")
-    found = re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text)
-    if not found:
+    match = re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text)
+    if not match:
         day = _attempt(_plain_date, text)
         return {"day": day, "month": day, "year": day} if day else {}
-    first, second, third = int(found[1]), int(found[3]), int(found[4])
+    first = int(match[1])
+    second = int(match[3])
+    third = int(match[4])
     readings: dict[Order, date | None] = {
-        "day": _attempt(date, full_year(found[4]), second, first),
-        "month": _attempt(date, full_year(found[4]), first, second),
+        "day": _attempt(date, full_year(match[4]), second, first),
+        "month": _attempt(date, full_year(match[4]), first, second),
     }
-    if len(found[1]) == len(found[4]) == 2 and found[2] != ".":
-        readings["year"] = _attempt(date, full_year(found[1]), second, third)
+    if len(match[1]) == len(match[4]) == 2 and match[2] != ".":
+        readings["year"] = _attempt(date, full_year(match[1]), second, third)
     return {order: day for order, day in readings.items() if day}
 
 
@@ -198,22 +208,25 @@ def _attempt(build: Callable[..., date | None], *fields: object) -> date | None:
 
 
 def full_year(digits: str) -> int:
-    return int(digits) if len(digits) > 2 else int(digits) + (1900 if int(digits) > 68 else 2000)
+    year = int(digits)
+    if len(digits) > 2:
+        return year
+    return year + (1900 if year > 68 else 2000)
 
 
 def _plain_date(text: str) -> date | None:
     """A date whose fields can be told apart by their look."""
-    if found := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text) or re.fullmatch(
-        r"(\d{4})(\d\d)(\d\d)", text
-    ):
-        return date(*map(int, found.groups()))
+    for pattern in (r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", r"(\d{4})(\d\d)(\d\d)"):
+        if match := re.fullmatch(pattern, text):
+            return date(*map(int, match.groups()))
     text = re.sub(r"(?<![a-z])(week|wk|kw|cw)\.? ?(?=\d)", "w", text)
-    if found := re.fullmatch(r"(\d{4})(?:[-/ ]|(?=[qwmhs]))([qwm]?\d\d?|[hs][12])", text):
-        year, rest = found.groups()
-    elif found := re.fullmatch(r"([qw]?\d\d?|[hs][12])[-/ ](\d{4})", text):
-        rest, year = found.groups()
-    elif found := re.fullmatch(r"(q[1-4](?=\W)|[1-4]q)[- ']?(\d\d|\d{4})", text):
-        rest, year = f"q{found[1].strip('q')}", str(full_year(found[2]))
+    if match := re.fullmatch(r"(\d{4})(?:[-/ ]|(?=[qwmhs]))([qwm]?\d\d?|[hs][12])", text):
+        year, rest = match.groups()
+    elif match := re.fullmatch(r"([qw]?\d\d?|[hs][12])[-/ ](\d{4})", text):
+        rest, year = match.groups()
+    elif match := re.fullmatch(r"(q[1-4](?=\W)|[1-4]q)[- ']?(\d\d|\d{4})", text):
+        rest = f"q{match[1].strip('q')}"
+        year = str(full_year(match[2]))
     else:
         return _date_with_month_name(text)
     count = int(rest.lstrip("qwmhs"))
@@ -225,7 +238,8 @@ def _plain_date(text: str) -> date | None:
 
 def _date_with_month_name(text: str) -> date | None:
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)
-    words, numbers = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
+    words = re.findall(r"[^\W\d]+", text)
+    numbers = re.findall(r"\d+", text)
     if len(words) != 1 or words[0] not in _MONTHS or re.search(r"[;|]|\d{4},+[a-z]", text):
         return None
     if len(numbers) == 1 and (len(numbers[0]) == 4 or re.fullmatch(r"[^\W\d]+\.?-\d\d", text)):

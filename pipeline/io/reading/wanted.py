@@ -45,6 +45,10 @@ class Wanted:
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.keep, *self.inputs]))
 
+    def asked_for(self, ids: list[str] | None) -> set[str]:
+        """These ids and the wanted columns, with their letter case folded."""
+        return {name.casefold() for name in (*(ids or ()), *self.names)}
+
     def among(self, names: list[str]) -> "Wanted":
         present = set(names)
         inputs = tuple(name for name in (*self.inputs, *self.words) if name in present)
@@ -61,7 +65,8 @@ def inherited(options: ReadOptions, like: ReadOptions | None, sheet: Sheet) -> R
     """The options, with what they leave open taken from an earlier reading, as far as it fits this sheet."""
     if like is None:
         return options
-    earlier, present = settings_of(like), {name.casefold() for name in sheet.names}
+    earlier = settings_of(like)
+    present = {name.casefold() for name in sheet.names}
     for key in ("time", "id"):
         if not {name.casefold() for name in earlier.get(key, ())} <= present | {"none", "file"}:
             del earlier[key]

@@ -36,12 +36,17 @@ def blank_cells(column: pa.ChunkedArray, options: ReadOptions) -> np.ndarray:
 def numbers_and_blanks(sheet: Sheet, names: list[str], options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
     """Both (rows, names): these columns' numbers, with NaN for any other cell, and which cells are blank."""
     cells = joined_columns(sheet, names)
-    numbers, blank = lenient_numbers(cells, options, sheet.separator), blank_cells(cells, options)
+    numbers = lenient_numbers(cells, options, sheet.separator)
+    blank = blank_cells(cells, options)
     return numbers.reshape(len(names), -1).T, blank.reshape(len(names), -1).T
 
 
+def _has_asked(warnings: list[str]) -> bool:
+    return any(_ADVICE in warning for warning in warnings)
+
+
 def warn_of_totals(sheet: Sheet, options: ReadOptions, warnings: list[str]) -> None:
-    if options.blank is None and not any(_ADVICE in warning for warning in warnings):
+    if options.blank is None and not _has_asked(warnings):
         warnings.append(f"The totals of {sheet.label} add up as if its empty cells were zeros. {_ADVICE}")
 
 
@@ -60,7 +65,7 @@ def settle_blanks(
 
     `values` is (rows, variables), and `columns` names those of its variables that are numbers.
     """
-    if options.blank == "missing" or any(_ADVICE in warning for warning in warnings):
+    if options.blank == "missing" or _has_asked(warnings):
         return
     measured = [position for position, name in columns.items() if name not in inputs]
     blanks = {
@@ -75,9 +80,10 @@ def settle_blanks(
         for position, blank in blanks.items()
         if _is_mostly_blank(values[:, position], blank, series, ticks)
     ]:
-        found = f"{sheet.label} has series with more empty cells than values, and no zero"
         where = "" if sheet.turned else f", in {listing(map(repr, sparse))}"
-        warnings.append(f"{found}{where}. {_ADVICE}")
+        warnings.append(
+            f"{sheet.label} has series with more empty cells than values, and no zero{where}. {_ADVICE}"
+        )
     elif blanks and _total_counts_them_as_zeros(columns, values, blanks, measured):
         warn_of_totals(sheet, options, warnings)
 
@@ -105,12 +111,14 @@ def _fill(
 
 def _is_mostly_blank(values: np.ndarray, blank: np.ndarray, series: np.ndarray, ticks: np.ndarray) -> bool:
     """Whether some series has more blanks than values between its first value and its last, and no zero is written."""
-    seen, count = ~np.isnan(values), series.max() + 1
+    seen = ~np.isnan(values)
+    count = series.max() + 1
     filled = np.bincount(series[seen], minlength=count)
     if not (np.bincount(series[blank], minlength=count) > filled).any() or (values == 0).any():
         return False
     spans = pd.Series(ticks[seen]).groupby(series[seen]).agg(["min", "max"]).reindex(range(count))
-    owners, times = series[blank], ticks[blank]
+    owners = series[blank]
+    times = ticks[blank]
     inside = (times > spans["min"].to_numpy()[owners]) & (times < spans["max"].to_numpy()[owners])
     gaps = np.bincount(owners[inside], minlength=count)
     return bool(((gaps > filled) & (gaps >= _LEAST_BLANKS)).any())
@@ -132,5 +140,11 @@ def _total_counts_them_as_zeros(
 
 def blanks_inside(lines: np.ndarray, blank: np.ndarray) -> np.ndarray:
     """For (lines, times): the blanks between a line's first value and its last. The others precede a launch, say."""
-    seen = ~np.isnan(lines)
-    return blank & np.logical_or.accumulate(seen, 1) & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
+    return blank & first_to_last(~np.isnan(lines))
+
+
+def first_to_last(marks: np.ndarray) -> np.ndarray:
+    """Marks all from the first mark to the last, along the last axis."""
+    after_first = np.logical_or.accumulate(marks, axis=-1)
+    before_last = np.logical_or.accumulate(marks[..., ::-1], axis=-1)[..., ::-1]
+    return after_first & before_last

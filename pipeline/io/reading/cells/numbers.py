@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from pipeline.config.source import ReadOptions
 from pipeline.data.table import NO_EVENT
 from pipeline.errors import UserError, listing
 from pipeline.io.reading.roles import is_unnamed
-from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text
+from pipeline.io.reading.sheet import Sheet, distinct, flags, is_numeric, is_text, matches
 from pipeline.io.reading.spellings import (
     BLANKS,
     MARKED,
@@ -24,6 +25,7 @@ from pipeline.io.reading.spellings import (
 )
 from pipeline.io.reading.wanted import Wanted
 
+_OTHER_MARK = {".": ",", ",": "."}
 _MOST_CODES = 12
 _CODES = (99.9, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 65535)
 _CODES_BELOW_ZERO = (*_CODES, 99, 99.99, 200, 32768)
@@ -31,12 +33,11 @@ _CODES_BELOW_ZERO = (*_CODES, 99, 99.99, 200, 32768)
 
 def plain_numbers(column: pa.ChunkedArray) -> np.ndarray | None:
     """The column as floats, if it is numeric or its text needs no interpretation."""
-    kind = column.type
-    numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-    if not (is_text(column) or pa.types.is_null(kind) or any(test(kind) for test in numeric)):
-        return None
-    if kind == pa.float64():
+    if column.type == pa.float64():
         return column.to_numpy()
+    castable = (pa.types.is_null, pa.types.is_decimal, pa.types.is_boolean)
+    if not (is_text(column) or is_numeric(column) or any(test(column.type) for test in castable)):
+        return None
     try:
         column[:8].cast(pa.float64(), safe=False)  # a cast that fails is slow, so try a little first
         return column.cast(pa.float64(), safe=False).to_numpy()
@@ -65,54 +66,58 @@ class Spelled:
         unknown = [*BLANKS, *SHEET_ERRORS, *(word.lower() for word in _words(missing))]
         text, marked = _unmarked(_without(text, unknown))
         text = _without(text, unknown) if marked else text
-        if flags(pc.match_substring_regex(text, rf"{ORNAMENTS}|\(")).any():
+        if matches(text, rf"{ORNAMENTS}|\(").any():
             text = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, ORNAMENTS, ""))
             text = pc.replace_substring_regex(text, r"^\((.*)\)$", r"-\1")
-        fits = {mark: flags(pc.match_substring_regex(text, NUMBER[mark])) for mark in NUMBER}
+        fits = {mark: matches(text, NUMBER[mark]) for mark in NUMBER}
         return cls(text, fits, errors, marked)
 
+    def number_count(self) -> int:
+        return int((self.fits["."] | self.fits[","]).sum())
+
     def is_numeric(self) -> bool:
-        return 2 * (self.fits["."] | self.fits[","]).sum() >= len(self.text) - self.text.null_count
+        return 2 * self.number_count() >= _filled_count(self.text)
 
     def proven_mark(self) -> str | None:
         """The mark that the column's own cells demand, as `1,5` does and `1,500` does not."""
-        point, comma = (self.fits["."] & ~self.fits[","]).sum(), (self.fits[","] & ~self.fits["."]).sum()
-        return None if point == comma == 0 else "." if point >= comma else ","
+        only_point = (self.fits["."] & ~self.fits[","]).sum()
+        only_comma = (self.fits[","] & ~self.fits["."]).sum()
+        if only_comma > only_point:
+            return ","
+        return "." if only_point else None
 
     def values(self, mark: str) -> np.ndarray:
         """The numbers under this decimal mark, with NaN for every other cell."""
         text = pc.if_else(self.fits[mark], self.text, None)
-        for old, new in (
-            (",."[mark == ","], ""),
-            (" ", ""),
-            ("'", ""),
-            (",", "."),
-            ("true", "1"),
-            ("false", "0"),
-        ):
+        respellings = {_OTHER_MARK[mark]: "", " ": "", "'": "", mark: ".", "true": "1", "false": "0"}
+        for old, new in respellings.items():
             text = pc.replace_substring(text, old, new)
         return text.cast(pa.float64()).to_numpy()
 
 
+def _filled_count(text: pa.ChunkedArray) -> int:
+    return len(text) - text.null_count
+
+
 def _unmarked(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, int]:
     """The cells without their marks, and how many had one. A letter after nearly every number is a unit or a code."""
-    marked = flags(pc.match_substring_regex(text, MARKED))
-    if not marked.any():
-        return text, 0
-    if flags(pc.match_substring_regex(text, "[a-z]")).sum() > 0.9 * (len(text) - text.null_count):
+    marked = matches(text, MARKED)
+    if not marked.any() or matches(text, "[a-z]").sum() > 0.9 * _filled_count(text):
         return text, 0
     return pc.replace_substring_regex(text, MARKED, r"\1"), int(marked.sum())
 
 
-def _code(written: str) -> float | None:
-    try:
-        return float(written.replace(",", "."))
-    except ValueError:
-        return None
+def _codes(missing: list[str]) -> dict[str, float]:
+    """Those of the user's spellings of a missing value that are numbers."""
+    codes = {}
+    for written in missing:
+        with suppress(ValueError):
+            codes[written] = float(written.replace(",", "."))
+    return codes
 
 
 def _words(missing: list[str]) -> list[str]:
-    return [written for written in missing if _code(written) is None]
+    return [written for written in missing if written not in _codes(missing)]
 
 
 def _without(text: pa.ChunkedArray, words: list[str]) -> pa.ChunkedArray:
@@ -128,15 +133,26 @@ def any_numbers(column: pa.ChunkedArray) -> np.ndarray | None:
     return spelled.values(spelled.proven_mark() or ".") if spelled.is_numeric() else None
 
 
+def _quick_numbers(column: pa.ChunkedArray, options: ReadOptions) -> np.ndarray | None:
+    """The numbers of a column that holds nothing else, but for the plainest words for a missing value."""
+    if not is_text(column):
+        return plain_numbers(column)
+    if options.decimal == ",":
+        return None
+    if (numbers := plain_numbers(column)) is not None:
+        return numbers
+    unknown = ["", "NA", *_words(options.missing_value)]
+    return plain_numbers(_without(pc.ascii_trim_whitespace(column), unknown))
+
+
 def lenient_numbers(column: pa.ChunkedArray, options: ReadOptions, separator: str | None) -> np.ndarray:
     """The numbers as `read_values` would read them, but with NaN for a cell that it would refuse."""
     values = None if options.decimal == "," and is_text(column) else plain_numbers(column)
     if values is None:
         spelled = Spelled.of(column, options.missing_value)
-        values = spelled.values(
-            options.decimal or spelled.proven_mark() or ("," if separator == ";" else ".")
-        )
-    codes = [code for written in options.missing_value if (code := _code(written)) is not None]
+        usual_mark = "," if separator == ";" else "."
+        values = spelled.values(options.decimal or spelled.proven_mark() or usual_mark)
+    codes = list(_codes(options.missing_value).values())
     return np.where(np.isin(values, codes), np.nan, values)
 
 
@@ -150,16 +166,14 @@ def read_values(
 ) -> tuple[list[str], np.ndarray]:
     """The numeric columns among those named, and their values as (rows, columns)."""
     values = sheet.room_for(names)
-    plain, spelled, aside = {}, {}, []
+    plain = {}
+    spelled = {}
+    aside = []
     for position, name in enumerate(names):
         column = sheet[name]
-        numbers = None if options.decimal == "," and is_text(column) else plain_numbers(column)
-        if numbers is None and is_text(column) and options.decimal != ",":
-            numbers = plain_numbers(
-                _without(pc.ascii_trim_whitespace(column), ["", "NA", *_words(options.missing_value)])
-            )
-        if numbers is not None:
-            values[:, position], plain[name] = numbers, position
+        if (numbers := _quick_numbers(column, options)) is not None:
+            values[:, position] = numbers
+            plain[name] = position
         elif is_text(column) and (text := Spelled.of(column, options.missing_value)).is_numeric():
             spelled[name] = text
         else:
@@ -181,10 +195,11 @@ def read_values(
     if aside:
         notes.append(f"Columns that are not numbers were set aside: {listing(aside, 10)}.")
     unused = {*aside, *(name for name in names if is_unnamed(name) and sheet[name].null_count == len(sheet))}
-    kept = [position for position, name in enumerate(names) if name not in unused]
     if unused:
-        names, values = [names[position] for position in kept], values[:, kept]
-    _apply_codes(names, values, options.missing_value, notes)
+        values = values[:, [name not in unused for name in names]]
+        names = [name for name in names if name not in unused]
+    _blank_codes(values, options.missing_value, notes)
+    _notice_codes(names, values, notes)
     return names, values
 
 
@@ -195,31 +210,33 @@ def read_categories(
 
     In a column of events, which is blank on most rows, a blank says that there is none and is a label too.
     """
-    found = {}
+    categories = {}
     for name in wanted.inputs:
         if name not in wanted.words and plain_numbers(sheet[name]) is not None:
             continue
         cells, codes = distinct(sheet[name])
         cells = [unicodedata.normalize("NFC", cell) for cell in cells]
-        if name in wanted.words or not _are_numbers(cells, options.missing_value):
-            blank = np.array([cell == "" for cell in cells])[codes]
-            of_events = wanted.words.get(name, 0.5 < blank.mean() < 1)
-            labels = sorted(
-                set(cells) - {NO_EVENT, *options.missing_value} | ({NO_EVENT} if of_events else set())
-            )
-            positions = {label: position for position, label in enumerate(labels)}
-            found[name] = labels, np.array([positions.get(cell, np.nan) for cell in cells], float)[codes]
-    return found
+        if name not in wanted.words and _are_numbers(cells, options.missing_value):
+            continue
+        blank = np.array([cell == "" for cell in cells])[codes]
+        labels = set(cells) - {NO_EVENT, *options.missing_value}
+        if wanted.words.get(name, 0.5 < blank.mean() < 1):
+            labels.add(NO_EVENT)
+        positions = {label: position for position, label in enumerate(sorted(labels))}
+        categories[name] = (
+            list(positions),
+            np.array([positions.get(cell, np.nan) for cell in cells], float)[codes],
+        )
+    return categories
 
 
 def _are_numbers(cells: list[str], missing: list[str]) -> bool:
     """Whether distinct cells are numbers. A few codes such as 0, a and b are not; prices with a typo are."""
     text = Spelled.of(pa.chunked_array([cells], pa.string()), missing)
-    numbers = text.fits["."] | text.fits[","]
-    if numbers.sum() == len(cells) - text.text.null_count:
+    if text.number_count() == _filled_count(text.text):
         return True
     fractions = (text.values(text.proven_mark() or ".") % 1 > 0).any()
-    return text.is_numeric() and bool(fractions or numbers.sum() > _MOST_CODES)
+    return text.is_numeric() and bool(fractions or text.number_count() > _MOST_CODES)
 
 
 def _marks(
@@ -231,20 +248,22 @@ def _marks(
     if not spelled and sheet.separator in (",", None):
         return {}
     proven = {text.proven_mark() for text in spelled.values()}
-    for name in (name for name in plain if is_text(sheet[name])):
+    for name in plain:
+        if not is_text(sheet[name]):
+            continue
         if any(re.search(r"\.(\d\d?|\d{4,})$|^-?0\.", cell or "") for cell in sheet[name][:30].to_pylist()):
             proven.add(".")
         elif flags(pc.match_substring(sheet[name], ".")).any():
             spelled[name] = Spelled.of(sheet[name], options.missing_value)
             proven.add(spelled[name].proven_mark())
     shown = sorted(filter(None, proven))
+    common = shown[0] if len(shown) == 1 else None
     marks = {
-        name: text.proven_mark()
-        or (shown[0] if len(shown) == 1 else _unproven(sheet, name, text, shown, notes))
+        name: text.proven_mark() or common or _unproven(sheet, name, text, shown, notes)
         for name, text in spelled.items()
     }
-    if len(shown) == 1:
-        sheet.found["decimal"] = shown[0]
+    if common:
+        sheet.found["decimal"] = common
     if "," in marks.values():
         notes.append("Numbers were read with a decimal comma.")
     return marks
@@ -252,7 +271,7 @@ def _marks(
 
 def _unproven(sheet: Sheet, name: str, text: Spelled, shown: list[str], notes: list[str]) -> str:
     """The mark of a column such as `1.234`, `5.678`, when the other columns do not settle it."""
-    marked = flags(pc.match_substring_regex(text.text, r"\d[.,]\d"))
+    marked = matches(text.text, r"\d[.,]\d")
     if not marked.any():
         return "."
     row = int(marked.argmax())
@@ -274,7 +293,7 @@ def _checked(sheet: Sheet, name: str, text: Spelled, mark: str) -> np.ndarray:
         row = int(wrong.argmax())
         cell = sheet[name][row].as_py().strip()[:60]
         more = f", nor are {wrong.sum() - 1:,} more of its cells" if wrong.sum() > 1 else ""
-        if text.fits[",."[mark == ","]][row]:
+        if text.fits[_OTHER_MARK[mark]][row]:
             advice = f"The decimal mark was taken to be {mark!r}: mend the cell or give --decimal."
         else:
             advice = f"Mend it, or give --missing-value {cell!r}."
@@ -284,24 +303,27 @@ def _checked(sheet: Sheet, name: str, text: Spelled, mark: str) -> np.ndarray:
     return text.values(mark)
 
 
-def _apply_codes(names: list[str], values: np.ndarray, missing: list[str], notes: list[str]) -> None:
-    """Blank the declared codes, and point out values that look like undeclared ones."""
-    for written in missing:
-        if (code := _code(written)) is not None:
-            count = 0
-            for column in values.T:
-                matches = (column == code) | (column == float(np.float32(code)))
-                column[matches] = np.nan
-                count += int(matches.sum())
-            notes.append(f"{count:,} cell(s) of {written} were read as missing.")
+def _blank_codes(values: np.ndarray, missing: list[str], notes: list[str]) -> None:
+    """Write NaN for the numbers that the user declared to be missing values."""
+    for written, code in _codes(missing).items():
+        count = 0
+        for column in values.T:
+            is_code = (column == code) | (column == float(np.float32(code)))
+            column[is_code] = np.nan
+            count += int(is_code.sum())
+        notes.append(f"{count:,} cell(s) of {written} were read as missing.")
+
+
+def _notice_codes(names: list[str], values: np.ndarray, notes: list[str]) -> None:
+    """Point out a column's least or greatest value if it is a common code, and twice as far out as any other."""
     suspects: dict[float, list[str]] = {}
     for name, column in zip(names, values.T, strict=True):
-        for sign, codes, extreme in ((-1, _CODES_BELOW_ZERO, np.fmin), (1, _CODES, np.fmax)):
+        for codes, extreme in ((_CODES_BELOW_ZERO, np.fmin), (_CODES, np.fmax)):
             code = float(extreme.reduce(column, initial=0))
-            if (
-                round(sign * code, 2) in codes
-                and sign * extreme.reduce(column[column != code], initial=0) < sign * code / 2
-            ):
+            if round(abs(code), 2) not in codes:
+                continue
+            runner_up = extreme.reduce(column[column != code], initial=0)
+            if abs(runner_up) < abs(code) / 2:
                 suspects.setdefault(round(code, 2), []).append(name)
     for code, columns in suspects.items():
         notes.append(

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.numbers import any_numbers
-from pipeline.io.reading.sheet import Sheet, distinct, flags, is_typed_time
+from pipeline.io.reading.sheet import Sheet, distinct, flags, is_typed_time, matches
 from pipeline.io.reading.spellings import SIX_DIGITS, Order, Stamp, month_number, parse_clock, parse_stamp
 
 INSTANT = "datetime64[us]"
@@ -32,15 +32,15 @@ class Stamps:
     zone: tzinfo | None = None
 
     @classmethod
-    def of(cls, times: pd.DatetimeIndex) -> "Stamps":
+    def of(cls, moments: pd.Series | pd.Index | np.ndarray) -> "Stamps":
+        times = pd.DatetimeIndex(moments)
         if times.tz is None:
             return cls(times.to_numpy().astype(INSTANT, copy=False))
         return cls(times.tz_convert(None).to_numpy().astype(INSTANT), np.zeros(len(times), SPAN), times.tz)
 
     def only(self, keep: np.ndarray) -> "Stamps":
-        return replace(
-            self, wall=self.wall[keep], offsets=None if self.offsets is None else self.offsets[keep]
-        )
+        offsets = None if self.offsets is None else self.offsets[keep]
+        return Stamps(self.wall[keep], offsets, self.zone)
 
     def has_time_of_day(self) -> bool:
         known = self.wall[~np.isnat(self.wall)]
@@ -51,11 +51,11 @@ def from_dates(sheet: Sheet, name: str, options: ReadOptions, notes: list[str]) 
     """A column of typed times, or of dates in text."""
     column = sheet[name]
     if is_typed_time(column):
-        return Stamps.of(pd.DatetimeIndex(column.to_pandas(date_as_object=False)))
+        return Stamps.of(column.to_pandas(date_as_object=False))
     with suppress(pa.ArrowException):
         zone = "UTC" if flags(pc.ends_with(column.drop_null(), "Z")).all() else None
-        column[:8].cast(pa.timestamp("us", zone))
-        return Stamps.of(pd.DatetimeIndex(column.cast(pa.timestamp("us", zone)).to_pandas()))
+        column[:8].cast(pa.timestamp("us", zone))  # a cast that fails is slow, so try a little first
+        return Stamps.of(column.cast(pa.timestamp("us", zone)).to_pandas())
     cells, codes = distinct(column)
     parsed = [parse_stamp(cell) for cell in cells]
     clocks = np.array([stamp.clock for stamp in parsed], SPAN)
@@ -87,18 +87,21 @@ def _settled(
     rivals = [order for order in fitting if not np.array_equal(readings[order], best, equal_nan=True)]
     if len(fitting) == len(readings) and not rivals:
         return None
-    order, reason = fitting[0], ""
+    order = fitting[0]
+    reason = ""
     if rivals:
         rival = readings[rivals[0]]
         row = int(((rival != best) & ~np.isnat(best)).argmax())
         if 20 * _unevenness(best) < _unevenness(rival):
             reason = ", the only order that spaces them evenly"
         elif cells[row].split()[0].count(".") == 2:
-            order, reason = "day", ", as is usual with points"
+            order = "day"
+            reason = ", as is usual with points"
         else:
-            one, other = (times[row].astype("datetime64[D]") for times in (best, rival))
+            likelier = best[row].astype("datetime64[D]")
+            other = rival[row].astype("datetime64[D]")
             raise UserError(
-                f"{where}: {cells[row]!r} may be {one} or {other}, and no other date tells which. "
+                f"{where}: {cells[row]!r} may be {likelier} or {other}, and no other date tells which. "
                 "Give --dayfirst or --monthfirst, or --time-format if the year comes first."
             )
     notes.append(f"Dates were read with the {order} first{reason}.")
@@ -112,11 +115,12 @@ def _unevenness(times: np.ndarray) -> float:
 
 def _offsets(sheet: Sheet, parsed: list[Stamp], codes: np.ndarray, readable: np.ndarray) -> np.ndarray | None:
     offsets = np.array([stamp.offset for stamp in parsed], SPAN)
-    zoned, bare = (~np.isnat(offsets) & readable)[codes], (np.isnat(offsets) & readable)[codes]
+    zoned = (~np.isnat(offsets) & readable)[codes]
+    bare = (np.isnat(offsets) & readable)[codes]
     if zoned.any() and bare.any():
         raise UserError(
-            f"{sheet.place(int(bare.argmax()))} has a time with no UTC offset, and "
-            f"{sheet.place(int(zoned.argmax()))} has one with an offset. Write all times in one way."
+            f"{sheet.first_place(bare)} has a time with no UTC offset, and "
+            f"{sheet.first_place(zoned)} has one with an offset. Write all times in one way."
         )
     return offsets[codes] if zoned.any() else None
 
@@ -127,11 +131,10 @@ def from_pattern(sheet: Sheet, names: list[str], pattern: str) -> Stamps:
     text = pc.binary_join_element_wise(*parts, " ").to_pandas()
     if "%V" in pattern and not re.search("%[uwaA]", pattern):  # an ISO week is dated by its Monday
         text = text.str.replace(SIX_DIGITS, r"\1\2", regex=True)
-        text, pattern = text + " 1", f"{pattern} %u"
+        text += " 1"
+        pattern += " %u"
     try:
-        return Stamps.of(
-            pd.DatetimeIndex(pd.to_datetime(text, format=pattern, errors="coerce", utc="%z" in pattern))
-        )
+        return Stamps.of(pd.to_datetime(text, format=pattern, errors="coerce", utc="%z" in pattern))
     except ValueError as error:
         raise UserError(f"--time-format {pattern!r} cannot be used: {error}") from None
 
@@ -143,10 +146,13 @@ def from_numbers(numbers: np.ndarray, name: str, counts_days: bool, notes: list[
         return None
     low, middle, high = np.quantile(known, [0.01, 0.5, 0.99], method="nearest")
     whole = bool((known % 1 == 0).all())
-    pattern = (
-        "%Y" if counts_days and 1000 <= low <= high <= 2200 else _DIGIT_FORMATS.get(len(f"{middle:.0f}"))
-    )
-    if whole and pattern and (pattern == "%Y" or "1800" <= f"{middle:.0f}"[:4] <= "2200"):
+    typical = f"{middle:.0f}"
+    pattern = None
+    if counts_days and 1000 <= low <= high <= 2200:
+        pattern = "%Y"
+    elif "1800" <= typical[:4] <= "2200":
+        pattern = _DIGIT_FORMATS.get(len(typical))
+    if whole and pattern:
         digits, codes = np.unique(numbers, return_inverse=True)
         times = pd.to_datetime([f"{value:.0f}" for value in digits], format=pattern, errors="coerce")[codes]
         if times.notna().sum() >= 0.9 * len(known):
@@ -154,9 +160,8 @@ def from_numbers(numbers: np.ndarray, name: str, counts_days: bool, notes: list[
     for unit, microseconds in _EPOCH_UNITS.items():
         if 1e14 <= middle * microseconds < 5e15:
             notes.append(f"Column {name!r} was read as {unit} since 1970, in UTC.")
-            return Stamps(
-                np.datetime64(0, "us") + _spans(numbers * microseconds), np.zeros(len(numbers), SPAN), UTC
-            )
+            instants = np.datetime64(0, "us") + _spans(numbers * microseconds)
+            return Stamps(instants, np.zeros(len(numbers), SPAN), UTC)
     if counts_days and 15_000 <= low <= high < 75_000:
         notes.append(f"Column {name!r} was read as a spreadsheet's day numbers.")
         return Stamps(np.datetime64("1899-12-30", "us") + _spans(np.round(numbers * 86400) * 1e6))
@@ -174,7 +179,8 @@ def from_parts(sheet: Sheet, parts: dict[str, str]) -> Stamps:
     fields = {part: _part(sheet[name]) for part, name in parts.items()}
     year = fields["year"]
     year = np.where(year < 100, year + np.where(year > 68, 1900, 2000), year)
-    month = fields.get("month", 3 * fields.get("quarter", 2 * fields.get("half", 1) - 1) - 2)
+    quarter = fields.get("quarter", 2 * fields.get("half", 1) - 1)
+    month = fields.get("month", 3 * quarter - 2)
     frame = pd.DataFrame({"year": year, "month": month, "day": fields.get("day", 1)})
     frame = frame.where((frame % 1 == 0) & (frame >= 1) & (frame <= [9999, 12, 31]))
     days = pd.to_datetime(frame, errors="coerce").to_numpy().astype(INSTANT)
@@ -200,8 +206,8 @@ def with_clock(stamps: Stamps, sheet: Sheet, name: str, part: str) -> Stamps:
         parsed = [parse_clock(cell) for cell in cells]
         clocks = np.array([clock and clock.clock for clock in parsed], SPAN)
         offsets = _offsets(sheet, [clock or Stamp({}) for clock in parsed], codes, ~np.isnat(clocks))
-        return replace(
-            stamps, wall=stamps.wall + clocks[codes], offsets=stamps.offsets if offsets is None else offsets
+        return Stamps(
+            stamps.wall + clocks[codes], stamps.offsets if offsets is None else offsets, stamps.zone
         )
     seconds, most = _CLOCK_PARTS[part]
     known = numbers[np.isfinite(numbers)]
@@ -210,14 +216,11 @@ def with_clock(stamps: Stamps, sheet: Sheet, name: str, part: str) -> Stamps:
     elif part == "hour" and known.max(initial=0) < 1:
         numbers = numbers * 24  # a spreadsheet's fraction of a day
     sound = (numbers >= 0) & (numbers <= most)
-    return replace(
-        stamps, wall=stamps.wall + _spans(np.where(sound, np.round(numbers * seconds, 1) * 1e6, np.nan))
-    )
+    microseconds = np.where(sound, np.round(numbers * seconds, 1) * 1e6, np.nan)
+    return replace(stamps, wall=stamps.wall + _spans(microseconds))
 
 
 def _is_pointed_clock(column: pa.ChunkedArray, numbers: np.ndarray) -> bool:
     """Whether `18.30` is half past six."""
     text = column.cast(pa.string()).drop_null()
-    return bool(
-        np.nanmax(numbers, initial=0) > 1 and flags(pc.match_substring_regex(text, r"^\d\d?\.[0-5]\d$")).all()
-    )
+    return bool(np.nanmax(numbers, initial=0) > 1 and matches(text, r"^\d\d?\.[0-5]\d$").all())

@@ -27,20 +27,20 @@ def find_totals(
     eligible = np.ones(len(lines), bool) if eligible is None else eligible
     totals: dict[int, np.ndarray] = {}
     unit = _last_digit(lines)
-    rest = np.arange(len(lines))
+    remaining = np.arange(len(lines))
     side = 1
     while True:
-        before = _sums_of_runs(lines, rest, named, eligible, unit)
-        after = _sums_of_runs(lines, rest[::-1], named, eligible, unit)
-        found = after | before
+        before = _sums_of_runs(lines, remaining, named, eligible, unit)
+        after = _sums_of_runs(lines, remaining[::-1], named, eligible, unit)
+        new_totals = after | before
         if len(after) != len(before):
             side = 1 if len(before) > len(after) else -1
-        if not found and totals:
-            found = _copies(lines, rest[::side], totals, eligible)
-        if not found:
+        if not new_totals and totals:
+            new_totals = _copies(lines, remaining[::side], totals, eligible)
+        if not new_totals:
             return totals
-        totals |= found
-        rest = rest[~np.isin(rest, list(found))]
+        totals |= new_totals
+        remaining = remaining[~np.isin(remaining, list(new_totals))]
 
 
 def adds_up(total: np.ndarray, parts: np.ndarray) -> bool:
@@ -48,7 +48,8 @@ def adds_up(total: np.ndarray, parts: np.ndarray) -> bool:
     known = np.isfinite(total) & np.isfinite(parts).all(axis=0)
     if not len(parts) or not known.any():
         return False
-    total, parts = total[known], parts[:, known]
+    total = total[known]
+    parts = parts[:, known]
     unit = _last_digit(total)
     return _agree(total, parts, unit) or bool((np.abs(parts.mean(axis=0) - total) <= unit).all())
 
@@ -83,16 +84,17 @@ def _sums_of_runs(
     slack = np.abs(sizes) * np.where(named[order], 10 * _MOST_ERROR, _MOST_ERROR)
     likely = (np.abs(running[starts] - wanted[:, None]) < slack[:, None]) & eligible[order, None]
     likely &= starts < np.arange(len(order))[:, None]
-    found: dict[int, np.ndarray] = {}
+    totals: dict[int, np.ndarray] = {}
     for position, choice in np.argwhere(likely).tolist():
-        line, run = int(order[position]), order[starts[position, choice] : position]
-        if line in found or not _agree(lines[line, :2], lines[run, :2], unit):
+        line = int(order[position])
+        run = order[starts[position, choice] : position]
+        if line in totals or not _agree(lines[line, :2], lines[run, :2], unit):
             continue
-        if not found.keys().isdisjoint(run.tolist()):
+        if not totals.keys().isdisjoint(run.tolist()):
             continue
         if _agree(lines[line], lines[run], unit) and (named[line] or _is_no_chance(lines[line], lines[run])):
-            found[line] = np.sort(run)
-    return found
+            totals[line] = np.sort(run)
+    return totals
 
 
 def _is_no_chance(total: np.ndarray, parts: np.ndarray) -> bool:

@@ -18,7 +18,7 @@ from pipeline.io.reading.orientation.fiscal_years import calendar_years
 from pipeline.io.reading.orientation.outline import written_out
 from pipeline.io.reading.orientation.period_columns import Periods, find_periods, without_total_columns
 from pipeline.io.reading.orientation.row_labels import LabelRoles, label_roles, total_rows, with_outer_labels
-from pipeline.io.reading.sheet import Sheet, distinct, flags, joined_columns, unique_names
+from pipeline.io.reading.sheet import Sheet, flags, joined_columns, mapped, unique_names
 from pipeline.io.reading.spellings import month_number
 from pipeline.io.reading.wanted import Wanted
 
@@ -36,25 +36,23 @@ def upright(
         notes.append(
             f"Columns of planned figures are no history, and were set aside: {listing(periods.planned)}."
         )
-        sheet = replace(sheet, cells=sheet.cells.drop_columns(list(periods.planned)), store=None)
+        sheet = sheet.with_cells(sheet.cells.drop_columns(list(periods.planned)))
     periods, names = without_total_columns(sheet, periods, options, wanted, notes, warnings)
     first, *_, last = filter(None, periods.main)
     notes.append(f"Each row was read as a series, with its periods in the columns {first!r} to {last!r}.")
     if periods.dates is None:
         notes.append("Those names give no dates, so the periods are numbered.")
-    labels = pd.DataFrame({name: _text(sheet[name]) for name in names}, index=range(len(sheet)), dtype=object)
+    labels = pd.DataFrame(
+        {name: mapped(sheet[name], str, object) for name in names}, index=range(len(sheet)), dtype=object
+    )
     kept, headings = _rows_with_series(sheet, periods, labels, options, wanted, notes, warnings)
-    labels, sheet = with_outer_labels(labels, kept, headings), sheet.only(kept)
+    labels = with_outer_labels(labels, kept, headings)
+    sheet = sheet.only(kept)
     roles = label_roles(sheet.label, labels, periods, options, wanted)
     used = {*roles.carried, roles.measure, roles.month}
     if aside := [name for name in labels if name not in used and labels[name].any()]:
         notes.append(f"Columns that name no period were set aside: {listing(aside, 10)}.")
     return _long(sheet, periods, labels, roles, options, notes)
-
-
-def _text(column: pa.ChunkedArray) -> np.ndarray:
-    cells, codes = distinct(column)
-    return np.array(cells, object)[codes]
 
 
 def _rows_with_series(
@@ -71,23 +69,27 @@ def _rows_with_series(
     if len(sheet) * len(names) > _MOST_CELLS_TO_ADD:
         return ~sheet.empty_rows(), np.zeros(len(sheet), bool)
     numbers, blank = blanks.numbers_and_blanks(sheet, names, options)
-    header_again = (labels == labels.columns).any(axis=1).to_numpy() & (_text(sheet[names[0]]) == names[0])
+    header_again = (labels == labels.columns).any(axis=1).to_numpy() & mapped(
+        sheet[names[0]], lambda cell: cell == names[0]
+    )
     valued = ~np.isnan(numbers).all(axis=1) & ~header_again
     if not valued.any():
         raise UserError(f"{sheet.label} has no numbers under its periods.")
     if (remarks := ~valued & ~sheet.empty_rows()).any():
         notes.append(
             f"{remarks.sum():,} row(s) with no values, such as titles or remarks, were skipped, "
-            f"first {sheet.place(int(remarks.argmax()))}."
+            f"first {sheet.first_place(remarks)}."
         )
     rows = np.flatnonzero(valued)
     totals = total_rows(labels.iloc[rows], np.where(blank, 0, numbers)[rows], wanted.keep, notes)
     gaps = blanks.blanks_inside(numbers, blank)[rows]
     if any(gaps[parts].any() for parts in totals.values()):
         blanks.warn_of_totals(sheet, options, warnings)
-    kept, headings = valued.copy(), ~valued
+    kept = valued.copy()
+    headings = ~valued
     kept[rows[list(totals)]] = False
-    headings[rows[[row for row, parts in totals.items() if (row < parts).any()]]] = True
+    above_their_parts = [row for row, parts in totals.items() if (row < parts).any()]
+    headings[rows[above_their_parts]] = True
     return kept, headings
 
 
@@ -99,45 +101,42 @@ def _long(
     options: ReadOptions,
     notes: list[str],
 ) -> Sheet:
-    leaders, blocks = _blocks(sheet, periods, labels, roles)
-    lengths = np.full(len(leaders), len(periods.main))
-    if (
-        periods.dates is None and not roles.measure and options.blank != "zero"
-    ):  # a row ends at its last value
-        lengths[:] = 0
+    """A row for each series and period: its labels, a column for each measure, and the date if there is one."""
+    first_rows, blocks = _blocks(sheet, periods, labels, roles)
+    lengths = np.full(len(first_rows), len(periods.main))
+    if periods.dates is None and not roles.measure and options.blank != "zero":
+        lengths[:] = 0  # with no dates, a row ends at its last value
         for count, name in enumerate(filter(None, periods.main), 1):
             lengths[flags(pc.is_valid(sheet[name]))] = count
-    picks = [np.flatnonzero(lengths > step) for step in range(len(periods.main))]
-    series, steps = np.concatenate(picks), np.arange(len(picks)).repeat([len(pick) for pick in picks])
-    origins = leaders[series]
+    steps, series = np.nonzero(np.arange(len(periods.main))[:, None] < lengths)
+    origins = first_rows[series]
     columns = [_label_cells(sheet, labels, name).take(origins) for name in roles.carried]
     for rows, names in blocks.values():
         present = np.array([name is not None for name in names])
         places = (present.cumsum() - 1)[steps] * len(sheet) + rows[series]
         cells = joined_columns(sheet, list(filter(None, names)))
         columns.append(cells.take(pa.array(places, mask=~present[steps] | (rows[series] < 0))))
-    if periods.dates is not None:
-        dates = pa.array(periods.dates).take(steps)
-        if roles.month:
-            dates = _months_of_years(labels[roles.month], periods, notes).take(steps * len(sheet) + origins)
-        columns.append(dates)
+    if roles.month:
+        dates = _months_of_years(labels[roles.month], periods, notes)
+        columns.append(dates.take(steps * len(sheet) + origins))
+    elif periods.dates is not None:
+        columns.append(pa.array(periods.dates).take(steps))
     carried = [roles.renamed.get(name, name) for name in roles.carried]
-    *values, time = unique_names([*carried, *blocks, "date"], [])
+    column_names = unique_names([*carried, *blocks, "date"], [])
     turned = {
-        "time": ["none" if periods.dates is None else time],
+        "time": ["none"] if periods.dates is None else column_names[-1:],
         "id": carried[: len(roles.ids)] or (["file"] if options.id == ["file"] else ["none"]),
     }
-    cells = pa.table(columns, [*values, time][: len(columns)])
-    return replace(
-        sheet, cells=cells, lines=sheet.lines[origins], parts=sheet.parts[origins], store=None, turned=turned
-    )
+    long = sheet.lengthened(pa.table(columns, column_names[: len(columns)]), origins)
+    return replace(long, turned=turned)
 
 
 def _months_of_years(months: pd.Series, periods: Periods, notes: list[str]) -> pa.Array:
     """(P * R,): the date of each row's month or quarter under each year."""
     codes, names = pd.factorize(months)
     years = [year for year in periods.dates or () for _ in names]
-    if all(numbers := [month_number(name) or 0 for name in names]) and len(names) == 12:
+    numbers = [month_number(name) or 0 for name in names]
+    if len(numbers) == 12 and all(numbers):
         years = list(map(str, calendar_years(years, numbers * (len(years) // 12), notes)))
     dates = np.array([f"{name} {year}" for name, year in zip(cycle(names), years, strict=False)])
     return pa.array(dates.reshape(-1, len(names))[:, codes].ravel())
@@ -152,15 +151,16 @@ def _blocks(
         return rows, {measure: (rows, names) for measure, names in periods.columns.items()}
     keys = [*roles.ids, *filter(None, [roles.month])]
     if (twice := labels.duplicated([*keys, roles.measure])).any():
-        raise UserError(f"{sheet.place(int(twice.argmax()))} has the labels of an earlier row. Mend them.")
+        raise UserError(f"{sheet.first_place(twice)} has the labels of an earlier row. Mend them.")
     groups = labels.groupby(keys, sort=False).ngroup().to_numpy() if keys else np.zeros(len(sheet), int)
-    leaders, blocks = np.unique(groups, return_index=True)[1], {}
+    _, first_rows = np.unique(groups, return_index=True)
+    blocks = {}
     for measure in labels[roles.measure].unique():
-        own = np.flatnonzero(labels[roles.measure] == measure)
-        rows = np.full(len(leaders), -1)
-        rows[groups[own]] = own
+        measure_rows = np.flatnonzero(labels[roles.measure] == measure)
+        rows = np.full(len(first_rows), -1)
+        rows[groups[measure_rows]] = measure_rows
         blocks[measure] = rows, periods.main
-    return leaders, blocks
+    return first_rows, blocks
 
 
 def _label_cells(sheet: Sheet, labels: pd.DataFrame, name: str) -> pa.Array | pa.ChunkedArray:

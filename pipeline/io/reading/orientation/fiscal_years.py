@@ -1,7 +1,6 @@
 """Months under a year that does not start in January, such as July to June under `FY2024`."""
 
 import re
-from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -21,12 +20,14 @@ def calendar_years(labels: list[str], months: list[int], notes: list[str]) -> li
 
     A fiscal year is named for the year in which it ends, unless its label is a span.
     """
-    found = [match for label in labels if (match := YEAR.search(label))]
-    years = np.array([full_year(match[1]) for match in found])
+    matches = [match for label in labels if (match := YEAR.search(label))]
+    years = np.array([full_year(match[1]) for match in matches])
     first = _first_month(years, np.array(months))
     if first == 1:
         return years.tolist()
-    years += np.array([bool(match[2]) for match in found]).astype(int) - (np.array(months) >= first)
+    is_span = np.array([bool(match[2]) for match in matches])
+    years[is_span] += 1
+    years[np.array(months) >= first] -= 1
     notes.append(
         f"The years are fiscal years that start in month {first}: month {months[0]} of {labels[0]!r} was dated "
         f"{years[0]}."
@@ -36,10 +37,10 @@ def calendar_years(labels: list[str], months: list[int], notes: list[str]) -> li
 
 def closing_years(labels: list[str]) -> dict[str, str]:
     """The year in which each label such as `FY24` or `2023/24` ends. Beside `2011/11`, `2011/12` is a month."""
-    found = [match for label in labels if (match := YEAR.fullmatch(label))]
-    if any(match[2] and int(match[2][1:]) % 100 != (int(match[1]) + 1) % 100 for match in found):
+    matches = [match for label in labels if (match := YEAR.fullmatch(label))]
+    if any(match[2] and int(match[2][1:]) % 100 != (int(match[1]) + 1) % 100 for match in matches):
         return {}
-    return {match[0]: str(full_year(match[1]) + bool(match[2])) for match in found if match[0] != match[1]}
+    return {match[0]: str(full_year(match[1]) + bool(match[2])) for match in matches if match[0] != match[1]}
 
 
 def with_closing_years(sheet: Sheet) -> Sheet:
@@ -47,17 +48,17 @@ def with_closing_years(sheet: Sheet) -> Sheet:
     months = [number for name in sheet.names[:40] if (number := month_number(name))]
     if len(months) != 12:
         return sheet
-    for position, name in enumerate(takewhile(lambda name: not month_number(name), sheet.names)):
+    for name in takewhile(lambda name: not month_number(name), sheet.names):
         cells, codes = distinct(sheet[name])
         # A span of two years cannot start in January, so such months are not in their order.
         if (years := closing_years(cells)) and (months[0] > 1 or not any(map(_is_span, years))):
             column = pa.array([years.get(cell, cell) or None for cell in cells]).take(codes)
-            return replace(sheet, cells=sheet.cells.set_column(position, name, column), store=None)
+            return sheet.with_column(name, column)
     return sheet
 
 
 def _is_span(label: str) -> bool:
-    return bool((found := YEAR.fullmatch(label)) and found[2])
+    return bool((match := YEAR.fullmatch(label)) and match[2])
 
 
 def check_fiscal_years(sheet: Sheet, names: list[str], wall: np.ndarray, notes: list[str]) -> None:

@@ -1,7 +1,6 @@
 """A pivot table with its time down the rows, which writes a year or a name once for a whole group of rows."""
 
 import re
-from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -13,7 +12,7 @@ from pipeline.io.reading import roles
 from pipeline.io.reading.cells.numbers import holds_words
 from pipeline.io.reading.orientation.fiscal_years import YEAR, calendar_years, with_closing_years
 from pipeline.io.reading.orientation.time_columns import holds_times
-from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text, unique_names
+from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text, mapped, unique_names
 from pipeline.io.reading.spellings import kind_of, month_number, names_total
 from pipeline.io.reading.wanted import Wanted
 
@@ -26,7 +25,7 @@ def written_out(sheet: Sheet, wanted: Wanted, notes: list[str]) -> Sheet:
     if len(sheet) < 3 or len(sheet.names) < 2:
         return sheet
     sheet = _with_years_beside_months(with_closing_years(sheet), notes)
-    return _with_outer_columns_filled(_with_levels_apart(sheet), wanted, notes) or sheet
+    return _with_outer_columns_filled(_with_levels_apart(sheet), wanted, notes)
 
 
 def _with_levels_apart(sheet: Sheet) -> Sheet:
@@ -35,13 +34,12 @@ def _with_levels_apart(sheet: Sheet) -> Sheet:
     first, second = (kind_of(str(cell or "")) for cell in sheet[name][:2].to_pylist())
     if not is_text(sheet[name]) or {first, second} != {"time", "text"}:
         return sheet
-    cells, codes = distinct(sheet[name])
-    is_outer = np.array([kind_of(cell) == first for cell in cells])[codes]
-    outer, inner = (pc.if_else(marks, sheet[name], None) for marks in (is_outer, ~is_outer))
+    is_outer = mapped(sheet[name], kind_of) == first
+    outer = pc.if_else(is_outer, sheet[name], None)
+    inner = pc.if_else(is_outer, None, sheet[name])
     date = unique_names([*sheet.names, "date"], [])[-1]
     names = (date, name) if first == "time" else (name, date)
-    table = sheet.cells.set_column(0, names[0], outer).add_column(1, names[1], inner)
-    return replace(sheet, cells=table, store=None)
+    return sheet.with_cells(sheet.cells.set_column(0, names[0], outer).add_column(1, names[1], inner))
 
 
 def _with_years_beside_months(sheet: Sheet, notes: list[str]) -> Sheet:
@@ -62,25 +60,24 @@ def _with_years_beside_months(sheet: Sheet, notes: list[str]) -> Sheet:
         f"The months of column {name!r} were dated by the years above them, whose rows were skipped."
     )
     dates = pa.array(f"{year}-{month:02}" for year, month in zip(years, months[keep], strict=True))
-    sheet = sheet.only(keep)
-    return replace(sheet, cells=sheet.cells.set_column(0, name, dates), store=None)
+    return sheet.only(keep).with_column(name, dates)
 
 
-def _with_outer_columns_filled(sheet: Sheet, wanted: Wanted, notes: list[str]) -> Sheet | None:
+def _with_outer_columns_filled(sheet: Sheet, wanted: Wanted, notes: list[str]) -> Sheet:
     """Mostly empty first columns are outer labels if, once filled down, they set the next column's repeats apart."""
     leading = sheet.names[: min(_MOST_LEVELS, len(sheet.names) - 2)]
     outer = list(takewhile(lambda name: len(sheet) / 3 <= sheet[name].null_count < len(sheet), leading))
     if not outer or set(outer) & {*wanted.inputs, *wanted.words}:
-        return None
+        return sheet
     inner = sheet.names[len(outer)]
-    filled = sheet.cells
-    for position, name in enumerate(outer):
-        filled = filled.set_column(position, name, pc.fill_null_forward(sheet[name]))
+    filled = sheet
+    for name in outer:
+        filled = filled.with_column(name, pc.fill_null_forward(sheet[name]))
     labelled = np.any([flags(pc.is_valid(sheet[name])) for name in outer], axis=0)
     group_rows = labelled & flags(pc.is_null(sheet[inner]))
-    result = replace(sheet, cells=filled, store=None).only(~group_rows & ~sheet.empty_rows())
+    result = filled.only(~group_rows & ~sheet.empty_rows())
     if not len(result) or not _are_levels(result, outer, inner):
-        return None
+        return sheet
     notes.append(f"The labels of {', '.join(map(repr, outer))} were filled down their groups of rows.")
     if group_rows.any():
         notes.append(f"{group_rows.sum():,} row(s) that head or sum up a group were skipped.")

@@ -10,7 +10,7 @@ from pipeline.io.reading import roles
 from pipeline.io.reading.cells import blanks
 from pipeline.io.reading.cells.numbers import any_numbers, holds_words
 from pipeline.io.reading.cells.totals import find_totals
-from pipeline.io.reading.orientation.grains import coarser_than_the_rest
+from pipeline.io.reading.orientation.counted_times import coarser_than_the_rest
 from pipeline.io.reading.orientation.headings import (
     VALUE,
     Heading,
@@ -61,7 +61,7 @@ def find_periods(sheet: Sheet, options: ReadOptions, wanted: Wanted) -> Periods 
         return periods if forced or _rows_are_series(sheet, periods, worded=not plain) else None
     steps, certain = counted_headings(sheet.names)
     if forced and not steps:
-        taken = {name.casefold() for name in (*(options.id or sheet.names[:1]), *wanted.names)}
+        taken = wanted.asked_for(options.id or sheet.names[:1])
         free = (name for name in sheet.names if name.casefold() not in taken)
         steps = [name for name in free if any_numbers(sheet[name]) is not None]
         if len(steps) < 2:
@@ -100,7 +100,7 @@ def _most_periods_are_unread(names: list[str], headings: dict[int, Heading]) -> 
     others = [name for name in others if shape_of(name) in shapes or mentions_year(name)]
     if len(others) <= len(read):
         return False
-    unread = [name for name in others if not names_total(name) and not any(one in name for one in read)]
+    unread = [name for name in others if not names_total(name) and not any(period in name for period in read)]
     return len(unread) > len(read)
 
 
@@ -108,9 +108,20 @@ def _in_turn(columns: dict[str, list[str | None]], dates: list[str]) -> Periods:
     """Measures that share no period, as `Actual` and `Budget` may, are one. A plan is no history."""
     observed = [names for measure, names in columns.items() if not names_plan(measure)] or [*columns.values()]
     names = [next(filter(None, names), None) for names in zip(*observed, strict=True)]
-    planned = tuple(name for own in columns.values() if own not in observed for name in own if name)
+    planned = tuple(
+        name
+        for measure_names in columns.values()
+        if measure_names not in observed
+        for name in measure_names
+        if name
+    )
     kept = [date for date, name in zip(dates, names, strict=True) if name]
     return Periods({VALUE: [name for name in names if name]}, kept, planned)
+
+
+def _has_labels(sheet: Sheet, names: list[str]) -> bool:
+    """Whether one of these columns may name the rows."""
+    return any(holds_words(sheet[name]) or roles.names_id(name) for name in names)
 
 
 def _rows_are_series(sheet: Sheet, periods: Periods, worded: bool) -> bool:
@@ -130,7 +141,7 @@ def _rows_are_series(sheet: Sheet, periods: Periods, worded: bool) -> bool:
             f"is a series, or --time {timed[0]!r} if each column is."
         )
     if worded:
-        return not timed and any(holds_words(sheet[name]) or roles.names_id(name) for name in others[:8])
+        return not timed and _has_labels(sheet, others[:8])
     if not bare or len(sheet) == 1:
         return True
     led_by_labels = sheet.names[0] in others and not roles.names_step(sheet.names[0])
@@ -139,7 +150,8 @@ def _rows_are_series(sheet: Sheet, periods: Periods, worded: bool) -> bool:
 
 def _steps_run_across(sheet: Sheet, steps: list[str], certain: bool, options: ReadOptions) -> bool:
     """Numbered columns are more often sensors. They are steps if the rows have names and the shape suits."""
-    first, counted = sheet.names[0], set(steps)
+    first = sheet.names[0]
+    counted = set(steps)
     others = [name for name in sheet.names if name not in counted]
     labels = distinct(sheet[first])[0]
     if any(map(roles.mentions_time, others)) or any(holds_times(sheet, name) for name in others[:8]):
@@ -147,10 +159,10 @@ def _steps_run_across(sheet: Sheet, steps: list[str], certain: bool, options: Re
     if all(kind_of(label) == "time" or TIME_SHAPED.search(label) for label in labels[:5]):
         return False
     if certain:
-        return any(holds_words(sheet[name]) or roles.names_id(name) for name in others[:8])
+        return _has_labels(sheet, others[:8])
     ragged = sheet[steps[-1]].null_count > sheet[steps[0]].null_count
     shaped = ragged or len(steps) > len(sheet) or options.kind == "independent"
-    return len(labels) == len(sheet) and (holds_words(sheet[first]) or roles.names_id(first)) and shaped
+    return len(labels) == len(sheet) and _has_labels(sheet, [first]) and shaped
 
 
 def without_total_columns(
@@ -162,29 +174,28 @@ def without_total_columns(
     warnings: list[str],
 ) -> tuple[Periods, list[str]]:
     """The periods without any that add up others, and the columns that may label the rows."""
-    values, asked = set(periods.names()), {name.casefold() for name in (*(options.id or ()), *wanted.names)}
+    values = set(periods.names())
+    asked = wanted.asked_for(options.id)
     places = [position for position, name in enumerate(sheet.names) if name in values]
-    before, after = sheet.names[: places[0]], sheet.names[places[-1] + 1 :]
+    before = sheet.names[: places[0]]
+    after = sheet.names[places[-1] + 1 :]
     among = [name for name in sheet.names[places[0] : places[-1]] if name not in values]
     if len(among) >= len(places) - 1 and after and roles.is_unnamed(after[0]):  # the last period's flags
-        among, after = [*among, after[0]], after[1:]
+        among.append(after.pop(0))
     filled = [name for name in (*before, *among, *after) if sheet[name].null_count < len(sheet)]
     numeric = {name for name in filled if name.casefold() not in asked and not holds_words(sheet[name])}
     numeric -= {name for name in before if not names_total(name)}  # codes and prices
     totals = _total_columns(sheet, periods, numeric, options, warnings)
     if totals:
         notes.append(f"Columns that add up several periods were set aside: {listing(totals)}.")
+    others = [name for name in filled if name not in totals]
     if periods.dates is None:
         periods = Periods({VALUE: [name for name in periods.main if name not in totals]}, None)
     else:
-        _refuse_lost_periods(
-            sheet, periods, [name for name in filled if name in numeric and name not in totals]
-        )
-    labels = [
-        name for name in filled if name not in totals and (name not in among or name.casefold() in asked)
-    ]
-    if beside := [name for name in filled if name not in totals and name not in labels]:
-        notes.append(f"{len(beside):,} column(s) among the periods, such as flags, were set aside.")
+        _refuse_lost_periods(sheet, periods, [name for name in others if name in numeric])
+    labels = [name for name in others if name not in among or name.casefold() in asked]
+    if beside := len(others) - len(labels):
+        notes.append(f"{beside:,} column(s) among the periods, such as flags, were set aside.")
     return periods, labels
 
 
@@ -199,11 +210,11 @@ def _total_columns(
     numbers, blank = blanks.numbers_and_blanks(sheet.head(_SAMPLE_ROWS), names, options)
     doubtful = np.array([name in others or periods.dates is None for name in names])
     named = np.array([name in others or names_total(name) for name in names])
-    found = find_totals(np.where(blank, 0, numbers).T, named, doubtful)
-    if any(blanks.blanks_inside(numbers[:, run], blank[:, run]).any() for run in found.values()):
+    totals = find_totals(np.where(blank, 0, numbers).T, named, doubtful)
+    if any(blanks.blanks_inside(numbers[:, run], blank[:, run]).any() for run in totals.values()):
         blanks.warn_of_totals(sheet, options, warnings)
     dated = {sheet.names[position] for position in dated_headings(sheet.names, options.time_format)}
-    return [name for i, name in enumerate(names) if i in found or (name in others and name in dated)]
+    return [name for i, name in enumerate(names) if i in totals or (name in others and name in dated)]
 
 
 def _refuse_lost_periods(sheet: Sheet, periods: Periods, numeric: list[str]) -> None:
@@ -229,5 +240,5 @@ def _day_of(period: str) -> float:
     """Roughly, as days since the year 1."""
     if period.isdecimal() and len(period) <= 6:
         return 365.25 * (int(period[:4]) + int(period[4:] or 0) / 12)
-    day = next(iter(parse_stamp(period).dates.values()), None)
+    day = parse_stamp(period).day
     return day.toordinal() if day else 0

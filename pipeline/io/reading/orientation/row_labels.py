@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
-from itertools import combinations
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from pipeline.io.reading import roles
 from pipeline.io.reading.cells.totals import adds_up, find_totals
 from pipeline.io.reading.orientation.headings import names_a_month
 from pipeline.io.reading.orientation.period_columns import Periods
+from pipeline.io.reading.orientation.series import small_groups
 from pipeline.io.reading.sheet import resolve_names
 from pipeline.io.reading.spellings import kind_of, names_total
 from pipeline.io.reading.wanted import Wanted
@@ -34,15 +34,15 @@ def total_rows(
     totals = find_totals(numbers, named)
     parts = ~named & ~np.isin(np.arange(len(labels)), list(totals))
     cells = labels.to_numpy()
-    for row in (int(row) for row in np.flatnonzero(named)[:200] if row not in totals):
+    for row in np.flatnonzero(named)[:200].tolist():
+        if row in totals:
+            continue
         shared = ~said[row] & (cells[row] != "")  # `Total, Units` adds up the rows of units
         alike = np.flatnonzero(parts & (cells[:, shared] == cells[row, shared]).all(axis=1))
-        if found := [rows for rows in (alike, np.flatnonzero(parts)) if adds_up(numbers[row], numbers[rows])]:
-            totals[row] = found[0]
-        elif (
-            any(map(_ONLY_TOTAL.fullmatch, cells[row])) and parts.any()
-        ):  # of hidden rows too, or out of date
-            totals[row] = np.zeros(0, int)
+        if runs := [rows for rows in (alike, np.flatnonzero(parts)) if adds_up(numbers[row], numbers[rows])]:
+            totals[row] = runs[0]
+        elif any(map(_ONLY_TOTAL.fullmatch, cells[row])) and parts.any():
+            totals[row] = np.zeros(0, int)  # it adds up hidden rows too, or is out of date
     totals = {row: parts for row, parts in totals.items() if not set(cells[row]) & set(targets)}
     if proven := sorted(row for row, parts in totals.items() if len(parts)):
         notes.append(f"Rows that add up other rows were set aside: {_spelled(cells[proven])}.")
@@ -65,11 +65,8 @@ def with_outer_labels(labels: pd.DataFrame, kept: np.ndarray, headings: np.ndarr
     labels = labels.copy()
     for name in labels.columns[:-1]:
         cells = labels[name].where(labels[name] != "").ffill()
-        if (
-            cells[kept].notna().all()
-            and (labels[name][kept] == "").mean() >= 1 / 3
-            and _is_outer(labels, name, kept)
-        ):
+        often_empty = (labels[name][kept] == "").mean() >= 1 / 3
+        if often_empty and cells[kept].notna().all() and _is_outer(labels, name, kept):
             labels[name] = cells
     if len(labels.columns) and labels[kept].duplicated().any() and SECTION not in labels:
         titles = labels.iloc[:, 0]
@@ -96,7 +93,7 @@ class LabelRoles:
     """The column that says what a row measures, such as units or price, if those have different roles."""
     month: str | None
     """The column of months, where the header has only years."""
-    renamed: dict[str, str] = field(default_factory=dict)
+    renamed: dict[str, str]
 
 
 def label_roles(
@@ -122,18 +119,17 @@ def label_roles(
                 f"{source} has periods along its header, and no column that names its rows. Add one."
             )
     carried = list(dict.fromkeys([*ids, *(name for name in wanted.names if name in labels)]))
-    return LabelRoles(
-        ids, carried, measure, month, {ids[0]: "unique_id"} if generic and len(ids) == 1 else {}
-    )
+    renamed = {ids[0]: "unique_id"} if generic and len(ids) == 1 else {}
+    return LabelRoles(ids, carried, measure, month, renamed)
 
 
 def _measure_column(labels: pd.DataFrame, wanted: Wanted) -> str | None:
     """The column whose labels include an input, or a target that each of several series has."""
-    inputs, targets = set(wanted.inputs) - set(labels), set(wanted.keep) - set(labels)
+    inputs = set(wanted.inputs) - set(labels)
+    targets = set(wanted.keep) - set(labels)
     for name in labels:
-        if labels[name].isin(inputs).any() or (
-            labels[name].isin(targets).any() and labels[name].duplicated().any()
-        ):
+        cells = labels[name]
+        if cells.isin(inputs).any() or (cells.isin(targets).any() and not cells.is_unique):
             return name
     return None
 
@@ -147,9 +143,8 @@ def _naming_columns(labels: pd.DataFrame) -> list[str]:
     ]
     codes = [name for name in full if name not in words and labels[name].str.fullmatch(r"\d*").all()]
     for names in (words[:8], (words + codes)[:8]):
-        for size in (1, 2, 3, 4):
-            for group in map(list, combinations(names, size)):
-                if not labels.duplicated(group).any() and (labels[group] != "").all(axis=None):
-                    return [name for name in labels.columns if name in group]
+        for group in small_groups(names, 4):
+            if not labels.duplicated(group).any() and (labels[group] != "").all(axis=None):
+                return [name for name in labels.columns if name in group]
     varied = [name for name in words if labels[name].nunique() > 1]
     return varied or words[:1] or codes[:1]

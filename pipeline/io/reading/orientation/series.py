@@ -63,11 +63,10 @@ def read_ids(
         labels = [PurePosixPath(file).name.split(".")[0] for file in sheet.files]
         codes, unique = pd.factorize(np.array(labels, object)[sheet.parts])
         return Ids(["file"], list(unique), codes)
+    free = [name for name in names if name not in (options.columns or [])]
     if options.id:
         columns = sheet.resolve(options.id, "--id")
-    elif columns := _detected_with_inputs(
-        sheet, [name for name in names if name not in (options.columns or [])], inputs, ticks, options
-    ):
+    elif columns := _detected_with_inputs(sheet, free, inputs, ticks, options):
         notes.append(f"The data is in long form, with its series named by {listing(map(repr, columns))}.")
     else:
         if ticks is None and not options.columns:
@@ -79,8 +78,8 @@ def read_ids(
         return _no_ids(sheet)
     for name in columns:
         if sheet[name].null_count:
-            row = int(flags(pc.is_null(sheet[name])).argmax())
-            raise UserError(f"{sheet.place(row)} has no {name!r}, so its series is unknown. Fill it in.")
+            place = sheet.first_place(flags(pc.is_null(sheet[name])))
+            raise UserError(f"{place} has no {name!r}, so its series is unknown. Fill it in.")
     ids = _labelled(sheet, columns)
     _check_spelling(sheet, ids, options, notes, warnings)
     return ids
@@ -100,14 +99,14 @@ def _labelled(sheet: Sheet, columns: list[str]) -> Ids:
     codes = np.zeros(0, "int64")
     for name in columns:
         written, column = distinct(sheet[name])
-        merged, labels = pd.factorize(
-            np.array([unicodedata.normalize("NFC", cell) for cell in written], object)
-        )
+        normal = [unicodedata.normalize("NFC", cell) for cell in written]
+        merged, labels = pd.factorize(np.array(normal, object))
         column = column if len(labels) == len(written) else merged[column]
         if len(codes):
             codes, pairs = pd.factorize(codes * len(labels) + column, size_hint=1024)
         else:
-            codes, pairs = column, np.arange(len(labels))
+            codes = column
+            pairs = np.arange(len(labels))
         cells = [[*cells[pair // len(labels)], labels[pair % len(labels)]] for pair in pairs]
     names = ["/".join(parts) for parts in cells]
     if len(set(names)) < len(names):
@@ -119,10 +118,10 @@ def _labelled(sheet: Sheet, columns: list[str]) -> Ids:
     if len(columns) > 1:
         return Ids(columns, names, codes, dict(zip(names, cells, strict=True)))
     whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in names)
-    typed = pa.types.is_integer(sheet[columns[0]].type)
-    return Ids(
-        columns, names, codes, integer=typed or (whole and not (sheet.typed and is_text(sheet[columns[0]])))
-    )
+    source = sheet[columns[0]]
+    meant_as_text = sheet.typed and is_text(source)
+    integer = pa.types.is_integer(source.type) or (whole and not meant_as_text)
+    return Ids(columns, names, codes, integer=integer)
 
 
 def _check_spelling(
@@ -140,7 +139,7 @@ def _check_spelling(
     for i in np.flatnonzero(few):
         if twin := usual.get(_skeleton(ids.labels[i])):
             message = (
-                f"{sheet.place(int((ids.codes == i).argmax()))}: the series {ids.labels[i]!r} has "
+                f"{sheet.first_place(ids.codes == i)}: the series {ids.labels[i]!r} has "
                 f"{counts[i]} row(s), and looks like a misspelling of {twin!r}. Mend it or rename it."
             )
             if rare[i] and not sheet.typed:
@@ -159,21 +158,29 @@ def _skeleton(label: str) -> str:
 def _detected_with_inputs(
     sheet: Sheet, names: list[str], inputs: Sequence[str], ticks: np.ndarray | None, options: ReadOptions
 ) -> list[str]:
-    found = _detected(sheet, names, ticks, options)
+    without_inputs = _detected(sheet, names, ticks, options)
     if not inputs or ticks is None or "unique_id" in names or options.resample or options.repeated:
-        return found
+        return without_inputs
 
     def share(columns: list[str]) -> float:
         codes = (distinct(sheet[name])[1] for name in columns)
         return _distinct_share([pd.factorize(ticks, size_hint=1024)[0], *codes])
 
-    if share(found) >= _NEARLY_ALL:
-        return found
-    more = _detected(sheet, [name for name in sheet.names if name in (*names, *inputs)], ticks, options)
-    return more if share(more) >= _UNIQUE else found
+    if share(without_inputs) >= _NEARLY_ALL:
+        return without_inputs
+    with_inputs = _detected(
+        sheet, [name for name in sheet.names if name in (*names, *inputs)], ticks, options
+    )
+    return with_inputs if share(with_inputs) >= _UNIQUE else without_inputs
+
+
+def small_groups(names: list[str], most: int) -> list[list[str]]:
+    """Every choice of up to `most` of the columns, the smallest first."""
+    return [list(group) for size in range(1, most + 1) for group in combinations(names, size)]
 
 
 def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None, options: ReadOptions) -> list[str]:
+    """The fewest columns that set apart the rows of one time."""
     if "unique_id" in names:
         return ["unique_id"]
     moments = None if ticks is None else pd.factorize(ticks, size_hint=1024)[0]
@@ -182,51 +189,49 @@ def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None, options:
     codes = _candidates(sheet, names, share < _NEARLY_ALL or across_files, options.adds_rows)
     if moments is None or share >= _NEARLY_ALL:
         # Series that never overlap repeat no time, and show only as long runs under an id's name.
-        named = (name for name in codes if roles.names_id(name) and not roles.names_event(name))
-        labelled = (name for name in named if name.lower().endswith("id") or holds_words(sheet[name]))
-        found = (
-            name for name in labelled if _apart(codes[name], ticks) or _mingled(codes[name], ticks, options)
-        )
-        return list(found)[:1]
+        for name, column in codes.items():
+            named = roles.names_id(name) and not roles.names_event(name)
+            labelled = named and (name.lower().endswith("id") or holds_words(sheet[name]))
+            if labelled and (_apart(column, ticks) or _mingled(column, ticks, options)):
+                return [name]
+        return []
     best: list[str] = []
-    for size in (1, 2, 3):
-        for group in combinations(list(codes)[:8], size):
-            if (
-                share * 1.1 < 1
-                and (parted := _distinct_share([moments, *map(codes.__getitem__, group)])) > share * 1.1
-            ):
-                best, share = list(group), parted
+    for group in small_groups(list(codes)[:8], 3):
+        wanted_share = 1.1 * share  # more columns have to set clearly more rows apart
+        if wanted_share >= 1:
+            break
+        group_share = _distinct_share([moments, *(codes[name] for name in group)])
+        if group_share > wanted_share:
+            best = group
+            share = group_share
     if share < _UNIQUE and not (options.adds_rows or options.repeated):
         best = _with_numbered_ids(sheet, names, moments, {name: codes[name] for name in best}) or best
     return sorted(best, key=names.index)
 
 
 def _with_numbered_ids(
-    sheet: Sheet, names: list[str], moments: np.ndarray, found: dict[str, np.ndarray]
+    sheet: Sheet, names: list[str], moments: np.ndarray, ids: dict[str, np.ndarray]
 ) -> list[str]:
-    """The ids `found` and the fewest columns of whole numbers, such as `Dept`, that make the times unique.
+    """The `ids` and the fewest columns of whole numbers, such as `Dept`, that make the times unique.
 
     Amounts may do so too, but the series that they would name have a row at few of the times.
     """
-    others = [name for name in names if name not in found]
-    numeric = [name for name in others[:12] if plain_numbers(sheet[name][:2000]) is not None]
+    others = [name for name in names if name not in ids]
     codes = {}
-    for name in (
-        name for name in numeric if not roles.names_part_of_time(name) and not sheet[name].null_count
-    ):
+    for name in others[:12]:
         sample = plain_numbers(sheet[name][:2000])
-        if sample is not None and not (sample % 1).any():
-            labels, column = distinct(sheet[name])
-            if 1 < len(labels) <= len(sheet) / _LEAST_ROWS:
-                codes[name] = column
-    for size in (1, 2, 3):
-        for group in combinations(list(codes)[:6], size):
-            keys = [*found.values(), *map(codes.__getitem__, group)]
-            if len(group) == len(others) or _distinct_share([moments, *keys]) < _UNIQUE:
-                continue
-            rows_each = 1 / _distinct_share(keys)
-            if rows_each >= max(_LEAST_ROWS, (moments.max() + 1) / 3):
-                return [*found, *group]
+        if sample is None or (sample % 1).any() or sheet[name].null_count or roles.names_part_of_time(name):
+            continue
+        labels, column = distinct(sheet[name])
+        if 1 < len(labels) <= len(sheet) / _LEAST_ROWS:
+            codes[name] = column
+    for group in small_groups(list(codes)[:6], 3):
+        keys = [*ids.values(), *(codes[name] for name in group)]
+        if len(group) == len(others) or _distinct_share([moments, *keys]) < _UNIQUE:
+            continue
+        rows_each = 1 / _distinct_share(keys)
+        if rows_each >= max(_LEAST_ROWS, (moments.max() + 1) / 3):
+            return [*ids, *group]
     return []
 
 
@@ -256,7 +261,9 @@ def _mingled(codes: np.ndarray, ticks: np.ndarray | None, options: ReadOptions) 
 
 def _refuse_stacked(sheet: Sheet, names: list[str]) -> None:
     """With no time to repeat, a label over long runs of rows may name series or only phases of one."""
-    for name in (name for name in names if holds_words(sheet[name])):
+    for name in names:
+        if not holds_words(sheet[name]):
+            continue
         labels, codes = distinct(sheet[name])
         if len(labels) > 1 and _apart(codes, None) and np.bincount(codes).min() >= 20:
             raise UserError(

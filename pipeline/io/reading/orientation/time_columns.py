@@ -20,10 +20,14 @@ from pipeline.io.reading.cells.stamps import (
     from_pattern,
     with_clock,
 )
+from pipeline.io.reading.orientation.counted_times import (
+    coarser_rows,
+    dated_by_titles,
+    thirteenth_periods,
+    week_pattern,
+    with_period,
+)
 from pipeline.io.reading.orientation.fiscal_years import check_fiscal_years
-from pipeline.io.reading.orientation.grains import coarser_rows, thirteenth_periods
-from pipeline.io.reading.orientation.periods import week_pattern, with_period
-from pipeline.io.reading.orientation.titles import dated_by_titles
 from pipeline.io.reading.sheet import Sheet, is_text, is_typed_time
 from pipeline.io.reading.spellings import (
     TIME_SHAPED,
@@ -36,6 +40,8 @@ from pipeline.io.reading.spellings import (
 )
 
 _CLOCK_PARTS = ("hour", "minute", "second")
+_DATE_PARTS = (["month", "day"], ["doy"], ["week"], ["month"], ["quarter"], ["half"], ["whole"], [])
+"""What may complete a year to a date, from the finest."""
 _LEAST_SERIAL = 15_000  # under this, a column `day` counts days and holds no dates
 _YEAR = re.compile(r"(18|19|20)\d\d")
 _NO_TIME = "--time none takes the rows as consecutive steps"
@@ -71,7 +77,8 @@ def read_timing(
     else:
         timing = _detected(sheet, options, taken, notes)
     if timing.stamps is None and (counter := dated_by_titles(sheet, timing.names or sheet.names[:3], notes)):
-        timing = Timing([counter[0]], counter[1])
+        name, stamps = counter
+        timing = Timing([name], stamps)
     if not timing.names:
         notes.append("There is no time column, so the rows were taken as consecutive steps, oldest first.")
         return sheet, timing
@@ -84,7 +91,8 @@ def read_timing(
         coarser = coarser_rows(sheet, timing.names[0], notes)
     if timing.stamps and (timing.unreadable() & ~coarser).any():
         wall, years = thirteenth_periods(sheet, timing.names, timing.stamps.wall, notes)
-        timing, coarser = replace(timing, stamps=replace(timing.stamps, wall=wall)), coarser | years
+        timing = replace(timing, stamps=replace(timing.stamps, wall=wall))
+        coarser = coarser | years
     unreadable = timing.unreadable()
     if not (unreadable | coarser).any():
         return sheet, timing
@@ -134,12 +142,14 @@ def _named(sheet: Sheet, names: list[str], options: ReadOptions, notes: list[str
         parts = dict(zip(("year", "month", "day", *_CLOCK_PARTS), names, strict=False))
     if "year" in parts:
         dates = {part: name for part, name in parts.items() if part not in _CLOCK_PARTS}
-        stamps, rest = from_parts(sheet, dates), [name for name in names if name not in dates.values()]
+        stamps = from_parts(sheet, dates)
+        rest = [name for name in names if name not in dates.values()]
     else:
         lead, *rest = sorted(names, key=lambda name: _holds_clocks(sheet[name]) or name in parts.values())
         numbers = None if _holds_dates(sheet[lead]) else any_numbers(sheet[lead])
         if pattern := week_pattern(sheet, lead):
-            stamps, sheet.found["time_format"] = from_pattern(sheet, [lead], pattern), pattern
+            stamps = from_pattern(sheet, [lead], pattern)
+            sheet.found["time_format"] = pattern
             notes.append(f"Column {lead!r} was read as ISO weeks, each dated by its Monday.")
         elif numbers is None:
             stamps = from_dates(sheet, lead, options, notes)
@@ -147,10 +157,9 @@ def _named(sheet: Sheet, names: list[str], options: ReadOptions, notes: list[str
             stamps = dated
         else:
             return Timing([lead], steps=numbers)
+    named_parts = {name: part for part, name in parts.items() if part in _CLOCK_PARTS}
     for name, part in zip(rest, _CLOCK_PARTS, strict=False):
-        stamps = with_clock(
-            stamps, sheet, name, next((p for p in _CLOCK_PARTS if parts.get(p) == name), part)
-        )
+        stamps = with_clock(stamps, sheet, name, named_parts.get(name, part))
     return Timing(names, stamps)
 
 
@@ -167,10 +176,10 @@ def _detected(sheet: Sheet, options: ReadOptions, taken: list[str], notes: list[
     parts = with_period(sheet, roles.time_parts(names), names)
     typed = [name for name in names if is_typed_time(sheet[name])]
     dated = typed if len(typed) == 1 else [name for name in names if _holds_dates(sheet[name])]
-    weeks = (
-        name for name in names if (name in names[:3] or roles.names_week(name)) and week_pattern(sheet, name)
-    )
-    if dated := dated or list(weeks):
+    if not dated:
+        likely = [name for name in names if name in names[:3] or roles.names_week(name)]
+        dated = [name for name in likely if week_pattern(sheet, name)]
+    if dated:
         timing = _named(sheet, [_main_date(sheet, dated, notes)], options, notes)
     elif numeric := _numeric_time(sheet, names, notes):
         timing = numeric
@@ -228,9 +237,8 @@ def _numeric_time(sheet: Sheet, names: list[str], notes: list[str]) -> Timing | 
         ordered = len(moves) > 0 and max((moves > 0).mean(), (moves < 0).mean()) >= (0.99 if bare else 0.8)
         if bare and not (ordered and np.unique(moves, return_counts=True)[1].max() > len(moves) / 2):
             continue
-        if (ordered or roles.names_time(name)) and (
-            stamps := from_numbers(numbers, name, _counts_days(name), notes)
-        ):
+        may_be_dates = ordered or roles.names_time(name)
+        if may_be_dates and (stamps := from_numbers(numbers, name, _counts_days(name), notes)):
             return Timing([name], stamps)
         if name == "ds" or (ordered and (roles.names_step(name) or roles.names_time(name))):
             counted = counted or Timing([name], steps=numbers)
@@ -239,16 +247,7 @@ def _numeric_time(sheet: Sheet, names: list[str], notes: list[str]) -> Timing | 
 
 def _date_parts(sheet: Sheet, parts: dict[str, str]) -> dict[str, str]:
     """The finest set of parts that makes a date."""
-    for wanted in (
-        ("month", "day"),
-        ("doy",),
-        ("week",),
-        ("month",),
-        ("quarter",),
-        ("half",),
-        ("whole",),
-        (),
-    ):
+    for wanted in _DATE_PARTS:
         if all(part in parts for part in wanted):
             dates = {part: parts[part] for part in ("year", *wanted)}
             if np.isnat(from_parts(sheet.head(200), dates).wall).mean() < 0.5:

@@ -12,7 +12,7 @@ from pipeline.config.source import ReadOptions
 from pipeline.errors import listing
 from pipeline.io.reading import roles
 from pipeline.io.reading.cells.numbers import any_numbers
-from pipeline.io.reading.cells.stamps import INSTANT, SPAN
+from pipeline.io.reading.cells.stamps import INSTANT, SPAN, Stamps
 from pipeline.io.reading.orientation.codes import holds_codes
 from pipeline.io.reading.orientation.time_columns import Timing
 from pipeline.io.reading.sheet import Sheet, joined_columns, unique_names
@@ -36,19 +36,24 @@ def unfolded(
     """The sheet and its timing as they are, unless the columns are times within each row's day or year."""
     if timing.stamps is None or len(sheet.names) <= _LEAST_COLUMNS:
         return sheet, timing
-    wall, free = timing.stamps.wall, [name for name in sheet.names if name not in timing.names]
+    wall = timing.stamps.wall
+    free = [name for name in sheet.names if name not in timing.names]
     if (months := _months(free)) and (wall == wall.astype("datetime64[Y]")).all():
-        across, what = months, "year"
+        across = months
+        what = "year"
         times = (wall.astype("datetime64[M]")[:, None] + np.array(list(months.values()))).astype(INSTANT)
-    elif (clocks := _clocks(free) or _hours(sheet, free, options, wanted)) and _are_days(timing):
-        across, what = clocks, "day"
+    elif (clocks := _clocks(free) or _hours(sheet, free, options, wanted)) and _are_days(
+        timing.stamps, timing.names
+    ):
+        across = clocks
+        what = "day"
         times = wall[:, None] + np.array(list(clocks.values()), SPAN)
     else:
         return sheet, timing
     if across.keys() & {*(options.columns or ()), *wanted.names}:
         return sheet, timing
     others = [name for name in free if name not in across]
-    asked = {name.casefold() for name in (*(options.id or ()), *wanted.names)}
+    asked = wanted.asked_for(options.id)
     kept = [name for name in others if name.casefold() in asked or _is_label(sheet, name)]
     first, *_, last = across
     notes.append(
@@ -63,17 +68,16 @@ def unfolded(
     cells = sheet.cells.select([*timing.names, *kept]).take(rows)
     name = unique_names([*cells.column_names, "value"], [])[-1]
     cells = cells.append_column(name, _by_row(sheet, list(across)))
-    long = replace(sheet, cells=cells, lines=sheet.lines[rows], parts=sheet.parts[rows], store=None)
-    return long, replace(timing, stamps=replace(timing.stamps.only(rows), wall=times.ravel()))
+    stamps = replace(timing.stamps.only(rows), wall=times.ravel())
+    return sheet.lengthened(cells, rows), Timing(timing.names, stamps)
 
 
-def _are_days(timing: Timing) -> bool:
-    assert timing.stamps is not None
-    if timing.stamps.zone is None:
-        return not timing.stamps.has_time_of_day()
-    return bool(np.ptp(timing.stamps.wall.view("int64") % HOUR) == 0 and len(timing.names) == 1) and (
-        len(np.unique(timing.stamps.wall.view("int64") % DAY)) <= 2
-    )
+def _are_days(stamps: Stamps, names: list[str]) -> bool:
+    """With a zone the times are in UTC, where a day starts at one of two hours."""
+    if stamps.zone is None:
+        return not stamps.has_time_of_day()
+    ticks = stamps.wall.view("int64")
+    return len(names) == 1 and not np.ptp(ticks % HOUR) and len(np.unique(ticks % DAY)) <= 2
 
 
 def _is_label(sheet: Sheet, name: str) -> bool:
@@ -96,8 +100,9 @@ def _months(names: list[str]) -> dict[str, int]:
     numbers = list(months.values())
     if len(numbers) == 12 and numbers[0] and (np.diff(numbers) % 12 == 1).all():
         return {name: number - 12 * (number >= numbers[0]) for name, number in months.items()}
-    months = dict(sorted(months.items(), key=lambda item: item[1]))
-    return months if list(months.values()) == list(range(12)) else quarters if len(quarters) == 4 else {}
+    if sorted(numbers) == list(range(12)):
+        return dict(sorted(months.items(), key=lambda item: item[1]))
+    return quarters if len(quarters) == 4 else {}
 
 
 def _clocks(names: list[str]) -> dict[str, int]:
@@ -118,26 +123,23 @@ def _clocks(names: list[str]) -> dict[str, int]:
 
 def _clock_in(name: str) -> Stamp | None:
     """Also of `7 AM`, `7-8`, `kwh_0730` and `load 07:30`."""
-    if found := _SPELLED_CLOCK.fullmatch(name):
-        return parse_clock(f"{found['hour'] or found['start']}:{found['minute'] or '00'}")
+    if match := _SPELLED_CLOCK.fullmatch(name):
+        return parse_clock(f"{match['hour'] or match['start']}:{match['minute'] or '00'}")
     return parse_clock(name) if "." not in name else None
 
 
 def _hours(sheet: Sheet, names: list[str], options: ReadOptions, wanted: Wanted) -> dict[str, int]:
     """The time of day of columns such as `H1` to `H24`, or `0` to `47`."""
-    found = [match for name in names if (match := _NUMBERED.fullmatch(name))]
-    found.sort(key=lambda match: int(match[2]))  # a pivot table puts H10 before H2
-    numbers = [int(match[2]) for match in found]
-    if (
-        len(found) not in _STEPS_A_DAY
-        or numbers[0] > 1
-        or numbers != list(range(numbers[0], numbers[-1] + 1))
-    ):
+    matches = [match for name in names if (match := _NUMBERED.fullmatch(name))]
+    matches.sort(key=lambda match: int(match[2]))  # a pivot table puts H10 before H2
+    numbers = [int(match[2]) for match in matches]
+    if len(numbers) not in _STEPS_A_DAY or numbers[0] > 1 or (np.diff(numbers) != 1).any():
         return {}
-    columns = [match[0] for match in found]
+    columns = [match[0] for match in matches]
     frequency = options.frequency or (wanted.like and wanted.like.frequency)
     finer = Clock.parse(frequency or None).is_intraday
-    if not (finer or found[0][1] or found[0][3] or _runs_on(sheet, columns)):
+    prefix, _, suffix = matches[0].groups()
+    if not (finer or prefix or suffix or _runs_on(sheet, columns)):
         return {}
     return {name: position * (DAY // len(columns)) for position, name in enumerate(columns)}
 

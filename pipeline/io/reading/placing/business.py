@@ -1,8 +1,9 @@
 """Business calendars, recognised from their dates: fiscal periods of whole weeks, and rows twice a month."""
 
+from calendar import MONDAY, SUNDAY
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,6 @@ from pipeline.io.reading.placing.zones import as_times
 
 _LEAST_DATES = 8
 _LEAST_FILLED = 0.7
-_MONDAY, _SUNDAY = 0, 6
 
 
 def business_clock(
@@ -53,12 +53,13 @@ def business_clock(
 
 
 def _described(calendar: FiscalCalendar) -> str:
-    found = f"The dates are those of fiscal periods, in the calendar {calendar.freqstr!r}."
+    opening = f"The dates are those of fiscal periods, in the calendar {calendar.freqstr!r}."
     if isinstance(calendar.year_end, YearEnd):
-        return f"{found} --frequency names another."
+        return f"{opening} --frequency names another."
+    dating = ", by start" if calendar.by_start else ""
     return (
-        f"{found} No year has had 53 weeks, so none is foreseen. If yours has them, name the year's end, as in "
-        f"--frequency '4-5-4 to Sat nearest Jan{', by start' * calendar.by_start}'."
+        f"{opening} No year has had 53 weeks, so none is foreseen. If yours has them, name the year's end, as in "
+        f"--frequency '4-5-4 to Sat nearest Jan{dating}'."
     )
 
 
@@ -69,22 +70,22 @@ def _fiscal_calendar(days: np.ndarray, records: Records, wall: np.ndarray) -> Fi
         return None
     if _same_weekday_each_month(as_times(days * DAY)):
         return None
-    usually_start = weekday_of(days[0]) in (_SUNDAY, _MONDAY)
-    found = [
-        calendar
-        for by_start in (usually_start, not usually_start)
-        if (calendar := next((one for one in _calendars(days, bool(by_start)) if _fits(one, days)), None))
-    ]
-    found.sort(key=lambda calendar: calendar.extra_week_in is not None)
-    if len(found) == 2:  # the dates may be first days or last days, and a longer period has larger amounts
-        usual, other = (_roughness(calendar, records, wall) for calendar in found)
-        return found[other < 0.8 * usual]
-    return found[0] if found else None
+    usually_start = weekday_of(days[0]) in (SUNDAY, MONDAY)
+    readings: list[FiscalCalendar] = []
+    for by_start in (usually_start, not usually_start):
+        fitting = (calendar for calendar in _calendars(days, by_start) if _fits(calendar, days))
+        readings += islice(fitting, 1)
+    if len(readings) < 2:
+        return readings[0] if readings else None
+    # The dates may be first days or last days, and a longer period has larger amounts.
+    usual, other = sorted(readings, key=lambda calendar: calendar.extra_week_in is not None)
+    return other if _roughness(other, records, wall) < 0.8 * _roughness(usual, records, wall) else usual
 
 
 def _same_weekday_each_month(dates: pd.DatetimeIndex) -> bool:
     """The third Friday or the last Monday of each month is also four or five weeks from the next."""
-    weeks_from_start, weeks_from_end = (dates.day - 1) // 7, (dates.days_in_month - dates.day) // 7
+    weeks_from_start = (dates.day - 1) // 7
+    weeks_from_end = (dates.days_in_month - dates.day) // 7
     return weeks_from_start.nunique() == 1 or weeks_from_end.nunique() == 1
 
 

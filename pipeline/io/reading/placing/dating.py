@@ -10,11 +10,11 @@ from pipeline.config.source import ReadOptions
 from pipeline.data.table import Kind
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.stamps import Stamps
+from pipeline.io.reading.placing.combining import are_copies, are_overlaps, summing_advice, without_repeats
 from pipeline.io.reading.placing.filling import check_filled
 from pipeline.io.reading.placing.grid import Grid, onto_grid
 from pipeline.io.reading.placing.open_steps import on_open_steps
 from pipeline.io.reading.placing.records import Records
-from pipeline.io.reading.placing.repeats import are_copies, are_overlaps, summing_advice, without_repeats
 from pipeline.io.reading.placing.zones import in_time
 from pipeline.io.reading.rhythm import Rhythm, coarser_stretch
 from pipeline.io.reading.wanted import inherited_frequency
@@ -77,9 +77,8 @@ def on_counted_steps(records: Records, kind: Kind, options: ReadOptions, notes: 
 def _oldest_first(records: Records, notes: list[str]) -> Records:
     gaps = records.gaps()
     if (gaps < 0).any() and len(records.sheet.files) == 1:
-        notes.append(
-            f"The rows were {'out of order' if (gaps > 0).any() else 'newest first'}, and were sorted."
-        )
+        order = "out of order" if (gaps > 0).any() else "newest first"
+        notes.append(f"The rows were {order}, and were sorted.")
     return records.in_order()
 
 
@@ -116,10 +115,8 @@ def _readings_or_events(
     """Readings with one row for each time, or events with all their rows; and whether they are events."""
     counting = options.resample == "count"
     if options.repeated or (rhythm.steady and not counting and are_overlaps(records)):
-        events = counting or (
-            options.adds_rows and (rhythm.is_log if options.repeated == "sum" else not rhythm.steady)
-        )
-        return without_repeats(records, options, notes), events
+        irregular = rhythm.is_log if options.repeated == "sum" else not rhythm.steady
+        return without_repeats(records, options, notes), counting or (options.adds_rows and irregular)
     copies = rhythm.steady and rhythm.sizes <= 2 and are_copies(records)
     if options.adds_rows:
         if copies or are_overlaps(records):
@@ -129,10 +126,9 @@ def _readings_or_events(
                 "every row is. If such rows are copies, give --repeated last."
             )
         # Edges that readings cover in part are left out of a sum, and a total of events must stay whole.
-        events = (
-            counting or options.absent == "zero" or not rhythm.steady or (rhythm.sizes > 1 and not copies)
-        )
-        return (records, True) if events else (records.combined("sum"), False)
+        if counting or options.absent == "zero" or not rhythm.steady or (rhythm.sizes > 1 and not copies):
+            return records, True
+        return records.combined("sum"), False
     if rhythm.crowded and not copies and len(records.sheet.files) == 1:
         if options.resample:
             return records, True
@@ -143,14 +139,16 @@ def _readings_or_events(
 def _notice_equal_lines(records: Records, rhythm: Rhythm, warnings: list[str]) -> None:
     """Merging the equal lines of a log would lose its sales."""
     firsts = records.firsts()
-    second, repeats = int((~firsts).argmax()), int((~firsts).sum())
-    found = f"{repeats:,} of {len(records):,} rows repeat a time, such as {records.place(second)}"
+    second = int((~firsts).argmax())
+    repeats = int((~firsts).sum())
+    finding = f"{repeats:,} of {len(records):,} rows repeat a time, such as {records.place(second)}"
     if rhythm.sizes > 2 and repeats >= _LEAST_EVENTS:
         raise UserError(
-            f"{found}, as in a log of events. {summing_advice(records)}. Otherwise give --id if a column names series, "
-            "--time if the time spans more columns, or --repeated last if the rows are copies or corrections."
+            f"{finding}, as in a log of events. {summing_advice(records)}. Otherwise give "
+            "--id if a column names series, --time if the time spans more columns, "
+            "or --repeated last if the rows are copies or corrections."
         )
-    warnings.append(f"{found}, and each time was counted once. If each row is a sale, give --resample sum.")
+    warnings.append(f"{finding}, and each time was counted once. If each row is a sale, give --resample sum.")
 
 
 def _coarser_part(records: Records, grid: Grid) -> str | None:
@@ -200,7 +198,8 @@ def on_shared_steps(
         return None
     if own_warnings or len(clocked.records) < len(order) or clocked.grid is None or clocked.grid.resampled:
         return None
-    grid, slots = clocked.grid, np.empty(len(order), "int64")
+    grid = clocked.grid
+    slots = np.empty(len(order), "int64")
     slots[order] = clocked.records.ticks
     records = replace(records, ticks=slots[codes])
     notes += [note for note in own_notes if "have no row" not in note]

@@ -10,6 +10,7 @@ from pipeline.config.source import ReadOptions
 from pipeline.data.table import Kind, Table
 from pipeline.errors import UserError, listing
 from pipeline.io.limits import check_grid
+from pipeline.io.reading.cells.blanks import first_to_last
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.rhythm import may_leave_out_zeros
@@ -21,11 +22,11 @@ _SAMPLE_ROWS = 200_000
 
 def check_filled(records: Records, kind: Kind, zeros: bool, options: ReadOptions, notes: list[str]) -> None:
     """Refuse a grid that would be mostly invented. The records have one row for each series and step."""
-    starts, ends = records.spans()
     if kind == "independent":
-        filled, total = len(records), int((ends - starts + 1)[starts <= ends].sum())
+        total = records.steps_spanned()
+        filled = len(records)
     else:
-        total = int(ends.max() - starts.min() + 1)
+        total = int(np.ptp(records.ticks)) + 1
         filled = len(pd.unique(records.ticks)) if records.series.any() else len(records)
     least = _LEAST_FILLED_ON_REQUEST if options.frequency or options.absent else _LEAST_FILLED
     if filled < total * least and not zeros and records.measures():
@@ -46,8 +47,7 @@ def check_filled(records: Records, kind: Kind, zeros: bool, options: ReadOptions
 
 def notice_absent(records: Records, grid: Grid | None, options: ReadOptions, warnings: list[str]) -> None:
     """Ask what the steps with no row mean, if they may well be zeros."""
-    starts, ends = records.spans()
-    total = int((ends - starts + 1)[starts <= ends].sum())
+    total = records.steps_spanned()
     absent = total - len(records)
     if not absent or options.absent or not records.measures():
         return
@@ -61,50 +61,62 @@ def notice_absent(records: Records, grid: Grid | None, options: ReadOptions, war
 
 
 def laid_out(records: Records, grid: Grid | None, kind: Kind, names: list[str], zeros: bool) -> Table:
-    """The records need not be sorted. With `zeros`, a step with no row is 0 up to the last measured step."""
-    width, (starts, ends) = records.values.shape[1], records.spans()
-    if kind == "aligned":
-        starts, ends = starts.min(keepdims=True), ends.max(keepdims=True)
-    else:
-        lost = starts > ends  # a series whose only rows were left out keeps one empty step
-        starts, ends = np.where(lost, ends.max(), starts), np.where(lost, ends.max(), ends)
-        spare = len(names) // width - len(starts)
-        starts, ends = (
-            np.r_[starts, [ends.max()] * spare].astype(int),
-            np.r_[ends, [ends.max()] * spare].astype(int),
-        )
-    lengths = ends - starts + 1
-    check_grid(int(lengths.sum()), len(names) if kind == "aligned" else width, records.sheet.label)
-    parts = np.arange(len(lengths)).repeat(1 if kind == "aligned" else width)
-    bounds = np.r_[0, np.cumsum(lengths[parts])]
-    slots = np.repeat(starts[parts] - bounds[:-1], lengths[parts])
+    """The records need not be sorted. With `zeros`, a step with no row is 0 up to the last measured step.
+
+    Aligned variables are the columns of one part of rows. Independent ones are each a part of one column.
+    """
+    aligned = kind == "aligned"
+    width = records.values.shape[1]
+    id_count = len(names) // width
+    starts, lengths = _extents(records, id_count, aligned)
+    check_grid(
+        int(lengths[0] if aligned else lengths.sum()), len(names) if aligned else width, records.sheet.label
+    )
+    id_of_part = np.zeros(1, int) if aligned else np.arange(id_count).repeat(width)
+    bounds = np.r_[0, np.cumsum(lengths[id_of_part])]
+    slots = np.repeat(starts[id_of_part] - bounds[:-1], lengths[id_of_part])
     slots += np.arange(bounds[-1])
-    if kind == "aligned" and len(names) == width and np.array_equal(records.ticks, slots):
+    if aligned and id_count == 1 and np.array_equal(records.ticks, slots):
         values = records.values
     else:
-        values = np.full((bounds[-1], len(names) if kind == "aligned" else 1), np.nan, order="F")
+        values = np.full((bounds[-1], len(names) if aligned else 1), np.nan, order="F")
         if zeros:
             _zero(values, records, slots, bounds)
         # In both kinds the variables lie end to end in memory, an id's columns one after another.
-        sizes = lengths if kind == "independent" else lengths.repeat(len(names) // width)
-        firsts = (np.cumsum(sizes) - sizes) * width - starts
+        offsets = (np.cumsum(lengths) - lengths) * width - starts
         for column in range(width):
-            cells = (firsts + column * sizes)[records.series]
+            cells = (offsets + column * lengths)[records.series]
             cells += records.ticks
             values.reshape(-1, order="F")[cells] = records.values[:, column]
             del cells  # before the next column's are made
     if grid is None:
         return Table(kind, names, values, bounds, None, None, steps=slots)
-    times = grid.times(slots, parts.astype("int32").repeat(lengths[parts]))
+    times = grid.times(slots, id_of_part.astype("int32").repeat(lengths[id_of_part]))
     return Table(kind, names, values, bounds, times, grid.clock_of(times).frequency)
 
 
+def _extents(records: Records, id_count: int, aligned: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each id's first step and its number of steps. One whose only rows were left out keeps one empty step."""
+    last = records.ticks.max()
+    starts = np.full(id_count, records.ticks.min() if aligned else last)
+    ends = np.full(id_count, last)
+    if not aligned:
+        first_rows, last_rows = records.spans()
+        present = np.flatnonzero(first_rows <= last_rows)
+        starts[present] = first_rows[present]
+        ends[present] = last_rows[present]
+    return starts, ends - starts + 1
+
+
 def _zero(values: np.ndarray, records: Records, slots: np.ndarray, bounds: np.ndarray) -> None:
-    width, measured = records.values.shape[1], records.measured()
+    width = records.values.shape[1]
+    measured = records.measured()
     if not measured.any():
         return
     past = slots <= records.ticks[measured].max()
-    for column in (column for column in records.measures() if not np.isnan(records.values[:, column]).all()):
+    for column in records.measures():
+        if np.isnan(records.values[:, column]).all():
+            continue
         if len(bounds) == 2:
             values[past, column::width] = 0
         else:
@@ -119,8 +131,7 @@ def trimmed(table: Table, together: int) -> Table:
     keep = np.zeros(len(table.values), bool)
     for start, end in pairwise(table.bounds[::together]):
         seen = ~np.isnan(table.values[start:end, 0]).reshape(together, -1).all(axis=0)
-        inside = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
-        keep[start:end] = np.tile(inside | ~seen.any(), together)
+        keep[start:end] = np.tile(first_to_last(seen) | ~seen.any(), together)
     return _with_rows(table, keep)
 
 

@@ -13,9 +13,8 @@ from pipeline.clock.opening import ALWAYS, DAY, HOUR
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.placing.business import business_clock
+from pipeline.io.reading.placing.combining import combined_events, combined_readings, without_repeats
 from pipeline.io.reading.placing.records import Records
-from pipeline.io.reading.placing.repeats import without_repeats
-from pipeline.io.reading.placing.resampling import combined_events, combined_readings
 from pipeline.io.reading.placing.spacing import commonest, finest_clock, infer_clock, phase_of, whole_days
 from pipeline.io.reading.placing.zones import as_times, wall_ticks
 from pipeline.io.reading.rhythm import Rhythm, coarser_stretch, finer_stretch
@@ -64,61 +63,58 @@ def onto_grid(
     sparse = events or options.absent is not None
     if not options.frequency and not (np.ptp(records.ticks) if sparse else gaps.any()):
         raise UserError(f"{records.sheet.label} has only one time, so its step is unknown. Give more rows.")
-    if (options.frequency or sparse) and records.series.any():  # a sparse series may well have a lone row
-        _refuse_lone_dates(replace(records, series=np.zeros_like(records.series)).in_order(), zone, sparse)
-    else:
-        _refuse_lone_dates(records, zone, sparse)
+    _refuse_lone_dates(records, zone, sparse, as_one_series=bool(options.frequency or sparse))
     wall = wall_ticks(records.ticks, zone)
     wall_gaps = replace(records, ticks=wall).gaps()
     if zone is not None and _keeps_wall_clock(gaps[gaps > 0], wall_gaps[gaps > 0]):
         notes.append(
             f"The steps follow the clock of {zone} across its changes, so times are local with no zone."
         )
-        records, zone, gaps = replace(records, ticks=wall), None, wall_gaps
-    middle = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
+        records = replace(records, ticks=wall)
+        zone = None
+        gaps = wall_gaps
+    usual_gap = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
     if business := business_clock(records, wall, options, notes, warnings):
         clock = business
     elif options.frequency:
         clock = _without_hours(options.frequency)
     elif sparse and not rhythm.steady:
-        finest = finest_clock(wall)
-        if finest is None:
-            raise UserError(
-                f"The times of {records.sheet.label} have no step of their own. Give --frequency."
-            )
-        clock = finest
+        clock = finest_clock(wall, records.sheet.label)
     else:
-        clock = _own_clock(
-            wall, wall_gaps if middle > 0.9 * DAY else gaps, not events and bool(options.resample)
-        )
+        resampling = not events and bool(options.resample)
+        clock = _own_clock(wall, wall_gaps if usual_gap > 0.9 * DAY else gaps, resampling)
     on_wall = not isinstance(clock.step, pd.offsets.Tick)
-    ticks, step = wall if on_wall else records.ticks, clock.microseconds
+    ticks = wall if on_wall else records.ticks
+    step = clock.microseconds
+    rows_are_finer = usual_gap < 0.75 * step
     if not events:
         if not sparse and options.frequency and not names_hours(options.frequency) and records.measures():
             _refuse_finer_frequency(options.frequency, wall, gaps[gaps > 0])
-        finer = finer_stretch(gaps, step) if middle >= 0.75 * step else None
+        finer = None if rows_are_finer else finer_stretch(gaps, step)
         if finer and not options.resample:
             _notice_finer_part(records, gaps, finer, clock, options, warnings)
-        if not finer and (middle >= 0.75 * step or not (options.frequency or options.resample)):
-            slots, place = _nearest(ticks, records, clock, independent)
-            errors = np.abs(ticks - place(slots, records.series))
+        if not finer and not (rows_are_finer and (options.frequency or options.resample)):
+            slots, ticks_at = _nearest(ticks, records, clock, independent)
+            errors = np.abs(ticks - ticks_at(slots, records.series))
             if snapped := _snapped(replace(records, ticks=slots), errors, clock, options, notes, warnings):
-                return snapped, Grid(clock, place, zone, on_wall)
-    slots, place = _periods(ticks, clock, int(ticks.min() - wall[ticks.argmin()] % DAY) + _phase(options))
-    how, records = options.resample or "mean", replace(records, ticks=slots)
+                return snapped, Grid(clock, ticks_at, zone, on_wall)
+    first_midnight = int(ticks.min() - wall[ticks.argmin()] % DAY)
+    slots, ticks_at = _periods(ticks, clock, first_midnight + _phase(options))
+    how = options.resample or "mean"
+    records = replace(records, ticks=slots)
     records.sheet.found["resample"] = how
     notes.append(f"The rows were resampled to {clock.frequency} by their {how}; see --resample.")
     if events:
-        records = combined_events(records, ticks - place(slots, records.series), how, warnings)
+        records = combined_events(records, ticks - ticks_at(slots, records.series), how, warnings)
     else:
-        uneven = bool(finer_stretch(gaps, middle) or coarser_stretch(gaps, middle))
-        if uneven and not options.resample and middle < 0.75 * step:
+        uneven = bool(finer_stretch(gaps, usual_gap) or coarser_stretch(gaps, usual_gap))
+        if uneven and not options.resample and rows_are_finer:
             warnings.append(
                 "The step changes midway, and each step has the mean of its rows. If they are amounts, "
                 "give --resample sum; --resample mean says that they are levels."
             )
         records = combined_readings(records, how, uneven, notes, warnings)
-    return records, Grid(clock, place, zone, on_wall, resampled=True)
+    return records, Grid(clock, ticks_at, zone, on_wall, resampled=True)
 
 
 def _without_hours(frequency: str) -> Clock:
@@ -181,19 +177,24 @@ def _keeps_wall_clock(gaps: np.ndarray, wall_gaps: np.ndarray) -> bool:
     return HOUR < step < 0.9 * DAY and not (wall_gaps % step).any() and bool((gaps % step).any())
 
 
-def _refuse_lone_dates(records: Records, zone: tzinfo | None, sparse: bool) -> None:
+def _refuse_lone_dates(records: Records, zone: tzinfo | None, sparse: bool, as_one_series: bool) -> None:
     """Name a row or two that lie far from all the others, before a grid is built out to them.
 
     A date that other series have too is a slow seller's, unless the file has the row among far other dates.
     """
+    if as_one_series and records.series.any():  # a sparse series may well have a lone row
+        records = replace(records, series=np.zeros_like(records.series)).in_order()
     gaps = records.gaps()
     if (gaps > 0).sum() < 4:
         return
-    bounds, rows_at = records.bounds(), cache(pd.Series(records.ticks, copy=False).value_counts)
+    bounds = records.bounds()
+    rows_at = cache(pd.Series(records.ticks, copy=False).value_counts)
     for before in np.flatnonzero(gaps > max(24 * np.median(gaps[gaps > 0]), 300 * DAY if sparse else 0)):
         part = np.searchsorted(bounds, before, "right")
-        start, end = bounds[part - 1], bounds[part]
-        earlier, later = before + 1 - start, end - before - 1
+        start = bounds[part - 1]
+        end = bounds[part]
+        earlier = before + 1 - start
+        later = end - before - 1
         if min(earlier, later) > 2 or max(earlier, later) <= 4:
             continue
         lone, near = (before, before + 1) if earlier < later else (before + 1, before)
@@ -269,18 +270,19 @@ def _snapped(
     strays = errors >= (np.inf if within_periods else clock.microseconds / 4)
     if options.adds_rows and (strays.any() or not records.firsts().all()):
         return None
-    if strays.sum() > max(_TOLERATED_STRAYS * len(records), len(records) > 20):
-        found = (
+    tolerated = max(_TOLERATED_STRAYS * len(records), 1) if len(records) > 20 else 0
+    if strays.sum() > tolerated:
+        finding = (
             f"The times are not evenly spaced: {strays.sum():,} of {len(records):,} lie between the "
             f"steps of {clock.frequency}, first {records.place(strays.argmax())}."
         )
         if not options.frequency:
             raise UserError(
-                f"{found} Give --frequency to resample them (with --resample sum to add them up), or --time none "
+                f"{finding} Give --frequency to resample them (with --resample sum to add them up), or --time none "
                 "to take the rows as consecutive steps."
             )
         if not options.resample:
-            warnings.append(f"{found} Each step has the mean of its rows; --resample sum adds them up.")
+            warnings.append(f"{finding} Each step has the mean of its rows; --resample sum adds them up.")
         return None
     groups = np.cumsum(records.firsts())
     surplus = strays & np.isin(groups, groups[~strays]) if strays.any() else strays
@@ -289,14 +291,12 @@ def _snapped(
             f"{surplus.sum():,} extra row(s) between the steps were left out, "
             f"first {records.place(surplus.argmax())}."
         )
-        records, errors = records.take(~surplus), errors[~surplus]
+        records = records.take(~surplus)
+        errors = errors[~surplus]
     if errors.any():
         most = pd.Timedelta(int(errors.max()), "us").to_pytimedelta()
-        hint = (
-            " If the clocks changed, give --timezone."
-            if errors.max() == HOUR and not options.timezone
-            else ""
-        )
+        by_an_hour = errors.max() == HOUR and not options.timezone
+        hint = " If the clocks changed, give --timezone." if by_an_hour else ""
         notes.append(
             f"{np.count_nonzero(errors):,} time(s) were moved onto the grid, by {most} at most.{hint}"
         )

@@ -23,7 +23,7 @@ from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
 
 _SECOND = 1_000_000
-_CHANGING = ("America/New_York", "Europe/Berlin", "Australia/Sydney")
+_ZONES_THAT_CHANGE = ("America/New_York", "Europe/Berlin", "Australia/Sydney")
 _MOST_STEPS = 30_000_000
 
 
@@ -43,7 +43,7 @@ def on_open_steps(
     if named:
         opening = _fitted(Clock.parse(options.frequency).opening, step, int(wall[0] % step))
     else:
-        opening = _found(records, grid, wall, events, options)
+        opening = _detected_opening(records, grid, wall, events, options)
     if opening == ALWAYS:
         return records, grid
     slots = slots[opening.is_open(wall)]
@@ -72,7 +72,7 @@ def _notice_moving_hours(records: Records, grid: Grid, warnings: list[str]) -> N
     times = grid.times(slots, np.full(len(slots), records.series[0]))
     counts = [
         len(np.unique(times.tz_convert(zone).tz_localize(None).asi8 % DAY))
-        for zone in (grid.zone, *_CHANGING)
+        for zone in (grid.zone, *_ZONES_THAT_CHANGE)
     ]
     if min(counts[1:]) < counts[0]:
         warnings.append(
@@ -94,7 +94,9 @@ def _fitted(opening: Opening, step: int, phase: int) -> Opening:
     return from_cells(opening.is_open(week).reshape(7, -1), step, phase)
 
 
-def _found(records: Records, grid: Grid, wall: np.ndarray, events: bool, options: ReadOptions) -> Opening:
+def _detected_opening(
+    records: Records, grid: Grid, wall: np.ndarray, events: bool, options: ReadOptions
+) -> Opening:
     step = grid.clock.microseconds
     count = records.series.max() + 1
     phases = grid.ticks(np.full(count, records.ticks[0]), np.arange(count))

@@ -61,6 +61,11 @@ class Records:
             return self.ticks.min(keepdims=True), self.ticks.max(keepdims=True)
         return spans_of(self.series, self.ticks)
 
+    def steps_spanned(self) -> int:
+        """The steps from each series' first row to its last, added up."""
+        starts, ends = self.spans()
+        return int((ends - starts + 1)[starts <= ends].sum())
+
     def measures(self) -> list[int]:
         """The columns that are no inputs."""
         return [column for column in range(self.values.shape[1]) if column not in self.inputs]
@@ -82,15 +87,17 @@ class Records:
             return self
         groups = pd.DataFrame(self.values, copy=False).groupby(np.cumsum(firsts), sort=False)
         values = (groups.sum(min_count=1) if how in ("sum", "count") else groups.agg(how)).to_numpy(copy=True)
-        for column, rule in self.inputs.items() if how not in ("first", "last") else ():
-            values[:, column] = groups[column].agg(rule)
+        if how not in ("first", "last"):
+            for column, rule in self.inputs.items():
+                values[:, column] = groups[column].agg(rule)
         return replace(self.take(firsts), values=values)
 
 
 def spans_of(series: np.ndarray, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest tick of each series."""
     count = series.max() + 1
-    starts, ends = np.full(count, ticks.max() + 1), np.full(count, ticks.min() - 1)
+    starts = np.full(count, ticks.max() + 1)
+    ends = np.full(count, ticks.min() - 1)
     np.minimum.at(starts, series, ticks)
     np.maximum.at(ends, series, ticks)
     return starts, ends

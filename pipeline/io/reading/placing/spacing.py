@@ -8,6 +8,7 @@ from pandas.tseries.frequencies import to_offset
 
 from pipeline.clock.clock import BUSINESS_DAYS, Clock
 from pipeline.clock.opening import DAY, FIRST_MONDAY, HOUR, WEEK
+from pipeline.errors import UserError
 from pipeline.io.reading.placing.zones import as_times
 
 MONTH = 30.436875 * DAY
@@ -76,7 +77,8 @@ def _timetable_step(wall: np.ndarray) -> int | None:
         return None
     for cycle in (DAY, WEEK) if step < DAY else (WEEK,):
         turns, places = np.divmod(times - FIRST_MONDAY, cycle)
-        count, (places, visits) = len(np.unique(turns)), np.unique(places, return_counts=True)
+        count = len(np.unique(turns))
+        places, visits = np.unique(places, return_counts=True)
         usual = places[2 * visits > count]  # one odd row, or a change of the clocks, makes no timetable
         if count < 4 or len(times) < 0.8 * count * len(places) or len(places) == cycle // step:
             continue
@@ -85,12 +87,14 @@ def _timetable_step(wall: np.ndarray) -> int | None:
     return None
 
 
-def finest_clock(wall: np.ndarray) -> Clock | None:
+def finest_clock(wall: np.ndarray, label: str) -> Clock:
     """The longest step that has all of these scattered times, if they are dates or round times."""
     times = np.unique(wall)
     step = int(np.gcd.reduce(np.diff(times)))
+    if step % (15 * _MINUTE):
+        raise UserError(f"The times of {label} have no step of their own. Give --frequency.")
     if step % DAY:
-        return Clock(to_offset(pd.Timedelta(step, "us"))) if step % (15 * _MINUTE) == 0 else None
+        return Clock(to_offset(pd.Timedelta(step, "us")))
     days = as_times(times // DAY * DAY)
     if days.is_month_start.all() or days.is_month_end.all():
         return _monthly(days, int(np.gcd.reduce(np.diff(days.year * 12 + days.month))))
@@ -100,9 +104,12 @@ def finest_clock(wall: np.ndarray) -> Clock | None:
 def _monthly(days: pd.DatetimeIndex, months: int) -> Clock:
     """The anchor that most days sit on, or the start of the month if they sit on none."""
     days = days.unique()
-    anchors = {"MS": days.is_month_start, "ME": days.is_month_end}
-    anchors |= {"BMS": days == days.to_period("M").to_timestamp() + pd.offsets.BMonthBegin(0)}
-    anchors |= {"BME": days == days + pd.offsets.BMonthEnd(0)}
+    anchors = {
+        "MS": days.is_month_start,
+        "ME": days.is_month_end,
+        "BMS": days == days.to_period("M").to_timestamp() + pd.offsets.BMonthBegin(0),
+        "BME": days == days + pd.offsets.BMonthEnd(0),
+    }
     anchor = max(anchors, key=lambda alias: anchors[alias].mean())
     if anchors[anchor].mean() < 0.5:
         anchor = "MS"
@@ -111,6 +118,5 @@ def _monthly(days: pd.DatetimeIndex, months: int) -> Clock:
     month = commonest((days.month.to_numpy() - 1) % months) + 1
     if months == 3 and anchor.endswith("E"):
         month += 9
-    return Clock.parse(
-        f"{anchor.replace('M', 'Q' if months == 3 else 'Y')}-{calendar.month_abbr[month].upper()}"
-    )
+    alias = anchor.replace("M", "Q" if months == 3 else "Y")
+    return Clock.parse(f"{alias}-{calendar.month_abbr[month].upper()}")

@@ -41,24 +41,16 @@ def in_time(
     zone = ZoneInfo(options.timezone) if options.timezone else stamps.zone
     daily = not np.ptp(records.ticks % DAY)
     if stamps.offsets is not None:
-        offsets = np.unique(stamps.offsets)
         instants = records.ticks - stamps.offsets.astype("int64")
-        if zone is None and len(offsets) > 1 and daily:
+        if zone is None and not np.ptp(stamps.offsets):
+            zone = timezone(stamps.offsets[0].item())
+        elif zone is None and daily:
             notes.append(
                 "The UTC offsets vary, so the local dates were kept without them; --timezone adds a zone."
             )
             return records, None
-        if zone is None and len(offsets) > 1 and (zone := _zone_with(instants, records.ticks)):
-            records.sheet.found["timezone"] = str(zone)
-            notes.append(
-                f"The UTC offsets change as those of {zone} do, so times are local to that zone; "
-                "--timezone names another."
-            )
-        if zone is None and len(offsets) > 1:
-            notes.append(
-                "The UTC offsets vary as in no one zone, so times are given in UTC; --timezone gives them in your zone."
-            )
-        zone = zone or (timezone(offsets[0].item()) if len(offsets) == 1 else UTC)
+        elif zone is None:
+            zone = _zone_of_varying_offsets(records, instants, notes)
         return replace(records, ticks=instants), zone
     if zone is None:
         if options.repeated is None and not daily and not options.adds_rows:
@@ -67,6 +59,20 @@ def in_time(
     if daily:
         return replace(records, ticks=in_zone(as_times(records.ticks), zone).asi8), zone
     return _localised(records, zone, options.adds_rows, notes), zone
+
+
+def _zone_of_varying_offsets(records: Records, instants: np.ndarray, notes: list[str]) -> tzinfo:
+    zone = _zone_with(instants, records.ticks)
+    if zone is None:
+        notes.append(
+            "The UTC offsets vary as in no one zone, so times are given in UTC; --timezone gives them in your zone."
+        )
+        return UTC
+    records.sheet.found["timezone"] = str(zone)
+    notes.append(
+        f"The UTC offsets change as those of {zone} do, so times are local to that zone; --timezone names another."
+    )
+    return zone
 
 
 def ask_for_zone(table: Table) -> str | None:
@@ -104,7 +110,9 @@ def _zone_with(instants: np.ndarray, wall: np.ndarray) -> ZoneInfo | None:
         yield from sorted(name for name in available_timezones() if "/" in name)
 
     for zone in map(ZoneInfo, names()):
-        if first.astimezone(zone).utcoffset() == offset and all(
+        if first.astimezone(zone).utcoffset() != offset:
+            continue
+        if all(
             np.array_equal(wall_ticks(instants[rows], zone), wall[rows]) for rows in (sample, slice(None))
         ):
             return zone

@@ -18,6 +18,7 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.opening import WEEKDAYS
 from pipeline.errors import UserError
 
 PATTERNS = {
@@ -28,7 +29,6 @@ PATTERNS = {
     "4x13": (13,) * 4,
 }
 """The weeks of each period of a 52-week year."""
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _WRITTEN = re.compile(
     r"(?P<pattern>\S+) to (?:(?P<fixed>\d{4}-\d\d-\d\d)"
@@ -47,7 +47,8 @@ class YearEnd:
     nearest: bool
 
     def __str__(self) -> str:
-        weekday, month = _WEEKDAYS[self.weekday], _MONTHS[self.month - 1]
+        weekday = WEEKDAYS[self.weekday]
+        month = _MONTHS[self.month - 1]
         return f"{weekday} nearest {month}" if self.nearest else f"last {weekday} of {month}"
 
     def days(self, years: np.ndarray) -> np.ndarray:
@@ -93,17 +94,18 @@ class FiscalCalendar:
 
     @classmethod
     def _parse(cls, text: str) -> Self:
-        found = _WRITTEN.fullmatch(text)
-        if not found or not 1 <= int(found["extra"] or 1) <= len(PATTERNS[found["pattern"]]):
+        match = _WRITTEN.fullmatch(text)
+        if not match or not 1 <= int(match["extra"] or 1) <= len(PATTERNS[match["pattern"]]):
             raise ValueError(text)
         year_end: YearEnd | date
-        if found["fixed"]:
-            year_end = date.fromisoformat(found["fixed"])
+        if match["fixed"]:
+            year_end = date.fromisoformat(match["fixed"])
         else:
-            weekday, month = found["weekday"][:3].title(), found["month"][:3].title()
-            year_end = YearEnd(_WEEKDAYS.index(weekday), _MONTHS.index(month) + 1, not found["last"])
-        extra = int(found["extra"]) if found["extra"] else None
-        return cls(found["pattern"], year_end, bool(found["start"]), extra)
+            weekday = WEEKDAYS.index(match["weekday"][:3].title())
+            month = _MONTHS.index(match["month"][:3].title()) + 1
+            year_end = YearEnd(weekday, month, nearest=not match["last"])
+        extra = int(match["extra"]) if match["extra"] else None
+        return cls(match["pattern"], year_end, bool(match["start"]), extra)
 
     @property
     def freqstr(self) -> str:

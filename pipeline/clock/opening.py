@@ -14,8 +14,8 @@ DAY = 86_400_000_000
 HOUR = DAY // 24
 WEEK = 7 * DAY
 FIRST_MONDAY = 4 * DAY
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
 Span = tuple[int, int]
 ALL_DAY: Span = (0, DAY - 1)
 _CHANCE = 1e-3
@@ -33,13 +33,13 @@ class Opening:
     @classmethod
     def parse(cls, text: str) -> Self:
         """Read `Mon-Fri 09:00-12:00,14:00-17:00; Sat 09:00-12:00`. Raises ValueError for anything else."""
-        days: list[list[Span]] = [[] for _ in _WEEKDAYS]
+        days: list[list[Span]] = [[] for _ in WEEKDAYS]
         for clause in text.split(";"):
-            found = re.fullmatch(r"([A-Za-z,-]*)([\d:,-]*)", "".join(clause.split()))
-            if not found or not found[0]:
+            match = re.fullmatch(r"([A-Za-z,-]*)([\d:,-]*)", "".join(clause.split()))
+            if not match or not match[0]:
                 raise ValueError(clause)
-            spans = [_span(part) for part in found[2].split(",")] if found[2] else [ALL_DAY]
-            for day in _weekdays(found[1]) if found[1] else range(7):
+            spans = [_span(part) for part in match[2].split(",")] if match[2] else [ALL_DAY]
+            for day in _weekdays(match[1]) if match[1] else range(7):
                 for first, last in spans:
                     if last < first:  # past midnight
                         days[(day + 1) % 7].append((0, last))
@@ -60,11 +60,11 @@ class Opening:
     def is_open(self, wall: np.ndarray) -> np.ndarray:
         """Which of these times lie in an open stretch."""
         within = (wall - FIRST_MONDAY) % WEEK
-        found = np.zeros(len(wall), bool)
+        is_open = np.zeros(len(wall), bool)
         for day, spans in enumerate(self.days):
             for first, last in spans:
-                found |= (within >= day * DAY + first) & (within <= day * DAY + last)
-        return found
+                is_open |= (within >= day * DAY + first) & (within <= day * DAY + last)
+        return is_open
 
     def steps(self, length: int) -> np.ndarray:
         """The open steps of one week, as the time since Monday's midnight."""
@@ -90,7 +90,8 @@ def _weekdays(text: str) -> list[int]:
     days = []
     for part in text.title().split(","):
         first, _, last = part.partition("-")
-        start, end = _WEEKDAYS.index(first), _WEEKDAYS.index(last or first)
+        start = WEEKDAYS.index(first)
+        end = WEEKDAYS.index(last or first)
         days += [(start + count) % 7 for count in range((end - start) % 7 + 1)]
     return days
 
@@ -99,8 +100,8 @@ def _weekdays_text(days: list[int]) -> str:
     runs = []
     for start in [day for day in days if (day - 1) % 7 not in days] or [0]:
         count = next((count for count in range(1, 7) if (start + count) % 7 not in days), 7)
-        last = _WEEKDAYS[(start + count - 1) % 7]
-        runs.append(last if count == 1 else f"{_WEEKDAYS[start]}-{last}")
+        last = WEEKDAYS[(start + count - 1) % 7]
+        runs.append(last if count == 1 else f"{WEEKDAYS[start]}-{last}")
     return ",".join(runs)
 
 
@@ -112,9 +113,9 @@ def _span(text: str) -> Span:
 def _time(text: str) -> int:
     if text == "24:00":
         return DAY - 1
-    if not (found := _CLOCK.fullmatch(text)):
+    if not (match := _TIME_OF_DAY.fullmatch(text)):
         raise ValueError(text)
-    return (int(found[1]) * 3600 + int(found[2]) * 60 + int(found[3] or 0)) * 1_000_000
+    return (int(match[1]) * 3600 + int(match[2]) * 60 + int(match[3] or 0)) * 1_000_000
 
 
 def _span_text(span: Span) -> str:
@@ -133,29 +134,31 @@ def find_opening(wall: np.ndarray, present: np.ndarray, step: int, strict: bool)
     given how full the open steps are. Unless `strict`, a few odd rows,
     such as one Sunday's in a year, do not make their time open.
     """
-    size = DAY // step
-    days, times = wall // DAY, wall % DAY // step
-    days -= days.min()
-    weekdays = (np.arange(days.max() + 1) + wall.min() // DAY + 3) % 7
-    active = np.bincount(days, present) > 0
-    listed = np.bincount(days) > 0
-    seen, total = _tally(weekdays[listed], active[listed], 7, strict)
+    steps_per_day = DAY // step
+    days = wall // DAY - wall.min() // DAY
+    times = wall % DAY // step
+    weekdays = (np.arange(days.max() + 1) + (wall.min() - FIRST_MONDAY) // DAY) % 7
+    has_rows = np.bincount(days, present) > 0
+    has_steps = np.bincount(days) > 0
+    seen, total = _tally(weekdays[has_steps], has_rows[has_steps], 7, strict)
     open_days = ~_closed_days(seen, total)
-    is_open = np.repeat(open_days[:, None], size, 1)
-    if size > 1:
-        rows = (active & open_days[weekdays])[days]  # a holiday says nothing about the hours
-        is_open &= ~_closed_times(*_tally(times[rows], present[rows], size, strict))
-        cells = weekdays[days[rows]] * size + times[rows]
-        by_cell = (count.reshape(7, size) for count in _tally(cells, present[rows], 7 * size, strict))
-        short_days = not is_open[open_days].all()
-        is_open &= ~_closed_on_some_days(is_open, *by_cell)
-        if not seen[5:].any() and total[5:].min() >= (1 if short_days else 2) and seen[:5].all():
-            is_open[5:] = False  # a weekend needs less proof than other days
+    is_open = np.repeat(open_days[:, None], steps_per_day, 1)
+    if steps_per_day > 1:
+        counted = (has_rows & open_days[weekdays])[days]  # a holiday says nothing about the hours
+        is_open &= ~_closed_times(*_tally(times[counted], present[counted], steps_per_day, strict))
+        has_closed_hours = not is_open[open_days].all()
+        cells = weekdays[days[counted]] * steps_per_day + times[counted]
+        cell_seen, cell_total = _tally(cells, present[counted], is_open.size, strict)
+        is_open &= ~_closed_on_some_days(is_open, cell_seen.reshape(7, -1), cell_total.reshape(7, -1))
+        # A weekend needs less proof than other days.
+        weekends = total[5:].min()
+        if seen[:5].all() and not seen[5:].any() and weekends >= (1 if has_closed_hours else 2):
+            is_open[5:] = False
     return from_cells(is_open, step, int(wall[0] % step))
 
 
 def from_cells(is_open: np.ndarray, step: int, phase: int) -> Opening:
-    """The hours that have just these steps open. The first step of a day is `phase` after midnight."""
+    """The hours that have just these steps (7, steps per day) open. The first step of a day is `phase` after midnight."""
 
     def spans(day: np.ndarray) -> tuple[Span, ...]:
         if day.all():
@@ -172,7 +175,8 @@ def _runs(marks: np.ndarray) -> np.ndarray:
 
 def _tally(cells: np.ndarray, present: np.ndarray, size: int, strict: bool) -> tuple[np.ndarray, np.ndarray]:
     """How often each cell had a row, odd ones aside, and how often it came round."""
-    seen, total = np.bincount(cells, present, size), np.bincount(cells, minlength=size)
+    seen = np.bincount(cells, present, size)
+    total = np.bincount(cells, minlength=size)
     if strict or not seen.any():
         return seen, total
     usual = np.average(seen / np.maximum(total, 1), weights=seen)
@@ -206,7 +210,8 @@ def _closed_times(seen: np.ndarray, total: np.ndarray) -> np.ndarray:
         return np.zeros(len(seen), bool)
     fill = seen.sum() / total[seen > 0].sum()
     start = int((seen > 0).argmax())  # so that the night is one run
-    empty, surprise = np.roll(seen == 0, -start), np.roll(_surprise(fill, total) * (total > 1), -start)
+    empty = np.roll(seen == 0, -start)
+    surprise = np.roll(_surprise(fill, total) * (total > 1), -start)
     return np.roll(_unlikely_runs(empty, surprise, len(seen), fill), start)
 
 
@@ -215,13 +220,15 @@ def _closed_on_some_days(is_open: np.ndarray, seen: np.ndarray, total: np.ndarra
     if not _recurs(seen, total):
         return np.zeros_like(is_open)
     fill = seen.sum(0) / np.maximum((total * (seen > 0)).sum(0), 1)
-    surprise, overall = _surprise(fill, total) * (total > 2), seen.sum() / total[seen > 0].sum()
+    surprise = _surprise(fill, total) * (total > 2)
+    overall = seen.sum() / total[seen > 0].sum()
     empty = is_open & (seen == 0)
     return np.array([_unlikely_runs(empty[day], surprise[day], seen.size, overall) for day in range(7)])
 
 
 def _unlikely_runs(empty: np.ndarray, surprise: np.ndarray, trials: int, fill: float) -> np.ndarray:
-    runs, sums = _runs(empty), np.r_[0, np.cumsum(surprise)]
+    runs = _runs(empty)
+    sums = np.r_[0, np.cumsum(surprise)]
     evidence = sums[runs[:, 1]] - sums[runs[:, 0]]
     runs = runs[evidence > np.log(trials / _CHANCE)]
     if len(runs) > _MOST_BREAKS and fill < 0.9:  # a thin log's quiet hours, and no timetable

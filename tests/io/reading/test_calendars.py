@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.clock.calendar import phases_at
-from pipeline.clock.steps import extend, offset_of, same_frequency, season_of
+from pipeline.clock import Clock, Places
 from pipeline.errors import UserError
 
 
@@ -45,17 +44,17 @@ def test_a_fiscal_calendar_is_found_and_continued_through_a_53_week_year(calenda
     known = 8 * season + 2
     table = saved(rows(dates, weeks)[:known].drop(index=5))
     assert list(table.times) == list(dates[:known])
-    assert list(extend(table.times[-1], table.frequency, len(dates) - known)) == list(dates[known:])
-    assert season_of(table.frequency) == season
-    assert len(set((phases_at(dates, table.frequency, season) - np.arange(len(dates))) % season)) == 1
+    assert list(table.clock.following(table.times[-1], len(dates) - known)) == list(dates[known:])
+    assert table.clock.season == season
+    assert len(set((Places(table.clock, dates).in_cycle(season) - np.arange(len(dates))) % season)) == 1
     days = dates.to_numpy().astype("datetime64[D]").astype(int)
-    assert offset_of(table.frequency).weeks_at(days).tolist() == weeks.tolist()
+    assert table.clock.fiscal.weeks_at(days).tolist() == weeks.tolist()
     usual = np.resize(calendar[0], len(days))
-    assert offset_of(table.frequency).usual_weeks_at(days).tolist() == usual.tolist()
+    assert table.clock.fiscal.usual_weeks_at(days).tolist() == usual.tolist()
 
 
 def test_the_us_retail_calendar_has_its_published_53rd_week():
-    following = extend(pd.Timestamp("2023-11-25"), "4-5-4 to Sat nearest Jan", 3)
+    following = Clock.parse("4-5-4 to Sat nearest Jan").following(pd.Timestamp("2023-11-25"), 3)
     assert list(following.astype(str)) == ["2023-12-30", "2024-02-03", "2024-03-02"]
 
 
@@ -67,7 +66,7 @@ def test_a_stored_calendar_gives_way_when_the_first_53rd_week_arrives(weeks, rea
     later = read(text[:60].to_csv(index=False), **early.detected)
     assert list(later.times) == list(dates[:60])
     assert later.values[:, 0].tolist() == text["y"][:60].tolist()
-    assert same_frequency(early.frequency, later.frequency)
+    assert early.clock.has_same_step(later.clock)
     assert "to Sat nearest Jan" in later.warnings[0]
 
 
@@ -89,15 +88,15 @@ def test_the_third_friday_of_each_month_is_monthly(saved):
 @pytest.mark.parametrize("frequency", ["4-4-5", "4-4-5 to Sat", "4-4-5 to Sat nearest Jan, extra week in 13"])
 def test_half_a_fiscal_calendar_is_refused_with_examples(frequency):
     with pytest.raises(UserError, match="to Sat nearest Jan'"):
-        season_of(frequency)
+        Clock.parse(frequency)
 
 
 @pytest.mark.parametrize("frequency", ["SMS", "SMS-16", "SME"])
 def test_rows_twice_a_month_keep_their_days(frequency, saved):
     dates = pd.date_range("2021-03-01", periods=60, freq=frequency)
     table = saved(pd.DataFrame({"ds": dates[:50], "y": 1.5}).drop(index=7))
-    assert list(table.times.append(extend(table.times[-1], table.frequency, 10))) == list(dates)
-    assert np.diff(phases_at(dates, table.frequency, 24)).tolist().count(1) == 57
+    assert list(table.times.append(table.clock.following(table.times[-1], 10))) == list(dates)
+    assert np.diff(Places(table.clock, dates).in_cycle(24)).tolist().count(1) == 57
 
 
 def test_paydays_that_move_off_a_weekend_keep_their_half_month(saved):

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.clock.steps import extend
-
 DAYS = pd.date_range("2024-01-01", periods=200)
 HOURS = pd.date_range("2024-02-05", "2024-04-15", freq="h")
 BARS = pd.date_range("2024-02-05", "2024-04-15", freq="30min", tz="America/New_York")
@@ -35,7 +33,7 @@ def test_a_timetable_is_found_and_continued(saved, frequency):
     table = saved(counted(times[:-30]).drop(index=20))
     assert (table.frequency, list(table.times)) == (frequency, list(times[:-30]))
     assert np.flatnonzero(np.isnan(table.values)).tolist() == [20]
-    assert list(extend(table.times[-1], table.frequency, 30)) == list(times[-30:])
+    assert list(table.clock.following(table.times[-1], 30)) == list(times[-30:])
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -5,7 +5,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from pipeline.clock.steps import extend
 from pipeline.config.source import ReadOptions
 from pipeline.io.reading import read_frame
 from tests.io.reading import sheets
@@ -51,7 +50,7 @@ def test_any_regular_grid_is_found_again_and_continued(frequency, start, zone, g
     frame.iloc[list(gaps)] = np.nan
     table = read_frame(frame.dropna().sample(frac=1, random_state=seed), ReadOptions())
     holds(table, frame)
-    assert list(extend(table.times[-1], table.frequency, 5)) == list(times[60:])
+    assert list(table.clock.following(table.times[-1], 5)) == list(times[60:])
     holds(read_frame(frame.dropna(), ReadOptions(frequency=table.frequency)), frame)
 
 

@@ -158,7 +158,7 @@ def find_opening(wall: np.ndarray, present: np.ndarray, step: int, strict: bool)
 
 
 def from_cells(is_open: np.ndarray, step: int, phase: int) -> Opening:
-    """The hours that have just these steps (7, steps per day) open. The first step of a day is `phase` after midnight."""
+    """The hours with just these steps (7, steps per day) open. A day's first step is `phase` after midnight."""
 
     def spans(day: np.ndarray) -> tuple[Span, ...]:
         if day.all():

@@ -63,19 +63,20 @@ class Ridge(ClosedForm):
         gram, cross = self._moments(training)
         held_gram, held_cross = self._moments(validation)
         ridge = torch.diag(gram.diagonal().mean().clamp(min=1e-12).expand(len(gram)))
-        candidates = [
-            (torch.linalg.solve(gram + penalty * ridge, cross), penalty) for penalty in self.penalties
-        ]
-        # The squared validation error, less the term that no weight changes.
-        best, penalty = min(
-            candidates, key=lambda w: float((w[0] * (held_gram @ w[0] - 2 * held_cross)).sum())
-        )
-        self.weight.copy_(best.T.float())
-        self.penalties = (penalty,)  # a second solve, on more rows, keeps the choice
+        weights = {penalty: torch.linalg.solve(gram + penalty * ridge, cross) for penalty in self.penalties}
+
+        def validation_error(penalty: float) -> float:
+            """The sum of squares, less the term that no weight changes."""
+            return float((weights[penalty] * (held_gram @ weights[penalty] - 2 * held_cross)).sum())
+
+        best = min(weights, key=validation_error)
+        self.weight.copy_(weights[best].T.float())
+        self.penalties = (best,)  # a second solve, on more rows, keeps the choice
 
     def _moments(self, examples: Examples) -> tuple[Tensor, Tensor]:
         """X'X (L, L) and X'Y (L, H) in double precision, which not every GPU has."""
-        lookback, horizon = self.shape.lookback, self.shape.horizon
+        lookback = self.shape.lookback
+        horizon = self.shape.horizon
         moments = torch.zeros(lookback, lookback + horizon, dtype=torch.float64)
         for past, future, observed in examples():
             level = past.mean(1, keepdim=True)

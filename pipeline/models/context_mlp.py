@@ -61,7 +61,8 @@ class ContextMLP(Network):
 
     def __init__(self, config: ContextMLPConfig, shape: Shape) -> None:
         super().__init__(config, shape)
-        width, self.level_noise = config.width, config.level_noise
+        width = config.width
+        self.level_noise = config.level_noise
         self.embed = nn.Linear(shape.lookback, width)
         self.statistics = nn.Linear(2, width, bias=False)
         self.identity = nn.Parameter(torch.zeros(shape.variables, width))
@@ -89,9 +90,8 @@ class ContextMLP(Network):
         level = level.clamp(-FARTHEST_LEVEL, FARTHEST_LEVEL)
         if self.training and self.level_noise:
             level = level.add(torch.empty_like(level).normal_(generator=generator()), alpha=self.level_noise)
-        context = self.statistics(torch.cat([level, (spread + LEAST_SPREAD).log()], -1)) + narrow(
-            self.identity
-        )
+        statistics = torch.cat([level, (spread + LEAST_SPREAD).log()], -1)
+        context = self.statistics(statistics) + narrow(self.identity)
         if self.clock is None:
             return context
         angles = (now[..., None] * self.frequencies).flatten(1)

@@ -13,7 +13,8 @@ RECENT_ROWS = 3
 
 def departures(past: Tensor) -> Tensor:
     """(B, L, C) -> (B, 2 C): each variable's last value less its window's mean, and less its value 3 rows before."""
-    last, earlier = past[:, -1], past[:, -min(RECENT_ROWS + 1, past.shape[1])]
+    last = past[:, -1]
+    earlier = past[:, -min(RECENT_ROWS + 1, past.shape[1])]
     return torch.cat([last - past.mean(1), last - earlier], 1)
 
 

@@ -33,7 +33,8 @@ class ITransformer(Network):
 
     def __init__(self, config: ITransformerConfig, shape: Shape) -> None:
         super().__init__(config, shape)
-        width, dropout = config.width, config.dropout
+        width = config.width
+        dropout = config.dropout
         self.features = shape.calendar if config.calendar else 0
         self.normalize = WindowNorm(config.normalize)
         self.multiscale = multiscale_plugin(config, shape, config.feed_forward, dropout)
@@ -50,10 +51,12 @@ class ITransformer(Network):
         series = self.multiscale(series)
         if self.features:
             series = append_calendar(series, calendar)
-        batch, variables = len(past), self.shape.variables
+        batch = len(past)
+        variables = self.shape.variables
         tokens = self.dropout(self.embed(series.flatten(0, 1)))
         *layers, last = self.encoder
         for layer in layers:
             tokens = layer(tokens, batch)
         tokens = last(tokens, batch, keep=variables if self.features else None)
-        return restore(self.head(self.correlate(tokens.view(batch, variables, -1)).contiguous())).mT
+        tokens = self.correlate(tokens.view(batch, variables, -1))
+        return restore(self.head(tokens.contiguous())).mT

@@ -34,7 +34,8 @@ class PatchTST(Network):
 
     def __init__(self, config: PatchTSTConfig, shape: Shape) -> None:
         super().__init__(config, shape)
-        width, dropout = config.width, config.dropout
+        width = config.width
+        dropout = config.dropout
         self.normalize = WindowNorm(config.normalize)
         self.multiscale = multiscale_plugin(config, shape, config.feed_forward, dropout)
         self.embed = PatchEmbedding(config, shape.lookback, width)

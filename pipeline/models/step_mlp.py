@@ -44,13 +44,13 @@ class StepMLP(nn.Module):
         self.register_buffer("starts", torch.tensor([0, *(size + 1 for size in sizes)]).cumsum(0)[:-1])
         self.labels = nn.Embedding(sum(sizes) + len(sizes) + 1, _EMBEDDING)
         nn.init.normal_(self.labels.weight, std=0.1)
-        inputs, self.dropout = numbers + gappy + _EMBEDDING * len(sizes), Dropout(dropout)
-        self.first, self.second = _Layers(members, inputs, width), _Layers(members, width, width)
-        self.last, self.direct = (
-            _Layers(members, width, quantiles + 1, 0.1),
-            nn.Parameter(torch.zeros(inputs)),
-        )
-        self.slopes = _Layers(members // 2, width, numbers, 0.02)
+        inputs = numbers + gappy + _EMBEDDING * len(sizes)
+        self.dropout = Dropout(dropout)
+        self.first = _Layers(members, inputs, width)
+        self.second = _Layers(members, width, width)
+        self.last = _Layers(members, width, quantiles + 1, gain=0.1)
+        self.direct = nn.Parameter(torch.zeros(inputs))
+        self.slopes = _Layers(members // 2, width, numbers, gain=0.02)
 
     def forward(self, numbers: Tensor, categories: Tensor) -> Tensor:
         """(R, F) with NaN, and (R, C) -> (M, R, Q + 1): the quantiles, then the mean's excess over the median."""
@@ -68,16 +68,20 @@ class StepMLP(nn.Module):
         kept = self.dropout(inputs)
         hidden = functional.silu(self.first(kept))
         hidden = hidden + functional.silu(self.second(hidden))
-        raw, sloped = self.last(hidden).float(), len(self.slopes.weight)
-        sums = _SLOPE * (self.slopes(hidden[:sloped]) * kept[:, : len(self.centre)]).sum(-1, keepdim=True)
-        side = (raw.shape[-1] - 2) // 2
-        median = raw[..., :1] + (inputs * self.direct).sum(-1, keepdim=True)
+        outputs = self.last(hidden).float()
+        median = outputs[..., :1] + (inputs * self.direct).sum(-1, keepdim=True)
+        mean_excess = outputs[..., 1:2]
+
+        # Only the first half of the members have slopes.
+        sloped = len(self.slopes.weight)
+        numbers = kept[:, : len(self.centre)]
+        sums = _SLOPE * (self.slopes(hidden[:sloped]) * numbers).sum(-1, keepdim=True)
         median = median + functional.pad(sums, (0, 0, 0, 0, 0, len(hidden) - sloped))
+
         # Each quantile is a positive distance from its neighbour, so they cannot cross.
-        below, above = (
-            (functional.softplus(raw[..., 2:] * 2 - 1.5)).unflatten(-1, (2, side)).cumsum(-1).unbind(-2)
-        )
-        return torch.cat([median - below.flip(-1), median, median + above, raw[..., 1:2]], -1)
+        gaps = functional.softplus(outputs[..., 2:] * 2 - 1.5)
+        below, above = gaps.unflatten(-1, (2, gaps.shape[-1] // 2)).cumsum(-1).unbind(-2)
+        return torch.cat([median - below.flip(-1), median, median + above, mean_excess], -1)
 
 
 class _Layers(nn.Module):

@@ -70,8 +70,11 @@ class PatchWiseBlock(nn.Module):
 
     def __init__(self, config: UniMixerConfig, variables: int, patches: int) -> None:
         super().__init__()
-        self.variables, self.patches, self.width = variables, patches, config.width
-        across, along = variables * config.width, patches * config.width
+        self.variables = variables
+        self.patches = patches
+        self.width = config.width
+        across = variables * config.width
+        along = patches * config.width
         self.over_variables = FeedForward(across, config.feed_forward, across, config.block_dropout)
         self.over_time = FeedForward(along, config.feed_forward, along, config.block_dropout)
         self.norm = nn.LayerNorm(config.width)
@@ -142,7 +145,8 @@ class GlobalContextEnhancer(nn.Module):
     def __init__(self, config: UniMixerConfig, shape: Shape) -> None:
         super().__init__()
         self.patches = config.patches(shape.lookback)
-        width, outputs = config.global_width, self.patches * config.width
+        width = config.global_width
+        outputs = self.patches * config.width
         self.embed = nn.Linear(shape.lookback, config.global_factor * config.width)
         self.dropout = Dropout(config.dropout)
         self.encoder = nn.ModuleList(

@@ -22,7 +22,10 @@ class WithInputs(Network):
     def __init__(self, network: Network, groups: int, known: int, past: int) -> None:
         super().__init__(Network.Config(), network.shape)
         shape = network.shape
-        self.network, self.groups, self.known, self.past = network, groups, known, past
+        self.network = network
+        self.groups = groups
+        self.known = known
+        self.past = past
         self.gains_from_bf16 = network.gains_from_bf16  # type: ignore[misc]
         self.slopes = nn.Parameter(torch.zeros(shape.variables, known))
         self.hidden = nn.Linear(known + shape.calendar, _WIDTH) if known else None
@@ -41,20 +44,25 @@ class WithInputs(Network):
         return forecast + ahead, loss
 
     def explain(self, past: Tensor, calendar: Tensor) -> dict[str, Tensor]:
-        return self.network.explain(*self.separate(past, calendar)[:2])
+        past, calendar, _ = self.separate(past, calendar)
+        return self.network.explain(past, calendar)
 
     def separate(self, past: Tensor, packed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The window without the inputs' effect, the plain calendar, and the effect over the horizon."""
-        lookback, calendar = self.shape.lookback, packed[..., : self.shape.calendar]
+        lookback = self.shape.lookback
+        calendar = packed[..., : self.shape.calendar]
         inputs = self._inputs(packed)
-        known, measured = inputs[..., : self.known], inputs[:, :lookback, :, self.known :]
+        known = inputs[..., : self.known]
+        measured = inputs[:, :lookback, :, self.known :]
         effect = (known * self.slopes).sum(-1)
         if self.hidden is not None:
             clock = calendar[:, :, None].expand(-1, -1, self.groups, -1)
-            effect = effect + (torch.tanh(self.hidden(torch.cat([known, clock], -1))) * self.loadings).sum(-1)
+            hidden = torch.tanh(self.hidden(torch.cat([known, clock], -1)))
+            effect = effect + (hidden * self.loadings).sum(-1)
         ahead = effect[:, lookback:]
         if self.past:
-            latest = (measured - measured.mean(1, keepdim=True))[:, -_PAST_ROWS:].transpose(1, 2).flatten(2)
+            centred = measured - measured.mean(1, keepdim=True)
+            latest = centred[:, -_PAST_ROWS:].transpose(1, 2).flatten(2)
             ahead = ahead + (latest @ self.echoes).transpose(1, 2) * self.gains
         return past - effect[:, :lookback].to(past.dtype), calendar, ahead
 
@@ -69,10 +77,11 @@ class WithInputs(Network):
         weights = observed.float()
         gram = torch.zeros(self.shape.variables, self.known, self.known, dtype=torch.float64)
         cross = torch.zeros(self.shape.variables, self.known, 1, dtype=torch.float64)
-        for y, seen, x in zip(values, weights, self._inputs(packed)[..., : self.known], strict=True):
-            x = x * seen[..., None]
-            x = (x - x.sum(0) / seen.sum(0).clamp(min=1)[:, None]) * seen[..., None]
-            gram += torch.einsum("tck,tcj->ckj", x, x).cpu()
-            cross += torch.einsum("tck,tc->ck", x, y).cpu()[..., None]
+        known = self._inputs(packed)[..., : self.known]
+        for window, seen, inputs in zip(values, weights[..., None], known, strict=True):
+            mean = (inputs * seen).sum(0) / seen.sum(0).clamp(min=1)
+            centred = (inputs - mean) * seen
+            gram += torch.einsum("tck,tcj->ckj", centred, centred).cpu()
+            cross += torch.einsum("tck,tc->ck", centred, window).cpu()[..., None]
         ridge = torch.diag_embed(0.02 * gram.diagonal(0, 1, 2) + 0.01 * len(values) + 1e-6)
         self.slopes.copy_(torch.linalg.solve(gram + ridge, cross)[..., 0].float())

@@ -36,7 +36,8 @@ def _running_minimum(costs: Tensor) -> tuple[Tensor, Tensor]:
 def align(cost: Tensor) -> Tensor:
     """(B, N, T) -> the segment of each step (B, T) on the cheapest alignment."""
     through, before = _prefix_sums(cost)
-    (table, *later), starts = through.unbind(), []
+    table, *later = through.unbind()
+    starts = []
     for with_step, before_step in zip(later, before.unbind()[1:], strict=True):
         best, start = _running_minimum(table - before_step)
         table = best.add_(with_step)
@@ -69,7 +70,7 @@ def soft_dtw(cost: Tensor, gamma: float) -> Tensor:
     ended = functional.pad(ends.cumsum(-1), (1, 0))
     ended = ended.gather(2, places.clamp(0, ends.shape[2]).expand(batch, -1, -1))
     edge = torch.ones_like(scores[:, :1])
-    chance = torch.cat([edge, ended], 1) - torch.cat([ended, 0 * edge], 1)
+    chance = torch.cat([edge, ended], 1) - torch.cat([ended, torch.zeros_like(edge)], 1)
     return -gamma * onward[:, -1, -1] + (chance * (cost - cost.detach())).sum((1, 2))
 
 

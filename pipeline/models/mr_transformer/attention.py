@@ -16,10 +16,13 @@ def attend_long_and_short(query: Tensor, key: Tensor, value: Tensor, apart: Tens
     `apart` (S, B, T) is 1 where a key lies outside the query's segment. The keys' axis leads, so that the
     softmax runs along the other axes in whole vectors.
     """
-    (keys, batch, length), size = apart.shape, query.shape[2]
-    scores = key.bmm((query * size**-0.5).mT).transpose(0, 1).contiguous().view(keys, batch, -1, length)
+    keys, batch, length = apart.shape
+    size = query.shape[2]
+    scores = key.bmm((query * size**-0.5).mT)
+    scores = scores.transpose(0, 1).contiguous().view(keys, batch, -1, length)
     within = scores.add(apart[:, :, None], alpha=torch.finfo(scores.dtype).min / 2)
-    mixed = torch.cat([scores, within], -1).softmax(0).flatten(1, 2).permute(1, 2, 0).bmm(value)
+    weights = torch.cat([scores, within], -1).softmax(0)
+    mixed = weights.flatten(1, 2).permute(1, 2, 0).bmm(value)
     return mixed.view(batch, -1, 2, length, size).transpose(1, 3).reshape(batch * length, -1)
 
 
@@ -28,7 +31,9 @@ class LongShortAttention(nn.Module):
 
     def __init__(self, width: int, heads: int, long_term: bool, short_term: bool) -> None:
         super().__init__()
-        self.heads, self.long_term, self.short_term = heads, long_term, short_term
+        self.heads = heads
+        self.long_term = long_term
+        self.short_term = short_term
         self.query = nn.Linear(width, width)
         self.key_value = nn.Linear(width, 2 * width)
         self.output = nn.Linear((long_term + short_term) * width, width)

@@ -25,7 +25,8 @@ class _Peaks(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor]:
-        (gradient,), (windows, filters, steps) = gradients, context.saved_tensors
+        (gradient,) = gradients
+        windows, filters, steps = context.saved_tensors
         variables, batch, length, _ = windows.shape
         rows = steps + length * torch.arange(variables * batch, device=steps.device).view(variables, batch, 1)
         of_filters = functional.embedding_bag(

@@ -50,19 +50,28 @@ class Layer(nn.Module):
         width = config.width
         self.attentions = nn.ModuleList(
             LongShortAttention(width, config.heads, config.long_term, config.short_term)
-            for _ in range(1 + cross)
+            for _ in range(2 if cross else 1)
         )
         self.after_attentions = nn.ModuleList(AddNorm(width, config.dropout) for _ in self.attentions)
         self.feed_forward = FeedForward(width, config.feed_forward, width, config.dropout)
         self.after_feed_forward = AddNorm(width, config.dropout)
 
-    def forward(self, tokens: Tensor, split: nn.Module, *encoded: Tensor) -> Tensor:
-        """`encoded` is, for a decoder layer, the encoder's output and its segments."""
-        shape, segments = tokens.shape, split(tokens)
+    def forward(
+        self,
+        tokens: Tensor,
+        split: nn.Module,
+        encoded: Tensor | None = None,
+        encoded_segments: Tensor | None = None,
+    ) -> Tensor:
+        """A decoder layer is also given the encoder's output and its segments."""
+        shape = tokens.shape
+        segments = split(tokens)
         rows = tokens.flatten(0, 1)
         rows = self.after_attentions[0](rows, self.attentions[0](rows, rows, segments, segments))
-        if encoded:
-            update = self.attentions[1](rows, encoded[0].flatten(0, 1), split(rows.view(shape)), encoded[1])
+        if encoded is not None:
+            update = self.attentions[1](
+                rows, encoded.flatten(0, 1), split(rows.view(shape)), encoded_segments
+            )
             rows = self.after_attentions[1](rows, update)
         return self.after_feed_forward(rows, self.feed_forward(rows)).view(shape)
 
@@ -76,13 +85,16 @@ class MRTransformer(Network):
 
     def __init__(self, config: MRTransformerConfig, shape: Shape) -> None:
         super().__init__(config, shape)
-        lookback, horizon, variables = shape.lookback, shape.horizon, shape.variables
+        lookback = shape.lookback
+        horizon = shape.horizon
+        variables = shape.variables
         self.steps = config.steps(lookback)
         self.past, self.overlap, future = config.tokens(lookback, horizon)
         self.padding = -lookback % self.steps
         times = torch.arange(self.past + future) * self.steps - self.padding
         self.register_buffer("token_times", times.clamp(min=0), persistent=False)
-        inputs, features = self.steps * variables, shape.calendar if config.calendar else 0
+        inputs = self.steps * variables
+        features = shape.calendar if config.calendar else 0
         count = config.segments or max(1, min(6, config.shortest(lookback, horizon) // 2))
 
         def splitter() -> nn.Module:
@@ -93,7 +105,8 @@ class MRTransformer(Network):
         self.normalize = WindowNorm(config.normalize)
         self.embed_past = Embedding(config, self.past, inputs, features)
         self.embed_future = Embedding(config, self.overlap + future, inputs, features)
-        self.split_past, self.split_future = splitter(), splitter()
+        self.split_past = splitter()
+        self.split_future = splitter()
         self.encoder = nn.ModuleList(Layer(config, cross=False) for _ in range(config.encoder_layers))
         self.decoder = nn.ModuleList(Layer(config, cross=True) for _ in range(config.decoder_layers))
         self.thin = config.width <= THIN and max(self.past, self.overlap + future) <= FEW_KEYS
@@ -104,7 +117,8 @@ class MRTransformer(Network):
                 TemporalConvolution(variables, config.filters, config.kernel, config.variable_attention),
                 nn.Linear(config.filters, horizon),
             )
-        self.fuse = nn.Linear((1 + config.convolution) * variables, variables)
+        branches = 2 if config.convolution else 1
+        self.fuse = nn.Linear(branches * variables, variables)
         self.shortcut = nn.Linear(lookback, horizon) if config.shortcut else None
         if self.shortcut is not None:
             # The forecast starts as the window's level, and the shortcut takes what is linear first.
@@ -115,11 +129,12 @@ class MRTransformer(Network):
         if config.identity_fusion:
             # A random fusion scrambles the variables. This one starts as a small correction to each one's own.
             with torch.no_grad():
-                self.fuse.weight.copy_(0.1 * torch.eye(variables).repeat(1, 1 + config.convolution))
+                self.fuse.weight.copy_(0.1 * torch.eye(variables).repeat(1, branches))
                 self.fuse.bias.zero_()
 
     def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
-        return self._run(past, calendar)[0]
+        forecast, _, _ = self._run(past, calendar)
+        return forecast
 
     def forward_with_loss(self, past: Tensor, calendar: Tensor) -> tuple[Tensor, Tensor | None]:
         """The forecast, and the soft-DTW loss that trains the prototypes and nothing else."""
@@ -132,7 +147,8 @@ class MRTransformer(Network):
 
     def explain(self, past: Tensor, calendar: Tensor) -> dict[str, Tensor]:
         """`segments` (B, L): the segment of each step, as the decoder sees the encoder's output."""
-        segments = self.split_past(self._run(past, calendar)[1])
+        _, encoded, _ = self._run(past, calendar)
+        segments = self.split_past(encoded)
         return {"segments": segments.repeat_interleave(self.steps, 1)[:, self.padding :]}
 
     def _run(self, past: Tensor, calendar: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -140,12 +156,14 @@ class MRTransformer(Network):
         series, restore = self.normalize(past.mT)
         series = narrow(series)
         values = functional.pad(series.mT, (0, 0, self.padding, 0)).reshape(len(past), self.past, -1)
-        calendar, start = calendar[:, self.token_times], self.past - self.overlap
+        calendar = calendar[:, self.token_times]
+        start = self.past - self.overlap
 
         encoded = self.embed_past(values, calendar[:, : self.past])
         decoded = self.embed_future(values[:, start:].contiguous(), calendar[:, start:].contiguous())
         if self.thin and past.is_cpu:
-            encoded, decoded = widen(encoded), widen(decoded)
+            encoded = widen(encoded)
+            decoded = widen(decoded)
         with full_precision(self.thin):
             for layer in self.encoder:
                 encoded = layer(encoded, self.split_past)

@@ -40,7 +40,8 @@ class ScaleMixing(nn.Module):
         super().__init__()
         self.trend = trend
         scales = list(range(len(lengths)))
-        self.route = list(pairwise({"bottom_up": scales, "top_down": scales[::-1], "none": []}[direction]))
+        order = {"bottom_up": scales, "top_down": scales[::-1], "none": []}[direction]
+        self.route = list(pairwise(order))
         self.layers = nn.ModuleList(
             FeedForward(lengths[source], lengths[target], lengths[target]) for source, target in self.route
         )
@@ -59,7 +60,10 @@ class ScaleMixing(nn.Module):
     ) -> Tensor:
         """`linear` of this part of `scale` plus what the part has received."""
         if not isinstance(decompose, MovingAverage):
-            part = scale if isinstance(decompose, nn.Identity) else decompose(scale)[self.trend]
+            part = scale
+            if not isinstance(decompose, nn.Identity):
+                season, trend = decompose(scale)
+                part = trend if self.trend else season
             return linear(part if received is None else part + received)
         # The part is a fixed matrix times the scale, so it need not be computed on its own.
         matrix = decompose.matrix

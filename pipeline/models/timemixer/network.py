@@ -26,8 +26,10 @@ class Halving(nn.Module):
         # Of an odd length it is the oldest step that is left out.
         pairs = series[..., series.shape[-1] % 2 :].unflatten(-1, (-1, 2))
         if self.filters is None:
-            return torch.add(*pairs.unbind(-1)) / 2
-        return torch.add(*(pairs * self.filters).unbind(-1))
+            earlier, later = pairs.unbind(-1)
+            return (earlier + later) / 2
+        earlier, later = (pairs * self.filters).unbind(-1)
+        return earlier + later
 
 
 class Embedding(nn.Module):
@@ -62,7 +64,8 @@ class TimeMixer(Network):
     def __init__(self, config: TimeMixerConfig, shape: Shape) -> None:
         super().__init__(config, shape)
         lengths = config.lengths(shape.lookback)
-        finest_only, together = config.predictors == "finest", config.variables == "together"
+        finest_only = config.predictors == "finest"
+        together = config.variables == "together"
         predicting = lengths[:1] if finest_only else lengths
         channels = shape.variables if together else 1
         self.share = 1 / len(predicting) if config.predictors == "mean" else 1.0
@@ -98,24 +101,32 @@ class TimeMixer(Network):
         self, past: Tensor, calendar: Tensor
     ) -> tuple[list[Tensor], Callable[[Tensor], Tensor]]:
         """Each scale's normalised forecast (B, C, H), and the map back to the input's units."""
-        raw, calendars = [past.mT.contiguous()], [calendar[:, : self.shape.lookback]]
+        scales = [past.mT.contiguous()]
+        calendars = [calendar[:, : self.shape.lookback]]
         for halve in self.halve:
-            calendars.append(calendars[-1][:, raw[-1].shape[-1] % 2 :: 2])
-            raw.append(halve(raw[-1]))
-        normalized = [normalize(series) for normalize, series in zip(self.normalize, raw, strict=True)]
-        inputs, trends = [series for series, _ in normalized], []
-        for scale, detrend in enumerate(self.detrend):
-            inputs[scale], trend = detrend(inputs[scale])
-            trends.append(trend)
+            odd_step = scales[-1].shape[-1] % 2
+            calendars.append(calendars[-1][:, odd_step::2])
+            scales.append(halve(scales[-1]))
 
-        mixed = self.blocks([self.embed(*pair) for pair in zip(inputs, calendars, strict=True)])
+        restores = []
+        trends = []
+        embedded = []
+        for index, scale in enumerate(scales):
+            series, restore = self.normalize[index](scale)
+            restores.append(restore)
+            if index < len(self.detrend):
+                series, trend = self.detrend[index](series)
+                trends.append(trend)
+            embedded.append(self.embed(series, calendars[index]))
+
+        batch, _, variables = past.shape
         parts = [
-            self._predict(*pair).view(*raw[0].shape[:2], -1)
-            for pair in zip(self.predictors, mixed, strict=True)
+            self._predict(predictor, scale).view(batch, variables, -1)
+            for predictor, scale in zip(self.predictors, self.blocks(embedded), strict=True)
         ]
-        for scale, bypass in enumerate(self.bypass):
-            parts[scale] = parts[scale] + bypass(trends[scale])
-        return parts, normalized[0][1]
+        for index, bypass in enumerate(self.bypass):
+            parts[index] = parts[index] + bypass(trends[index])
+        return parts, restores[0]
 
     def _predict(self, predictor: nn.Module, scale: Tensor) -> Tensor:
         """Equation 6, (D, N, T) -> (N, K, H). The two maps commute, and narrowing first is less work."""

@@ -65,7 +65,8 @@ class CausalConvolution(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """(S, N, channels) -> the same shape."""
-        padded = functional.pad(x, (0, 0, 0, 0, *((0, TAPS - 1) if self.reverse else (TAPS - 1, 0))))
+        before, after = (0, TAPS - 1) if self.reverse else (TAPS - 1, 0)
+        padded = functional.pad(x, (0, 0, 0, 0, before, after))
         taps = (padded[tap : tap + len(x)] * weights for tap, weights in enumerate(self.filters))
         return functional.silu(sum(taps, self.bias))
 
@@ -75,8 +76,11 @@ class HyperScan(nn.Module):
 
     def __init__(self, patches: int, width: int, config: TimeProConfig, reverse: bool) -> None:
         super().__init__()
-        inputs, channels = patches * config.width, patches * width
-        self.patches, self.rank, self.reverse = patches, math.ceil(channels / 16), reverse
+        inputs = patches * config.width
+        channels = patches * width
+        self.patches = patches
+        self.rank = math.ceil(channels / 16)
+        self.reverse = reverse
         self.width = width
         self.input = nn.Linear(inputs, channels, bias=False)
         self.gate = nn.Linear(inputs, channels, bias=False)
@@ -106,8 +110,10 @@ class HyperScan(nn.Module):
         # A decay of 0.999 is 1 in bfloat16, so the recurrence runs in full precision.
         delta = functional.softplus(widen(self.delta(low_rank)))
         grid = (steps, -1, self.patches, self.width)
-        decay, drive = (delta * -self.log_rate.exp()).exp_(), delta * (x * write)
-        tuned = self.tune(scan(decay.view(grid), drive.view(grid), self.reverse)).reshape(x.shape)
+        decay = (delta * -self.log_rate.exp()).exp_()
+        drive = delta * (x * write)
+        states = scan(decay.view(grid), drive.view(grid), self.reverse)
+        tuned = self.tune(states).reshape(x.shape)
         return self.norm(tuned * read + x * self.skip) * functional.silu(gate)
 
 
@@ -124,13 +130,17 @@ class HyperMamba(nn.Module):
         self.project = nn.Linear(token, token, bias=False) if config.projection else None
 
     def forward(self, tokens: Tensor) -> Tensor:
-        scans = [self.onward] if self.back is None else [self.onward, self.back]
+        directions = [self.onward] if self.back is None else [self.onward, self.back]
         # One product makes the inputs and the gates of both directions.
-        weight = torch.cat([narrow(linear.weight) for one in scans for linear in (one.input, one.gate)])
+        linears = [linear for direction in directions for linear in (direction.input, direction.gate)]
+        weight = torch.cat([narrow(linear.weight) for linear in linears])
         projected = functional.linear(tokens.reshape(-1, weight.shape[1]), weight)
-        parts = [widen(part) for part in projected.chunk(2 * len(scans), 1)]
+        parts = [widen(part) for part in projected.chunk(len(linears), 1)]
         with full_precision():
-            outputs = [one(*parts[2 * i : 2 * i + 2], len(tokens)) for i, one in enumerate(scans)]
+            outputs = [
+                direction(inputs, gate, len(tokens))
+                for direction, inputs, gate in zip(directions, parts[::2], parts[1::2], strict=True)
+            ]
         if self.split:
             update = torch.cat([half.view(-1, self.onward.width) for half in outputs], 1)
         else:
@@ -157,7 +167,8 @@ class ProBlock(nn.Module):
         if self.over_time is not None:
             patches = tokens.flatten(0, 1).transpose(0, 1).contiguous()[:, :, None]
             tokens = self.over_time(patches).transpose(0, 1).reshape(tokens.shape)
-        return tokens + self.feed_forward(self.norm(tokens.flatten(2).flatten(0, 1))).view_as(tokens)
+        rows = self.norm(tokens.flatten(2).flatten(0, 1))
+        return tokens + self.feed_forward(rows).view_as(tokens)
 
 
 class TimePro(Network):

@@ -22,13 +22,15 @@ def sample(values: Tensor, points: Tensor) -> Tensor:
     `values` (C, N, P, D) holds N grids of C by P cells. `points` (3, K, C, N, P) holds, for each cell's K
     points, their distances from it along the two axes, and their weights.
     """
-    values, points = widen(values), widen(points)
+    values = widen(values)
+    points = widen(points)
     if runs_on_cpu(values):  # Elsewhere, reading the reach would make the host wait for the device.
         # Rounded before it is read, the reach seldom changes, so that a recorded step keeps fitting.
         low, high = (float(end.floor()) for end in points.detach()[0].aminmax())
         # A distance that is not finite fails this comparison too.
         if (high - low + 2) * (values.shape[2] + 2 * MARGIN) <= WIDEST_BAND and max(-low, high) < WIDEST_BAND:
-            above, below = max(-int(low), 0), max(int(high) + 1, 0)
+            above = max(-int(low), 0)
+            below = max(int(high) + 1, 0)
             with full_precision():
                 return _SampleBand.apply(values, points, above, below)
     if not has_grid_sample_gradient(values.device):
@@ -61,19 +63,22 @@ class _SampleBand(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, values: Tensor, points: Tensor, above: int, below: int) -> Tensor:
         rows, grids, columns, width = values.shape
-        span, line = above + 1 + below, columns + 2 * MARGIN
+        span = above + 1 + below
+        line = columns + 2 * MARGIN
         padded = functional.pad(values, (0, 0, MARGIN, MARGIN, 0, 0, above, below))
         band = torch.cat([padded[row : row + rows] for row in range(span)], 2).flatten(0, 1)
 
         # Where each point's upper left corner is in the flattened matrix, and how far on the point lies.
-        shifts, weights = points[:2].flatten(2), points[2].flatten()
+        shifts = points[:2].flatten(2)
+        weights = points[2].flatten()
         whole = shifts.floor()
         fractions = (shifts - whole).flatten(1)
         top, left = whole.unbind()
         size = rows * grids * columns * span * line
         starts = torch.arange(0, size, span * line, device=values.device)
-        own = torch.arange(columns, device=values.device, dtype=left.dtype).expand(rows * grids, -1).flatten()
-        left.add_(own).nan_to_num_().clamp_(-MARGIN, columns).add_(top, alpha=line)
+        cell_columns = torch.arange(columns, device=values.device, dtype=left.dtype)
+        left.add_(cell_columns.expand(rows * grids, -1).flatten())
+        left.nan_to_num_().clamp_(-MARGIN, columns).add_(top, alpha=line)
         corner = left.long().add_(starts.add_(above * line + MARGIN)).flatten()
 
         matrix = weights.new_zeros(size)
@@ -93,7 +98,8 @@ class _SampleBand(torch.autograd.Function):
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
         band, matrix, corner, (down, across), weights = context.saved_tensors
         rows, grids, columns, width = gradients[0].shape
-        gradient, line = gradients[0].contiguous().flatten(0, 1), columns + 2 * MARGIN
+        gradient = gradients[0].contiguous().flatten(0, 1)
+        line = columns + 2 * MARGIN
 
         of_band = gradient.mT.bmm(matrix).view(rows, grids, width, -1, line)
         of_padded = of_band.new_zeros(rows + of_band.shape[3] - 1, grids, width, line)
@@ -105,7 +111,8 @@ class _SampleBand(torch.autograd.Function):
         upper, upper_right, lower, lower_right = (
             of_matrix[offset:].index_select(0, corner) for offset in (0, 1, line, line + 1)
         )
-        upper_slope, lower_slope = upper_right.sub_(upper), lower_right.sub_(lower)
+        upper_slope = upper_right.sub_(upper)
+        lower_slope = lower_right.sub_(lower)
         upper.addcmul_(upper_slope, across)
         slope = lower.addcmul_(lower_slope, across).sub_(upper)
         of_points = weights.new_empty(3, len(weights))

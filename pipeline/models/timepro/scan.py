@@ -10,9 +10,11 @@ from pipeline.models.layers.tracing import traced
 
 def _accumulate(links: Tensor, states: Tensor, reverse: bool) -> Tensor:
     """In place, add to each state its predecessor times the link between the two."""
-    factors, rows = links.unbind(), states.unbind()
+    factors = links.unbind()
+    rows = states.unbind()
     if reverse:
-        factors, rows = factors[::-1], rows[::-1]
+        factors = factors[::-1]
+        rows = rows[::-1]
     for factor, previous, row in zip(factors, rows, rows[1:], strict=False):
         row.addcmul_(factor, previous)
     return states
@@ -24,9 +26,8 @@ class _Scan(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, decay: Tensor, drive: Tensor, reverse: bool) -> Tensor:
         # A state that has a predecessor, and that predecessor.
-        context.later, context.earlier = (
-            (slice(-1), slice(1, None)) if reverse else (slice(1, None), slice(-1))
-        )
+        context.later = slice(-1) if reverse else slice(1, None)
+        context.earlier = slice(1, None) if reverse else slice(-1)
         context.reverse = reverse
         states = _accumulate(decay[context.later], drive.clone(), reverse)
         context.save_for_backward(decay, states)

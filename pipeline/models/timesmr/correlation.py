@@ -25,7 +25,8 @@ def resolve_groups(variables: int, groups: Grouping, extra: int = 0) -> list[lis
         members = [part.tolist() for part in torch.arange(variables).tensor_split(count)]
     else:
         members = [list(group) for group in groups]
-        if not all(members) or sorted(m for group in members for m in group) != list(range(variables)):
+        listed = sorted(member for group in members for member in group)
+        if not all(members) or listed != list(range(variables)):
             raise ValueError(f"groups must hold each of the {variables} variables once, and none be empty.")
     return [*members, list(range(variables, variables + extra))] if extra else members
 
@@ -84,4 +85,5 @@ class GroupedRNN(nn.Module):
             between, _ = self.inter(summaries)
             within, between = (self.dropout(functional.silu(part)) for part in (within, between))
             mixed = within * between.index_select(0, self.labels)
-        return (tokens + self.output(mixed * functional.silu(self.gate(tokens)))).transpose(0, 1)
+        update = self.output(mixed * functional.silu(self.gate(tokens)))
+        return (tokens + update).transpose(0, 1)

@@ -146,7 +146,8 @@ class BothMLPs(nn.Module):
 
     def __init__(self, patch: MultiPatchMLP, down: MultiDownsamplingMLP) -> None:
         super().__init__()
-        self.patch, self.down = patch, down
+        self.patch = patch
+        self.down = down
 
     def forward(self, series: Tensor) -> Tensor:
         return self.patch(series) + self.down(series) - series

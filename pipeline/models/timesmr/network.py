@@ -96,12 +96,11 @@ class TimesMRPatch(TimesMR):
     Config = TimesMRPatchConfig
 
     def __init__(self, config: TimesMRPatchConfig, shape: Shape) -> None:
-        mlp = MultiPatchMLP(
+        patch = MultiPatchMLP(
             shape.lookback, config.width, config.sizes, config.dropout, config.patch_width, config.form
         )
-        super().__init__(
-            config, shape, BothMLPs(mlp, _downsampling(config, shape)) if config.downsampling else mlp
-        )
+        multiscale = BothMLPs(patch, _downsampling(config, shape)) if config.downsampling else patch
+        super().__init__(config, shape, multiscale)
 
 
 class TimesMRDown(TimesMR):

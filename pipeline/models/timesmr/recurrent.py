@@ -13,16 +13,19 @@ State = tuple[Tensor, ...]
 
 
 def _gru(given: Tensor, recalled: Tensor, state: State) -> State:
-    sizes = [2 * state[0].shape[-1], state[0].shape[-1]]
+    (hidden,) = state
+    sizes = [2 * hidden.shape[-1], hidden.shape[-1]]
     given_gates, given_new = given.split(sizes, -1)
     recalled_gates, recalled_new = recalled.split(sizes, -1)
     reset, update = (given_gates + recalled_gates).sigmoid_().chunk(2, -1)
-    return (torch.lerp((given_new + reset * recalled_new).tanh_(), state[0], update),)
+    new = (given_new + reset * recalled_new).tanh_()
+    return (torch.lerp(new, hidden, update),)
 
 
 def _lstm(given: Tensor, recalled: Tensor, state: State) -> State:
+    _, memory = state
     admit, forget, new, emit = (given + recalled).chunk(4, -1)
-    memory = forget.sigmoid() * state[1] + admit.sigmoid() * new.tanh()
+    memory = forget.sigmoid() * memory + admit.sigmoid() * new.tanh()
     return emit.sigmoid() * memory.tanh(), memory
 
 
@@ -60,7 +63,8 @@ class BiRNN(nn.Module):
         def weights(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(2, *shape).uniform_(-(width**-0.5), width**-0.5))
 
-        self.input_weight, self.input_bias = weights(gates * width, width), weights(1, gates * width)
+        self.input_weight = weights(gates * width, width)
+        self.input_bias = weights(1, gates * width)
         self.state_weight = weights(gates * width, width) if len(steps) > 1 else None
         self.state_bias = weights(1, gates * width)
 

@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.clock.calendar import phases_at, step_of
-from pipeline.clock.steps import extend, offset_of, opening_of, same_frequency, season_of, week_of, year_of
+from pipeline.clock import Clock, Places
 from pipeline.data.reclocking import on_model_clock
 from pipeline.data.table import Table
 from pipeline.errors import UserError
@@ -30,9 +29,8 @@ def table_at(times, frequency):
 )
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
 def test_the_clock_skips_closed_times(frequency, last, following, zone):
-    assert list(extend(pd.Timestamp(last, tz=zone), frequency, 2)) == list(
-        pd.DatetimeIndex(following, tz=zone)
-    )
+    clock = Clock.parse(frequency, zone)
+    assert list(clock.following(pd.Timestamp(last, tz=zone), 2)) == list(pd.DatetimeIndex(following, tz=zone))
 
 
 @pytest.mark.parametrize(
@@ -42,22 +40,23 @@ def test_the_clock_skips_closed_times(frequency, last, following, zone):
         (SHOP, 38, 38, 1982.8),
         ("5min Mon-Fri 09:30-15:55", 78, 390, 20349.6),
         ("h Mon-Fri", 24, 120, 6261.4),
-        ("D Mon-Sat", 6, None, 313.1),
-        ("B", 5, None, 260.9),
+        ("D Mon-Sat", 6, 0, 313.1),
+        ("B", 5, 0, 260.9),
         ("h", 24, 168, 8766),
-        ("W-MON", 52, None, 52.2),
-        ("MS", 12, None, 12),
+        ("W-MON", 52, 0, 52.2),
+        ("MS", 12, 0, 12),
     ],
 )
 def test_cycles_count_open_steps(frequency, season, week, year):
-    assert (season_of(frequency), week_of(frequency), round(year_of(frequency), 1)) == (season, week, year)
+    clock = Clock.parse(frequency)
+    assert (clock.season, clock.steps_per_week, round(clock.steps_per_year, 1)) == (season, week, year)
 
 
 @pytest.mark.parametrize(
     "hours", ["Mon-Sat", "Sun-Thu", "Mon,Wed,Fri", "07:00-21:00", SHOP[2:], "Sat 08:00-24:00"]
 )
 def test_opening_hours_are_written_as_they_are_read(hours):
-    assert str(opening_of(f"h {hours}")) == hours
+    assert str(Clock.parse(f"h {hours}").opening) == hours
 
 
 @pytest.mark.parametrize(
@@ -65,18 +64,23 @@ def test_opening_hours_are_written_as_they_are_read(hours):
 )
 def test_opening_hours_that_make_no_sense_are_refused(frequency):
     with pytest.raises(UserError, match="opening hours"):
-        opening_of(frequency)
+        Clock.parse(frequency)
 
 
 def test_the_step_is_the_same_whatever_the_hours():
-    assert (offset_of(OFFICE), step_of(OFFICE)) == (pd.offsets.Hour(), pd.Timedelta("1h"))
-    assert same_frequency("D", "D Mon-Sat") and same_frequency("B", "D") and same_frequency("60min", OFFICE)
-    assert not same_frequency("D", OFFICE) and not same_frequency("D", None)
+    def same_step(first, second):
+        return Clock.parse(first).has_same_step(Clock.parse(second))
+
+    office = Clock.parse(OFFICE)
+    assert (office.step, office.length) == (pd.offsets.Hour(), pd.Timedelta("1h"))
+    assert same_step("D", "D Mon-Sat") and same_step("B", "D") and same_step("60min", OFFICE)
+    assert not same_step("D", OFFICE) and not same_step("D", None)
 
 
 def test_phases_count_open_steps():
-    times = extend(pd.Timestamp("2023-12-29 16:00"), OFFICE, 100)
-    assert phases_at(times, OFFICE, 40).tolist() == [i % 40 for i in range(100)]
+    clock = Clock.parse(OFFICE)
+    times = clock.following(pd.Timestamp("2023-12-29 16:00"), 100)
+    assert Places(clock, times).in_cycle(40).tolist() == [i % 40 for i in range(100)]
 
 
 def test_a_model_of_the_full_clock_gets_closed_times_as_gaps():

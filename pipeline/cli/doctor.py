@@ -42,10 +42,7 @@ def examine() -> Iterator[tuple[str, list[Notice]]]:
     from pipeline.runner import diagnosis
     from pipeline.training.devices import diagnose
 
-    yield (
-        "Devices",
-        _within_time(lambda: [Notice.note(t) if ok else Notice.fault(t) for ok, t in diagnose()]),
-    )  # BRIDGE
+    yield "Devices", _within_time(diagnose)
     try:
         project = Project.find()
     except NightcastError as error:

@@ -9,8 +9,8 @@ from pipeline.config.params import ENSEMBLE
 from pipeline.config.training import RunSpec
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.files import replacing
-from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import read_manifest
+from pipeline.migrations.bundles import load_bundle
 from pipeline.predictors.table import predictor_class
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
@@ -30,10 +30,7 @@ def export_network(
         raise UserError(
             f"{dataset} has no trained {model!r} at horizon {horizon}. {suggestion(model, folders)}"
         )
-    manifest = read_manifest(folders[model])
-    if manifest["format"] == 1:
-        raise UserError(f"an earlier release trained {model}. Train it again with `nightcast run {dataset}`.")
-    if not _is_network(manifest):
+    if not _is_network(read_manifest(folders[model])):
         others = [name for name, folder in folders.items() if _is_network(read_manifest(folder))]
         cause = "is a mix of models" if model == ENSEMBLE else "does not forecast by a network alone"
         remedy = (
@@ -48,7 +45,7 @@ def export_network(
 
     folder = served_bundle(project, rows[model])
     about = {"dataset": dataset, "model": model, "horizon": horizon, "bundle": read_manifest(folder)["id"]}
-    content, deviation = to_onnx(Bundle.load(folder), latest_table(project, dataset), about)
+    content, deviation = to_onnx(load_bundle(folder), latest_table(project, dataset), about)
     with replacing(file) as draft:
         draft.write_bytes(content)
     return horizon, deviation

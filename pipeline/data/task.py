@@ -15,12 +15,13 @@ from pipeline.data.extent import without_plan
 from pipeline.data.folds import Fold, folds_of, split_folds
 from pipeline.data.newcomers import require_likes
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.data.patterns import positions
+from pipeline.data.panel_files import rows_fingerprint
+from pipeline.data.patterns import group_positions
 from pipeline.data.roles import Roles
 from pipeline.data.sizes import error_scale
 from pipeline.data.splits import FixedSplit
 from pipeline.data.stretches import TEST, VALIDATION
-from pipeline.data.table import Table, as_panel
+from pipeline.data.table import as_panel
 from pipeline.data.timelines import variables_of
 from pipeline.errors import UserError
 from pipeline.files import fingerprint
@@ -44,51 +45,30 @@ class Task:
     """By horizon: the folds that `prepare` has indexed, or that a caller has chosen."""
 
     @classmethod
-    def of(cls, table: Table, problem: Problem, name: str, where: str = "", separate: bool = False) -> "Task":
-        """At the longest horizon. `where` leads a key in a message, and `separate` series share no clock."""
-        require_rows_for(name, int(np.diff(table.bounds).max()), max(problem.horizons), problem.lookback)
-        roles = Roles.of(table, problem, where, separate)
-        table = replace(table, exclude=problem.exclude)
-        source = as_panel(table)
-        panel = with_roles(source, roles, max(problem.horizons))
+    def of(
+        cls, source: Panel, problem: Problem, name: str, where: str = "", separate: bool = False
+    ) -> "Task":
+        """Of a panel as read, at the longest horizon.
+
+        `where` leads a key in a message, and `separate` series share no clock.
+        """
+        source = as_panel(source)  # BRIDGE
+        horizon = max(problem.horizons)
+        require_rows_for(name, int(np.diff(source.spans).max()), horizon, problem.lookback)
+        roles = Roles.of(source, problem, where, separate)
+        source = replace(source, exclude=problem.exclude)
+        panel = with_roles(source, roles, horizon)
         # A plan bears on the forecast alone. Without it here, a new plan retrains nothing and makes no new version.
         panel = panel.until(panel.rows)
-        most = int(np.isfinite(panel.values).sum(1)[panel.is_target].max())
-        if most < LEAST_VALUES:
-            outside = " outside the excluded periods" * bool(problem.exclude)
-            raise UserError(
-                f"{name} has no target with {LEAST_VALUES} observed values{outside}; the most is {most}."
-            )
+        _require_values(panel, problem, name)
         require_likes(panel, roles, problem.like, where)
         if isinstance(problem.groups, dict):
             group_positions(problem.groups, panel.names, f"{where}groups")
-        names, end = np.array(panel.names, object), [panel.label(panel.rows - 1)]
-        card = DataCard(
-            roles=roles,
-            kind=table.kind,
-            frequency=table.frequency,
-            timezone=str(table.times.tz) if table.times is not None and table.times.tz else None,
-            read_options=table.detected,
-            words=table.words,
-            targets=names[panel.is_target].tolist(),
-            signed=names[panel.is_target & (np.fmin.reduce(panel.values, 1) < 0)].tolist(),
-            ranges={
-                pattern: rule.model_dump(mode="json") for pattern, rule in problem.validation.ranges.items()
-            },
-            quantiles=problem.quantiles,
-            fingerprint=without_plan(table, problem.inputs).fingerprint(),
-            trained_until=end,
-            seen_until=end,
-            exclude=problem.exclude,
-            events=table.events,
-            id_columns=problem.id_columns,
-            hierarchy=problem.hierarchy,
-            like=problem.like,
-        )
         split = None
         if problem.split:
             order = np.argsort(variables_of(source, panel.parts))
             split = FixedSplit.of(panel, problem.split, order, problem.split_lookback, name)
+        card = _card(source, panel, roles, problem)
         return cls(name, panel, card, problem.refit, problem.score == "last_step", problem.mape, split)
 
     def at(self, horizon: int) -> "Task":
@@ -149,13 +129,36 @@ class Task:
         return fingerprint(self.card.to_json(), self.refit, self.last_step_only, self.mape, edges)
 
 
-def group_positions(
-    groups: dict[str, list[str]], names: list[str], where: str
-) -> tuple[tuple[int, ...], ...]:
-    """Named groups as positions. Variables that no group names form one more."""
-    named = [positions(members, names, f"{where}.{group}") for group, members in groups.items()]
-    counts = np.bincount([position for group in named for position in group], minlength=len(names))
-    if (counts > 1).any():
-        raise UserError(f"{where}: {names[counts.argmax()]!r} is in more than one group.")
-    rest = np.flatnonzero(counts == 0).tolist()
-    return tuple(tuple(group) for group in [*named, rest] if group)
+def _require_values(panel: Panel, problem: Problem, name: str) -> None:
+    most = int(np.isfinite(panel.values).sum(1)[panel.is_target].max())
+    if most < LEAST_VALUES:
+        outside = " outside the excluded periods" if problem.exclude else ""
+        raise UserError(
+            f"{name} has no target with {LEAST_VALUES} observed values{outside}; the most is {most}."
+        )
+
+
+def _card(source: Panel, panel: Panel, roles: Roles, problem: Problem) -> DataCard:
+    names = np.array(panel.names, object)
+    has_been_negative = np.fmin.reduce(panel.values, 1) < 0
+    end = [panel.label(panel.rows - 1)]
+    return DataCard(
+        roles=roles,
+        kind="aligned" if source.shared_clock else "independent",
+        frequency=source.clock.frequency,
+        timezone=source.clock.zone,
+        read_options=source.read_options,
+        words=source.words,
+        targets=names[panel.is_target].tolist(),
+        signed=names[panel.is_target & has_been_negative].tolist(),
+        ranges={pattern: rule.model_dump(mode="json") for pattern, rule in problem.validation.ranges.items()},
+        quantiles=problem.quantiles,
+        fingerprint=rows_fingerprint(without_plan(source, problem.inputs)),
+        trained_until=end,
+        seen_until=end,
+        exclude=problem.exclude,
+        events=source.events,
+        id_columns=problem.id_columns,
+        hierarchy=problem.hierarchy,
+        like=problem.like,
+    )

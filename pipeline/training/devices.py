@@ -43,13 +43,15 @@ def choose_device(wanted: str) -> torch.device:
     raise UserError(f"device is {wanted}, but {cause} Set `device: auto` to take what there is.")
 
 
-def diagnose() -> list[tuple[bool, str]]:
-    """A line on each device, with whether all is well. A line on a fault says what to install."""
+def diagnose() -> list[Notice]:
+    """A notice on each device. One on a fault says what to install."""
     precision = "bfloat16 or float32" if cpu_has_bfloat16() else "float32"
-    lines = [(True, f"torch {torch.__version__} can train on {cores()} CPU cores, in {precision}.")]
-    for gpu in find_gpus():
-        lines.append((True, f"{gpu.name} is ready as {gpu.device}.") if gpu.device else (False, _fault(gpu)))
-    return lines if lines[1:] else [*lines, (True, "No GPU was found.")]
+    cpu = Notice.note(f"torch {torch.__version__} can train on {cores()} CPU cores, in {precision}.")
+    gpus = [
+        Notice.note(f"{gpu.name} is ready as {gpu.device}.") if gpu.device else Notice.fault(_fault(gpu))
+        for gpu in find_gpus()
+    ]
+    return [cpu, *(gpus or [Notice.note("No GPU was found.")])]
 
 
 def _fault(gpu: Gpu) -> str:

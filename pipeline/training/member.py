@@ -11,9 +11,9 @@ from torch import Tensor
 
 from pipeline.config.own_models import own_class
 from pipeline.config.training import RunSpec
+from pipeline.data.patterns import group_positions
 from pipeline.data.splits import thinned
 from pipeline.data.stretches import PARTS, TRAIN, VALIDATION
-from pipeline.data.task import group_positions
 from pipeline.errors import UserError
 from pipeline.models import NETWORKS, ClosedForm, Network, SeasonalNaive, Shape
 from pipeline.models.error_correction import ErrorCorrection

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from pipeline.clock import Clock, Places
 from pipeline.config.dataset import Split
+from pipeline.data.patterns import group_positions
 from pipeline.data.splits import split_edges
 from pipeline.data.stretches import Stretches
-from pipeline.data.task import group_positions
 from pipeline.data.task_files import load_task, save_task
 from pipeline.errors import UserError
 from pipeline.files import write_json

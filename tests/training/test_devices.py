@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from pipeline.errors import UserError
+from pipeline.notices import Notice
 from pipeline.training import devices
 
 ARCHITECTURES = {"13.0": ["sm_75", "sm_80", "sm_86", "sm_90", "sm_100", "sm_120", "compute_120"]}
@@ -61,7 +62,7 @@ def test_a_gpu_that_torch_cannot_use_gives_one_warning_the_cpu_and_the_remedy(
     machine(build, driver, ("Card X", capability), starts=starts)
     assert devices.choose_device("auto") == devices.choose_device("auto") == torch.device("cpu")
     (warning,) = capsys.readouterr().err.splitlines()
-    (fault,) = [text for well, text in devices.diagnose() if not well]
+    (fault,) = [notice.text for notice in devices.diagnose() if notice.is_fault]
     with pytest.raises(UserError) as refusal:
         devices.choose_device("cuda")
     for text in (warning, fault, str(refusal.value)):
@@ -73,7 +74,7 @@ def test_a_card_that_the_build_supports_is_taken_in_silence(machine, capsys, cap
     machine("13.0", 580, ("Card X", capability), starts=True)
     assert devices.choose_device("auto") == devices.choose_device("cuda") == torch.device("cuda:0")
     assert not capsys.readouterr().err
-    assert devices.diagnose()[1:] == [(True, "Card X is ready as cuda:0.")]
+    assert devices.diagnose()[1:] == [Notice.note("Card X is ready as cuda:0.")]
     with pytest.raises(UserError, match="no such device"):
         devices.choose_device("cuda:1")
 
@@ -91,7 +92,7 @@ def test_asking_for_the_cpu_or_hiding_the_gpus_gives_no_warning(machine, monkeyp
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert devices.choose_device("auto").type == "cpu"
     assert not capsys.readouterr().err
-    assert devices.diagnose()[1:] == [(True, "No GPU was found.")]
+    assert devices.diagnose()[1:] == [Notice.note("No GPU was found.")]
 
 
 def test_mps_trains_in_float16_only_with_a_torch_that_scales_the_loss_there(monkeypatch):

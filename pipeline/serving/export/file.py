@@ -15,7 +15,7 @@ import onnxruntime
 import torch
 from onnx import compose, helper
 
-from pipeline.data.table import Table
+from pipeline.data.panel import Panel
 from pipeline.errors import NightcastError
 from pipeline.forecasting.bundle import Bundle
 from pipeline.predictors.network import NetworkPredictor
@@ -34,11 +34,11 @@ class Exported(NamedTuple):
     """From the model's own forecast, as a share of each series' scale. None if no latest window has a value."""
 
 
-def to_onnx(bundle: Bundle, table: Table, about: dict[str, Any]) -> Exported:
-    """A bundle of one network. `table` has the dataset's rows, and `about` joins the metadata."""
+def to_onnx(bundle: Bundle, source: Panel, about: dict[str, Any]) -> Exported:
+    """A bundle of one network. `source` has the dataset's rows, and `about` joins the metadata."""
     (predictor,) = bundle.members
     assert isinstance(predictor, NetworkPredictor)
-    layout = ExportLayout.of(predictor, bundle.data, table)
+    layout = ExportLayout.of(predictor, bundle.data, source)
     example = layout.window(layout.panel)
     try:
         with _quietly(), torch.no_grad():
@@ -93,26 +93,34 @@ def _for_any_batch(single: onnx.ModelProto, names: list[str]) -> onnx.ModelProto
 
 def _deviation(content: bytes, bundle: Bundle, layout: ExportLayout) -> float | None:
     """On the latest rows. The model is given only those that the file gets, and neither gets leading zeros."""
-    predictor, steps = layout.predictor, np.arange(layout.panel.rows)
-    panel = replace(layout.panel, values=np.where(steps[::-1] < layout.rows, layout.panel.values, np.nan))
-    panel.values[steps < panel.first[:, None]] = np.nan
+    predictor = layout.predictor
+    rows = np.arange(layout.panel.rows)
+    is_given = rows >= layout.panel.rows - layout.rows
+    panel = replace(layout.panel, values=np.where(is_given, layout.panel.values, np.nan))
+    panel.values[rows < panel.first[:, None]] = np.nan
     targets = layout.variables[layout.targets] if predictor.together else layout.variables
-    places = np.flatnonzero(~predictor.declines(panel, panel.latest(targets)))
-    if not len(places):
+    usable = np.flatnonzero(~predictor.declines(panel, panel.latest(targets)))
+    if not len(usable):
         return None
-    session, deviations = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"]), []
-    scales = dict(zip(predictor.names, predictor.scaler.scale, strict=True))
-    for own in [places] if predictor.together else places[:_SERIES_TO_CHECK, None]:
-        given = {name: cells[None] for name, cells in layout.window(panel, own[0]).items()}
-        theirs = session.run(None, given)[0][0].T[own if predictor.together else [0]]
-        low, high = bundle.data.bounds(panel)[:, targets[own], None]
-        ours = np.fmin(np.fmax(predictor.predict(panel, panel.latest(targets[own])).mean, low), high)
-        trained = [scales.get(panel.names[i], np.nan) for i in targets[own]]
-        scale = np.fmax(trained, np.nanstd(layout.panel.values[targets[own]], 1))
-        deviations.append(
-            (np.abs(theirs - ours).max(1) / np.where(scale > 0, scale, np.abs(ours).max(1) + 1)).max()
-        )
-    return float(np.max(deviations))
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+
+    def run(place: int) -> np.ndarray:
+        """(targets of the window, H)"""
+        given = {name: cells[None] for name, cells in layout.window(panel, place).items()}
+        return session.run(None, given)[0][0].T
+
+    if predictor.together:
+        exported = run(0)[usable]
+    else:
+        usable = usable[:_SERIES_TO_CHECK]
+        exported = np.concatenate([run(place) for place in usable])
+    variables = targets[usable]
+    low, high = bundle.data.bounds(panel)[:, variables, None]
+    expected = np.fmin(np.fmax(predictor.predict(panel, panel.latest(variables)).mean, low), high)
+    trained_scale = predictor.scaler.take(predictor.places(panel)[variables]).scale
+    scale = np.fmax(trained_scale, np.nanstd(layout.panel.values[variables], 1))
+    scale = np.where(scale > 0, scale, np.abs(expected).max(1) + 1)
+    return float(np.max(np.abs(exported - expected).max(1) / scale))
 
 
 @contextmanager

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pipeline.clock.holidays import holiday_inputs
+from pipeline.clock.holidays import holiday_columns
 from pipeline.clock.opening import DAY
+from pipeline.data.panel import Input
 from pipeline.predictors.coding import LIMIT, MOST_FLAGS, Coding
 from pipeline.serving.export.layout import ExportLayout
 
@@ -29,13 +30,19 @@ class Inputs(nn.Module):
 
     def __init__(self, layout: ExportLayout, groups: int) -> None:
         super().__init__()
-        self.codings, panel, past = layout.codings, layout.panel, layout.codings.past
-        owners, sources = np.array([0]), np.arange(len(past))[:, None] + 1
+        self.codings = layout.codings
+        panel = layout.panel
+        past = layout.codings.past
+        owners = np.array([0])
+        sources = np.arange(len(past))[:, None] + 1
         if layout.predictor.together:
             owners = layout.series.searchsorted(panel.series[layout.variables[:groups]])
             places = pd.Index(layout.variables)
-            sources = np.array([places.get_indexer(panel.column(one.name)[layout.series]) for one in past])
-        self.series, self.steps = int(owners.max()) + 1, layout.rows + panel.horizon
+            sources = np.array(
+                [places.get_indexer(panel.column(coding.name)[layout.series]) for coding in past]
+            )
+        self.series = int(owners.max()) + 1
+        self.steps = layout.rows + panel.horizon
         # By group, its series. By past input and series, its column of `history`, or -1.
         self.register_buffer("owners", torch.tensor(owners))
         self.register_buffer("sources", torch.tensor(sources))
@@ -46,8 +53,10 @@ class Inputs(nn.Module):
     def forward(self, given: dict[str, Tensor]) -> Tensor:
         """(T, G (K + P)), over the history and the horizon."""
         codings = self.codings
-        cells = [(one, _coded(one, given["known"][..., i])) for i, one in enumerate(codings.known)]
-        cells += [(one, _coded(one, given["static"][..., i])) for i, one in enumerate(codings.static)]
+        cells = [(coding, _coded(coding, given["known"][..., i])) for i, coding in enumerate(codings.known)]
+        cells += [
+            (coding, _coded(coding, given["static"][..., i])) for i, coding in enumerate(codings.static)
+        ]
         if codings.holidays:
             days = (given["time"] // DAY - self.first_day).clamp(0, self.holidays.shape[1] - 1)
             regions = given.get("region", torch.zeros(1, dtype=torch.int64))
@@ -55,14 +64,15 @@ class Inputs(nn.Module):
         history = given["history"]
         padded = functional.pad(history, (0, 1, 0, self.steps - len(history)), value=torch.nan)
         cells += [
-            (one, carried(_coded(one, padded[:, self.sources[i]]))) for i, one in enumerate(codings.past)
+            (coding, carried(_coded(coding, padded[:, self.sources[i]])))
+            for i, coding in enumerate(codings.past)
         ]
         parts = [
             values[..., None]
-            if one.labels is None
-            else (values[..., None] == torch.arange(len(one.labels[:MOST_FLAGS])).float()).float()
-            for one, values in cells
-            if one.labels != []
+            if coding.labels is None
+            else (values[..., None] == torch.arange(len(coding.labels[:MOST_FLAGS])).float()).float()
+            for coding, values in cells
+            if coding.labels != []
         ]
         matrix = torch.cat([part.expand(self.steps, self.series, -1) for part in parts], -1)[:, self.owners]
         return torch.where(matrix.isnan(), 0, matrix).clamp(-LIMIT, LIMIT).flatten(1)
@@ -87,13 +97,10 @@ def _holiday_table(layout: ExportLayout) -> np.ndarray:
     """(regions + 1, days, inputs): the coded holiday inputs of a step that starts on each day. The last has none."""
     named = layout.regions.labels or [] if layout.regions else [layout.card.roles.holidays]
     regions = [*named, None]
-    columns = holiday_inputs(
-        [layout.holiday_days] * len(regions),
-        regions,
-        layout.panel.frequency,
-        layout.card.roles.holiday_version,
-    )
+    timelines: list[pd.Index] = [layout.holiday_days] * len(regions)
+    columns = holiday_columns(layout.panel.clock, timelines, regions, layout.card.roles.holiday_version)
     coded = [
-        one.apply(column, column.values) for one, column in zip(layout.codings.holidays, columns, strict=True)
+        coding.apply(Input(*column), column.values)
+        for coding, column in zip(layout.codings.holidays, columns, strict=True)
     ]
     return np.stack(coded, -1)

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pipeline.clock import Places
 from pipeline.data.card import DataCard
 from pipeline.data.panel import Input, Panel
-from pipeline.data.table import Table
 from pipeline.errors import UserError, listing
 from pipeline.models.with_inputs import WithInputs
 from pipeline.predictors.coding import Coding, Codings
@@ -32,12 +32,13 @@ class ExportLayout:
     """Each series' region, if its holidays go by a column."""
 
     @classmethod
-    def of(cls, predictor: NetworkPredictor, card: DataCard, table: Table) -> Self:
-        panel, regions = card.panel(table, predictor.spec.horizon), None
+    def of(cls, predictor: NetworkPredictor, card: DataCard, source: Panel) -> Self:
+        panel = card.panel(source, predictor.spec.horizon)
+        regions = None
         codings = predictor.codings if isinstance(predictor.member.network, WithInputs) else None
         if codings and (column := card.roles.holiday_column):
-            with_regions = replace(card, roles=replace(card.roles, static=[column])).panel(table, 1)
-            regions = next(one for one in with_regions.static if one.name == column)
+            with_regions = replace(card, roles=replace(card.roles, static=[column])).panel(source, 1)
+            regions = next(static for static in with_regions.static if static.name == column)
         variables = np.flatnonzero(panel.is_target)
         if predictor.together:
             variables = pd.Index(panel.names).get_indexer(predictor.names)
@@ -67,30 +68,33 @@ class ExportLayout:
 
     @property
     def holiday_days(self) -> pd.DatetimeIndex:
-        first, last = (
-            pick(clock[row] for clock in self.panel.timelines) for pick, row in ((min, 0), (max, -1))
-        )
+        first = min(timeline[0] for timeline in self.panel.timelines)
+        last = max(timeline[-1] for timeline in self.panel.timelines)
         return pd.date_range(f"{first.year}-01-01", f"{last.year + HOLIDAY_YEARS}-12-31", unit="us")
 
     def window(self, panel: Panel, place: int = 0) -> dict[str, np.ndarray]:
         """The file's inputs at the panel's end, with no batch axis. Unless side by side, for `variables[place]`."""
-        own, series = self.variables, self.series
+        variables = self.variables
+        series = self.series
         if not self.predictor.together:
-            series = panel.series[own[[place]]]
-            own = np.array([own[place], *(panel.column(one.name)[series[0]] for one in self.codings.past)])
+            series = panel.series[variables[[place]]]
+            past_inputs = [panel.column(coding.name)[series[0]] for coding in self.codings.past]
+            variables = np.array([variables[place], *past_inputs])
         rows = np.arange(panel.rows - self.rows, panel.rows + panel.horizon)
-        present = (rows[: self.rows, None] >= 0) & (own >= 0)
-        rows, columns = rows.clip(min=0), {one.name: one for one in (*panel.known, *panel.static)}
+        present = (rows[: self.rows, None] >= 0) & (variables >= 0)
+        rows = rows.clip(min=0)
+        columns = {column.name: column for column in (*panel.known, *panel.static)}
 
         def stacked(codings: list[Coding], *cells: np.ndarray) -> np.ndarray:
-            parts = [columns[one.name].coded(columns[one.name].values[cells], one.labels) for one in codings]
+            parts = []
+            for coding in codings:
+                column = columns[coding.name]
+                parts.append(column.coded(column.values[cells], coding.labels))
             return np.stack(parts, -1, dtype=float)
 
-        given = {"history": np.where(present, panel.values[own, rows[: self.rows, None]], np.nan)}
+        given = {"history": np.where(present, panel.values[variables, rows[: self.rows, None]], np.nan)}
         if panel.clock.is_dated:
-            given["time"] = (
-                pd.DatetimeIndex(panel.timeline(own[0])[rows]).tz_localize(None).as_unit("us").asi8
-            )
+            given["time"] = Places(panel.clock, panel.timeline(variables[0])[rows]).wall
         if not self.predictor.together:
             given["series"] = np.array(place, np.int64)
         if self.codings.known:
@@ -103,19 +107,17 @@ class ExportLayout:
 
     def described(self) -> dict[str, Any]:
         """Each input and the output, for the file's metadata."""
-        names, codings, horizon = (
-            [self.panel.names[i] for i in self.variables],
-            self.codings,
-            self.panel.horizon,
-        )
+        names = [self.panel.names[i] for i in self.variables]
+        codings = self.codings
+        horizon = self.panel.horizon
         together = self.predictor.together
-        columns = names if together else ["the series", *(one.name for one in codings.past)]
+        columns = names if together else ["the series", *(coding.name for coding in codings.past)]
         series = [self.panel.ids[i] for i in self.series] if together else ["the series"]
         steps = f"the {self.rows} rows of history and the {horizon} steps after them"
 
         def with_labels(role: list[Coding]) -> dict[str, Any]:
-            labels = {one.name: one.labels for one in role if one.labels is not None}
-            return {"series": series, "columns": [one.name for one in role], "labels": labels}
+            labels = {coding.name: coding.labels for coding in role if coding.labels is not None}
+            return {"series": series, "columns": [coding.name for coding in role], "labels": labels}
 
         categories = "A category is its position in `labels`. NaN stands for none."
         inputs: dict[str, Any] = {

@@ -24,7 +24,9 @@ class WindowForecast(nn.Module):
     def __init__(self, layout: ExportLayout) -> None:
         super().__init__()
         member = layout.predictor.member
-        self.network, self.window, self.together = member.network, member.window, layout.predictor.together
+        self.network = member.network
+        self.window = member.window
+        self.together = layout.predictor.together
         self.correction = member.correction
         self.names = list(layout.window(layout.panel))
         self.clock = layout.panel.clock
@@ -37,18 +39,18 @@ class WindowForecast(nn.Module):
     def forward(self, *tensors: Tensor) -> Tensor:
         """The inputs of `ExportLayout.window`, in its order -> (H, targets)."""
         given = dict(zip(self.names, tensors, strict=True))
-        history, lookback = given["history"], self.window.lookback
+        history = given["history"]
+        lookback = self.window.lookback
         rows = torch.arange(len(history) - lookback, len(history) + self.window.horizon)
         if self.together:
             mean, scale, low, high = self.constants
         else:
             history = history[:, :1]
             mean, scale, low, high = self.constants[:, given["series"][None]]
-            own_mean, own_scale = _moments(history)
-            mean, scale = (
-                torch.where(mean.isnan(), own_mean, mean),
-                torch.where(mean.isnan(), own_scale, scale),
-            )
+            # A series that training did not see goes by the mean and the spread of its history.
+            history_mean, history_scale = _moments(history)
+            scale = torch.where(mean.isnan(), history_scale, scale)
+            mean = torch.where(mean.isnan(), history_mean, mean)
             # A short series repeats its first row.
             rows = torch.maximum(rows, (~history[:, 0].isnan()).float().argmax())
         values = carried(((history - mean) / scale).float())
@@ -62,7 +64,8 @@ class WindowForecast(nn.Module):
 
     def _standardised(self, past: Tensor, given: dict[str, Tensor], rows: Tensor) -> Tensor:
         """(L, C) -> (H, C)."""
-        lookback, calendar = len(past), torch.zeros(len(rows), 0)
+        lookback = len(past)
+        calendar = torch.zeros(len(rows), 0)
         profile = torch.zeros(len(rows), 1)
         if self.clock.is_dated:
             calendar = clock.features(given["time"][rows], self.window.calendar)
@@ -79,11 +82,15 @@ class WindowForecast(nn.Module):
 
 def _constants(layout: ExportLayout) -> np.ndarray:
     """(4, variables): the mean, the scale and the bounds, with NaN for none. Series end with one for a new series."""
-    predictor, panel, variables = layout.predictor, layout.panel, layout.variables
-    names, columns = ([texts[i] for i in variables] for texts in (panel.names, panel.columns))
+    predictor = layout.predictor
+    panel = layout.panel
+    variables = layout.variables
+    names = [panel.names[i] for i in variables]
+    columns = [panel.columns[i] for i in variables]
     values = panel.values[variables]
     if not predictor.together:
-        names, columns = [*names, ""], [*columns, columns[0] if len(set(columns)) == 1 else ""]
+        names.append("")
+        columns.append(columns[0] if len(set(columns)) == 1 else "")
         values = np.vstack([values, np.full(panel.rows, np.nan)])
     scaler = predictor.scaler.take(pd.Index(predictor.names).get_indexer(names))
     bounds = layout.card.bounds(replace(panel, names=names, columns=columns, values=values))

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 import pytest
 import torch
 
-from pipeline.errors import UserError
+from pipeline.errors import NightcastWarning, UserError
 from pipeline.notices import Notice
 from pipeline.training import devices
 
@@ -57,11 +57,12 @@ def machine(tmp_path, monkeypatch):
     ],
 )
 def test_a_gpu_that_torch_cannot_use_gives_one_warning_the_cpu_and_the_remedy(
-    machine, capsys, build, driver, capability, starts, cause, remedy
+    machine, build, driver, capability, starts, cause, remedy
 ):
     machine(build, driver, ("Card X", capability), starts=starts)
-    assert devices.choose_device("auto") == devices.choose_device("auto") == torch.device("cpu")
-    (warning,) = capsys.readouterr().err.splitlines()
+    with pytest.warns(NightcastWarning) as heard:
+        assert devices.choose_device("auto") == devices.choose_device("auto") == torch.device("cpu")
+    (warning,) = [str(record.message) for record in heard]
     (fault,) = [notice.text for notice in devices.diagnose() if notice.is_fault]
     with pytest.raises(UserError) as refusal:
         devices.choose_device("cuda")
@@ -70,10 +71,10 @@ def test_a_gpu_that_torch_cannot_use_gives_one_warning_the_cpu_and_the_remedy(
 
 
 @pytest.mark.parametrize("capability", [(7, 5), (8, 9), (12, 1), (13, 0)])
-def test_a_card_that_the_build_supports_is_taken_in_silence(machine, capsys, capability):
+def test_a_card_that_the_build_supports_is_taken_in_silence(machine, recwarn, capability):
     machine("13.0", 580, ("Card X", capability), starts=True)
     assert devices.choose_device("auto") == devices.choose_device("cuda") == torch.device("cuda:0")
-    assert not capsys.readouterr().err
+    assert not recwarn
     assert devices.diagnose()[1:] == [Notice.note("Card X is ready as cuda:0.")]
     with pytest.raises(UserError, match="no such device"):
         devices.choose_device("cuda:1")
@@ -81,17 +82,18 @@ def test_a_card_that_the_build_supports_is_taken_in_silence(machine, capsys, cap
 
 def test_auto_passes_over_an_old_card_for_a_newer_one(machine):
     machine("13.0", 580, ("Old", (6, 1)), ("New", (8, 6)), starts=True)
-    assert devices.choose_device("auto") == torch.device("cuda:1")
+    with pytest.warns(NightcastWarning, match="cannot use Old"):
+        assert devices.choose_device("auto") == torch.device("cuda:1")
     with pytest.raises(UserError, match="cannot use Old"):
         devices.choose_device("cuda:0")
 
 
-def test_asking_for_the_cpu_or_hiding_the_gpus_gives_no_warning(machine, monkeypatch, capsys):
+def test_asking_for_the_cpu_or_hiding_the_gpus_gives_no_warning(machine, monkeypatch, recwarn):
     machine(None, 580, ("Card X", (8, 0)))
     devices.choose_device("cpu")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert devices.choose_device("auto").type == "cpu"
-    assert not capsys.readouterr().err
+    assert not recwarn
     assert devices.diagnose()[1:] == [Notice.note("No GPU was found.")]
 
 

@@ -14,9 +14,9 @@ from pipeline.forecasting.blend import ByVariable
 from pipeline.predictors.base import LEVELS, Prediction
 from pipeline.predictors.pretrained.chronos import Chronos
 from pipeline.predictors.statistical.decomposition import short_season
-from pipeline.predictors.steps.layout import FeatureSet
+from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.leaders import find_leaders
-from pipeline.predictors.steps.logs import wants_logs
+from pipeline.predictors.steps.transforms import wants_logs
 
 SMOOTHERS, STEP_MODELS = ("ets", "theta"), ("lightgbm", "step_mlp")
 
@@ -143,15 +143,23 @@ VARIANTS = [
     ),
     Variant("with the analogues of feature set 1", _first_feature_set, STEP_MODELS, _has_inputs),
     _replacing(
-        "no local effects", "predictors.steps.inputs._local_effects", _nothing, STEP_MODELS, _has_inputs
+        "no local effects",
+        "predictors.steps.input_features._local_effects",
+        _nothing,
+        STEP_MODELS,
+        _has_inputs,
     ),
     _replacing(
-        "no pooled effects", "predictors.steps.inputs._pooled_effects", _nothing, STEP_MODELS, _has_inputs
+        "no pooled effects",
+        "predictors.steps.input_features._pooled_effects",
+        _nothing,
+        STEP_MODELS,
+        _has_inputs,
     ),
     _replacing(
-        "no logarithms", "predictors.steps.layout.wants_logs", lambda _: False, STEP_MODELS, wants_logs
+        "no logarithms", "predictors.steps.feature_set.wants_logs", lambda _: False, STEP_MODELS, wants_logs
     ),
     _replacing(
-        "no leaders", "predictors.steps.layout.find_leaders", lambda *_: {}, STEP_MODELS, _has_leaders
+        "no leaders", "predictors.steps.feature_set.find_leaders", lambda *_: {}, STEP_MODELS, _has_leaders
     ),
 ]

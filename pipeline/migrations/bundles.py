@@ -8,6 +8,7 @@ from safetensors.numpy import load_file
 
 from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import FORMAT, WEIGHTS, read_manifest
+from pipeline.migrations.step_features import name_features
 from pipeline.predictors.base import LEVELS, NORMAL
 
 Manifest = dict[str, Any]
@@ -128,6 +129,9 @@ def _from_format_2(manifest: Manifest, arrays: Arrays) -> None:
 
 
 def _from_format_3(manifest: Manifest, arrays: Arrays) -> None:
+    for member in manifest["members"]:
+        if member["spec"]["architecture"] in ("lightgbm", "step_mlp"):
+            name_features(member["state"]["layout"])
     manifest.setdefault("leaderboard", [])
     manifest.setdefault("with_deviations", [])
     arrays.setdefault("deviations", np.zeros((0, manifest["horizon"])))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pipeline.errors import NightcastError
 from pipeline.files import check_format
+from pipeline.migrations.records import upgraded_issue
 from pipeline.monitoring.freshness import last_arrival
 from pipeline.notices import Notice, tell
 from pipeline.registry.store import ModelVersions
@@ -37,7 +38,7 @@ def issued_forecasts(
                 tell(Notice.warning(f"{place} is damaged, and was skipped. You can delete it."))
             continue
         check_format(version, FORMAT, str(file))
-        yield rows
+        yield upgraded_issue(rows, store.folder)
 
 
 def issued_by_end(store: ModelVersions) -> dict[Path, float]:

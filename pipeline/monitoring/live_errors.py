@@ -11,8 +11,6 @@ from pipeline.config.policies import Monitoring
 from pipeline.config.sums import SERIES
 from pipeline.data.labels import places_of
 from pipeline.data.panel import Panel
-from pipeline.errors import NightcastError
-from pipeline.forecasting.manifest import read_manifest
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.notices import Notice
 from pipeline.predictors.quantiles import BANDS
@@ -80,14 +78,15 @@ def _score_issued(store: ModelVersions, panel: Panel, most: int) -> tuple[list[d
         has_come = np.isfinite(actual)
         if has_come.any():
             values_by_step |= Counter(forecast["ds"][has_come].value_counts().to_dict())
-            scores.append(_score(store, forecast[has_come], actual[has_come]))
+            scores.append(_score(forecast[has_come], actual[has_come]))
         if len(scores) == most:
             break
     return scores[::-1], values_by_step.total()
 
 
-def _score(store: ModelVersions, forecast: pd.DataFrame, actual: np.ndarray) -> dict[str, Any]:
-    scale, val_mse = _yardstick(store, forecast)
+def _score(forecast: pd.DataFrame, actual: np.ndarray) -> dict[str, Any]:
+    scale = forecast["scale"].to_numpy()
+    val_mse = forecast.attrs["val_mse"]
     score: dict[str, Any] = {
         "start": str(forecast["ds"].min()),
         "version": int(forecast["version"].iloc[0]),
@@ -102,15 +101,3 @@ def _score(store: ModelVersions, forecast: pd.DataFrame, actual: np.ndarray) -> 
         inside = (forecast[f"lo_{level}"] <= actual) & (actual <= forecast[f"hi_{level}"])
         score[f"coverage_{level}"] = float(inside.mean())
     return score
-
-
-def _yardstick(store: ModelVersions, forecast: pd.DataFrame) -> tuple[np.ndarray, float | None]:
-    """Each row's scale, and the MSE to expect. In format 1 they are in the version's bundle, while that is kept."""
-    if "scale" in forecast:
-        return forecast["scale"].to_numpy(), forecast.attrs["val_mse"]
-    try:
-        manifest = read_manifest(store.path(int(forecast["version"].iloc[0])))
-    except NightcastError:
-        return np.ones(len(forecast)), None
-    scales = pd.Series(manifest["data"]["scaler"]["scale"], manifest["data"]["variables"], float)
-    return scales.reindex(forecast["unique_id"]).to_numpy(), manifest["val_mse"]

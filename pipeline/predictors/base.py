@@ -23,6 +23,11 @@ State = tuple[dict[str, Any], dict[str, np.ndarray]]
 """What a predictor has learned: values that JSON holds, and arrays."""
 
 
+def level_shares(levels: np.ndarray) -> np.ndarray:
+    """How much of a distribution each quantile stands for. Weighted by these, the quantiles add up to its mean."""
+    return np.diff(np.r_[0, (levels[1:] + levels[:-1]) / 2, 1])
+
+
 class Prediction(NamedTuple):
     """In the user's units."""
 

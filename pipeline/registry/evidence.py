@@ -16,9 +16,10 @@ from pipeline.backtest.significance import compare_by_origin
 from pipeline.config.params import ENSEMBLE
 from pipeline.config.policies import Promotion
 from pipeline.config.training import RunSpec
+from pipeline.data.card import DataCard
 from pipeline.errors import NightcastError
 from pipeline.forecasting.bundle import Bundle
-from pipeline.forecasting.manifest import read_manifest
+from pipeline.migrations.bundles import upgraded
 from pipeline.predictors.base import Unsuited
 from pipeline.predictors.specs import is_same_model
 from pipeline.registry.gate import BaselineCheck, Evidence, decide
@@ -62,7 +63,8 @@ def judge(
         if champion is None:
             vacancy = "No model was in production yet."
         else:
-            manifest = read_manifest(store.path(store.whole(store.read(), champion["version"])["version"]))
+            store.whole(store.read(), champion["version"])
+            manifest, _ = upgraded(store.path(champion["version"]))
             incumbent, failure = _recipe(manifest, backtest, candidates)
     except NightcastError as error:
         vacancy = f"The champion cannot serve, since {error}"
@@ -131,7 +133,7 @@ def _recipe(
     windows, and would have an advantage over the challenger's, which are cross-validated.
     """
     serving = [RunSpec.model_validate(entry["spec"]) for entry in manifest["members"]]
-    competitors = [RunSpec.model_validate(spec) for spec in manifest.get("competitors", ())]
+    competitors = [RunSpec.model_validate(spec) for spec in manifest["competitors"]]
     members, reason, failure = [], "", ""
     for spec in competitors or serving:
         try:
@@ -164,16 +166,10 @@ def _is_same_recipe(challenger: Bundle, incumbent: Recipe) -> bool:
 
 def _can_forecast(manifest: dict[str, Any], backtest: Backtest) -> bool:
     """Whether the champion, as it is, fits tonight's columns and clock."""
-    before, now = manifest["data"], backtest.task.card.to_json()
-    if "roles" not in before:
-        return before["frequency"] == now["frequency"] and set(before["variables"]) == set(
-            backtest.panel.names
-        )
-    roles = [
-        {key: value for key, value in one["roles"].items() if key != "holiday_version"}
-        for one in (before, now)
-    ]
-    return before["frequency"] == now["frequency"] and roles[0] == roles[1]
+    before = DataCard.from_json(manifest["data"])
+    now = backtest.task.card
+    roles = replace(before.roles, holiday_version=now.roles.holiday_version)
+    return before.frequency == now.frequency and roles == now.roles
 
 
 def _with_refit(

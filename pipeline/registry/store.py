@@ -18,6 +18,7 @@ from pipeline import events
 from pipeline.errors import NightcastError, UserError, listing
 from pipeline.files import PARTIAL, check_format, read_json, remove, replacing, write_json
 from pipeline.forecasting.manifest import DamagedBundle, read_manifest
+from pipeline.migrations.records import upgraded_index
 
 FORMAT = 2
 PRODUCTION, STAGING = "production", "staging"
@@ -128,9 +129,7 @@ def _read_index(file: Path) -> Index:
     content = read_json(file)
     try:
         check_format(content["format"], FORMAT, str(file))
-        if content["format"] == 1:
-            content["history"] = [{"number": n, **event} for n, event in enumerate(content["history"], 1)]
-        return Index(**content | {"format": FORMAT})
+        return Index(**upgraded_index(content))
     except (KeyError, TypeError):
         raise NightcastError(f"{file} is damaged: it is no index. Restore it from a backup.") from None
 

@@ -236,7 +236,7 @@ def test_a_project_of_the_first_release_runs_with_its_own_settings(tmp_path):
         forecast[["unique_id", "ds"]].to_numpy().tolist() == before[["unique_id", "ds"]].to_numpy().tolist()
     )
     assert forecast["forecast"].between(before["lo_95"], before["hi_95"]).all()
-    assert read_manifest(store.path(int(forecast["version"][0])))["format"] == 3
+    assert read_manifest(store.path(int(forecast["version"][0])))["format"] == 4
     assert store.rollback("Back.")["version"] == 1
 
 
@@ -254,6 +254,6 @@ def test_a_registry_of_the_first_release_is_shown_and_its_champion_is_refitted(t
     run_stages(project)
     index = store.read()
     old, new = (read_manifest(store.path(version)) for version in (1, index.aliases["production"]))
-    assert (old["format"], new["format"]) == (1, 3) and new["model"] == old["model"] != "naive"
+    assert (old["format"], new["format"]) == (1, 4) and new["model"] == old["model"] != "naive"
     assert serving(index)[1] == frame.index[-1]
     assert store.rollback("Back.")["version"] == 1

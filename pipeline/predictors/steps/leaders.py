@@ -21,35 +21,44 @@ _LEAST_CORRELATION = 0.25
 def find_leaders(panel: Panel, season: int) -> dict[str, list[Leader]]:
     """By target. Candidates are the other columns of its series, and in a small panel the other series too."""
     live = np.flatnonzero(panel.first < panel.rows)
-    together = panel.shared_clock and len(live) <= _MOST_ACROSS_SERIES
-    groups = [live] if together else np.split(live, np.flatnonzero(np.diff(panel.series[live])) + 1)
+    if panel.shared_clock and len(live) <= _MOST_ACROSS_SERIES:
+        groups = [live]
+    else:
+        groups = np.split(live, np.flatnonzero(np.diff(panel.series[live])) + 1)
     groups = [group for group in groups if len(group) > 1]
     rows = min(panel.rows, _ROWS)
     lags = min(max(2 * panel.horizon, season), _MOST_LAG, rows // 4)
-    if lags < 1 or sum(len(group) ** 2 + 50 for group in groups) * rows * lags > _MOST_WORK:
+    work = sum(len(group) ** 2 + 50 for group in groups) * rows * lags
+    if lags < 1 or work > _MOST_WORK:
         return {}
-    found: dict[str, list[Leader]] = {}
+    leaders: dict[str, list[Leader]] = {}
     for group in groups:
-        changes, sizes = _surprises(
-            panel.history(WindowSet(group, np.full(len(group), panel.rows)), rows), season
-        )
-        length = changes.shape[1]
-        by_lag = (
-            np.stack([changes[:, lag:] @ changes[:, : length - lag].T for lag in range(lags + 1)]) / length
-        )
-        # What two variables do at the same time shows at other lags too, through each one's own rhythm.
-        own = np.einsum("lii->li", by_lag)
-        lead = by_lag - by_lag[0] * own[:, :, None]
-        lead[0], lead[:, np.arange(len(group)), np.arange(len(group))] = 0, 0
-        best, strength = np.abs(lead).argmax(0), np.abs(lead).max(0)
-        least = max(_STANDARD_ERRORS / np.sqrt(length), _LEAST_CORRELATION)
-        for i in np.flatnonzero(panel.is_target[group] & (strength.max(1) > least)):
-            found[panel.names[group[i]]] = [
-                (panel.names[group[j]], int(best[i, j]), float(lead[best[i, j], i, j] * sizes[i] / sizes[j]))
-                for j in np.argsort(-strength[i], kind="stable")[:LEADERS]
-                if strength[i, j] > least
-            ]
-    return found
+        past = panel.history(WindowSet(group, np.full(len(group), panel.rows)), rows)
+        changes, sizes = _surprises(past, season)
+        lead = _lagged_correlations(changes, lags)
+        best_lag = np.abs(lead).argmax(0)
+        strength = np.abs(lead).max(0)
+        threshold = max(_STANDARD_ERRORS / np.sqrt(changes.shape[1]), _LEAST_CORRELATION)
+        for target in np.flatnonzero(panel.is_target[group]):
+            for other in np.argsort(-strength[target], kind="stable")[:LEADERS]:
+                if strength[target, other] > threshold:
+                    lag = int(best_lag[target, other])
+                    slope = float(lead[lag, target, other] * sizes[target] / sizes[other])
+                    leader = (panel.names[group[other]], lag, slope)
+                    leaders.setdefault(panel.names[group[target]], []).append(leader)
+    return leaders
+
+
+def _lagged_correlations(changes: np.ndarray, lags: int) -> np.ndarray:
+    """(1 + lags, N, N): how each variable follows each other one. It is zero at lag 0, and for a variable itself."""
+    count, length = changes.shape
+    by_lag = np.stack([changes[:, lag:] @ changes[:, : length - lag].T for lag in range(lags + 1)]) / length
+    # What two variables do at the same time shows at other lags too, through each one's own rhythm.
+    autocorrelation = np.einsum("lii->li", by_lag)
+    lead = by_lag - by_lag[0] * autocorrelation[:, :, None]
+    lead[0] = 0
+    lead[:, np.arange(count), np.arange(count)] = 0
+    return lead
 
 
 def _surprises(past: np.ndarray, season: int) -> tuple[np.ndarray, np.ndarray]:

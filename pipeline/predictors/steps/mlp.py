@@ -11,14 +11,10 @@ from pipeline.config.training import RunSpec
 from pipeline.data import masked
 from pipeline.data.panel import Panel
 from pipeline.predictors.base import LEVELS, Job, State
-from pipeline.predictors.steps.examples import Examples, StepPredictor, draw, layout_for
-from pipeline.predictors.steps.frame import KNEE, Rows
-from pipeline.predictors.steps.layout import FeatureSet
-
-_LEAST_VALUES = 150
-_BATCH = 512
-# With evidence worth n values: 12 sqrt(n) steps, and a weight decay of 1000 / n.
-_STEPS, _DECAY = 12, 1000
+from pipeline.predictors.steps.feature_set import FeatureSet
+from pipeline.predictors.steps.frame import Rows
+from pipeline.predictors.steps.step_predictor import Examples, StepPredictor, draw, layout_for
+from pipeline.predictors.steps.transforms import KNEE
 
 
 class StepMLPConfig(Settings):
@@ -40,42 +36,45 @@ class StepNetwork(StepPredictor):
         from pipeline.models.step_mlp import StepMLP
 
         super().__init__(spec)
-        self.layout, self.sizes, self.config = layout, sizes, StepMLPConfig.model_validate(spec.settings)
-        config = self.config
+        self.layout = layout
+        self.sizes = sizes
+        config = StepMLPConfig.model_validate(spec.settings)
         self.network = StepMLP(
             numbers, gappy, sizes, len(LEVELS), config.width, config.members, config.dropout
         )
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
-        layout, settings = layout_for(panel, spec, _LEAST_VALUES), spec.training
+        config = StepMLPConfig.model_validate(spec.settings)
+        settings = spec.training
+        layout = layout_for(panel, spec, least_values=150)
 
         import torch
 
         from pipeline.training.devices import choose_device, reproducibly
         from pipeline.training.step_training import Budget, train_rows
 
-        examples = draw(panel, layout, spec.settings["rows"] // (1 if job.final else 3), settings.seed + 1)
-        layout = layout.model_copy(update={"evidence": examples.evidence})
-        statistics, device = _statistics(examples), choose_device(settings.device)
+        examples = draw(panel, layout, config.rows if job.final else config.rows // 3, settings.seed + 1)
+        layout = examples.layout
+        statistics = _statistics(examples)
         # Little evidence gets few steps and a strong decay, since there is no validation to stop on.
-        steps = min(
-            int(_STEPS * math.sqrt(examples.evidence)),
-            spec.settings["steps"] // (1 if job.final else 2),
-        )
-        decay = min(0.02 + _DECAY / examples.evidence, 10.0)
+        most_steps = config.steps if job.final else config.steps // 2
         budget = Budget(
-            max(steps, 1), min(_BATCH, max(examples.values // 8, 64)), spec.settings["rate"], decay
+            steps=max(min(int(12 * math.sqrt(layout.evidence)), most_steps), 1),
+            batch=min(max(examples.values // 8, 64), 512),
+            rate=config.rate,
+            decay=min(0.02 + 1000 / layout.evidence, 10.0),
         )
+        device = choose_device(settings.device)
         with reproducibly(device, settings.threads):
             torch.manual_seed(settings.seed)
-            self = cls(spec, layout, examples.sizes, len(statistics["centre"]), len(statistics["gappy"]))
+            model = cls(spec, layout, examples.sizes, len(statistics["centre"]), len(statistics["gappy"]))
             for name, values in statistics.items():
-                self.network.get_buffer(name).copy_(torch.from_numpy(values))
+                model.network.get_buffer(name).copy_(torch.from_numpy(values))
             rows = examples.numbers, examples.categories, examples.target, examples.weight
-            precision = train_rows(self.network, rows, LEVELS, KNEE, budget, settings, device, job.observer)
+            precision = train_rows(model.network, rows, LEVELS, KNEE, budget, settings, device, job.observer)
         job.hardware = {"device": str(device), "precision": precision}
-        return self
+        return model
 
     def outputs(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         from pipeline.training.step_training import run_rows
@@ -94,9 +93,9 @@ class StepNetwork(StepPredictor):
         described, weights = state
         with torch.random.fork_rng(devices=[]):
             layout = FeatureSet.model_validate(described["layout"])
-            self = cls(spec, layout, described["sizes"], len(weights["centre"]), len(weights["gappy"]))
-        self.network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
-        return self
+            model = cls(spec, layout, described["sizes"], len(weights["centre"]), len(weights["gappy"]))
+        model.network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
+        return model
 
 
 def _statistics(examples: Examples) -> dict[str, np.ndarray]:

@@ -11,19 +11,18 @@ from pipeline.cores import lightgbm_threads
 from pipeline.data import masked
 from pipeline.data.panel import Panel
 from pipeline.predictors.base import LEVELS, MEDIAN, Job, State
-from pipeline.predictors.steps.examples import Examples, StepPredictor, draw, layout_for
-from pipeline.predictors.steps.frame import Rows, unsquashed
-from pipeline.predictors.steps.layout import FeatureSet
+from pipeline.predictors.steps.feature_set import FeatureSet
+from pipeline.predictors.steps.frame import Rows
+from pipeline.predictors.steps.step_predictor import Examples, StepPredictor, draw, layout_for
+from pipeline.predictors.steps.transforms import unsquashed
 
 if TYPE_CHECKING:
     from lightgbm import Booster
 
-_LEAST_VALUES = 60
 _ROWS_FOR_SPREADS = 40_000
 _MOST_SPLIT_LABELS = 64
-_HUBER = {"objective": "huber", "alpha": 0.4}
-# With evidence worth n values: sqrt(n) / 2 leaves, 4 sqrt(n) rounds, and 4 values' worth of rows in a leaf.
-_LEAVES, _ROUNDS, _IN_A_LEAF, _RIDGE = 2, 4, 4, 6
+# Between the median and the fitted quantiles, errors are taken to be logistic: a little heavier-tailed than normal.
+_LOGISTIC = np.log(LEVELS / (1 - LEVELS)) / np.log(9)
 
 
 class TreesConfig(Settings):
@@ -47,93 +46,98 @@ class Trees(StepPredictor):
         self, spec: RunSpec, layout: FeatureSet, line: np.ndarray, boosters: "dict[str, Booster]"
     ) -> None:
         super().__init__(spec)
-        self.layout, self.line, self.boosters = layout, line, boosters
+        self.layout = layout
+        self.line = line
+        self.boosters = boosters
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
-        config, layout = TreesConfig.model_validate(spec.settings), layout_for(panel, spec, _LEAST_VALUES)
-        examples = draw(panel, layout, config.rows // (1 if job.final else 3), spec.training.seed)
-        line, target, root = _linear_fit(examples), examples.target, np.sqrt(examples.evidence)
-        centre = _on_line(line, examples.numbers)
-        matrix = _matrix(examples.numbers, examples.categories, centre)
+        config = TreesConfig.model_validate(spec.settings)
+        layout = layout_for(panel, spec, least_values=60)
+        examples = draw(panel, layout, config.rows if job.final else config.rows // 3, spec.training.seed)
+        # With evidence worth n values: 4 sqrt(n) rounds, and sqrt(n) / 2 leaves.
+        root = np.sqrt(examples.layout.evidence)
         # A fit that is only scored takes fewer rounds, each with a larger step.
         step_factor = 1.0 if job.final else 1.6
-        rounds = int(np.clip(_ROUNDS * root, min(20, config.rounds), config.rounds) / step_factor)
-        leaves = int(np.clip(root / _LEAVES, min(4, config.leaves), config.leaves))
-        large, boosters = _Booster(spec, examples, matrix, slice(None), leaves, 1), {}
-        for name, share, rate, loss in (
-            ("bulk", 0.7, 1.0, _HUBER),
-            ("median", 0.3, 0.8, {"objective": "l1"}),
-        ):
-            boosters[name], fitted = large.fit(
-                target - centre, share * rounds, rate * config.rate * step_factor, loss
-            )
-            centre = centre + fitted
-        some = slice(None, None, len(target) // (_ROWS_FOR_SPREADS // (1 if job.final else 2)) + 1)
+        rounds = int(np.clip(4 * root, min(20, config.rounds), config.rounds) / step_factor)
+        leaves = int(np.clip(root / 2, min(4, config.leaves), config.leaves))
+        rate = config.rate * step_factor
+
+        boosters = {}
+        line = _linear_fit(examples)
+        centre = _on_line(line, examples.numbers)
+        matrix = _matrix(examples.numbers, examples.categories, centre)
+        all_rows = _BinnedRows(spec, examples, matrix, slice(None), leaves, caution=1)
+        huber = {"objective": "huber", "alpha": 0.4}
+        boosters["bulk"], fitted = all_rows.boost(examples.target - centre, 0.7 * rounds, rate, huber)
+        centre = centre + fitted
+        absolute = {"objective": "l1"}
+        boosters["median"], fitted = all_rows.boost(
+            examples.target - centre, 0.3 * rounds, 0.8 * rate, absolute
+        )
+        centre = centre + fitted
+
+        most_rows = _ROWS_FOR_SPREADS if job.final else _ROWS_FOR_SPREADS // 2
+        sample = slice(None, None, len(centre) // most_rows + 1)
         matrix[:, examples.numbers.shape[1]] = centre
-        small, target, centre = (
-            _Booster(spec, examples, matrix, some, min(leaves, 15), 3),
-            target[some],
-            centre[some],
-        )
+        some_rows = _BinnedRows(spec, examples, matrix, sample, min(leaves, 15), caution=3)
+        errors = (examples.target - centre)[sample]
         for name, level in (("low", 0.1), ("high", 0.9)):
-            boosters[name], _ = small.fit(
-                target - centre, min(rounds / 5, 40), 0.15, {"objective": "quantile", "alpha": level}
-            )
-        boosters["mean"], _ = small.fit(
-            (unsquashed(target) - unsquashed(centre)).clip(-30, 30), rounds / 12, 0.15, {}
-        )
-        return cls(spec, layout.model_copy(update={"evidence": examples.evidence}), line, boosters)
+            pinball = {"objective": "quantile", "alpha": level}
+            boosters[name], _ = some_rows.boost(errors, min(rounds / 5, 40), 0.15, pinball)
+        excess = unsquashed(examples.target[sample]) - unsquashed(centre[sample])
+        boosters["mean"], _ = some_rows.boost(excess.clip(-30, 30), rounds / 12, 0.15, {})
+        return cls(spec, examples.layout, line, boosters)
 
     def outputs(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        start, threads = _on_line(self.line, rows.numbers), lightgbm_threads(self.spec.training.threads)
+        threads = lightgbm_threads(self.spec.training.threads)
+        start = _on_line(self.line, rows.numbers)
         matrix = _matrix(rows.numbers, rows.categories, start)
 
         def output(name: str) -> np.ndarray:
             return np.asarray(self.boosters[name].predict(matrix, num_threads=threads))
 
-        centre = start + output("bulk") + output("median")
-        matrix[:, rows.numbers.shape[1]] = centre
-        below, above = (-output("low")).clip(min=0)[:, None], output("high").clip(min=0)[:, None]
-        return centre[:, None] + np.where(np.arange(len(LEVELS)) < MEDIAN, below, above) * _SHAPE, output(
-            "mean"
-        )
+        median = start + output("bulk") + output("median")
+        matrix[:, rows.numbers.shape[1]] = median
+        below = (-output("low")).clip(min=0)[:, None]
+        above = output("high").clip(min=0)[:, None]
+        distances = np.where(np.arange(len(LEVELS)) < MEDIAN, below, above)
+        return median[:, None] + distances * _LOGISTIC, output("mean")
 
     def state(self) -> State:
-        texts = {
-            name: np.frombuffer(one.model_to_string().encode(), np.uint8)
-            for name, one in self.boosters.items()
-        }
-        return {"layout": self.layout.model_dump(mode="json")}, {"line": self.line, **texts}
+        arrays = {"line": self.line}
+        for name, booster in self.boosters.items():
+            arrays[name] = np.frombuffer(booster.model_to_string().encode(), np.uint8)
+        return {"layout": self.layout.model_dump(mode="json")}, arrays
 
     @classmethod
     def restore(cls, spec: RunSpec, state: State) -> Self:
         from lightgbm import Booster
 
-        arrays = dict(state[1])
-        line = arrays.pop("line")
-        boosters = {name: Booster(model_str=text.tobytes().decode()) for name, text in arrays.items()}
-        return cls(spec, FeatureSet.model_validate(state[0]["layout"]), line, boosters)
+        described, arrays = state
+        texts = {name: text for name, text in arrays.items() if name != "line"}
+        boosters = {name: Booster(model_str=text.tobytes().decode()) for name, text in texts.items()}
+        return cls(spec, FeatureSet.model_validate(described["layout"]), arrays["line"], boosters)
 
 
-class _Booster:
-    """Boosts on some rows of the examples, which are binned once."""
+class _BinnedRows:
+    """Some rows of the examples, binned once for several ensembles."""
 
     def __init__(
         self, spec: RunSpec, examples: Examples, matrix: np.ndarray, rows: slice, leaves: int, caution: int
     ) -> None:
-        """A leaf holds `caution` times the usual number of rows."""
+        """A leaf holds `caution` times the usual number of rows, which is four independent values' worth."""
         import lightgbm
 
         count = len(examples.target)
-        least = _IN_A_LEAF * count / examples.evidence
+        rows_in_leaf = 4 * count / examples.layout.evidence
         self.settings: dict[str, Any] = {
             "num_leaves": leaves,
-            "min_data_in_leaf": caution * int(np.clip(least, 20, max(count // 8, 2))),
+            "min_data_in_leaf": caution * int(np.clip(rows_in_leaf, 20, max(count // 8, 2))),
             "feature_fraction": 0.4,
             "max_bin": 63,
             "bin_construct_sample_cnt": 20_000,
-            "min_data_per_group": int(max(least, 20)),
+            "min_data_per_group": int(max(rows_in_leaf, 20)),
             "max_cat_to_onehot": 12,
             "seed": spec.training.seed,
             "num_threads": lightgbm_threads(spec.training.threads),
@@ -141,29 +145,26 @@ class _Booster:
             "force_col_wise": True,
             "verbosity": -1,
         }
-        first = examples.numbers.shape[1] + 1
-        self.matrix = np.ascontiguousarray(matrix[rows])
+        sizes = enumerate(examples.sizes, start=examples.numbers.shape[1] + 1)
         self.data = lightgbm.Dataset(
-            self.matrix,
+            np.ascontiguousarray(matrix[rows]),
             examples.target[rows].copy(),
             weight=examples.weight[rows].copy(),
-            categorical_feature=[
-                first + i for i, size in enumerate(examples.sizes) if size <= _MOST_SPLIT_LABELS
-            ],
+            categorical_feature=[column for column, size in sizes if size <= _MOST_SPLIT_LABELS],
             params=self.settings,
             free_raw_data=False,
         )
 
-    def fit(
+    def boost(
         self, label: np.ndarray, rounds: float, rate: float, loss: dict[str, Any]
     ) -> "tuple[Booster, np.ndarray]":
         """The trees, and their output on these rows."""
         import lightgbm
 
-        settings, fitted = self.settings | loss | {"learning_rate": rate}, []
-        booster = lightgbm.train(
-            settings, self.data.set_label(label), int(rounds) + 1, keep_training_booster=True
-        )
+        settings = self.settings | loss | {"learning_rate": rate}
+        data = self.data.set_label(np.ascontiguousarray(label))
+        booster = lightgbm.train(settings, data, int(rounds) + 1, keep_training_booster=True)
+        fitted = []
 
         def keep(outputs: np.ndarray, _: object) -> tuple[str, float, bool]:
             fitted.append(outputs.copy())
@@ -174,14 +175,10 @@ class _Booster:
         return lightgbm.Booster(model_str=booster.model_to_string()), fitted[0]
 
 
-# Between the median and the fitted quantiles, errors are taken to be logistic: a little heavier-tailed than normal.
-_SHAPE = np.log(LEVELS / (1 - LEVELS)) / np.log(9)
-
-
 def _matrix(numbers: np.ndarray, categories: np.ndarray, start: np.ndarray) -> np.ndarray:
-    return np.concatenate(
-        [numbers, start[:, None], np.where(categories > 0, categories, np.nan)], 1, dtype=np.float32
-    )
+    """The trees' columns: the numbers, the forecast so far, and the categories."""
+    labels = np.where(categories > 0, categories, np.nan)
+    return np.concatenate([numbers, start[:, None], labels], 1, dtype=np.float32)
 
 
 def _linear_fit(examples: Examples) -> np.ndarray:
@@ -189,22 +186,24 @@ def _linear_fit(examples: Examples) -> np.ndarray:
 
     Trees are poor at sums of many features and cannot follow one beyond its range, so they start from this.
     """
-    some = slice(None, None, len(examples.target) // 50_000 + 1)
-    numbers, target, weight = examples.numbers[some], examples.target[some], examples.weight[some]
+    sample = slice(None, None, len(examples.target) // 50_000 + 1)
+    numbers = examples.numbers[sample]
+    target = examples.target[sample]
     centre = masked.zeroed(masked.mean(numbers.T)).astype(np.float32)
     inputs = masked.zeroed(numbers - centre)
     spread = inputs.std(0) + 1e-6
-    scaled, robust = inputs / spread, weight
-    ridge = np.eye(len(spread)) * (1e-3 + _RIDGE * len(spread) / examples.evidence)
+    scaled = inputs / spread
+    ridge = np.eye(len(spread)) * (1e-3 + 6 * len(spread) / examples.layout.evidence)
+    # Iteratively reweighted least squares, towards the least absolute error.
+    weight = examples.weight[sample]
     for _ in range(3):
-        weighted = scaled * (robust / robust.sum())[:, None]
-        offset = np.average(target, weights=robust)
+        weighted = scaled * (weight / weight.sum())[:, None]
+        offset = np.average(target, weights=weight)
         slopes = np.linalg.solve((weighted.T @ scaled).astype(float) + ridge, weighted.T @ (target - offset))
         errors = np.abs(target - offset - scaled @ slopes)
-        robust = (weight / np.maximum(errors, np.median(errors) + 1e-6)).astype(np.float32)
-    return np.stack([centre, inputs.min(0) - spread, inputs.max(0) + spread, slopes / spread]).astype(
-        np.float32
-    )
+        weight = (examples.weight[sample] / np.maximum(errors, np.median(errors) + 1e-6)).astype(np.float32)
+    line = [centre, inputs.min(0) - spread, inputs.max(0) + spread, slopes / spread]
+    return np.stack(line).astype(np.float32)
 
 
 def _on_line(line: np.ndarray, numbers: np.ndarray) -> np.ndarray:

@@ -1,0 +1,40 @@
+"""The registry's index and the issued forecasts, as earlier releases stored them."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pipeline.errors import NightcastError
+from pipeline.forecasting.manifest import read_manifest
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def upgraded_index(content: dict[str, Any]) -> dict[str, Any]:
+    """The content of an index.json. Format 1 does not number its events, and knows no hold."""
+    if content["format"] > 1:
+        return content
+    history = [{"number": number, **event} for number, event in enumerate(content["history"], 1)]
+    return content | {"format": 2, "history": history, "hold": None}
+
+
+def upgraded_issue(rows: "pd.DataFrame", versions: Path) -> "pd.DataFrame":
+    """An issued forecast. `versions` is the registry's folder for its dataset and horizon.
+
+    Format 1 lacks each row's scale and the MSE to expect. They are in the version's bundle, while that is kept.
+    """
+    if rows.attrs["format"] > 1:
+        return rows
+    try:
+        manifest = read_manifest(versions / f"v{rows['version'].iloc[0]}")
+    except NightcastError:
+        scale = 1.0
+        val_mse = None
+    else:
+        data = manifest["data"]
+        scales = dict(zip(data["variables"], data["scaler"]["scale"], strict=True))
+        scale = rows["unique_id"].map(scales).astype(float)
+        val_mse = manifest["val_mse"]
+    rows = rows.assign(scale=scale)
+    rows.attrs = {"format": 2, "val_mse": val_mse}
+    return rows

@@ -22,7 +22,8 @@ _LEAST_REACH = 14
 _SHOULDER = 2
 """A spike may reach this many rows to either side of its peak."""
 _UNFINISHED_SHARE = 0.5
-_LEAST_STALE_ROWS, _STALE_CHANCE = 7, 1e-9
+_LEAST_STALE_ROWS = 7
+_STALE_CHANCE = 1e-9
 
 
 class Reason(IntEnum):
@@ -110,28 +111,31 @@ def _is_amount(panel: Panel, weeks: np.ndarray) -> np.ndarray:
 
 def find_marks(panel: Panel, windows: WindowSet) -> Marks:
     """What is wrong in the rows before each window's origin, going by those rows alone."""
-    length, found, start = max(8 * _LEAST_REACH, 3 * panel.season), [np.zeros((4, 0), int)], 0
+    length = max(8 * _LEAST_REACH, 3 * panel.season)
+    stacked = [np.zeros((4, 0), int)]
+    start = 0
     for part in windows.parts(_CELLS_PER_PASS // length):
-        past = panel.history(part, length)
-        reasons = _reasons(past, panel.season)
-        own, places = np.nonzero(reasons >= 0)
+        reasons = _reasons(panel.history(part, length), panel.season)
+        marked, places = np.nonzero(reasons >= 0)
+        origins = part.origins[marked]
         marks = Marks(
-            start + own, part.variables[own], part.origins[own] - length + places, reasons[own, places]
+            start + marked, part.variables[marked], origins - length + places, reasons[marked, places]
         )
-        stays = (marks.reasons == Reason.STALE) | ~_has_a_cause(panel, marks, part.origins[own], length)
-        found.append(np.stack(marks.take(stays)))
+        stays = (marks.reasons == Reason.STALE) | ~_has_a_cause(panel, marks, origins, length)
+        stacked.append(np.stack(marks.take(stays)))
         start += part.size
-    return Marks(*np.concatenate(found, 1))
+    return Marks(*np.concatenate(stacked, 1))
 
 
 def _reasons(past: np.ndarray, season: int) -> np.ndarray:
     """(B, L): a `Reason`, or -1."""
-    reasons, every = np.full(past.shape, -1), np.arange(len(past))
+    reasons = np.full(past.shape, -1)
+    windows = np.arange(len(past))
     newest = past.shape[1] - 1 - (~np.isnan(past[:, ::-1])).argmax(1)
     is_stray = recent_only(stray_distances(past, season) > 0, season)
     is_stray[:, -1] |= _dwarfs_the_others(past) & ~is_sparse(past, season)
-    goes_on = is_stray[every, newest]
-    is_lone = goes_on & ~is_stray[every, newest - 1]
+    goes_on = is_stray[windows, newest]
+    is_lone = goes_on & ~is_stray[windows, newest - 1]
     reasons[_stale(past)] = Reason.STALE
     reasons[is_stray] = Reason.SPIKE
     reasons[is_stray & (goes_on & ~is_lone)[:, None]] = Reason.NEW_LEVEL
@@ -152,7 +156,8 @@ def stray_distances(past: np.ndarray, season: int) -> np.ndarray:
     """
     peak = masked.zeroed(np.abs(past - masked.mean(past)[:, None])).argmax(1)
     rest = np.where(np.abs(np.arange(past.shape[1]) - peak[:, None]) <= _SHOULDER, np.nan, past)
-    low, high = np.fmin.reduce(rest, 1, keepdims=True), np.fmax.reduce(rest, 1, keepdims=True)
+    low = np.fmin.reduce(rest, 1, keepdims=True)
+    high = np.fmax.reduce(rest, 1, keepdims=True)
     distances = np.maximum(past - high, low - past)
     # With under two seasons it may be the season's own peak, and rare demand is nothing but spikes.
     judged = (masked.count(past) >= max(_LEAST_VALUES, 2 * season)) & ~is_sparse(past, season)
@@ -168,13 +173,15 @@ def _dwarfs_the_others(past: np.ndarray) -> np.ndarray:
 def _is_unfinished(past: np.ndarray, season: int) -> np.ndarray:
     """(B,): whether the newest value is under half of the one a season before, and under half as large a share of
     it as any earlier value was of its own. A series with under two seasons is compared from row to row."""
-    found = np.zeros(len(past), bool)
+    has_dropped = np.zeros(len(past), bool)
     is_long = masked.count(past) >= 2 * season
-    for lag, own in ((season, is_long), (1, ~is_long & (masked.count(past) >= season))):
-        shares = masked.ratio(past[own, lag:], past[own, :-lag])
+    is_short = ~is_long & (masked.count(past) >= season)
+    for lag, chosen in ((season, is_long), (1, is_short)):
+        shares = masked.ratio(past[chosen, lag:], past[chosen, :-lag])
         least = np.fmin.reduce(shares[:, :-1], 1).clip(max=1)
-        found[own] = (masked.count(shares) > 4) & (shares[:, -1] < _UNFINISHED_SHARE * least)
-    return found & ~(past <= 0)[:, :-1].any(1) & (past[:, -1] >= 0)
+        has_dropped[chosen] = (masked.count(shares) > 4) & (shares[:, -1] < _UNFINISHED_SHARE * least)
+    was_positive = ~(past[:, :-1] <= 0).any(1)
+    return has_dropped & was_positive & (past[:, -1] >= 0)
 
 
 def _stale(past: np.ndarray) -> np.ndarray:
@@ -183,8 +190,11 @@ def _stale(past: np.ndarray) -> np.ndarray:
     A run at the series' least or greatest value is a floor or a ceiling, such as zero or a full house, and is kept.
     """
     repeats = np.pad(past[:, 1:] == past[:, :-1], ((0, 0), (1, 0)))
-    stale, some = np.zeros(past.shape, bool), np.flatnonzero(repeats.sum(1) >= _LEAST_STALE_ROWS)
-    past, repeats, places = past[some], repeats[some], np.arange(past.shape[1])
+    stale = np.zeros(past.shape, bool)
+    suspects = np.flatnonzero(repeats.sum(1) >= _LEAST_STALE_ROWS)
+    past = past[suspects]
+    repeats = repeats[suspects]
+    places = np.arange(past.shape[1])
     starts = np.maximum.accumulate(np.where(repeats, 0, places), 1)
     stops = np.minimum.accumulate(np.where(repeats, len(places), places)[:, ::-1], 1)[:, ::-1]
     lengths = (stops - starts - 1) * repeats
@@ -193,7 +203,7 @@ def _stale(past: np.ndarray) -> np.ndarray:
     chance = ((repeats & ~is_long).sum(1) + 1) / (others + 1)
     inside = (past > np.fmin.reduce(past, 1, keepdims=True)) & (past < np.fmax.reduce(past, 1, keepdims=True))
     is_unlikely = (chance[:, None] ** lengths < _STALE_CHANCE) & (others >= _LEAST_VALUES)[:, None]
-    stale[some] = is_long & is_unlikely & inside & (stops < len(places))
+    stale[suspects] = is_long & is_unlikely & inside & (stops < len(places))
     return stale
 
 
@@ -210,12 +220,17 @@ def is_explained_by_inputs(
     panel: Panel, variables: np.ndarray, rows: np.ndarray, origins: np.ndarray, length: int
 ) -> np.ndarray:
     """(R,): whether a known input had a label there that it had nowhere else, or a number beyond all its others."""
-    series, window = panel.series[variables], (origins[:, None] - np.arange(1, length + 1)).clip(min=0)
-    elsewhere, explained = np.abs(window - rows[:, None]) > 2 * _SHOULDER, np.zeros(len(rows), bool)
+    series = panel.series[variables]
+    window = (origins[:, None] - np.arange(1, length + 1)).clip(min=0)
+    elsewhere = np.abs(window - rows[:, None]) > 2 * _SHOULDER
+    explained = np.zeros(len(rows), bool)
     for column in panel.known:
-        cells, then = column.values[series[:, None], window], column.values[series, rows, None]
-        for alike in (cells >= then, cells <= then) if column.labels is None else (cells == then,):
-            explained |= ~(alike & elsewhere).any(1) & ~np.isnan(then[:, 0])
+        cells = column.values[series[:, None], window]
+        at_mark = column.values[series, rows, None]
+        is_number = column.labels is None
+        comparisons = (cells >= at_mark, cells <= at_mark) if is_number else (cells == at_mark,)
+        for alike in comparisons:
+            explained |= ~(alike & elsewhere).any(1) & ~np.isnan(at_mark[:, 0])
     return explained
 
 
@@ -233,6 +248,6 @@ def _came_last_year(panel: Panel, marks: Marks, origins: np.ndarray) -> np.ndarr
         level = masked.quantiles(values, [0.5])[..., 0]
         return masked.ratio(values[..., 4] - level, np.abs(level))
 
-    now = departures(marks.rows[:, None])
-    then = departures(marks.rows[:, None] - year + np.arange(-week, week + 1))
-    return (then * np.sign(now) > np.abs(now) / 2).any(1)
+    this_year = departures(marks.rows[:, None])
+    last_year = departures(marks.rows[:, None] - year + np.arange(-week, week + 1))
+    return (last_year * np.sign(this_year) > np.abs(this_year) / 2).any(1)

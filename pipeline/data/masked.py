@@ -45,10 +45,12 @@ def mean(cells: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
 
 def quantiles(cells: np.ndarray, levels: list[float] | np.ndarray) -> np.ndarray:
     """(..., levels), interpolated."""
-    ordered, top = np.sort(cells, -1), np.maximum(count(cells) - 1, 0)[..., None]
+    ordered = np.sort(cells, -1)
+    top = np.maximum(count(cells) - 1, 0)[..., None]
     places = top * np.asarray(levels, np.float32)
     below = places.astype(int)
-    low, high = (np.take_along_axis(ordered, np.minimum(below + i, top), -1) for i in (0, 1))
+    low = np.take_along_axis(ordered, np.minimum(below, top), -1)
+    high = np.take_along_axis(ordered, np.minimum(below + 1, top), -1)
     return low + (high - low) * (places - below).astype(cells.dtype)
 
 
@@ -82,9 +84,8 @@ def without_jumps(cells: np.ndarray) -> np.ndarray:
         return cells
     usual = quantiles(steps, [0.5])
     sizes = np.abs(steps - usual)
-    jumps = np.where(
-        sizes > np.fmax(9 * quantiles(sizes, [0.5]), 6 * mean(sizes)[..., None]), steps - usual, 0
-    )
+    limit = np.fmax(9 * quantiles(sizes, [0.5]), 6 * mean(sizes)[..., None])
+    jumps = np.where(sizes > limit, steps - usual, 0)
     return np.concatenate([cells[..., :1], cells[..., 1:] - jumps.cumsum(-1)], -1)
 
 

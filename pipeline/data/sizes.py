@@ -11,13 +11,15 @@ _CELLS_PER_PASS = 2_000_000
 
 def recent(panel: Panel, windows: WindowSet) -> np.ndarray:
     """(B, L): the latest observed rows before each origin, about eight seasons of them."""
-    return panel.history(panel.resumed(windows), max(min(8 * panel.season, 600), 2 * panel.season, 56))
+    length = max(min(8 * panel.season, 600), 2 * panel.season, 56)
+    return panel.history(panel.resumed(windows), length)
 
 
 def typical_change(past: np.ndarray, season: int) -> np.ndarray:
     """(B,): the mean absolute change over a season, which is the divisor of MASE. It is never zero."""
     size = masked.mean(np.abs(past))
-    seasonal, plain = (masked.mean(np.abs(masked.changes(past, lag))) for lag in (season, 1))
+    seasonal = masked.mean(np.abs(masked.changes(past, season)))
+    plain = masked.mean(np.abs(masked.changes(past, 1)))
     unit = np.fmax(masked.otherwise(seasonal, plain, 0.2 * size), 1e-4 * size)
     return np.where(unit > 0, unit, 1.0)
 
@@ -27,7 +29,8 @@ def error_scale(panel: Panel, windows: WindowSet) -> np.ndarray:
 
     A short stretch would not do: after a few flat weeks its scale is near zero, and one window outvotes hundreds.
     """
-    length = min(max(min(8 * panel.season, 1200), 2 * panel.season, 365), panel.rows + 1)
+    wanted = max(min(8 * panel.season, 1200), 2 * panel.season, 365)
+    length = min(wanted, panel.rows + 1)
     scales = [
         typical_change(panel.history(panel.resumed(part), length), panel.season)
         for part in windows.parts(_CELLS_PER_PASS // length)

@@ -6,9 +6,11 @@ import numpy as np
 
 from pipeline.data.panel import Panel
 
-_LEAST_RUN, _LEAST_OTHERS = 3, 20
+_LEAST_RUN = 3
+_LEAST_OTHERS = 20
 _CHANCE = 1e-7
-_LEAST_REACH, _HISTORY = 28, 1100
+_LEAST_REACH = 28
+_HISTORY = 1100
 
 
 class ZeroRun(NamedTuple):
@@ -29,16 +31,15 @@ def implausible_zero_runs(panel: Panel, variables: np.ndarray) -> list[ZeroRun]:
     if zeros.shape[1] < _LEAST_RUN:
         return []
     windows = np.lib.stride_tricks.sliding_window_view(zeros, _LEAST_RUN, 1)
-    found = (
-        _longest(panel, variable, reach) for variable in variables[np.any(windows.all(2), axis=1)].tolist()
-    )
-    return sorted(filter(None, found), key=lambda run: run.first - run.last)
+    suspects = variables[np.any(windows.all(2), axis=1)]
+    runs = (_longest(panel, variable, reach) for variable in suspects.tolist())
+    return sorted(filter(None, runs), key=lambda run: run.last - run.first, reverse=True)
 
 
 def _longest(panel: Panel, variable: int, reach: int) -> ZeroRun | None:
     start = max(int(panel.first[variable]), panel.rows - max(_HISTORY, 8 * panel.season))
     values = panel.values[variable, start:]
-    runs = np.flatnonzero(np.diff(np.r_[False, values == 0, False])).reshape(-1, 2)
+    runs = _runs(values == 0)
     runs = runs[runs[:, 1] > len(values) - reach]
     if not len(runs) or (values < 0).any():
         return None
@@ -47,12 +48,14 @@ def _longest(panel: Panel, variable: int, reach: int) -> ZeroRun | None:
     others[first:stop] = False
     if stop - first < _LEAST_RUN or others.sum() < _LEAST_OTHERS:
         return None
-    phases, is_zero = np.arange(len(values)) % panel.season, (values == 0) & others
+    phases = np.arange(len(values)) % panel.season
+    is_zero = (values == 0) & others
     overall = (is_zero.sum() + 1) / (others.sum() + 2)
-    zeros, seen = (np.bincount(phases, cells, panel.season) for cells in (is_zero, others))
+    zeros = np.bincount(phases, is_zero, panel.season)
+    seen = np.bincount(phases, others, panel.season)
     chances = ((zeros + overall) / (seen + 1))[phases[first:stop]]
     # Lumpy demand has long runs of zeros all the time, and may have this one.
-    usual_runs = np.diff(np.flatnonzero(np.diff(np.r_[False, is_zero, False])).reshape(-1, 2))
+    usual_runs = np.diff(_runs(is_zero))
     if chances.prod() > _CHANCE or (2 * usual_runs >= stop - first).sum() >= 3:
         return None
     year = round(panel.clock.steps_per_year)
@@ -63,3 +66,8 @@ def _longest(panel: Panel, variable: int, reach: int) -> ZeroRun | None:
         if not np.isin(cells[first:stop], cells[others & ~is_zero]).any() and np.ptp(cells[first:stop]) == 0:
             return None
     return ZeroRun(variable, start + first, start + stop - 1)
+
+
+def _runs(is_zero: np.ndarray) -> np.ndarray:
+    """(runs, 2): the first row of each, and the row after its last."""
+    return np.flatnonzero(np.diff(np.r_[False, is_zero, False])).reshape(-1, 2)

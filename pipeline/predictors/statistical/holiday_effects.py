@@ -24,7 +24,8 @@ def holiday_effects(panel: Panel, windows: WindowSet, rows: np.ndarray, _: np.nd
         return None
     names = inputs[NAME]
     clocks = panel.timeline_of[panel.series[windows.variables], None]
-    wanted, factor = names[clocks, rows], np.ones(rows.shape)
+    wanted = names[clocks, rows]
+    factor = np.ones(rows.shape)
     dates = panel.places.day_of_common_year
     for holiday in np.unique(wanted[wanted > 0]):
         repeats = np.unique(np.c_[np.nonzero(names == holiday)[0], dates[names == holiday]], axis=0)
@@ -45,7 +46,8 @@ def shrunk_effect(changes: np.ndarray) -> np.ndarray:
 
     `changes` (B, days, 7) has each such day first, and then its weekday in the `WEEKS_AROUND`.
     """
-    effect, count = masked.mean(changes[..., 0]), masked.count(changes[..., 0])
+    effect = masked.mean(changes[..., 0])
+    count = masked.count(changes[..., 0])
     noise = masked.mean(changes[..., 1:].reshape(len(changes), -1) ** 2)
     kept = (1 - _LEAST_SQUARED_T * masked.ratio(noise, count * effect**2)).clip(min=0)
     return masked.zeroed(kept * effect)

@@ -10,7 +10,8 @@ from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.statistical.decomposition import Cycle, repeated_back, without_outliers
 
-_WEEKS, _YEARS = 6, 4
+_WEEKS = 6
+_YEARS = 4
 _LEAST_CYCLES = 1.9
 # A band's mean power must pass that of its noise by this many standard errors before any of it is kept.
 _STANDARD_ERRORS = 1.0
@@ -34,11 +35,14 @@ def long_cycle(panel: Panel, windows: WindowSet, wanted: np.ndarray, _: np.ndarr
     length = min(span, panel.rows)
     past = panel.history(windows, length)
     positive = np.asarray(~(past <= 0).any(1, keepdims=True))
-    shape, enough = np.zeros(wanted.shape), masked.count(past) >= _LEAST_CYCLES * span / cycles
+    shape = np.zeros(wanted.shape)
+    enough = masked.count(past) >= _LEAST_CYCLES * span / cycles
     if enough.any():
-        past, windows = past[enough], windows.take(enough)
+        past = past[enough]
+        windows = windows.take(enough)
         past = np.log(past, out=past, where=positive[enough])
-        clock, rows = panel.timeline_of[panel.series[windows.variables], None], np.arange(-length, 0)
+        clock = panel.timeline_of[panel.series[windows.variables], None]
+        rows = np.arange(-length, 0)
         cycle_of_row = (span + rows) * cycles // span
         cycle_of_row -= cycle_of_row[0]
         cells = np.full((windows.size, cycle_of_row[-1] + 1, period), np.nan, np.float32)
@@ -69,19 +73,23 @@ def _departures(past: np.ndarray, cycle: int, season: int) -> np.ndarray:
 def _agreed(cells: np.ndarray) -> np.ndarray:
     """From departures (B, cycles, P) to their mean (B, P), shrunk by a Wiener filter in half-octave bands."""
     cells = without_outliers((cells - masked.mean(cells)[..., None]).transpose(0, 2, 1))
-    counts, mean = masked.count(cells), masked.zeroed(masked.mean(cells))
+    counts = masked.count(cells)
+    mean = masked.zeroed(masked.mean(cells))
     # Scaled so that their summed squares are the variance of the mean. A place seen once is all noise.
     errors = masked.zeroed(cells - mean[..., None]) / np.sqrt(np.maximum(counts * (counts - 1), 1))[..., None]
     errors = np.concatenate([errors, (mean * (counts == 1))[..., None]], -1)
-    spectrum, noise = np.fft.rfft(mean)[:, 1:], (np.abs(np.fft.rfft(errors, axis=1)[:, 1:]) ** 2).sum(-1)
+    spectrum = np.fft.rfft(mean)[:, 1:]
+    noise = (np.abs(np.fft.rfft(errors, axis=1)[:, 1:]) ** 2).sum(-1)
     bands = np.unique((2 * np.log2(np.arange(spectrum.shape[1]) + 2)).astype(int), return_inverse=True)[1]
-    starts, widths = np.flatnonzero(np.diff(bands, prepend=-1)), np.bincount(bands)
+    starts = np.flatnonzero(np.diff(bands, prepend=-1))
+    widths = np.bincount(bands)
     power, noise = (np.add.reduceat(one, starts, 1) for one in (np.abs(spectrum) ** 2, noise))
     freedom = np.maximum(counts.sum(1) / np.maximum((counts > 0).sum(1), 1) - 1, 0.5)[:, None]
     kept = 1 - (1 + _STANDARD_ERRORS * np.sqrt((1 + 1 / freedom) / widths)) * noise / (power + 1e-30)
     smooth = np.fft.irfft(np.pad(spectrum * kept.clip(min=0)[:, bands], ((0, 0), (1, 0))), cells.shape[1])
     # The filter blunts a feast day or a sharp edge, so a place that stands out in every cycle gets it back.
-    variance, left = (errors**2).sum(-1), mean - smooth
+    variance = (errors**2).sum(-1)
+    left = mean - smooth
     variance = np.maximum(
         variance, masked.zeroed(masked.mean(np.where(counts > 1, variance, np.nan)))[:, None]
     )

@@ -34,7 +34,8 @@ class MonthDay(NamedTuple):
 
     def falls_on(self, dates: np.ndarray) -> np.ndarray:
         months = np.arange(dates.min().astype("datetime64[M]") - 1, dates.max().astype("datetime64[M]") + 2)
-        first, last = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]") - 1
+        first = months.astype("datetime64[D]")
+        last = (months + 1).astype("datetime64[D]") - 1
         own = np.minimum(first + self.date - 1, last)
         if self.moves:
             own = np.busday_offset(own, self.later, roll=self.moves, weekmask=self.weekdays)
@@ -68,7 +69,8 @@ class MonthDays(NamedTuple):
 
     def positions(self, panel: Panel) -> np.ndarray:
         """(N, T + H): on each row, the position among the variable's days of the first that falls on it, or -1."""
-        dates, clocks = panel.places.dates, panel.timeline_of[panel.series]
+        dates = panel.places.dates
+        clocks = panel.timeline_of[panel.series]
         variables_of: dict[tuple[MonthDay, ...], list[int]] = {}
         for variable, name in enumerate(panel.names):
             variables_of.setdefault((*self.own.get(name, ()), *self.shared), []).append(variable)
@@ -113,7 +115,8 @@ def _search(values: np.ndarray, is_day: np.ndarray, week: int) -> dict[int, list
         has_one = sizes.any(1)
         if not has_one.any():
             break
-        rows, best = rows[has_one], sizes[has_one].argmax(1)
+        rows = rows[has_one]
+        best = sizes[has_one].argmax(1)
         values[rows] = np.where(is_day[best], np.nan, values[rows])
         for row, day in zip(rows, best, strict=True):
             found.setdefault(int(row), []).append(_EVERY_DAY[day])
@@ -122,7 +125,8 @@ def _search(values: np.ndarray, is_day: np.ndarray, week: int) -> dict[int, list
 
 def _usual(values: np.ndarray, week: int) -> np.ndarray:
     """(B, L): the mean of the same weekday in the `WEEKS_AROUND`."""
-    reach, length = week * WEEKS_AROUND.max(), values.shape[1]
+    reach = week * WEEKS_AROUND.max()
+    length = values.shape[1]
     cells = np.pad(np.stack([masked.zeroed(values), ~np.isnan(values)]), ((0, 0), (0, 0), (reach, reach)))
     totals = np.zeros_like(cells[..., :length])
     for start in reach + week * WEEKS_AROUND:
@@ -135,8 +139,10 @@ def _sizes(changes: np.ndarray, is_day: np.ndarray) -> np.ndarray:
 
     A few changes may agree by luck, so their variance is taken to be at least that of all days.
     """
-    cells, chosen = masked.zeroed(changes), is_day.T.astype(changes.dtype)
-    months, explained = ~np.isnan(changes) @ chosen, (cells @ chosen) ** 2
+    cells = masked.zeroed(changes)
+    chosen = is_day.T.astype(changes.dtype)
+    months = ~np.isnan(changes) @ chosen
+    explained = (cells @ chosen) ** 2
     explained = masked.ratio(explained, months)
     variance = masked.ratio(cells**2 @ chosen - explained, months - 1)
     variance = np.maximum(variance, masked.mean(changes**2)[:, None])

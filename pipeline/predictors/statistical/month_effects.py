@@ -18,7 +18,8 @@ def without_days(panel: Panel, positions: np.ndarray) -> Panel:
 
     A series keeps them until it has had a value on another day, since it would have nothing else to go by.
     """
-    is_taken, has_begun = positions[:, : panel.rows] >= 0, np.arange(panel.rows) >= panel.first[:, None]
+    is_taken = positions[:, : panel.rows] >= 0
+    has_begun = np.arange(panel.rows) >= panel.first[:, None]
     has_others = np.maximum.accumulate(has_begun & ~np.isnan(panel.values) & ~is_taken, 1)
     return replace(panel, values=np.where(is_taken & has_others, np.nan, panel.values))
 

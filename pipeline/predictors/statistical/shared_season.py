@@ -62,7 +62,8 @@ def _shared_season(panel: Panel, length: int) -> np.ndarray:
     lends = (masked.count(past) >= _OLD * season) & ~(past < 0).any(1) & (past > 0).any(1)
     if not lends.any():
         return np.zeros(0)
-    past, shapes = past[lends], np.full((lends.sum(), season), np.nan)
+    past = past[lends]
+    shapes = np.full((lends.sum(), season), np.nan)
     additive, _ = seasonal_forms(past, season)
     own = additive.indices / masked.mean(past)[:, None]
     last_season = np.arange(panel.rows - season, panel.rows)

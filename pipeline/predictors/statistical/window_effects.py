@@ -12,7 +12,8 @@ from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
 from pipeline.predictors.statistical.decomposition import Cycle, moving_mean, repeated_back, short_season
 
-_MOST_COLUMNS, _MOST_LABELS = 24, 12
+_MOST_COLUMNS = 24
+_MOST_LABELS = 12
 _LEAST_VALUES = 12
 _ROUNDS = 6
 # A term is dropped unless its squared t statistic passes this.
@@ -45,19 +46,22 @@ def window_effects(panel: Panel, windows: WindowSet, rows: np.ndarray, past: np.
 
 def _terms(panel: Panel, windows: WindowSet, rows: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
     """Each (B, L + H): in deviations from its mean over the window, and 0 where it is absent."""
-    series, length = panel.series[windows.variables, None], seen.shape[1]
+    series = panel.series[windows.variables, None]
+    length = seen.shape[1]
     sources = [(one, series) for one in sorted(panel.known, key=lambda one: one.name)[:_MOST_COLUMNS]]
     sources += [(one, panel.timeline_of[series]) for one in panel.holidays if one.name in (COUNT, MOVING)]
 
     def standard(cells: np.ndarray) -> np.ndarray:
         past = np.where(seen, cells[:, :length], np.nan)
-        low, high = np.fmin.reduce(past, 1, keepdims=True), np.fmax.reduce(past, 1, keepdims=True)
+        low = np.fmin.reduce(past, 1, keepdims=True)
+        high = np.fmax.reduce(past, 1, keepdims=True)
         centre = masked.mean(past)[:, None]
         spread = np.sqrt(masked.mean((past - centre) ** 2))[:, None] * (high - low > 1e-6 * np.abs(high))
         cells = cells.clip(low - _REACH * (high - low), high + _REACH * (high - low))
         return masked.zeroed(masked.ratio(cells - centre, spread))
 
-    lines, bends = [], []
+    lines = []
+    bends = []
     for column, owners in sources:
         cells = column.values[owners, rows.clip(min=0)].astype(float)
         if column.labels is None:
@@ -73,7 +77,8 @@ def _terms(panel: Panel, windows: WindowSet, rows: np.ndarray, seen: np.ndarray)
 
 def _flags(codes: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
     """(B, L + H) for each window's first label, for its second, and so on. NaN for a label that it lacks."""
-    left, flags = np.where(seen, codes[:, : seen.shape[1]], np.nan), list[np.ndarray]()
+    left = np.where(seen, codes[:, : seen.shape[1]], np.nan)
+    flags = list[np.ndarray]()
     while len(flags) < _MOST_LABELS and not np.isnan(left).all():
         flags.append(codes == np.fmin.reduce(left, 1, keepdims=True))
         left[flags[-1][:, : seen.shape[1]]] = np.nan
@@ -104,16 +109,16 @@ def _slopes(design: np.ndarray, values: np.ndarray, counts: np.ndarray) -> np.nd
 
     size = np.sqrt((values**2).sum(1) / np.maximum(counts, 1))[:, None]
     values = masked.zeroed(masked.ratio(values, size))
-    gram, cross = design @ design.transpose(0, 2, 1), design @ values[..., None]
-    own, eye = persistence(design), np.eye(design.shape[1])
+    gram = design @ design.transpose(0, 2, 1)
+    cross = design @ values[..., None]
+    own = persistence(design)
+    eye = np.eye(design.shape[1])
     penalty = np.ones(own.shape)
     for _ in range(_ROUNDS):
         inverse = np.linalg.inv(gram + penalty[:, None] * eye)
         slopes = (inverse @ cross)[..., 0]
-        errors, fitted = (
-            values - (slopes[:, None] @ design)[:, 0],
-            1 - penalty * np.einsum("bii->bi", inverse),
-        )
+        errors = values - (slopes[:, None] @ design)[:, 0]
+        fitted = 1 - penalty * np.einsum("bii->bi", inverse)
         noise = (errors**2).sum(1) / np.maximum(0.85 * counts - fitted.sum(1), 1)
         shared = own * persistence(errors)[:, None]
         penalty = (

@@ -52,8 +52,8 @@ def inspect(source: SourceName, as_json: AsJson = False, *, options: dict[str, A
     from pipeline.report.terminal import show_description
 
     with tempfile.TemporaryDirectory() as cache:
-        table = read_source(Source.parse({"path": source, **options}, ""), Path.cwd(), Path(cache))
-    (print_json if as_json else show_description)(describe(table))
+        panel = read_source(Source.parse({"path": source, **options}, ""), Path.cwd(), Path(cache))
+    (print_json if as_json else show_description)(describe(panel))
 
 
 @with_read_options

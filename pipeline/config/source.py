@@ -12,6 +12,9 @@ from pipeline.config.base import Settings
 from pipeline.config.durations import Duration
 from pipeline.errors import suggestion
 
+Kind = Literal["aligned", "independent"]
+"""Whether the series of a source are put on one clock, or each keeps its own period."""
+
 
 class ReadOptions(Settings):
     """What the reader cannot work out alone. All that is left unset is detected."""
@@ -39,7 +42,7 @@ class ReadOptions(Settings):
     sheet: str | None = Field(
         default=None, description="The sheet of a workbook, by name or by number from 1."
     )
-    kind: Literal["aligned", "independent"] | None = Field(
+    kind: Kind | None = Field(
         default=None, description="Variables on one shared clock, or separate series with their own dates."
     )
     repeated: Literal["last", "first", "mean", "sum", "stop"] | None = Field(

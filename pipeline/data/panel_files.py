@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from pipeline.clock import Clock
 from pipeline.data.panel import Panel, ticks_of
-from pipeline.data.timelines import EndToEnd, end_to_end, panel_as_read, with_hidden
+from pipeline.data.timelines import EndToEnd, end_to_end, panel_as_read, positions_within, with_hidden
 from pipeline.files import check_format, fingerprint, replacing
 from pipeline.notices import Notice
 
@@ -106,11 +106,6 @@ def _times(columns: pa.Table, bounds: np.ndarray) -> pd.Index:
     if "step" in columns.column_names:
         return pd.Index(columns["step"].to_numpy())
     return positions_within(bounds)
-
-
-def positions_within(bounds: np.ndarray) -> pd.Index:
-    """For rows that lie end to end, each one's position in its own series."""
-    return pd.Index(np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds)))
 
 
 def rows_fingerprint(panel: Panel) -> str:

@@ -97,6 +97,11 @@ def end_to_end(panel: Panel) -> EndToEnd:
     return EndToEnd(panel.values[panel.in_spans()], times, bounds)
 
 
+def positions_within(bounds: np.ndarray) -> pd.Index:
+    """For rows that lie end to end, each one's position in its own series."""
+    return pd.Index(np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds)))
+
+
 def with_hidden(panel: Panel, reasons: np.ndarray) -> Panel:
     """The panel as read with these reasons for its cells, which lie end to end."""
     hidden = np.zeros(panel.values.shape, np.uint8)

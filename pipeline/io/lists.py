@@ -17,8 +17,9 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.config.source import ReadOptions, Source
+from pipeline.data.panel import Panel
 from pipeline.data.spans import Moment
-from pipeline.data.table import Table
+from pipeline.data.table import as_panel
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.io import database
 from pipeline.io.fetch import local_files, redacted
@@ -68,10 +69,10 @@ class ListSource:
         )
 
 
-def read_events(source: ListSource, table: Table, keys: Sequence[str]) -> list[Entry]:
+def read_events(source: ListSource, panel: Panel, keys: Sequence[str]) -> list[Entry]:
     """Each has a `name`. `keys` are the static columns, by which series may be picked as by their ids."""
     events = []
-    for rows in _lists(source, table, keys, "date", ["name"]):
+    for rows in _lists(source, as_panel(panel), keys, "date", ["name"]):
         names = rows.texts(rows.require("name"))
         if "" in names:
             raise UserError(f"{rows.sheet.place(names.index(''))} has no `name`. Give each event one.")
@@ -79,10 +80,10 @@ def read_events(source: ListSource, table: Table, keys: Sequence[str]) -> list[E
     return events
 
 
-def read_adjustments(source: ListSource, table: Table, keys: Sequence[str]) -> list[Entry]:
+def read_adjustments(source: ListSource, panel: Panel, keys: Sequence[str]) -> list[Entry]:
     """Each has an `action` of `ACTIONS`, its `amount`, a `reason`, and the `place` where it is written."""
     adjustments = []
-    for rows in _lists(source, table, keys, "ds", [*ACTIONS, "reason"]):
+    for rows in _lists(source, as_panel(panel), keys, "ds", [*ACTIONS, "reason"]):
         amounts, reasons = {action: rows.numbers(action) for action in ACTIONS}, rows.texts("reason")
         for row, entry in enumerate(rows.entries()):
             given, place = (
@@ -195,13 +196,13 @@ def _step(text: str) -> int | None:
 
 
 def _lists(
-    source: ListSource, table: Table, static: Sequence[str], time: str, own: list[str]
+    source: ListSource, panel: Panel, static: Sequence[str], time: str, own: list[str]
 ) -> Iterator[_Rows]:
     """A column that means nothing here is refused: a misspelled id column would make a row hold for all series."""
-    keys, options = list(dict.fromkeys(["unique_id", *table.id_columns, *static])), source.options
+    keys, options = list(dict.fromkeys(["unique_id", *panel.id_columns, *static])), source.options
     if options.dayfirst is None:
-        options = options.model_copy(update={"dayfirst": table.detected.get("dayfirst")})
-    times = ["date", "ds", *(options.time or table.detected.get("time") or ())]
+        options = options.model_copy(update={"dayfirst": panel.read_options.get("dayfirst")})
+    times = ["date", "ds", *(options.time or panel.read_options.get("time") or ())]
     standard = {name.casefold(): time for name in times} | {
         name.casefold(): name for name in (*keys, *own, "until")
     }
@@ -225,7 +226,7 @@ def _lists(
             twice = [name for name, new in zip(names, renamed, strict=True) if renamed.count(new) > 1]
             raise UserError(f"{sheet.label} has the columns {listing(twice)}, which mean the same. Keep one.")
         sheet = replace(sheet, cells=sheet.cells.select(names).rename_columns(renamed))
-        yield _Rows(sheet, options, time, [key for key in keys if key in renamed], table.times is not None)
+        yield _Rows(sheet, options, time, [key for key in keys if key in renamed], panel.clock.is_dated)
 
 
 def _sheets(file: Path, label: str, options: ReadOptions) -> list[Sheet]:

@@ -3,35 +3,30 @@
 from dataclasses import replace
 from functools import partial
 
-from pipeline import events
 from pipeline.config.dataset import Dataset
 from pipeline.data.extent import size_in_words
 from pipeline.data.future import with_future
+from pipeline.data.panel_files import save_panel
 from pipeline.data.roles import Roles
 from pipeline.files import read_json
 from pipeline.io.lists import ListSource, read_events
 from pipeline.io.reading import read_future, read_source
+from pipeline.notices import Notice, tell
 from pipeline.project import Project
 
 
 def run(project: Project, dataset: str) -> None:
     spec = read_json(project.spec(dataset, "source"))
-    settings = Dataset.model_validate(
-        {key: spec[key] for key in spec if key in Dataset.model_fields} | {"horizons": [1]}
-    )
-    table = read_source(settings.source, project.root, project.cache, settings.inputs, settings.targets or ())
+    given = {key: spec[key] for key in spec if key in Dataset.model_fields}
+    settings = Dataset.model_validate(given | {"horizons": [1]})
+    panel = read_source(settings.source, project.root, project.cache, settings.inputs, settings.targets or ())
     if settings.future:
         read = partial(read_source, settings.future, project.root, project.cache)
-        future = read_future(table, settings.known, read, settings.all_static)
-        table = with_future(
-            table, future, Roles.of(table, settings, f"datasets.{dataset}."), like=settings.like
-        )
+        future = read_future(panel, settings.known, read, settings.all_static)
+        roles = Roles.of(panel, settings, f"datasets.{dataset}.")
+        panel = with_future(panel, future, roles, like=settings.like)
     if settings.events:
         listed = ListSource.of_source(settings.events, project.root, project.cache)
-        table = replace(table, events=read_events(listed, table, settings.all_static))
-    table = replace(table, exclude=settings.exclude)
-    table.save(project.ingested(dataset))
-    events.emit("note", text=f"Read {size_in_words(table, settings.inputs)}.")
-    for kind, texts in (("note", table.notes), ("warning", table.warnings)):
-        for text in texts:
-            events.emit(kind, text=text)
+        panel = replace(panel, events=read_events(listed, panel, settings.all_static))
+    save_panel(replace(panel, exclude=settings.exclude), project.ingested(dataset))
+    tell(Notice.note(f"Read {size_in_words(panel, settings.inputs)}."), *panel.notices)

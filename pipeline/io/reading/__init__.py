@@ -1,4 +1,4 @@
-"""From a user's source or DataFrame to a `Table` on a regular grid, in four steps.
+"""From a user's source or DataFrame to a `Panel` as read, in four steps.
 
 | step | package | the options that override its guesses |
 | --- | --- | --- |
@@ -7,22 +7,23 @@
 | read the cells | `cells` | columns, decimal, missing_value, blank, dayfirst, time_format |
 | place them on a clock | `placing` | frequency, timezone, resample, repeated, absent, kind |
 
-The first step gives a `Sheet` of named columns, and `assembly` takes it through the others. Every step adds to the
-table's notes what it assumed or changed, and to its warnings what the user should decide.
+The first step gives a `Sheet` of named columns, and `assembly` takes it through the others. Every step notes
+what it assumed or changed, and warns of what the user should decide. Those become the panel's notices.
 """
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pipeline.config.catalog import lookup
 from pipeline.config.source import ReadOptions, Source
-from pipeline.data.table import Table
+from pipeline.data.panel import Panel
+from pipeline.data.table import as_panel
 from pipeline.errors import UserError
 from pipeline.io import database
 from pipeline.io.fetch import local_files, redacted
@@ -47,11 +48,11 @@ def read_source(
     like: ReadOptions | None = None,
     words: Mapping[str, bool] | None = None,
     levels: Sequence[str] = (),
-) -> Table:
+) -> Panel:
     """Read a source. A relative path starts at `root`, and downloads go to `cache`.
 
     The columns in `inputs` and `keep` are always read, and names that are no columns are ignored. Inputs may
-    hold words, which become categories, and are never summed; those in `words`, as an earlier table gives
+    hold words, which become categories, and are never summed; those in `words`, as an earlier panel gives
     them, are categories even if these rows hold only digits. `like`, from `read_options_of`, fills the options that
     are unset, where it fits. If no ids follow from that, those of the columns `levels` that are there name the series.
     """
@@ -72,8 +73,7 @@ def read_source(
         return restamped(sheet, entry, notes) if entry and entry.step else sheet
 
     # No name here holds the sheet, so that its cells are freed as soon as they are read.
-    table = without_empty_variables(assemble(whole_sheet(), options, wanted, notes, warnings), label)
-    return replace(table, notes=list(dict.fromkeys(table.notes)))
+    return without_empty_variables(assemble(whole_sheet(), options, wanted, notes, warnings), label)
 
 
 def _tables_of(
@@ -95,30 +95,30 @@ def _tables_of(
 
 def read_new_source(
     source: Source, root: Path, cache: Path, inputs: Sequence[str], keep: Sequence[str]
-) -> Table:
+) -> Panel:
     """Like `read_source`, for a source whose options are about to be written down for every later night.
 
     Series that share a present go on one clock, so that no later launch or end changes their `kind`.
     """
 
-    def read(options: dict[str, Any]) -> Table:
+    def read(options: dict[str, Any]) -> Panel:
         return read_source(source.model_copy(update=options), root, cache, inputs, keep)
 
-    table = read({})
-    if source.kind is None and table.kind == "independent" and _share_a_present(table):
-        columns = list(dict.fromkeys(column for _, column in table.parts.values()))
+    panel = read({})
+    if source.kind is None and not panel.shared_clock and _most_reach_the_newest_time(panel):
+        columns = list(dict.fromkeys(panel.columns)) if panel.id_columns else None
         with suppress(UserError):  # too large on one clock, say
             aligned = read({"kind": "aligned"})
-            same = set(aligned.names) == set(table.names)
-            table = aligned if same else read({"kind": "aligned", "columns": columns or None})
-    return table
+            has_same_variables = set(aligned.names) == set(panel.names)
+            panel = aligned if has_same_variables else read({"kind": "aligned", "columns": columns})
+    return panel
 
 
-def _share_a_present(table: Table) -> bool:
-    """Whether most series reach the newest time, as a shop's products do whenever they were launched."""
-    if table.times is None:
+def _most_reach_the_newest_time(panel: Panel) -> bool:
+    """As a shop's products do, whenever they were launched."""
+    if not panel.clock.is_dated:
         return False
-    ends = table.times[table.bounds[1:] - 1]
+    ends = panel.ticks_at(np.arange(len(panel.names)), panel.spans[:, 1] - 1)
     return bool((ends == ends.max()).mean() > 0.5)
 
 
@@ -131,7 +131,7 @@ def read_frame(
     like: ReadOptions | None = None,
     words: Mapping[str, bool] | None = None,
     levels: Sequence[str] = (),
-) -> Table:
+) -> Panel:
     """Read a pandas frame or series, a pyarrow table or a polars frame. For the arguments, see `read_source`.
 
     It may be wide or long, with its time in the index, in its columns or absent.
@@ -140,7 +140,7 @@ def read_frame(
     warnings: list[str] = []
     wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like, tuple(levels))
 
-    def read(sheet: Sheet, options: ReadOptions) -> Table:
+    def read(sheet: Sheet, options: ReadOptions) -> Panel:
         return assemble(upright(sheet, options, wanted, notes, warnings), options, wanted, notes, warnings)
 
     if isinstance(frame, pd.Series):
@@ -161,18 +161,19 @@ def read_frame(
 
 
 def read_future(
-    table: Table, known: Sequence[str], read: Callable[..., Table], static: Sequence[str] = ()
-) -> Table:
-    """A table's known inputs over the horizon, and the static values of series that are new in it.
+    source: Panel, known: Sequence[str], read: Callable[..., Panel], static: Sequence[str] = ()
+) -> Panel:
+    """A panel's known inputs over the horizon, and the static values of series that are new in it.
 
     `read` is a reader above, given its arguments before `inputs`.
     """
-    if not (known or table.parts):
+    source = as_panel(source)  # BRIDGE
+    if not (known or source.id_columns):
         raise UserError("`future` gives the values of the `known` columns, and none is named.")
-    levels = list(dict.fromkeys([*table.id_columns, *static]))
-    return read([*known, *static], like=read_options_of(table), words=table.words, levels=levels)
+    levels = list(dict.fromkeys([*source.id_columns, *static]))
+    return read([*known, *static], like=read_options_of(source), words=source.words, levels=levels)
 
 
-def read_options_of(table: Table) -> ReadOptions:
-    """How the table was read: the options that were given, and all that was detected."""
-    return ReadOptions.model_validate(table.detected)
+def read_options_of(source: Panel) -> ReadOptions:
+    """How the panel was read: the options that were given, and all that was detected."""
+    return ReadOptions.model_validate(as_panel(source).read_options)  # BRIDGE

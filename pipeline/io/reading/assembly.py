@@ -1,5 +1,6 @@
-"""From a sheet to a table: its time, its series and its values, laid out on the grid."""
+"""From a sheet to a panel: its time, its series and its values, laid out on the grid."""
 
+import re
 from dataclasses import replace
 from datetime import UTC
 from typing import Any
@@ -9,10 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipeline.clock import Clock
 from pipeline.clock.steps import names_hours
-from pipeline.config.source import ReadOptions
-from pipeline.data.newcomers import LISTED
-from pipeline.data.table import NO_EVENT, Kind, Table
+from pipeline.config.source import Kind, ReadOptions
+from pipeline.data.future import LISTED
+from pipeline.data.panel import NO_EVENT, Panel, Part
+from pipeline.data.timelines import EndToEnd, Rows, panel_as_read, positions_within
 from pipeline.errors import UserError, listing
 from pipeline.io.reading import roles
 from pipeline.io.reading.cells.blanks import settle_blanks
@@ -28,6 +31,7 @@ from pipeline.io.reading.placing.zones import ask_for_zone
 from pipeline.io.reading.rhythm import Rhythm
 from pipeline.io.reading.sheet import Sheet, flags, is_text
 from pipeline.io.reading.wanted import COUNT, Wanted, by_levels, inherited, settings_of
+from pipeline.notices import Notice, distinct
 
 _SHARED_PERIOD = 2 / 3
 MANY_ROWS = 200_000
@@ -36,8 +40,8 @@ MANY_ROWS = 200_000
 
 def assemble(
     sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str], warnings: list[str]
-) -> Table:
-    """The table of a sheet whose time runs down its rows, as `orientation.across.upright` gives it."""
+) -> Panel:
+    """The panel of a sheet whose time runs down its rows, as `orientation.across.upright` gives it."""
     if not len(sheet) or not sheet.names:
         raise UserError(f"{sheet.label} has no rows of data.")
     turned = sheet.turned
@@ -74,6 +78,7 @@ def assemble(
     numeric = {position: name for position, name in enumerate(columns) if name not in categories}
     if options.resample != "count":
         settle_blanks(sheet, numeric, values, wanted.inputs, ids.codes, ticks, options, notes, warnings)
+    keys = _keys(sheet, ids, {name: values[:, i] for i, name in numeric.items() if name in wanted.inputs})
     sheet = sheet.keeping([])
     pa.default_memory_pool().release_unused()
     inputs = {
@@ -87,34 +92,55 @@ def assemble(
         notice_absent(clocked.records, clocked.grid, options, warnings)
     elif clocked.zeros and not options.absent:
         notes.append("The rows are events, so a step with none is zero; --absent missing leaves it unknown.")
-    table = _numbered(
-        laid_out(clocked.records, clocked.grid, kind, _names(ids, columns), clocked.zeros), timing, scattered
-    )
-    if kind == "independent" and (not ids.columns or len(columns) > 1 or (turned and timing.stamps)):
-        table = trimmed(table, len(columns) if wanted.inputs else 1)
-    pairs = [(label, name) for label in ids.labels for name in columns] if ids.columns else []
+    rows, clock = laid_out(clocked.records, clocked.grid, kind, len(ids.labels), clocked.zeros)
+    if isinstance(rows, EndToEnd) and (not ids.columns or len(columns) > 1 or (turned and timing.stamps)):
+        rows = trimmed(rows, len(columns) if wanted.inputs else 1)
+    numbering = None if clock.is_dated else _whole_numbering(timing, scattered)
+    if not clock.is_dated:
+        rows, clock = _renumbered(rows, numbering)
+    panel = panel_as_read(_names(ids, columns), _parts(ids, columns, kind), rows, clock)
+
     found = {
         "time": timing.names or ["none"],
         "id": ids.columns or (["none"] if set(free) - set(columns) else None),
         "absent": "zero" if clocked.zeros else None,
     }
-    detected = _detected(table, options, sheet.found | found)
+    detected = _detected(panel, options, sheet.found | found)
     if turned:  # the source has no such column
         del detected["time"]
-    if not options.timezone and (question := ask_for_zone(table)):
+    if not options.timezone and (question := ask_for_zone(rows[1], clock)):
         warnings.append(question)
         detected.pop("timezone", None)  # once stored, it would pass for the answer
     return replace(
-        table,
-        notes=notes,
-        warnings=warnings,
-        parts=dict(zip(table.names, pairs, strict=False)),
+        panel,
+        keys=keys if len(keys) == len(panel.ids) else panel.keys,
         id_columns=ids.columns,
-        id_values=ids.values,
-        id_type="integer" if ids.integer else "text",
-        categories=categories,
-        detected=detected,
+        integer_ids=ids.integer,
+        labels=categories,
+        numbered=numbering is not None,
+        read_options=detected,
+        notices=tuple(distinct([*map(Notice.note, notes), *map(Notice.warning, warnings)])),
     )
+
+
+def _keys(sheet: Sheet, ids: Ids, inputs: dict[str, np.ndarray]) -> pd.DataFrame:
+    """For each series as text: its id columns, and the numeric inputs that never change in it, which may be codes."""
+    id_values = [ids.values.get(label, [label]) if ids.columns else [] for label in ids.labels]
+    keys = pd.DataFrame(id_values, columns=ids.columns, dtype=object)
+    for name, values in inputs.items():
+        if not is_text(sheet[name]):
+            continue
+        filled = np.flatnonzero(~np.isnan(values))
+        example_row = np.full(len(keys), -1)
+        example_row[ids.codes[filled]] = filled
+        if (values[filled] != values[example_row][ids.codes[filled]]).any():
+            continue
+        cells = sheet[name].take(pa.array(example_row, mask=example_row < 0)).to_pylist()
+        texts = [(cell or "").strip() for cell in cells]
+        # A column of whole numbers with blanks in it is often exported with a decimal point in every cell.
+        if not all(re.fullmatch(r"(-?\d+[.,]0)?", text) for text in texts):
+            keys[name] = pd.Series(texts, dtype=object)
+    return keys
 
 
 def _ask_if_across(sheet: Sheet, warnings: list[str]) -> None:
@@ -150,10 +176,13 @@ def _clocked(
     return Clocked(records if records.sheet.typed else _without_sum_row(records, notes), None, False)
 
 
-def _detected(table: Table, options: ReadOptions, found: dict[str, Any]) -> dict[str, Any]:
+def _detected(panel: Panel, options: ReadOptions, found: dict[str, Any]) -> dict[str, Any]:
     """The options as given, with all that they left open settled."""
-    found = found | {"kind": table.kind, "frequency": table.frequency}
-    zone = None if table.times is None else table.times.tz
+    found = found | {
+        "kind": "aligned" if panel.shared_clock else "independent",
+        "frequency": panel.clock.frequency,
+    }
+    zone = panel.timelines[0].tz if panel.clock.is_dated else None
     found.setdefault("timezone", "UTC" if zone is UTC else getattr(zone, "key", None))
     if options.frequency and names_hours(options.frequency):  # `D Mon-Sun` says more than `D`
         del found["frequency"]
@@ -195,13 +224,24 @@ def _numbering(steps: np.ndarray, scattered: bool) -> tuple[float, float]:
     return steps.min(), np.quantile(gaps, 0.5, method="lower") if len(gaps) else 1
 
 
-def _numbered(table: Table, timing: Timing, scattered: bool) -> Table:
-    """The table with the user's own numbers for its rows if they are whole, and otherwise with none."""
-    if table.steps is not None and timing.steps is not None:
-        first, stride = _numbering(timing.steps, scattered)
-        if first % 1 == 0 and stride % 1 == 0 and np.abs(timing.steps).max() < 2**53:
-            return replace(table, steps=int(first) + int(stride) * table.steps, stride=int(stride))
-    return replace(table, steps=None)
+def _whole_numbering(timing: Timing, scattered: bool) -> tuple[int, int] | None:
+    """The same, if the rows have numbers and those are whole."""
+    if timing.steps is None:
+        return None
+    first, stride = _numbering(timing.steps, scattered)
+    if first % 1 or stride % 1 or np.abs(timing.steps).max() >= 2**53:
+        return None
+    return int(first), int(stride)
+
+
+def _renumbered(rows: Rows, numbering: tuple[int, int] | None) -> tuple[Rows, Clock]:
+    """Rows on steps, with the user's own numbers for them, or else with their positions in their series."""
+    values, steps = rows[:2]
+    bounds = rows.bounds if isinstance(rows, EndToEnd) else np.array([0, len(steps)])
+    first, stride = numbering or (0, 1)
+    numbers = first + stride * steps if numbering else positions_within(bounds)
+    rows = EndToEnd(values, numbers, bounds) if isinstance(rows, EndToEnd) else (values, numbers)
+    return rows, Clock(stride=stride)
 
 
 def _ticks(sheet: Sheet, timing: Timing, scattered: bool, notes: list[str]) -> np.ndarray | None:
@@ -290,6 +330,13 @@ def _names(ids: Ids, columns: list[str]) -> list[str]:
     return (
         ids.labels if len(columns) == 1 else [f"{label}/{name}" for label in ids.labels for name in columns]
     )
+
+
+def _parts(ids: Ids, columns: list[str], kind: Kind) -> list[Part]:
+    """With no ids, the columns are those of one series, unless each is a series with a period of its own."""
+    if ids.columns:
+        return [(label, name) for label in ids.labels for name in columns]
+    return [("", name) if kind == "aligned" else (name, "y") for name in columns]
 
 
 def _without_sum_row(records: Records, notes: list[str]) -> Records:

@@ -1,4 +1,4 @@
-"""DataFrames and Arrow tables as sheets, and tables as DataFrames."""
+"""DataFrames and Arrow tables as sheets, and panels as DataFrames."""
 
 from dataclasses import replace
 from os import PathLike
@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pipeline.data.table import Table
+from pipeline.data.panel import Panel
+from pipeline.data.table import bridged
+from pipeline.data.timelines import end_to_end
 from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
 from pipeline.io.reading.sheet import Sheet, unique_names
@@ -78,12 +80,16 @@ def _arrow(column: pd.Series) -> pa.Array:
         return pa.array(column.astype("str"), from_pandas=True)
 
 
-def to_frame(table: Table) -> pd.DataFrame:
-    """Aligned variables as columns under a time index; independent series as `unique_id`, `ds` and `y`."""
-    if table.kind == "aligned":
-        index = table.times if table.steps is None else table.index().rename("ds")
-        return pd.DataFrame(table.values, index=index, columns=table.names)
-    ids = pd.Index(table.names).repeat(np.diff(table.bounds))
-    frame = pd.DataFrame({"unique_id": ids, "ds": table.index(), "y": table.values[:, 0]})
+@bridged
+def to_frame(source: Panel) -> pd.DataFrame:
+    """A panel as read: on a shared clock a column for each variable, and otherwise `unique_id`, `ds` and `y`."""
+    if source.shared_clock:
+        index = source.timelines[0] if source.clock.is_dated else None
+        if source.numbered:
+            index = source.timelines[0].rename("ds")
+        return pd.DataFrame(source.values.T, index=index, columns=source.names)
+    values, times, bounds = end_to_end(source)
+    ids = pd.Index(source.names).repeat(np.diff(bounds))
+    frame = pd.DataFrame({"unique_id": ids, "ds": times, "y": values})
     frame.attrs[INDEPENDENT] = True  # series that happen to share a period would be read back as aligned
     return frame

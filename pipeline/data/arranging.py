@@ -260,15 +260,13 @@ def _id_keys(source: Panel, roles: Roles, ids: list[str]) -> pd.DataFrame:
 
 def _as_written(column: Input, source: Panel, ids: list[str]) -> pd.Series:
     """A static column as text. As numbers, the codes `1.1` and `1.10` would be one, and `01` would be `1`."""
-    places = pd.Index(source.ids).get_indexer(ids)
-    if column.name in source.keys and (places >= 0).all():
-        return pd.Series(source.keys[column.name].to_numpy()[places], dtype=object)
     codes, values = pd.factorize(column.values)
-    if column.labels is None:
-        texts = [as_text(value) for value in values]
-    else:
-        texts = [column.labels[int(value)] for value in values]
-    return pd.Series(np.array([*texts, ""], object)[codes], dtype=object)
+    texts = [as_text(value) if column.labels is None else column.labels[int(value)] for value in values]
+    plain = pd.Series(np.array([*texts, ""], object)[codes], dtype=object)
+    if column.name not in source.keys:
+        return plain
+    written = source.keys[column.name].set_axis(source.ids).reindex(ids, fill_value="").to_numpy()
+    return plain.where(written == "", written)
 
 
 def _regions(column: Input) -> list[str | None]:

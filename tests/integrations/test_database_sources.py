@@ -13,6 +13,7 @@ from pipeline.io import database as reading
 from pipeline.io.fetch import source_fingerprint
 from pipeline.io.reading import read_source
 from tests.integrations.databases import PASSWORD, free_port
+from tests.seeing import cells_of, times_of
 
 DAYS = pd.date_range("2024-01-01", periods=40)
 
@@ -38,7 +39,7 @@ def shop(database):
 def test_a_table_read_in_chunks_keeps_its_dates_ids_numbers_and_nulls(shop, read, monkeypatch):
     monkeypatch.setattr(reading, "CHUNK_CELLS", 8)
     table = read(shop.url, table="sales", id="store")
-    found = pd.DataFrame(table.values, table.times, table.names)
+    found = pd.DataFrame(cells_of(table), times_of(table), table.names)
     assert list(found.index) == list(DAYS)
     assert found["007/units"].tolist() == list(range(40)) and found["010/units"].iloc[-1] == 139
     np.testing.assert_array_equal(found["010/price"], [np.nan] * 10 + [i / 4 for i in range(10, 40)])
@@ -47,7 +48,7 @@ def test_a_table_read_in_chunks_keeps_its_dates_ids_numbers_and_nulls(shop, read
 def test_a_query_goes_as_written(shop, read):
     query = "select day, sum(units) as \"all :x\" from sales where store like '0%' group by day;\n"
     table = read(shop.url, query=query)
-    assert table.names == ["all :x"] and table.values[:, 0].tolist() == [100 + 2 * i for i in range(40)]
+    assert table.names == ["all :x"] and cells_of(table)[:, 0].tolist() == [100 + 2 * i for i in range(40)]
 
 
 def test_a_new_row_and_a_corrected_row_are_noticed(shop, tmp_path):
@@ -64,7 +65,7 @@ def test_a_new_row_and_a_corrected_row_are_noticed(shop, tmp_path):
 def test_a_tables_name_is_no_sql(shop, read):
     name = 'x"; drop table sales; -- 100%'
     shop.run('create view "x""; drop table sales; -- 100%" as select * from sales')
-    assert len(read(shop.url, table=name, id="store").values) == 40
+    assert len(cells_of(read(shop.url, table=name, id="store"))) == 40
     assert len(shop.read("select * from sales")) == 80
 
 
@@ -72,7 +73,7 @@ def test_rows_with_no_time_come_in_the_order_of_the_key(database, read):
     database.run(
         "create table log (n bigint primary key, v real)", "insert into log values (3, 30), (1, 10), (2, 20)"
     )
-    assert read(database.url, table="log", time="none", columns="v").values[:, 0].tolist() == [10, 20, 30]
+    assert cells_of(read(database.url, table="log", time="none", columns="v"))[:, 0].tolist() == [10, 20, 30]
 
 
 def test_a_serial_key_is_not_forecast(database, read):
@@ -110,15 +111,15 @@ def test_a_schema_times_with_a_zone_and_uuids(on_postgres, read):
     )
     table = read(on_postgres.url, table="plant.load", timezone="Europe/Berlin")
     hours = pd.date_range("2024-10-26", "2024-10-28", freq="h", tz="UTC")
-    assert list(table.times) == list(hours) and str(table.times.tz) == "Europe/Berlin"
-    assert table.values[:, 1].tolist() == [hour.timestamp() / 3600 for hour in hours]
+    assert list(times_of(table)) == list(hours) and str(times_of(table).tz) == "Europe/Berlin"
+    assert cells_of(table)[:, 1].tolist() == [hour.timestamp() / 3600 for hour in hours]
     assert table.names[0].startswith("aaaaaaaa-aaaa")
 
 
 def test_sqlites_mixed_cells_are_read_as_a_files_would_be(on_sqlite, read):
     on_sqlite.run("create table t (day, v)", "insert into t values ('2024-01-01', 1), ('2024-01-02', 'NA')")
     on_sqlite.run("insert into t values ('2024-01-03', 2.5), ('2024-01-04', '4')")
-    np.testing.assert_array_equal(read("sqlite:///shop.db", table="t").values[:, 0], [1, np.nan, 2.5, 4])
+    np.testing.assert_array_equal(cells_of(read("sqlite:///shop.db", table="t"))[:, 0], [1, np.nan, 2.5, 4])
 
 
 def test_a_missing_file_is_not_made_and_another_file_is_no_database(read, tmp_path):
@@ -135,7 +136,7 @@ def test_a_busy_database_is_tried_again(on_sqlite, read, tmp_path, monkeypatch):
     other = sqlite3.connect(tmp_path / "shop.db")
     other.execute("begin exclusive")
     monkeypatch.setattr(time, "sleep", lambda seconds: other.close())
-    assert read(f"{on_sqlite.url}?timeout=0", table="t").values[:, 0].tolist() == [1.5, 7, 2]
+    assert cells_of(read(f"{on_sqlite.url}?timeout=0", table="t"))[:, 0].tolist() == [1.5, 7, 2]
 
 
 def test_a_server_that_is_down_is_tried_three_times_and_is_not_the_users_mistake(read, monkeypatch):

@@ -14,6 +14,7 @@ from pipeline.errors import UserError
 from pipeline.io.delivery import deliver, labelled
 from pipeline.io.fetch import local_files
 from pipeline.io.reading import read_source
+from tests.seeing import cells_of
 
 ROWS = labelled(
     pd.DataFrame({"unique_id": "a", "ds": [5, 6], "forecast": [1.5, 2.5], "version": 3}), "sales", 2
@@ -54,7 +55,7 @@ def bucket(s3):
 
 def test_a_prefix_that_grows_is_read(s3, bucket, tmp_path):
     def values():
-        return read_source(Source(path=f"s3://{bucket}/days"), tmp_path, tmp_path).values[:, 0].tolist()
+        return cells_of(read_source(Source(path=f"s3://{bucket}/days"), tmp_path, tmp_path))[:, 0].tolist()
 
     s3.put_object(Bucket=bucket, Key="days/1.csv", Body=b"day,v\n2024-01-01,1\n2024-01-02,5\n2024-01-03,2\n")
     assert values() == [1, 5, 2]

@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 
 from pipeline.config.source import Source
+from pipeline.data.panel_files import rows_fingerprint
 from pipeline.io.reading import read_source
+from tests.seeing import cells_of, times_of
 
 
 @pytest.fixture
@@ -31,13 +33,13 @@ def holds():
     """Assert that a table has a frame's values, and its times and names unless told otherwise."""
 
     def holds(table, frame, names=True):
-        np.testing.assert_array_equal(table.values, frame.to_numpy())
+        np.testing.assert_array_equal(cells_of(table), frame.to_numpy())
         if names:
             assert table.names == list(frame.columns)
         if isinstance(frame.index, pd.DatetimeIndex):
-            assert list(table.times) == list(frame.index)
+            assert list(times_of(table)) == list(frame.index)
         else:
-            assert table.times is None
+            assert times_of(table) is None
 
     return holds
 
@@ -48,7 +50,7 @@ def saved(read):
 
     def saved(frame, **options):
         table = read(frame.to_csv(index=False), **options)
-        assert read(**table.detected).fingerprint() == table.fingerprint()
+        assert rows_fingerprint(read(**table.read_options)) == rows_fingerprint(table)
         return table
 
     return saved

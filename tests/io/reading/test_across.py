@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline.config.source import ReadOptions, Source
+from pipeline.data.panel_files import rows_fingerprint
 from pipeline.errors import UserError
 from pipeline.io.reading import read_frame, read_options_of, read_source
 from tests.io.reading.sheets import (
@@ -18,6 +19,7 @@ from tests.io.reading.sheets import (
     with_subtotal_columns,
     with_total_column,
 )
+from tests.seeing import cells_of, notes_of, series_of, times_of, warnings_of
 
 SALES = panel(6, 30)
 ROWS = across(SALES)
@@ -86,13 +88,13 @@ LAYOUTS = {
 def test_a_layout_gives_the_panel(layout, read, holds):
     table = read(as_csv(LAYOUTS[layout]))
     holds(table, SALES)
-    assert not table.warnings
-    assert read(**table.detected).fingerprint() == table.fingerprint()
+    assert not warnings_of(table)
+    assert rows_fingerprint(read(**table.read_options)) == rows_fingerprint(table)
     holds(read(as_workbook(plan=LAYOUTS[layout])), SALES)
 
 
 def test_totals_are_set_aside_with_notes(read):
-    notes = " ".join(read(as_csv(LAYOUTS["totals by other names"])).notes)
+    notes = " ".join(notes_of(read(as_csv(LAYOUTS["totals by other names"]))))
     assert "add up several periods were set aside: Since launch" in notes
     assert "add up other rows were set aside: 'Company'" in notes
 
@@ -116,7 +118,7 @@ def test_a_frame_with_dates_for_columns_is_read_as_its_file_is(holds):
 def test_products_that_repeat_under_sections_are_named_by_both(read):
     again = [[first[0], *second[1:]] for first, second in zip(BODY[:3], BODY[3:], strict=True)]
     table = read(as_csv([HEAD, ["North"], *NORTH, ["South"], *again]))
-    assert table.series(table.names.index("South/item 2")).tolist() == SALES["item 5"].tolist()
+    assert series_of(table, table.names.index("South/item 2")).tolist() == SALES["item 5"].tolist()
 
 
 def test_measures_under_each_period_become_columns(read):
@@ -124,7 +126,7 @@ def test_measures_under_each_period_become_columns(read):
     body = [[row[0], *(cell for units in row[1:] for cell in (units, units / 8))] for row in BODY]
     table = read(as_csv([top, ["Product", *["units", "price"] * 30], *body]))
     assert table.names[:2] == ["item 1/units", "item 1/price"]
-    assert table.series(3).tolist() == (SALES["item 2"] / 8).tolist()
+    assert series_of(table, 3).tolist() == (SALES["item 2"] / 8).tolist()
 
 
 def test_rows_that_are_inputs_become_columns_and_a_label_can_be_static(tmp_path):
@@ -133,15 +135,15 @@ def test_rows_that_are_inputs_become_columns_and_a_label_can_be_static(tmp_path)
         rows += [[name, "ours", "units", *units], [name, "ours", "price", *np.divide(units, 8)]]
     (tmp_path / "plan.csv").write_text(as_csv(rows))
     table = read_source(Source(path="plan.csv"), tmp_path, tmp_path, ["price", "Brand"])
-    assert (table.id_columns, table.categories) == (["Product"], {"Brand": ["ours"]})
-    assert table.series(table.names.index("item 6/price")).tolist() == (SALES["item 6"] / 8).tolist()
+    assert (table.id_columns, table.labels) == (["Product"], {"Brand": ["ours"]})
+    assert series_of(table, table.names.index("item 6/price")).tolist() == (SALES["item 6"] / 8).tolist()
 
 
 def test_months_down_and_years_across_are_one_series(read):
     sales = panel(1, 48)["item 1"]
     rows = sales.groupby([sales.index.month, sales.index.year]).sum().unstack()
     table = read(rows.set_axis(sales.index[:12].strftime("%B")).rename_axis("Month").to_csv())
-    assert (list(table.times), table.values[:, 0].tolist()) == (list(sales.index), sales.tolist())
+    assert (list(times_of(table)), cells_of(table)[:, 0].tolist()) == (list(sales.index), sales.tolist())
 
 
 @pytest.mark.parametrize("pattern", ["%b", "Week %m", "mois %m de %Y"])
@@ -183,7 +185,7 @@ PLANS = {
 @pytest.mark.parametrize("layout", PLANS)
 def test_a_plan_that_continues_the_actuals_is_no_history(layout, read, holds):
     holds(table := read(as_csv(PLANS[layout])), SALES[:24])
-    assert any("planned figures" in note for note in table.notes)
+    assert any("planned figures" in note for note in notes_of(table))
 
 
 def test_final_and_provisional_figures_are_both_history(read, holds):
@@ -210,4 +212,4 @@ def test_a_word_among_the_values_is_named_with_its_line(read):
 
 def test_values_that_look_like_years_are_no_header(read):
     table = read("a,b,c\n2001,2002,2003\n" + "1990,2010,1970\n" * 9)
-    assert (table.names, table.values[0].tolist()) == (["a", "b", "c"], [2001, 2002, 2003])
+    assert (table.names, cells_of(table)[0].tolist()) == (["a", "b", "c"], [2001, 2002, 2003])

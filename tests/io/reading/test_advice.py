@@ -18,6 +18,7 @@ import pytest
 import pipeline.io.reading
 from pipeline.errors import UserError
 from tests.io.reading.sheets import across, as_csv, as_workbook, panel, total_of, zipped
+from tests.seeing import cells_of, warnings_of
 
 DAYS = pd.date_range("2024-01-15", periods=60)
 HOURS = pd.date_range("2024-01-15", periods=240, freq="h")
@@ -326,7 +327,7 @@ def message_of(read, tmp_path):
                 np.savez(file, **case.content)
         try:
             return " ".join(
-                read(None if isinstance(case.content, dict) else case.content, **case.given).warnings
+                warnings_of(read(None if isinstance(case.content, dict) else case.content, **case.given))
             )
         except UserError as error:
             return str(error)
@@ -343,9 +344,12 @@ def test_following_the_advice_gives_the_right_table(name, message_of, read):
         assert (f"--{flag}" if "<" in written else f"--{flag} {written}".strip()) in message
         options[flag.replace("-", "_")] = shlex.split(written)[0].strip("<>") if written else True
     table = read(**case.given | options)
-    assert (table.values.shape, table.values.sum(where=~np.isnan(table.values))) == (case.shape, case.total)
-    assert not table.warnings
-    assert np.isnan(table.values).sum() == (name == "word")
+    assert (cells_of(table).shape, cells_of(table).sum(where=~np.isnan(cells_of(table)))) == (
+        case.shape,
+        case.total,
+    )
+    assert not warnings_of(table)
+    assert np.isnan(cells_of(table)).sum() == (name == "word")
 
 
 def advice_in_the_reader():
@@ -378,7 +382,7 @@ def test_an_exchange_rates_bank_holidays_are_not_called_zeros(read):
     walk = np.exp(np.random.default_rng(2).normal(0, 0.005, len(days)).cumsum())
     for rates in ((1.1 * walk).round(4), (15_000 * walk).round()):
         table = read(csv(days, rates))
-        assert (np.isnan(table.values).sum(), table.warnings) == (20, [])
+        assert (np.isnan(cells_of(table)).sum(), warnings_of(table)) == (20, [])
 
 
 def test_an_archive_of_remarks_is_not_blamed_on_the_separator(read):

@@ -12,6 +12,7 @@ import pytest
 
 from pipeline.errors import UserError
 from pipeline.io import limits
+from tests.seeing import cells_of, series_of
 
 
 def zipped(**members):
@@ -70,21 +71,21 @@ def test_a_workbook_joins_its_date_and_time_cells(frame, read, holds):
 
 def test_a_workbooks_numbers_are_never_thousands(read):
     sheet = pd.DataFrame({"a": [1.115, 2.225, 3.335], "b": ["1,5", "2,5", "3,5"]})
-    assert read(written(sheet.to_excel, index=False)).values[0].tolist() == [1.115, 1.5]
+    assert cells_of(read(written(sheet.to_excel, index=False)))[0].tolist() == [1.115, 1.5]
 
 
 def test_arrays_have_time_on_their_first_axis(read):
     array = np.arange(60.0).reshape(10, 3, 2)
-    np.testing.assert_array_equal(read(written(np.save, array[:, :, 0])).values, array[:, :, 0])
+    np.testing.assert_array_equal(cells_of(read(written(np.save, array[:, :, 0]))), array[:, :, 0])
     table = read(written(np.savez, data=array, extra=np.zeros(3)))
-    np.testing.assert_array_equal(table.series(table.names.index("2/1")), array[:, 2, 1])
+    np.testing.assert_array_equal(series_of(table, table.names.index("2/1")), array[:, 2, 1])
 
 
 def test_of_several_arrays_one_must_be_chosen(read):
     content = written(np.savez, a=np.zeros(5), b=np.ones(5))
     with pytest.raises(UserError, match="--member"):
         read(content)
-    assert read(content, member="b").values.tolist() == [[1]] * 5
+    assert cells_of(read(content, member="b")).tolist() == [[1]] * 5
 
 
 @pytest.mark.parametrize(

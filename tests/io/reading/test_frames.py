@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 
 from pipeline.config.source import ReadOptions
+from pipeline.data.panel_files import rows_fingerprint
 from pipeline.io.reading import read_frame, to_frame
+from tests.seeing import cells_of, times_of
 
 
 def test_the_time_may_be_the_index_a_column_or_absent(frame, holds):
@@ -19,7 +21,7 @@ def test_a_time_index_stands_in_for_the_columns_of_stored_options(frame, holds):
 
 def test_the_frame_is_left_as_it_was(frame):
     before = frame.copy()
-    assert np.isnan(read_frame(frame, ReadOptions(missing_value=frame.iloc[0, 0])).values[0, 0])
+    assert np.isnan(cells_of(read_frame(frame, ReadOptions(missing_value=frame.iloc[0, 0])))[0, 0])
     pd.testing.assert_frame_equal(frame, before)
 
 
@@ -33,7 +35,7 @@ def test_nullable_categorical_and_mixed_columns_are_read():
         }
     )
     expected = [[1, 4, 1.5, 1], [np.nan, 5, 2.5, 1], [3, 4, np.nan, 1]]
-    np.testing.assert_array_equal(read_frame(frame, ReadOptions()).values, expected)
+    np.testing.assert_array_equal(cells_of(read_frame(frame, ReadOptions())), expected)
 
 
 @pytest.mark.parametrize("first", [0, 1990, 45000])
@@ -42,8 +44,8 @@ def test_integer_ds_counts_steps(first):
         {"unique_id": [7] * 3 + [8] * 2, "ds": np.add([0, 1, 3, 9, 10], first), "y": range(5)}
     )
     table = read_frame(rows, ReadOptions())
-    assert (table.kind, table.names, table.times) == ("independent", ["7", "8"], None)
-    np.testing.assert_array_equal(table.values[:, 0], [0, 1, np.nan, 2, 3, 4])
+    assert (table.kind, table.names, times_of(table)) == ("independent", ["7", "8"], None)
+    np.testing.assert_array_equal(cells_of(table)[:, 0], [0, 1, np.nan, 2, 3, 4])
 
 
 def test_ids_and_times_may_be_levels_of_the_index(frame):
@@ -58,4 +60,4 @@ def test_a_table_survives_being_a_frame(kind, dated, frame):
     frame.iloc[[0, 7], 1] = np.nan
     table = read_frame(frame, ReadOptions(kind=kind))
     again = read_frame(to_frame(table), ReadOptions())
-    assert (again.kind, again.fingerprint()) == (kind, table.fingerprint())
+    assert (again.kind, rows_fingerprint(again)) == (kind, rows_fingerprint(table))

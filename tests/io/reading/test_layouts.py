@@ -10,6 +10,7 @@ import pytest
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading import read_frame
+from tests.seeing import cells_of, times_of
 
 
 def rows_of(frame):
@@ -39,7 +40,7 @@ def test_nested_records_give_columns_and_what_they_lack_is_missing(read):
     cells = [{"temp": 1}, {"temp": "unavailable"}, None, {"temp": 2.5}]
     table = read("\n".join(json.dumps({"ds": f"2024-01-1{i}", "main": cell}) for i, cell in enumerate(cells)))
     assert table.names == ["main.temp"]
-    np.testing.assert_array_equal(table.values[:, 0], [1, np.nan, np.nan, 2.5])
+    np.testing.assert_array_equal(cells_of(table)[:, 0], [1, np.nan, np.nan, 2.5])
 
 
 def test_json_that_is_cut_off_or_holds_two_tables_is_refused(frame, read, holds):
@@ -70,7 +71,7 @@ def test_a_series_an_arrow_table_and_a_polars_frame_are_read(frame, holds):
 def test_iso_weeks_run_through_a_year_of_53(saved, pattern):
     weeks = pd.date_range("2020-01-06", periods=90, freq="W-MON")
     table = saved(pd.DataFrame({"period": weeks.strftime(pattern), "y": 1.5}))
-    assert (table.names, list(table.times)) == (["y"], list(weeks))
+    assert (table.names, list(times_of(table))) == (["y"], list(weeks))
 
 
 @pytest.mark.parametrize(
@@ -80,7 +81,7 @@ def test_iso_weeks_run_through_a_year_of_53(saved, pattern):
 def test_a_year_and_a_period_make_one_series(saved, periods, frequency):
     rows = pd.MultiIndex.from_product([range(2015, 2020), periods], names=["year", "period"])
     table = saved(rows.to_frame(index=False).assign(value=1.5))
-    assert (table.names, list(table.times)) == (
+    assert (table.names, list(times_of(table))) == (
         ["value"],
         list(pd.date_range("2015", "2019-12-31", freq=frequency)),
     )
@@ -102,21 +103,24 @@ def test_a_day_on_each_row_becomes_one_series(saved, names):
     rows = pd.DataFrame(np.arange(10 * len(names)).reshape(10, -1) + 0.5, columns=names)
     rows.insert(0, "day", pd.date_range("2024-03-01", periods=10))
     table = saved(rows.assign(total=1e4))
-    assert table.values.ravel().tolist() == list(np.arange(10 * len(names)) + 0.5)
-    assert list(table.times) == list(pd.date_range("2024-03-01", "2024-03-11", 10 * len(names) + 1)[:-1])
+    assert cells_of(table).ravel().tolist() == list(np.arange(10 * len(names)) + 0.5)
+    assert list(times_of(table)) == list(pd.date_range("2024-03-01", "2024-03-11", 10 * len(names) + 1)[:-1])
 
 
 def test_pivoted_hours_are_put_in_order_under_a_spreadsheets_day_numbers(saved):
     rows = pd.DataFrame(np.arange(240).reshape(10, 24), columns=[f"H{i}" for i in range(1, 25)])
     table = saved(rows.sort_index(axis=1).assign(day=45352 + np.arange(10)))
-    assert (table.times[0], table.values.ravel().tolist()) == (pd.Timestamp("2024-03-01"), list(range(240)))
+    assert (times_of(table)[0], cells_of(table).ravel().tolist()) == (
+        pd.Timestamp("2024-03-01"),
+        list(range(240)),
+    )
 
 
 @pytest.mark.parametrize("spelling", ["{}.0", "{:,}"])
 def test_weeks_that_were_saved_as_numbers_are_still_weeks(saved, read, spelling):
     weeks = pd.date_range("2020-01-06", periods=90, freq="W-MON")
     rows = pd.DataFrame({"yearweek": weeks.strftime("%G%V").astype(int), "y": 1.5})
-    assert list(saved(rows.assign(yearweek=rows["yearweek"].map(spelling.format))).times) == list(weeks)
+    assert list(times_of(saved(rows.assign(yearweek=rows["yearweek"].map(spelling.format))))) == list(weeks)
     with pytest.raises(UserError, match=r"line 2: 'about 1\.5'"):
         read(rows.to_csv(index=False).replace("1.5", "about 1.5", 1))
 
@@ -124,7 +128,7 @@ def test_weeks_that_were_saved_as_numbers_are_still_weeks(saved, read, spelling)
 def test_24_numbered_sensors_stay_variables(saved):
     rows = pd.DataFrame(np.random.default_rng(0).random((30, 24)))
     rows.insert(0, "day", pd.date_range("2024-03-01", periods=30))
-    assert saved(rows).values.shape == (30, 24)
+    assert cells_of(saved(rows)).shape == (30, 24)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +149,11 @@ def test_the_header_is_found_behind_a_mark_or_below_details(head, separator, fra
 def test_details_that_are_wider_than_the_table_are_not_its_header(read):
     head = "Source,Id,City,Lat,Lon,Zone\nLAB,7,-,45.1,7.6,1\nYear,Month,Day,Wind,,\n"
     table = read(head + "".join(f"2022,6,{day},{day}.5,,\n" for day in range(1, 31)))
-    assert (table.names, table.times[0], table.values[0, 0]) == (["Wind"], pd.Timestamp("2022-06-01"), 1.5)
+    assert (table.names, times_of(table)[0], cells_of(table)[0, 0]) == (
+        ["Wind"],
+        pd.Timestamp("2022-06-01"),
+        1.5,
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pipeline.config.source import ReadOptions
+from pipeline.data.panel_files import rows_fingerprint
 from pipeline.errors import UserError
 from pipeline.io.reading import assembly, read_frame
+from tests.seeing import cells_of, warnings_of
 
 BY_DAY = {"frequency": "D", "resample": "sum"}
 
@@ -45,7 +47,7 @@ def test_a_summed_log_keeps_its_total_under_any_order_repeats_and_zone(
     log = log.sample(frac=1, random_state=seed)
     for how, total in (("sum", log["units"].sum()), ("count", len(log))):
         table = read_frame(log, ReadOptions(frequency=frequency, resample=how, timezone=zone))
-        assert np.nansum(table.values) == total
+        assert np.nansum(cells_of(table)) == total
 
 
 @pytest.mark.parametrize("rounding", ["s", "D"])
@@ -54,8 +56,8 @@ def test_equal_lines_all_count_and_a_day_with_none_is_zero(saved, rounding):
     log = pd.concat([log, log[::3]]).sort_values("sold")
     expected = log.resample("D", on="sold")["units"].sum()
     assert (expected == 0).any()
-    assert saved(log, **BY_DAY).values[:, 0].tolist() == expected.tolist()
-    assert np.isnan(saved(log, **BY_DAY, absent="missing").values).sum() == (expected == 0).sum()
+    assert cells_of(saved(log, **BY_DAY))[:, 0].tolist() == expected.tolist()
+    assert np.isnan(cells_of(saved(log, **BY_DAY, absent="missing"))).sum() == (expected == 0).sum()
     with pytest.raises(UserError, match="--frequency D --resample sum"):
         saved(log)
 
@@ -66,14 +68,18 @@ def test_a_logs_usual_names_are_its_header(read, title):
     serials = (log["sold_at"] - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
     for rows in (log, log.assign(sold_at=serials)):
         table = read(title + rows.to_csv(index=False), **BY_DAY)
-        assert (table.names, table.frequency, table.values.sum()) == (["units"], "D", log["units"].sum())
+        assert (table.names, table.clock.frequency, cells_of(table).sum()) == (
+            ["units"],
+            "D",
+            log["units"].sum(),
+        )
 
 
 def test_rows_are_counted_with_no_value_column(saved):
     log = till().assign(topic=["bill", "fault"] * 200).drop(columns="units")
     table = saved(log, frequency="W", resample="count", id="topic")
     expected = pd.crosstab(log["sold"].dt.to_period("W"), log["topic"])
-    assert (table.names, table.values.tolist()) == (["bill", "fault"], expected.to_numpy().tolist())
+    assert (table.names, cells_of(table).tolist()) == (["bill", "fault"], expected.to_numpy().tolist())
 
 
 def test_the_codes_of_a_log_are_not_summed(saved):
@@ -87,27 +93,27 @@ def test_a_gap_in_a_meters_readings_stays_missing_under_a_sum(saved, doubled):
     hours = pd.date_range("2024-01-01", periods=240, freq="h")
     rows = pd.DataFrame({"time": hours, "kwh": 0.5})[hours.day != 5]
     table = saved(pd.concat([rows, rows.iloc[doubled]]), **BY_DAY)
-    np.testing.assert_array_equal(table.values[2:6, 0], [12, 12, np.nan, 12])
+    np.testing.assert_array_equal(cells_of(table)[2:6, 0], [12, 12, np.nan, 12])
 
 
 def test_a_last_week_that_is_not_over_is_pointed_out(saved):
     table = saved(till(2000, days=70), frequency="W", resample="sum")  # it ends on a Tuesday
-    assert "not over yet" in table.warnings[0]
+    assert "not over yet" in warnings_of(table)[0]
 
 
 def test_days_with_no_sale_are_asked_about_and_settled_by_absent(saved):
     days, random = pd.date_range("2024-01-01", periods=200), np.random.default_rng(1)
     sales = pd.DataFrame({"jam": random.poisson(1, 200), "tea": 1 + random.poisson(9, 200)}, days)
     rows = sales.stack().rename_axis(["date", "product"]).reset_index(name="units").query("units > 0")
-    assert "--absent zero" in saved(rows).warnings[0]
-    assert saved(rows, absent="missing").warnings == []
-    assert saved(rows, absent="zero").values.tolist() == sales.to_numpy().tolist()
+    assert "--absent zero" in warnings_of(saved(rows))[0]
+    assert warnings_of(saved(rows, absent="missing")) == []
+    assert cells_of(saved(rows, absent="zero")).tolist() == sales.to_numpy().tolist()
 
 
 def test_gaps_in_a_thermometers_readings_raise_no_question(saved):
     hours = pd.date_range("2024-01-01", periods=500, freq="h")
     rows = pd.DataFrame({"time": hours, "temp": 20 + np.sin(np.arange(500) / 9)})
-    assert saved(rows.sample(frac=0.8, random_state=0)).warnings == []
+    assert warnings_of(saved(rows.sample(frac=0.8, random_state=0))) == []
 
 
 def changing(first, second):
@@ -120,19 +126,21 @@ def changing(first, second):
 @pytest.mark.parametrize(("first", "second"), [(60, 15), (30, 1), (15, 60)])
 def test_a_step_that_changes_is_named_and_a_sum_keeps_every_row(saved, first, second):
     try:
-        (message,) = saved(changing(first, second)).warnings
+        (message,) = warnings_of(saved(changing(first, second)))
     except UserError as error:
         message = str(error)
     assert "step changes midway" in message and "--resample sum" in message
     coarser = max(first, second)
-    assert saved(changing(first, second), resample="sum").values[:, 0].tolist() == [coarser] * (
+    assert cells_of(saved(changing(first, second), resample="sum"))[:, 0].tolist() == [coarser] * (
         17280 // coarser
     )
 
 
 @pytest.mark.parametrize("second", [30, 1])
 def test_rows_that_become_finer_than_a_stored_step_are_pointed_out(read, second):
-    assert "step changes midway" in read(changing(60, second).to_csv(index=False), frequency="h").warnings[0]
+    assert (
+        "step changes midway" in warnings_of(read(changing(60, second).to_csv(index=False), frequency="h"))[0]
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"absent": "zero"}, {"kind": "independent"}])
@@ -143,4 +151,4 @@ def test_the_quick_way_for_large_panels_gives_the_same_table(monkeypatch, option
     slow = read_frame(rows, ReadOptions(**options))
     monkeypatch.setattr(assembly, "MANY_ROWS", 0)
     monkeypatch.setattr(assembly, "on_dated_steps", None)
-    assert read_frame(rows, ReadOptions(**options)).fingerprint() == slow.fingerprint()
+    assert rows_fingerprint(read_frame(rows, ReadOptions(**options))) == rows_fingerprint(slow)

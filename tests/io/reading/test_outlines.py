@@ -2,8 +2,10 @@
 
 import pytest
 
+from pipeline.data.panel_files import rows_fingerprint
 from pipeline.errors import UserError
 from tests.io.reading.sheets import across, as_csv, as_workbook, groups, panel
+from tests.seeing import cells_of, notes_of, warnings_of
 
 SALES = panel(4, 30)
 MONTHS = SALES.set_axis(SALES.index.strftime("%Y-%m"))
@@ -25,8 +27,8 @@ def test_an_outline_gives_the_panel(outer, compact, read, holds):
     rows = [["Row Labels", *header[2:]] if compact else header, *groups(frames, compact)]
     rows.append(["Grand Total", *[""] * (not compact), *sums])
     holds(table := read(as_csv(rows)), SALES)
-    assert not table.warnings
-    assert read(**table.detected).fingerprint() == table.fingerprint()
+    assert not warnings_of(table)
+    assert rows_fingerprint(read(**table.read_options)) == rows_fingerprint(table)
     holds(read(as_workbook(pivot=rows)), SALES)
 
 
@@ -35,8 +37,8 @@ def test_a_column_of_rare_events_is_not_filled_down(read):
         ["" if i % 7 else "sale", month, units] for i, (month, units) in enumerate(MONTHS["item 1"].items())
     )
     table = read(as_csv([["event", "month", "units"], *rows]))
-    assert table.values[:, 0].tolist() == SALES["item 1"].tolist()
-    assert not any("filled down" in note for note in table.notes)
+    assert cells_of(table)[:, 0].tolist() == SALES["item 1"].tolist()
+    assert not any("filled down" in note for note in notes_of(table))
 
 
 FISCAL = panel(1, 36, start="2021-07-01")
@@ -54,7 +56,7 @@ def test_the_months_of_a_fiscal_year_get_their_calendar_dates(years, read, holds
     newest_first = [[row[0], *row[:0:-1]] for row in beside]
     for rows in (above, down, beside, newest_first):
         holds(table := read(as_csv(rows)), FISCAL, names=False)
-        assert read(**table.detected).fingerprint() == table.fingerprint()
+        assert rows_fingerprint(read(**table.read_options)) == rows_fingerprint(table)
 
 
 def test_a_column_of_fiscal_years_beside_one_of_months_is_refused(read):

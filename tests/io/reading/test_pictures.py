@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.seeing import cells_of, times_of, warnings_of
+
 MANUAL = (Path(__file__).parents[3] / "docs/data.md").read_text(encoding="utf-8")
 PICTURE = r"(?s)```text\n(.*?)```\s+`nightcast inspect ([\w.]+)([^`]*)` reads (\d+) series of (\d+) "
 PICTURES = {found[1]: found for found in re.findall(PICTURE, MANUAL)}
@@ -18,7 +20,7 @@ def test_a_picture_is_read_as_the_manual_says(name, read):
     content, path, flags, series, steps = PICTURES[f"{name}.csv"]
     words = [word.removeprefix("--") for word in shlex.split(flags)]
     table = read(content, path, **dict(zip(words[::2], words[1::2], strict=True)))
-    assert table.values.shape == (int(steps), int(series))
-    assert table.values.sum() == pytest.approx(SUMS[name])
-    assert table.times is not None
-    assert not table.warnings
+    assert cells_of(table).shape == (int(steps), int(series))
+    assert cells_of(table).sum() == pytest.approx(SUMS[name])
+    assert times_of(table) is not None
+    assert not warnings_of(table)

@@ -11,6 +11,7 @@ import pytest
 from pipeline.errors import UserError
 from pipeline.io import limits
 from tests.io.reading.sheets import across, as_csv, as_workbook, panel, total_of, zipped
+from tests.seeing import cells_of, notes_of, times_of, warnings_of
 
 SALES = panel(3, 36)
 DOWN = [["month", *SALES], *([f"{time:%Y-%m-%d}", *row] for time, *row in SALES.itertuples())]
@@ -19,31 +20,31 @@ STATIONS = [["station", "height"], *([f"s{i}", 100 + i] for i in range(8))]
 
 def test_a_column_that_is_mostly_blank_and_never_zero_asks_for_the_option(read, holds):
     sales = SALES.assign(**{"item 2": SALES["item 2"].where(SALES.index.month % 3 == 0)})
-    assert "--blank zero" in read(sales.to_csv()).warnings[0]
+    assert "--blank zero" in warnings_of(read(sales.to_csv()))[0]
     holds(read(blank="zero"), sales.fillna(0))
-    assert not read(blank="missing").warnings
+    assert not warnings_of(read(blank="missing"))
     sales.iloc[2, 1] = 0
-    assert not read(sales.to_csv()).warnings
+    assert not warnings_of(read(sales.to_csv()))
 
 
 def test_a_total_shows_that_a_few_blanks_are_zeros(read):
     sales = SALES.copy()
     sales.iloc[[4, 9], 0] = np.nan
-    assert not read(sales.to_csv()).warnings
-    assert "--blank zero" in read(sales.assign(everything=sales.sum(axis=1)).to_csv()).warnings[0]
+    assert not warnings_of(read(sales.to_csv()))
+    assert "--blank zero" in warnings_of(read(sales.assign(everything=sales.sum(axis=1)).to_csv()))[0]
     rows = across(sales)
-    assert "--blank zero" in read(as_csv([*rows, total_of(rows[1:])])).warnings[0]
+    assert "--blank zero" in warnings_of(read(as_csv([*rows, total_of(rows[1:])])))[0]
 
 
 def test_a_late_launch_raises_no_question(read):
     sales = SALES.copy()
     sales.iloc[:30, 0] = np.nan
-    assert not read(sales.assign(total=sales.sum(axis=1)).to_csv()).warnings
+    assert not warnings_of(read(sales.assign(total=sales.sum(axis=1)).to_csv()))
 
 
 def test_zeros_fill_neither_unknown_cells_nor_the_months_to_come(read):
     table = read("item,2024-01,2024-02,2024-03,2024-04,2024-05\na,1,,NA,4,\nb,,-,3,,\n", blank="zero")
-    np.testing.assert_array_equal(table.values.T, [[1, 0, np.nan, 4, np.nan], [0, 0, 3, 0, np.nan]])
+    np.testing.assert_array_equal(cells_of(table).T, [[1, 0, np.nan, 4, np.nan], [0, 0, 3, 0, np.nan]])
 
 
 @pytest.mark.parametrize("mark", ["*", " #", "e", " (p)", " [r]", " ep", "\u00b2", "\u2020"])
@@ -51,7 +52,7 @@ def test_a_mark_after_a_number_is_left_out(mark, read, holds):
     rows = [[*row[:-1], f"{row[-1]:g}{mark}"] if number % 3 == 1 else row for number, row in enumerate(DOWN)]
     table = read(as_csv(rows))
     holds(table, SALES)
-    assert any("12 number(s) have a mark" in note for note in table.notes)
+    assert any("12 number(s) have a mark" in note for note in notes_of(table))
 
 
 @pytest.mark.parametrize("cell", ["12k", "1.2 M", "3b"])
@@ -80,7 +81,7 @@ def test_of_years_quarters_and_months_the_months_are_kept(month, quarter, years_
     rows = [*years, *quarters, *months] if years_first else [*months, *quarters, *years]
     table = read(as_csv([["period", "item 1"], *rows]))
     holds(table, sales)
-    assert any("42 row(s) for whole" in note for note in table.notes)
+    assert any("42 row(s) for whole" in note for note in notes_of(table))
 
 
 def test_one_full_date_among_months_is_no_finer_grain(read, holds):
@@ -102,7 +103,7 @@ def test_month_13_is_the_year(header, pattern, summary, read, holds):
 def test_a_13th_period_that_sums_up_nothing_is_one_of_four_weeks(saved):
     rows = pd.MultiIndex.from_product([range(2018, 2023), range(1, 14)], names=["year", "period"]).to_frame()
     table = saved(rows.assign(sales=100 + np.arange(65)))
-    assert (table.values[:, 0].tolist(), table.times[13]) == (
+    assert (cells_of(table)[:, 0].tolist(), times_of(table)[13]) == (
         list(range(100, 165)),
         pd.Timestamp("2018-12-31"),
     )
@@ -153,8 +154,11 @@ def test_exports_that_were_pasted_together_are_one_table(read, holds):
 def test_a_count_of_days_is_dated_by_the_period_in_the_titles(read):
     days = "".join(f"{day},{40 + day}\n" for day in range(1, 32))
     table = read(f"Visits from 2024-05-01 to 2024-05-31\nday,visits\n{days}")
-    assert (table.names, list(table.times)) == (["visits"], list(pd.date_range("2024-05-01", "2024-05-31")))
-    assert read(f"Printed 2024-06-09, for 2024-05-01\nday,visits\n{days}").times is None
+    assert (table.names, list(times_of(table))) == (
+        ["visits"],
+        list(pd.date_range("2024-05-01", "2024-05-31")),
+    )
+    assert times_of(read(f"Printed 2024-06-09, for 2024-05-01\nday,visits\n{days}")) is None
 
 
 @pytest.mark.parametrize("lines", ["5", "9:3", ":", "0:4", "a:b"])
@@ -180,7 +184,7 @@ def test_parquet_is_refused_by_the_size_of_its_repeated_strings(form, read, monk
 def test_dates_with_a_zone_that_are_not_at_its_midnight_ask_for_theirs(frequency, read, holds):
     tokyo = panel(1, 20, frequency).tz_localize("Asia/Tokyo")
     table = read(tokyo.tz_convert("UTC").to_csv())
-    assert "--timezone 'Asia/Tokyo'" in table.warnings[0]
-    assert "timezone" not in table.detected
+    assert "--timezone 'Asia/Tokyo'" in warnings_of(table)[0]
+    assert "timezone" not in table.read_options
     holds(table := read(timezone="Asia/Tokyo"), tokyo)
-    assert not table.warnings and not read(tokyo.to_csv()).warnings
+    assert not warnings_of(table) and not warnings_of(read(tokyo.to_csv()))

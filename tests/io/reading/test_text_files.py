@@ -7,6 +7,7 @@ import pytest
 
 from pipeline.errors import UserError
 from pipeline.io.reading.finding import body
+from tests.seeing import cells_of, notes_of, times_of
 
 
 def inserted(text, position, line):
@@ -68,11 +69,11 @@ SAVED = {
 def test_a_table_saved_in_another_way_gives_the_same_data(way, frame, read, holds):
     table = read(SAVED[way](frame))
     holds(table, frame)
-    assert table.frequency == "h"
+    assert table.clock.frequency == "h"
 
 
 def test_a_clean_file_has_no_notes(frame, read):
-    assert read(frame.to_csv()).notes == []
+    assert notes_of(read(frame.to_csv())) == []
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_a_clean_file_has_no_notes(frame, read):
     ],
 )
 def test_what_was_assumed_is_noted(way, note, frame, read):
-    assert note in " ".join(read(SAVED[way](frame)).notes)
+    assert note in " ".join(notes_of(read(SAVED[way](frame))))
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le", "utf-32"])
@@ -125,7 +126,7 @@ def test_numbers_as_column_names_are_not_data(names, frame, read, holds):
 
 
 def test_a_first_row_of_whole_numbers_like_the_rest_is_data(read):
-    assert read("1,2,3\n4,5,6\n7,8,9\n3,1,2\n").values.shape == (4, 3)
+    assert cells_of(read("1,2,3\n4,5,6\n7,8,9\n3,1,2\n")).shape == (4, 3)
 
 
 def test_the_header_option_names_the_line(frame, read):
@@ -138,7 +139,7 @@ def test_a_header_of_two_rows_is_joined(frame, read):
 
 
 def test_one_column_of_decimal_commas_is_not_two_columns(read):
-    assert read("value\n1,5\n2,25\n3,5\n4,75\n").values[:, 0].tolist() == [1.5, 2.25, 3.5, 4.75]
+    assert cells_of(read("value\n1,5\n2,25\n3,5\n4,75\n"))[:, 0].tolist() == [1.5, 2.25, 3.5, 4.75]
 
 
 def test_single_spaces_keep_an_empty_field_in_place(frame, read, holds):
@@ -147,7 +148,7 @@ def test_single_spaces_keep_an_empty_field_in_place(frame, read, holds):
 
 
 def test_thousands_points_are_known_by_another_column(read):
-    assert read("a;b\n1.115;2,5\n980;3\n2.004;1\n").values[:, 0].tolist() == [1115, 980, 2004]
+    assert cells_of(read("a;b\n1.115;2,5\n980;3\n2.004;1\n"))[:, 0].tolist() == [1115, 980, 2004]
 
 
 @pytest.mark.parametrize("mark", [".", ","])
@@ -155,23 +156,23 @@ def test_a_mark_that_may_be_either_needs_the_option(mark, read):
     text = "a;b\n1.115;2.500\n3.250;4.125\n".replace(".", mark)
     with pytest.raises(UserError, match=r"line 2.*--decimal"):
         read(text)
-    assert read(text, decimal=mark).values[0, 0] == 1.115
-    assert read(text, decimal=",."[mark == ","]).values[0, 0] == 1115
+    assert cells_of(read(text, decimal=mark))[0, 0] == 1.115
+    assert cells_of(read(text, decimal=",."[mark == ","]))[0, 0] == 1115
 
 
 def test_words_for_missing_are_missing_and_infinity_stays(read):
     table = read("a,b\n1,NA\n-,2\n#DIV/0!,inf\noff,4\n5,(6)\n", missing_value="off")
     np.testing.assert_array_equal(
-        table.values.T, [[1, np.nan, np.nan, np.nan, 5], [np.nan, 2, np.inf, 4, -6]]
+        cells_of(table).T, [[1, np.nan, np.nan, np.nan, 5], [np.nan, 2, np.inf, 4, -6]]
     )
 
 
 def test_a_code_for_missing_is_pointed_out_and_kept_until_declared(frame, read):
     frame.iloc[3:6, 0] = -200
     kept = read(frame.to_csv())
-    assert kept.values[3, 0] == -200
-    assert "--missing-value -200" in kept.notes[0]
-    assert np.isnan(read(frame.to_csv(), missing_value=-200).values).sum() == 3
+    assert cells_of(kept)[3, 0] == -200
+    assert "--missing-value -200" in notes_of(kept)[0]
+    assert np.isnan(cells_of(read(frame.to_csv(), missing_value=-200))).sum() == 3
 
 
 def test_columns_are_kept_in_the_order_asked(frame, read, holds):
@@ -182,7 +183,7 @@ def test_columns_are_kept_in_the_order_asked(frame, read, holds):
 
 def test_a_line_that_ends_early_lacks_its_last_values(frame, read):
     table = read(frame.to_csv() + "2024-01-15 00:00:00,7")
-    np.testing.assert_array_equal(table.values[-1], [7, np.nan])
+    np.testing.assert_array_equal(cells_of(table)[-1], [7, np.nan])
 
 
 @pytest.mark.parametrize(
@@ -237,13 +238,13 @@ def test_points_among_whole_numbers_may_be_thousands(read):
 
 def test_padding_spaces_are_not_empty_fields(read):
     table = read("#YY  MM DD v\n2024 01 13  1.5\n2024 01 14  2.5\n2024 01 15  3.5\n")
-    assert (table.names, table.times[0]) == (["v"], pd.Timestamp("2024-01-13"))
+    assert (table.names, times_of(table)[0]) == (["v"], pd.Timestamp("2024-01-13"))
 
 
 def test_text_that_is_not_all_utf8_is_never_read_in_silence(frame, read):
     content = frame.assign(place="Zürich").to_csv().encode() + b"2024-01-15 00:00:00,1,2,Z\xfcrich\n"
     try:
-        said = " ".join(read(content).notes)
+        said = " ".join(notes_of(read(content)))
     except UserError as error:
         said = str(error)
     assert "--encoding" in said

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import UserError
+from tests.seeing import cells_of, notes_of, times_of
 
 BERLIN = "Europe/Berlin"
 
@@ -77,20 +78,20 @@ def test_an_epoch_with_no_header_is_known_by_its_even_steps(frame, read, holds):
 
 def test_a_measurement_named_after_time_is_a_variable(frame, read):
     table = read(frame.set_axis(["T", "response_time"], axis=1).to_csv(index=False))
-    assert (table.names, table.times) == (["T", "response_time"], None)
+    assert (table.names, times_of(table)) == (["T", "response_time"], None)
 
 
 def test_24_00_is_the_next_midnight(read):
     table = read("date,time,v\n13.01.2024,23:00,1\n13.01.2024,24:00,2\n14.01.2024,01:00,3\n")
-    assert list(table.times) == list(pd.date_range("2024-01-13 23:00", periods=3, freq="h"))
+    assert list(times_of(table)) == list(pd.date_range("2024-01-13 23:00", periods=3, freq="h"))
 
 
 def test_dates_that_fit_either_order_need_the_option(read):
     text = counted(pd.date_range("2024-02-01", periods=10)).to_csv(date_format="%d/%m/%Y")
     with pytest.raises(UserError, match="--dayfirst or --monthfirst"):
         read(text)
-    assert read(text, dayfirst=True).frequency == "D"
-    assert read(text, dayfirst=False).frequency == "MS"
+    assert read(text, dayfirst=True).clock.frequency == "D"
+    assert read(text, dayfirst=False).clock.frequency == "MS"
 
 
 @pytest.mark.parametrize("pattern", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"])
@@ -105,7 +106,7 @@ def test_times_in_an_unknown_spelling_need_a_pattern(frame, read, holds):
     with pytest.raises(UserError, match="--time-format"):
         read(text)
     holds(read(text, time_format="le %j de %Y, %H"), frame)
-    assert read(text, time="none").times is None
+    assert times_of(read(text, time="none")) is None
 
 
 @pytest.mark.parametrize(
@@ -121,22 +122,26 @@ def test_times_in_an_unknown_spelling_need_a_pattern(frame, read, holds):
 )
 def test_a_period_is_dated_by_its_start(cells, frequency, read):
     table = read("date,v\n" + "".join(f"{cell},1.5\n" for cell in cells.split()))
-    assert (table.frequency, table.times[-1]) == (frequency, pd.Timestamp("2024-01-01"))
+    assert (table.clock.frequency, times_of(table)[-1]) == (frequency, pd.Timestamp("2024-01-01"))
 
 
 def test_mid_month_dates_stay_monthly(read):
     table = read(counted(pd.date_range("2020-01-01", periods=30, freq="MS") + pd.Timedelta("14D")).to_csv())
-    assert (table.frequency, len(table.values), table.times[0]) == ("MS", 30, pd.Timestamp("2020-01-01"))
+    assert (table.clock.frequency, len(cells_of(table)), times_of(table)[0]) == (
+        "MS",
+        30,
+        pd.Timestamp("2020-01-01"),
+    )
 
 
 def test_holidays_are_gaps_among_business_days(read):
     table = read(counted(pd.bdate_range("2024-01-01", periods=40).delete([4, 20])).to_csv())
-    assert (table.frequency, np.flatnonzero(np.isnan(table.values)).tolist()) == ("B", [4, 20])
+    assert (table.clock.frequency, np.flatnonzero(np.isnan(cells_of(table))).tolist()) == ("B", [4, 20])
 
 
 def test_step_numbers_order_the_rows_and_show_the_gaps(read):
     table = read("step,v\n50,5\n40,4\n20,2\n10,1\n0,0\n")
-    np.testing.assert_array_equal(table.values[:, 0], [0, 1, 2, np.nan, 4, 5])
+    np.testing.assert_array_equal(cells_of(table)[:, 0], [0, 1, 2, np.nan, 4, 5])
 
 
 @pytest.mark.parametrize("frequency", ["15min", "h"])
@@ -147,7 +152,7 @@ def test_local_time_loses_and_invents_nothing(frequency, order, read, holds):
     saved = {"oldest first": local, "newest first": local[::-1], "sorted": local.sort_index(kind="stable")}
     table = read(saved[order].to_csv(), timezone=BERLIN)
     holds(table, frame)
-    assert str(table.times.tz) == BERLIN
+    assert str(times_of(table).tz) == BERLIN
 
 
 def test_overlapping_files_agree_on_the_repeated_hour(read, holds, tmp_path):
@@ -168,7 +173,7 @@ def test_a_time_that_the_clocks_skip_is_refused_unless_it_is_empty(read):
     with pytest.raises(UserError, match=r"line 4.*does not exist"):
         read(frame.to_csv(), timezone=BERLIN)
     frame.iloc[2] = np.nan
-    assert read(frame.to_csv(), timezone=BERLIN).values[:, 0].tolist() == frame["v"].dropna().tolist()
+    assert cells_of(read(frame.to_csv(), timezone=BERLIN))[:, 0].tolist() == frame["v"].dropna().tolist()
 
 
 @pytest.mark.parametrize("zone", [None, BERLIN])
@@ -176,7 +181,7 @@ def test_written_offsets_fix_the_instants(zone, read, holds):
     frame = counted(pd.date_range("2023-10-28", periods=72, freq="h", tz=BERLIN))
     table = read(frame.to_csv(), timezone=zone)
     holds(table, frame)
-    assert str(table.times.tz) == BERLIN
+    assert str(times_of(table).tz) == BERLIN
 
 
 @pytest.mark.parametrize("zone", [BERLIN, "Europe/London", "America/Sao_Paulo"])
@@ -184,7 +189,7 @@ def test_daily_data_stamped_in_utc_stays_daily(zone, read, holds):
     days = pd.date_range("2017-01-01", periods=365).tz_localize(zone, nonexistent="shift_forward")
     text = counted(days).tz_convert("UTC").to_csv()
     unzoned = read(text)
-    assert (unzoned.frequency, unzoned.values.tolist()) == ("D", counted(days).to_numpy().tolist())
+    assert (unzoned.clock.frequency, cells_of(unzoned).tolist()) == ("D", counted(days).to_numpy().tolist())
     holds(read(text, timezone=zone), counted(days))
 
 
@@ -201,7 +206,7 @@ def test_times_with_and_without_an_offset_are_refused(frame, read):
 @pytest.mark.parametrize(("rule", "value"), [(None, 9), ("first", 3.5), ("mean", 6.25), ("sum", 12.5)])
 def test_a_repeated_time_follows_the_rule(rule, value, read):
     text = counted(pd.date_range("2024-01-01", periods=30)).to_csv() + "2024-01-04,9\n"
-    assert read(text, repeated=rule).values[3, 0] == value
+    assert cells_of(read(text, repeated=rule))[3, 0] == value
     with pytest.raises(UserError, match=r"line 5 and data\.csv, line 32"):
         read(text, repeated="stop")
 
@@ -230,7 +235,7 @@ def test_uneven_times_need_a_frequency(read, holds):
 def test_a_rare_extra_reading_between_steps_is_left_out(frame, read, holds):
     table = read(frame.to_csv() + "2024-01-11 03:27:00,1,2\n")
     holds(table, frame)
-    assert "line 122" in table.notes[-1]
+    assert "line 122" in notes_of(table)[-1]
 
 
 @pytest.mark.parametrize("year", ["0224", "2023", "2042", "9024"])
@@ -243,7 +248,7 @@ def test_a_grid_that_would_be_mostly_invented_is_refused_unless_asked_for(frame,
     text = pd.concat([frame, frame.shift(1000, "h")]).to_csv()
     with pytest.raises(UserError, match=r"240 of the 1,120.*line 121 to data\.csv, line 122"):
         read(text)
-    assert len(read(text, frequency="h").values) == 1120
+    assert len(cells_of(read(text, frequency="h"))) == 1120
 
 
 def test_an_unknown_frequency_is_refused(frame, read):

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config.source import ReadOptions
-from pipeline.data.table import NO_EVENT
+from pipeline.data.panel import NO_EVENT
 from pipeline.errors import UserError, listing
 from pipeline.io.reading.roles import is_unnamed
 from pipeline.io.reading.sheet import Sheet, distinct, flags, is_numeric, is_text, matches

@@ -6,8 +6,7 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from pipeline.config.source import ReadOptions
-from pipeline.data.table import Kind
+from pipeline.config.source import Kind, ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.stamps import Stamps
 from pipeline.io.reading.placing.combining import are_copies, are_overlaps, summing_advice, without_repeats

@@ -1,23 +1,27 @@
-"""Records on numbered steps as a table's cells, with what has no row missing or zero."""
+"""Records on numbered steps as a panel's cells, with what has no row missing or zero."""
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from pipeline.config.source import ReadOptions
-from pipeline.data.table import Kind, Table
+from pipeline.clock import Clock
+from pipeline.config.source import Kind, ReadOptions
+from pipeline.data.blocks import in_order
+from pipeline.data.panel import Panel
+from pipeline.data.timelines import EndToEnd, Rows, resized
 from pipeline.errors import UserError, listing
 from pipeline.io.limits import check_grid
 from pipeline.io.reading.cells.blanks import first_to_last
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.rhythm import may_leave_out_zeros
+from pipeline.notices import Notice
 
 _LEAST_FILLED = 0.5
 _LEAST_FILLED_ON_REQUEST = 0.01
 _SAMPLE_ROWS = 200_000
+_MOST_PADDED_CELLS = 1_000_000_000
 
 
 def check_filled(records: Records, kind: Kind, zeros: bool, options: ReadOptions, notes: list[str]) -> None:
@@ -60,26 +64,30 @@ def notice_absent(records: Records, grid: Grid | None, options: ReadOptions, war
         )
 
 
-def laid_out(records: Records, grid: Grid | None, kind: Kind, names: list[str], zeros: bool) -> Table:
+def laid_out(
+    records: Records, grid: Grid | None, kind: Kind, id_count: int, zeros: bool
+) -> tuple[Rows, Clock]:
     """The records need not be sorted. With `zeros`, a step with no row is 0 up to the last measured step.
 
     Aligned variables are the columns of one part of rows. Independent ones are each a part of one column.
+    With no grid, a row's `ds` is its step.
     """
     aligned = kind == "aligned"
     width = records.values.shape[1]
-    id_count = len(names) // width
+    variables = id_count * width
     starts, lengths = _extents(records, id_count, aligned)
     check_grid(
-        int(lengths[0] if aligned else lengths.sum()), len(names) if aligned else width, records.sheet.label
+        int(lengths[0] if aligned else lengths.sum()), variables if aligned else width, records.sheet.label
     )
+    _check_padding(int(lengths.max()), variables, records.sheet.label)
     id_of_part = np.zeros(1, int) if aligned else np.arange(id_count).repeat(width)
     bounds = np.r_[0, np.cumsum(lengths[id_of_part])]
     slots = np.repeat(starts[id_of_part] - bounds[:-1], lengths[id_of_part])
     slots += np.arange(bounds[-1])
     if aligned and id_count == 1 and np.array_equal(records.ticks, slots):
-        values = records.values
+        values = in_order(records.values, "F")
     else:
-        values = np.full((bounds[-1], len(names) if aligned else 1), np.nan, order="F")
+        values = np.full((bounds[-1], variables if aligned else 1), np.nan, order="F")
         if zeros:
             _zero(values, records, slots, bounds)
         # In both kinds the variables lie end to end in memory, an id's columns one after another.
@@ -89,10 +97,25 @@ def laid_out(records: Records, grid: Grid | None, kind: Kind, names: list[str], 
             cells += records.ticks
             values.reshape(-1, order="F")[cells] = records.values[:, column]
             del cells  # before the next column's are made
+
     if grid is None:
-        return Table(kind, names, values, bounds, None, None, steps=slots)
-    times = grid.times(slots, id_of_part.astype("int32").repeat(lengths[id_of_part]))
-    return Table(kind, names, values, bounds, times, grid.clock_of(times).frequency)
+        times = pd.Index(slots)
+        clock = Clock()
+    else:
+        times = grid.times(slots, id_of_part.astype("int32").repeat(lengths[id_of_part]))
+        clock = grid.clock_of(times)
+    if aligned:
+        return (values.T, times), clock
+    return EndToEnd(values[:, 0], times, bounds), clock
+
+
+def _check_padding(longest: int, variables: int, label: str) -> None:
+    """A panel gives every variable the rows of the longest."""
+    if longest * variables > _MOST_PADDED_CELLS:
+        raise UserError(
+            f"{label} has {variables:,} variables, and the longest has {longest:,} rows. The limit for their "
+            f"product is {_MOST_PADDED_CELLS:,}. Shorten the longest series, or give them a dataset of their own."
+        )
 
 
 def _extents(records: Records, id_count: int, aligned: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -123,35 +146,28 @@ def _zero(values: np.ndarray, records: Records, slots: np.ndarray, bounds: np.nd
             values[past & np.repeat(np.arange(len(bounds) - 1) % width == column, np.diff(bounds))] = 0
 
 
-def trimmed(table: Table, together: int) -> Table:
+def trimmed(rows: EndToEnd, together: int) -> EndToEnd:
     """Independent series that were columns, each from its first value to its last.
 
     Each run of `together` series keeps the same rows, so that a target has the rows of its known inputs.
     """
-    keep = np.zeros(len(table.values), bool)
-    for start, end in pairwise(table.bounds[::together]):
-        seen = ~np.isnan(table.values[start:end, 0]).reshape(together, -1).all(axis=0)
+    keep = np.zeros(len(rows.values), bool)
+    for start, end in pairwise(rows.bounds[::together]):
+        seen = ~np.isnan(rows.values[start:end]).reshape(together, -1).all(axis=0)
         keep[start:end] = np.tile(first_to_last(seen) | ~seen.any(), together)
-    return _with_rows(table, keep)
-
-
-def _with_rows(table: Table, keep: np.ndarray) -> Table:
     if keep.all():
-        return table
-    return table.take(keep, np.unique(np.r_[0, np.cumsum(keep)][table.bounds]))
+        return rows
+    return EndToEnd(rows.values[keep], rows.times[keep], np.r_[0, np.cumsum(keep)][rows.bounds])
 
 
-def without_empty_variables(table: Table, label: str) -> Table:
-    """The table without the variables or series that have no value at all."""
-    seen = np.array([not np.isnan(table.series(position)).all() for position in range(len(table.names))])
-    if seen.all():
-        return table
-    if not seen.any():
+def without_empty_variables(panel: Panel, label: str) -> Panel:
+    """The panel without the variables that have no value at all."""
+    is_empty = np.isnan(np.fmax.reduce(panel.values, axis=1))
+    if not is_empty.any():
+        return panel
+    if is_empty.all():
         raise UserError(f"{label} has no values: every cell is empty or marked as missing.")
-    names = np.array(table.names, object)
-    notes = [*table.notes, f"Variables with no values were set aside: {listing(names[~seen], 10)}."]
-    parts = {name: table.parts[name] for name in names[seen] if name in table.parts}
-    table = replace(table, names=list(names[seen]), notes=notes, parts=parts)
-    if table.kind == "aligned":
-        return replace(table, values=table.values[:, seen])
-    return _with_rows(table, seen.repeat(np.diff(table.bounds)))
+    names = listing(np.array(panel.names, object)[is_empty], 10)
+    panel = panel.select(np.flatnonzero(~is_empty))
+    panel = resized(panel, panel.spans[:, 1])  # an empty one may have been the longest
+    return panel.with_notices(Notice.note(f"Variables with no values were set aside: {names}."))

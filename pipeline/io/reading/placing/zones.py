@@ -11,7 +11,6 @@ import pandas as pd
 from pipeline.clock.clock import Clock, in_zone
 from pipeline.clock.opening import DAY
 from pipeline.config.source import ReadOptions
-from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.stamps import INSTANT, Stamps
 from pipeline.io.reading.placing.records import Records
@@ -75,14 +74,14 @@ def _zone_of_varying_offsets(records: Records, instants: np.ndarray, notes: list
     return zone
 
 
-def ask_for_zone(table: Table) -> str | None:
+def ask_for_zone(times: pd.Index, clock: Clock) -> str | None:
     """A warning if days or longer steps have a zone and do not start at its midnight.
 
     A database gives Tokyo's midnights as 15:00 of the day before, which moves every weekday and holiday.
     """
-    if table.times is None or table.times.tz is None or Clock.parse(table.frequency).is_intraday:
+    if clock.zone is None or clock.is_intraday:
         return None
-    times = table.times[:1000]
+    times = times[:1000]
 
     def at_midnight(zone: tzinfo | str) -> float:
         return float((times.tz_convert(zone).tz_localize(None).asi8 % DAY == 0).mean())

@@ -10,7 +10,6 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from pipeline.clock.steps import season_of
 from pipeline.config import catalog
 from pipeline.config.addresses import is_database_url, refuse_secrets, variable_in
 from pipeline.config.dataset import SPLIT_LOOKBACK, Dataset, HolidayColumn
@@ -20,9 +19,10 @@ from pipeline.config.lengths import too_few_rows
 from pipeline.config.params import listed_models, load_params, parse_params
 from pipeline.config.source import Source
 from pipeline.data import splits
+from pipeline.data.diagnostics import notes_of
 from pipeline.data.extent import size_in_words
+from pipeline.data.panel import Panel
 from pipeline.data.patterns import positions
-from pipeline.data.table import Table
 from pipeline.errors import UserError, suggestion
 from pipeline.io import database
 from pipeline.io.lists import ListSource, read_adjustments, read_events
@@ -56,21 +56,24 @@ def add_dataset(
         dataset = params.datasets[name]
         listed_models(params, name)
         if not entry:
-            table = read_new_source(
+            panel = read_new_source(
                 dataset.source, project.root, project.cache, dataset.inputs, dataset.targets or ()
             )
-            _check_roles(project, table, dataset)
-            written |= {"source": source | table.detected, **_fitted_lengths(table, dataset, settings, name)}
-            if len(table.id_columns) > 1:
+            _check_roles(project, panel, dataset)
+            written |= {
+                "source": source | panel.read_options,
+                **_fitted_lengths(panel, dataset, settings, name),
+            }
+            if len(panel.id_columns) > 1:
                 written.setdefault("id_columns", True)
             content["datasets"][name] = styled(written)
-            notes = _notes(table, dataset.inputs, [key for key in table.detected if key not in source])
+            notes = _notes(panel, dataset.inputs, [key for key in panel.read_options if key not in source])
     lookback = written.get("lookback", dataset.lookback)
     return name, [*notes, f"Horizons {', '.join(map(str, written['horizons']))}; lookback {lookback}."]
 
 
-def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:
-    columns = [*dict.fromkeys(column for _, column in table.parts.values()), *table.id_columns] or table.names
+def _check_roles(project: Project, panel: Panel, dataset: Dataset) -> None:
+    columns = [*dict.fromkeys(panel.columns), *panel.id_columns] if panel.id_columns else panel.names
     by_series = [dataset.holidays.column] if isinstance(dataset.holidays, HolidayColumn) else []
     roles = {"known": dataset.known, "static": dataset.static, "holidays": by_series}
     roles |= {"exclude": exclusion_columns(dataset.exclude), "hierarchy": dataset.level_columns}
@@ -78,25 +81,23 @@ def _check_roles(project: Project, table: Table, dataset: Dataset) -> None:
         if absent := [name for name in names if name not in columns]:
             raise UserError(f"--{option}: there is no column {absent[0]!r}. {suggestion(absent[0], columns)}")
     if dataset.targets:
-        positions(dataset.targets, list(dict.fromkeys([*table.names, *columns])), "--targets")
+        positions(dataset.targets, list(dict.fromkeys([*panel.names, *columns])), "--targets")
     if dataset.future:
-        if not (dataset.known or dataset.all_static or dataset.like or len(table.id_columns) > 1):
+        if not (dataset.known or dataset.all_static or dataset.like or len(panel.id_columns) > 1):
             raise UserError("--future gives the known columns over the horizon. Name them with --known.")
         read = partial(read_source, dataset.future, project.root, project.cache)
-        read_future(table, dataset.known, read, dataset.all_static)
+        read_future(panel, dataset.known, read, dataset.all_static)
     for source, read_list in ((dataset.events, read_events), (dataset.adjustments, read_adjustments)):
         if source:
-            read_list(ListSource.of_source(source, project.root, project.cache), table, dataset.all_static)
+            read_list(ListSource.of_source(source, project.root, project.cache), panel, dataset.all_static)
 
 
-def _notes(table: Table, inputs: list[str], stored: list[str]) -> list[str]:
-    clock = f"one every {table.frequency}" if table.frequency else "with no time column"
-    return [
-        f"Read {size_in_words(table, inputs)}, {clock}.",
-        *table.notes,
-        *(f"Warning: {warning}" for warning in table.warnings),
-        *([f"Stored as detected, for every later run: {', '.join(stored)}."] if stored else []),
-    ]
+def _notes(panel: Panel, inputs: list[str], stored: list[str]) -> list[str]:
+    clock = f"one every {panel.clock.frequency}" if panel.clock.is_dated else "with no time column"
+    notes = [f"Read {size_in_words(panel, inputs)}, {clock}.", *notes_of(panel)]
+    if stored:
+        notes.append(f"Stored as detected, for every later run: {', '.join(stored)}.")
+    return notes
 
 
 def _last_part(table: str | None) -> str | None:
@@ -136,16 +137,17 @@ def _with_paths_from_root(project: Project, settings: dict[str, Any]) -> dict[st
     return settings
 
 
-def _fitted_lengths(table: Table, dataset: Dataset, given: dict[str, Any], name: str) -> dict[str, Any]:
+def _fitted_lengths(panel: Panel, dataset: Dataset, given: dict[str, Any], name: str) -> dict[str, Any]:
     """The horizon, if the user left it open: one season, or less for short data. A split must have room for it."""
-    season, rows = dataset.season or season_of(table.frequency), np.diff(table.bounds)
+    season = dataset.season or panel.clock.season
+    rows = np.diff(panel.spans)
     usual = min(season if season > 1 else 12, _LONGEST_HORIZON)
     if dataset.split is None:
         horizons = given.get("horizons") or [max(1, min(usual, int(np.median(rows)) // 5))]
         if max(horizons) >= rows.max():
             raise too_few_rows(name, rows.max(), max(horizons))
         return {"horizons": horizons}
-    edges = splits.split_edges(table, dataset.split)
+    edges = splits.split_edges(panel, dataset.split)
     train, validation, test = np.median(np.diff(edges), 0).astype(int).tolist()
     horizons = given.get("horizons") or [max(1, min(usual, validation // 2, test // 2))]
     roomy = max((train - max(horizons)) // 2, 8)
@@ -153,5 +155,5 @@ def _fitted_lengths(table: Table, dataset: Dataset, given: dict[str, Any], name:
     lookback = min(SPLIT_LOOKBACK, roomy) if dataset.lookback == "auto" else dataset.lookback
     if "lookback" not in given and lookback > roomy:  # a number under `defaults`
         lookback = lengths["lookback"] = roomy
-    splits.require_windows(table, edges, lookback, max(horizons), name)
+    splits.require_windows(panel, edges, lookback, max(horizons), name)
     return lengths

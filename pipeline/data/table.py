@@ -283,3 +283,18 @@ def bridged(function: Any) -> Any:  # BRIDGE: a function of Panels, for callers 
         return as_table(result) if isinstance(result, Panel) and isinstance(first, Table) else result
 
     return call
+
+
+def table_for_old_callers(read: Any) -> Any:  # BRIDGE: until forecasting/model.py has gone
+    import inspect
+
+    if not (Path(__file__).parents[1] / "forecasting/model.py").exists():
+        return read
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        callers = [frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(0)]
+        is_old = any(name.startswith(("pipeline.api", "pipeline.serving")) for name in callers)
+        panel = read(*arguments, **options)
+        return as_table(panel) if is_old else panel
+
+    return call

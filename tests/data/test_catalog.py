@@ -119,7 +119,7 @@ def test_m4_joins_each_series_training_and_test_values(name, publish, read):
     test = header + '"S1","4","5","6","7","8"\n"S2","16","17","18","19","20"\n'
     publish(name, train.encode(), test.encode())
     table = read(name)
-    assert (table.kind, table.names, times_of(table)) == ("independent", ["S1", "S2"], None)
+    assert (table.read_options["kind"], table.names, times_of(table)) == ("independent", ["S1", "S2"], None)
     assert [series_of(table, i).tolist() for i in (0, 1)] == [list(range(1, 9)), list(range(11, 21))]
 
 

@@ -23,7 +23,7 @@ import pandas as pd
 from pipeline.config.catalog import lookup
 from pipeline.config.source import ReadOptions, Source
 from pipeline.data.panel import Panel
-from pipeline.data.table import as_panel
+from pipeline.data.table import as_panel, table_for_old_callers
 from pipeline.errors import UserError
 from pipeline.io import database
 from pipeline.io.fetch import local_files, redacted
@@ -38,6 +38,7 @@ from pipeline.io.reading.wanted import Wanted
 __all__ = ["read_frame", "read_future", "read_new_source", "read_options_of", "read_source", "to_frame"]
 
 
+@table_for_old_callers
 def read_source(
     source: Source,
     root: Path,
@@ -122,6 +123,7 @@ def _most_reach_the_newest_time(panel: Panel) -> bool:
     return bool((ends == ends.max()).mean() > 0.5)
 
 
+@table_for_old_callers
 def read_frame(
     frame: Any,
     options: ReadOptions,

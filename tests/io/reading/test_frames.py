@@ -44,7 +44,7 @@ def test_integer_ds_counts_steps(first):
         {"unique_id": [7] * 3 + [8] * 2, "ds": np.add([0, 1, 3, 9, 10], first), "y": range(5)}
     )
     table = read_frame(rows, ReadOptions())
-    assert (table.kind, table.names, times_of(table)) == ("independent", ["7", "8"], None)
+    assert (table.read_options["kind"], table.names, times_of(table)) == ("independent", ["7", "8"], None)
     np.testing.assert_array_equal(cells_of(table)[:, 0], [0, 1, np.nan, 2, 3, 4])
 
 
@@ -60,4 +60,4 @@ def test_a_table_survives_being_a_frame(kind, dated, frame):
     frame.iloc[[0, 7], 1] = np.nan
     table = read_frame(frame, ReadOptions(kind=kind))
     again = read_frame(to_frame(table), ReadOptions())
-    assert (again.kind, rows_fingerprint(again)) == (kind, rows_fingerprint(table))
+    assert (again.read_options["kind"], rows_fingerprint(again)) == (kind, rows_fingerprint(table))

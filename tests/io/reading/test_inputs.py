@@ -35,9 +35,9 @@ def test_inputs_are_read_beside_the_target_up_to_the_last_row(shops, kind, regio
     table = framed(shops.astype({"region": region}), ["price", "region", "absent"], kind=kind, columns="y")
     table.save(tmp_path / "table")
     for one in (table, Table.load(tmp_path / "table")):
-        assert (one.id_columns, one.id_type, one.parts["12/price"]) == (
+        assert (one.id_columns, one.integer_ids, one.parts[one.names.index("12/price")]) == (
             ["store_id"],
-            "integer",
+            True,
             ("12", "price"),
         )
         assert one.labels == {"region": ["NA", "West"]}
@@ -56,7 +56,7 @@ def test_an_input_is_never_taken_for_an_id_or_a_time(shops):
 
 def test_several_id_columns_keep_their_values(shops):
     table = framed(shops, id="region,store_id")
-    assert table.id_values == {"NA/12": ["NA", "12"], "West/7": ["West", "7"]}
+    assert (table.ids, table.keys.to_numpy().tolist()) == (["NA/12", "West/7"], [["NA", "12"], ["West", "7"]])
 
 
 def test_ids_that_would_share_a_name_are_refused(shops):
@@ -66,9 +66,9 @@ def test_ids_that_would_share_a_name_are_refused(shops):
 
 
 def test_ids_are_integers_only_if_the_source_has_them_so(shops, read):
-    assert read(shops.to_csv(index=False)).id_type == "integer"
-    assert read(shops.to_csv(index=False).replace("\n7,", "\n07,")).id_type == "text"
-    assert framed(shops.astype({"store_id": str})).id_type == "text"
+    assert read(shops.to_csv(index=False)).integer_ids
+    assert not read(shops.to_csv(index=False).replace("\n7,", "\n07,")).integer_ids
+    assert not framed(shops.astype({"store_id": str})).integer_ids
 
 
 def test_codes_are_categories_and_a_mistyped_price_is_refused(shops):
@@ -90,8 +90,8 @@ def test_one_row_for_each_id_is_read_like_the_history(shops):
     like = read_options_of(framed(shops, ["price"], columns="y"))
     rows = shops[shops["date"] == DAYS[-1]].drop(columns="y")
     table = framed(rows, ["price"], like=like)
-    assert (table.clock.frequency, table.parts) == ("D", {"7": ("7", "price"), "12": ("12", "price")})
-    assert framed(rows[:1], ["price"], like=like).parts == {"7": ("7", "price")}
+    assert (table.clock.frequency, table.parts) == ("D", [("7", "price"), ("12", "price")])
+    assert framed(rows[:1], ["price"], like=like).parts == [("7", "price")]
 
 
 def test_later_rows_keep_the_order_of_day_and_month_and_the_decimal_mark(shops, read):

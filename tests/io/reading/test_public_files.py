@@ -22,7 +22,11 @@ def test_german_load(mirror, read):
 
 def test_prices_of_different_years(mirror, read):
     table = read(path=mirror / "user-files/prices_long.csv")
-    assert (table.kind, table.names, len(cells_of(table))) == ("independent", ["BE", "DE", "FR", "NP"], 6720)
+    assert (table.read_options["kind"], table.names, len(cells_of(table))) == (
+        "independent",
+        ["BE", "DE", "FR", "NP"],
+        6720,
+    )
 
 
 @pytest.mark.parametrize(

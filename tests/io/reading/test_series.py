@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline.data.panel_files import rows_fingerprint
+from pipeline.data.timelines import end_to_end
 from pipeline.errors import UserError
 from tests.seeing import cells_of, series_of, times_of, warnings_of
 
@@ -80,13 +81,19 @@ def test_a_misspelled_id_is_named(frame, read):
 
 def test_a_series_that_starts_late_stays_aligned(frame, read):
     table = read(long(a=frame, b=frame[30:]).to_csv(index=False))
-    assert (table.kind, np.isnan(cells_of(table)).sum(axis=0).tolist()) == ("aligned", [0, 0, 30, 30])
+    assert (table.read_options["kind"], np.isnan(cells_of(table)).sum(axis=0).tolist()) == (
+        "aligned",
+        [0, 0, 30, 30],
+    )
 
 
 def test_series_of_other_periods_are_independent(frame, read):
     later = frame[:50].shift(9000, "h")
     table = read(long(a=frame, b=later.drop(later.index[3])).to_csv(index=False))
-    assert (table.kind, table.bounds.tolist()) == ("independent", [0, 120, 240, 290, 340])
+    assert (table.read_options["kind"], end_to_end(table).bounds.tolist()) == (
+        "independent",
+        [0, 120, 240, 290, 340],
+    )
     position = table.names.index("b/load")
     assert list(times_of(table)[table.rows_of(position)]) == list(later.index)
     np.testing.assert_array_equal(series_of(table, position), later["load"].mask(np.arange(50) == 3))
@@ -104,7 +111,7 @@ def test_independent_weekly_series_keep_their_own_weekdays(read):
 def test_columns_as_independent_series_lose_their_empty_ends(frame, read):
     frame.iloc[:20, 0] = frame.iloc[100:, 1] = np.nan
     table = read(frame.to_csv(), kind="independent")
-    assert (table.bounds.tolist(), times_of(table)[0]) == ([0, 100, 200], frame.index[20])
+    assert (end_to_end(table).bounds.tolist(), times_of(table)[0]) == ([0, 100, 200], frame.index[20])
 
 
 def test_dates_along_the_header_make_each_row_a_series(frame, read, holds):
@@ -118,7 +125,11 @@ def test_years_along_the_header_make_each_row_a_series(read):
 
 def test_ragged_rows_are_independent_series(read):
     table = read("V1,V2,V3,V4,V5\nH1,1,,3,4\nH2,5,6,,\n")
-    assert (table.kind, table.names, table.bounds.tolist()) == ("independent", ["H1", "H2"], [0, 4, 6])
+    assert (table.read_options["kind"], table.names, end_to_end(table).bounds.tolist()) == (
+        "independent",
+        ["H1", "H2"],
+        [0, 4, 6],
+    )
     np.testing.assert_array_equal(cells_of(table)[:, 0], [1, np.nan, 3, 4, 5, 6])
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from pipeline.clock import Clock, Places
 from pipeline.errors import UserError
+from tests.seeing import cells_of, series_of, times_of, warnings_of
 
 
 def periods(weeks, month, weekday, variation="nearest", extra=-1):
@@ -43,8 +44,8 @@ def test_a_fiscal_calendar_is_found_and_continued_through_a_53_week_year(calenda
     season = len(dates) // 12
     known = 8 * season + 2
     table = saved(rows(dates, weeks)[:known].drop(index=5))
-    assert list(table.times) == list(dates[:known])
-    assert list(table.clock.following(table.times[-1], len(dates) - known)) == list(dates[known:])
+    assert list(times_of(table)) == list(dates[:known])
+    assert list(table.clock.following(times_of(table)[-1], len(dates) - known)) == list(dates[known:])
     assert table.clock.season == season
     assert len(set((Places(table.clock, dates).in_cycle(season) - np.arange(len(dates))) % season)) == 1
     days = dates.to_numpy().astype("datetime64[D]").astype(int)
@@ -63,24 +64,26 @@ def test_a_stored_calendar_gives_way_when_the_first_53rd_week_arrives(weeks, rea
     dates, lengths = periods(weeks, 1, 5)
     text = rows(dates, lengths)
     early = read(text[:30].to_csv(index=False))
-    later = read(text[:60].to_csv(index=False), **early.detected)
-    assert list(later.times) == list(dates[:60])
-    assert later.values[:, 0].tolist() == text["y"][:60].tolist()
+    later = read(text[:60].to_csv(index=False), **early.read_options)
+    assert list(times_of(later)) == list(dates[:60])
+    assert cells_of(later)[:, 0].tolist() == text["y"][:60].tolist()
     assert early.clock.has_same_step(later.clock)
-    assert "to Sat nearest Jan" in later.warnings[0]
+    assert "to Sat nearest Jan" in warnings_of(later)[0]
 
 
 @pytest.mark.parametrize(("suffix", "first"), [("", "2023-02-25"), (", by start", "2023-01-29")])
 def test_days_are_summed_into_fiscal_periods(suffix, first, saved):
     days = pd.DataFrame({"ds": pd.date_range("2023-01-29", "2024-02-03"), "y": 1})
     table = saved(days, frequency=f"4-5-4 to Sat nearest Jan{suffix}", resample="sum")
-    assert table.values[:, 0].tolist() == [28, 35, 28] * 3 + [28, 35, 35]
-    assert table.times[0] == pd.Timestamp(first)
+    assert cells_of(table)[:, 0].tolist() == [28, 35, 28] * 3 + [28, 35, 35]
+    assert times_of(table)[0] == pd.Timestamp(first)
 
 
 def test_the_third_friday_of_each_month_is_monthly(saved):
     assert (
-        saved(pd.DataFrame({"ds": pd.date_range("2020", periods=40, freq="WOM-3FRI"), "y": 1})).frequency
+        saved(
+            pd.DataFrame({"ds": pd.date_range("2020", periods=40, freq="WOM-3FRI"), "y": 1})
+        ).clock.frequency
         == "MS"
     )
 
@@ -95,14 +98,14 @@ def test_half_a_fiscal_calendar_is_refused_with_examples(frequency):
 def test_rows_twice_a_month_keep_their_days(frequency, saved):
     dates = pd.date_range("2021-03-01", periods=60, freq=frequency)
     table = saved(pd.DataFrame({"ds": dates[:50], "y": 1.5}).drop(index=7))
-    assert list(table.times.append(table.clock.following(table.times[-1], 10))) == list(dates)
+    assert list(times_of(table).append(table.clock.following(times_of(table)[-1], 10))) == list(dates)
     assert np.diff(Places(table.clock, dates).in_cycle(24)).tolist().count(1) == 57
 
 
 def test_paydays_that_move_off_a_weekend_keep_their_half_month(saved):
     dates = pd.date_range("2021-01-01", periods=72, freq="SME")
     table = saved(pd.DataFrame({"ds": dates.map(pd.offsets.BDay().rollback), "y": range(72)}))
-    assert (list(table.times), table.values[:, 0].tolist()) == (list(dates), list(range(72)))
+    assert (list(times_of(table)), cells_of(table)[:, 0].tolist()) == (list(dates), list(range(72)))
 
 
 def test_a_slow_sellers_gap_is_no_mistyped_date_and_a_mistyped_year_still_is(saved, read):
@@ -110,7 +113,7 @@ def test_a_slow_sellers_gap_is_no_mistyped_date_and_a_mistyped_year_still_is(sav
     steady = [pd.DataFrame({"item": item, "date": weeks, "units": 9}) for item in "ab"]
     slow = pd.DataFrame({"item": "slow", "date": weeks[[*range(12), 120]], "units": 2})
     table = saved(pd.concat([*steady, slow]))
-    assert (table.names, np.nansum(table.series(2))) == (["a", "b", "slow"], 26)
+    assert (table.names, np.nansum(series_of(table, 2))) == (["a", "b", "slow"], 26)
     slow["date"] = weeks[[*range(6), 120, *range(7, 13)]]
     with pytest.raises(UserError, match="mistyped"):
         read(pd.concat([*steady, slow]).to_csv(index=False))

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from pipeline.config.source import ReadOptions
-from pipeline.data.table import Table
+from pipeline.data.panel_files import save_panel
 from pipeline.errors import UserError
 from pipeline.io.reading import read_frame, read_options_of
+from pipeline.migrations.tables import load_panel
 from tests.seeing import cells_of, series_of, times_of, warnings_of
 
 DAYS = pd.date_range("2024-01-01", periods=20)
@@ -33,8 +34,8 @@ def shops():
 @pytest.mark.parametrize("region", ["str", "category"])
 def test_inputs_are_read_beside_the_target_up_to_the_last_row(shops, kind, region, tmp_path):
     table = framed(shops.astype({"region": region}), ["price", "region", "absent"], kind=kind, columns="y")
-    table.save(tmp_path / "table")
-    for one in (table, Table.load(tmp_path / "table")):
+    save_panel(table, tmp_path / "table")
+    for one in (table, load_panel(tmp_path / "table")):
         assert (one.id_columns, one.integer_ids, one.parts[one.names.index("12/price")]) == (
             ["store_id"],
             True,

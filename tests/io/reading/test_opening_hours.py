@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.seeing import cells_of, times_of, warnings_of
+
 DAYS = pd.date_range("2024-01-01", periods=200)
 HOURS = pd.date_range("2024-02-05", "2024-04-15", freq="h")
 BARS = pd.date_range("2024-02-05", "2024-04-15", freq="30min", tz="America/New_York")
@@ -31,31 +33,31 @@ def counted(times):
 def test_a_timetable_is_found_and_continued(saved, frequency):
     times = TIMETABLES[frequency]
     table = saved(counted(times[:-30]).drop(index=20))
-    assert (table.frequency, list(table.times)) == (frequency, list(times[:-30]))
-    assert np.flatnonzero(np.isnan(table.values)).tolist() == [20]
-    assert list(table.clock.following(table.times[-1], 30)) == list(times[-30:])
+    assert (table.clock.frequency, list(times_of(table))) == (frequency, list(times[:-30]))
+    assert np.flatnonzero(np.isnan(cells_of(table))).tolist() == [20]
+    assert list(table.clock.following(times_of(table)[-1], 30)) == list(times[-30:])
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_gaps_at_random_close_nothing(saved, seed):
-    assert saved(counted(HOURS[:400]).sample(frac=0.7, random_state=seed)).frequency == "h"
+    assert saved(counted(HOURS[:400]).sample(frac=0.7, random_state=seed)).clock.frequency == "h"
 
 
 def test_one_open_sunday_is_named_and_opens_no_other(saved):
     table = saved(counted(DAYS[(DAYS.day_of_week < 6) | (DAYS == "2024-03-03")]))
-    assert table.frequency == "D Mon-Sat" and "outside the opening hours" in table.warnings[0]
+    assert table.clock.frequency == "D Mon-Sat" and "outside the opening hours" in warnings_of(table)[0]
 
 
 def test_one_row_between_the_hours_makes_no_finer_timetable(saved):
-    assert saved(counted(HOURS.union([pd.Timestamp("2024-03-01 10:30")]))).frequency == "h"
+    assert saved(counted(HOURS.union([pd.Timestamp("2024-03-01 10:30")]))).clock.frequency == "h"
 
 
 def test_every_step_can_be_kept(saved):
     table = saved(counted(TIMETABLES["D Mon-Sat"]), frequency="D Mon-Sun")
-    assert (table.frequency, list(table.times)) == ("D", list(DAYS))
+    assert (table.clock.frequency, list(times_of(table))) == ("D", list(DAYS))
 
 
 def test_local_hours_stamped_in_utc_ask_for_the_zone(saved):
     rows = counted(TRADING.tz_convert("UTC"))
-    assert "--timezone" in saved(rows).warnings[0]
-    assert list(saved(rows, timezone="America/New_York").times) == list(TRADING)
+    assert "--timezone" in warnings_of(saved(rows))[0]
+    assert list(times_of(saved(rows, timezone="America/New_York"))) == list(TRADING)

@@ -8,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 from pipeline.config.source import ReadOptions
 from pipeline.io.reading import read_frame
 from tests.io.reading import sheets
+from tests.seeing import times_of
 
 FREQUENCIES = ["s", "10s", "7min", "15min", "h", "6h", "D", "3D", "B", "W-WED", "2W-SUN", "28D"]
 FREQUENCIES += ["MS", "ME", "BMS", "BME", "2MS", "6ME", "QS-FEB", "QE-DEC", "YS-JAN", "YE-JUN"]
@@ -50,8 +51,8 @@ def test_any_regular_grid_is_found_again_and_continued(frequency, start, zone, g
     frame.iloc[list(gaps)] = np.nan
     table = read_frame(frame.dropna().sample(frac=1, random_state=seed), ReadOptions())
     holds(table, frame)
-    assert list(table.clock.following(table.times[-1], 5)) == list(times[60:])
-    holds(read_frame(frame.dropna(), ReadOptions(frequency=table.frequency)), frame)
+    assert list(table.clock.following(times_of(table)[-1], 5)) == list(times[60:])
+    holds(read_frame(frame.dropna(), ReadOptions(frequency=table.clock.frequency)), frame)
 
 
 @given(

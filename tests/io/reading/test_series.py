@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline.data.panel_files import rows_fingerprint
-from pipeline.data.timelines import end_to_end
+from pipeline.data.timelines import end_to_end, variable_series
 from pipeline.errors import UserError
 from tests.seeing import cells_of, series_of, times_of, warnings_of
 
@@ -95,7 +95,7 @@ def test_series_of_other_periods_are_independent(frame, read):
         [0, 120, 240, 290, 340],
     )
     position = table.names.index("b/load")
-    assert list(times_of(table)[table.rows_of(position)]) == list(later.index)
+    assert list(variable_series(table, position).index) == list(later.index)
     np.testing.assert_array_equal(series_of(table, position), later["load"].mask(np.arange(50) == 3))
 
 

@@ -18,15 +18,15 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.pages import table
-from pipeline.clock.steps import season_of
 from pipeline.config.source import ReadOptions
-from pipeline.data.table import Table
+from pipeline.data.panel import Panel
 from pipeline.io.reading import read_frame
+from pipeline.notices import Notice, Severity
+from pipeline.validation.delivery.cells import cells_on
 from pipeline.validation.delivery.check import DeliveryCheck
 from pipeline.validation.delivery.expected import Expected
-from pipeline.validation.delivery.record import Memory
-from pipeline.validation.delivery.series import SeriesView
-from pipeline.validation.findings import Finding
+from pipeline.validation.delivery.memory import Memory
+from pipeline.validation.newest_rows import end_of
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ _TRIAL_EVERY = 5
 @dataclass(frozen=True)
 class Step:
     end: object
-    findings: list[Finding]
+    notices: list[Notice]
     caught: dict[str, bool]
     """On some steps: whether the check objected to the same delivery with its last row scaled by each factor."""
 
@@ -76,26 +76,25 @@ def replay_check(panel: RealPanel, mirror: Path, steps: int) -> Iterator[Step]:
     last_good, memory = None, Memory()
     for number, end in enumerate(sorted(rows[panel.time].unique())[-steps - 1 :]):
         delivery = read_frame(rows[rows[panel.time] <= end], options, panel.known)
-        expected = Expected(
-            panel.known, panel.known, (), season_of(delivery.frequency), regions=panel.holidays
-        )
-        view, caught = SeriesView(delivery, panel.known), {}
-        if last_good and number % _TRIAL_EVERY == 0 and view.end > SeriesView(last_good, panel.known).end:
-            last_row = view.cells_at(view.targets, [view.end])
+        expected = Expected(panel.known, panel.known, (), delivery.clock.season, regions=panel.holidays)
+        delivery = expected.with_targets(delivery)
+        caught = {}
+        if last_good and number % _TRIAL_EVERY == 0 and end_of(delivery) > end_of(last_good):
+            last_row = cells_on(delivery, [end_of(delivery)]) & delivery.is_target[:, None]
             for name, factor in FACTORS.items():
                 spoiled = replace(delivery, values=np.where(last_row, factor, 1) * delivery.values)
-                caught[name] = bool(_checked(spoiled, last_good, expected, memory)[0].record.findings)
+                caught[name] = bool(_checked(spoiled, last_good, expected, memory)[0].record.notices)
         check, checked = _checked(delivery, last_good, expected, memory)
         if last_good:
-            yield Step(end, check.record.findings, caught)
+            yield Step(end, check.record.notices, caught)
         last_good, memory = (
             (last_good, check.memory_after_refusal()) if check.refuses else (checked, check.record.memory)
         )
 
 
 def _checked(
-    delivery: Table, last_good: Table | None, expected: Expected, memory: Memory
-) -> tuple[DeliveryCheck, Table]:
+    delivery: Panel, last_good: Panel | None, expected: Expected, memory: Memory
+) -> tuple[DeliveryCheck, Panel]:
     check = DeliveryCheck(last_good, expected, memory)
     whole = check.check_history(check.check_dates(delivery))
     return check, whole if check.refuses else check.check_values(whole)
@@ -110,13 +109,13 @@ def main() -> int:
     for name in arguments.panels:
         steps = list(replay_check(PANELS[name], Path(os.environ["NIGHTCAST_MIRROR"]), arguments.steps))
         for step in steps:
-            for finding in step.findings:
-                print(f"{name}, {step.end}: {finding.message}", flush=True)
-        refused = sum(any(finding.action == "stop" for finding in step.findings) for step in steps)
+            for notice in step.notices:
+                print(f"{name}, {step.end}: {notice.text}", flush=True)
+        refused = sum(any(notice.severity == Severity.FAILURE for notice in step.notices) for step in steps)
         trials = [step.caught for step in steps if step.caught]
         caught = [f"{sum(trial[factor] for trial in trials)} of {len(trials)}" for factor in FACTORS]
         rows.append(
-            [name, str(len(steps)), str(refused), str(sum(bool(step.findings) for step in steps)), *caught]
+            [name, str(len(steps)), str(refused), str(sum(bool(step.notices) for step in steps)), *caught]
         )
         refusals += refused
     headings = ["panel", "deliveries", "refused", "with an alert", *(f"caught at {name}" for name in FACTORS)]

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.files import write_text
-from pipeline.validation.findings import DELIVERY
 from pipeline.validation.own_suite import FULL_LISTS, RULE
 from pipeline.validation.suites import Result, gx
+from pipeline.validation.verdict import DELIVERY
 
 _MOST_ITEMS = 100
 _OURS = (
@@ -53,7 +53,7 @@ def write_data_docs(page: Path, dataset: str, results: list[Result]) -> None:
         heading = _TONIGHT if rule.startswith(DELIVERY) else _OWN if rule.startswith(f"{RULE}.") else _OURS
         groups[heading].append(result)
     parts = [
-        f"<h2>{title}</h2>\n<p>{sum(one['success'] for one in group)} of {len(group)} held. {about}</p>\n"
+        f"<h2>{title}</h2>\n<p>{sum(result['success'] for result in group)} of {len(group)} held. {about}</p>\n"
         + _sections(group)
         for (title, about), group in groups.items()
         if group
@@ -69,10 +69,11 @@ def _sections(results: list[Result]) -> str:
     from great_expectations.render.view import DefaultJinjaSectionView
 
     by_column: dict[str, list[Any]] = {}
-    for result in sorted(map(_escaped, results), key=lambda one: one["success"]):
+    for result in sorted(map(_escaped, results), key=lambda result: result["success"]):
         column = result["expectation_config"]["kwargs"].get("column", "")
         by_column.setdefault(column, []).append(ExpectationValidationResultSchema().load(result))
-    view, renderer = DefaultJinjaSectionView(), ValidationResultsColumnSectionRenderer()
+    view = DefaultJinjaSectionView()
+    renderer = ValidationResultsColumnSectionRenderer()
     with _quietly():
         drawn = [
             view.render({"section": renderer.render(group).to_json_dict(), "section_loop": {"index": i}})
@@ -84,9 +85,9 @@ def _sections(results: list[Result]) -> str:
 def _escaped(value: Any) -> Any:
     """`$` starts a placeholder in the renderers' templates."""
     if isinstance(value, dict):
-        return {_escaped(key): _escaped(one) for key, one in value.items() if key not in FULL_LISTS}
+        return {_escaped(key): _escaped(item) for key, item in value.items() if key not in FULL_LISTS}
     if isinstance(value, list):
-        return [_escaped(one) for one in value[:_MOST_ITEMS]]
+        return [_escaped(item) for item in value[:_MOST_ITEMS]]
     return html.escape(value).replace("$", "&#36;") if isinstance(value, str) else value
 
 

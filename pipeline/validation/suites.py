@@ -24,10 +24,6 @@ def between(column: str, least: float | None, most: float | None) -> Any:
     return gx.expectations.ExpectColumnValuesToBeBetween(column=column, min_value=least, max_value=most)
 
 
-def distinct_values_equal(column: str, values: list[str]) -> Any:
-    return gx.expectations.ExpectColumnDistinctValuesToEqualSet(column=column, value_set=values)
-
-
 def read_suite(file: Path) -> list[Any]:
     """The expectations in a suite's JSON file, as `suite.to_json_dict()` or a file context writes it."""
     where = f"validation.suite: {file.name}"
@@ -51,9 +47,9 @@ def read_suite(file: Path) -> list[Any]:
 
 def _expectation(entry: Any, parameters: dict[str, Any], where: str) -> Any:
     classes = {
-        name: one
-        for one in vars(gx.expectations).values()
-        if isinstance(name := getattr(one, "expectation_type", None), str) and name
+        name: member
+        for member in vars(gx.expectations).values()
+        if isinstance(name := getattr(member, "expectation_type", None), str) and name
     }
     # Releases before 1.0 wrote `expectation_type`.
     kind = entry.get("type", entry.get("expectation_type")) if isinstance(entry, dict) else None
@@ -104,5 +100,9 @@ def run_suite(frame: pd.DataFrame, expectations: dict[str, Any], form: dict[str,
 def exception_of(result: Result) -> str | None:
     """Why an expectation could not be checked. Great Expectations files that by metric, or by itself."""
     info = result.get("exception_info") or {}
-    reports = [one for one in (info, *info.values()) if isinstance(one, dict) and one.get("raised_exception")]
+    reports = [
+        report
+        for report in (info, *info.values())
+        if isinstance(report, dict) and report.get("raised_exception")
+    ]
     return " ".join(str(reports[0]["exception_message"]).split()).removeprefix("Error: ") if reports else None

@@ -5,11 +5,13 @@ import pandas as pd
 import pytest
 
 from pipeline.config.source import ReadOptions
+from pipeline.data.panel import Reason
+from pipeline.data.timelines import variable_series
 from pipeline.io.reading import read_frame
 from pipeline.validation.delivery.check import DeliveryCheck
 from pipeline.validation.delivery.expected import Expected
-from pipeline.validation.delivery.record import Memory
-from pipeline.validation.delivery.series import SeriesView
+from pipeline.validation.delivery.memory import Memory
+from pipeline.validation.verdict import action_of
 from tests.making import shops, waves
 
 SALES = shops(440, a=100, b=40, c=250, d=60, e=80, f=500)
@@ -25,25 +27,24 @@ class Nights:
             ReadOptions(kind=kind),
             Expected(**{"season": 7, "horizon": 7, **expected}),
         )
-        self.table, self.memory = None, Memory()
+        self.panel, self.memory = None, Memory()
         self.deliver(until(TODAY - 1) if first is None else first)
 
     def deliver(self, rows):
-        """The action of each finding."""
-        check = DeliveryCheck(self.table, self.expected, Memory.from_json(self.memory.to_json()))
-        table = check.check_history(check.check_dates(read_frame(rows, self.options, self.expected.inputs)))
+        """The action of each notice."""
+        check = DeliveryCheck(self.panel, self.expected, Memory.from_json(self.memory.to_json()))
+        panel = check.check_history(check.check_dates(read_frame(rows, self.options, self.expected.inputs)))
         if check.refuses:
             self.memory = check.memory_after_refusal()
         else:
-            self.table, self.memory = check.check_values(table), check.record.memory
-        self.said = " ".join(finding.message for finding in check.record.findings)
-        return [finding.action for finding in check.record.findings]
+            self.panel, self.memory = check.check_values(panel), check.record.memory
+        self.notices = check.record.notices
+        self.said = " ".join(notice.text for notice in self.notices)
+        return list(map(action_of, self.notices))
 
     def series(self, name):
-        view = SeriesView(self.table)
-        position = [series or column for series, column in view.keys].index(name, 0)
-        ticks, values = view.own(position)
-        return pd.Series(values, view.times(ticks)).dropna()
+        variable = [series or column for series, column in self.panel.parts].index(name)
+        return variable_series(self.panel, variable).dropna()
 
     def end(self, name="a"):
         return DAYS.tolist().index(self.series(name).index[-1])
@@ -120,7 +121,7 @@ def test_series_that_stay_gone_leave_with_the_third_delivery_however_often_each_
     for day in (TODAY, TODAY, TODAY, TODAY + 1):
         assert nights.deliver(without(ids, until(day))) == [action]
     assert nights.deliver(without(ids, until(TODAY + 2))) == ["warn"]
-    assert sorted(nights.table.names) == sorted(set("abcdef") - set(ids))
+    assert sorted(nights.panel.names) == sorted(set("abcdef") - set(ids))
     assert nights.deliver(without(ids, until(TODAY + 3))) == []
 
 
@@ -169,6 +170,13 @@ def test_one_bad_value_costs_no_other_series_its_row(nights, factor):
         nights.deliver(until(TODAY, scaled(factor, TODAY, ids="c"))) == ["mask"] and "'c' has" in nights.said
     )
     assert (nights.end("c"), nights.end("a")) == (TODAY - 1, TODAY)
+    assert (nights.notices[0].series, nights.notices[0].times) == (("c",), (DAYS[TODAY].isoformat(),))
+
+
+def test_a_value_that_stays_aside_is_hidden_with_its_reason(nights):
+    for day in (TODAY, TODAY + 1):
+        nights.deliver(until(day, scaled(1000, TODAY, ids="c")))
+    assert np.argwhere(nights.panel.hidden == Reason.SET_ASIDE).tolist() == [[2, TODAY]]
 
 
 def test_a_day_that_only_some_stores_have_delivered_waits_for_the_others(nights):
@@ -182,7 +190,7 @@ def test_a_day_that_only_some_stores_have_delivered_waits_for_the_others(nights)
 def test_a_row_dated_ahead_is_named_and_moves_no_series(nights, days, ids):
     assert nights.deliver(misdated(until(TODAY), days, ids)) == ["mask"]
     assert "'c'" in nights.said and f"{DAYS[TODAY] + pd.Timedelta(days=days):%Y-%m-%d}" in nights.said
-    assert nights.table.times.max() == DAYS[TODAY if ids == "c" else TODAY - 1]
+    assert max(times[-1] for times in nights.panel.timelines) == DAYS[TODAY if ids == "c" else TODAY - 1]
     assert nights.deliver(until(TODAY + 1)) == [] and nights.end("c") == TODAY + 1
 
 
@@ -195,7 +203,7 @@ def test_a_lone_series_row_dated_ahead_stays_aside_as_the_gap_closes():
 
 
 def test_mending_a_date_that_an_earlier_table_kept_is_no_loss_of_rows(nights):
-    nights.table = read_frame(misdated(until(TODAY), 31), nights.options)
+    nights.panel = read_frame(misdated(until(TODAY), 31), nights.options)
     assert nights.deliver(until(TODAY + 1)) == [] and nights.end("c") == TODAY + 1
 
 
@@ -227,7 +235,7 @@ def test_hourly_rows_lose_only_their_unfinished_end():
     nights, cut = Nights(frame[:976], season=24), frame.copy()
     cut.iloc[-5:] = 0
     assert nights.deliver(cut) == ["mask"] and "5 rows" in nights.said
-    np.testing.assert_array_equal(nights.table.values, frame[:-5])
+    np.testing.assert_array_equal(nights.panel.values.T, frame[:-5])
 
 
 def test_a_rolling_window_of_rows_with_no_dates_is_no_fault():
@@ -240,10 +248,10 @@ def test_a_gone_series_keeps_its_inputs_under_tonights_labels():
     rows = rows.assign(region=rows["region"].replace({"w": "west", "z": "zone", "x": "east"}))
     nights = Nights(until(TODAY - 1, rows), inputs=["region"])
     assert nights.deliver(without("ef", until(TODAY, rows))) == ["mask"]
-    table = nights.table
+    panel = nights.panel
     regions = {
-        name: table.categories["region"][int(table.series(i)[0])]
-        for i, name in enumerate(table.names)
+        name: panel.labels["region"][int(panel.values[i, 0])]
+        for i, name in enumerate(panel.names)
         if "region" in name
     }
     assert (regions["a/region"], regions["c/region"], regions["e/region"]) == ("west", "zone", "east")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.validation.forecasts import check_forecast
+from pipeline.validation.forecast_check import check_forecast
 from tests.making import task_of, waves
 
 ROWS = waves(612)
@@ -17,7 +17,7 @@ def forecast(first, steps=6, names="abc", rows=ROWS):
 
 
 def kinds(rows, previous=None, history=ROWS[:600], replanned=()):
-    return [alert["kind"] for alert in check_forecast(rows, 6, task_of(history).panel, previous, replanned)]
+    return [alert.kind for alert in check_forecast(rows, 6, task_of(history).panel, previous, replanned)]
 
 
 def test_a_sound_forecast_passes_with_or_without_an_earlier_one():
@@ -51,6 +51,12 @@ def test_a_silent_series_is_named_only_as_it_leaves_the_forecast():
 @pytest.mark.parametrize("first", [599, 601])
 def test_a_forecast_that_starts_early_or_late_is_named(first):
     assert kinds(forecast(first)) == ["misplaced"]
+
+
+def test_a_notice_names_the_series_and_the_times_that_it_is_about():
+    rows = pd.concat([forecast(600, names="ac"), forecast(601, names="b")], ignore_index=True)
+    [notice] = check_forecast(rows, 6, task_of(ROWS[:600]).panel, None)
+    assert notice.series == ("b",) and notice.times == ("2024-01-26T01:00:00",)
 
 
 def test_a_start_that_one_series_has_carried_past_the_others_is_named():

@@ -9,14 +9,16 @@ import pandas as pd
 import pytest
 
 from pipeline.config.source import ReadOptions
-from pipeline.data.table import Table
+from pipeline.data.panel_files import save_panel
+from pipeline.data.table import as_panel  # BRIDGE
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import read_json, write_json
 from pipeline.io.reading import read_frame
+from pipeline.migrations.tables import load_panel
 from pipeline.project import Project
 from pipeline.stages import plan
 from pipeline.stages import validate as stage
-from pipeline.validation.rows import rows_of
+from pipeline.validation.own_suite import rows_to_judge, source_frame
 from pipeline.validation.suites import gx
 from tests.making import make_project, table_of, waves
 
@@ -42,18 +44,18 @@ def judge(folder, table, suite, action="stop", inputs=()):
     if isinstance(suite, list):
         suite = json.dumps(gx.ExpectationSuite(name="mine", expectations=suite).to_json_dict())
     (folder / "suite.json").write_text(suite)
-    table.save(project.ingested("a"))
+    save_panel(table, project.ingested("a"))
     rules = {"suite": {"path": "suite.json", "action": action}}
     spec = {"split": None, "horizons": [1], "validation": rules, "targets": None, "inputs": list(inputs)}
     write_json(project.spec("a", "rules"), spec)
     stage.run(project, "a")
-    return Table.load(project.validated("a")), read_json(project.validation_result("a"))["findings"]
+    return load_panel(project.validated("a")), read_json(project.validation_result("a"))["findings"]
 
 
 @pytest.mark.parametrize("second_starts", ["2024-01-03", "2026-01-01"])
 def test_the_suite_sees_long_data_as_the_source_has_it(second_starts):
     table = read(frame := shops(second_starts))
-    rows = rows_of(table, np.ones(len(table.values), bool)).frame
+    rows = source_frame(table, rows_to_judge(table, []))
     pd.testing.assert_frame_equal(rows, frame, check_dtype=False)
 
 
@@ -75,9 +77,12 @@ def test_masking_blanks_the_cells_that_the_suite_names_and_no_others(tmp_path):
 def test_masking_reaches_every_offender_however_many_and_the_result_stays_small(tmp_path):
     frame = waves(3000)
     table, _ = judge(
-        tmp_path, table_of(frame), [E.ExpectColumnValuesToBeBetween(column="b", max_value=50)], "mask"
+        tmp_path,
+        as_panel(table_of(frame)),
+        [E.ExpectColumnValuesToBeBetween(column="b", max_value=50)],
+        "mask",
     )
-    np.testing.assert_array_equal(table.values, frame.assign(b=frame["b"].where(frame["b"] <= 50)))
+    np.testing.assert_array_equal(table.values.T, frame.assign(b=frame["b"].where(frame["b"] <= 50)))
     project = Project(tmp_path)
     assert project.validation_result("a").stat().st_size < 20_000
     assert sum(file.stat().st_size for file in project.data_docs("a").parent.iterdir()) < 50_000
@@ -85,10 +90,10 @@ def test_masking_reaches_every_offender_however_many_and_the_result_stays_small(
 
 def test_a_failed_suite_stops_keeps_the_last_rows_and_is_in_the_data_docs(tmp_path):
     suite = [E.ExpectColumnPairValuesAToBeGreaterThanB(column_A="b", column_B="a")]
-    judge(tmp_path, table_of(waves()), suite)
+    judge(tmp_path, as_panel(table_of(waves())), suite)
     with pytest.raises(NightcastError, match=r"fails in 600 of 600 rows.*rule validation\.suite"):
-        judge(tmp_path, table_of(waves().assign(b=0.0)), suite)
-    np.testing.assert_array_equal(Table.load(Project(tmp_path).validated("a")).values, waves())
+        judge(tmp_path, as_panel(table_of(waves().assign(b=0.0))), suite)
+    np.testing.assert_array_equal(load_panel(Project(tmp_path).validated("a")).values.T, waves())
     assert "0 of 1 held" in Project(tmp_path).data_docs("a").read_text()
 
 
@@ -109,7 +114,7 @@ def test_a_failed_suite_stops_keeps_the_last_rows_and_is_in_the_data_docs(tmp_pa
 )
 def test_a_faulty_suite_is_explained(tmp_path, text, error, message):
     with pytest.raises(error, match=message):
-        judge(tmp_path, table_of(waves()), text)
+        judge(tmp_path, as_panel(table_of(waves())), text)
 
 
 def test_the_data_docs_load_nothing_and_show_names_and_values_as_text(tmp_path):

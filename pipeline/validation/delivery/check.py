@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.data.table import Table
+from pipeline.data.panel import Panel
+from pipeline.data.timelines import values_at, variables_of
+from pipeline.notices import Severity
 from pipeline.validation.delivery import dates, history, values
 from pipeline.validation.delivery.expected import Expected
-from pipeline.validation.delivery.record import Memory, Record
-from pipeline.validation.delivery.series import SeriesView
-
-# A history that was cut gets through by itself only if it still has this many horizons, and two seasons.
-_LEAST_HORIZONS = 8
+from pipeline.validation.delivery.memory import Memory, Record
+from pipeline.validation.newest_rows import all_ticks, end_of, ends_together
 
 
 class DeliveryCheck:
@@ -21,80 +20,84 @@ class DeliveryCheck:
     value which they mask raises no alert.
     """
 
-    def __init__(self, last_good: Table | None, expected: Expected, memory: Memory) -> None:
-        self.expected, self.record = expected, Record(memory)
+    def __init__(self, last_good: Panel | None, expected: Expected, memory: Memory) -> None:
+        self.expected = expected
+        self.record = Record(memory)
         self.before = None
         if last_good is not None:
-            # A table that an earlier release passed may hold a stray date, whose mending is no loss of rows.
-            self.before = dates.without_stray_dates(self._view(last_good), None, Record(Memory()))
+            # A panel that an earlier release passed may hold a stray date, whose mending is no loss of rows.
+            self.before = dates.without_stray_dates(
+                expected.with_targets(last_good), None, expected, Record(Memory())
+            )
 
     @property
     def refuses(self) -> bool:
-        return any(finding.action == "stop" for finding in self.record.findings)
+        return any(notice.severity == Severity.FAILURE for notice in self.record.notices)
 
-    def check_dates(self, table: Table) -> Table:
-        """The table without its stray dates."""
-        now, before, record = self._view(table), self.before, self.record
-        if not len(now.targets):
-            return table
-        if before is not None:
-            cause = history.mismatch(now, before)
-            record.measure("other_layout", ["the table"], [cause is not None], most=0)
-            if cause:
-                history.refuse(record, "other_layout", [], cause)
-                return table
-        now = dates.without_stray_dates(now, before.end if before else None, record)
-        record.memory.end = now.end
-        return now.table
+    def check_dates(self, panel: Panel) -> Panel:
+        """The panel without its stray dates."""
+        now = self.expected.with_targets(panel)
+        if not now.is_target.any():
+            return now
+        if self.before is not None and not history.is_comparable(
+            now, self.before, self.expected, self.record
+        ):
+            return now
+        last_good_end = end_of(self.before) if self.before else None
+        now = dates.without_stray_dates(now, last_good_end, self.expected, self.record)
+        self.record.memory.end = end_of(now)
+        return now
 
-    def check_history(self, table: Table) -> Table:
-        """The table with the last good rows of any damaged series."""
-        now, before, record = self._view(table), self.before, self.record
-        if before is None or self.refuses or not len(now.targets):
-            return table
-        least_rows = max(_LEAST_HORIZONS * self.expected.horizon, 2 * self.expected.season)
-        return history.with_whole_history(
-            now, before, least_rows, self.expected.columns_are_ruled, record
-        ).table
+    def check_history(self, now: Panel) -> Panel:
+        """What `check_dates` gave, with the last good rows of any damaged series."""
+        if self.before is None or self.refuses or not now.is_target.any():
+            return now
+        return history.with_whole_history(now, self.before, self.expected, self.record)
 
-    def check_values(self, table: Table) -> Table:
-        """The table without the rows and values that are set aside."""
-        now, before, record = self._view(table), self.before, self.record
-        if before is None or not len(now.targets) or not _shares_rows(now, before):
-            return table
-        if before.ends_together:
-            now = dates.without_incomplete_rows(now, before, self.expected.lag(now), record)
-            now = values.without_unexpected_rows(now, before, self.expected, record)
-        return values.without_unexpected_values(now, before, self.expected, record).table
+    def check_values(self, panel: Panel) -> Panel:
+        """The panel without the rows and values that are set aside."""
+        now = self.expected.with_targets(panel)
+        before = self.before
+        if before is None or not now.is_target.any() or not _shares_rows(now, before):
+            return now
+        if ends_together(before):
+            now = dates.without_incomplete_rows(now, before, self.expected, self.record)
+            now = values.without_unexpected_rows(now, before, self.expected, self.record)
+        return values.without_unexpected_values(now, before, self.expected, self.record)
 
-    def replanned(self, table: Table) -> list[str]:
+    def replanned(self, now: Panel) -> list[str]:
         """The ids whose known inputs have changed over the last forecast's horizon; "" stands for a wide table."""
-        now, before = self._view(table), self.before
-        changed: set[str] = set()
-        if before is not None and self.expected.known:
-            ticks = before.clock[before.newest + 1 :][: self.expected.horizon]
-            keys = [key for key in before.keys if key[1] in self.expected.known]
-            same = np.isclose(now.matrix(keys, ticks), before.matrix(keys, ticks), equal_nan=True).all(1)
-            changed = {series for (series, _), is_same in zip(keys, same, strict=True) if not is_same}
-        return sorted(changed)
+        before = self.before
+        if before is None or not self.expected.known:
+            return []
+        ticks = all_ticks(before)
+        ticks = ticks[ticks > end_of(before)][: self.expected.horizon]
+        known = np.flatnonzero(np.isin(before.columns, self.expected.known))
+        new, old = _in_both(now, before, known, ticks)
+        is_same = np.isclose(new, old, equal_nan=True).all(1)
+        return sorted({before.parts[variable][0] for variable in known[~is_same]})
 
-    def vanished(self, table: Table) -> list[str]:
-        """The ids of the last good table that this one lacks. Where that is a fault, `check_history` has said so."""
-        earlier = {series for series, _ in self.before.keys} if self.before else set()
-        return sorted(earlier - {"", *(series for series, _ in self._view(table).keys)})
+    def vanished(self, now: Panel) -> list[str]:
+        """The ids of the last good panel that this one lacks. Where that is a fault, `check_history` has said so."""
+        return sorted(set(self.before.ids) - {"", *now.ids}) if self.before else []
 
     def memory_after_refusal(self) -> Memory:
-        """The last good table stays, and with it all that was set aside from it."""
+        """The last good panel stays, and with it all that was set aside from it."""
         return replace(self.record.memory, set_aside=self.record.earlier.set_aside)
 
-    def _view(self, table: Table) -> SeriesView:
-        return SeriesView(table, self.expected.inputs, self.expected.targets)
+
+def _in_both(
+    now: Panel, before: Panel, variables: np.ndarray, ticks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tonight's values and the earlier ones, for these variables of the last good panel."""
+    return values_at(now, variables_of(now, before.parts)[variables], ticks), values_at(
+        before, variables, ticks
+    )
 
 
-def _shares_rows(now: SeriesView, before: SeriesView) -> bool:
+def _shares_rows(now: Panel, before: Panel) -> bool:
     """Rows with neither dates nor numbers are known by their position, which a rolling window shifts."""
-    if now.table.times is not None or now.table.steps is not None:
+    if now.clock.is_dated or now.numbered:
         return True
-    keys, first_rows = [before.keys[position] for position in before.targets[:10]], before.clock[:10]
-    new, old = now.matrix(keys, first_rows), before.matrix(keys, first_rows)
+    new, old = _in_both(now, before, np.flatnonzero(before.is_target)[:10], all_ticks(before)[:10])
     return not (np.isfinite(new + old) & (new != old)).any()

@@ -1,122 +1,134 @@
 """The dates of the newest rows: one that lies far ahead, and one that most series have not delivered yet."""
 
 import numpy as np
+import pandas as pd
 
+from pipeline.data.panel import Panel
+from pipeline.data.timelines import values_at
 from pipeline.errors import count
-from pipeline.validation.delivery.editing import without
-from pipeline.validation.delivery.record import ACCEPT, Record, SetAside
-from pipeline.validation.delivery.series import SeriesView
+from pipeline.validation.delivery.cells import cells_on, set_aside
+from pipeline.validation.delivery.expected import Expected
+from pipeline.validation.delivery.memory import ACCEPT, Record, SetAside
+from pipeline.validation.newest_rows import count_reporting, end_of, last_ticks, quoted_names, when
 
-RULE = "date_ahead"
+AHEAD = "date_ahead"
+INCOMPLETE = "incomplete_row"
 _LEAST_GAP = 3
 """Empty rows before a last row that all series share, for its date to be doubted. Fewer are a long weekend."""
 _RECENT_ROWS = 400
 
 
-def without_stray_dates(now: SeriesView, last_good_end: int | None, record: Record) -> SeriesView:
+def without_stray_dates(now: Panel, last_good_end: int | None, expected: Expected, record: Record) -> Panel:
     """Set aside the last rows that follow a gap, if few series have them or the gap is longer than any before.
 
     Left in, such a row would move the start of every series' forecast.
     """
-    ticks = [] if now.table.times is None and now.table.steps is None else _stray_ticks(now, last_good_end)
-    position_of = {name: position for position, name in enumerate(now.table.names)}
-    for entry in record.earlier.set_aside:
-        # The gap closes as the real rows come in, so a row stays aside until one comes after it.
-        position = position_of.get(entry.name or "")
-        if entry.rule == RULE and position is not None and now.clock[now.ends[position]] == entry.tick:
-            is_unchanged = now.at(position, np.array([entry.tick]))[0] == entry.value
-            ticks += [entry.tick] * bool(
-                is_unchanged and now.reporting()[now.ends[position]] <= _most(record, entry)
-            )
-    strays = np.unique(ticks).astype("int64")
-    values = now.matrix([now.keys[i] for i in now.targets] if len(strays) else [], strays)
-    owners = now.targets[np.isfinite(values).any(1)] if len(strays) else now.targets[:0]
-    names = [now.table.names[i] for i in now.targets]
-    record.measure(RULE, names, np.isin(now.targets, owners), most=0)
-    if not len(owners):
+    reporting = count_reporting(now)
+    ticks = _stray_ticks(reporting, last_good_end) if now.clock.is_dated or now.numbered else []
+    strays = np.unique(ticks + _earlier_strays(now, reporting, record)).astype("int64")
+    targets = np.flatnonzero(now.is_target)
+    values = values_at(now, targets, strays) if len(strays) else np.zeros((len(targets), 0))
+    has_stray = np.isfinite(values).sum(1) > 0
+    record.measure(AHEAD, now, targets, has_stray)
+    if not has_stray.any():
         return now
-    kept = without(now, now.cells_at(now.measured, strays) | _lone_inputs(now, strays))
-    for series, place in zip(*np.nonzero(np.isfinite(values)), strict=True):
-        entry = SetAside(RULE, names[series], int(strays[place]), float(values[series, place]), 0, kept.end)
+
+    # The inputs on a stray row go too, unless the plan reaches that far.
+    observed = np.isfinite(now.values)
+    is_lone = observed & ~np.roll(observed, 1, axis=1)
+    kept = set_aside(now, cells_on(now, strays) & (expected.is_measured(now)[:, None] | is_lone))
+    end = end_of(kept)
+    for target, stray in np.argwhere(np.isfinite(values)):
+        entry = SetAside(
+            AHEAD, now.names[targets[target]], int(strays[stray]), float(values[target, stray]), 0, end
+        )
         record.memory.set_aside.append(entry)
-    record.find(
-        RULE,
-        "mask",
-        [now.table.names[i] for i in owners],
-        f"A row of {now.labels(owners)} is dated {now.when(strays[-1])}, while the other rows end on "
-        f"{kept.when(kept.end)}. It was set aside. Correct its date in the source; if it is right, use {ACCEPT}.",
+    text = (
+        f"A row of {quoted_names(now, targets[has_stray])} is dated {when(now, strays[-1])}, while the other rows end "
+        f"on {when(now, end)}. It was set aside. Correct its date in the source; if it is right, use {ACCEPT}."
     )
+    record.notice(AHEAD, "mask", text, now, targets[has_stray], strays)
     return kept
 
 
-def _most(record: Record, entry: SetAside) -> int:
-    """How many series had a value on the entry's date when it was set aside. More mean that the date has come."""
-    return sum(one.rule == RULE and one.tick == entry.tick for one in record.earlier.set_aside)
+def _earlier_strays(now: Panel, reporting: pd.Series, record: Record) -> list[int]:
+    """The gap closes as the real rows come in, so a row stays aside until one comes after it."""
+    entries = [entry for entry in record.earlier.set_aside if entry.rule == AHEAD]
+    variables = pd.Index(now.names).get_indexer([entry.name for entry in entries])
+    ends = last_ticks(now)
+    ticks = []
+    for entry, variable in zip(entries, variables, strict=True):
+        if variable < 0 or ends[variable] != entry.tick:
+            continue
+        is_unchanged = now.values[variable, now.last[variable]] == entry.value
+        # If more series have a value there than had then, the date has come.
+        has_come = reporting.get(entry.tick, 0) > sum(other.tick == entry.tick for other in entries)
+        if is_unchanged and not has_come:
+            ticks.append(entry.tick)
+    return ticks
 
 
-def _stray_ticks(now: SeriesView, last_good_end: int | None) -> list[int]:
-    reporting = now.reporting()
-    filled = np.flatnonzero(reporting)
+def _stray_ticks(reporting: pd.Series, last_good_end: int | None) -> list[int]:
+    counts = reporting.to_numpy()
+    filled = np.flatnonzero(counts)
     gaps = np.diff(filled) - 1
     strays: list[int] = []
     # From the newest gap backwards, since two rows may be misdated differently.
     for before_gap in np.flatnonzero(gaps)[::-1]:
-        tail, usual = filled[before_gap + 1 :], reporting[filled[: before_gap + 1][-_LEAST_GAP:]].max()
-        if len(tail) > before_gap or (last_good_end is not None and now.clock[tail[0]] <= last_good_end):
+        tail = filled[before_gap + 1 :]
+        if len(tail) > before_gap or (
+            last_good_end is not None and reporting.index[tail[0]] <= last_good_end
+        ):
             break
-        has_few_series = reporting[tail].max() <= usual / 2
+        usual = counts[filled[: before_gap + 1][-_LEAST_GAP:]].max()
+        has_few_series = counts[tail].max() <= usual / 2
         longest_before = gaps[:before_gap][-_RECENT_ROWS:].max(initial=0)
         is_far = gaps[before_gap] >= _LEAST_GAP and gaps[before_gap] > longest_before
         if last_good_end is None:
-            # With no earlier table, series that simply cover other periods must not look like strays.
+            # With no earlier panel, series that simply cover other periods must not look like strays.
             is_stray = has_few_series and is_far and len(tail) <= len(strays) + 1
         else:
             is_stray = has_few_series or (is_far and len(tail) == 1)
         if not is_stray:
             break
-        strays = now.clock[tail].tolist()
+        strays = reporting.index[tail].tolist()
     return strays
 
 
-def _lone_inputs(now: SeriesView, strays: np.ndarray) -> np.ndarray:
-    """The inputs on the stray rows, unless the plan reaches that far."""
-    observed = np.isfinite(now.table.values)
-    return np.isin(now.ticks, strays)[:, None] & observed & ~np.roll(observed, 1, axis=0)
-
-
-def without_incomplete_rows(now: SeriesView, before: SeriesView, lag: int, record: Record) -> SeriesView:
+def without_incomplete_rows(now: Panel, before: Panel, expected: Expected, record: Record) -> Panel:
     """Set aside the last rows while half or more of the series that usually report have not."""
-    reporting, accepted = now.reporting(), int(now.clock.searchsorted(before.end, "right"))
-    last_good = int(before.reporting()[before.newest])
-    incomplete, expected = [], 0
-    for place in range(now.newest, accepted - 1, -1):
-        same_phase = reporting[place % lag : accepted : lag][-4:]
-        usual = min([last_good, *same_phase[same_phase > 0]])
-        if reporting[place] and (reporting[place] > usual / 2 or usual - reporting[place] < 2):
+    reporting = count_reporting(now)
+    counts = reporting.to_numpy()
+    lag = expected.lag(now)
+    first_new = int(reporting.index.searchsorted(end_of(before), "right"))
+    last_good_count = count_reporting(before).iloc[-1]
+    usual_by_tick: dict[int, int] = {}
+    for row in reversed(range(first_new, len(counts))):
+        same_phase = counts[row % lag : first_new : lag][-4:]
+        usual = min([last_good_count, *same_phase[same_phase > 0]])
+        if counts[row] and (counts[row] > usual / 2 or usual - counts[row] < 2):
             break
-        incomplete.append(place)
-        expected = expected or usual
-    ticks, names = now.clock[incomplete], [now.table.names[i] for i in now.targets]
-    is_late = (now.ends[now.targets] < now.newest) & bool(incomplete)
-    record.measure("incomplete_row", names, is_late, most=0)
-    if not incomplete:
+        usual_by_tick[reporting.index[row]] = usual
+    ticks = sorted(usual_by_tick)
+    targets = np.flatnonzero(now.is_target)
+    is_late = (last_ticks(now)[targets] < end_of(now)) & bool(ticks)
+    record.measure(INCOMPLETE, now, targets, is_late)
+    if not ticks:
         return now
-    found = (
-        f"Only {reporting[now.newest]:,} of the usual {count(expected, 'series')} "
-        f"{'has' if reporting[now.newest] == 1 else 'have'} a value on {now.when(now.end)}"
+
+    fault = (
+        f"Only {counts[-1]:,} of the usual {count(usual_by_tick[ticks[-1]], 'series')} "
+        f"{'has' if counts[-1] == 1 else 'have'} a value on {when(now, ticks[-1])}"
     )
-    late = [name for name, chosen in zip(names, is_late, strict=True) if chosen]
-    if record.is_confirmed("incomplete_row"):
+    if record.is_confirmed(INCOMPLETE):
         text = (
-            f"{found}. Three deliveries in a row have ended like this, so the rows are now used as they are."
+            f"{fault}. Three deliveries in a row have ended like this, so the rows are now used as they are."
         )
-        record.find("incomplete_row", "warn", late, text)
+        record.notice(INCOMPLETE, "warn", text, now, targets[is_late], ticks)
         return now
-    record.find(
-        "incomplete_row",
-        "mask",
-        late,
-        f"{found}, so the rows from {now.when(ticks.min())} on were set aside as unfinished. Run again when the "
-        f"source is complete; if it is complete already, use {ACCEPT}.",
+    text = (
+        f"{fault}, so the rows from {when(now, ticks[0])} on were set aside as unfinished. Run again when the "
+        f"source is complete; if it is complete already, use {ACCEPT}."
     )
-    return without(now, now.cells_at(now.measured, ticks))
+    record.notice(INCOMPLETE, "mask", text, now, targets[is_late], ticks)
+    return set_aside(now, cells_on(now, ticks) & expected.is_measured(now)[:, None])

@@ -1,14 +1,19 @@
-"""Each series' history against the last good table: is it still there, as long, as recent and the same?"""
+"""Each series' history against the last good panel: is it still there, as long, as recent and the same?"""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pipeline.clock.steps import same_frequency
+from pipeline.data.panel import Panel, Part
+from pipeline.data.timelines import relabelled, variable_series, variables_of, with_series
 from pipeline.errors import count, listing
-from pipeline.validation.delivery.editing import restored
-from pipeline.validation.delivery.record import ACCEPT, Record
-from pipeline.validation.delivery.series import SeriesView
+from pipeline.validation.delivery.cells import source_rows, values_on
+from pipeline.validation.delivery.expected import Expected
+from pipeline.validation.delivery.memory import ACCEPT, Record
+from pipeline.validation.newest_rows import end_of, ends_together, last_ticks, past_ticks, quoted_names, when
 
 MOST_LOST = 0.2
 """The share of its values that a series or a table may lose. A rolling window gains as many as it loses."""
@@ -22,6 +27,8 @@ _MOST_SILENT_ROWS = 3
 """A series that had been silent for longer was delisted, and may leave the table."""
 _LEAST_VALUES = 3
 """A series with fewer may be a mistyped id, whose mending is no loss."""
+_LEAST_HORIZONS = 8
+"""A history that was cut gets through by itself only if it still has this many horizons, and two seasons."""
 _REMEDY = f"Mend the source; if these rows are right, use {ACCEPT}."
 
 
@@ -45,151 +52,173 @@ class Change(NamedTuple):
         return "restated with very different values" if self.restated > MOST_RESTATED else None
 
 
-def mismatch(now: SeriesView, before: SeriesView) -> str | None:
-    """Why the two tables cannot be compared at all, if so."""
-    clocks = [_clock_in_words(view) for view in (now, before)]
-    if clocks[0] != clocks[1]:
-        return f"it has {clocks[0]}, where it had {clocks[1]}"
-    if not same_frequency(now.table.frequency, before.table.frequency):
-        return f"its frequency is {now.table.frequency}, where it was {before.table.frequency}"
-    columns, earlier_columns = ({column for _, column in view.keys} for view in (now, before))
-    if absent := [column for column in now.inputs if column in earlier_columns - columns]:
-        return f"it has no values of the input {listing(map(repr, absent))}"
-    return None
+def is_comparable(now: Panel, before: Panel, expected: Expected, record: Record) -> bool:
+    """Refuse the delivery if it cannot be compared with the last good one at all."""
+    cause = None
+    lost_columns = set(before.columns) - set(now.columns)
+    if _clock_in_words(now) != _clock_in_words(before):
+        cause = f"it has {_clock_in_words(now)}, where it had {_clock_in_words(before)}"
+    elif now.clock.is_dated and not now.clock.has_same_step(before.clock):
+        cause = f"its frequency is {now.clock.frequency}, where it was {before.clock.frequency}"
+    elif absent := [column for column in expected.inputs if column in lost_columns]:
+        cause = f"it has no values of the input {listing(map(repr, absent))}"
+    record.measure_table("other_layout", cause is not None)
+    if cause:
+        _refuse(record, "other_layout", cause, before)
+    return cause is None
 
 
-def _clock_in_words(view: SeriesView) -> str:
-    if view.table.times is None:
+def _clock_in_words(panel: Panel) -> str:
+    if not panel.clock.is_dated:
         return "no dates"
-    return "times with no zone" if view.table.times.tz is None else "times with a zone"
+    return "times with no zone" if panel.timelines[0].tz is None else "times with a zone"
 
 
-def refuse(record: Record, rule: str, names: list[str], cause: str) -> None:
-    record.find(rule, "stop", names, f"Tonight's rows were refused: {cause}. {_REMEDY}")
+def _refuse(record: Record, rule: str, cause: str, before: Panel, variables: Iterable[int] = ()) -> None:
+    record.notice(rule, "stop", f"Tonight's rows were refused: {cause}. {_REMEDY}", before, variables)
 
 
-def with_whole_history(
-    now: SeriesView, before: SeriesView, least_rows: int, may_vanish: bool, record: Record
-) -> SeriesView:
-    """Refuse the delivery, or give it with each damaged series taken from the last good table.
-
-    A shorter history gets through by itself only if it has `least_rows`. With `may_vanish`, a series that is gone
-    is left to the user's own rule for columns.
-    """
-    changes = {position: _change(now, before, position) for position in _living(before)}
-    if may_vanish:
-        changes = {position: change for position, change in changes.items() if not change.gone}
-    names = [before.table.names[position] for position in changes]
+def with_whole_history(now: Panel, before: Panel, expected: Expected, record: Record) -> Panel:
+    """Refuse the delivery, or give it with each damaged series taken from the last good panel."""
+    changes = _changes(now, before, expected)
     for field, most in (("gone", 0), ("lost", MOST_LOST), ("rows_earlier", 0), ("restated", MOST_RESTATED)):
-        record.measure(field, names, [getattr(change, field) for change in changes.values()], most)
-    if _is_cut_short(now, before, list(changes), least_rows, record):
+        record.measure(field, before, changes, [getattr(change, field) for change in changes.values()], most)
+    if _is_cut_short(now, before, list(changes), expected, record):
         return now
-    damaged = {position: change for position, change in changes.items() if change.damage}
-    confirmed = {
-        position: change
-        for position, change in damaged.items()
-        if record.is_confirmed(f"history of {before.table.names[position]}")
-    }
-    doubted = {position: change for position, change in damaged.items() if position not in confirmed}
-    doubted_names = [before.table.names[position] for position in doubted]
+    confirmed: dict[int, Change] = {}
+    doubted: dict[int, Change] = {}
+    for variable, change in changes.items():
+        if change.damage:
+            group = confirmed if record.is_confirmed(f"history of {before.names[variable]}") else doubted
+            group[variable] = change
+    damage = _in_words(before, doubted, len(changes))
     if doubted and len(doubted) > min(max(1, _MOST_DAMAGED * len(changes)), len(changes) - 1):
-        refuse(record, "history", doubted_names, _in_words(before, doubted, len(changes)))
+        _refuse(record, "history", damage, before, doubted)
         return now
     _tell_of_changes(before, confirmed, changes, record)
     if not doubted:
         return now
-    record.find(
-        "history",
-        "mask",
-        doubted_names,
-        f"{_in_words(before, doubted, len(changes))}. The last good rows stand in for "
-        f"{'it' if len(doubted) == 1 else 'them'}. {_REMEDY}",
-    )
-    trusted = {before.keys[i]: change.restated <= MOST_RESTATED for i, change in doubted.items()}
-    return restored(now, before, trusted)
+    text = f"{damage}. The last good rows stand in for {'it' if len(doubted) == 1 else 'them'}. {_REMEDY}"
+    record.notice("history", "mask", text, before, doubted)
+    return _restored(now, before, doubted, expected)
 
 
-def _living(before: SeriesView) -> list[int]:
-    ends = before.ends[before.measured]
-    earliest = before.newest - _MOST_SILENT_ROWS if before.ends_together else 0
-    sizes = before.table.count(np.isfinite(before.table.values))[before.measured]
-    return before.measured[(ends >= max(earliest, 0)) & (sizes >= _LEAST_VALUES)].tolist()
+def _count_values(panel: Panel) -> np.ndarray:
+    return np.isfinite(panel.values).sum(1)
 
 
-def _change(now: SeriesView, before: SeriesView, position: int) -> Change:
-    tonight = now.position.get(before.keys[position])
-    if tonight is None or now.ends[tonight] < 0:
-        return Change(gone=True)
-    ticks, old = before.own(position)
+def _changes(now: Panel, before: Panel, expected: Expected) -> dict[int, Change]:
+    """By each variable of the last good panel that was alive then."""
+    is_alive = expected.is_measured(before) & (_count_values(before) >= _LEAST_VALUES)
+    if ends_together(before):
+        is_alive &= last_ticks(before) >= past_ticks(before)[-1 - _MOST_SILENT_ROWS :][0]
+    counterparts = variables_of(now, before.parts)
+    start = now.ticks[:, 0].min()
+    changes = {}
+    for variable in np.flatnonzero(is_alive).tolist():
+        tonight = counterparts[variable]
+        if tonight >= 0 and now.last[tonight] >= 0:
+            changes[variable] = _change(now, tonight, *source_rows(before, variable), start)
+        elif not expected.columns_are_ruled:
+            changes[variable] = Change(gone=True)
+    return changes
+
+
+def _change(now: Panel, variable: int, ticks: np.ndarray, old: np.ndarray, start: int) -> Change:
     observed = np.isfinite(old)
-    # Rows from before the table's first have left a rolling window. `_is_cut_short` judges how many may.
-    in_window = observed & (ticks >= now.clock[0])
-    ticks, old, new = ticks[in_window], old[in_window], now.at(tonight, ticks[in_window])
-    both = np.isfinite(new)
-    net_loss = 1 - np.isfinite(now.table.series(tonight)).sum() / observed.sum()
-    lost = max(min(1 - both.mean(), net_loss), 0) if len(old) else 0
-    size = np.abs(old[both]).sum()
+    # Rows from before the panel's start have left a rolling window. `_is_cut_short` judges how many may.
+    in_window = observed & (ticks >= start)
+    ticks = ticks[in_window]
+    old = old[in_window]
+    new = values_on(now, variable, ticks)
+    in_both = np.isfinite(new)
+    net_loss = 1 - np.isfinite(now.values[variable]).sum() / observed.sum()
+    lost = max(min(1 - in_both.mean(), net_loss), 0) if len(old) else 0
+    rows_earlier = (ticks > now.ticks_at(np.array(variable), now.last[variable])).sum()
+    size = np.abs(old[in_both]).sum()
     # With neither dates nor step numbers, a rolling window cannot be told from other values.
-    has_clock = now.table.times is not None or now.table.steps is not None
-    restated = np.abs(new[both] - old[both]).sum() / size if size and has_clock else 0
-    return Change(False, float(lost), int((ticks > now.clock[now.ends[tonight]]).sum()), float(restated))
+    has_clock = now.clock.is_dated or now.numbered
+    restated = np.abs(new[in_both] - old[in_both]).sum() / size if size and has_clock else 0
+    return Change(False, float(lost), int(rows_earlier), float(restated))
 
 
-def _is_cut_short(
-    now: SeriesView, before: SeriesView, living: list[int], least_rows: int, record: Record
-) -> bool:
-    """Judge the table's first and last date, which all series share."""
-    keys = [before.keys[position] for position in living if before.keys[position] in now.position]
-    values, values_before = (
-        sum(int(np.isfinite(view.table.series(view.position[key])).sum()) for key in keys)
-        for view in (now, before)
+def _is_cut_short(now: Panel, before: Panel, living: list[int], expected: Expected, record: Record) -> bool:
+    """Judge the panel's first and last date, which all series share."""
+    counterparts = variables_of(now, before.parts)[living]
+    is_kept = counterparts >= 0
+    values_now = _count_values(now)[counterparts[is_kept]].sum()
+    values_before = _count_values(before)[living][is_kept].sum()
+    ends_earlier = end_of(now) < end_of(before) and ends_together(before)
+    starts_later = (
+        now.ticks[:, 0].min() > before.ticks[:, 0].min() and values_now < (1 - MOST_LOST) * values_before
     )
-    ends_earlier = now.end < before.end and before.ends_together
-    starts_later = now.clock[0] > before.clock[0] and values < (1 - MOST_LOST) * values_before
-    record.measure("cut_short", ["the table"], [ends_earlier or starts_later], most=0)
+    record.measure_table("cut_short", ends_earlier or starts_later)
     if not (ends_earlier or starts_later):
         return False
-    found = f"it runs from {_span(now)}, where it ran from {_span(before)}"
-    if not ends_earlier and record.is_confirmed("shorter history") and now.newest >= least_rows:
-        text = f"The table has been shorter for three deliveries, and is now used as it is: {found}."
-        record.find("cut_short", "warn", [], text)
+    spans = f"it runs from {_span(now)}, where it ran from {_span(before)}"
+    is_enough = len(past_ticks(now)) > max(_LEAST_HORIZONS * expected.horizon, 2 * expected.season)
+    if not ends_earlier and record.is_confirmed("shorter history") and is_enough:
+        text = f"The table has been shorter for three deliveries, and is now used as it is: {spans}."
+        record.notice("cut_short", "warn", text, now)
         return False
-    refuse(record, "cut_short", [], f"the table seems to be cut short, since {found}")
+    _refuse(record, "cut_short", f"the table seems to be cut short, since {spans}", before)
     return True
 
 
-def _span(view: SeriesView) -> str:
-    return f"{view.when(view.clock[0])} to {view.when(view.end)} ({count(view.newest + 1, 'steps')})"
+def _span(panel: Panel) -> str:
+    ticks = past_ticks(panel)
+    return f"{when(panel, ticks[0])} to {when(panel, ticks[-1])} ({count(len(ticks), 'steps')})"
 
 
-def _in_words(before: SeriesView, changes: dict[int, Change], total: int) -> str:
-    by_damage: dict[str | None, list[int]] = {}
-    for position, change in changes.items():
-        by_damage.setdefault(change.damage, []).append(position)
+def _in_words(before: Panel, changes: dict[int, Change], total: int) -> str:
+    by_damage = defaultdict(list)
+    for variable, change in changes.items():
+        by_damage[change.damage].append(variable)
     return "; ".join(
-        f"{len(positions):,} of {count(total, 'series')} {'is' if len(positions) == 1 else 'are'} {damage} "
-        f"({before.labels(positions)})"
-        for damage, positions in by_damage.items()
+        f"{len(variables):,} of {count(total, 'series')} {'is' if len(variables) == 1 else 'are'} {damage} "
+        f"({quoted_names(before, variables)})"
+        for damage, variables in by_damage.items()
     )
 
 
 def _tell_of_changes(
-    before: SeriesView, confirmed: dict[int, Change], changes: dict[int, Change], record: Record
+    before: Panel, confirmed: dict[int, Change], changes: dict[int, Change], record: Record
 ) -> None:
     if confirmed:
-        record.find(
-            "confirmed",
-            "warn",
-            [before.table.names[position] for position in confirmed],
-            f"{_in_words(before, confirmed, len(changes))}. Three deliveries in a row have shown this, so it is "
-            "now taken as real.",
+        damage = _in_words(before, confirmed, len(changes))
+        text = f"{damage}. Three deliveries in a row have shown this, so it is now taken as real."
+        record.notice("confirmed", "warn", text, before, confirmed)
+    sizes = {
+        variable: max(change.restated, change.lost)
+        for variable, change in changes.items()
+        if not change.damage
+    }
+    if revised := [variable for variable, size in sizes.items() if size > _NOTICED]:
+        text = (
+            f"Up to {max(sizes.values()):.0%} of the history of {quoted_names(before, revised)} was changed or removed "
+            "in the source. The new history is used. If that was not meant, restore the source and run again."
         )
-    sizes = {i: max(change.restated, change.lost) for i, change in changes.items() if not change.damage}
-    if revised := [position for position, size in sizes.items() if size > _NOTICED]:
-        record.find(
-            "restated",
-            "warn",
-            [before.table.names[position] for position in revised],
-            f"Up to {max(sizes.values()):.0%} of the history of {before.labels(revised)} was changed or removed "
-            "in the source. The new history is used. If that was not meant, restore the source and run again.",
-        )
+        record.notice("restated", "warn", text, before, revised)
+
+
+def _restored(now: Panel, before: Panel, damaged: dict[int, Change], expected: Expected) -> Panel:
+    """The delivery with the last good rows of the damaged variables, and the inputs that it lacks for them."""
+    now = relabelled(now, before.labels)
+    before = relabelled(before, now.labels)
+    ids = {before.parts[variable][0] for variable in damaged} - {""}
+    inputs = np.flatnonzero(~expected.is_measured(before) & pd.Index(before.ids).isin(ids)[before.series])
+    counterparts = variables_of(now, before.parts)
+    zone = getattr(now.timelines[0], "tz", None)
+    replacements: dict[Part, pd.Series] = {}
+    for variable in [*damaged, *inputs.tolist()]:
+        rows = variable_series(before, variable)
+        if zone:
+            rows = rows.tz_convert(zone)
+        if counterparts[variable] >= 0:
+            new = variable_series(now, counterparts[variable])
+            if variable not in damaged:
+                rows = new.combine_first(rows)
+            elif damaged[variable].restated <= MOST_RESTATED:  # its newer rows can be trusted
+                rows = rows.combine_first(new[new.index > rows.last_valid_index()])
+        replacements[before.parts[variable]] = rows
+    return with_series(now, replacements, before)

@@ -9,7 +9,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pipeline.clock.steps import year_of
+from pipeline.data.panel import Panel
+from pipeline.data.timelines import values_at, variables_of
 from pipeline.validation.delivery.expected import (
     CYCLES,
     Expected,
@@ -18,7 +19,7 @@ from pipeline.validation.delivery.expected import (
     usual_value,
     usual_values,
 )
-from pipeline.validation.delivery.series import SeriesView
+from pipeline.validation.newest_rows import end_of, past_ticks
 
 _LEAST_DEVIATION = {-1: np.log(1 / 0.7), 1: np.log(1.7)}
 """By direction. Less than this is never a fault, however steady the series are."""
@@ -28,37 +29,43 @@ _RARE = 0.975
 _LEAST_ROWS = 20
 _LEAST_AGREEING = 0.75
 _MOST_CELLS = 10_000_000
-# In mean levels. The first keeps the logarithm of a zero finite; below the second, the series are usually closed.
-_FLOOR, _CLOSED = 0.02, 0.1
+_FLOOR = 0.02
+"""In mean levels. It keeps the logarithm of a zero finite."""
+_CLOSED = 0.1
+"""Below this many mean levels, the series are usually closed."""
 
 
-def window_rows(view: SeriesView, lag: int) -> int:
+def window_rows(panel: Panel, lag: int) -> int:
     """How far back the check looks: a year and a few cycles, if memory allows."""
-    wanted = max(int(year_of(view.table.frequency) or 0) + (CYCLES + 2) * lag, 120)
-    return min(wanted, max(_MOST_CELLS // max(len(view.targets), 1), (CYCLES + 4) * lag, 60))
+    wanted = max(int(panel.clock.steps_per_year) + (CYCLES + 2) * lag, 120)
+    return min(wanted, max(_MOST_CELLS // max(int(panel.is_target.sum()), 1), (CYCLES + 4) * lag, 60))
 
 
 class Levels:
     """The index of a delivery. Rows are positions in `ticks`."""
 
-    def __init__(
-        self, now: SeriesView, before: SeriesView, expected: Expected, aside: Collection[int]
-    ) -> None:
+    def __init__(self, now: Panel, before: Panel, expected: Expected, aside: Collection[int]) -> None:
         """`aside` has the ticks that were set aside earlier, which say nothing of what is usual."""
-        self.now, self.expected, self.lag = now, expected, expected.lag(now)
-        self.ticks = now.clock[: now.newest + 1][-window_rows(now, self.lag) :]
-        keys = [now.keys[position] for position in now.targets]
-        values, old = now.matrix(keys, self.ticks), before.matrix(keys, self.ticks)
+        self.now = now
+        self.expected = expected
+        self.lag = expected.lag(now)
+        self.ticks = past_ticks(now)[-window_rows(now, self.lag) :]
+        targets = np.flatnonzero(now.is_target)
+        values = values_at(now, targets, self.ticks)
+        old = values_at(before, variables_of(before, now.parts)[targets], self.ticks)
         observed = np.isfinite(values)
         is_changed = observed & ~np.isclose(values, old, rtol=0.2, atol=0)
-        is_recent = np.arange(len(self.ticks)) >= self.ticks.searchsorted(before.end) - max(self.lag, CYCLES)
+        is_recent = np.arange(len(self.ticks)) >= self.ticks.searchsorted(end_of(before)) - max(
+            self.lag, CYCLES
+        )
         self.is_new = (is_changed.sum(0) > observed.sum(0) / 2) & is_recent
-        self.is_new |= (self.ticks > before.end) | np.isin(self.ticks, list(aside))
+        self.is_new |= (self.ticks > end_of(before)) | np.isin(self.ticks, list(aside))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the mean of no values
             means = np.nanmean(old, axis=1)
             # A ratio means nothing for a series that changes its sign, such as a temperature.
             chosen = (means > 0) & ~(old < 0).any(1)
-            self.positions, self.means = now.targets[chosen], means[chosen]
+            self.variables = targets[chosen]
+            self.means = means[chosen]
             self.relative = values[chosen] / self.means[:, None]
             self.index = np.nanmean(self.relative.clip(min=0), axis=0)
         self.accepted = np.where(self.is_new, np.nan, self.index)
@@ -102,11 +109,13 @@ class Levels:
         likeness = self.deviations[:row] / deviation
         if (likeness[a_year_earlier(self.now, self.ticks, row)] > 0.5).any():
             return True
-        for cells in self.expected.known_inputs(self.now, self.positions, self.ticks[: row + 1]):
+        for cells in self.expected.known_inputs(self.now, self.variables, self.ticks[: row + 1]):
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the median of no values
                 typical = np.nanmedian(cells, axis=0)
-                earlier, today = typical[:-1], typical[-1]
-                low, high = np.nanmin(earlier), np.nanmax(earlier)
+                earlier = typical[:-1]
+                today = typical[-1]
+                low = np.nanmin(earlier)
+                high = np.nanmax(earlier)
                 is_unprecedented = max(low - today, today - high) > (high - low) / 2
                 if is_unprecedented or np.nanmedian(likeness[earlier == today]) > 0.5:
                     return True
@@ -124,8 +133,9 @@ class Levels:
 
     def _deviation_from_forecast(self, row: int) -> float:
         """NaN if none was issued."""
-        issued = self.expected.forecast_for(self.now, self.positions, self.ticks[row])
-        forecast, actual = issued["forecast"].to_numpy() / self.means, self.relative[:, row]
+        issued = self.expected.forecast_for(self.now, self.variables, self.ticks[row])
+        forecast = issued["forecast"].to_numpy() / self.means
+        actual = self.relative[:, row]
         both = np.isfinite(forecast + actual)
         if not both.any():
             return np.nan

@@ -1,12 +1,14 @@
 """What one check finds, and what it must remember for the next delivery."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
-
 from pipeline.config.rules import Action
-from pipeline.validation.findings import DELIVERY, Finding
+from pipeline.data.panel import Panel
+from pipeline.notices import Notice
+from pipeline.validation.newest_rows import labels_of
+from pipeline.validation.verdict import DELIVERY, broken_rule
 
 DELIVERIES_TO_CONFIRM = 3
 """A change is taken as real in the third delivery in a row that shows it, each with newer rows than the last."""
@@ -53,7 +55,7 @@ class Record:
 
     earlier: Memory
     memory: Memory = field(default_factory=Memory)
-    findings: list[Finding] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
     measures: dict[str, tuple[dict[str, float], float]] = field(default_factory=dict)
     """By rule: a number for each series, and the most that it may be. Great Expectations shows these."""
     new_level: set[int] = field(default_factory=set)
@@ -61,15 +63,33 @@ class Record:
 
     def is_confirmed(self, change: str) -> bool:
         """Count tonight's delivery as showing this change. A rerun on the same rows counts once."""
-        end, last_end = self.memory.end, self.earlier.end
+        end = self.memory.end
+        last_end = self.earlier.end
         is_newer = end is not None and (last_end is None or end > last_end)
         deliveries = max(self.earlier.doubts.get(change, 0) + is_newer, 1)
         self.memory.doubts[change] = deliveries
         return deliveries >= DELIVERIES_TO_CONFIRM
 
-    def find(self, rule: str, action: Action, names: list[str], message: str) -> None:
+    def notice(
+        self,
+        rule: str,
+        action: Action,
+        text: str,
+        panel: Panel,
+        variables: Iterable[int] = (),
+        ticks: Iterable[int] = (),
+    ) -> None:
         """`stop` refuses the delivery, `mask` sets a part aside, and `warn` lets a change through."""
-        self.findings.append(Finding(DELIVERY + rule, action, names, message))
+        names = [panel.names[variable] for variable in variables]
+        self.notices.append(broken_rule(DELIVERY + rule, action, text, names, labels_of(panel, ticks)))
 
-    def measure(self, rule: str, names: list[str], numbers: np.ndarray | list[float], most: float) -> None:
-        self.measures[DELIVERY + rule] = dict(zip(names, map(float, numbers), strict=True)), most
+    def measure(
+        self, rule: str, panel: Panel, variables: Iterable[int], numbers: Iterable[float], most: float = 0
+    ) -> None:
+        by_name = {
+            panel.names[variable]: float(number) for variable, number in zip(variables, numbers, strict=True)
+        }
+        self.measures[DELIVERY + rule] = by_name, most
+
+    def measure_table(self, rule: str, faults: int) -> None:
+        self.measures[DELIVERY + rule] = {"the table": float(faults)}, 0

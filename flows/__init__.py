@@ -9,8 +9,8 @@ turn_off_usage_reports()
 os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_ENABLED", "true")
 os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
 
+from flows.aliases import hold, promote, release, rollback  # noqa: E402
 from flows.nightly import forecast, retrain  # noqa: E402
-from flows.releases import hold, promote, release, rollback  # noqa: E402
 from flows.reporting import hide_expected_tracebacks  # noqa: E402
 
 hide_expected_tracebacks()

@@ -20,7 +20,7 @@ from prefect.settings import (
 from prefect.types.entrypoint import EntrypointType
 
 from flows.incidents import clear_dead_runs
-from flows.server import local_server
+from flows.local_server import local_server
 from flows.slot import is_stuck
 from pipeline.config.addresses import redacted
 from pipeline.config.params import read_yaml

@@ -23,6 +23,7 @@ from pipeline.project import Project
 from pipeline.runner.outcomes import Message, Transcript
 from pipeline.stages.train import FORCE
 from pipeline.tracking.mirror import POSTPONE, replay
+from pipeline.tracking.uploader import queued_messages
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Delivery:
 
     output: bytes
     notices: list[Notice]
-    tracking: list[list[str]]
+    tracking: list[str]
 
 
 def make_order(
@@ -88,8 +89,7 @@ def train(order: Order, dataset: bytes, scratch: str | None = None) -> Delivery:
         # The order comes from the user's own params.yaml, so the worker may import the class that it names.
         named = json.loads(order.spec)["runs"][order.run]["architecture"]
         write_json(project.params, {"models": {order.model: {"architecture": named}}})
-        postponed = project.scratch / "postponed"
-        variables = {RUNNER_VARIABLE: "1", JOBS_VARIABLE: str(order.jobs), POSTPONE: str(postponed)}
+        variables = {RUNNER_VARIABLE: "1", JOBS_VARIABLE: str(order.jobs), POSTPONE: "1"}
         if order.forced:
             variables[FORCE] = "1"
         result = subprocess.run(
@@ -112,8 +112,7 @@ def train(order: Order, dataset: bytes, scratch: str | None = None) -> Delivery:
         changed = [entry for entry, files in _contents(output).items() if files != before.get(entry)]
         paths = [path for entry in changed for path in (entry, *entry.rglob("*"))]
         notices = [message for message in said if isinstance(message, Notice)]
-        tracking = [read_json(file) for file in postponed.glob("*.json")]
-        return Delivery(_zipped(output, paths), notices, tracking)
+        return Delivery(_zipped(output, paths), notices, queued_messages(project))
 
 
 def unpack(project: Project, order: Order, delivery: Delivery) -> None:
@@ -123,8 +122,8 @@ def unpack(project: Project, order: Order, delivery: Delivery) -> None:
         for entry in Path(temporary).iterdir():
             with replacing(project.trained(order.dataset, order.model) / entry.name) as draft:
                 shutil.move(entry, draft)
-    if messages := [message for run in delivery.tracking for message in run]:
-        replay(project, order.dataset, messages)
+    if delivery.tracking:
+        replay(project, order.dataset, delivery.tracking)
 
 
 def _contents(folder: Path) -> dict[Path, dict[Path, str]]:

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from pipeline import __version__
-from pipeline.cli import data, doctor, forecasts, registry, reviews, running, studies
+from pipeline.cli import data, doctor, forecasts, registry, reviews, runs, studies
 from pipeline.errors import NightcastError
 from pipeline.notices import Notice, sent_to, to_terminal
 from pipeline.privacy import turn_off_usage_reports
@@ -15,14 +15,14 @@ app = typer.Typer(
 )
 for command in (
     *data.COMMANDS,
-    running.run,
+    runs.run,
     reviews.leaderboard,
     reviews.report,
-    running.clean,
+    runs.clean,
     doctor.doctor,
     *forecasts.COMMANDS,
     reviews.accuracy,
-    running.schedule,
+    runs.schedule,
     *studies.COMMANDS,
 ):
     app.command()(command)

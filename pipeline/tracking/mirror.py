@@ -4,18 +4,17 @@ import json
 import os
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from pipeline.config.policies import Tracking
-from pipeline.files import write_json
 from pipeline.project import Project
 from pipeline.tracking.account import choose_mode
-from pipeline.tracking.uploader import Message, delivering, spooling
+from pipeline.tracking.uploader import Message, delivering, queue_for
 
 POSTPONE = "NIGHTCAST_POSTPONE_TRACKING"
-"""Names a folder that takes each run's messages, for `replay` on another machine."""
+"""Set on a cluster's worker: all runs are queued, for `replay` on the project's own machine."""
 QUEUE = "NIGHTCAST_QUEUE_TRACKING"
 """Set by a process that will call `record_queued`: offline runs then wait for that."""
 
@@ -74,7 +73,12 @@ def mirror_for(
     """A run in the dataset's group. It ends as failed if the block raises."""
     settings = tracking_settings(project, dataset)
     run_id = uuid.uuid4().hex[:12]
-    with _outlet(project, settings, run_id) as send:
+    if POSTPONE in os.environ:
+        is_queued = settings.mode != "disabled"
+    else:
+        is_queued = QUEUE in os.environ and choose_mode(project, settings) == "offline"
+    outlet = nullcontext(queue_for(project, settings, run_id)) if is_queued else delivering(project, settings)
+    with outlet as send:
         mirror = Mirror(project, run_id if send else None, send or (lambda message: None))
         mirror.start(dataset, job, name, config)
         try:
@@ -99,17 +103,3 @@ def tracking_settings(project: Project, dataset: str) -> Tracking:
     if not project.spec(dataset, "dataset").exists():
         return Tracking.model_validate({"mode": "disabled"})
     return Tracking.model_validate(project.planned_settings(dataset)["tracking"])
-
-
-@contextmanager
-def _outlet(project: Project, settings: Tracking, run_id: str) -> Iterator[Callable[[Message], None] | None]:
-    if POSTPONE in os.environ and settings.mode != "disabled":
-        messages: list[Message] = []
-        yield messages.append
-        write_json(Path(os.environ[POSTPONE]) / f"{run_id}.json", messages)
-    elif QUEUE in os.environ and choose_mode(project, settings) == "offline":
-        with spooling(project, settings, run_id) as queue:
-            yield queue
-    else:
-        with delivering(project, settings) as send:
-            yield send

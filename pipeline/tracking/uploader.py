@@ -38,12 +38,12 @@ def delivering(project: Project, settings: Tracking) -> Iterator[Callable[[Messa
     mode = choose_mode(project, settings)
     client = None
     if mode != "disabled":
-        with warning_of_faults():
+        with _warning_of_faults():
             client = _Client(project, settings, mode)
     try:
         yield client.send if client else None
     finally:
-        with warning_of_faults():
+        with _warning_of_faults():
             if client:
                 _conclude(project, settings, client)
 
@@ -130,7 +130,7 @@ class _Client:
 
 
 @contextmanager
-def warning_of_faults() -> Iterator[None]:
+def _warning_of_faults() -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -141,9 +141,8 @@ def _warn(text: str) -> None:
     tell(Notice.warning(text))
 
 
-@contextmanager
-def spooling(project: Project, settings: Tracking, run_id: str) -> Iterator[Callable[[Message], None]]:
-    """Yield a function that queues a message at once, so that a stage that is killed still leaves its run."""
+def queue_for(project: Project, settings: Tracking, run_id: str) -> Callable[[Message], None]:
+    """A function that queues a message at once, so that a stage that is killed still leaves its run."""
     file = _queue_folder(project) / f"{run_id}.jsonl"
     writable = True
 
@@ -151,30 +150,33 @@ def spooling(project: Project, settings: Tracking, run_id: str) -> Iterator[Call
         nonlocal writable
         if writable:
             writable = False
-            with warning_of_faults():
+            with _warning_of_faults():
                 file.parent.mkdir(parents=True, exist_ok=True)
                 with file.open("a", encoding="utf-8") as queue:
                     queue.write(f"{message}\n")
                 writable = True
 
     send(json.dumps(["configure", settings.model_dump()]))
-    yield send
+    return send
+
+
+def queued_messages(project: Project) -> list[Message]:
+    """Run by run, in the order of their ending."""
+    files = sorted(_queue_folder(project).glob("*.jsonl"), key=lambda file: file.stat().st_mtime_ns)
+    # What follows a file's last newline was cut short by a kill or a full disk.
+    return [line for file in files for line in file.read_text("utf-8").split("\n")[:-1]]
 
 
 def record_queued(project: Project) -> None:
-    """Record the queued runs in the order of their ending, while no stage runs. Faults become warnings."""
-    with warning_of_faults():
-        files = sorted(_queue_folder(project).glob("*.jsonl"), key=lambda file: file.stat().st_mtime_ns)
-        if not files:
-            return
-        # What follows a file's last newline was cut short by a kill or a full disk.
-        messages = [line for file in files for line in file.read_text("utf-8").split("\n")[:-1]]
+    """Record the queued runs, while no stage runs. Faults become warnings."""
+    with _warning_of_faults():
+        messages = queued_messages(project)
         try:
-            if fault := deliver(project, Tracking(), "offline", messages):
+            if messages and (fault := deliver(project, Tracking(), "offline", messages)):
                 raise ChildProcessError(fault)
         finally:
             # Also after a fault, which would otherwise recur every night with a longer queue.
-            for file in files:
+            for file in _queue_folder(project).glob("*.jsonl"):
                 file.unlink(missing_ok=True)
 
 

@@ -19,4 +19,6 @@ def client():
     import_module("flows")
     with import_module("prefect").get_client(sync_client=True) as client:
         yield client
+    # Logs that are still waiting would be sent to a server that has gone.
+    import_module("prefect.logging.handlers").APILogWorker.drain_all()
     import_module("prefect.server.api.server").SubprocessASGIServer().stop()

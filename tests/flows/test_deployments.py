@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from filelock import FileLock
 
+from flows.local_server import retention_settings
 from flows.scheduling import read_deployments, serve_project
-from flows.server import retention_settings
 from pipeline.errors import UserError
 from pipeline.files import read_json, write_json
 from pipeline.registry.store import ModelVersions

@@ -5,13 +5,12 @@ it, so a model is scored on what it would have been given that night.
 """
 
 from dataclasses import replace
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from pipeline.data import masked
-from pipeline.data.panel import Panel, WindowSet
+from pipeline.data.panel import Panel, Reason, WindowSet
 from pipeline.data.sizes import is_sparse
 
 _CELLS_PER_PASS = 1_000_000
@@ -24,21 +23,6 @@ _SHOULDER = 2
 _UNFINISHED_SHARE = 0.5
 _LEAST_STALE_ROWS = 7
 _STALE_CHANCE = 1e-9
-
-
-class Reason(IntEnum):
-    """Why a value is marked."""
-
-    SPIKE = 0
-    """Far outside the others, and the series has come back since."""
-    NEWEST_SPIKE = 1
-    """Far outside the others in the newest row, where it may also be the start of a new level."""
-    UNFINISHED = 2
-    """In the newest row, and under half of what its season has."""
-    NEW_LEVEL = 3
-    """Far outside the others in several rows up to the newest. These values are kept."""
-    STALE = 4
-    """A copy of the value before it, in a run that is too long for chance and has ended."""
 
 
 class Marks(NamedTuple):
@@ -56,11 +40,7 @@ class Marks(NamedTuple):
     def hidden_in(self, panel: Panel) -> Panel:
         """The panel with these values missing."""
         hidden = self.take(self.reasons != Reason.NEW_LEVEL)
-        if not len(hidden.rows):
-            return panel
-        values = panel.values.copy()
-        values[hidden.variables, hidden.rows] = np.nan
-        return replace(panel, values=values)
+        return panel.hide((hidden.variables, hidden.rows), hidden.reasons)
 
 
 def clean(panel: Panel) -> Panel:
@@ -116,7 +96,7 @@ def find_marks(panel: Panel, windows: WindowSet) -> Marks:
     start = 0
     for part in windows.parts(_CELLS_PER_PASS // length):
         reasons = _reasons(panel.history(part, length), panel.season)
-        marked, places = np.nonzero(reasons >= 0)
+        marked, places = np.nonzero(reasons)
         origins = part.origins[marked]
         marks = Marks(
             start + marked, part.variables[marked], origins - length + places, reasons[marked, places]
@@ -128,8 +108,8 @@ def find_marks(panel: Panel, windows: WindowSet) -> Marks:
 
 
 def _reasons(past: np.ndarray, season: int) -> np.ndarray:
-    """(B, L): a `Reason`, or -1."""
-    reasons = np.full(past.shape, -1)
+    """(B, L): a `Reason`, or 0."""
+    reasons = np.zeros(past.shape, int)
     windows = np.arange(len(past))
     newest = past.shape[1] - 1 - (~np.isnan(past[:, ::-1])).argmax(1)
     is_stray = recent_only(stray_distances(past, season) > 0, season)

@@ -38,6 +38,16 @@ class Reason(IntEnum):
     """A validation rule whose action is to mask found it."""
     SET_ASIDE = 3
     """The check of a delivery did not believe it."""
+    SPIKE = 4
+    """Far outside the others, and the series has come back since."""
+    NEWEST_SPIKE = 5
+    """Far outside the others in the newest row, where it may also be the start of a new level."""
+    UNFINISHED = 6
+    """In the newest row, and under half of what its season has."""
+    STALE = 7
+    """A copy of the value before it, in a run that is too long for chance and has ended."""
+    NEW_LEVEL = 8
+    """Far outside the others in several rows up to the newest. Cleaning tells of these values, and keeps them."""
 
 
 def ticks_of(times: pd.Index) -> np.ndarray:
@@ -212,16 +222,21 @@ class Panel:
 
     @cached_property
     def excluded(self) -> np.ndarray | None:
-        """(N, T): the cells that `exclude` has left without a value."""
-        return None if self.hidden is None else self.hidden == Reason.EXCLUDED
+        """(N, T): the cells that `exclude` has left without a value, if there are any."""
+        if self.hidden is None:
+            return None
+        excluded = self.hidden == np.uint8(Reason.EXCLUDED)
+        return excluded if excluded.any() else None
 
-    def hide(self, cells: np.ndarray, reason: Reason) -> "Panel":
-        """The panel without the values of these (N, T) cells."""
-        if not cells.any():
+    def hide(self, cells: np.ndarray | tuple[np.ndarray, np.ndarray], reason: Reason | np.ndarray) -> "Panel":
+        """The panel without the values of these cells: an (N, T) mask, or variables and rows."""
+        if not self.values[cells].size:
             return self
-        hidden = np.zeros(self.values.shape, np.uint8) if self.hidden is None else self.hidden.copy()
+        values = self.values.copy()
+        values[cells] = np.nan
+        hidden = np.zeros(values.shape, np.uint8) if self.hidden is None else self.hidden.copy()
         hidden[cells] = reason
-        return replace(self, values=np.where(cells, np.nan, self.values), hidden=hidden)
+        return replace(self, values=values, hidden=hidden)
 
     def with_notices(self, *notices: Notice) -> "Panel":
         return replace(self, notices=(*self.notices, *notices))

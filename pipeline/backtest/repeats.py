@@ -16,10 +16,9 @@ from pipeline.backtest.recipes import Recipe
 from pipeline.config.dataset import Problem, Split
 from pipeline.config.training import RunSpec
 from pipeline.data.folds import Fold, windows_between
-from pipeline.data.panel import WindowSet
+from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.splits import FixedSplit
 from pipeline.data.stretches import END, TEST, TRAIN
-from pipeline.data.table import Table
 from pipeline.data.task import Task
 from pipeline.errors import UserError
 
@@ -35,7 +34,7 @@ class Repeat(NamedTuple):
 
 
 def repeat_choice(
-    table: Table,
+    source: Panel,
     problem: Problem,
     specs: list[RunSpec],
     with_ensemble: bool,
@@ -56,7 +55,7 @@ def repeat_choice(
         return outcome
 
     if problem.split:
-        whole = replace(Task.of(table, problem, name), refit=False)
+        whole = replace(Task.of(source, problem, name), refit=False)
         for fold, task in enumerate(_split_tasks(whole, folds), 1):
             assert task.split
             outcome = held(task, fold)
@@ -68,7 +67,7 @@ def repeat_choice(
             rows = backtest_rows(backtest.only(backtest.newest), outcome.recipe.served(backtest.for_choosing))
             yield Repeat(_summary(fold, start, next(row for row in outcome.rows if row["selected"])), rows)
         return
-    whole = Task.of(table, problem, name, separate=separate)
+    whole = Task.of(source, problem, name, separate=separate)
     for fold, own in enumerate(_folds(whole, folds, one_origin), 1):
         bundle = held(whole.until(own.cutoff), fold).bundle
         backtest = Backtest.of(whole.with_folds([own]))

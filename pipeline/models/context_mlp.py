@@ -13,10 +13,10 @@ from torch.nn import functional
 
 from pipeline.models.base import ModelConfig, Network, Shape
 from pipeline.models.layers.dropout import Dropout, Rate
-from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.layers.execution import narrow, widen
 from pipeline.models.layers.normalization import standardize
-from pipeline.models.layers.precision import narrow, widen
 from pipeline.models.layers.randomness import generator
+from pipeline.models.layers.transformer import FeedForward
 
 HARMONICS = 8
 FARTHEST_LEVEL = 3.0

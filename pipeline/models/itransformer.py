@@ -4,10 +4,10 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from pipeline.models.base import Network, Shape
-from pipeline.models.layers.attention import EncoderLayer, check_heads
-from pipeline.models.layers.calendar import append_calendar
 from pipeline.models.layers.dropout import Dropout, Rate
 from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.tokens import append_calendar
+from pipeline.models.layers.transformer import EncoderLayer, check_heads
 from pipeline.models.timesmr.plugins import PluginConfig, grouped_plugin, multiscale_plugin
 
 

@@ -11,12 +11,11 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from pipeline.models.base import Network, Shape
-from pipeline.models.layers.attention import EncoderLayer, check_heads
 from pipeline.models.layers.dropout import Dropout, Rate
-from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.layers.execution import narrow
 from pipeline.models.layers.normalization import WindowNorm
-from pipeline.models.layers.patching import PatchedConfig, PatchEmbedding, sinusoids
-from pipeline.models.layers.precision import narrow
+from pipeline.models.layers.tokens import PatchedConfig, PatchEmbedding, sinusoids
+from pipeline.models.layers.transformer import EncoderLayer, FeedForward, check_heads
 
 
 class UniMixerConfig(PatchedConfig):

@@ -5,11 +5,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.models.layers.attention import attend
 from pipeline.models.layers.decomposition import LowFrequencies, MovingAverage, StrongestFrequencies
 from pipeline.models.layers.dropout import Dropout
+from pipeline.models.layers.execution import full_precision
 from pipeline.models.layers.normalization import WindowNorm
-from pipeline.models.layers.precision import full_precision
+from pipeline.models.layers.transformer import attend
 from pipeline.models.unimixer import CorrelationTokenMapper
 from tests.models.variants import assert_same_values_and_gradients, shaken
 
@@ -96,7 +96,7 @@ def test_attention_equals_the_stock_kernel(keys, dtype, tolerance):
 def test_attention_in_parts_equals_attention_at_once(monkeypatch):
     inputs = [torch.randn(10, 3, 8, dtype=torch.float64, requires_grad=True) for _ in range(3)]
     at_once = attend(*inputs, heads=2)
-    monkeypatch.setattr("pipeline.models.layers.attention.CACHE_BYTES", 3 * 3 * 3 * 8)
+    monkeypatch.setattr("pipeline.models.layers.transformer.CACHE_BYTES", 3 * 3 * 3 * 8)
     assert_same_values_and_gradients(attend(*inputs, heads=2), at_once, inputs)
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pipeline.models.layers.precision import widen
-from pipeline.models.layers.tracing import traced
+from pipeline.models.layers.execution import traced, widen
 
 
 class MovingAverage(nn.Module):

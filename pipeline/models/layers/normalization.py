@@ -7,8 +7,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from pipeline.models.base import ModelConfig
-from pipeline.models.layers.precision import widen
-from pipeline.models.layers.tracing import runs_on_cpu
+from pipeline.models.layers.execution import runs_on_cpu, widen
 
 EPSILON = 1e-5
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pipeline.models.layers.precision import full_precision, widen
-from pipeline.models.layers.tracing import traced
+from pipeline.models.layers.execution import full_precision, traced, widen
 
 
 def _prefix_sums(cost: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from pipeline.models.layers.attention import attend, split_heads
-from pipeline.models.layers.tracing import runs_on_cpu
+from pipeline.models.layers.execution import runs_on_cpu
+from pipeline.models.layers.transformer import attend, split_heads
 
 FEW_KEYS = 64
 """Keys up to which a CPU is faster with shared scores than with two attentions."""

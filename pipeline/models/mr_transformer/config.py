@@ -4,9 +4,9 @@ import math
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from pipeline.models.layers.attention import check_heads
 from pipeline.models.layers.dropout import Rate
 from pipeline.models.layers.normalization import NormalizedConfig
+from pipeline.models.layers.transformer import check_heads
 
 
 class MRTransformerConfig(NormalizedConfig):

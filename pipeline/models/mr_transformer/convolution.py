@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pipeline.models.layers.attention import attend, split_heads
-from pipeline.models.layers.precision import narrow
-from pipeline.models.layers.tracing import runs_on_cpu
+from pipeline.models.layers.execution import narrow, runs_on_cpu
+from pipeline.models.layers.transformer import attend, split_heads
 
 
 class _Peaks(torch.autograd.Function):

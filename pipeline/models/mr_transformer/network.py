@@ -5,12 +5,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pipeline.models.base import Network, Shape
-from pipeline.models.layers.attention import AddNorm
 from pipeline.models.layers.dropout import Dropout
-from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.layers.execution import full_precision, narrow, widen
 from pipeline.models.layers.normalization import WindowNorm
-from pipeline.models.layers.patching import sinusoids
-from pipeline.models.layers.precision import full_precision, narrow, widen
+from pipeline.models.layers.tokens import sinusoids
+from pipeline.models.layers.transformer import AddNorm, FeedForward
 from pipeline.models.mr_transformer.alignment import AdaptiveSegments, EqualSegments
 from pipeline.models.mr_transformer.attention import FEW_KEYS, LongShortAttention
 from pipeline.models.mr_transformer.config import MRTransformerConfig

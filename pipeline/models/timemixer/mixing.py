@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pipeline.models.layers.decomposition import LowFrequencies, MovingAverage, StrongestFrequencies
-from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.layers.transformer import FeedForward
 from pipeline.models.timemixer.config import Direction, TimeMixerConfig
 
 

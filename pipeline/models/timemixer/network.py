@@ -9,8 +9,8 @@ from torch.nn import functional
 from pipeline.models.base import Network, Shape
 from pipeline.models.layers.decomposition import MovingAverage
 from pipeline.models.layers.dropout import Dropout
+from pipeline.models.layers.execution import narrow, widen
 from pipeline.models.layers.normalization import WindowNorm
-from pipeline.models.layers.precision import narrow, widen
 from pipeline.models.timemixer.config import TimeMixerConfig
 from pipeline.models.timemixer.mixing import PastDecomposableMixing
 

@@ -14,10 +14,10 @@ from torch.nn import functional
 
 from pipeline.models.base import Network, Shape
 from pipeline.models.layers.dropout import Dropout, Rate
-from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.layers.execution import full_precision, narrow, widen
 from pipeline.models.layers.normalization import WindowNorm
-from pipeline.models.layers.patching import PatchedConfig, PatchEmbedding
-from pipeline.models.layers.precision import full_precision, narrow, widen
+from pipeline.models.layers.tokens import PatchedConfig, PatchEmbedding
+from pipeline.models.layers.transformer import FeedForward
 from pipeline.models.timepro.scan import scan
 from pipeline.models.timepro.tune import LinearTune, TimeTune
 

@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.torch_version import TorchVersion
 
-from pipeline.models.layers.precision import full_precision, widen
-from pipeline.models.layers.tracing import runs_on_cpu
+from pipeline.models.layers.execution import full_precision, runs_on_cpu, widen
 
 WIDEST_BAND = 320
 """Cells in a band above which `grid_sample` is the faster way."""

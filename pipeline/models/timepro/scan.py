@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pipeline.models.layers.tracing import traced
+from pipeline.models.layers.execution import traced
 
 
 def _accumulate(links: Tensor, states: Tensor, reverse: bool) -> Tensor:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from pipeline.models.layers.attention import attend
-from pipeline.models.layers.feedforward import FeedForward
+from pipeline.models.layers.transformer import FeedForward, attend
 
 
 class _WithinGroups(nn.Module):

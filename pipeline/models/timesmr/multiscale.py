@@ -9,8 +9,8 @@ from torch.nn import functional
 
 from pipeline.models.layers.decomposition import MovingAverage
 from pipeline.models.layers.dropout import Dropout
+from pipeline.models.layers.execution import widen
 from pipeline.models.layers.normalization import EPSILON
-from pipeline.models.layers.precision import widen
 
 SIZES = (1, 4, 12, 24)
 Form = Literal["published", "equations"]

@@ -4,9 +4,9 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from pipeline.models.base import Network, Shape
-from pipeline.models.layers.calendar import append_calendar
 from pipeline.models.layers.dropout import Rate
 from pipeline.models.layers.normalization import NormalizedConfig, WindowNorm
+from pipeline.models.layers.tokens import append_calendar
 from pipeline.models.timesmr.correlation import GroupedRNN, Mixer, label_groups, resolve_groups
 from pipeline.models.timesmr.multiscale import SIZES, BothMLPs, Form, MultiDownsamplingMLP, MultiPatchMLP
 from pipeline.models.timesmr.recurrent import Cell

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from pipeline.models.layers.precision import narrow
+from pipeline.models.layers.execution import narrow
 
 Cell = Literal["gru", "lstm", "rnn"]
 State = tuple[Tensor, ...]

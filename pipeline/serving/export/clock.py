@@ -5,12 +5,11 @@ import torch
 from torch import Tensor
 
 from pipeline.clock import Clock
-from pipeline.clock.opening import DAY, WEEK
+from pipeline.clock.opening import DAY, FIRST_MONDAY, WEEK
 from pipeline.clock.places import origin_of_uneven_steps
 from pipeline.training.calendar_features import FEATURES
 
 _MINUTE = 60_000_000
-_FIRST_MONDAY = 4 * DAY
 _DAYS_BEFORE_1970 = 719_162
 _DAYS_IN_400_YEARS = 146_097
 # Those of a common year, and then those of a leap year.
@@ -29,7 +28,7 @@ def features(times: Tensor, names: list[str]) -> Tensor:
 
 def phases(times: Tensor, clock: Clock, period: int) -> Tensor:
     """(T,): each time's place in a cycle of `period` steps."""
-    since_monday = times - _FIRST_MONDAY
+    since_monday = times - FIRST_MONDAY
     if not clock.is_always_open:
         steps = torch.tensor(clock.opening.steps(clock.microseconds).tolist())
         count = since_monday // WEEK * len(steps) + (steps <= (since_monday % WEEK)[:, None]).sum(1) - 1

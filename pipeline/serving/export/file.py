@@ -113,7 +113,7 @@ def _deviation(content: bytes, bundle: Bundle, layout: ExportLayout) -> float | 
         exported = run(0)[usable]
     else:
         usable = usable[:_SERIES_TO_CHECK]
-        exported = np.concatenate([run(place) for place in usable])
+        exported = np.concatenate([run(place) for place in usable.tolist()])
     variables = targets[usable]
     low, high = bundle.data.bounds(panel)[:, variables, None]
     expected = np.fmin(np.fmax(predictor.predict(panel, panel.latest(variables)).mean, low), high)

@@ -1,4 +1,4 @@
-"""Multi-head attention and the Transformer's encoder layer.
+"""The Transformer's blocks: multi-head attention, the feed-forward network, and the encoder layer.
 
 Tokens are the rows of a matrix (B T, D), which spares each linear map two views and their gradients.
 """
@@ -8,8 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pipeline.models.layers.dropout import Dropout
-from pipeline.models.layers.feedforward import FeedForward
-from pipeline.models.layers.tracing import runs_on_cpu
+from pipeline.models.layers.execution import runs_on_cpu
 
 VECTOR_BYTES = 64
 """A softmax over rows shorter than a vector register runs unvectorised, unless their axis leads."""
@@ -73,6 +72,19 @@ class SelfAttention(nn.Module):
     def forward(self, tokens: Tensor, batch: int, keep: int | None = None) -> Tensor:
         query, key, value = split_heads(self.project(tokens), batch, 3, self.heads)
         return self.output(attend(query if keep is None else query[:, :keep], key, value, self.heads))
+
+
+class FeedForward(nn.Module):
+    """Linear, GELU, dropout, linear, along the last axis."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        self.first = nn.Linear(inputs, hidden)
+        self.dropout = Dropout(dropout)
+        self.second = nn.Linear(hidden, outputs)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.dropout(functional.gelu(self.first(x))))
 
 
 class AddNorm(nn.Module):

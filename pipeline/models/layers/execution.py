@@ -1,4 +1,4 @@
-"""Moving between the reduced precision of autocast and full precision."""
+"""How a pass is run: in autocast's precision or in full, and computed or recorded as a graph for an export."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,3 +29,13 @@ def full_precision(wanted: bool = True) -> Iterator[None]:
         yield
     finally:
         torch.set_autocast_enabled("cpu", before)
+
+
+def traced() -> bool:
+    """A graph can hold only operations that ONNX has, and no branch on a value or on the batch's size."""
+    return torch.compiler.is_compiling()
+
+
+def runs_on_cpu(x: Tensor) -> bool:
+    """Whether to take the paths that are tuned for torch's CPU kernels."""
+    return x.is_cpu and not traced()

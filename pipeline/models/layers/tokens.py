@@ -1,11 +1,11 @@
-"""Cutting a series into overlapping patches, and marking positions."""
+"""Turning series into tokens: overlapping patches, positions, and the calendar."""
 
 import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
+from pipeline.models.layers.execution import narrow
 from pipeline.models.layers.normalization import NormalizedConfig
-from pipeline.models.layers.precision import narrow
 
 
 class PatchedConfig(NormalizedConfig):
@@ -61,3 +61,8 @@ def sinusoids(length: int, width: int) -> Tensor:
     channels = torch.arange(width)
     angles = torch.arange(length)[:, None] * 10_000 ** (-2 * (channels // 2) / width)
     return torch.where(channels % 2 == 0, angles.sin(), angles.cos())
+
+
+def append_calendar(series: Tensor, calendar: Tensor) -> Tensor:
+    """The calendar's features as further variables: (B, C, L) and (B, L + H, F) -> (B, C + F, L)."""
+    return torch.cat([series, calendar[:, : series.shape[-1]].mT], 1)

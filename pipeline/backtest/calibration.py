@@ -8,7 +8,7 @@ from pipeline.data.splits import thinned
 from pipeline.forecasting.bands import Calibration
 from pipeline.forecasting.blend import ByVariable
 from pipeline.predictors.base import LEVELS, MEDIAN, Prediction
-from pipeline.predictors.quantiles import BANDS, band
+from pipeline.predictors.quantiles import BANDS, band, quantile
 
 # With no evidence a model's own spread is widened by this much, since it is fitted to rows that it has seen.
 _PRIOR = 1.25
@@ -36,8 +36,7 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
     evidence = horizons * max(len(present), 1) ** 0.5
 
     # How each error compares with the width of its band. One wild error counts as a large one, and no more.
-    low, high = band(raw, 80)
-    width = (high - low) / (2 * backtest.scale)
+    width = (quantile(raw.quantiles, 0.9) - quantile(raw.quantiles, 0.1)) / (2 * backtest.scale)
     missed = np.minimum(np.abs(errors), 5 * width) * cells
     room = width * cells
     usual = (missed.sum() + 1e-12) / (room.sum() + 1e-12)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 
@@ -86,19 +86,13 @@ def retention_settings(project: Project) -> dict[str, str]:
     }
 
 
-@contextmanager
-def _sole_owner(home: Path) -> Iterator[None]:
-    lock = FileLock(home / "schedule.lock")
+def _sole_owner(home: Path) -> AbstractContextManager[object]:
     try:
-        lock.acquire(timeout=0)
+        return FileLock(home / "schedule.lock").acquire(timeout=0)
     except Timeout:
         raise UserError(
             "`nightcast schedule` is already running in this project. Stop that one first."
         ) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _stop_recorded(record: Path) -> None:

@@ -45,7 +45,8 @@ def notifying(slug: str | None) -> Iterator[list[str]]:
 
 
 def notify(slug: str | None, lines: list[str]) -> None:
-    _send(_load(slug) if slug else None, slug, lines)
+    if slug:
+        _send(_load(slug), slug, lines)
 
 
 def _send(block: NotificationBlock | None, slug: str | None, lines: list[str]) -> None:

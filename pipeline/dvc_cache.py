@@ -28,9 +28,9 @@ def note_results(project: Project) -> None:
     """Add the outputs in dvc.lock to the list of what this project has put in the cache."""
     if project.dvc_lock.exists():
         known = made_here(project)
-        found = set(_OUR_OUTPUT.findall(project.dvc_lock.read_text(encoding="utf-8", errors="replace")))
-        if found - known:
-            _write_list(project, known | found)
+        listed = set(_OUR_OUTPUT.findall(project.dvc_lock.read_text(encoding="utf-8", errors="replace")))
+        if listed - known:
+            _write_list(project, known | listed)
 
 
 def made_here(project: Project) -> set[str]:
@@ -67,7 +67,9 @@ def unneeded(project: Project, cache: Path) -> tuple[list[Path], list[Path]]:
     # A folder's listing goes last, so that after a kill it still vouches for the files that are left.
     names = sorted(filter(_is_hash, files.keys() - needed), key=lambda name: (name.endswith(".dir"), name))
     runs = [run for run in cache.glob("runs/??/*/*") if _hashes(run.read_bytes()) & set(names)]
-    return [files[name] for name in names if name in ours], runs + [files[n] for n in names if n not in ours]
+    made = [files[name] for name in names if name in ours]
+    unknown = [files[name] for name in names if name not in ours]
+    return made, runs + unknown
 
 
 def _users(project: Project, cache: Path) -> list[Path]:
@@ -117,16 +119,16 @@ def _git(root: Path, *arguments: str, given: bytes = b"") -> bytes:
 
 def _with_contents(cache: Path, names: Iterable[str]) -> set[str]:
     """These, and the files of those that are folders."""
-    found = set(names)
-    for listing in [_path(cache, name) for name in found if name.endswith(".dir")]:
+    hashes = set(names)
+    for listing in [_path(cache, name) for name in hashes if name.endswith(".dir")]:
         if listing.exists():
             try:
-                found |= {entry["md5"] for entry in json.loads(listing.read_bytes())}
+                hashes |= {entry["md5"] for entry in json.loads(listing.read_bytes())}
             except (ValueError, KeyError, TypeError):
                 raise NightcastError(
                     f"{listing} is damaged, so what it needs is unknown. Delete it."
                 ) from None
-    return found
+    return hashes
 
 
 def _hashes(text: bytes) -> set[str]:

@@ -37,7 +37,9 @@ def listing(names: Iterable[object], most: int = 5) -> str:
 
 def count(how_many: int, noun: str) -> str:
     """`noun` is the plural."""
-    return f"{how_many:,} {noun.removesuffix('s') if how_many == 1 and not noun.endswith('series') else noun}"
+    if how_many == 1 and not noun.endswith("series"):
+        noun = noun.removesuffix("s")
+    return f"{how_many:,} {noun}"
 
 
 def unit_of(step_seconds: float) -> str:

@@ -109,9 +109,6 @@ class Project:
     def run_record(self, dataset: str) -> Path:
         return self.run_records / f"{dataset}.json"
 
-    def fault(self, dataset: str) -> Path:  # BRIDGE: for stages/evaluate.py
-        return self.run_records / f"{dataset}.txt"
-
     def refusal(self, dataset: str) -> Path:
         """The Great Expectations result that stopped the dataset."""
         return self.run_records / f"{dataset}.refused.json"
@@ -188,6 +185,6 @@ class Project:
         """All that the stages write for a dataset outside the registry, with its plan last."""
         tables = (self.ingested, self.validated, self.validation_result, self.prepared)
         results = (self.models, self.evaluation, self.metrics, self.plots, self.decisions, self.forecasts)
-        paths = [path(dataset) for path in (*tables, *results, self.monitoring)]
-        notes = [self.data_docs(dataset).parent, self.run_record(dataset), self.refusal(dataset)]
-        return [*paths, *notes, self.checkpoints / dataset, self.plan / dataset]
+        records = (self.monitoring, self.run_record, self.refusal)
+        paths = [path(dataset) for path in (*tables, *results, *records)]
+        return [*paths, self.data_docs(dataset).parent, self.checkpoints / dataset, self.plan / dataset]

@@ -15,7 +15,9 @@ _SHARED = ("dvc.yaml", "prefect.yaml", ".dvc/config", ".dvc/.gitignore", ".dvcig
 def create_project(folder: Path, empty: bool) -> None:
     """Write the files, and commit them if the folder is not a git repository yet."""
     params = (_TEMPLATE / "params.yaml").read_text(encoding="utf-8")
-    files = {"params.yaml": params.split("\ndatasets:")[0] + "\ndatasets: {}\n" if empty else params}
+    if empty:
+        params = params.split("\ndatasets:")[0] + "\ndatasets: {}\n"
+    files = {"params.yaml": params}
     for name in _SHARED + (() if empty else SAMPLE):
         source = _TEMPLATE / name if (_TEMPLATE / name).exists() else _TEMPLATE.parents[1] / name
         files[name] = source.read_text(encoding="utf-8")

@@ -42,18 +42,18 @@ def tune(
     from pipeline.files import fingerprint, read_json
 
     def show(number: int, choice: dict[str, Any], error: float | None) -> None:
-        print(
-            f"trial {number}: {'stopped early' if error is None else f'{error:.4f}'}  {_text(choice)}",
-            flush=True,
-        )
+        result = "stopped early" if error is None else f"{error:.4f}"
+        print(f"trial {number}: {result}  {_text(choice)}", flush=True)
 
-    key = fingerprint(
-        read_json(project.prepared(dataset) / "prepared.json")["key"], spec_for({}).model_dump()
+    present = spec_for({})
+    data_key = read_json(project.prepared(dataset) / "prepared.json")["key"]
+    journal = (
+        project.scratch / "tuning" / f"{dataset}-{model}-{fingerprint(data_key, present.model_dump())}.log"
     )
-    journal = project.scratch / "tuning" / f"{dataset}-{model}-{key}.log"
-    task = load_task(project.prepared(dataset)).at(spec_for({}).horizon)
+    task = load_task(project.prepared(dataset)).at(present.horizon)
     best, error, before = tuning.tune(task, spec_for, journal, trials, 60 * minutes, show)
-    print(f"Best: {_text(best)}\nValidation MSE {error:.4f}" + (f", from {before:.4f}." if before else "."))
+    comparison = f", from {before:.4f}" if before else ""
+    print(f"Best: {_text(best)}\nValidation MSE {error:.4f}{comparison}.")
     if write:
         with editing(project.params) as content:
             section(section(content["datasets"][dataset], "overrides"), model).update(best)
@@ -107,16 +107,10 @@ def backtest(
     if as_json:
         print_json(rows)
         return
-    cells = (
-        [
-            r["fold"],
-            r["start"],
-            r["windows"],
-            *(number(r[m]) for m in ("mse", "mae", "mase")),
-            number(r["skill"], "z.0%"),
-        ]
-        for r in rows
-    )
+    cells = []
+    for row in rows:
+        errors = [number(row[metric]) for metric in ("mse", "mae", "mase")]
+        cells.append([row["fold"], row["start"], row["windows"], *errors, number(row["skill"], "z.0%")])
     show_table([">fold", "start", ">windows", ">MSE", ">MAE", ">MASE", ">skill"], cells)
 
 
@@ -124,8 +118,11 @@ def _competitors(project: Project, dataset: str, horizon: int) -> "list[RunSpec]
     """The models that a run would train at this horizon."""
     from pipeline.backtest.run_records import planned_runs
 
-    specs = [run.spec for run in planned_runs(project, dataset)]
-    return list({spec.model: spec for spec in reversed(specs) if spec.horizon == horizon}.values())[::-1]
+    first_seeds: dict[str, RunSpec] = {}
+    for run in planned_runs(project, dataset):
+        if run.spec.horizon == horizon:
+            first_seeds.setdefault(run.spec.model, run.spec)
+    return list(first_seeds.values())
 
 
 def _set_up(
@@ -137,7 +134,8 @@ def _set_up(
     from pipeline.runner.run import Request
 
     params = load_params(project.params)
-    dataset, models = params.dataset(name), [known for known in params.models if known != ENSEMBLE]
+    dataset = params.dataset(name)
+    models = [known for known in params.models if known != ENSEMBLE]
     if model not in models and not (may_be_ensemble and model == ENSEMBLE):
         raise UserError(f"{model!r} is not a model that trains. {suggestion(model, models)}")
     if horizon not in (None, *dataset.horizons):

@@ -14,11 +14,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from pipeline import events
 from pipeline.errors import NightcastError, UserError, listing
 from pipeline.files import PARTIAL, check_format, read_json, remove, replacing, write_json
 from pipeline.forecasting.manifest import DamagedBundle, read_manifest
 from pipeline.migrations.records import upgraded_index
+from pipeline.notices import Notice, tell
 
 FORMAT = 2
 PRODUCTION, STAGING = "production", "staging"
@@ -342,7 +342,7 @@ def readable_indexes(registry: Path, dataset: str | None = None) -> list[tuple[M
     if faults and not found:
         raise faults[0]
     for left_out in faults:
-        events.emit("warning", text=str(left_out))
+        tell(Notice.warning(str(left_out)))
     return found
 
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -264,17 +264,12 @@ class Run:
             tell(Notice.warning(outcome.message))
 
 
-@contextmanager
-def sole_run(project: Project) -> Iterator[None]:
-    """The lock that lets one run work in a project at a time."""
+def sole_run(project: Project) -> AbstractContextManager[Any]:
+    """Take the lock that lets one run work in a project at a time."""
     project.scratch.mkdir(exist_ok=True)
     lock = FileLock(project.run_lock)
     try:
-        lock.acquire(timeout=0)
+        return lock.acquire(timeout=0)
     except Timeout:
         tell(Notice.warning("Waiting for another run in this project to end."))
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
+    return lock.acquire()

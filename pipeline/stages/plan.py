@@ -7,7 +7,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pipeline import events
 from pipeline.backtest.run_records import UNFINISHED
 from pipeline.config.source import Source
 from pipeline.dvc_cache import note_results
@@ -16,6 +15,7 @@ from pipeline.files import file_digest, fingerprint, read_json, remove, write_js
 from pipeline.fingerprints import code_fingerprint, model_fingerprint, package_fingerprint
 from pipeline.io.fetch import source_fingerprint
 from pipeline.monitoring.record import RunRecord
+from pipeline.notices import has_runner
 from pipeline.project import Project
 
 DATASETS = "NIGHTCAST_DATASETS"
@@ -53,7 +53,7 @@ def run(project: Project) -> None:
     asked_for = os.environ.get(DATASETS, "").split()
     if not asked_for:
         remove(project.run_records)
-    if not events.has_runner():
+    if not has_runner():
         remove(project.unfinished_run)
     for name in specs["index.json"]["datasets"]:
         if name in asked_for or not asked_for:

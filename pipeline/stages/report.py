@@ -1,7 +1,7 @@
 """report: all results -> one HTML file."""
 
-from pipeline import events
 from pipeline.files import write_text
+from pipeline.notices import has_runner
 from pipeline.project import Project
 from pipeline.report.page import render
 from pipeline.report.terminal import show_summary
@@ -9,5 +9,5 @@ from pipeline.report.terminal import show_summary
 
 def run(project: Project) -> None:
     write_text(project.report, render(project))
-    if not events.has_runner():
+    if not has_runner():
         show_summary(project, project.planned_datasets())

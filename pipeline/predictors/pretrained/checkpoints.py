@@ -5,9 +5,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pipeline import events
 from pipeline.files import file_digest
+from pipeline.notices import Notice, has_runner, tell
 from pipeline.privacy import turn_off_usage_reports
+from pipeline.progress import Progress
 from pipeline.project import projects_in_use
 
 DEFAULT = "amazon/chronos-2"
@@ -82,10 +83,7 @@ def _from_hub(name: str, revision: str | None, download: bool) -> Path:
         size = hub.get_hf_file_metadata(
             hub.hf_hub_url(name, WEIGHTS, revision=revision), timeout=timeout
         ).size
-        events.emit(
-            "note",
-            text=f"Downloading the pretrained model {name} ({(size or 0) / 1e6:,.0f} MB), once.",
-        )
+        tell(Notice.note(f"Downloading the pretrained model {name} ({(size or 0) / 1e6:,.0f} MB), once."))
         hub.hf_hub_download(name, CONFIG, revision=revision)
         return Path(
             hub.hf_hub_download(name, WEIGHTS, revision=revision, tqdm_class=_progress_bar(name))
@@ -98,11 +96,11 @@ def _from_hub(name: str, revision: str | None, download: bool) -> Path:
 
 def _progress_bar(name: str) -> Any:
     """The hub's own bar; or under the runner, which owns the terminal, one that reports to it."""
-    if not events.has_runner():
+    if not has_runner():
         return None
     from tqdm import tqdm
 
-    progress = events.Progress(f"downloading {name}")
+    progress = Progress(f"downloading {name}")
 
     class Reported(tqdm):
         def display(self, *_: Any, **__: Any) -> bool:

@@ -6,6 +6,7 @@ padding takes no room. All else is JSON in the file's metadata. See docs/formats
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -57,26 +58,21 @@ def save_panel(panel: Panel, path: Path) -> None:
         pq.write_table(content, draft, use_dictionary=False, write_statistics=False, compression="none")
 
 
-def read_header(path: Path) -> Header:
-    """The metadata of a stored panel, which may be of an earlier format."""
+def read_panel(path: Path, upgrade: Callable[[Header], Header]) -> Panel:
+    """`upgrade` brings the metadata to today's format; `migrations.tables.load_panel` has it."""
     import pyarrow.parquet as pq
 
-    header: Header = json.loads(pq.read_schema(path).metadata[b"nightcast"])
-    check_format(header["format"], FORMAT, str(path))
-    return header
-
-
-def read_panel(path: Path, header: Header) -> Panel:
-    """`header` is of today's format. `migrations.tables.load_panel` opens a file of any."""
-    import pyarrow.parquet as pq
-
-    width = 1 if header["bounds"] else len(header["names"])
     with pq.ParquetFile(path, pre_buffer=False) as file:
+        schema = file.schema_arrow
+        header = json.loads(schema.metadata[b"nightcast"])
+        check_format(header["format"], FORMAT, str(path))
+        header = upgrade(header)
+        width = 1 if header["bounds"] else len(header["names"])
         values = np.empty((width, file.metadata.num_rows))
         # Column by column, so that Arrow reuses one buffer and never holds a second copy of them all.
         for position, column in enumerate(values):
             column[:] = file.reader.read_column(position).to_numpy()
-        others = file.read(file.schema_arrow.names[width:], use_threads=False)
+        others = file.read(schema.names[width:], use_threads=False)
 
     bounds = np.array(header["bounds"] or [0, values.shape[1]])
     times = _times(others, bounds)

@@ -6,17 +6,20 @@ Every format has the same columns of values and times, so only the metadata need
 from pathlib import Path
 
 from pipeline.data.panel import Panel, as_text
-from pipeline.data.panel_files import Header, read_header, read_panel
+from pipeline.data.panel_files import Header, read_panel
 from pipeline.notices import Notice
 
 
 def load_panel(path: Path) -> Panel:
-    header = read_header(path)
+    return read_panel(path, _upgraded)
+
+
+def _upgraded(header: Header) -> Header:
     if header["format"] < 2:
         header = _from_first(header)
     if header["format"] < 3:
         header = _from_second(header)
-    return read_panel(path, header)
+    return header
 
 
 def _from_first(header: Header) -> Header:

@@ -86,7 +86,7 @@ def test_the_first_delivery_after_an_upgrade_is_compared_with_the_last_good_tabl
     source = upgraded.root / "sales.csv"
     rows = pd.read_csv(source, dtype=str)
     rows[rows["ds"] < rows["ds"].sort_values().iloc[len(rows) // 2]].to_csv(source, index=False)
-    with pytest.raises(NightcastError, match="last good"):
+    with pytest.raises(NightcastError, match=r"where it ran from 2024-04-26 to 2024-08-23 \(120 steps\)"):
         deliver(upgraded)
 
 

@@ -8,13 +8,12 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from pipeline.config.source import ReadOptions, Source
 from pipeline.data.panel import Panel
@@ -28,7 +27,7 @@ from pipeline.io.reading.cells.numbers import lenient_numbers
 from pipeline.io.reading.cells.stamps import from_dates, from_pattern
 from pipeline.io.reading.finding.decoding import as_utf8
 from pipeline.io.reading.finding.frames import arrow_sheet, as_arrow, frame_sheet
-from pipeline.io.reading.sheet import Sheet, distinct, unique_names
+from pipeline.io.reading.sheet import Notes, Sheet, is_numeric, is_text, mapped, text_table, unique_names
 
 MOST_ROWS = 100_000
 ACTIONS = ("set", "add", "scale")
@@ -54,19 +53,20 @@ class ListSource:
         if isinstance(frame, list):
             frame = pd.DataFrame(frame)
         if isinstance(frame, pd.DataFrame):
-            return cls([frame_sheet(frame, label, [])], ReadOptions())
-        return cls([arrow_sheet(as_arrow(frame), label, [])], ReadOptions())
+            return cls([frame_sheet(frame, label, Notes())], ReadOptions())
+        return cls([arrow_sheet(as_arrow(frame), label, Notes())], ReadOptions())
 
     @classmethod
     def of_source(cls, source: Source, root: Path, cache: Path) -> "ListSource":
         if database.is_database(source):
             label, rows = database.read_rows(source, root)
-            return cls([arrow_sheet(rows, label, [])], source)
+            return cls([arrow_sheet(rows, label, Notes())], source)
         files = local_files(source, root, cache)
-        labels = [file.name for file in files] if len(files) > 1 else [Path(redacted(source.path)).name]
-        return cls(
-            [one for pair in zip(files, labels, strict=True) for one in _sheets(*pair, source)], source
-        )
+        sheets = []
+        for file in files:
+            label = file.name if len(files) > 1 else Path(redacted(source.path)).name
+            sheets += _sheets(file, label, source)
+        return cls(sheets, source)
 
 
 def read_events(source: ListSource, panel: Panel, keys: Sequence[str]) -> list[Entry]:
@@ -84,12 +84,11 @@ def read_adjustments(source: ListSource, panel: Panel, keys: Sequence[str]) -> l
     """Each has an `action` of `ACTIONS`, its `amount`, a `reason`, and the `place` where it is written."""
     adjustments = []
     for rows in _lists(source, as_panel(panel), keys, "ds", [*ACTIONS, "reason"]):
-        amounts, reasons = {action: rows.numbers(action) for action in ACTIONS}, rows.texts("reason")
+        amounts = {action: rows.numbers(action) for action in ACTIONS}
+        reasons = rows.texts("reason")
         for row, entry in enumerate(rows.entries()):
-            given, place = (
-                [name for name in ACTIONS if not np.isnan(amounts[name][row])],
-                rows.sheet.place(row),
-            )
+            given = [name for name in ACTIONS if not np.isnan(amounts[name][row])]
+            place = rows.sheet.place(row)
             if len(given) != 1:
                 raise UserError(
                     f"{place} has {listing(given) or 'none'} of set, add and scale. Give exactly one."
@@ -125,10 +124,9 @@ class _Rows:
         """Empty for a blank cell, and for a column that is not there."""
         if name not in self.sheet.names:
             return [""] * len(self.sheet)
-        if pa.types.is_string(self.sheet[name].type) or pa.types.is_large_string(self.sheet[name].type):
+        if is_text(self.sheet[name]):
             return [unicodedata.normalize("NFC", cell or "").strip() for cell in self.sheet[name].to_pylist()]
-        cells, codes = distinct(self.sheet[name])
-        return [cells[code] for code in codes]
+        return mapped(self.sheet[name], str, object).tolist()
 
     def numbers(self, name: str) -> np.ndarray:
         texts = self.texts(name)
@@ -143,13 +141,17 @@ class _Rows:
         return values
 
     def entries(self) -> list[Entry]:
-        firsts, lasts = self._moments(self.require(self.time)), self._moments("until")
-        picks, entries = {key: self.texts(key) for key in self.keys}, []
+        firsts = self._moments(self.require(self.time))
+        lasts = self._moments("until")
+        picks = {key: self.texts(key) for key in self.keys}
+        entries = []
         for row, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
             if first is None:
                 raise UserError(f"{self.sheet.place(row)} has no {self.time!r}. Fill it in.")
             last = first if last is None else last
-            if last < first if isinstance(first, int) else last < first[: len(last)]:
+            # A date alone, as the end, stands for its whole day.
+            start = first if isinstance(first, int) else first[: len(last)]
+            if last < start:
                 raise UserError(f"{self.sheet.place(row)} ends on {last}, before it starts on {first}.")
             where = {key: cells[row] for key, cells in picks.items() if cells[row]}
             entries.append({"from": first, "to": last, "where": where})
@@ -162,33 +164,34 @@ class _Rows:
         moments: list[Moment | None] = [None] * len(texts)
         if not filled.any():
             return moments
-        found = (
-            self._dates(self.sheet.only(filled), name) if self.is_dated else map(_step, filter(None, texts))
-        )
-        for row, moment in zip(np.flatnonzero(filled).tolist(), found, strict=True):
+        parsed: Sequence[Moment | None]
+        if self.is_dated:
+            parsed = self._dates(self.sheet.only(filled), name)
+            expected = "a date such as 2024-03-01"
+        else:
+            parsed = [_step(text) for text in texts if text]
+            expected = "a step's number, as the data has no dates"
+        for row, moment in zip(np.flatnonzero(filled).tolist(), parsed, strict=True):
             if moment is None:
-                kind = (
-                    "a date such as 2024-03-01"
-                    if self.is_dated
-                    else "a step's number, as the data has no dates"
+                raise UserError(
+                    f"{self.sheet.place(row)}: {name} is {texts[row]!r}, and should be {expected}."
                 )
-                raise UserError(f"{self.sheet.place(row)}: {name} is {texts[row]!r}, and should be {kind}.")
             moments[row] = moment
         return moments
 
     def _dates(self, sheet: Sheet, name: str) -> list[str | None]:
-        if pa.types.is_integer(sheet[name].type) or pa.types.is_floating(sheet[name].type):
+        if is_numeric(sheet[name]):
             return [None] * len(sheet)
-        pattern = self.options.time_format
-        stamps = (
-            from_pattern(sheet, [name], pattern) if pattern else from_dates(sheet, name, self.options, [])
-        )
+        if self.options.time_format:
+            stamps = from_pattern(sheet, [name], self.options.time_format)
+        else:
+            stamps = from_dates(sheet, name, self.options, Notes())
         times = pd.DatetimeIndex(stamps.wall)
         if stamps.offsets is not None:
             times = (times - stamps.offsets).tz_localize("UTC").tz_convert(stamps.zone or "UTC")
         # A list with no time of day is one of whole days.
-        are_days = bool((times.dropna() == times.dropna().normalize()).all())
-        return [None if pd.isna(one) else (one.date() if are_days else one).isoformat() for one in times]
+        moments = times.date if times.dropna().is_normalized else times
+        return [None if pd.isna(moment) else moment.isoformat() for moment in moments]
 
 
 def _step(text: str) -> int | None:
@@ -196,27 +199,28 @@ def _step(text: str) -> int | None:
 
 
 def _lists(
-    source: ListSource, panel: Panel, static: Sequence[str], time: str, own: list[str]
+    source: ListSource, panel: Panel, static: Sequence[str], time: str, fields: list[str]
 ) -> Iterator[_Rows]:
     """A column that means nothing here is refused: a misspelled id column would make a row hold for all series."""
-    keys, options = list(dict.fromkeys(["unique_id", *panel.id_columns, *static])), source.options
+    keys = list(dict.fromkeys(["unique_id", *panel.id_columns, *static]))
+    options = source.options
     if options.dayfirst is None:
         options = options.model_copy(update={"dayfirst": panel.read_options.get("dayfirst")})
     times = ["date", "ds", *(options.time or panel.read_options.get("time") or ())]
-    standard = {name.casefold(): time for name in times} | {
-        name.casefold(): name for name in (*keys, *own, "until")
-    }
+    standard = {name.casefold(): time for name in times}
+    standard |= {name.casefold(): name for name in (*keys, *fields, "until")}
     for sheet in source.sheets:
         if len(sheet) > MOST_ROWS:
             raise UserError(
                 f"{sheet.label} has {len(sheet):,} rows, and the limit for a list is {MOST_ROWS:,}."
             )
-        if not len(sheet) or not (sheet := sheet.only(~sheet.empty_rows())):
+        sheet = sheet.only(~sheet.empty_rows())
+        if not len(sheet):
             continue
         names = sheet.resolve(options.columns, "columns") if options.columns else sheet.names
         names = [name for name in names if name.casefold() in standard or sheet[name].null_count < len(sheet)]
         if strangers := [name for name in names if name.casefold() not in standard]:
-            hint = suggestion(strangers[0], [time, "until", *own, *keys])
+            hint = suggestion(strangers[0], [time, "until", *fields, *keys])
             raise UserError(
                 f"{sheet.label} has a column {strangers[0]!r}, which means nothing here. {hint} "
                 "To leave a column of a file out, list the others under its `columns`."
@@ -225,27 +229,26 @@ def _lists(
         if len(set(renamed)) < len(renamed):
             twice = [name for name, new in zip(names, renamed, strict=True) if renamed.count(new) > 1]
             raise UserError(f"{sheet.label} has the columns {listing(twice)}, which mean the same. Keep one.")
-        sheet = replace(sheet, cells=sheet.cells.select(names).rename_columns(renamed))
+        sheet = sheet.with_cells(sheet.cells.select(names).rename_columns(renamed))
         yield _Rows(sheet, options, time, [key for key in keys if key in renamed], panel.clock.is_dated)
 
 
 def _sheets(file: Path, label: str, options: ReadOptions) -> list[Sheet]:
+    from pipeline.io.reading.finding.delimited import given_separator
     from pipeline.io.reading.finding.formats import FileReader
     from pipeline.io.reading.finding.workbooks import rows_of_sheet
 
     check_file_size(file.stat().st_size, label)
     suffix = Path(label).suffix.lower()
     if suffix in _WORKBOOK_SUFFIXES:
-        return _headed(
-            enumerate(rows_of_sheet(file.read_bytes(), label, options.sheet), 1), label, options, None
-        )
+        rows = rows_of_sheet(file.read_bytes(), label, options.sheet)
+        return _headed(enumerate(rows, 1), label, options, None)
     if suffix not in _TEXT_SUFFIXES:
-        return FileReader(options.model_copy(update={"header": options.header or 1}), [], []).read(
-            file, label
-        )
-    text = as_utf8(file.read_bytes(), label, options.encoding, []).decode()
-    separator = {"tab": "\t", "space": " "}.get(options.separator or "", options.separator)
-    separator = separator or max(",;\t|", key=text.lstrip().partition("\n")[0].count)
+        options = options.model_copy(update={"header": options.header or 1})
+        return FileReader(options, Notes()).read(file, label)
+    text = as_utf8(file.read_bytes(), label, options.encoding, Notes()).decode()
+    header = text.lstrip().partition("\n")[0]
+    separator = given_separator(options) or max(",;\t|", key=header.count)
     reader = csv.reader(
         io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True
     )
@@ -261,19 +264,14 @@ def _headed(
     lines: Iterable[tuple[int, list[str]]], label: str, options: ReadOptions, separator: str | None
 ) -> list[Sheet]:
     """From numbered lines of cells, of which the first that is not blank is the header."""
-    records = [
-        (line, cells) for line, cells in lines if line >= (options.header or 1) and "".join(cells).strip()
-    ]
-    if not records:
+    trimmed = {line: [cell.strip() for cell in cells] for line, cells in lines}
+    rows = {line: cells for line, cells in trimmed.items() if line >= (options.header or 1) and any(cells)}
+    if not rows:
         return []
-    names, body = unique_names(records[0][1], []), records[1:]
-    for line, cells in body:
-        if "".join(cells[len(names) :]).strip():
+    names = unique_names(rows.pop(min(rows)), Notes())
+    for line, cells in rows.items():
+        if any(cells[len(names) :]):
             raise UserError(
                 f"{label}, line {line} has more cells than the header. Put quotes around text with {separator!r} in it."
             )
-    columns = [
-        pa.array(["".join(cells[i : i + 1]).strip() or None for _, cells in body], pa.string())
-        for i in range(len(names))
-    ]
-    return [Sheet.of(label, pa.table(columns, names), np.array([line for line, _ in body]), separator)]
+    return [Sheet.of(label, text_table(list(rows.values()), names), np.array(list(rows)), separator)]

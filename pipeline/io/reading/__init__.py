@@ -32,7 +32,7 @@ from pipeline.io.reading.finding.frames import INDEPENDENT, arrow_sheet, as_arro
 from pipeline.io.reading.finding.published import options_for, restamped
 from pipeline.io.reading.orientation.across import upright
 from pipeline.io.reading.placing.filling import without_empty_variables
-from pipeline.io.reading.sheet import Sheet, stack
+from pipeline.io.reading.sheet import Notes, Sheet, stack
 from pipeline.io.reading.wanted import Wanted
 
 __all__ = ["read_frame", "read_future", "read_new_source", "read_options_of", "read_source", "to_frame"]
@@ -58,35 +58,33 @@ def read_source(
     are unset, where it fits. If no ids follow from that, those of the columns `levels` that are there name the series.
     """
     wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like, tuple(levels))
-    notes: list[str] = []
-    warnings: list[str] = []
+    notes = Notes()
     if database.is_database(source):
         label, rows = database.read_rows(source, root)
-        sheet = upright(arrow_sheet(rows, label, []), source, wanted, notes, warnings)
-        return without_empty_variables(assemble(sheet, source, wanted, notes, warnings), label)
+        sheet = upright(arrow_sheet(rows, label, Notes()), source, wanted, notes)
+        return without_empty_variables(assemble(sheet, source, wanted, notes), label)
     entry = lookup(source.path)
     options = options_for(entry, source) if entry else source
     label = Path(redacted(source.path)).name or source.path
 
     def whole_sheet() -> Sheet:
-        found = _tables_of(source, options, root, cache, notes, warnings)
-        sheet = stack(label, [upright(one, options, wanted, notes, warnings) for one in found], notes)
+        tables = _tables_of(source, options, root, cache, notes)
+        sheet = stack(label, [upright(table, options, wanted, notes) for table in tables], notes)
         return restamped(sheet, entry, notes) if entry and entry.step else sheet
 
     # No name here holds the sheet, so that its cells are freed as soon as they are read.
-    return without_empty_variables(assemble(whole_sheet(), options, wanted, notes, warnings), label)
+    return without_empty_variables(assemble(whole_sheet(), options, wanted, notes), label)
 
 
-def _tables_of(
-    source: Source, options: ReadOptions, root: Path, cache: Path, notes: list[str], warnings: list[str]
-) -> list[Sheet]:
+def _tables_of(source: Source, options: ReadOptions, root: Path, cache: Path, notes: Notes) -> list[Sheet]:
     """The time series in the source's files."""
     # A DataFrame needs none of the parsers, so they are imported only here.
     from pipeline.io.reading.finding.formats import FileReader
-    from pipeline.io.reading.finding.tables import time_series_among
+    from pipeline.io.reading.finding.several_tables import time_series_among
 
-    entry, files = lookup(source.path), local_files(source, root, cache)
-    reader = FileReader(options, notes, warnings, first_feature=entry is not None)
+    entry = lookup(source.path)
+    files = local_files(source, root, cache)
+    reader = FileReader(options, notes, first_feature=entry is not None)
     folder = Path(os.path.commonpath([file.absolute().parent for file in files]))
     nested = "://" not in source.path and entry is None
     labels = [file.absolute().relative_to(folder).as_posix() if nested else file.name for file in files]
@@ -138,12 +136,11 @@ def read_frame(
 
     It may be wide or long, with its time in the index, in its columns or absent.
     """
-    notes: list[str] = []
-    warnings: list[str] = []
+    notes = Notes()
     wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like, tuple(levels))
 
     def read(sheet: Sheet, options: ReadOptions) -> Panel:
-        return assemble(upright(sheet, options, wanted, notes, warnings), options, wanted, notes, warnings)
+        return assemble(upright(sheet, options, wanted, notes), options, wanted, notes)
 
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("y" if frame.name is None else frame.name)
@@ -153,11 +150,8 @@ def read_frame(
     implied: dict[str, object] = {}
     if options.kind is None and frame.attrs.get(INDEPENDENT) and "unique_id" in sheet.names:
         implied["kind"] = "independent"
-    columns = {*sheet.names, "none"}
-    if (
-        isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-        and not set(options.time or [""]) <= columns
-    ):
+    names_a_column = options.time and set(options.time) <= {*sheet.names, "none"}
+    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and not names_a_column:
         implied |= {"time": sheet.names[:1], "time_format": None}
     return read(sheet, options.model_copy(update=implied))
 

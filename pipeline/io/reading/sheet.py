@@ -1,4 +1,4 @@
-"""Named columns as a file gave them, before anything is known about their meaning."""
+"""Named columns as a file gave them, before anything is known about their meaning, and notes on reading them."""
 
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -9,11 +9,26 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import DTypeLike
 
 from pipeline.errors import UserError, listing, suggestion
+from pipeline.notices import Notice, Severity
 
 UNNAMED = "column_"
+
+
+class Notes(list[Notice]):
+    """The notices of one reading, which each step adds to."""
+
+    def add(self, text: str) -> None:
+        """Say what was assumed or changed."""
+        self.append(Notice.note(text))
+
+    def warn(self, text: str) -> None:
+        """Say what the user should decide."""
+        self.append(Notice.warning(text))
+
+    def warnings(self) -> list[str]:
+        return [notice.text for notice in self if notice.severity == Severity.WARNING]
 
 
 @dataclass(frozen=True)
@@ -178,13 +193,13 @@ def distinct(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
     return trimmed.dictionary.to_pylist(), codes[encoded.indices.to_numpy()]
 
 
-def mapped(column: pa.ChunkedArray, function: Callable[[str], Any], dtype: DTypeLike = None) -> np.ndarray:
+def mapped(column: pa.ChunkedArray, function: Callable[[str], Any], dtype: type | None = None) -> np.ndarray:
     """The function of each cell's trimmed text. It is called once for each distinct cell."""
     cells, codes = distinct(column)
     return np.array([function(cell) for cell in cells], dtype)[codes]
 
 
-def unique_names(names: Sequence[str], notes: list[str]) -> list[str]:
+def unique_names(names: Sequence[str], notes: Notes) -> list[str]:
     """A name for every column: an empty one by its position, and a repeated one with a count."""
     taken: dict[str, None] = {}
     renamed = []
@@ -198,11 +213,11 @@ def unique_names(names: Sequence[str], notes: list[str]) -> list[str]:
         if count > 1:
             renamed.append(name)
     if renamed:
-        notes.append(f"Repeated column names were numbered: {listing(renamed)}.")
+        notes.add(f"Repeated column names were numbered: {listing(renamed)}.")
     return list(taken)
 
 
-def stack(label: str, sheets: list[Sheet], notes: list[str]) -> Sheet:
+def stack(label: str, sheets: list[Sheet], notes: Notes) -> Sheet:
     """Several files as one, with their columns matched by name."""
     if len(sheets) == 1:
         return sheets[0]
@@ -218,9 +233,9 @@ def stack(label: str, sheets: list[Sheet], notes: list[str]) -> Sheet:
             f"{odd.label} has {listing(odd.names)}. "
             + (f"Choose one: {choices}." if members else "Name one file, or pick several with a glob.")
         )
-    notes.append(f"{len(sheets)} files were joined in the order of their names.")
+    notes.add(f"{len(sheets)} files were joined in the order of their names.")
     if partial := sorted({name for sheet in sheets for name in sheet.names} - everywhere):
-        notes.append(f"Not every file has these columns: {listing(partial)}.")
+        notes.add(f"Not every file has these columns: {listing(partial)}.")
     tables = [sheet.cells for sheet in sheets]
     try:
         cells = pa.concat_tables(tables, promote_options="permissive")

@@ -360,7 +360,7 @@ def advice_in_the_reader():
         silent = [
             node
             for node in statements
-            if isinstance(node, ast.Constant) or ast.unparse(node).startswith("notes.")
+            if isinstance(node, ast.Constant) or ast.unparse(node).startswith("notes.add")
         ]
         skipped = {id(inner) for node in silent for inner in ast.walk(node)}
         for node in ast.walk(tree):

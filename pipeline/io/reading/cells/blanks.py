@@ -11,7 +11,7 @@ from pipeline.config.source import ReadOptions
 from pipeline.errors import listing
 from pipeline.io.reading.cells.numbers import lenient_numbers
 from pipeline.io.reading.cells.totals import find_totals
-from pipeline.io.reading.sheet import Sheet, flags, is_text, joined_columns
+from pipeline.io.reading.sheet import Notes, Sheet, flags, is_text, joined_columns
 from pipeline.io.reading.spellings import names_total
 
 _ADVICE = (
@@ -41,13 +41,13 @@ def numbers_and_blanks(sheet: Sheet, names: list[str], options: ReadOptions) -> 
     return numbers.reshape(len(names), -1).T, blank.reshape(len(names), -1).T
 
 
-def _has_asked(warnings: list[str]) -> bool:
-    return any(_ADVICE in warning for warning in warnings)
+def _has_asked(notes: Notes) -> bool:
+    return any(_ADVICE in warning for warning in notes.warnings())
 
 
-def warn_of_totals(sheet: Sheet, options: ReadOptions, warnings: list[str]) -> None:
-    if options.blank is None and not _has_asked(warnings):
-        warnings.append(f"The totals of {sheet.label} add up as if its empty cells were zeros. {_ADVICE}")
+def warn_of_totals(sheet: Sheet, options: ReadOptions, notes: Notes) -> None:
+    if options.blank is None and not _has_asked(notes):
+        notes.warn(f"The totals of {sheet.label} add up as if its empty cells were zeros. {_ADVICE}")
 
 
 def settle_blanks(
@@ -58,14 +58,13 @@ def settle_blanks(
     series: np.ndarray,
     ticks: np.ndarray,
     options: ReadOptions,
-    notes: list[str],
-    warnings: list[str],
+    notes: Notes,
 ) -> None:
     """Write the zeros of `--blank zero` into `values`. With no option, warn where the blanks are likely to be zeros.
 
     `values` is (rows, variables), and `columns` names those of its variables that are numbers.
     """
-    if options.blank == "missing" or _has_asked(warnings):
+    if options.blank == "missing" or _has_asked(notes):
         return
     measured = [position for position, name in columns.items() if name not in inputs]
     blanks = {
@@ -81,19 +80,15 @@ def settle_blanks(
         if _is_mostly_blank(values[:, position], blank, series, ticks)
     ]:
         where = "" if sheet.turned else f", in {listing(map(repr, sparse))}"
-        warnings.append(
+        notes.warn(
             f"{sheet.label} has series with more empty cells than values, and no zero{where}. {_ADVICE}"
         )
     elif blanks and _total_counts_them_as_zeros(columns, values, blanks, measured):
-        warn_of_totals(sheet, options, warnings)
+        warn_of_totals(sheet, options, notes)
 
 
 def _fill(
-    values: np.ndarray,
-    blanks: dict[int, np.ndarray],
-    measured: list[int],
-    ticks: np.ndarray,
-    notes: list[str],
+    values: np.ndarray, blanks: dict[int, np.ndarray], measured: list[int], ticks: np.ndarray, notes: Notes
 ) -> None:
     """The times after the last value are still to come, as the empty months of a plan are."""
     seen = np.zeros(len(values), bool)
@@ -106,7 +101,7 @@ def _fill(
         values[zeros, position] = 0
         count += int(zeros.sum())
     ahead = "" if past.all() or not seen.any() else " Those after the last value were left empty."
-    notes.append(f"{count:,} empty cell(s) were read as zero.{ahead}")
+    notes.add(f"{count:,} empty cell(s) were read as zero.{ahead}")
 
 
 def _is_mostly_blank(values: np.ndarray, blank: np.ndarray, series: np.ndarray, ticks: np.ndarray) -> bool:

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.data.panel import NO_EVENT
 from pipeline.errors import UserError, listing
-from pipeline.io.reading.roles import is_unnamed
-from pipeline.io.reading.sheet import Sheet, distinct, flags, is_numeric, is_text, matches
+from pipeline.io.reading.hints import is_unnamed
+from pipeline.io.reading.sheet import Notes, Sheet, distinct, flags, is_numeric, is_text, matches
 from pipeline.io.reading.spellings import (
     BLANKS,
     MARKED,
@@ -162,7 +162,7 @@ def holds_words(column: pa.ChunkedArray) -> bool:
 
 
 def read_values(
-    sheet: Sheet, names: list[str], options: ReadOptions, notes: list[str]
+    sheet: Sheet, names: list[str], options: ReadOptions, notes: Notes
 ) -> tuple[list[str], np.ndarray]:
     """The numeric columns among those named, and their values as (rows, columns)."""
     values = sheet.room_for(names)
@@ -185,15 +185,13 @@ def read_values(
     if sheet.separator and not spelled and (np.modf(values[:200, list(plain.values())])[0] > 0).any():
         sheet.found.setdefault("decimal", options.decimal or ".")
     if errors := sum(text.errors for text in spelled.values()):
-        notes.append(f"{errors:,} spreadsheet error(s), such as #DIV/0!, were read as missing.")
+        notes.add(f"{errors:,} spreadsheet error(s), such as #DIV/0!, were read as missing.")
     if marked := sum(text.marked for text in spelled.values()):
-        notes.append(
-            f"{marked:,} number(s) have a mark after them, such as * or (e), and were read without it."
-        )
+        notes.add(f"{marked:,} number(s) have a mark after them, such as * or (e), and were read without it.")
     if aside and options.columns:
         raise UserError(f"{sheet.label}: --columns names {listing(aside)}, which holds text and not numbers.")
     if aside:
-        notes.append(f"Columns that are not numbers were set aside: {listing(aside, 10)}.")
+        notes.add(f"Columns that are not numbers were set aside: {listing(aside, 10)}.")
     unused = {*aside, *(name for name in names if is_unnamed(name) and sheet[name].null_count == len(sheet))}
     if unused:
         values = values[:, [name not in unused for name in names]]
@@ -240,7 +238,7 @@ def _are_numbers(cells: list[str], missing: list[str]) -> bool:
 
 
 def _marks(
-    sheet: Sheet, plain: list[str], spelled: dict[str, Spelled], options: ReadOptions, notes: list[str]
+    sheet: Sheet, plain: list[str], spelled: dict[str, Spelled], options: ReadOptions, notes: Notes
 ) -> dict[str, str]:
     """Each spelled column's decimal mark. Plain columns that may hold thousands points join `spelled`."""
     if options.decimal:
@@ -265,11 +263,11 @@ def _marks(
     if common:
         sheet.found["decimal"] = common
     if "," in marks.values():
-        notes.append("Numbers were read with a decimal comma.")
+        notes.add("Numbers were read with a decimal comma.")
     return marks
 
 
-def _unproven(sheet: Sheet, name: str, text: Spelled, shown: list[str], notes: list[str]) -> str:
+def _unproven(sheet: Sheet, name: str, text: Spelled, shown: list[str], notes: Notes) -> str:
     """The mark of a column such as `1.234`, `5.678`, when the other columns do not settle it."""
     marked = matches(text.text, r"\d[.,]\d")
     if not marked.any():
@@ -279,7 +277,7 @@ def _unproven(sheet: Sheet, name: str, text: Spelled, shown: list[str], notes: l
     fixed_decimals = "," not in cell and marked.sum() == text.fits["."].sum()
     if not shown and (sheet.separator == "," or (fixed_decimals and sheet.separator != ";")):
         if "," in cell:
-            notes.append("Commas within numbers were read as thousands marks; --decimal , says otherwise.")
+            notes.add("Commas within numbers were read as thousands marks; --decimal , says otherwise.")
         return "."
     raise UserError(
         f"{sheet.place(row)}: {cell!r} in column {name!r} may have a decimal mark or a thousands mark, and "
@@ -303,7 +301,7 @@ def _checked(sheet: Sheet, name: str, text: Spelled, mark: str) -> np.ndarray:
     return text.values(mark)
 
 
-def _blank_codes(values: np.ndarray, missing: list[str], notes: list[str]) -> None:
+def _blank_codes(values: np.ndarray, missing: list[str], notes: Notes) -> None:
     """Write NaN for the numbers that the user declared to be missing values."""
     for written, code in _codes(missing).items():
         count = 0
@@ -311,10 +309,10 @@ def _blank_codes(values: np.ndarray, missing: list[str], notes: list[str]) -> No
             is_code = (column == code) | (column == float(np.float32(code)))
             column[is_code] = np.nan
             count += int(is_code.sum())
-        notes.append(f"{count:,} cell(s) of {written} were read as missing.")
+        notes.add(f"{count:,} cell(s) of {written} were read as missing.")
 
 
-def _notice_codes(names: list[str], values: np.ndarray, notes: list[str]) -> None:
+def _notice_codes(names: list[str], values: np.ndarray, notes: Notes) -> None:
     """Point out a column's least or greatest value if it is a common code, and twice as far out as any other."""
     suspects: dict[float, list[str]] = {}
     for name, column in zip(names, values.T, strict=True):
@@ -326,7 +324,7 @@ def _notice_codes(names: list[str], values: np.ndarray, notes: list[str]) -> Non
             if abs(runner_up) < abs(code) / 2:
                 suspects.setdefault(round(code, 2), []).append(name)
     for code, columns in suspects.items():
-        notes.append(
+        notes.add(
             f"{code:g} looks like a code for a missing value in {listing(columns)}, and was kept as a "
             f"number. If it is one, give --missing-value {code:g}."
         )

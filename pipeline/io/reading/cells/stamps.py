@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.numbers import any_numbers
-from pipeline.io.reading.sheet import Sheet, distinct, flags, is_typed_time, matches
+from pipeline.io.reading.sheet import Notes, Sheet, distinct, flags, is_typed_time, matches
 from pipeline.io.reading.spellings import SIX_DIGITS, Order, Stamp, month_number, parse_clock, parse_stamp
 
 INSTANT = "datetime64[us]"
@@ -47,7 +47,7 @@ class Stamps:
         return bool((known != known.astype("datetime64[D]")).any())
 
 
-def from_dates(sheet: Sheet, name: str, options: ReadOptions, notes: list[str]) -> Stamps:
+def from_dates(sheet: Sheet, name: str, options: ReadOptions, notes: Notes) -> Stamps:
     """A column of typed times, or of dates in text."""
     column = sheet[name]
     if is_typed_time(column):
@@ -73,9 +73,7 @@ def from_dates(sheet: Sheet, name: str, options: ReadOptions, notes: list[str]) 
     return Stamps(wall[codes], _offsets(sheet, parsed, codes, ~np.isnat(wall)))
 
 
-def _settled(
-    readings: dict[Order, np.ndarray], cells: list[str], where: str, notes: list[str]
-) -> Order | None:
+def _settled(readings: dict[Order, np.ndarray], cells: list[str], where: str, notes: Notes) -> Order | None:
     """The one order of day, month and year that reads the most dates, or else that spaces them evenly.
 
     None if the order makes no difference.
@@ -104,7 +102,7 @@ def _settled(
                 f"{where}: {cells[row]!r} may be {likelier} or {other}, and no other date tells which. "
                 "Give --dayfirst or --monthfirst, or --time-format if the year comes first."
             )
-    notes.append(f"Dates were read with the {order} first{reason}.")
+    notes.add(f"Dates were read with the {order} first{reason}.")
     return order
 
 
@@ -139,7 +137,7 @@ def from_pattern(sheet: Sheet, names: list[str], pattern: str) -> Stamps:
         raise UserError(f"--time-format {pattern!r} cannot be used: {error}") from None
 
 
-def from_numbers(numbers: np.ndarray, name: str, counts_days: bool, notes: list[str]) -> Stamps | None:
+def from_numbers(numbers: np.ndarray, name: str, counts_days: bool, notes: Notes) -> Stamps | None:
     """A date's digits or an epoch; if the column `counts_days`, also years or a spreadsheet's days."""
     known = numbers[np.isfinite(numbers)]
     if not len(known):
@@ -159,11 +157,11 @@ def from_numbers(numbers: np.ndarray, name: str, counts_days: bool, notes: list[
             return Stamps.of(times)
     for unit, microseconds in _EPOCH_UNITS.items():
         if 1e14 <= middle * microseconds < 5e15:
-            notes.append(f"Column {name!r} was read as {unit} since 1970, in UTC.")
+            notes.add(f"Column {name!r} was read as {unit} since 1970, in UTC.")
             instants = np.datetime64(0, "us") + _spans(numbers * microseconds)
             return Stamps(instants, np.zeros(len(numbers), SPAN), UTC)
     if counts_days and 15_000 <= low <= high < 75_000:
-        notes.append(f"Column {name!r} was read as a spreadsheet's day numbers.")
+        notes.add(f"Column {name!r} was read as a spreadsheet's day numbers.")
         return Stamps(np.datetime64("1899-12-30", "us") + _spans(np.round(numbers * 86400) * 1e6))
     return None
 

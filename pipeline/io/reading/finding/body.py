@@ -11,7 +11,7 @@ import pyarrow.csv as arrow_csv
 from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
 from pipeline.io.reading.finding.layout import ends_in_remark
-from pipeline.io.reading.sheet import Sheet, text_table
+from pipeline.io.reading.sheet import Notes, Sheet, text_table
 from pipeline.io.reading.spellings import Row, has_values, kind_of
 
 _BLOCK_BYTES = 2**22
@@ -49,7 +49,7 @@ class Body:
     keeps_titles: bool
     """A short line of words is a row too, as the title of a section is."""
 
-    def read(self, names: list[str], floats: list[str], notes: list[str]) -> Sheet:
+    def read(self, names: list[str], floats: list[str], notes: Notes) -> Sheet:
         """Cells are text, but for the `floats` if they all prove to be so."""
         line_count = self._line_count()
         check_shape(line_count, len(names), self.label)
@@ -89,7 +89,7 @@ class Body:
             ),
         )
 
-    def _sheet(self, names: list[str], floats: list[str], line_count: int, notes: list[str]) -> Sheet:
+    def _sheet(self, names: list[str], floats: list[str], line_count: int, notes: Notes) -> Sheet:
         """The cells without blank lines, and with the mended rows in their places."""
         ragged: dict[int, str] = {}
         blocks = self._blocks(names, floats, ragged)
@@ -121,7 +121,7 @@ class Body:
     def _lines(self) -> list[bytes]:
         return self.data[self.start :].splitlines()
 
-    def _mended(self, ragged: dict[int, str], width: int, notes: list[str]) -> dict[int, Row]:
+    def _mended(self, ragged: dict[int, str], width: int, notes: Notes) -> dict[int, Row]:
         """Those of the ragged rows that are data, by their number."""
         mended = {}
         short_lines = []
@@ -149,15 +149,15 @@ class Body:
                 short_lines.append(line)
             mended[number] = row
         if short_lines:
-            notes.append(
+            notes.add(
                 f"{len(short_lines):,} line(s) end early, first line {short_lines[0]}; the rest is missing."
             )
         if trailing_remarks:
-            notes.append(
+            notes.add(
                 f"{trailing_remarks:,} line(s) have a remark after their last value, which was left out."
             )
         if remarks:
-            notes.append(f"{remarks:,} line(s) of remarks among or below the data were skipped.")
+            notes.add(f"{remarks:,} line(s) of remarks among or below the data were skipped.")
         return mended
 
 

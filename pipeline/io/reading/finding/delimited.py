@@ -13,9 +13,9 @@ from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.finding.body import Body, fields, records
 from pipeline.io.reading.finding.layout import COMMENT, SAMPLE_ROWS, find_layout
-from pipeline.io.reading.finding.tables import Candidate, chosen_table, table_ranges
-from pipeline.io.reading.roles import mentions_time, names_id
-from pipeline.io.reading.sheet import Sheet
+from pipeline.io.reading.finding.several_tables import Candidate, chosen_table, table_ranges
+from pipeline.io.reading.hints import mentions_time, names_id
+from pipeline.io.reading.sheet import Notes, Sheet
 from pipeline.io.reading.spellings import VALUES, Row, kind_of, probed
 
 _SAMPLE_BYTES = 2**18
@@ -32,9 +32,7 @@ _BLANK_RUNS = (
 )
 
 
-def read_delimited(
-    data: bytes, label: str, options: ReadOptions, notes: list[str], warnings: list[str]
-) -> Sheet:
+def read_delimited(data: bytes, label: str, options: ReadOptions, notes: Notes) -> Sheet:
     """`data` is UTF-8."""
     if data[:200].lstrip().startswith((b"<!", b"<?xml", b"<html", b"{'", b"[{", b"version https://git-lfs")):
         raise UserError(
@@ -52,7 +50,7 @@ def read_delimited(
         read = partial(_read_table, b"".join(table_lines), part.start, label, options)
         size = sum(bool(line.strip()) for line in table_lines)
         candidates.append(Candidate(read, size, part, len(lines)))
-    return chosen_table(label, candidates, options, notes, warnings)
+    return chosen_table(label, candidates, options, notes)
 
 
 def _table_ranges(lines: list[bytes], options: ReadOptions) -> list[range]:
@@ -70,7 +68,7 @@ def _table_ranges(lines: list[bytes], options: ReadOptions) -> list[range]:
         return [range(len(lines))]
 
 
-def _read_table(data: bytes, above: int, label: str, options: ReadOptions, notes: list[str]) -> Sheet:
+def _read_table(data: bytes, above: int, label: str, options: ReadOptions, notes: Notes) -> Sheet:
     """One table, which has `above` lines of its file before it."""
     sample = _sample(data)
     try:
@@ -114,10 +112,14 @@ def _sample(data: bytes) -> list[bytes]:
     return (lines if size >= len(data) else lines[:-1])[:SAMPLE_ROWS]
 
 
+def given_separator(options: ReadOptions) -> str | None:
+    return options.separator and {"tab": "\t", "space": " "}.get(options.separator, options.separator)
+
+
 def _separator(sample: list[bytes], options: ReadOptions) -> str:
     """The character that splits the rows into the greatest share of numbers and times."""
-    if options.separator:
-        return {"tab": "\t", "space": " "}.get(options.separator, options.separator)
+    if given := given_separator(options):
+        return given
     filled = [line for line in sample if line.strip()]
     if filled and (declared := re.fullmatch(rb'"?sep=([!-~\t])"?', filled[0].rstrip(b"\r\n"))):
         return declared[1].decode()

@@ -29,7 +29,7 @@ from pipeline.io.reading.finding.json_rows import is_json, read_json_rows
 from pipeline.io.reading.finding.layout import NoTable
 from pipeline.io.reading.finding.parquet import read_parquet
 from pipeline.io.reading.finding.workbooks import read_workbook
-from pipeline.io.reading.sheet import Sheet
+from pipeline.io.reading.sheet import Notes, Sheet
 
 _MAX_NESTING = 2
 _STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -44,8 +44,7 @@ class FileReader:
     """
 
     options: ReadOptions
-    notes: list[str]
-    warnings: list[str]
+    notes: Notes
     first_feature: bool = False
     rows: int = 0
     unpacked: int = 0
@@ -77,7 +76,7 @@ class FileReader:
         if data.startswith(b"\x93NUMPY"):
             return self._array(_load_array(io.BytesIO(data), label), label)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
-            return read_workbook(data, label, self.options, self.notes, self.warnings)
+            return read_workbook(data, label, self.options, self.notes)
         if data[:1] == b"\x80" and data[1:2] in b"\x02\x03\x04\x05":
             raise UserError(
                 f"{label} is a pickle, which can run code and is never opened. Save it as Parquet."
@@ -92,7 +91,7 @@ class FileReader:
         data = data.rstrip(b"\0\x1a")  # the padding and the end-of-file mark of old programs
         if is_json(data):
             return read_json_rows(data, label, self.options.member, self.notes)
-        return read_delimited(data, label, self.options, self.notes, self.warnings)
+        return read_delimited(data, label, self.options, self.notes)
 
     def _count(self, size: int, label: str) -> None:
         self.unpacked += size
@@ -111,7 +110,7 @@ class FileReader:
             names = archive.namelist()
             if any(name.startswith("xl/") for name in names) or "content.xml" in names:
                 self._count(sum(member.file_size for member in archive.infolist()), label)
-                yield read_workbook(data, label, self.options, self.notes, self.warnings)
+                yield read_workbook(data, label, self.options, self.notes)
                 return
             arrays = bool(names) and all(name.endswith(".npy") for name in names)
             chosen = self._members(names, label) if depth == 0 or arrays else data_names(names)
@@ -137,7 +136,7 @@ class FileReader:
                     raise
                 raise UserError(f"{error} Or pick among {listing(names, 10)} with --member.") from None
         if remarks:
-            self.notes.append(f"Files with no rows of numbers were set aside: {listing(remarks)}.")
+            self.notes.add(f"Files with no rows of numbers were set aside: {listing(remarks)}.")
 
     def _members(self, names: list[str], label: str) -> list[str]:
         files = [name for name in names if not name.endswith("/")]
@@ -157,7 +156,7 @@ class FileReader:
         keys = [name.removesuffix(".npy") for name in names]
         if "data" not in keys:
             raise UserError(f"{label} holds the arrays {listing(keys, 10)}. Choose one with --member.")
-        self.notes.append(f"Of the arrays {listing(keys)}, 'data' was read.")
+        self.notes.add(f"Of the arrays {listing(keys)}, 'data' was read.")
         return "data.npy"
 
     def _array(self, array: np.ndarray, label: str) -> Sheet:
@@ -171,7 +170,7 @@ class FileReader:
         if array.ndim == 3 and (self.first_feature or array.shape[2] == 1):
             array = array[:, :, 0]
         names = ["/".join(map(str, index)) or "0" for index in np.ndindex(array.shape[1:])]
-        self.notes.append(f"The array's first axis, of {len(array):,} steps, was taken as time.")
+        self.notes.add(f"The array's first axis, of {len(array):,} steps, was taken as time.")
         columns = np.ascontiguousarray(array.reshape(len(array), -1).T, float)
         return Sheet.of(label, pa.table(list(columns), names))
 

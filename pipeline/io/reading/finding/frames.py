@@ -13,13 +13,13 @@ from pipeline.data.table import bridged
 from pipeline.data.timelines import end_to_end
 from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
-from pipeline.io.reading.sheet import Sheet, unique_names
+from pipeline.io.reading.sheet import Notes, Sheet, unique_names
 
 INDEPENDENT = "independent_series"
 _INDEX_TIME = "time (index)"
 
 
-def frame_sheet(frame: pd.DataFrame, label: str, notes: list[str]) -> Sheet:
+def frame_sheet(frame: pd.DataFrame, label: str, notes: Notes) -> Sheet:
     """The frame's columns, led by those levels of its index that hold times or have a name."""
     check_shape(len(frame), len(frame.columns), label)
     names = ["/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
@@ -52,7 +52,7 @@ def as_arrow(frame: Any) -> pa.Table:
     return pa.Table.from_struct_array(rows) if pa.types.is_struct(rows.type) else pa.table({"y": rows})
 
 
-def arrow_sheet(table: pa.Table, label: str, notes: list[str]) -> Sheet:
+def arrow_sheet(table: pa.Table, label: str, notes: Notes) -> Sheet:
     check_shape(table.num_rows, table.num_columns, label)
     cells = pa.table(list(map(_plain, table.columns)), unique_names(table.column_names, notes))
     return replace(Sheet.of(label, cells), typed=True)

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.io.limits import check_shape
-from pipeline.io.reading.sheet import Sheet, unique_names
+from pipeline.io.reading.sheet import Notes, Sheet, unique_names
 
 _REMARK = rb"(?:#|//|```)[^\n]*"
 _START = re.compile(rb"(?:\s*+" + _REMARK + rb"\n)*+" + rb'\s*(\{\s*["}]|\[\s*(\{|\[|\]\s*$))')
@@ -27,7 +27,7 @@ def is_json(data: bytes) -> bool:
     return _START.match(data) is not None
 
 
-def read_json_rows(data: bytes, label: str, member: str | None, notes: list[str]) -> Sheet:
+def read_json_rows(data: bytes, label: str, member: str | None, notes: Notes) -> Sheet:
     """`member` names the table, where an object holds several."""
     data = re.sub(rb"(?m)^" + _REMARK, b"", data)
     lines = None
@@ -113,7 +113,7 @@ def _indexed(index: list[Any], rows: list[dict[str, Any]]) -> list[dict[str, Any
     return [{"": key} | row for key, row in zip(index, rows, strict=True)]
 
 
-def _chosen(tables: dict[str, Any], label: str, member: str | None, notes: list[str]) -> Columns:
+def _chosen(tables: dict[str, Any], label: str, member: str | None, notes: Notes) -> Columns:
     if not tables:
         raise UserError(f'{label} is JSON with no rows. Give records such as [{{"ds": ..., "y": ...}}].')
     if member in tables:
@@ -125,7 +125,7 @@ def _chosen(tables: dict[str, Any], label: str, member: str | None, notes: list[
     else:
         raise UserError(f"{label} holds the tables {listing(tables, 10)}. Choose one with --member.")
     if path:
-        notes.append(f"The rows were taken from the key {path!r}.")
+        notes.add(f"The rows were taken from the key {path!r}.")
     rows = tables[path]
     if isinstance(rows[0], list):
         named = _all(rows[0], str) and not any(cell[:1].isdecimal() for cell in rows[0])

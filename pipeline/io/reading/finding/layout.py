@@ -10,8 +10,8 @@ import numpy as np
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
 from pipeline.io.reading.finding.period_header import filled_across, find_period_header
-from pipeline.io.reading.roles import mentions_time, names_time
-from pipeline.io.reading.sheet import Sheet, unique_names
+from pipeline.io.reading.hints import mentions_time, names_time
+from pipeline.io.reading.sheet import Notes, Sheet, unique_names
 from pipeline.io.reading.spellings import (
     TOTAL,
     VALUES,
@@ -47,14 +47,14 @@ class SheetLayout:
     has_periods: bool = False
     """The names are periods, so a row of totals is known by adding up and not by its place."""
 
-    def applied(self, sheet: Sheet, notes: list[str]) -> Sheet:
+    def applied(self, sheet: Sheet, notes: Notes) -> Sheet:
         """The sheet of the rows from `start`, with its titles and without its footer."""
         sheet = replace(sheet, titles=self.titles)
         return sheet if self.has_periods else _without_footer(sheet, notes)
 
 
 def find_layout(
-    rows: list[Row], label: str, options: ReadOptions, notes: list[str], skipped: int = 0
+    rows: list[Row], label: str, options: ReadOptions, notes: Notes, skipped: int = 0
 ) -> SheetLayout:
     """The layout of some first rows, which `skipped` lines of the file precede."""
     if not any(map(any, rows)):
@@ -70,7 +70,7 @@ def find_layout(
         width = _usual_width([row for row in data if any(row[1:])])
         names = unique_names(_fitted(periods.names, data, width, label), notes)
         if above := sum(map(any, rows[: periods.start - 1])):
-            notes.append(f"{above} line(s) above the data were titles, details or a part of the header.")
+            notes.add(f"{above} line(s) above the data were titles, details or a part of the header.")
         return SheetLayout(names, periods.start, [], has_periods=True)
 
     first = 0 if header_row is None else header_row + 1
@@ -88,13 +88,13 @@ def find_layout(
     elif options.header == 0:
         header = []
     elif "time" not in _middle(kinds[start:])[0] and _numbered_header(rows[start:]):
-        notes.append("The first row of numbers was taken as column names; --header 0 reads it as data.")
+        notes.add("The first row of numbers was taken as column names; --header 0 reads it as data.")
         header = rows[start]
         start += 1
     elif not (header := _header(rows[:start], width, notes)):
-        notes.append("There is no header, so the columns are named by position. If there is, give --header.")
+        notes.add("There is no header, so the columns are named by position. If there is, give --header.")
     if above := sum(map(any, rows[:start])) - bool(header):
-        notes.append(f"{above} line(s) above the data were skipped as titles, details or units.")
+        notes.add(f"{above} line(s) above the data were skipped as titles, details or units.")
     names = unique_names(_fitted(header, rows[start:], width, label), notes)
     return SheetLayout(names, start, [" ".join(probed(row)) for row in rows[:start]])
 
@@ -235,7 +235,7 @@ def _counts_up(numbers: list[int]) -> bool:
     return all(after - before == 1 for before, after in pairwise(numbers))
 
 
-def _header(above: list[Row], width: int, notes: list[str]) -> Row:
+def _header(above: list[Row], width: int, notes: Notes) -> Row:
     """The row that best names the columns, among the last few above the data."""
     near = [row for row in above if any(row) and not row[0].startswith(("```", "sep="))][-4:]
     some_fit = any(len(_uncommented(row, width)) == width for row in near)
@@ -258,7 +258,7 @@ def _header(above: list[Row], width: int, notes: list[str]) -> Row:
     return _with_groups(header, others, notes)
 
 
-def _with_groups(header: Row, others: list[Row], notes: list[str]) -> Row:
+def _with_groups(header: Row, others: list[Row], notes: Notes) -> Row:
     """A header that repeats names is joined with the row of groups that sets them apart."""
     named = [name for name in header if name]
     if len(set(named)) == len(named):
@@ -267,7 +267,7 @@ def _with_groups(header: Row, others: list[Row], notes: list[str]) -> Row:
         pairs = zip(filled_across(row), header, strict=True)
         joined = [f"{group}/{name}" if group and name else name for group, name in pairs]
         if any(row[1:]) and len(set(joined) - {""}) == len(named):
-            notes.append("The header has two rows, which were joined as group/name.")
+            notes.add("The header has two rows, which were joined as group/name.")
             return joined
     return header
 
@@ -342,7 +342,7 @@ def _fitted(header: Row, data: list[Row], width: int, label: str) -> Row:
     return padded(header, max(width, named))
 
 
-def _without_footer(sheet: Sheet, notes: list[str]) -> Sheet:
+def _without_footer(sheet: Sheet, notes: Notes) -> Sheet:
     """The sheet without the empty rows, remarks and totals that follow its data."""
     end = int(np.flatnonzero(~sheet.empty_rows()).max(initial=-1)) + 1
     dropped = 0
@@ -352,7 +352,7 @@ def _without_footer(sheet: Sheet, notes: list[str]) -> Sheet:
         end = row
         dropped += any(probed(sheet.row(row)))
     if dropped:
-        notes.append(f"{dropped} line(s) below the data were skipped as totals or remarks.")
+        notes.add(f"{dropped} line(s) below the data were skipped as totals or remarks.")
     return sheet.head(end)
 
 

@@ -8,14 +8,14 @@ import pyarrow.parquet as pq
 
 from pipeline.io import limits
 from pipeline.io.reading.finding.frames import arrow_sheet, frame_sheet
-from pipeline.io.reading.sheet import Sheet
+from pipeline.io.reading.sheet import Notes, Sheet
 
 _BATCH_ROWS = 2**17
 _BATCH_BYTES = 2**27
 _LEAST_BATCH_ROWS = 64
 
 
-def read_parquet(data: bytes, label: str, count: Callable[[int], None], notes: list[str]) -> Sheet:
+def read_parquet(data: bytes, label: str, count: Callable[[int], None], notes: Notes) -> Sheet:
     """`count` is told each number of bytes that unpacking adds, and raises if that is too much."""
     file = pq.ParquetFile(pa.BufferReader(data))
     limits.check_shape(file.metadata.num_rows, file.metadata.num_columns, label)

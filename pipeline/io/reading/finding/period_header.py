@@ -1,12 +1,13 @@
 """A header of periods, which looks like a row of data and may span several rows."""
 
 import re
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.orientation.fiscal_years import YEAR, calendar_years
 from pipeline.io.reading.orientation.headings import LEAST_PERIODS, dated_headings, names_a_month
+from pipeline.io.reading.sheet import Notes
 from pipeline.io.reading.spellings import Row, full_year, kind_of, month_number, names_plan, padded, probed
 
 _LAST_HEADER_ROW = 60
@@ -19,7 +20,7 @@ class PeriodHeader(NamedTuple):
 
 
 def find_period_header(
-    rows: list[Row], only: int | None, time_format: str | None, notes: list[str]
+    rows: list[Row], only: int | None, time_format: str | None, notes: Notes
 ) -> PeriodHeader | None:
     """The header, if a row of periods stands above rows of numbers. `only` is the row that the user named."""
     for first in range(min(len(rows) - 1, _LAST_HEADER_ROW)) if only is None else [only]:
@@ -27,7 +28,7 @@ def find_period_header(
         if not any(re.search(r"\d\d", cell) for cell in header[:200]):
             continue
         start = first + 1
-        assumed: list[str] = []
+        assumed = Notes()
         if start < len(rows) and (joined := _months_under_years(header, rows[start], assumed)):
             header = joined
             start += 1
@@ -44,10 +45,13 @@ def find_period_header(
 
 def filled_across(row: Row) -> Row:
     """A merged cell has its text in its first column only."""
-    return list(accumulate(row, lambda before, cell: cell or before))
+    filled = list(row)
+    for position in range(1, len(row)):
+        filled[position] = row[position] or filled[position - 1]
+    return filled
 
 
-def _months_under_years(years: Row, months: Row, notes: list[str]) -> Row | None:
+def _months_under_years(years: Row, months: Row, notes: Notes) -> Row | None:
     """Two rows as one, if the second has months or quarters and the first has their years."""
     words = [cell for cell in months[:80] if not cell[:1].isdecimal()]
     if sum(map(names_a_month, words)) < LEAST_PERIODS:
@@ -108,7 +112,7 @@ def _with_second_row(
             values = _marked_as_planned(values, below[lead:])
         return _completed(labels, below) + values, start + 1
     only_labels_below = any(below) and not any(below[lead:])
-    if only_labels_below and all(roles.mentions_time(name) for name in labels if name):
+    if only_labels_below and all(hints.mentions_time(name) for name in labels if name):
         if not any(labels):  # under an empty corner, such a row is the title of a section
             return header, start
         return _completed(below[:lead], labels) + values, start + 1

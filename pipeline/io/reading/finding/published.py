@@ -5,7 +5,7 @@ import pandas as pd
 from pipeline.config.catalog import Entry
 from pipeline.config.source import ReadOptions
 from pipeline.io.reading.cells.stamps import from_dates
-from pipeline.io.reading.sheet import Sheet
+from pipeline.io.reading.sheet import Notes, Sheet
 
 
 def options_for(entry: Entry, given: ReadOptions) -> ReadOptions:
@@ -14,7 +14,7 @@ def options_for(entry: Entry, given: ReadOptions) -> ReadOptions:
     return ReadOptions.model_validate(entry.options | changed)
 
 
-def restamped(sheet: Sheet, entry: Entry, notes: list[str]) -> Sheet:
+def restamped(sheet: Sheet, entry: Entry, notes: Notes) -> Sheet:
     """The sheet with its rows one step apart, from the entry's start or the file's first stamp."""
     cells = sheet.cells
     start = entry.start
@@ -22,5 +22,5 @@ def restamped(sheet: Sheet, entry: Entry, notes: list[str]) -> Sheet:
         start = from_dates(sheet.head(1), sheet.names[0], ReadOptions(), notes).wall[0]
         cells = cells.remove_column(0)
     times = pd.date_range(start, periods=len(sheet), freq=entry.step, unit="us")
-    notes.append(f"As in published results, the rows are consecutive steps of {entry.step} from {times[0]}.")
+    notes.add(f"As in published results, the rows are consecutive steps of {entry.step} from {times[0]}.")
     return sheet.with_cells(cells.add_column(0, "date", [times.to_numpy()]))

@@ -13,8 +13,8 @@ from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, suggestion
 from pipeline.io.limits import check_shape
 from pipeline.io.reading.finding.layout import SAMPLE_ROWS, find_layout
-from pipeline.io.reading.finding.tables import Candidate, chosen_table, table_ranges
-from pipeline.io.reading.sheet import Sheet, text_table
+from pipeline.io.reading.finding.several_tables import Candidate, chosen_table, table_ranges
+from pipeline.io.reading.sheet import Notes, Sheet, text_table
 from pipeline.io.reading.spellings import Row
 
 
@@ -29,9 +29,7 @@ def _check_extents(archive: zipfile.ZipFile, label: str) -> None:
                 check_shape(int(corner[2]), columns, label)
 
 
-def read_workbook(
-    data: bytes, label: str, options: ReadOptions, notes: list[str], warnings: list[str]
-) -> Sheet:
+def read_workbook(data: bytes, label: str, options: ReadOptions, notes: Notes) -> Sheet:
     sheets = _sheets(data, label, options.sheet)
     candidates = []
     for title, rows in sheets.items():
@@ -45,7 +43,7 @@ def read_workbook(
             read = partial(_read_table, table_rows, part.start, label, options)
             size = sum(map(any, table_rows))
             candidates.append(Candidate(read, size, part, len(rows), title if len(sheets) > 1 else None))
-    return chosen_table(label, candidates, options, notes, warnings)
+    return chosen_table(label, candidates, options, notes)
 
 
 def rows_of_sheet(data: bytes, label: str, sheet: str | None) -> list[Row]:
@@ -68,7 +66,7 @@ def _sheets(data: bytes, label: str, wanted: str | None) -> dict[str, list[Row]]
         ) from None
 
 
-def _read_table(rows: list[Row], above: int, label: str, options: ReadOptions, notes: list[str]) -> Sheet:
+def _read_table(rows: list[Row], above: int, label: str, options: ReadOptions, notes: Notes) -> Sheet:
     """One table, which has `above` rows of its sheet before it."""
     layout = find_layout(rows[:SAMPLE_ROWS], label, options, notes, above)
     cells = text_table(rows[layout.start :], layout.names)

@@ -18,51 +18,43 @@ from pipeline.io.reading.orientation.fiscal_years import calendar_years
 from pipeline.io.reading.orientation.outline import written_out
 from pipeline.io.reading.orientation.period_columns import Periods, find_periods, without_total_columns
 from pipeline.io.reading.orientation.row_labels import LabelRoles, label_roles, total_rows, with_outer_labels
-from pipeline.io.reading.sheet import Sheet, flags, joined_columns, mapped, unique_names
+from pipeline.io.reading.sheet import Notes, Sheet, flags, joined_columns, mapped, unique_names
 from pipeline.io.reading.spellings import month_number
 from pipeline.io.reading.wanted import Wanted
 
 _MOST_CELLS_TO_ADD = 20_000_000
 
 
-def upright(
-    sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: list[str], warnings: list[str]
-) -> Sheet:
+def upright(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -> Sheet:
     """The sheet with its time down the rows. One that had it across comes in long form, with `turned` set."""
     periods = find_periods(sheet, options, wanted)
     if periods is None:
         return written_out(sheet, wanted, notes)
     if periods.planned:
-        notes.append(
+        notes.add(
             f"Columns of planned figures are no history, and were set aside: {listing(periods.planned)}."
         )
         sheet = sheet.with_cells(sheet.cells.drop_columns(list(periods.planned)))
-    periods, names = without_total_columns(sheet, periods, options, wanted, notes, warnings)
+    periods, names = without_total_columns(sheet, periods, options, wanted, notes)
     first, *_, last = filter(None, periods.main)
-    notes.append(f"Each row was read as a series, with its periods in the columns {first!r} to {last!r}.")
+    notes.add(f"Each row was read as a series, with its periods in the columns {first!r} to {last!r}.")
     if periods.dates is None:
-        notes.append("Those names give no dates, so the periods are numbered.")
+        notes.add("Those names give no dates, so the periods are numbered.")
     labels = pd.DataFrame(
         {name: mapped(sheet[name], str, object) for name in names}, index=range(len(sheet)), dtype=object
     )
-    kept, headings = _rows_with_series(sheet, periods, labels, options, wanted, notes, warnings)
+    kept, headings = _rows_with_series(sheet, periods, labels, options, wanted, notes)
     labels = with_outer_labels(labels, kept, headings)
     sheet = sheet.only(kept)
     roles = label_roles(sheet.label, labels, periods, options, wanted)
     used = {*roles.carried, roles.measure, roles.month}
     if aside := [name for name in labels if name not in used and labels[name].any()]:
-        notes.append(f"Columns that name no period were set aside: {listing(aside, 10)}.")
+        notes.add(f"Columns that name no period were set aside: {listing(aside, 10)}.")
     return _long(sheet, periods, labels, roles, options, notes)
 
 
 def _rows_with_series(
-    sheet: Sheet,
-    periods: Periods,
-    labels: pd.DataFrame,
-    options: ReadOptions,
-    wanted: Wanted,
-    notes: list[str],
-    warnings: list[str],
+    sheet: Sheet, periods: Periods, labels: pd.DataFrame, options: ReadOptions, wanted: Wanted, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """Marks for the rows that are series, and for those that may head a group: titles and totals."""
     names = periods.names()
@@ -76,7 +68,7 @@ def _rows_with_series(
     if not valued.any():
         raise UserError(f"{sheet.label} has no numbers under its periods.")
     if (remarks := ~valued & ~sheet.empty_rows()).any():
-        notes.append(
+        notes.add(
             f"{remarks.sum():,} row(s) with no values, such as titles or remarks, were skipped, "
             f"first {sheet.first_place(remarks)}."
         )
@@ -84,7 +76,7 @@ def _rows_with_series(
     totals = total_rows(labels.iloc[rows], np.where(blank, 0, numbers)[rows], wanted.keep, notes)
     gaps = blanks.blanks_inside(numbers, blank)[rows]
     if any(gaps[parts].any() for parts in totals.values()):
-        blanks.warn_of_totals(sheet, options, warnings)
+        blanks.warn_of_totals(sheet, options, notes)
     kept = valued.copy()
     headings = ~valued
     kept[rows[list(totals)]] = False
@@ -99,7 +91,7 @@ def _long(
     labels: pd.DataFrame,
     roles: LabelRoles,
     options: ReadOptions,
-    notes: list[str],
+    notes: Notes,
 ) -> Sheet:
     """A row for each series and period: its labels, a column for each measure, and the date if there is one."""
     first_rows, blocks = _blocks(sheet, periods, labels, roles)
@@ -122,7 +114,7 @@ def _long(
     elif periods.dates is not None:
         columns.append(pa.array(periods.dates).take(steps))
     carried = [roles.renamed.get(name, name) for name in roles.carried]
-    column_names = unique_names([*carried, *blocks, "date"], [])
+    column_names = unique_names([*carried, *blocks, "date"], Notes())
     turned = {
         "time": ["none"] if periods.dates is None else column_names[-1:],
         "id": carried[: len(roles.ids)] or (["file"] if options.id == ["file"] else ["none"]),
@@ -131,7 +123,7 @@ def _long(
     return replace(long, turned=turned)
 
 
-def _months_of_years(months: pd.Series, periods: Periods, notes: list[str]) -> pa.Array:
+def _months_of_years(months: pd.Series, periods: Periods, notes: Notes) -> pa.Array:
     """(P * R,): the date of each row's month or quarter under each year."""
     codes, names = pd.factorize(months)
     years = [year for year in periods.dates or () for _ in names]

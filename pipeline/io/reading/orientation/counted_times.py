@@ -13,10 +13,10 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from pipeline.errors import listing
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.cells.numbers import any_numbers, plain_numbers
 from pipeline.io.reading.cells.stamps import INSTANT, Stamps
-from pipeline.io.reading.sheet import Sheet, distinct, is_numeric, is_text, matches
+from pipeline.io.reading.sheet import Notes, Sheet, distinct, is_numeric, is_text, matches
 from pipeline.io.reading.spellings import SIX_DIGITS, month_number, parse_stamp
 
 _NAME = r"[a-zà-ÿ]{3,10}\.?"
@@ -65,7 +65,7 @@ def coarser_than_the_rest(periods: list[str]) -> np.ndarray:
     return coarser
 
 
-def coarser_rows(sheet: Sheet, name: str, notes: list[str]) -> np.ndarray:
+def coarser_rows(sheet: Sheet, name: str, notes: Notes) -> np.ndarray:
     """Marks the rows of a time column that stand for a longer period than the others do."""
     if not is_text(sheet[name]) or not matches(pc.unique(sheet[name]), _ANY_GRAIN).any():
         return np.zeros(len(sheet), bool)
@@ -74,7 +74,7 @@ def coarser_rows(sheet: Sheet, name: str, notes: list[str]) -> np.ndarray:
     marks = coarser[codes]
     if marks.any():
         grains = dict.fromkeys(f"{grain_of(cell)}s" for cell in compress(cells, coarser))
-        notes.append(
+        notes.add(
             f"{marks.sum():,} row(s) for whole {listing(grains)} were skipped, first "
             f"{sheet.first_place(marks)}. Only the finest rows are read."
         )
@@ -82,7 +82,7 @@ def coarser_rows(sheet: Sheet, name: str, notes: list[str]) -> np.ndarray:
 
 
 def thirteenth_periods(
-    sheet: Sheet, names: list[str], wall: np.ndarray, notes: list[str]
+    sheet: Sheet, names: list[str], wall: np.ndarray, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times, and marks for the rows whose period, such as M13 or 202313, stands for the whole year.
 
@@ -92,7 +92,7 @@ def thirteenth_periods(
     cells = [[str(cell).strip() for cell in sheet[name].take(rows).to_pylist()] for name in names]
     marks = np.zeros(len(sheet), bool)
     years = wall.astype("datetime64[Y]")
-    certain = len(names) > 2 or any(map(roles.names_month, names))
+    certain = len(names) > 2 or any(map(hints.names_month, names))
     for row, parts in zip(rows, zip(*cells, strict=True), strict=True):
         if len(names) > 1 and WHOLE_YEARS & {part.upper() for part in parts}:
             marks[row] = certain = True
@@ -103,11 +103,9 @@ def thirteenth_periods(
     if not marks.any() or (known != known.astype("datetime64[M]")).any():
         return wall, np.zeros(len(sheet), bool)
     if certain or _sum_up_their_years(sheet, names, years, marks):
-        notes.append(
-            f"{marks.sum():,} row(s) for a whole year were skipped, first {sheet.first_place(marks)}."
-        )
+        notes.add(f"{marks.sum():,} row(s) for a whole year were skipped, first {sheet.first_place(marks)}.")
         return wall, marks
-    notes.append("The years have 13 periods, which were dated as four ISO weeks each, by their first Monday.")
+    notes.add("The years have 13 periods, which were dated as four ISO weeks each, by their first Monday.")
     fourth = years.astype("datetime64[D]") + 3
     first_monday = fourth - (fourth.astype("int64") + 3) % 7
     periods = np.where(marks, 12, wall.astype("datetime64[M]").astype("int64") % 12)
@@ -150,11 +148,11 @@ def week_pattern(sheet: Sheet, name: str) -> str | None:
     counted = any(int(match["week"]) > 12 for match in weeks)
     years = len({match["year"] for match in weeks})
     dressed = any(re.fullmatch(r"\d{3}\D\d{3}", cell) for cell in cells[:3])
-    if dressed and not (roles.names_week(name) or roles.mentions_time(name)):  # a price of 201.502
+    if dressed and not (hints.names_week(name) or hints.mentions_time(name)):  # a price of 201.502
         return None
     mark = weeks[0]["mark"]
-    dated = mark or years > 1 or roles.mentions_time(name)
-    if not ((roles.names_week(name) and (counted or dense)) or (counted and dense and dated)):
+    dated = mark or years > 1 or hints.mentions_time(name)
+    if not ((hints.names_week(name) and (counted or dense)) or (counted and dense and dated)):
         return None
     return f"%G{mark}%V" if weeks[0].start("year") == 0 else f"%V{mark}%G"
 
@@ -168,22 +166,22 @@ def with_period(sheet: Sheet, parts: dict[str, str], names: list[str]) -> dict[s
     """The parts of the time, with a column such as `period` under the part that its cells show it to be."""
     if "year" not in parts or parts.keys() & {"month", "quarter", "week", "doy"}:
         return parts
-    for name in sorted(names, key=lambda name: not roles.names_period(name)):
+    for name in sorted(names, key=lambda name: not hints.names_period(name)):
         if name not in parts.values() and (part := _part(sheet, name, parts["year"])):
             return parts | {part: name}
     return parts
 
 
 def _part(sheet: Sheet, name: str, year: str) -> str | None:
-    named = roles.names_period(name)
+    named = hints.names_period(name)
     if not (named or is_text(sheet[name])):
         return None
     cells = {cell.upper() for cell in distinct(sheet[name][:20_000])[0]} - {"", *WHOLE_YEARS}
     if cells and all(map(month_number, cells)):
         return "month"
     counts = [re.fullmatch(r"([A-Z]{0,2}) ?(\d\d?)", cell) for cell in cells]
-    letters = {match and match[1] for match in counts}
-    if len(letters) != 1 or None in letters:
+    letters = {match[1] for match in counts if match}
+    if len(letters) != 1 or not all(counts):
         return None
     letter = letters.pop()
     most = max(int(match[2]) for match in counts if match)
@@ -199,7 +197,7 @@ def _part(sheet: Sheet, name: str, year: str) -> str | None:
     return "month" if most <= 12 else "week"
 
 
-def dated_by_titles(sheet: Sheet, names: list[str], notes: list[str]) -> tuple[str, Stamps] | None:
+def dated_by_titles(sheet: Sheet, names: list[str], notes: Notes) -> tuple[str, Stamps] | None:
     """The counter among these columns and its times, if it runs from one date of the titles exactly to another."""
     written = (parse_stamp(text).dates.get("year") for line in sheet.titles for text in _DATE.findall(line))
     dates = np.unique(np.array(list(filter(None, written)), "datetime64[D]"))
@@ -215,8 +213,6 @@ def dated_by_titles(sheet: Sheet, names: list[str], notes: list[str]) -> tuple[s
             times = first.astype(f"datetime64[{unit}]") + (counts - counts.min()).astype("int64")
             whole = "datetime64[M]" if unit == "M" else "datetime64[D]"
             if times.max().astype(whole) in dates[dates > first].astype(whole):
-                notes.append(
-                    f"Column {name!r} was read as a count from {first}, which the lines above it name."
-                )
+                notes.add(f"Column {name!r} was read as a count from {first}, which the lines above it name.")
                 return name, Stamps.of(times.astype(INSTANT))
     return None

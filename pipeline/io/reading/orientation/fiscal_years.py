@@ -7,15 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.errors import UserError
-from pipeline.io.reading import roles
-from pipeline.io.reading.sheet import Sheet, distinct
+from pipeline.io.reading import hints
+from pipeline.io.reading.sheet import Notes, Sheet, distinct
 from pipeline.io.reading.spellings import full_year, month_number
 
 YEAR = re.compile(r"(?i)(?:fy ?(?=\d)|(?<!\d)(?=(?:19|20)\d\d))(\d{4}|\d\d)([-/\u2013](?:\d\d){1,2})?(?!\d)")
 """A year such as `2024` or `FY24`, or a span of two such as `2023/24`."""
 
 
-def calendar_years(labels: list[str], months: list[int], notes: list[str]) -> list[int]:
+def calendar_years(labels: list[str], months: list[int], notes: Notes) -> list[int]:
     """The calendar year of each month, given the label that it stands under, which must match `YEAR`.
 
     A fiscal year is named for the year in which it ends, unless its label is a span.
@@ -28,7 +28,7 @@ def calendar_years(labels: list[str], months: list[int], notes: list[str]) -> li
     is_span = np.array([bool(match[2]) for match in matches])
     years[is_span] += 1
     years[np.array(months) >= first] -= 1
-    notes.append(
+    notes.add(
         f"The years are fiscal years that start in month {first}: month {months[0]} of {labels[0]!r} was dated "
         f"{years[0]}."
     )
@@ -61,7 +61,7 @@ def _is_span(label: str) -> bool:
     return bool((match := YEAR.fullmatch(label)) and match[2])
 
 
-def check_fiscal_years(sheet: Sheet, names: list[str], wall: np.ndarray, notes: list[str]) -> None:
+def check_fiscal_years(sheet: Sheet, names: list[str], wall: np.ndarray, notes: Notes) -> None:
     """Dates put together from a fiscal year and a month would shuffle each year's months.
 
     They are not converted, since a later night's few rows would not show where the year starts.
@@ -72,8 +72,8 @@ def check_fiscal_years(sheet: Sheet, names: list[str], wall: np.ndarray, notes: 
             f"{sheet.label}: the years of column {names[0]!r} start in month {first}, as fiscal years do, so with "
             "their months they give wrong dates. Write calendar years, or add a column of dates."
         )
-    if roles.names_fiscal_year(names[0]):
-        notes.append(
+    if hints.names_fiscal_year(names[0]):
+        notes.add(
             f"The years of column {names[0]!r} were taken to start in January. If they do not, the rows are in "
             "order and their dates are shifted: add a column of dates."
         )

@@ -7,7 +7,7 @@ from itertools import pairwise
 from statistics import mode
 from typing import NamedTuple
 
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.orientation.fiscal_years import closing_years
 from pipeline.io.reading.spellings import month_number, names_total, parse_stamp
 
@@ -137,7 +137,7 @@ def counted_headings(names: list[str]) -> tuple[list[str], bool]:
 
     They are months with no year, periods in an unknown spelling, or numbers with one stem, such as `V1` to `V99`.
     """
-    names = [name for name in names[1:] if not roles.is_unnamed(name)]
+    names = [name for name in names[1:] if not hints.is_unnamed(name)]
     months = [name for name in names if month_number(re.sub(r"[\d\W]", "", name))]
     periods = list(filter(mentions_year, names))
     # A few months of an unknown language are spelled as known ones, and the others have their shape.
@@ -152,5 +152,5 @@ def counted_headings(names: list[str]) -> tuple[list[str], bool]:
         return [], False
     stem = mode(stems)
     steps = [name for name in names if re.fullmatch(rf"{re.escape(stem)}\d+", name)]
-    certain = roles.names_week(stem) or roles.mentions_time(stem)
+    certain = hints.names_week(stem) or hints.mentions_time(stem)
     return (steps, certain) if len(steps) > LEAST_PERIODS else ([], False)

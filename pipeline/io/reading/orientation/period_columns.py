@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.cells import blanks
 from pipeline.io.reading.cells.numbers import any_numbers, holds_words
 from pipeline.io.reading.cells.totals import find_totals
@@ -23,7 +23,7 @@ from pipeline.io.reading.orientation.headings import (
     worded_headings,
 )
 from pipeline.io.reading.orientation.time_columns import holds_times
-from pipeline.io.reading.sheet import Sheet, distinct, joined_columns
+from pipeline.io.reading.sheet import Notes, Sheet, distinct, joined_columns
 from pipeline.io.reading.spellings import TIME_SHAPED, kind_of, names_plan, names_total, parse_stamp
 from pipeline.io.reading.wanted import Wanted
 
@@ -121,7 +121,7 @@ def _in_turn(columns: dict[str, list[str | None]], dates: list[str]) -> Periods:
 
 def _has_labels(sheet: Sheet, names: list[str]) -> bool:
     """Whether one of these columns may name the rows."""
-    return any(holds_words(sheet[name]) or roles.names_id(name) for name in names)
+    return any(holds_words(sheet[name]) or hints.names_id(name) for name in names)
 
 
 def _rows_are_series(sheet: Sheet, periods: Periods, worded: bool) -> bool:
@@ -133,7 +133,7 @@ def _rows_are_series(sheet: Sheet, periods: Periods, worded: bool) -> bool:
     others = [name for name in sheet.names if name not in values]
     timed = [name for name in others[:8] if holds_times(sheet, name)]
     bare = worded or all(date.isdecimal() for date in periods.dates or ())
-    if timed and (timed[0] == sheet.names[0] or roles.names_time(timed[0])):
+    if timed and (timed[0] == sheet.names[0] or hints.names_time(timed[0])):
         if bare:
             return False
         raise UserError(
@@ -144,7 +144,7 @@ def _rows_are_series(sheet: Sheet, periods: Periods, worded: bool) -> bool:
         return not timed and _has_labels(sheet, others[:8])
     if not bare or len(sheet) == 1:
         return True
-    led_by_labels = sheet.names[0] in others and not roles.names_step(sheet.names[0])
+    led_by_labels = sheet.names[0] in others and not hints.names_step(sheet.names[0])
     return led_by_labels or any(holds_words(sheet[name]) for name in others)
 
 
@@ -154,7 +154,7 @@ def _steps_run_across(sheet: Sheet, steps: list[str], certain: bool, options: Re
     counted = set(steps)
     others = [name for name in sheet.names if name not in counted]
     labels = distinct(sheet[first])[0]
-    if any(map(roles.mentions_time, others)) or any(holds_times(sheet, name) for name in others[:8]):
+    if any(map(hints.mentions_time, others)) or any(holds_times(sheet, name) for name in others[:8]):
         return False
     if all(kind_of(label) == "time" or TIME_SHAPED.search(label) for label in labels[:5]):
         return False
@@ -166,12 +166,7 @@ def _steps_run_across(sheet: Sheet, steps: list[str], certain: bool, options: Re
 
 
 def without_total_columns(
-    sheet: Sheet,
-    periods: Periods,
-    options: ReadOptions,
-    wanted: Wanted,
-    notes: list[str],
-    warnings: list[str],
+    sheet: Sheet, periods: Periods, options: ReadOptions, wanted: Wanted, notes: Notes
 ) -> tuple[Periods, list[str]]:
     """The periods without any that add up others, and the columns that may label the rows."""
     values = set(periods.names())
@@ -180,14 +175,14 @@ def without_total_columns(
     before = sheet.names[: places[0]]
     after = sheet.names[places[-1] + 1 :]
     among = [name for name in sheet.names[places[0] : places[-1]] if name not in values]
-    if len(among) >= len(places) - 1 and after and roles.is_unnamed(after[0]):  # the last period's flags
+    if len(among) >= len(places) - 1 and after and hints.is_unnamed(after[0]):  # the last period's flags
         among.append(after.pop(0))
     filled = [name for name in (*before, *among, *after) if sheet[name].null_count < len(sheet)]
     numeric = {name for name in filled if name.casefold() not in asked and not holds_words(sheet[name])}
     numeric -= {name for name in before if not names_total(name)}  # codes and prices
-    totals = _total_columns(sheet, periods, numeric, options, warnings)
+    totals = _total_columns(sheet, periods, numeric, options, notes)
     if totals:
-        notes.append(f"Columns that add up several periods were set aside: {listing(totals)}.")
+        notes.add(f"Columns that add up several periods were set aside: {listing(totals)}.")
     others = [name for name in filled if name not in totals]
     if periods.dates is None:
         periods = Periods({VALUE: [name for name in periods.main if name not in totals]}, None)
@@ -195,12 +190,12 @@ def without_total_columns(
         _refuse_lost_periods(sheet, periods, [name for name in others if name in numeric])
     labels = [name for name in others if name not in among or name.casefold() in asked]
     if beside := len(others) - len(labels):
-        notes.append(f"{beside:,} column(s) among the periods, such as flags, were set aside.")
+        notes.add(f"{beside:,} column(s) among the periods, such as flags, were set aside.")
     return periods, labels
 
 
 def _total_columns(
-    sheet: Sheet, periods: Periods, others: set[str], options: ReadOptions, warnings: list[str]
+    sheet: Sheet, periods: Periods, others: set[str], options: ReadOptions, notes: Notes
 ) -> list[str]:
     """Those of the `others`, or of undated periods, that add up a run of periods or are named as a longer period."""
     if not others and (periods.dates is not None or len(periods.main) > _SAMPLE_ROWS):
@@ -212,7 +207,7 @@ def _total_columns(
     named = np.array([name in others or names_total(name) for name in names])
     totals = find_totals(np.where(blank, 0, numbers).T, named, doubtful)
     if any(blanks.blanks_inside(numbers[:, run], blank[:, run]).any() for run in totals.values()):
-        blanks.warn_of_totals(sheet, options, warnings)
+        blanks.warn_of_totals(sheet, options, notes)
     dated = {sheet.names[position] for position in dated_headings(sheet.names, options.time_format)}
     return [name for i, name in enumerate(names) if i in totals or (name in others and name in dated)]
 

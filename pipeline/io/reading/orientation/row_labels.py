@@ -9,12 +9,12 @@ import pandas as pd
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.cells.totals import adds_up, find_totals
 from pipeline.io.reading.orientation.headings import names_a_month
+from pipeline.io.reading.orientation.id_columns import small_groups
 from pipeline.io.reading.orientation.period_columns import Periods
-from pipeline.io.reading.orientation.series import small_groups
-from pipeline.io.reading.sheet import resolve_names
+from pipeline.io.reading.sheet import Notes, resolve_names
 from pipeline.io.reading.spellings import kind_of, names_total
 from pipeline.io.reading.wanted import Wanted
 
@@ -23,7 +23,7 @@ _ONLY_TOTAL = re.compile(r"(?i)(grand |sub[ -]?)?(totals?|totale|sum|summe|(ins)
 
 
 def total_rows(
-    labels: pd.DataFrame, numbers: np.ndarray, targets: Collection[str], notes: list[str]
+    labels: pd.DataFrame, numbers: np.ndarray, targets: Collection[str], notes: Notes
 ) -> dict[int, np.ndarray]:
     """The rows that add up other rows, each with those rows, but for any that is one of the `targets`.
 
@@ -45,9 +45,9 @@ def total_rows(
             totals[row] = np.zeros(0, int)  # it adds up hidden rows too, or is out of date
     totals = {row: parts for row, parts in totals.items() if not set(cells[row]) & set(targets)}
     if proven := sorted(row for row, parts in totals.items() if len(parts)):
-        notes.append(f"Rows that add up other rows were set aside: {_spelled(cells[proven])}.")
+        notes.add(f"Rows that add up other rows were set aside: {_spelled(cells[proven])}.")
     if unproven := sorted(set(totals) - set(proven)):
-        notes.append(
+        notes.add(
             f"Totals that are not the sum of other rows were set aside too: {_spelled(cells[unproven])}."
         )
     return totals
@@ -139,7 +139,7 @@ def _naming_columns(labels: pd.DataFrame) -> list[str]:
     full = [name for name in labels.columns if (labels[name] != "").mean() > 0.5]
     kinds = {name: set(map(kind_of, labels[name][:200])) for name in full}
     words = [
-        name for name in full if "text" in kinds[name] or (name == labels.columns[0] and roles.names_id(name))
+        name for name in full if "text" in kinds[name] or (name == labels.columns[0] and hints.names_id(name))
     ]
     codes = [name for name in full if name not in words and labels[name].str.fullmatch(r"\d*").all()]
     for names in (words[:8], (words + codes)[:8]):

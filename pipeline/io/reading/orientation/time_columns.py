@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.cells.numbers import any_numbers, plain_numbers
 from pipeline.io.reading.cells.stamps import (
     Stamps,
@@ -28,7 +28,7 @@ from pipeline.io.reading.orientation.counted_times import (
     with_period,
 )
 from pipeline.io.reading.orientation.fiscal_years import check_fiscal_years
-from pipeline.io.reading.sheet import Sheet, is_text, is_typed_time
+from pipeline.io.reading.sheet import Notes, Sheet, is_text, is_typed_time
 from pipeline.io.reading.spellings import (
     TIME_SHAPED,
     TOTAL,
@@ -40,7 +40,7 @@ from pipeline.io.reading.spellings import (
 )
 
 _CLOCK_PARTS = ("hour", "minute", "second")
-_DATE_PARTS = (["month", "day"], ["doy"], ["week"], ["month"], ["quarter"], ["half"], ["whole"], [])
+_DATE_PARTS = [["month", "day"], ["doy"], ["week"], ["month"], ["quarter"], ["half"], ["whole"], []]
 """What may complete a year to a date, from the finest."""
 _LEAST_SERIAL = 15_000  # under this, a column `day` counts days and holds no dates
 _YEAR = re.compile(r"(18|19|20)\d\d")
@@ -63,9 +63,7 @@ class Timing:
         return replace(self, stamps=stamps, steps=None if self.steps is None else self.steps[keep])
 
 
-def read_timing(
-    sheet: Sheet, options: ReadOptions, taken: list[str], notes: list[str]
-) -> tuple[Sheet, Timing]:
+def read_timing(sheet: Sheet, options: ReadOptions, taken: list[str], notes: Notes) -> tuple[Sheet, Timing]:
     """The sheet's timing, and the sheet without its empty rows, remarks and totals.
 
     The `taken` columns have another role, and are the time only if the options say so.
@@ -80,11 +78,11 @@ def read_timing(
         name, stamps = counter
         timing = Timing([name], stamps)
     if not timing.names:
-        notes.append("There is no time column, so the rows were taken as consecutive steps, oldest first.")
+        notes.add("There is no time column, so the rows were taken as consecutive steps, oldest first.")
         return sheet, timing
     if len(timing.names) > 1:
-        notes.append(f"The time was put together from the columns {listing(timing.names, 6)}.")
-    if timing.stamps and len(timing.names) == 2 and "year" in roles.time_parts(timing.names):
+        notes.add(f"The time was put together from the columns {listing(timing.names, 6)}.")
+    if timing.stamps and len(timing.names) == 2 and "year" in hints.time_parts(timing.names):
         check_fiscal_years(sheet, timing.names, timing.stamps.wall, notes)
     coarser = np.zeros(len(sheet), bool)
     if timing.stamps and len(timing.names) == 1 and not options.time_format:
@@ -103,7 +101,7 @@ def read_timing(
 
 def holds_times(sheet: Sheet, name: str) -> bool:
     """Whether the column has dates, or numbers under a name such as `year`."""
-    numbers = roles.mentions_time(name) and any_numbers(sheet[name][:200]) is not None
+    numbers = hints.mentions_time(name) and any_numbers(sheet[name][:200]) is not None
     return numbers or _holds_dates(sheet[name])
 
 
@@ -133,10 +131,10 @@ def _holds_clocks(column: pa.ChunkedArray) -> bool:
     return _mostly([parse_clock(cell) is not None for cell in _sample(column)])
 
 
-def _named(sheet: Sheet, names: list[str], options: ReadOptions, notes: list[str]) -> Timing:
+def _named(sheet: Sheet, names: list[str], options: ReadOptions, notes: Notes) -> Timing:
     if options.time_format:
         return Timing(names, from_pattern(sheet, names, options.time_format))
-    parts = with_period(sheet, roles.time_parts(names), names)
+    parts = with_period(sheet, hints.time_parts(names), names)
     first = any_numbers(sheet[names[0]]) if len(names) > 1 else None
     if "year" not in parts and len(names) > 1 and first is not None and np.nanmax(first, initial=0) <= 9999:
         parts = dict(zip(("year", "month", "day", *_CLOCK_PARTS), names, strict=False))
@@ -150,7 +148,7 @@ def _named(sheet: Sheet, names: list[str], options: ReadOptions, notes: list[str
         if pattern := week_pattern(sheet, lead):
             stamps = from_pattern(sheet, [lead], pattern)
             sheet.found["time_format"] = pattern
-            notes.append(f"Column {lead!r} was read as ISO weeks, each dated by its Monday.")
+            notes.add(f"Column {lead!r} was read as ISO weeks, each dated by its Monday.")
         elif numbers is None:
             stamps = from_dates(sheet, lead, options, notes)
         elif dated := from_numbers(numbers, lead, _counts_days(lead), notes):
@@ -164,20 +162,20 @@ def _named(sheet: Sheet, names: list[str], options: ReadOptions, notes: list[str
 
 
 def _counts_days(name: str) -> bool:
-    return roles.mentions_time(name) and not re.fullmatch("(?i)ds|.*(step|idx|index)", name)
+    return hints.mentions_time(name) and not re.fullmatch("(?i)ds|.*(step|idx|index)", name)
 
 
-def _detected(sheet: Sheet, options: ReadOptions, taken: list[str], notes: list[str]) -> Timing:
+def _detected(sheet: Sheet, options: ReadOptions, taken: list[str], notes: Notes) -> Timing:
     ids = {name.casefold() for name in options.id or []}
     names = [name for name in sheet.names if name.casefold() not in ids and name not in taken]
     if options.time_format:
-        lead = [name for name in names if roles.mentions_time(name)] or names
+        lead = [name for name in names if hints.mentions_time(name)] or names
         return _named(sheet, lead[:1], options, notes)
-    parts = with_period(sheet, roles.time_parts(names), names)
+    parts = with_period(sheet, hints.time_parts(names), names)
     typed = [name for name in names if is_typed_time(sheet[name])]
     dated = typed if len(typed) == 1 else [name for name in names if _holds_dates(sheet[name])]
     if not dated:
-        likely = [name for name in names if name in names[:3] or roles.names_week(name)]
+        likely = [name for name in names if name in names[:3] or hints.names_week(name)]
         dated = [name for name in likely if week_pattern(sheet, name)]
     if dated:
         timing = _named(sheet, [_main_date(sheet, dated, notes)], options, notes)
@@ -191,7 +189,7 @@ def _detected(sheet: Sheet, options: ReadOptions, taken: list[str], notes: list[
     return _with_time_of_day(sheet, timing, [name for name in names if name not in timing.names], parts)
 
 
-def _main_date(sheet: Sheet, dated: list[str], notes: list[str]) -> str:
+def _main_date(sheet: Sheet, dated: list[str], notes: Notes) -> str:
     """Of several date columns, the start of a period before its end, and the finest before the coarser."""
     if len(dated) == 1:
         return dated[0]
@@ -199,11 +197,9 @@ def _main_date(sheet: Sheet, dated: list[str], notes: list[str]) -> str:
     counts = {name: pc.count_distinct(sheet[name]).as_py() for name in dated}
     fine = [name for name in dated if counts[name] >= 0.98 * max(counts.values())]
     main = min(
-        fine, key=lambda name: (roles.names_end(name), "utc" not in name.lower(), not roles.names_time(name))
+        fine, key=lambda name: (hints.names_end(name), "utc" not in name.lower(), not hints.names_time(name))
     )
-    notes.append(
-        f"Of the date columns {listing(dated)}, {main!r} was taken as the time; --time picks another."
-    )
+    notes.add(f"Of the date columns {listing(dated)}, {main!r} was taken as the time; --time picks another.")
     return main
 
 
@@ -212,7 +208,7 @@ def _refuse_tables_side_by_side(sheet: Sheet, dated: list[str]) -> None:
     first = sheet.names.index(dated[0])
     for name in dated[1:]:
         *between, gap = sheet.names[first : sheet.names.index(name)]
-        apart = roles.is_unnamed(gap) and sheet[gap].null_count == len(sheet)
+        apart = hints.is_unnamed(gap) and sheet[gap].null_count == len(sheet)
         if apart and between[1:] and not sheet[name].equals(sheet[dated[0]]):
             raise UserError(
                 f"{sheet.label} has tables side by side, with different dates in {dated[0]!r} and {name!r}. "
@@ -220,13 +216,13 @@ def _refuse_tables_side_by_side(sheet: Sheet, dated: list[str]) -> None:
             )
 
 
-def _numeric_time(sheet: Sheet, names: list[str], notes: list[str]) -> Timing | None:
+def _numeric_time(sheet: Sheet, names: list[str], notes: Notes) -> Timing | None:
     """A column of numbers is the time if its size and order allow it, and its name or even steps show it."""
-    parts = roles.time_parts(names)
+    parts = hints.time_parts(names)
     lone_day = parts.pop("day") if parts.keys() == {"day"} else None
     counted = None
     for name in names:
-        bare = not (roles.mentions_time(name) or roles.names_step(name))
+        bare = not (hints.mentions_time(name) or hints.names_step(name))
         if name in parts.values() or (bare and name not in names[:2]):
             continue
         numbers = any_numbers(sheet[name])
@@ -237,12 +233,12 @@ def _numeric_time(sheet: Sheet, names: list[str], notes: list[str]) -> Timing | 
         ordered = len(moves) > 0 and max((moves > 0).mean(), (moves < 0).mean()) >= (0.99 if bare else 0.8)
         if bare and not (ordered and np.unique(moves, return_counts=True)[1].max() > len(moves) / 2):
             continue
-        may_be_dates = ordered or roles.names_time(name)
+        may_be_dates = ordered or hints.names_time(name)
         if may_be_dates and (stamps := from_numbers(numbers, name, _counts_days(name), notes)):
             return Timing([name], stamps)
-        if name == "ds" or (ordered and (roles.names_step(name) or roles.names_time(name))):
+        if name == "ds" or (ordered and (hints.names_step(name) or hints.names_time(name))):
             counted = counted or Timing([name], steps=numbers)
-    return None if "year" in roles.time_parts(names) else counted
+    return None if "year" in hints.time_parts(names) else counted
 
 
 def _date_parts(sheet: Sheet, parts: dict[str, str]) -> dict[str, str]:
@@ -257,18 +253,18 @@ def _date_parts(sheet: Sheet, parts: dict[str, str]) -> dict[str, str]:
 
 def _with_time_of_day(sheet: Sheet, timing: Timing, others: list[str], parts: dict[str, str]) -> Timing:
     stamps = timing.stamps
-    possible = (roles.names_time(name) or _holds_clocks(sheet[name]) for name in others)
+    possible = (hints.names_time(name) or _holds_clocks(sheet[name]) for name in others)
     if stamps is None or not ("hour" in parts or any(possible)) or stamps.has_time_of_day():
         return timing
     repeats = len(pd.unique(stamps.wall.view("int64"))) < 0.75 * len(sheet)
     clocks = [
         name
         for name in others
-        if (_holds_clocks(sheet[name]) and (repeats or roles.mentions_time(name)))
-        or (repeats and roles.names_time(name) and _is_hours(sheet[name]))
+        if (_holds_clocks(sheet[name]) and (repeats or hints.mentions_time(name)))
+        or (repeats and hints.names_time(name) and _is_hours(sheet[name]))
     ]
     if clocks:
-        added = {"hour": min(clocks, key=roles.names_end)}
+        added = {"hour": min(clocks, key=hints.names_end)}
     elif repeats and "hour" in parts:
         added = {part: parts[part] for part in _CLOCK_PARTS if part in parts}
     else:
@@ -288,15 +284,15 @@ def _refuse_unread_times(sheet: Sheet, names: list[str]) -> None:
     for name in names:
         cells = _sample(sheet[name])
         shaped = _mostly([bool(TIME_SHAPED.search(cell)) for cell in cells])
-        varied = len(set(cells)) > len(cells) / 2 and not roles.names_id(name)
-        if cells and (roles.names_time(name) or (varied and (shaped or roles.mentions_time(name)))):
+        varied = len(set(cells)) > len(cells) / 2 and not hints.names_id(name)
+        if cells and (hints.names_time(name) or (varied and (shaped or hints.mentions_time(name)))):
             raise UserError(
                 f"{sheet.label}: column {name!r} looks like the time, but {cells[0][:60]!r} is not a full "
                 f"date in a known spelling. Give --time and --time-format; {_NO_TIME}."
             )
 
 
-def _excuse(sheet: Sheet, timing: Timing, rows: np.ndarray, notes: list[str]) -> None:
+def _excuse(sheet: Sheet, timing: Timing, rows: np.ndarray, notes: Notes) -> None:
     """Pass the rows without a time that are remarks, totals or repeated headers, and refuse any other."""
     positions = [sheet.names.index(name) for name in timing.names]
     for row in map(int, rows):
@@ -318,7 +314,7 @@ def _excuse(sheet: Sheet, timing: Timing, rows: np.ndarray, notes: list[str]) ->
                 "or say how times are written with --time, --dayfirst, --monthfirst or --time-format."
             )
     if len(rows):
-        notes.append(
+        notes.add(
             f"{len(rows):,} row(s) with no time, such as totals or remarks, were skipped, "
             f"first {sheet.place(int(rows[0]))}."
         )

@@ -10,12 +10,12 @@ from pipeline.clock import Clock
 from pipeline.clock.opening import DAY, HOUR
 from pipeline.config.source import ReadOptions
 from pipeline.errors import listing
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.cells.numbers import any_numbers
 from pipeline.io.reading.cells.stamps import INSTANT, SPAN, Stamps
-from pipeline.io.reading.orientation.codes import holds_codes
+from pipeline.io.reading.orientation.id_columns import holds_codes
 from pipeline.io.reading.orientation.time_columns import Timing
-from pipeline.io.reading.sheet import Sheet, joined_columns, unique_names
+from pipeline.io.reading.sheet import Notes, Sheet, joined_columns, unique_names
 from pipeline.io.reading.spellings import Stamp, month_number, parse_clock
 from pipeline.io.reading.wanted import Wanted
 
@@ -31,7 +31,7 @@ _LEAST_COLUMNS = 4
 
 
 def unfolded(
-    sheet: Sheet, timing: Timing, options: ReadOptions, wanted: Wanted, notes: list[str]
+    sheet: Sheet, timing: Timing, options: ReadOptions, wanted: Wanted, notes: Notes
 ) -> tuple[Sheet, Timing]:
     """The sheet and its timing as they are, unless the columns are times within each row's day or year."""
     if timing.stamps is None or len(sheet.names) <= _LEAST_COLUMNS:
@@ -56,17 +56,17 @@ def unfolded(
     asked = wanted.asked_for(options.id)
     kept = [name for name in others if name.casefold() in asked or _is_label(sheet, name)]
     first, *_, last = across
-    notes.append(
+    notes.add(
         f"Each row was read as one {what}, with its times in the columns {first!r} to {last!r}; "
         "--columns reads them as variables instead."
     )
     if min(across.values()) < 0:
-        notes.append(f"The years start in {first!r}, and each was taken to be named for the year of its end.")
+        notes.add(f"The years start in {first!r}, and each was taken to be named for the year of its end.")
     if aside := [name for name in others if name not in kept]:
-        notes.append(f"Columns with one number for a whole {what} were set aside: {listing(aside)}.")
+        notes.add(f"Columns with one number for a whole {what} were set aside: {listing(aside)}.")
     rows = np.arange(len(sheet)).repeat(len(across))
     cells = sheet.cells.select([*timing.names, *kept]).take(rows)
-    name = unique_names([*cells.column_names, "value"], [])[-1]
+    name = unique_names([*cells.column_names, "value"], Notes())[-1]
     cells = cells.append_column(name, _by_row(sheet, list(across)))
     stamps = replace(timing.stamps.only(rows), wall=times.ravel())
     return sheet.lengthened(cells, rows), Timing(timing.names, stamps)
@@ -81,7 +81,7 @@ def _are_days(stamps: Stamps, names: list[str]) -> bool:
 
 
 def _is_label(sheet: Sheet, name: str) -> bool:
-    return roles.names_id(name) or holds_codes(sheet, name) or any_numbers(sheet[name]) is None
+    return hints.names_id(name) or holds_codes(sheet, name) or any_numbers(sheet[name]) is None
 
 
 def _by_row(sheet: Sheet, names: list[str]) -> pa.ChunkedArray:

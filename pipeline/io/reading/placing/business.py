@@ -15,14 +15,13 @@ from pipeline.config.source import ReadOptions
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.spacing import commonest, whole_days
 from pipeline.io.reading.placing.zones import as_times
+from pipeline.io.reading.sheet import Notes
 
 _LEAST_DATES = 8
 _LEAST_FILLED = 0.7
 
 
-def business_clock(
-    records: Records, wall: np.ndarray, options: ReadOptions, notes: list[str], warnings: list[str]
-) -> Clock | None:
+def business_clock(records: Records, wall: np.ndarray, options: ReadOptions, notes: Notes) -> Clock | None:
     """The business calendar that the dates follow, unless the options give a step that already fits them.
 
     A fiscal calendar that was stored before its first 53-week year gives way to the one that the dates now show.
@@ -34,7 +33,7 @@ def business_clock(
     if not options.frequency:
         calendar = _fiscal_calendar(days, records, wall)
         if calendar:
-            notes.append(_described(calendar))
+            notes.add(_described(calendar))
         step = calendar or _twice_a_month(as_times(days * DAY))
         return Clock(step) if step else None
     given = Clock.parse(options.frequency)
@@ -45,7 +44,7 @@ def business_clock(
     calendar = _fiscal_calendar(days, records, wall)
     if calendar is None or not given.has_same_step(Clock(calendar)):
         return None
-    warnings.append(
+    notes.warn(
         f"The dates do not follow the calendar {options.frequency!r}, so the one that they do follow was used. "
         f"To keep it, give --frequency {calendar.freqstr!r}."
     )

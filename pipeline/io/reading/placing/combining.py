@@ -7,6 +7,7 @@ from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.rhythm import Rhythm
+from pipeline.io.reading.sheet import Notes
 
 _TOLERATED_CONFLICTS = 0.05
 _TOLERATED_REVISIONS = 0.6
@@ -50,7 +51,7 @@ def _across_files(records: Records) -> bool:
     return bool(np.diff(records.sheet.parts[records.rows])[~records.firsts()[1:]].all())
 
 
-def without_repeats(records: Records, options: ReadOptions, notes: list[str]) -> Records:
+def without_repeats(records: Records, options: ReadOptions, notes: Notes) -> Records:
     """Copies count once. Where the values differ the later row wins, unless that happens often."""
     firsts = records.firsts()
     if firsts.all():
@@ -59,7 +60,7 @@ def without_repeats(records: Records, options: ReadOptions, notes: list[str]) ->
     starts = np.flatnonzero(firsts)
     differs = _differing(records)
     if not differs.any() and options.repeated != "sum":
-        notes.append(f"{repeats:,} row(s) repeat a time with no conflict of values, and were merged.")
+        notes.add(f"{repeats:,} row(s) repeat a time with no conflict of values, and were merged.")
         return records.combined("last")
     first = starts[differs.argmax()] if differs.any() else (~firsts).argmax() - 1
     pair = f"{records.place(first)} and {records.place(first + 1)}"
@@ -75,16 +76,14 @@ def without_repeats(records: Records, options: ReadOptions, notes: list[str]) ->
             f"or --repeated last, first, mean or sum. {summing_advice(records)}."
         )
     how = options.repeated or "last"
-    notes.append(
+    notes.add(
         f"{repeats:,} row(s) repeat a time, such as {pair}. The {how} of the values was kept; "
         "--repeated chooses another rule."
     )
     return records.combined(how)
 
 
-def combined_readings(
-    records: Records, how: str, uneven: bool, notes: list[str], warnings: list[str]
-) -> Records:
+def combined_readings(records: Records, how: str, uneven: bool, notes: Notes) -> Records:
     """A first or last period that the data covers in part would make a sum too small, so it is left out.
 
     With `uneven`, the data's own step changes, so a period is compared only with the one beside it.
@@ -108,17 +107,17 @@ def combined_readings(
     dropped = how == "sum" and readings > _LEAST_READINGS
     if partial.any():
         fate = "left out" if dropped else "kept"
-        notes.append(f"{partial.sum():,} first or last period(s) are covered only in part, and were {fate}.")
+        notes.add(f"{partial.sum():,} first or last period(s) are covered only in part, and were {fate}.")
     thin = inner[sizes[inner] < 0.75 * np.median(sizes[inner])]
     if how == "sum" and not uneven and 0 < len(thin) < len(inner) / 10:
-        warnings.append(
+        notes.warn(
             f"{len(thin):,} period(s) have far fewer rows than most, first the one from {records.place(thin[0])}, "
             "so their sums may be too small. If no row means zero, give --absent zero."
         )
     return records.take(~partial) if dropped else records
 
 
-def combined_events(records: Records, elapsed: np.ndarray, how: str, warnings: list[str]) -> Records:
+def combined_events(records: Records, elapsed: np.ndarray, how: str, notes: Notes) -> Records:
     """Every event counts. `elapsed` is each one's time within its period."""
     periods = records.ticks - records.ticks.min()
     if how in ("sum", "count") and periods.max() < 10 * len(periods) and records.measured().all():
@@ -126,7 +125,7 @@ def combined_events(records: Records, elapsed: np.ndarray, how: str, warnings: l
         np.maximum.at(latest, periods, elapsed)
         others = latest[:-1][np.bincount(periods)[:-1] > 0]
         if len(others) >= _LEAST_PERIODS and latest[-1] < 0.9 * others.min():
-            warnings.append(
+            notes.warn(
                 "The last period's rows end earlier than any other's. If it is not over yet, leave its rows "
                 "out, or forecasts will be too low."
             )

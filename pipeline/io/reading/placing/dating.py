@@ -16,6 +16,7 @@ from pipeline.io.reading.placing.open_steps import on_open_steps
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.zones import in_time
 from pipeline.io.reading.rhythm import Rhythm, coarser_stretch
+from pipeline.io.reading.sheet import Notes
 from pipeline.io.reading.wanted import inherited_frequency
 
 _LEAST_EVENTS = 8
@@ -33,13 +34,7 @@ class Clocked:
 
 
 def on_dated_steps(
-    records: Records,
-    stamps: Stamps,
-    kind: Kind,
-    options: ReadOptions,
-    like: ReadOptions | None,
-    notes: list[str],
-    warnings: list[str],
+    records: Records, stamps: Stamps, kind: Kind, options: ReadOptions, like: ReadOptions | None, notes: Notes
 ) -> Clocked:
     records, zone = in_time(records, stamps, options, notes)
     records = _oldest_first(records, notes)
@@ -48,7 +43,7 @@ def on_dated_steps(
         options = options.model_copy(update={"frequency": frequency})
     rhythm = Rhythm.of(records.series, records.ticks)
     try:
-        return _on_clock(records, zone, rhythm, kind, options, notes, warnings)
+        return _on_clock(records, zone, rhythm, kind, options, notes)
     except UserError:
         if rhythm.steady or options.frequency or options.repeated == "stop":
             raise
@@ -62,7 +57,7 @@ def on_dated_steps(
         ) from None
 
 
-def on_counted_steps(records: Records, kind: Kind, options: ReadOptions, notes: list[str]) -> Clocked:
+def on_counted_steps(records: Records, kind: Kind, options: ReadOptions, notes: Notes) -> Clocked:
     """Records whose time column holds step numbers."""
     records = _oldest_first(records, notes)
     if options.adds_rows and options.repeated is None:
@@ -73,26 +68,20 @@ def on_counted_steps(records: Records, kind: Kind, options: ReadOptions, notes: 
     return Clocked(records, None, zeros)
 
 
-def _oldest_first(records: Records, notes: list[str]) -> Records:
+def _oldest_first(records: Records, notes: Notes) -> Records:
     gaps = records.gaps()
     if (gaps < 0).any() and len(records.sheet.files) == 1:
         order = "out of order" if (gaps > 0).any() else "newest first"
-        notes.append(f"The rows were {order}, and were sorted.")
+        notes.add(f"The rows were {order}, and were sorted.")
     return records.in_order()
 
 
 def _on_clock(
-    records: Records,
-    zone: tzinfo | None,
-    rhythm: Rhythm,
-    kind: Kind,
-    options: ReadOptions,
-    notes: list[str],
-    warnings: list[str],
+    records: Records, zone: tzinfo | None, rhythm: Rhythm, kind: Kind, options: ReadOptions, notes: Notes
 ) -> Clocked:
-    records, events = _readings_or_events(records, rhythm, options, notes, warnings)
-    records, grid = onto_grid(records, zone, kind == "independent", rhythm, events, options, notes, warnings)
-    records, grid = on_open_steps(records, grid, events, options, notes, warnings)
+    records, events = _readings_or_events(records, rhythm, options, notes)
+    records, grid = onto_grid(records, zone, kind == "independent", rhythm, events, options, notes)
+    records, grid = on_open_steps(records, grid, events, options, notes)
     # Steady readings with a few repeats, such as the hour that clocks repeat, are all counted and still no log.
     logged = events and (options.resample == "count" or (options.adds_rows and rhythm.is_log))
     zeros = options.absent == "zero" or (logged and not options.absent)
@@ -104,12 +93,12 @@ def _on_clock(
             raise UserError(change) from None
         raise
     if change:
-        warnings.append(f"{change} Until then, the steps between those rows are missing values.")
+        notes.warn(f"{change} Until then, the steps between those rows are missing values.")
     return Clocked(records, grid, zeros, bool(change))
 
 
 def _readings_or_events(
-    records: Records, rhythm: Rhythm, options: ReadOptions, notes: list[str], warnings: list[str]
+    records: Records, rhythm: Rhythm, options: ReadOptions, notes: Notes
 ) -> tuple[Records, bool]:
     """Readings with one row for each time, or events with all their rows; and whether they are events."""
     counting = options.resample == "count"
@@ -120,7 +109,7 @@ def _readings_or_events(
     if options.adds_rows:
         if copies or are_overlaps(records):
             second = int((~records.firsts()).argmax())
-            warnings.append(
+            notes.warn(
                 f"{records.place(second - 1)} and {records.place(second)} are equal, and both were counted, as "
                 "every row is. If such rows are copies, give --repeated last."
             )
@@ -131,11 +120,11 @@ def _readings_or_events(
     if rhythm.crowded and not copies and len(records.sheet.files) == 1:
         if options.resample:
             return records, True
-        _notice_equal_lines(records, rhythm, warnings)
+        _notice_equal_lines(records, rhythm, notes)
     return without_repeats(records, options, notes), False
 
 
-def _notice_equal_lines(records: Records, rhythm: Rhythm, warnings: list[str]) -> None:
+def _notice_equal_lines(records: Records, rhythm: Rhythm, notes: Notes) -> None:
     """Merging the equal lines of a log would lose its sales."""
     firsts = records.firsts()
     second = int((~firsts).argmax())
@@ -147,7 +136,7 @@ def _notice_equal_lines(records: Records, rhythm: Rhythm, warnings: list[str]) -
             "--id if a column names series, --time if the time spans more columns, "
             "or --repeated last if the rows are copies or corrections."
         )
-    warnings.append(f"{finding}, and each time was counted once. If each row is a sale, give --resample sum.")
+    notes.warn(f"{finding}, and each time was counted once. If each row is a sale, give --resample sum.")
 
 
 def _coarser_part(records: Records, grid: Grid) -> str | None:
@@ -163,13 +152,7 @@ def _coarser_part(records: Records, grid: Grid) -> str | None:
 
 
 def on_shared_steps(
-    records: Records,
-    stamps: Stamps,
-    kind: Kind,
-    options: ReadOptions,
-    like: ReadOptions | None,
-    notes: list[str],
-    warnings: list[str],
+    records: Records, stamps: Stamps, kind: Kind, options: ReadOptions, like: ReadOptions | None, notes: Notes
 ) -> Clocked | None:
     """The quick way for many series that share their times: only the distinct times are put on the clock.
 
@@ -189,19 +172,23 @@ def on_shared_steps(
     if np.count_nonzero(cells) < len(records) or 2 * adjacent < len(records):
         return None
     times = Records(records.sheet, order, np.zeros(len(order), int), ticks[order], np.ones((len(order), 1)))
-    own_notes: list[str] = []
-    own_warnings: list[str] = []
+    trial = Notes()
     try:
-        clocked = on_dated_steps(times, stamps.only(order), "aligned", options, like, own_notes, own_warnings)
+        clocked = on_dated_steps(times, stamps.only(order), "aligned", options, like, trial)
     except UserError:
         return None
-    if own_warnings or len(clocked.records) < len(order) or clocked.grid is None or clocked.grid.resampled:
+    if (
+        trial.warnings()
+        or len(clocked.records) < len(order)
+        or clocked.grid is None
+        or clocked.grid.resampled
+    ):
         return None
     grid = clocked.grid
     slots = np.empty(len(order), "int64")
     slots[order] = clocked.records.ticks
     records = replace(records, ticks=slots[codes])
-    notes += [note for note in own_notes if "have no row" not in note]
+    notes += [note for note in trial if "have no row" not in note.text]
     check_filled(records, kind, clocked.zeros, options, notes)
     shared = replace(grid, ticks=lambda numbers, _: grid.ticks(numbers, np.zeros(1, int)))
     return Clocked(records, shared, clocked.zeros)

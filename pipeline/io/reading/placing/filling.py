@@ -16,6 +16,7 @@ from pipeline.io.reading.cells.blanks import first_to_last
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.rhythm import may_leave_out_zeros
+from pipeline.io.reading.sheet import Notes
 from pipeline.notices import Notice
 
 _LEAST_FILLED = 0.5
@@ -24,7 +25,7 @@ _SAMPLE_ROWS = 200_000
 _MOST_PADDED_CELLS = 1_000_000_000
 
 
-def check_filled(records: Records, kind: Kind, zeros: bool, options: ReadOptions, notes: list[str]) -> None:
+def check_filled(records: Records, kind: Kind, zeros: bool, options: ReadOptions, notes: Notes) -> None:
     """Refuse a grid that would be mostly invented. The records have one row for each series and step."""
     if kind == "independent":
         total = records.steps_spanned()
@@ -46,10 +47,10 @@ def check_filled(records: Records, kind: Kind, zeros: bool, options: ReadOptions
             "--kind independent for series of different periods, or --time none to close the gaps."
         )
     if filled < total and not zeros:
-        notes.append(f"{total - filled:,} step(s) have no row, and are missing values on the grid.")
+        notes.add(f"{total - filled:,} step(s) have no row, and are missing values on the grid.")
 
 
-def notice_absent(records: Records, grid: Grid | None, options: ReadOptions, warnings: list[str]) -> None:
+def notice_absent(records: Records, grid: Grid | None, options: ReadOptions, notes: Notes) -> None:
     """Ask what the steps with no row mean, if they may well be zeros."""
     total = records.steps_spanned()
     absent = total - len(records)
@@ -58,7 +59,7 @@ def notice_absent(records: Records, grid: Grid | None, options: ReadOptions, war
     by_day = grid is None or not grid.clock.is_intraday
     columns = (records.values[:_SAMPLE_ROWS, column] for column in records.measures()[:20])
     if options.adds_rows or any(may_leave_out_zeros(column, absent / total, by_day) for column in columns):
-        warnings.append(
+        notes.warn(
             f"{absent:,} of the series' {total:,} steps have no row, and were taken as unknown. If they had no "
             "sales or events, give --absent zero, or forecasts will be too high; --absent missing keeps them unknown."
         )

@@ -18,6 +18,7 @@ from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.spacing import commonest, finest_clock, infer_clock, phase_of, whole_days
 from pipeline.io.reading.placing.zones import as_times, wall_ticks
 from pipeline.io.reading.rhythm import Rhythm, coarser_stretch, finer_stretch
+from pipeline.io.reading.sheet import Notes
 
 _TOLERATED_STRAYS = 0.02
 
@@ -55,8 +56,7 @@ def onto_grid(
     rhythm: Rhythm,
     events: bool,
     options: ReadOptions,
-    notes: list[str],
-    warnings: list[str],
+    notes: Notes,
 ) -> tuple[Records, Grid]:
     """Given sorted records, with repeats only among `events`: those of one row a step, and their grid."""
     gaps = records.gaps()
@@ -67,14 +67,14 @@ def onto_grid(
     wall = wall_ticks(records.ticks, zone)
     wall_gaps = replace(records, ticks=wall).gaps()
     if zone is not None and _keeps_wall_clock(gaps[gaps > 0], wall_gaps[gaps > 0]):
-        notes.append(
+        notes.add(
             f"The steps follow the clock of {zone} across its changes, so times are local with no zone."
         )
         records = replace(records, ticks=wall)
         zone = None
         gaps = wall_gaps
     usual_gap = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
-    if business := business_clock(records, wall, options, notes, warnings):
+    if business := business_clock(records, wall, options, notes):
         clock = business
     elif options.frequency:
         clock = _without_hours(options.frequency)
@@ -92,28 +92,28 @@ def onto_grid(
             _refuse_finer_frequency(options.frequency, wall, gaps[gaps > 0])
         finer = None if rows_are_finer else finer_stretch(gaps, step)
         if finer and not options.resample:
-            _notice_finer_part(records, gaps, finer, clock, options, warnings)
+            _notice_finer_part(records, gaps, finer, clock, options, notes)
         if not finer and not (rows_are_finer and (options.frequency or options.resample)):
             slots, ticks_at = _nearest(ticks, records, clock, independent)
             errors = np.abs(ticks - ticks_at(slots, records.series))
-            if snapped := _snapped(replace(records, ticks=slots), errors, clock, options, notes, warnings):
+            if snapped := _snapped(replace(records, ticks=slots), errors, clock, options, notes):
                 return snapped, Grid(clock, ticks_at, zone, on_wall)
     first_midnight = int(ticks.min() - wall[ticks.argmin()] % DAY)
     slots, ticks_at = _periods(ticks, clock, first_midnight + _phase(options))
     how = options.resample or "mean"
     records = replace(records, ticks=slots)
     records.sheet.found["resample"] = how
-    notes.append(f"The rows were resampled to {clock.frequency} by their {how}; see --resample.")
+    notes.add(f"The rows were resampled to {clock.frequency} by their {how}; see --resample.")
     if events:
-        records = combined_events(records, ticks - ticks_at(slots, records.series), how, warnings)
+        records = combined_events(records, ticks - ticks_at(slots, records.series), how, notes)
     else:
         uneven = bool(finer_stretch(gaps, usual_gap) or coarser_stretch(gaps, usual_gap))
         if uneven and not options.resample and rows_are_finer:
-            warnings.append(
+            notes.warn(
                 "The step changes midway, and each step has the mean of its rows. If they are amounts, "
                 "give --resample sum; --resample mean says that they are levels."
             )
-        records = combined_readings(records, how, uneven, notes, warnings)
+        records = combined_readings(records, how, uneven, notes)
     return records, Grid(clock, ticks_at, zone, on_wall, resampled=True)
 
 
@@ -152,12 +152,7 @@ def _refuse_finer_frequency(frequency: str, wall: np.ndarray, gaps: np.ndarray) 
 
 
 def _notice_finer_part(
-    records: Records,
-    gaps: np.ndarray,
-    part: slice,
-    clock: Clock,
-    options: ReadOptions,
-    warnings: list[str],
+    records: Records, gaps: np.ndarray, part: slice, clock: Clock, options: ReadOptions, notes: Notes
 ) -> None:
     """Only the user knows whether finer rows are amounts, to be summed, or levels."""
     apart = pd.Timedelta(int(np.median(gaps[part])), "us").to_pytimedelta()
@@ -168,7 +163,7 @@ def _notice_finer_part(
     )
     if not options.frequency:
         raise UserError(message)
-    warnings.append(f"{message} Their mean was taken.")
+    notes.warn(f"{message} Their mean was taken.")
 
 
 def _keeps_wall_clock(gaps: np.ndarray, wall_gaps: np.ndarray) -> bool:
@@ -243,7 +238,7 @@ def _on_calendar(days: pd.DatetimeIndex, clock: Clock, phase: int) -> Placed:
         ends = fiscal.period_ends(numbers.min(), numbers.max())
         dates = fiscal.labels(numbers.min(), numbers.max()) * DAY + phase
         return ends.searchsorted(numbers) - fiscal.by_start, lambda slots, _: dates[slots]
-    offset = pd.offsets.BDay() if clock == BUSINESS_DAYS else clock.step
+    offset: pd.DateOffset = pd.offsets.BDay() if clock == BUSINESS_DAYS else clock.step
     closing = isinstance(offset, pd.offsets.Week) or offset.rule_code.split("-")[0].endswith("E")
     first = offset.rollforward(days.min()) if closing else offset.rollback(days.min())
     if offset.rule_code.startswith("B") and clock.months and closing:  # a month's last weekend is its own
@@ -255,12 +250,7 @@ def _on_calendar(days: pd.DatetimeIndex, clock: Clock, phase: int) -> Placed:
 
 
 def _snapped(
-    records: Records,
-    errors: np.ndarray,
-    clock: Clock,
-    options: ReadOptions,
-    notes: list[str],
-    warnings: list[str],
+    records: Records, errors: np.ndarray, clock: Clock, options: ReadOptions, notes: Notes
 ) -> Records | None:
     """A row between two steps is used only if the nearer step has no row of its own.
 
@@ -282,12 +272,12 @@ def _snapped(
                 "to take the rows as consecutive steps."
             )
         if not options.resample:
-            warnings.append(f"{finding} Each step has the mean of its rows; --resample sum adds them up.")
+            notes.warn(f"{finding} Each step has the mean of its rows; --resample sum adds them up.")
         return None
     groups = np.cumsum(records.firsts())
     surplus = strays & np.isin(groups, groups[~strays]) if strays.any() else strays
     if surplus.any():
-        notes.append(
+        notes.add(
             f"{surplus.sum():,} extra row(s) between the steps were left out, "
             f"first {records.place(surplus.argmax())}."
         )
@@ -297,7 +287,5 @@ def _snapped(
         most = pd.Timedelta(int(errors.max()), "us").to_pytimedelta()
         by_an_hour = errors.max() == HOUR and not options.timezone
         hint = " If the clocks changed, give --timezone." if by_an_hour else ""
-        notes.append(
-            f"{np.count_nonzero(errors):,} time(s) were moved onto the grid, by {most} at most.{hint}"
-        )
+        notes.add(f"{np.count_nonzero(errors):,} time(s) were moved onto the grid, by {most} at most.{hint}")
     return without_repeats(records, options, notes)

@@ -21,6 +21,7 @@ from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
+from pipeline.io.reading.sheet import Notes
 
 _SECOND = 1_000_000
 _ZONES_THAT_CHANGE = ("America/New_York", "Europe/Berlin", "Australia/Sydney")
@@ -28,7 +29,7 @@ _MOST_STEPS = 30_000_000
 
 
 def on_open_steps(
-    records: Records, grid: Grid, events: bool, options: ReadOptions, notes: list[str], warnings: list[str]
+    records: Records, grid: Grid, events: bool, options: ReadOptions, notes: Notes
 ) -> tuple[Records, Grid]:
     """Records and their grid with only the open steps numbered."""
     step = grid.clock.microseconds
@@ -54,17 +55,17 @@ def on_open_steps(
     clock = replace(grid.clock, opening=opening)
     frequency = str(clock.frequency)
     if not named:
-        notes.append(
+        notes.add(
             f"The other times are closed, since rows come only at {opening}: the frequency is {frequency!r}. "
             f"--frequency '{Clock(clock.step).frequency} Mon-Sun' keeps every step."
         )
     if opening.has_times():
-        _notice_moving_hours(records, grid, warnings)
+        _notice_moving_hours(records, grid, notes)
     open_grid = replace(grid, ticks=lambda numbers, series: grid.ticks(slots[numbers], series), clock=clock)
-    return _renumbered(records, slots, frequency, events, options, warnings), open_grid
+    return _renumbered(records, slots, frequency, events, options, notes), open_grid
 
 
-def _notice_moving_hours(records: Records, grid: Grid, warnings: list[str]) -> None:
+def _notice_moving_hours(records: Records, grid: Grid, notes: Notes) -> None:
     """Hours that are fixed on a local clock move twice a year in UTC."""
     if grid.zone is None or grid.zone.utcoffset(None) is None:
         return
@@ -75,7 +76,7 @@ def _notice_moving_hours(records: Records, grid: Grid, warnings: list[str]) -> N
         for zone in (grid.zone, *_ZONES_THAT_CHANGE)
     ]
     if min(counts[1:]) < counts[0]:
-        warnings.append(
+        notes.warn(
             f"The opening hours move by an hour when clocks change, since the times are in {grid.zone}. Give the "
             "local zone with --timezone, or some forecasts will fall on closed times."
         )
@@ -115,12 +116,7 @@ def _detected_opening(
 
 
 def _renumbered(
-    records: Records,
-    slots: np.ndarray,
-    frequency: str,
-    events: bool,
-    options: ReadOptions,
-    warnings: list[str],
+    records: Records, slots: np.ndarray, frequency: str, events: bool, options: ReadOptions, notes: Notes
 ) -> Records:
     """An event at a closed time counts in the nearest open step, so that totals hold. A reading is left out."""
     after = np.searchsorted(slots, records.ticks).clip(max=len(slots) - 1)
@@ -130,7 +126,7 @@ def _renumbered(
     lost = closed & records.measured()
     if lost.any():
         fate = "counted in the nearest open step" if events else "left out"
-        warnings.append(
+        notes.warn(
             f"{lost.sum():,} step(s) outside the opening hours ({frequency}) have values, first "
             f"{records.place(lost.argmax())}, and were {fate}. If those times are open, add them to --frequency."
         )

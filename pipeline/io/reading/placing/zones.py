@@ -14,6 +14,7 @@ from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.stamps import INSTANT, Stamps
 from pipeline.io.reading.placing.records import Records
+from pipeline.io.reading.sheet import Notes
 
 _COMMON_ZONES = (
     *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Chicago"),
@@ -34,7 +35,7 @@ def wall_ticks(ticks: np.ndarray, zone: tzinfo | None) -> np.ndarray:
 
 
 def in_time(
-    records: Records, stamps: Stamps, options: ReadOptions, notes: list[str]
+    records: Records, stamps: Stamps, options: ReadOptions, notes: Notes
 ) -> tuple[Records, tzinfo | None]:
     """Records whose ticks are the stamps as written, now in UTC if a zone is known, and that zone."""
     zone = ZoneInfo(options.timezone) if options.timezone else stamps.zone
@@ -44,7 +45,7 @@ def in_time(
         if zone is None and not np.ptp(stamps.offsets):
             zone = timezone(stamps.offsets[0].item())
         elif zone is None and daily:
-            notes.append(
+            notes.add(
                 "The UTC offsets vary, so the local dates were kept without them; --timezone adds a zone."
             )
             return records, None
@@ -60,15 +61,15 @@ def in_time(
     return _localised(records, zone, options.adds_rows, notes), zone
 
 
-def _zone_of_varying_offsets(records: Records, instants: np.ndarray, notes: list[str]) -> tzinfo:
+def _zone_of_varying_offsets(records: Records, instants: np.ndarray, notes: Notes) -> tzinfo:
     zone = _zone_with(instants, records.ticks)
     if zone is None:
-        notes.append(
+        notes.add(
             "The UTC offsets vary as in no one zone, so times are given in UTC; --timezone gives them in your zone."
         )
         return UTC
     records.sheet.found["timezone"] = str(zone)
-    notes.append(
+    notes.add(
         f"The UTC offsets change as those of {zone} do, so times are local to that zone; --timezone names another."
     )
     return zone
@@ -118,7 +119,7 @@ def _zone_with(instants: np.ndarray, wall: np.ndarray) -> ZoneInfo | None:
     return None
 
 
-def _localised(records: Records, zone: tzinfo, adding: bool, notes: list[str]) -> Records:
+def _localised(records: Records, zone: tzinfo, adding: bool, notes: Notes) -> Records:
     wall = as_times(records.ticks)
     early, late = (
         wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT").asi8
@@ -129,7 +130,7 @@ def _localised(records: Records, zone: tzinfo, adding: bool, notes: list[str]) -
     if adding and invented.any():  # a till whose clock was changed late has still sold these
         early, late = (np.where(invented, in_zone(wall, zone).asi8, ticks) for ticks in (early, late))
         skipped &= ~invented
-        notes.append(
+        notes.add(
             f"{invented.sum():,} row(s) at a time that {zone} skips were moved to the end of that hour."
         )
     elif invented.any():
@@ -142,7 +143,7 @@ def _localised(records: Records, zone: tzinfo, adding: bool, notes: list[str]) -
     if len(twice := np.flatnonzero(early != late)):
         second = twice[_second_pass(records, twice)]
         ticks[second] = np.maximum(early, late)[second]
-        notes.append(f"{len(twice):,} row(s) in the hour that {zone} repeats were told apart by their order.")
+        notes.add(f"{len(twice):,} row(s) in the hour that {zone} repeats were told apart by their order.")
     records = replace(records, ticks=ticks)
     return records.take(~skipped) if skipped.any() else records
 

@@ -1,4 +1,4 @@
-"""Which series each row belongs to in long form."""
+"""Which series each row belongs to in long form, and which columns of digits are codes."""
 
 import re
 import unicodedata
@@ -16,16 +16,20 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
 from pipeline.io.fetch import natural_order
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.cells.numbers import holds_words, plain_numbers
-from pipeline.io.reading.orientation.codes import holds_codes
 from pipeline.io.reading.rhythm import Rhythm
-from pipeline.io.reading.sheet import Sheet, distinct, flags, is_text
+from pipeline.io.reading.sheet import Notes, Sheet, distinct, flags, is_text
 
 _NEARLY_ALL = 0.9
 _UNIQUE = 0.999
 _FEW_SERIES = 20
 _LEAST_ROWS = 5
+_SAMPLE_ROWS = 5000
+_DIGITS_BEYOND_FLOATS = 16
+_BARCODE_DIGITS = 12
+_SERIAL_DIGITS = 6
+_PARTY_DIGITS = 4
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,7 @@ def read_ids(
     names: list[str],
     ticks: np.ndarray | None,
     options: ReadOptions,
-    notes: list[str],
-    warnings: list[str],
+    notes: Notes,
     inputs: Sequence[str] = (),
 ) -> Ids:
     """The series of each row, by `--id` or by a column among `names` that sets rows of one time apart.
@@ -67,21 +70,19 @@ def read_ids(
     if options.id:
         columns = sheet.resolve(options.id, "--id")
     elif columns := _detected_with_inputs(sheet, free, inputs, ticks, options):
-        notes.append(f"The data is in long form, with its series named by {listing(map(repr, columns))}.")
+        notes.add(f"The data is in long form, with its series named by {listing(map(repr, columns))}.")
     else:
         if ticks is None and not options.columns:
             _refuse_stacked(sheet, names)
         if options.adds_rows and (named := [name for name in names if _names_series(sheet, name)]):
-            notes.append(
-                f"The rows were added up as one series; --id {named[0]} gives one for each {named[0]}."
-            )
+            notes.add(f"The rows were added up as one series; --id {named[0]} gives one for each {named[0]}.")
         return _no_ids(sheet)
     for name in columns:
         if sheet[name].null_count:
             place = sheet.first_place(flags(pc.is_null(sheet[name])))
             raise UserError(f"{place} has no {name!r}, so its series is unknown. Fill it in.")
     ids = _labelled(sheet, columns)
-    _check_spelling(sheet, ids, options, notes, warnings)
+    _check_spelling(sheet, ids, options, notes)
     return ids
 
 
@@ -90,7 +91,7 @@ def _no_ids(sheet: Sheet) -> Ids:
 
 
 def _names_series(sheet: Sheet, name: str) -> bool:
-    return roles.names_id(name) and not roles.names_event(name) and pc.count_distinct(sheet[name]).as_py() > 1
+    return hints.names_id(name) and not hints.names_event(name) and pc.count_distinct(sheet[name]).as_py() > 1
 
 
 def _labelled(sheet: Sheet, columns: list[str]) -> Ids:
@@ -124,9 +125,7 @@ def _labelled(sheet: Sheet, columns: list[str]) -> Ids:
     return Ids(columns, names, codes, integer=integer)
 
 
-def _check_spelling(
-    sheet: Sheet, ids: Ids, options: ReadOptions, notes: list[str], warnings: list[str]
-) -> None:
+def _check_spelling(sheet: Sheet, ids: Ids, options: ReadOptions, notes: Notes) -> None:
     """A mistyped id would take its rows out of their series and make a new one.
 
     The ids of a typed source were not typed in by hand, so there it is only a warning. So it is for an id with
@@ -144,11 +143,11 @@ def _check_spelling(
             )
             if rare[i] and not sheet.typed:
                 raise UserError(message)
-            warnings.append(message)
+            notes.warn(message)
             break
     if rare.any() and not (options.adds_rows or options.absent):
         names = listing(repr(ids.labels[i]) for i in np.flatnonzero(rare))
-        notes.append(f"These series have very few rows, and may be mistyped names: {names}.")
+        notes.add(f"These series have very few rows, and may be mistyped names: {names}.")
 
 
 def _skeleton(label: str) -> str:
@@ -190,7 +189,7 @@ def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None, options:
     if moments is None or share >= _NEARLY_ALL:
         # Series that never overlap repeat no time, and show only as long runs under an id's name.
         for name, column in codes.items():
-            named = roles.names_id(name) and not roles.names_event(name)
+            named = hints.names_id(name) and not hints.names_event(name)
             labelled = named and (name.lower().endswith("id") or holds_words(sheet[name]))
             if labelled and (_apart(column, ticks) or _mingled(column, ticks, options)):
                 return [name]
@@ -220,7 +219,7 @@ def _with_numbered_ids(
     codes = {}
     for name in others[:12]:
         sample = plain_numbers(sheet[name][:2000])
-        if sample is None or (sample % 1).any() or sheet[name].null_count or roles.names_part_of_time(name):
+        if sample is None or (sample % 1).any() or sheet[name].null_count or hints.names_part_of_time(name):
             continue
         labels, column = distinct(sheet[name])
         if 1 < len(labels) <= len(sheet) / _LEAST_ROWS:
@@ -238,10 +237,10 @@ def _with_numbered_ids(
 def _candidates(sheet: Sheet, names: list[str], repeats: bool, adding: bool) -> dict[str, np.ndarray]:
     """The codes of the columns that may name series, those with the name of an id first."""
     codes = {}
-    for name in sorted(names, key=lambda name: not roles.names_id(name)):
-        if adding and roles.names_event(name):
+    for name in sorted(names, key=lambda name: not hints.names_id(name)):
+        if adding and hints.names_event(name):
             continue
-        if roles.names_id(name) or (repeats and (holds_words(sheet[name]) or holds_codes(sheet, name))):
+        if hints.names_id(name) or (repeats and (holds_words(sheet[name]) or holds_codes(sheet, name))):
             labels, column = distinct(sheet[name])
             fractional = any(re.fullmatch(r"-?\d*[.,]\d+", label) for label in labels[:20])
             # In a log, a column with a few rows for each label names customers or the like.
@@ -292,3 +291,47 @@ def _apart(codes: np.ndarray, ticks: np.ndarray | None) -> bool:
         return bool(changes.sum() == codes.max())
     gaps = np.abs(np.diff(ticks))
     return bool((gaps[changes] > 3 * np.median(gaps)).mean() > 0.5)
+
+
+def holds_codes(sheet: Sheet, name: str, in_log: bool = False) -> bool:
+    """Whether a column of digits names something, such as a meter or an order, and measures nothing.
+
+    That shows by its name (`order_id`), or by digits of one length that are too many to count or keep coming back.
+    A log's codes seldom come back, and its amounts seldom have many digits of one length.
+    """
+    column = sheet[name]
+    if not _may_hold_codes(column, name):
+        return False
+    sample = column[:_SAMPLE_ROWS].drop_null().to_pylist()
+    cells = [
+        f"{cell:.0f}" if isinstance(cell, float) and cell % 1 == 0 else str(cell).strip() for cell in sample
+    ]
+    if not cells or not all(cell.isascii() and cell.isdecimal() for cell in cells):
+        return False
+    if hints.names_code(name):
+        return True
+    shortest = min(map(len, cells))
+    longest = max(map(len, cells))
+    if shortest == longest:
+        enough = _DIGITS_BEYOND_FLOATS
+        if in_log:
+            enough = _PARTY_DIGITS if hints.names_party(name) else _BARCODE_DIGITS
+        if shortest >= enough:
+            return True
+    elif shortest < _BARCODE_DIGITS or longest > shortest + 2:
+        return False
+    padded = any(cell[0] == "0" for cell in cells)
+    least = _SERIAL_DIGITS if padded or hints.names_id(name) else _BARCODE_DIGITS
+    kinds = len(set(cells))
+    is_counter = sample == sorted(sample) and kinds > len(cells) / 20  # it often stands still, and only rises
+    most_kinds = 3 if is_counter else max(len(cells) // 5, 1)
+    return shortest >= least and kinds <= most_kinds
+
+
+def _may_hold_codes(column: pa.ChunkedArray, name: str) -> bool:
+    """A quick look at the column's type and its first cells."""
+    if is_text(column):
+        return pc.all(pc.utf8_is_decimal(pc.utf8_trim_whitespace(column[:8])), min_count=0).as_py()
+    if pa.types.is_floating(column.type):
+        return hints.names_code(name) or abs(column[0].as_py() or 0) >= 10 ** (_BARCODE_DIGITS - 1)
+    return pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)

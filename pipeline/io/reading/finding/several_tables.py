@@ -9,12 +9,12 @@ import numpy as np
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
-from pipeline.io.reading import roles
+from pipeline.io.reading import hints
 from pipeline.io.reading.finding.layout import NoTable
 from pipeline.io.reading.finding.period_header import find_period_header
 from pipeline.io.reading.orientation.period_columns import find_periods
 from pipeline.io.reading.orientation.time_columns import read_timing
-from pipeline.io.reading.sheet import Sheet
+from pipeline.io.reading.sheet import Notes, Sheet
 from pipeline.io.reading.spellings import CellKind, Row, has_values, kind_of, kinds_of
 from pipeline.io.reading.wanted import Wanted
 
@@ -67,7 +67,7 @@ def _top(rows: list[Row], earlier: _Top | None) -> _Top | None:
     """The first header with rows of values below it, unless the `earlier` table's rows go on before it."""
     looks = list(map(_look, rows))
     valued = list(map(has_values, rows))
-    periods = find_period_header(rows, None, None, [])
+    periods = find_period_header(rows, None, None, Notes())
     for i, look in enumerate(looks[:-1]):
         if periods and valued[i] and i >= periods.start - 2:
             start = next((n for n in range(periods.start, len(rows)) if valued[n]), None)
@@ -86,14 +86,14 @@ def _is_another(top: _Top, earlier: _Top) -> bool:
         starts_again = top.first[0] == earlier.first[0] and top.first != earlier.first
         return starts_again and "time" not in _look(top.first)[1:]
     goes_on = _look(top.first) == _look(earlier.first) and kind_of(top.first[0]) == "time"
-    return not goes_on or top.header[0] == earlier.header[0] or roles.mentions_time(top.header[0])
+    return not goes_on or top.header[0] == earlier.header[0] or hints.mentions_time(top.header[0])
 
 
 @dataclass(frozen=True)
 class Candidate:
     """A table of a file or a workbook. `read` takes the list for its notes."""
 
-    read: Callable[[list[str]], Sheet]
+    read: Callable[[Notes], Sheet]
     size: int
     """Its lines that are not blank."""
     lines: range
@@ -116,7 +116,7 @@ class Candidate:
 class _Trial:
     candidate: Candidate
     table: Sheet | UserError
-    notes: list[str]
+    notes: Notes
     rows: int
     times: int
 
@@ -126,9 +126,7 @@ class _Trial:
         return f"{self.candidate.option} ({listing(self.table.names, 3)})"
 
 
-def chosen_table(
-    label: str, candidates: list[Candidate], options: ReadOptions, notes: list[str], warnings: list[str]
-) -> Sheet:
+def chosen_table(label: str, candidates: list[Candidate], options: ReadOptions, notes: Notes) -> Sheet:
     """The only table that has dates. If none has, the longest of a file's, or the only one of a workbook's sheets."""
     if len(candidates) == 1:
         return candidates[0].read(notes)
@@ -149,12 +147,12 @@ def chosen_table(
     if isinstance(best.table, UserError):
         raise best.table
     if others := [trial for trial in sizable if trial is not best]:
-        warnings.append(
+        notes.warn(
             f"{label} has several tables, and the first of the longest was read: {best}. For another, "
             f"give {_alternatives(others)}."
         )
     else:
-        notes.append(f"The table at {best.candidate.option} was read, as the only time series in {label}.")
+        notes.add(f"The table at {best.candidate.option} was read, as the only time series in {label}.")
     notes += best.notes
     return best.table
 
@@ -166,7 +164,7 @@ def _alternatives(trials: list[_Trial]) -> str:
 
 def _try(candidate: Candidate, options: ReadOptions) -> _Trial | None:
     """A table that cannot be read may still be the one that the user wants, so it counts as a time series."""
-    notes: list[str] = []
+    notes = Notes()
     try:
         table = candidate.read(notes)
     except NoTable:
@@ -185,13 +183,13 @@ def _times_in(sheet: Sheet, options: ReadOptions) -> tuple[int, list[str]]:
     try:
         if periods := find_periods(sheet, options.model_copy(update={"across": None}), Wanted()):
             return max(len(periods.main), _LEAST_ROWS_OF_A_SHEET), []
-        timing = read_timing(sheet, options, [], [])[1]
+        _, timing = read_timing(sheet, options, [], Notes())
     except UserError:  # it has something like dates, and the error is worth showing
         return len(sheet), []
     return (len(np.unique(timing.stamps.wall)) if timing.stamps else 0), timing.names
 
 
-def time_series_among(sheets: list[Sheet], options: ReadOptions, notes: list[str]) -> list[Sheet]:
+def time_series_among(sheets: list[Sheet], options: ReadOptions, notes: Notes) -> list[Sheet]:
     """The files of a folder or an archive, without those that describe the data, such as a list of stations."""
     groups: dict[frozenset[str], list[Sheet]] = {}
     for sheet in sheets:
@@ -207,5 +205,5 @@ def time_series_among(sheets: list[Sheet], options: ReadOptions, notes: list[str
         return alike or bool(names & time_columns) or not dated
 
     if aside := [sheet.label for sheet in sheets if not belongs(frozenset(sheet.names))]:
-        notes.append(f"Files that hold no time series were set aside: {listing(aside)}.")
+        notes.add(f"Files that hold no time series were set aside: {listing(aside)}.")
     return [sheet for sheet in sheets if belongs(frozenset(sheet.names))]

@@ -5,41 +5,20 @@ from functools import lru_cache
 
 from pipeline.io.reading.sheet import UNNAMED
 
-_TIME = {
-    "date",
-    "time",
-    "datetime",
-    "timestamp",
-    "stamp",
-    "ds",
-    "ts",
-    "dt",
-    "epoch",
-    "unix",
-    "unixtime",
-    "utc",
-}
+_TIME = {"date", "time", "datetime", "timestamp", "stamp", "ds", "ts"}
+_TIME |= {"dt", "epoch", "unix", "unixtime", "utc"}
 _TIME |= {"datum", "zeit", "uhrzeit", "zeitstempel", "fecha", "hora", "heure"}
 _PERIOD = {"day", "week", "month", "quarter", "year", "period"}
 _STEP = {"ds", "step", "timestep", "time_step", "time_idx", "time_index", "period", "time", "timestamp"}
 _END = {"end", "ende", "to", "bis", "until", "stop", "fin"}
 _ID = {"id", "series", "item", "sku", "store", "shop", "station", "sensor", "site", "device", "meter"}
 _ID |= {"symbol", "ticker", "variable", "product"}
-_EVENT = {
-    "order",
-    "receipt",
-    "transaction",
-    "txn",
-    "invoice",
-    "ticket",
-    "line",
-    "event",
-    "session",
-    "booking",
-}
+_EVENT = {"order", "receipt", "transaction", "txn", "invoice", "ticket"}
+_EVENT |= {"line", "event", "session", "booking"}
 _OWNER = {"customer", "account", "serial", "user", "zip", "post", "postal", "stock"}
 _NUMBER = {"no", "nr", "nbr", "num", "number", "code"}
 _CODE = {"ean", "gtin", "upc", "barcode", "isbn", "mpan", "mprn", "imei", "zip", "zipcode", "postcode", "sku"}
+_COUNTER = {"index", "idx", "no", "nr", "row", "rownames", "id", "#", "unnamed: 0"}
 _PARTS = {
     "year": ("year", "yr", "yyyy", "yy", "jahr", "fiscal_year", "fy"),
     "quarter": ("quarter", "qtr"),
@@ -125,9 +104,8 @@ def names_code(name: str) -> bool:
     words = _words(name)
     if len(words) == 1:
         return words[0] in _CODE
-    return words[-1:] == ["id"] or (
-        len(words) == 2 and words[0] in _EVENT | _ID | _OWNER and words[1] in _NUMBER
-    )
+    numbers_something = len(words) == 2 and words[0] in _EVENT | _ID | _OWNER and words[1] in _NUMBER
+    return numbers_something or words[-1:] == ["id"]
 
 
 def is_unnamed(name: str) -> bool:
@@ -135,17 +113,7 @@ def is_unnamed(name: str) -> bool:
 
 
 def names_counter(name: str) -> bool:
-    return name.lower().rstrip(".") in (
-        "index",
-        "idx",
-        "no",
-        "nr",
-        "row",
-        "rownames",
-        "id",
-        "#",
-        "unnamed: 0",
-    )
+    return name.lower().rstrip(".") in _COUNTER
 
 
 def time_parts(names: list[str]) -> dict[str, str]:
@@ -156,7 +124,9 @@ def time_parts(names: list[str]) -> dict[str, str]:
         for part, words in _PARTS.items()
         if spelled.keys() & words
     }
-    for name in names if "year" in parts else ():  # the first MM is the month, and the next the minute
+    if "year" not in parts:
+        return parts
+    for name in names:  # the first MM is the month, and the next the minute
         if name.lower() == "mm" and "month" not in parts:
             parts["month"] = name
         elif name.lower() in ("mm", "min") and "hour" in parts:

@@ -174,11 +174,3 @@ def _moving_holidays(
         texts = pd.Index(names) + " -" + pd.Index(weeks_left).astype(str)
         codes[timeline] = pd.Index(labels).get_indexer(texts).clip(min=0)
     return [HolidayColumn(MOVING, codes, labels), HolidayColumn("moving holiday in", days_left)]
-
-
-def holiday_inputs(
-    timelines: list[pd.Index], regions: list, frequency: str | None, version: int
-) -> list:  # BRIDGE
-    from pipeline.data.panel import Input
-
-    return [Input(*column) for column in holiday_columns(Clock.parse(frequency), timelines, regions, version)]

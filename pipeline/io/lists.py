@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.periods import Moment
 from pipeline.config.source import ReadOptions, Source
 from pipeline.data.panel import Panel
-from pipeline.data.spans import Moment
 from pipeline.data.table import as_panel
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.io import database

@@ -1,5 +1,0 @@
-"""BRIDGE"""
-
-from pipeline.clock.periods import Moment
-
-__all__ = ["Moment"]

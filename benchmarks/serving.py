@@ -28,7 +28,7 @@ from pipeline.config.editing import editing
 from pipeline.io.reading import to_frame
 from pipeline.project import Project
 from pipeline.scaffold import create_project
-from pipeline.serving.latest import latest_table
+from pipeline.serving.production import latest_rows
 
 CLIENTS = 8
 HISTORY_ROWS = 500
@@ -112,7 +112,7 @@ def summary(name: str, replies: list[Reply], forecasts: list[pd.DataFrame]) -> l
 
 
 def report(project: Project, seconds: float) -> Iterator[str]:
-    history = to_frame(latest_table(project, "sample"))[-HISTORY_ROWS:].reset_index()
+    history = to_frame(latest_rows(project, "sample"))[-HISTORY_ROWS:].reset_index()
     history.to_parquet(project.root / "history.parquet")
     rows = history.astype(object).where(history.notna(), None).to_dict("records")
     body = json.dumps({"history": rows}, default=str).encode()

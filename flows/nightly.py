@@ -220,14 +220,13 @@ def _scenario_dataset(project: Project, datasets: Sequence[str], future: str) ->
 def _forecast_scenario(project: Project, dataset: str, future: str) -> list[str]:
     """Forecast under other known values, beside all that the pipeline wrote. Give each horizon's file."""
     from pipeline.io.forecast_files import write_forecast
-    from pipeline.serving.on_demand import forecast_now
+    from pipeline.serving.on_demand import forecast_on_request
 
     source = future if "://" in future else str(project.root / future)
     files = []
     for horizon in project.planned_settings(dataset)["horizons"]:
-        forecast = forecast_now(
-            project, ModelVersions(project.registry, dataset, horizon), None, future=source
-        )
+        store = ModelVersions(project.registry, dataset, horizon)
+        forecast = forecast_on_request(project, store, future=source)
         files.append(f"out/scenarios/{dataset}/{Path(future.partition('?')[0]).stem}-h{horizon}.csv")
-        write_forecast(forecast, project.root / files[-1])
+        write_forecast(forecast.rows, project.root / files[-1])
     return files

@@ -1,8 +1,7 @@
 """The Python API. It needs no project, and imports none of the orchestration tools."""
 
 import tempfile
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -28,29 +27,26 @@ from pipeline.data.card import within_ranges
 from pipeline.data.events import unmatched_events
 from pipeline.data.exclusions import unmatched_exclusions
 from pipeline.data.future import with_future
+from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
-from pipeline.data.table import Table
 from pipeline.data.task import Task
-from pipeline.errors import NightcastWarning, UserError, count, shortened
-from pipeline.forecasting.adjustments import Adjustment, adjusted
-from pipeline.forecasting.description import in_words
-from pipeline.forecasting.explained import explanation_columns
-from pipeline.forecasting.joint import sample_rows
-from pipeline.forecasting.loading import load_model
+from pipeline.errors import UserError, count
+from pipeline.forecasting.adjustments import Adjustment
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.forecast import Forecast
 from pipeline.forecasting.manifest import MANIFEST, WEIGHTS
-from pipeline.forecasting.model import Forecast, Model
 from pipeline.forecasting.plot import plot_forecast
-from pipeline.forecasting.rows import BundleModel
-from pipeline.forecasting.sums import summed
 from pipeline.io.lists import ListSource, read_adjustments, read_events
 from pipeline.io.reading import read_frame, read_future, read_source, to_frame
+from pipeline.migrations.bundles import load_bundle
+from pipeline.notices import Notice, Severity, tell
 from pipeline.predictors.specs import resolve
 from pipeline.progress import progress_bar
 from pipeline.project import Project
 from pipeline.registry.store import find_versions
-from pipeline.serving.agreed import as_agreed, stored_adjustments
-from pipeline.serving.production import production_bundle
-from pipeline.serving.rows import forecast_from
+from pipeline.serving.on_demand import Reader, forecast_from, read_for
+from pipeline.serving.outputs import write_output
+from pipeline.serving.production import production_bundle, stored_adjustments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,11 +71,9 @@ def read_table(source: str | Path, **options: Any) -> pd.DataFrame:
         print(table.attrs["notes"])
     """
     with _own_words():
-        table = _reader(source, options, files=True)()
-    _warn(table.warnings)
-    frame = to_frame(table)
-    frame.attrs["notes"] = [*table.notes, *table.warnings]
-    return frame
+        panel = _reader(source, options, files=True)()
+    _tell(notice for notice in panel.notices if notice.severity > Severity.NOTE)
+    return _with_notes(to_frame(panel), panel.notices)
 
 
 class Forecaster:
@@ -196,14 +190,17 @@ class Forecaster:
             self._specs = [resolve(params, DATA, self._problem, name, "model")[0] for name in trained]
             places = [outputs] if isinstance(outputs, str | Path | Mapping) else outputs
             self._outputs = [
-                Output.parse(one if isinstance(one, Mapping) else str(one), "outputs") for one in places
+                Output.parse(place if isinstance(place, Mapping) else str(place), "outputs")
+                for place in places
             ]
             require_apart(self._outputs)
-        self._with_ensemble, self._future = ENSEMBLE in names, future
-        self.events, self.adjustments = events, adjustments
+        self._with_ensemble = ENSEMBLE in names
+        self._future = future
+        self.events = events
+        self.adjustments = adjustments
         self._agreed: list[Adjustment] | None = None
-        self._bundle: Model | None = None
-        self._table: Table | None = None
+        self._bundle: Bundle | None = None
+        self._source: Panel | None = None
         self._recipe: Finalist | None = None
         self._separate = False
 
@@ -224,51 +221,53 @@ class Forecaster:
         """
         problem = self._problem
         with _own_words():
-            table = _reader(data, options)(problem.inputs, problem.targets or ())
-            _warn(table.warnings)
+            source = _reader(data, options)(problem.inputs, problem.targets or ())
+            as_read = source.notices
+            _tell(as_read)
             if self._future is not None:
-                future = read_future(
-                    table,
-                    problem.known,
-                    _reader(self._future, {}, files=True),
-                    problem.all_static,
-                )
-                table = with_future(table, future, Roles.of(table, problem), like=problem.like)
-            table = self._with_events(table)
-            table, breaches = within_ranges(table, Roles.of(table, problem), problem.validation.ranges)
+                read = _reader(self._future, {}, files=True)
+                future = read_future(source, problem.known, read, problem.all_static)
+                source = with_future(source, future, Roles.of(source, problem), like=problem.like)
+            source = self._with_events(source)
+            source = within_ranges(source, Roles.of(source, problem), problem.validation.ranges)
+            _tell(source.notices[len(as_read) :])
             separate = options.get("kind") == "independent"
-            task = Task.of(table, problem, DATA, separate=separate)
-            _warn(unmatched_exclusions(task.panel, task.card.roles, problem.exclude))
-            _warn(unmatched_events(task.panel, task.card.roles, table.events or []))
-            self._adjustments_for(table)  # a wrong list is refused now, and not after minutes of fitting
+            task = Task.of(source, problem, DATA, separate=separate)
+            _tell(map(Notice.warning, unmatched_exclusions(task.panel, task.card.roles, problem.exclude)))
+            _tell(map(Notice.warning, unmatched_events(task.panel, task.card.roles, source.events or [])))
+            self._adjustments_for(source)  # a wrong list is refused now, and not after minutes of fitting
             with progress_bar("Fitting") as show:
                 outcome = contest(task, self._specs_for(task), self._with_ensemble, show)
-        _warn([*breaches, *outcome.warnings])
-        self._bundle, self._recipe, self.version = BundleModel(outcome.bundle), outcome.recipe, None
+        _tell(map(Notice.warning, outcome.warnings))
+        self._bundle = outcome.bundle
+        self._recipe = outcome.recipe
+        self._source = source
+        self._separate = separate
         self._agreed = None
-        self._table, self._separate, self.leaderboard = table, separate, pd.DataFrame(outcome.rows)
+        self.version = None
+        self.leaderboard = pd.DataFrame(outcome.rows)
         return self
 
-    def _with_events(self, table: Table) -> Table:
+    def _with_events(self, source: Panel) -> Panel:
         """A file is read each time, so that it may gain dates after the fit. A loaded model has its own list."""
         if self.events is not None:
-            return replace(
-                table, events=read_events(_list(self.events, "events"), table, self._problem.all_static)
-            )
-        if isinstance(self._bundle, BundleModel):
-            return replace(table, events=self._bundle.bundle.data.events)
-        return table
+            events = read_events(_list(self.events, "events"), source, self._problem.all_static)
+            return replace(source, events=events)
+        if self._bundle is not None:
+            return replace(source, events=self._bundle.data.events)
+        return source
 
-    def _adjustments_for(self, table: Table) -> list[Adjustment] | None:
+    def _adjustments_for(self, source: Panel) -> list[Adjustment] | None:
+        """The caller's own list, or else that of the project which the model came from."""
         if self.adjustments is None:
-            return None
-        return read_adjustments(_list(self.adjustments, "adjustments"), table, self._problem.all_static)
+            return self._agreed
+        return read_adjustments(_list(self.adjustments, "adjustments"), source, self._problem.all_static)
 
     def __repr__(self) -> str:
         if self._bundle is None:
             return f"<Forecaster: {count(self._problem.horizons[0], 'steps')} ahead; not fitted yet>"
         version = "" if self.version is None else f"; version {self.version}"
-        return f"<Forecaster: {in_words(self._bundle)}{version}>"
+        return f"<Forecaster: {self._bundle.describe()}{version}>"
 
     def _specs_for(self, task: Task) -> list[RunSpec]:
         device = self._problem.training.get("device", "auto")
@@ -310,7 +309,8 @@ class Forecaster:
         Example:
             print(forecaster.accuracy(by=["store", "step"]))
         """
-        rows, groups = self._backtest_rows(None), [by] if isinstance(by, str) else list(_listed(by) or ())
+        rows = self._backtest_rows(None)
+        groups = [by] if isinstance(by, str) else list(_listed(by) or ())
         assert self._recipe
         task = self._recipe.backtest.task
         require_groups(groups, task.panel, task.card.roles)
@@ -318,14 +318,14 @@ class Forecaster:
 
     def _backtest_rows(self, folds: int | None) -> pd.DataFrame:
         self._fitted()
-        if self._recipe is None or self._table is None:
+        if self._recipe is None or self._source is None:
             raise UserError("a loaded model holds no data to backtest on. Call fit(frame) first.")
         if folds is None:
             return self._recipe.rows()
         specs = self._specs_for(self._recipe.backtest.task)
         with _own_words():
             repeats = repeat_choice(
-                self._table,
+                self._source,
                 self._problem,
                 specs,
                 self._with_ensemble,
@@ -366,20 +366,15 @@ class Forecaster:
             weekly_totals = forecaster.predict(future=plan, by=[], every="week")
         """
         sums = Sums.parse({"by": _listed(by), "every": every}, "")
-        forecast = self._forecast(data, future, options)
-        rows = summed(forecast, sums)
-        _warn(rows.attrs.get("notes", []))
-        if self._outputs:
-            from pipeline.io.delivery import deliver
-            from pipeline.serving.outputs import rows_for
-
-            stamped = forecast._replace(rows=forecast.rows.assign(version=self.version or 0))
-            for output in self._outputs:
-                deliver([own := rows_for(output, stamped, "data")], output, Path.cwd())
-                _warn(
-                    [note for note in own.attrs.get("notes", []) if note not in rows.attrs.get("notes", [])]
-                )
-        return rows if self.version is None else rows.assign(version=self.version)
+        forecast, readers_notices = self._forecast(data, future, options)
+        summed = forecast.summed(sums)
+        _tell(notice for notice in summed.notices if notice not in forecast.notices)
+        for output in self._outputs:
+            _, notices = write_output(
+                [replace(forecast, version=self.version or 0)], output, "data", Path.cwd()
+            )
+            _tell(notice for notice in notices if notice not in summed.notices)
+        return _with_notes(summed.rows, [*summed.notices, *map(_in_arguments, readers_notices)])
 
     def sample(
         self, n: int, data: Frame | None = None, future: Frame | None = None, seed: int = 0, **options: Any
@@ -401,10 +396,8 @@ class Forecaster:
         Example:
             demand = forecaster.sample(1000, future=plan).groupby(["unique_id", "sample"])["value"].sum()
         """
-        forecast = self._forecast(data, future, options)
-        paths = sample_rows(forecast.joint, n, seed)
-        _warn(forecast.rows.attrs.get("notes", []))
-        return paths
+        forecast, _ = self._forecast(data, future, options)
+        return forecast.sample(n, seed)
 
     def explain(self, data: Frame | None = None, future: Frame | None = None, **options: Any) -> pd.DataFrame:
         """Split each forecast into a baseline and the part of each input, in your units.
@@ -424,10 +417,9 @@ class Forecaster:
         Example:
             print(forecaster.explain(future=plan).groupby("unique_id")[["baseline", "price"]].sum())
         """
-        forecast = self._forecast(data, future, options)
-        _warn(forecast.rows.attrs.get("notes", []))
+        forecast, _ = self._forecast(data, future, options)
         with progress_bar("Explaining") as show:
-            parts = explanation_columns(self._fitted(), forecast, Sums.parse({}, ""), show)
+            parts = forecast.explanation(show)
         return forecast.rows.loc[:, :"ds"].join(parts).join(forecast.rows.filter(["level"]))
 
     def plot(
@@ -447,24 +439,29 @@ class Forecaster:
         Example:
             forecaster.plot(["north", "south"], future=plan).savefig("forecast.png")
         """
-        forecast = self._forecast(data, future, options)
-        _warn(forecast.rows.attrs.get("notes", []))
+        forecast, _ = self._forecast(data, future, options)
         return plot_forecast(forecast, self._recipe and self._recipe.rows(), ids)
 
-    def _forecast(self, data: Frame | None, future: Frame | None, options: dict[str, Any]) -> Forecast:
+    def _forecast(
+        self, data: Frame | None, future: Frame | None, options: dict[str, Any]
+    ) -> tuple[Forecast, Sequence[Notice]]:
+        """The forecast, and what the reader said of its rows. The caller has been told of both."""
         bundle = self._fitted()
         with _own_words():
             ReadOptions.parse(options, "")  # an unknown keyword is refused, with or without data
-            table = self._table if data is None else bundle.read(_reader(data, options))
-            if table is None:
+            if data is not None:
+                source = read_for(bundle, _reader(data, options))
+                _tell(source.notices)
+                future = self._future if future is None else future
+            elif self._source is not None:
+                source = self._source
+            else:
                 raise UserError("a loaded model holds no data. Pass the latest rows: predict(frame).")
-            _warn([] if data is None else table.warnings)
-            future = self._future if future is None and data is not None else future
             given = None if future is None else _reader(future, {}, files=True)
-            forecast = forecast_from(bundle, self._with_events(table), given, None)
-            if self.adjustments is None:
-                return as_agreed(forecast, self._agreed, bundle)
-            return adjusted(forecast, self._adjustments_for(table))
+            forecast = forecast_from(bundle, self._with_events(source), given)
+            forecast = forecast.adjusted(self._adjustments_for(source), on_callers_rows=data is not None)
+        _tell(forecast.notices)
+        return replace(forecast, version=self.version), source.notices
 
     def save(self, folder: str | Path) -> None:
         """Write the model, without the data.
@@ -497,23 +494,41 @@ class Forecaster:
             forecaster.save("sales_model")
             forecast = Forecaster.load("sales_model").predict(sales, future=plan)
         """
-        for own in models:
-            name_class(own)
+        for model_class in models:
+            name_class(model_class)
         if not Path(folder).is_dir():
             raise UserError(f"there is no model folder at {folder}.")
-        return cls._serving(load_model(Path(folder)))
+        return cls._serving(load_bundle(Path(folder)))
 
     @classmethod
-    def _serving(cls, bundle: Model) -> Self:
+    def _serving(cls, bundle: Bundle) -> Self:
         """A later `fit` lets the bundle's models compete again, with its columns' roles."""
-        forecaster = cls(bundle.horizon, "naive", **bundle.arguments())
-        forecaster._specs = list({spec.model: spec for spec in bundle.specs}.values())
-        forecaster._with_ensemble, forecaster._bundle = bundle.model == ENSEMBLE, bundle
-        if isinstance(bundle, BundleModel) and bundle.bundle.leaderboard:
-            forecaster.leaderboard = pd.DataFrame(bundle.bundle.leaderboard)
+        card = bundle.data
+        roles = card.roles
+        forecaster = cls(
+            bundle.horizon,
+            "naive",
+            targets=roles.targets,
+            known=roles.known,
+            static=roles.static,
+            season=roles.season,
+            holidays={"column": roles.holiday_column} if roles.holiday_column else roles.holidays,
+            exclude=card.exclude,
+            id_columns=card.id_columns,
+            quantiles=card.quantiles,
+            hierarchy=card.hierarchy,
+            like=card.like,
+            ranges=card.ranges,
+        )
+        specs = bundle.competitors or [member.spec for member in bundle.members]
+        forecaster._specs = list({spec.model: spec for spec in specs}.values())
+        forecaster._with_ensemble = bundle.model == ENSEMBLE
+        forecaster._bundle = bundle
+        if bundle.leaderboard:
+            forecaster.leaderboard = pd.DataFrame(bundle.leaderboard)
         return forecaster
 
-    def _fitted(self) -> Model:
+    def _fitted(self) -> Bundle:
         if self._bundle is None:
             raise UserError("the forecaster is not trained yet. Call fit(frame) first.")
         return self._bundle
@@ -535,7 +550,8 @@ def load_production(dataset: str, horizon: int | None = None, project: str | Pat
     """
     bundle, version = production_bundle(find_versions(Project(Path(project)).registry, dataset, horizon))
     forecaster = Forecaster._serving(bundle)
-    forecaster.version, forecaster._agreed = version, stored_adjustments(Project(Path(project)), dataset)
+    forecaster.version = version
+    forecaster._agreed = stored_adjustments(Project(Path(project)), dataset)
     return forecaster
 
 
@@ -544,18 +560,18 @@ def _entry(model: str | type) -> tuple[str, dict[str, Any]]:
     if isinstance(model, str) and ":" not in model:
         return model, {}
     with _own_words():
-        own = import_class(model) if isinstance(model, str) else model
-    if not isinstance(own, type):
+        model_class = import_class(model) if isinstance(model, str) else model
+    if not isinstance(model_class, type):
         raise UserError(f"model: {model!r} should be a name or a class.")
-    architecture = name_class(own)
-    return own.__name__, {"architecture": architecture}
+    architecture = name_class(model_class)
+    return model_class.__name__, {"architecture": architecture}
 
 
-def _reader(data: Any, options: dict[str, Any], files: bool = False) -> Any:
+def _reader(data: Any, options: dict[str, Any], files: bool = False) -> Reader:
     if not (files and isinstance(data, str | Path)):
         return partial(read_frame, data, ReadOptions.parse(options, ""))
 
-    def read(*columns: Any, **more: Any) -> Table:
+    def read(*columns: Any, **more: Any) -> Panel:
         with tempfile.TemporaryDirectory() as cache:
             return read_source(
                 Source.parse({"path": str(data), **options}, ""), Path.cwd(), Path(cache), *columns, **more
@@ -579,9 +595,18 @@ def _listed(given: Any) -> Any:
     return list(given) if isinstance(given, tuple | range) else given
 
 
-def _warn(texts: Sequence[str]) -> None:
-    for text in texts:
-        warnings.warn(shortened(in_arguments(text), 1000), NightcastWarning, stacklevel=3)
+def _in_arguments(notice: Notice) -> Notice:
+    """With settings named as the arguments that they are here."""
+    return replace(notice, text=in_arguments(notice.text))
+
+
+def _tell(notices: Iterable[Notice]) -> None:
+    tell(*map(_in_arguments, notices))
+
+
+def _with_notes(frame: pd.DataFrame, notices: Iterable[Notice]) -> pd.DataFrame:
+    frame.attrs["notes"] = list(dict.fromkeys(notice.text for notice in notices))
+    return frame
 
 
 @contextmanager

@@ -91,11 +91,13 @@ def versions_to_move(project: Project, dataset: str, horizon: int | None) -> Mod
 
 def _check_fitness(project: Project, store: ModelVersions, folder: Path) -> dict[str, Any]:
     """It must forecast the latest rows, and must not have trailed the last value when it was scored."""
-    from pipeline.forecasting.loading import load_model
+    from pipeline.migrations.bundles import load_bundle
     from pipeline.registry.gate import TRAILING
-    from pipeline.serving.latest import latest_table
+    from pipeline.serving.production import latest_rows
 
-    manifest, table, index = read_manifest(folder), latest_table(project, store.dataset), store.read()
+    manifest = read_manifest(folder)
+    source = latest_rows(project, store.dataset)
+    index = store.read()
     version = (index.find(id=manifest["id"]) or {}).get("version")
     figures: dict[str, Any] = next(
         (e["figures"] for e in index.history[::-1] if e["version"] == version and e.get("figures")), {}
@@ -105,7 +107,7 @@ def _check_fitness(project: Project, store: ModelVersions, folder: Path) -> dict
         figures = {"windows": backtest["windows"], "challenger_mse": ours, "naive_mse": naive}
         figures["gain_over_naive"] = 1 - ours / naive if naive else 0.0 - bool(ours)
     try:
-        load_model(folder).forecast(table)
+        load_bundle(folder).forecast(source)
         if (figures.get("gain_over_naive") or 0) < 1 - TRAILING:
             ours, naive = figures["challenger_mse"], figures["naive_mse"]
             raise NightcastError(f"It is worse than the last value (MSE {ours:.4g} against {naive:.4g}).")

@@ -14,10 +14,9 @@ from pipeline.backtest.candidates import fit_candidate
 from pipeline.backtest.contest import contest
 from pipeline.config.dataset import Problem
 from pipeline.config.params import Params
-from pipeline.data.table import Table
+from pipeline.data.table import Table, as_panel
 from pipeline.data.task import Task
 from pipeline.files import read_json
-from pipeline.forecasting.rows import BundleModel
 from pipeline.predictors.base import Job
 from pipeline.predictors.specs import resolve
 from pipeline.project import Project
@@ -105,7 +104,7 @@ def bundle_of(data, architecture="ridge", **settings):
 
 def predict(bundle, table, future=None):
     """The rows that a bundle forecasts."""
-    return BundleModel(bundle).forecast(table, future).rows
+    return bundle.forecast(as_panel(table), future and as_panel(future)).rows  # BRIDGE
 
 
 def make_project(folder, frame, models, /, **dataset):

@@ -10,14 +10,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pipeline.data.keys import UNIQUE_ID, SeriesKeys, key_columns
+from pipeline.data.keys import UNIQUE_ID, SeriesKeys, key_column
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.errors import UserError
+from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON
 from pipeline.predictors.quantiles import BANDS
 
 PERIODS = {"week": "W", "month": "M"}
-MODEL_FORECAST, REASON = "model_forecast", "reason"
 
 
 def error_sums(rows: pd.DataFrame, by: Sequence[str], panel: Panel, roles: Roles) -> pd.DataFrame:
@@ -87,7 +87,7 @@ def _groups(rows: pd.DataFrame, by: Sequence[str], panel: Panel, roles: Roles) -
 
     def group(name: str) -> pd.Series:
         if name in keys:
-            return key_columns(rows, panel, roles, [name])[name]
+            return key_column(rows, panel, roles, name)
         if name == REASON:
             return rows.get(REASON, pd.Series("", rows.index)).fillna("")
         if name not in PERIODS:

@@ -17,7 +17,7 @@ from pipeline.data.cleaning import Marks, find_marks
 from pipeline.data.panel import Panel
 from pipeline.data.sizes import error_scale, recent
 from pipeline.data.task import Task
-from pipeline.forecasting.cleaned import Forecasts, forecast_cleaned
+from pipeline.forecasting.blend import Forecasts, forecast_cleaned
 from pipeline.predictors.base import LEVELS, Prediction
 from pipeline.predictors.statistical.local import LastSeason, LastValue
 

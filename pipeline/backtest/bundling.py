@@ -120,7 +120,7 @@ def backtest_rows(backtest: Backtest, served: Prediction) -> pd.DataFrame:
     offsets = panel.offsets[variables]
     rows = pd.DataFrame(
         {
-            "unique_id": unique_ids(panel, task.card.roles, variables, task.card.roles.integer_ids),
+            "unique_id": unique_ids(panel, task.card.roles, variables),
             "cutoff": times_at(panel, variables, origins - 1),
             "ds": times_at(panel, variables, origins + steps),
             **{name: cells[windows, steps] - offsets for name, cells in values.items()},

@@ -14,7 +14,7 @@ from pipeline.data.folds import Fold
 from pipeline.data.splits import thinned
 from pipeline.data.task import Task
 from pipeline.files import fingerprint
-from pipeline.forecasting.cleaned import Forecasts
+from pipeline.forecasting.blend import Forecasts
 from pipeline.predictors.base import LEVELS, Job, Prediction, Predictor, Unavailable, Unsuited
 from pipeline.predictors.statistical.smoothing import ETS
 from pipeline.predictors.table import predictor_class

@@ -11,11 +11,10 @@ import numpy as np
 
 from pipeline.backtest.backtest import Backtest
 from pipeline.data import masked
-from pipeline.data.groups import groups_of
+from pipeline.data.keys import groups_of
 from pipeline.data.splits import thinned
 from pipeline.forecasting.blend import ByVariable
-from pipeline.forecasting.copula import Dependence, kernels, step_correlation
-from pipeline.forecasting.marginals import even_scores, values_at
+from pipeline.forecasting.copula import Dependence, even_scores, kernels, step_correlation, values_at
 from pipeline.predictors.base import NORMAL, Prediction
 
 _PRIOR_STEPS = {"autoregressive 0.7": 0.3}

@@ -69,32 +69,28 @@ def forecast(
     project = Project.find()
     store = find_versions(project.registry, dataset, horizon)
 
-    from pipeline.forecasting.sums import summed
-    from pipeline.io.delivery import hand_over, origin_of
+    from pipeline.io.delivery import hand_over
     from pipeline.io.forecast_files import as_csv
-    from pipeline.serving.on_demand import forecast_on_request, require_unpublished
+    from pipeline.progress import progress_bar
+    from pipeline.serving.on_demand import forecast_on_request
+    from pipeline.serving.outputs import require_unpublished
 
     if target and (input_file or future or sums.adds_up or explain):
         require_unpublished(project, dataset, target)
-    found = forecast_on_request(project, store, input_file, future)
-    rows = summed(found, sums)
+    result = forecast_on_request(project, store, input_file, future).summed(sums)
+    rows = result.rows
     if explain:
-        from pipeline.forecasting.explained import explanation_columns
-        from pipeline.forecasting.loading import load_model
-        from pipeline.progress import progress_bar
-
-        model = load_model(store.path(int(found.rows["version"].iloc[0])))
         with progress_bar("Explaining") as show:
-            rows = rows.assign(**explanation_columns(model, found, sums, show).set_axis(rows.index))
-    for note in rows.attrs.get("notes", ()):
-        _tell(f"note: {shortened(note)}")
+            rows = rows.join(result.explanation(show))
+    for notice in result.notices:
+        _tell(f"note: {shortened(notice.text)}")
     if target is None:
         sys.stdout.write(as_csv(rows))
     elif rows.empty:
         raise UserError(f"there is no whole period within the horizon, so nothing was written to {target}.")
     else:
-        hand_over(rows, dataset, store.horizon, target, origin_of(found.rows))
-        _tell(f"Wrote {len(rows):,} rows from version {rows['version'].iloc[0]} to {target}")
+        hand_over(rows, dataset, store.horizon, target, result.origin)
+        _tell(f"Wrote {len(rows):,} rows from version {result.version} to {target}")
 
 
 def serve(

@@ -105,7 +105,7 @@ def _track_record(project: Project, dataset: str, horizon: int | None) -> "Track
     store = find_versions(project.registry, dataset, horizon)
 
     from pipeline.monitoring.track_record import TrackRecord
-    from pipeline.serving.latest import latest_panel
+    from pipeline.serving.production import latest_panel
 
     if not project.validated(dataset).exists():
         raise UserError(

@@ -1,117 +1,207 @@
-"""The columns that tell series apart, and finding series by them."""
+"""The columns that tell series apart: finding series by them, and putting series in groups.
+
+Keys are text, as the source has them. A name such as `state=NSW/sex=F` is made of them on the way out, and is never
+taken apart, since a key may itself hold a slash.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pipeline.config.outputs import LABELS
+from pipeline.config.sums import TOTAL, level_name
 from pipeline.data.labels import names_of
-from pipeline.data.panel import Input, Panel
+from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.errors import UserError, suggestion
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 UNIQUE_ID = "unique_id"
+AS_SERIES = " (series)"
+AS_SUM = " (sum)"
+"""After a name that both a series and a sum have, such as `total`, these say which is meant."""
+NO_VALUE = "(none)"
+"""Stands for a blank cell in the name of a group."""
 _NOBODY = np.zeros(0, int)
 
 
+class Groups(NamedTuple):
+    """G groups of some variables, at one level."""
+
+    level: str
+    names: list[str]
+    """(G,): each group's `unique_id`."""
+    group_of: np.ndarray
+    """By variable: its position in `names`."""
+
+    def summing_matrix(self) -> "csr_array":
+        """(G, variables): 1 where a variable belongs to a group."""
+        from scipy.sparse import csr_array
+
+        count = len(self.group_of)
+        return csr_array((np.ones(count), (self.group_of, np.arange(count))), (len(self.names), count))
+
+
+def groups_of(
+    panel: Panel, roles: Roles, columns: Sequence[str], variables: np.ndarray, by_target: bool = True
+) -> Groups:
+    """`by_target` keeps several target columns, such as units and revenue, from being added to one another."""
+    require_key_columns(panel, roles, columns, "by")
+    codes = []
+    name_parts = []
+    for column in columns:
+        code_of_series, keys = _in_order(panel, roles, column)
+        codes.append(code_of_series[panel.series[variables]])
+        name_parts.append([f"{column}={key or NO_VALUE}" for key in keys])
+    if not columns:
+        codes.append(np.zeros(len(variables), int))
+        name_parts.append([TOTAL])
+    targets = np.array(panel.columns, object)
+    if by_target and roles.long and len(set(targets[panel.is_target])) > 1:
+        code_of_variable, target_names = pd.factorize(targets[variables], sort=True)
+        codes.append(code_of_variable)
+        name_parts.append(list(target_names))
+    combinations, group_of = np.unique(np.stack(codes, 1), axis=0, return_inverse=True)
+    names = [
+        "/".join(parts[code] for parts, code in zip(name_parts, combination, strict=True))
+        for combination in combinations.tolist()
+    ]
+    return Groups(level_name(list(columns)), names, group_of.ravel())
+
+
+def _in_order(panel: Panel, roles: Roles, column: str) -> tuple[np.ndarray, list[str]]:
+    """Each series' position among a column's keys, and those keys. Numbers go by size, and a blank comes last."""
+    keys = panel.keys[column] if column in panel.keys else pd.Series(panel.ids)
+    is_static_number = any(static.name == column and static.labels is None for static in panel.static)
+    is_integer_id = roles.integer_ids and roles.id_columns in ([], [column])
+    ordered = pd.Series(sorted(set(keys), key=lambda key: (key == "", key)), dtype=object)
+    if is_static_number or is_integer_id:
+        ordered = ordered.sort_values(key=lambda texts: pd.to_numeric(texts, errors="coerce"), kind="stable")
+    return pd.Index(ordered).get_indexer(keys), ordered.tolist()
+
+
+def require_key_columns(panel: Panel, roles: Roles, columns: Sequence[str], setting: str) -> None:
+    """Raise for a column that series cannot be grouped by."""
+    present = list(panel.keys.columns)
+    if roles.long and not roles.id_columns:
+        present.insert(0, UNIQUE_ID)
+    for name in columns:
+        if name in present or (name == UNIQUE_ID and roles.long):
+            continue
+        hint = suggestion(name, present) if present else "This data has none, so only its total can be had."
+        raise UserError(f"{setting}: {name!r} is neither an id column nor a static one. {hint}")
+
+
 class SeriesKeys:
-    """For each variable of a panel, as text: its `unique_id`, its id columns and its static columns."""
+    """For each variable of a panel: its `unique_id`, its id columns and its static columns."""
 
     def __init__(self, panel: Panel, roles: Roles) -> None:
-        self._series_ids = np.array(panel.ids, object)[panel.series]
-        columns = {one.name: _as_text(one)[panel.series] for one in panel.static}
-        if len(roles.id_columns) == 1:
-            columns[roles.id_columns[0]] = self._series_ids
-        columns.pop(UNIQUE_ID, None)
+        self._panel = panel
+        self._roles = roles
+        keys = panel.keys.drop(columns=UNIQUE_ID, errors="ignore")
+        columns = {name: cells.to_numpy()[panel.series] for name, cells in keys.items()}
         self.frame = pd.DataFrame({UNIQUE_ID: names_of(panel, roles), **columns}, dtype=object)
-        self._positions: dict[str, dict[str, np.ndarray]] = {}
+        self._by_column: dict[str, dict[str, np.ndarray]] = {}
+        self._by_level: dict[tuple[str, ...], dict[str, np.ndarray]] = {}
 
-    def require(self, columns: Sequence[str], key: str, others: Sequence[str] = ()) -> None:
+    def require(self, columns: Sequence[str], setting: str, others: Sequence[str] = ()) -> None:
         """Raise for a column that is neither one of these keys nor among the `others`."""
         known = [*self.frame.columns, *others]
-        if absent := [column for column in columns if column not in known]:
-            raise UserError(
-                f"{key}: {absent[0]!r} is not an id or static column. {suggestion(absent[0], known)}"
-            )
+        for column in columns:
+            if column not in known:
+                raise UserError(
+                    f"{setting}: {column!r} is not an id or static column. {suggestion(column, known)}"
+                )
 
     def matching(self, where: Mapping[str, str | Sequence[str]]) -> np.ndarray:
         """The variables that have one of the given values in each of these columns. With no column, all."""
-        found = [
-            np.unique(np.concatenate([_NOBODY, *(self._having(column, value) for value in _listed(values))]))
-            for column, values in where.items()
-        ]
-        return reduce(np.intersect1d, found) if found else np.arange(len(self.frame))
+        matches = []
+        for column, given in where.items():
+            values = [given] if isinstance(given, str) else given
+            matches.append(np.unique(np.concatenate([_NOBODY, *(self._having(column, v) for v in values)])))
+        return reduce(np.intersect1d, matches) if matches else np.arange(len(self.frame))
+
+    def picks_one_series(self, where: Mapping[str, str]) -> bool:
+        """Whether these keys would pick a single series, whichever others the data had."""
+        if UNIQUE_ID in where:
+            return len(self._with_key(UNIQUE_ID, where[UNIQUE_ID].removesuffix(AS_SERIES))) > 0
+        return bool(self._roles.id_columns) and set(self._roles.id_columns) <= set(where)
+
+    def shared(self, variables: np.ndarray, group_of: np.ndarray) -> pd.DataFrame:
+        """By group of these variables: the keys that all of them have, and None where they differ."""
+        groups = self.frame.iloc[variables].groupby(group_of)
+        first = groups.first()
+        return first.where((groups.nunique() == 1) & (first != ""), None)
+
+    def typed(self, keys: pd.Series) -> pd.Series:
+        """Some of a column's keys as users get them: as numbers, if the column has nothing but whole numbers."""
+        keys = keys.astype("str")
+        has_text_ids = self._roles.id_columns == [keys.name] and not self._roles.integer_ids
+        if (
+            has_text_ids
+            or not self.frame[keys.name].drop_duplicates().str.fullmatch(r"0|-?[1-9]\d{0,17}").all()
+        ):
+            return keys
+        return keys.astype("Int64" if keys.hasnans else "int64")
 
     def _having(self, column: str, value: str) -> np.ndarray:
+        variables = self._with_key(column, value)
+        if len(variables) or column != UNIQUE_ID:
+            return variables
+        if value.endswith(AS_SERIES):
+            return self._with_key(column, value.removesuffix(AS_SERIES))
+        return self._in_sum(value.removesuffix(AS_SUM))
+
+    def _with_key(self, column: str, key: str) -> np.ndarray:
         if column not in self.frame:
             return _NOBODY
-        if column not in self._positions:
-            self._positions[column] = self.frame.groupby(column).indices
+        if column not in self._by_column:
+            variables = self.frame.groupby(column).indices
             if column == UNIQUE_ID:  # a series' id stands for all of its variables
-                by_series = pd.Series(self._series_ids).groupby(self._series_ids).indices
-                self._positions[column] = by_series | self._positions[column]
-        positions = self._positions[column]
-        # A column of whole numbers with blanks in it is often written with a decimal point.
-        found = positions.get(value, positions.get(re.sub(r"^(-?\d+)\.0+$", r"\1", value)))
-        if found is None and column == UNIQUE_ID:
-            return self._under(value)
-        return _NOBODY if found is None else found
+                variables = _positions(np.array(self._panel.ids, object)[self._panel.series]) | variables
+            self._by_column[column] = variables
+        return self._by_column[column].get(as_spelled_in(self._by_column[column], key), _NOBODY)
 
-    def _under(self, node: str) -> np.ndarray:
-        """The series of a sum, which goes by a name such as `total` or `state=NSW/sex=F`."""
-        columns = "|".join(map(re.escape, self.frame.columns[1:]))
-        parts = re.split(rf"(?:^|/)({columns})=", node)
-        if node == "total" or (len(parts) > 1 and not parts[0]):
-            return self.matching(dict(zip(parts[1::2], parts[2::2], strict=True)))
-        return _NOBODY
+    def _in_sum(self, name: str) -> np.ndarray:
+        """The variables of the sum that has this name, such as `total`, `total/units` or `state=NSW/sex=F`."""
+        starts = {column: f"/{name}".find(f"/{column}=") for column in self._panel.keys.columns}
+        level = tuple(sorted((column for column in starts if starts[column] >= 0), key=starts.__getitem__))
+        if level not in self._by_level:
+            self._by_level[level] = {}
+            for by_target in (False, True):
+                groups = groups_of(self._panel, self._roles, level, np.arange(len(self.frame)), by_target)
+                self._by_level[level] |= _positions(np.array(groups.names, object)[groups.group_of])
+        return self._by_level[level].get(name, _NOBODY)
 
 
-def key_columns(rows: pd.DataFrame, panel: Panel, roles: Roles, columns: Sequence[str]) -> pd.DataFrame:
-    """These id or static columns for each row's `unique_id`. Whole numbers are given as numbers.
+def _positions(texts: np.ndarray) -> dict[str, np.ndarray]:
+    return pd.Series(texts).groupby(texts).indices
 
-    The row of a sum has the value that all its series share, and otherwise none.
+
+def as_spelled_in(keys: Collection[str], given: str) -> str:
+    """The key that is meant. A number that has been through a spreadsheet or a frame has lost its own spelling.
+
+    So `5.0` finds `5`, and `5` finds `05` if no other key is that number. But `1.10` never finds `1.1`.
     """
+    if given in keys or not re.fullmatch(r"-?\d+(\.\d+)?", given):
+        return given
+    number = re.sub(r"\.0+$", "", given)
+    if number in keys:
+        return number
+    sign, digits = ("-", number[1:]) if number.startswith("-") else ("", number)
+    padded = re.compile(sign + "0*" + re.escape(digits) + ("0*" if "." in number else r"(\.0+)?"))
+    spellings = list(filter(padded.fullmatch, keys))
+    return spellings[0] if len(spellings) == 1 else given
+
+
+def key_column(rows: pd.DataFrame, panel: Panel, roles: Roles, column: str) -> pd.Series:
+    """An id or static column for the rows of a backtest or of an issued forecast, by their `unique_id`."""
     keys = SeriesKeys(panel, roles)
     places, names = pd.factorize(rows[UNIQUE_ID])
-    names, own = names.astype(str), keys.frame[list(columns)]
-    variables = pd.Index(keys.frame[UNIQUE_ID]).get_indexer(names)
-    cells = own.to_numpy()[variables]
-    for place in np.flatnonzero(variables < 0).tolist():
-        under = own.iloc[keys.matching({UNIQUE_ID: names[place]})]
-        cells[place] = [under[name].iloc[0] if under[name].nunique() == 1 else None for name in columns]
-    found = pd.DataFrame(cells, columns=list(columns), dtype="str")
-    for name in columns:
-        is_text = roles.id_columns == [name] and not roles.integer_ids
-        if not is_text and own[name].drop_duplicates().str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
-            found[name] = found[name].astype("Int64" if found[name].hasnans else "int64")
-    return found.take(places).set_axis(rows.index)
-
-
-def with_id_columns(
-    rows: pd.DataFrame, panel: Panel, roles: Roles, instead: Sequence[str] | None = None
-) -> pd.DataFrame:
-    """The rows with the user's own id columns after `unique_id`. A name that a forecast has a use for is left out."""
-    wanted = roles.id_columns if instead is None else instead
-    columns = [name for name in wanted if name not in (*rows.columns, *LABELS, "version", "level")]
-    if not columns:
-        return rows
-    place = rows.columns.get_loc(UNIQUE_ID) + 1
-    own = key_columns(rows, panel, roles, columns)
-    return pd.concat([rows.iloc[:, :place], own, rows.iloc[:, place:]], axis=1)
-
-
-def _listed(values: str | Sequence[str]) -> Sequence[str]:
-    return [values] if isinstance(values, str) else values
-
-
-def _as_text(column: Input) -> np.ndarray:
-    """(S,): empty where a series has no value."""
-    codes, values = pd.factorize(column.values)
-    if column.labels is None:
-        texts = [np.format_float_positional(value, trim="-") for value in values]
-    else:
-        texts = [column.labels[int(value)] for value in values]
-    return np.array([*texts, ""], object)[codes]
+    by_name = keys.frame.set_index(UNIQUE_ID)[column]
+    return keys.typed(by_name.reindex(names.astype(str))).take(places).set_axis(rows.index)

@@ -1,28 +1,38 @@
 """A trained model as it is stored and served: bundle.json and weights.safetensors."""
 
 import hashlib
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from safetensors.numpy import load_file
 
+from pipeline.clock import Clock
+from pipeline.config.sums import Sums
 from pipeline.config.training import RunSpec
 from pipeline.data.card import DataCard
 from pipeline.data.cleaning import Marks, find_marks
+from pipeline.data.future import holes_in_plan, ids_with_holes, newcomers_of, with_future
+from pipeline.data.labels import names_of
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.data.sizes import error_scale, recent
+from pipeline.data.reclocking import on_model_clock
+from pipeline.data.sizes import recent
+from pipeline.errors import NightcastError, UserError, count, listing
 from pipeline.files import replacing, write_json
+from pipeline.forecasting import caveats
 from pipeline.forecasting.bands import Calibration, allowing_for_newest
-from pipeline.forecasting.blend import ByVariable, blend
-from pipeline.forecasting.cleaned import forecast_cleaned
+from pipeline.forecasting.blend import ByVariable, blend, forecast_cleaned
 from pipeline.forecasting.copula import Dependence
-from pipeline.forecasting.input_doubts import input_doubt
+from pipeline.forecasting.forecast import Forecast
+from pipeline.forecasting.launches import with_launches
 from pipeline.forecasting.limits import within_history
 from pipeline.forecasting.manifest import FORMAT, MANIFEST, WEIGHTS, read_manifest, sealed
 from pipeline.forecasting.reconciliation import Reconciliation
+from pipeline.notices import Notice
 from pipeline.predictors.base import Prediction, Predictor, Unavailable
 from pipeline.predictors.quantiles import within
 from pipeline.predictors.statistical.smoothing import ETS
@@ -30,14 +40,6 @@ from pipeline.predictors.storing import as_bytes, packed, unpacked
 from pipeline.predictors.table import BASELINES
 
 _CELLS_PER_PASS = 200_000
-
-
-class Served(NamedTuple):
-    prediction: Prediction
-    marks: Marks
-    """What the cleaning step found."""
-    faults: list[str]
-    """A sentence on each member that could not run."""
 
 
 @dataclass(frozen=True)
@@ -65,22 +67,56 @@ class Bundle:
     def horizon(self) -> int:
         return self.members[0].spec.horizon
 
-    def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        """The served forecast: from cleaned rows, calibrated, and within the limits."""
-        return self.forecast(panel, windows).prediction
+    def forecast(
+        self, source: Panel, future: Panel | None = None, plan: Callable[[], Panel] | None = None
+    ) -> Forecast:
+        """Forecast the steps after the last observed target of a panel as read.
 
-    def forecast(self, panel: Panel, windows: WindowSet) -> Served:
-        """Likewise, with what the user should be told of it."""
-        # The last value and the last season mean just that, so a model that is nothing else repeats even a spike.
-        is_literal = all(member.spec.architecture in BASELINES for member in self.members)
-        marks = self.find_marks(panel, windows.take(slice(0)) if is_literal else windows)
-        absent: dict[int, str] = {}
-        raw = forecast_cleaned(partial(self._blended, absent), panel, windows, marks)
-        faults = [
-            f"{self.members[i].spec.model} is left out of this forecast, since {reason}"
-            for i, reason in absent.items()
+        Known inputs come from `future`, else from the panel, and only then from `plan`, which is read if they still
+        have a hole. The forecast's notices leave out those that the panel came with.
+        """
+        card = replace(self.data, roles=self.data.roles.for_several(source))
+        source, panel = _arranged(card, self.horizon, replace(source, notices=()), future, plan)
+        names = names_of(panel, card.roles)
+        newcomers = newcomers_of(source, card.roles)
+        new_ids = {*card.like, *(newcomer["id"] for newcomer in newcomers)}
+        variables, left_out = caveats.what_to_forecast(panel, names, new_ids)
+        if card.roles.bare_ids and source.integer_ids:
+            variables = variables[np.argsort(names[variables].astype(float), kind="stable")]
+        holes = holes_in_plan(panel, np.unique(panel.series[variables]))
+
+        bundle = replace(self, data=card)
+        windows = panel.latest(variables)
+        marks = bundle.find_marks(panel, windows)
+        absent: dict[int, Notice] = {}
+        prediction = bundle._predict(panel, windows, marks, absent)
+        if not all(np.isfinite(cells).all() for cells in prediction if cells is not None):
+            raise NightcastError(f"{self.model} gave a forecast that is not finite. Check the latest rows.")
+        prediction = bundle.reconcile(prediction, panel, windows, marks)
+        notices = [
+            *source.notices,
+            *left_out,
+            *caveats.on_marks(panel, marks, names),
+            *(Notice.alert("plan", f"{hole} Add the values to the plan.") for hole in holes),
+            *caveats.on_unseen_inputs(panel, windows, names),
+            *absent.values(),
+            *caveats.on_zero_runs(panel, variables, names),
+            *caveats.on_members(self.members, self.weights.common, panel, windows, names),
         ]
-        return Served(self.finish(raw, panel, windows, marks), marks, faults)
+        forecast = Forecast(
+            bundle, panel, variables, prediction, np.zeros(len(variables)), panel.values, notices
+        )
+        return _in_users_units(with_launches(forecast, newcomers), source).summed(Sums())
+
+    def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
+        """What is served for any windows of a panel with roles: from cleaned rows, calibrated, and within limits."""
+        return self._predict(panel, windows, self.find_marks(panel, windows), {})
+
+    def _predict(
+        self, panel: Panel, windows: WindowSet, marks: Marks, absent: dict[int, Notice]
+    ) -> Prediction:
+        raw = forecast_cleaned(partial(self._blended, absent), panel, windows, marks)
+        return self.finish(raw, panel, windows, marks)
 
     def reconcile(
         self, base: Prediction, panel: Panel, windows: WindowSet, marks: Marks | None = None
@@ -90,40 +126,61 @@ class Bundle:
             return base
         return self.reconciliation.apply(self.members, self.data, panel, windows, base, marks)
 
-    def _blended(self, absent: dict[int, str], panel: Panel, windows: WindowSet) -> Prediction:
+    def _blended(self, absent: dict[int, Notice], panel: Panel, windows: WindowSet) -> Prediction:
         """A member that cannot run is noted in `absent`, and the others share its weight."""
-        parts, weights = [], self.weights.of(panel)
+        weights = self.weights.of(panel)
+        parts = []
         for part in windows.parts(max(_CELLS_PER_PASS // panel.horizon, 2048)):
-            forecasts: dict[int, Prediction] = {}
+            predictions: dict[int, Prediction] = {}
             for i, member in enumerate(self.members):
+                if i in absent:
+                    continue
                 try:
-                    forecasts |= {} if i in absent else {i: member.predict(panel, part)}
+                    predictions[i] = member.predict(panel, part)
                 except Unavailable as error:
-                    absent[i] = str(error)
-            shares = weights[part.variables][:, list(forecasts)]
-            if not forecasts:
-                forecasts[0] = ETS(RunSpec.plain("ets", panel.horizon)).predict(panel, part)
+                    text = f"{member.spec.model} is left out of this forecast, since {error}"
+                    absent[i] = Notice.alert("member", text)
+            shares = weights[part.variables][:, list(predictions)]
+            if not predictions:
+                predictions[0] = ETS(RunSpec.plain("ets", panel.horizon)).predict(panel, part)
                 shares = np.ones((part.size, 1))
-            shares = shares / shares.sum(1, keepdims=True) if absent else shares
-            parts.append(blend(list(forecasts.values()), shares, recent(panel, part), panel.season))
+            if absent:
+                shares = shares / shares.sum(1, keepdims=True)
+            parts.append(blend(list(predictions.values()), shares, recent(panel, part), panel.season))
         return Prediction.joined(parts)
 
     def find_marks(self, panel: Panel, windows: WindowSet) -> Marks:
-        return find_marks(panel, windows)
+        """The last value and the last season mean just that, so a model that is nothing else repeats even a spike."""
+        is_literal = all(member.spec.architecture in BASELINES for member in self.members)
+        return find_marks(panel, windows.take(slice(0)) if is_literal else windows)
 
     def finish(self, raw: Prediction, panel: Panel, windows: WindowSet, marks: Marks) -> Prediction:
         """From the members' average to the quantiles that are served."""
-        doubt = np.zeros((windows.size, 1))
-        for column in panel.known if windows.size else ():
-            found = input_doubt(panel, windows, column)
-            doubt = np.hypot(doubt, np.hypot(found.for_holes, found.for_novelty))
-        calibrated = self.calibration.apply(raw, panel, windows, doubt)
-        limited = within_history(allowing_for_newest(calibrated, panel, marks), panel, windows)
+        calibrated = allowing_for_newest(self.calibration.apply(raw, panel, windows), panel, marks)
+        limited = within_history(calibrated, panel, windows)
         return within(limited, *self.data.bounds(panel)[:, windows.variables, None])
 
-    def error_scale(self, panel: Panel, windows: WindowSet) -> np.ndarray:
-        """(B,): the unit of the errors in `backtest`."""
-        return error_scale(panel, windows)
+    def describe(self) -> str:
+        """Such as "14 days ahead for 4 series; inputs price; lightgbm 70%, ets 30%; fitted up to 2024-08-23"."""
+        card = self.data
+        steps = count(self.horizon, Clock.parse(card.frequency).unit)
+        parts = [f"{steps} ahead for {count(len(card.targets), 'series')}"]
+        inputs = [*card.roles.known, *card.roles.static]
+        if card.roles.holidays or card.roles.holiday_column:
+            inputs.append("holidays")
+        if card.events:
+            inputs.append("events")
+        if inputs:
+            parts.append(f"inputs {listing(inputs)}")
+        shares = shares_by_model([member.spec for member in self.members], self.weights)
+        parts.append(
+            listing(name if len(shares) == 1 else f"{name} {share:.0%}" for name, share in shares.items())
+        )
+        end = card.trained_until[0]
+        parts.append(
+            f"fitted up to {f'step {end}' if isinstance(end, int) else end.removesuffix('T00:00:00')}"
+        )
+        return "; ".join(parts)
 
     def save(self, folder: Path) -> None:
         members, arrays = packed(self.members)
@@ -141,7 +198,8 @@ class Bundle:
             "backtest": self.backtest,
             "recipe": shares_by_model([member.spec for member in self.members], self.weights),
             "members": [
-                {"weight": w, **one} for w, one in zip(self.weights.common.tolist(), members, strict=True)
+                {"weight": weight, **member}
+                for weight, member in zip(self.weights.common.tolist(), members, strict=True)
             ],
             "competitors": [spec.model_dump(mode="json") for spec in self.competitors],
             "weighted": self.weights.names,
@@ -180,6 +238,43 @@ class Bundle:
             dependence=manifest["dependence"] and Dependence.restore(manifest["dependence"], arrays),
             reconciliation=manifest["reconciliation"] and Reconciliation(**manifest["reconciliation"]),
         )
+
+
+def _arranged(
+    card: DataCard, horizon: int, source: Panel, future: Panel | None, plan: Callable[[], Panel] | None
+) -> tuple[Panel, Panel]:
+    """The panel as read with its known inputs over the horizon, and the same with the model's roles."""
+    source = on_model_clock(source, card.frequency, card.timezone)
+    if future is not None:
+        source = with_future(source, future, card.roles, like=card.like)
+    panel = card.panel(source, horizon)
+    if plan and ids_with_holes(panel):
+        planned = plan()
+        with suppress(UserError):  # the plan is for other series
+            source = replace(
+                with_future(source, planned, card.roles, blanks_only=True), notices=source.notices
+            )
+            panel = card.panel(source, horizon)
+    # A wide frame has its series' ids as headings, which are always text.
+    integer_ids = source.integer_ids or (card.roles.integer_ids and not source.id_columns)
+    return source, replace(panel, integer_ids=integer_ids)
+
+
+def _in_users_units(forecast: Forecast, source: Panel) -> Forecast:
+    """Without what undid a counter's restarts, and with the actual values that `exclude` hid from the models."""
+    panel = forecast.panel
+    actuals = panel.values
+    if panel.excluded is not None and panel.excluded.any():
+        whole = forecast.bundle.data.panel(replace(source, exclude=[]), panel.horizon)
+        read = slice(len(whole.names))  # new series come after these
+        restored = whole.values - whole.offsets[:, None] + panel.offsets[read, None]
+        actuals = actuals.copy()
+        np.copyto(actuals[read], restored, where=panel.excluded[read])
+    mean, quantiles = forecast.prediction
+    assert quantiles is not None
+    offsets = panel.offsets[forecast.variables, None]
+    prediction = Prediction(mean - offsets, quantiles - offsets[..., None])
+    return replace(forecast, prediction=within(prediction, *forecast.bounds[..., None]), actuals=actuals)
 
 
 def shares_by_model(specs: list[RunSpec], weights: ByVariable) -> dict[str, float]:

@@ -1,171 +1,190 @@
 """Forecasting a series with no history, and handing over to its own rows as they arrive.
 
-The forecast is a level, times how past launches began, times a shape. The shape is the served forecast of the likest
-series, under the new one's plan and over their own levels. With `like`, that one series gives the level too.
+The forecast is a level, times how past launches began, times a shape. The shape is the served forecast of the series'
+nearest neighbours, under the new one's plan and over their own levels. With `like`, that series gives the level too.
+L is the number of new series, K of each one's neighbours, and H of steps.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pipeline.data import masked
+from pipeline.data.card import DataCard
+from pipeline.data.future import Newcomer
 from pipeline.data.labels import names_of
-from pipeline.data.newcomers import Newcomer, like_names, with_newcomers
+from pipeline.data.newcomers import like_names, unplanned, with_newcomers
 from pipeline.data.panel import Input, Panel
 from pipeline.errors import count, listing
-from pipeline.forecasting.bundle import Bundle
-from pipeline.forecasting.marginals import even_scores, values_at
+from pipeline.forecasting.copula import even_scores, values_at
 from pipeline.forecasting.peers import Peers, births, levels_of
 from pipeline.forecasting.reconciliation import variances
+from pipeline.notices import Notice
 from pipeline.predictors.base import LEVELS, MEDIAN, Prediction
 from pipeline.predictors.table import BASELINES
 
-_DONORS = 8
-_LEAST_ROWS, _MOST_ROWS = 12, 28
+if TYPE_CHECKING:
+    from pipeline.forecasting.bundle import Bundle
+    from pipeline.forecasting.forecast import Forecast
+
+_NEIGHBOURS = 8
+_LEAST_ROWS = 12
+_MOST_ROWS = 28
 """A series is on its own after four seasons, within these limits."""
-_POINTS, _GOLDEN_RATIO = 377, 0.6180339887
+_LATTICE_POINTS = 377
+_GOLDEN_RATIO = 0.6180339887
 
 
-class Launched(NamedTuple):
-    """A forecast with the new series in it."""
-
-    panel: Panel
-    variables: np.ndarray
-    prediction: Prediction
-    level_shares: np.ndarray
-    """As `Joint.level_shares`."""
-    notes: list[str]
-
-
-def with_launches(
-    bundle: Bundle, panel: Panel, variables: np.ndarray, prediction: Prediction, newcomers: list[Newcomer]
-) -> Launched:
-    """`prediction` is the bundle's for these variables. Those that are young are moved towards their peers."""
-    assert prediction.quantiles is not None
-    roles, like, (newcomers, notes) = (
-        bundle.data.roles,
-        bundle.data.like,
-        _launchable(bundle, panel, newcomers),
-    )
-    if not (like or panel.static) or not len(variables):
-        return Launched(panel, variables, prediction, np.zeros(len(variables)), notes)
-    starts = np.zeros(len(variables), int)
+def with_launches(forecast: "Forecast", newcomers: list[Newcomer]) -> "Forecast":
+    """The forecast with the new series in it, and with the young ones moved towards their peers."""
+    card = forecast.bundle.data
+    newcomers, notices = _launchable(card, forecast.panel, newcomers)
+    forecast = forecast.with_notices(*notices)
+    if not (card.like or forecast.panel.static) or not len(forecast.variables):
+        return forecast
+    panel = forecast.panel
+    variables = forecast.variables
+    first_steps = np.zeros(len(variables), int)
+    notices = []
     if newcomers:
-        panel, added, first_steps = with_newcomers(panel, roles, newcomers, like)
-        if (later := first_steps >= panel.horizon).any():
-            notes.append(
-                f"Not forecast, since they begin after the horizon: {listing(names_of(panel, roles)[added[later]])}."
-            )
-        variables, starts = np.r_[variables, added[~later]], np.r_[starts, first_steps[~later]]
-    mean, quantiles = (
-        np.concatenate([cells, np.zeros((len(variables) - len(cells), *cells.shape[1:]))])
-        for cells in (prediction.mean, prediction.quantiles)
-    )
-    mature, ages = _mature_at(panel), panel.rows - births(panel, variables)
-    models = _models(bundle, panel, variables)
-    is_new = np.arange(len(variables)) >= len(prediction.mean)
-    # Earlier formats forecast as they did, and the last value and the last season mean just that.
-    hands_over = bundle.dependence is not None and bundle.model not in BASELINES
-    is_young = hands_over & (ages < mature) & ((models >= 0) | (bool(panel.static) & (ages > 0)))
-    shares, is_served = np.zeros(len(variables)), ~is_new
-    pools = np.array(panel.columns, object)[variables] if roles.long else np.zeros(len(variables))
-    for pool in dict.fromkeys(pools[is_new | is_young]):
-        grown = variables[(pools == pool) & ~is_new & ~is_young]
-        grown = grown[levels_of(panel, grown) > 0]
-        own = np.flatnonzero((pools == pool) & (is_new | is_young))
-        if not len(grown):  # the data itself is young
-            grown, own = variables[(pools == pool) & ~is_new], own[is_new[own]]
-            grown = np.union1d(grown, models[own][models[own] >= 0])
-            grown = grown[levels_of(panel, grown) > 0]
-        if not len(grown) or not len(own):
+        panel, added, listed_from = with_newcomers(panel, card.roles, newcomers, card.like)
+        is_late = listed_from >= panel.horizon
+        if is_late.any():
+            late = names_of(panel, card.roles)[added[is_late]]
+            text = f"Not forecast, since they begin after the horizon: {listing(late)}."
+            notices.append(Notice.warning(text, late))
+        variables = np.r_[variables, added[~is_late]]
+        first_steps = np.r_[first_steps, listed_from[~is_late]]
+
+    assert forecast.prediction.quantiles is not None
+    n_new = len(variables) - len(forecast.variables)
+    mean = np.pad(forecast.prediction.mean, ((0, n_new), (0, 0)))
+    quantiles = np.pad(forecast.prediction.quantiles, ((0, n_new), (0, 0), (0, 0)))
+    level_shares = np.zeros(len(variables))
+    is_new = np.arange(len(variables)) >= len(forecast.variables)
+    is_served = ~is_new
+    mature_at = _mature_at(panel)
+    ages = panel.rows - births(panel, variables)
+    models = _models(card, panel, variables)
+    is_young = (ages < mature_at) & ((models >= 0) | (bool(panel.static) & (ages > 0)))
+    if forecast.bundle.model in BASELINES:  # the last value and the last season mean just that
+        is_young[:] = False
+
+    targets = np.array(panel.columns, object)[variables] if card.roles.long else np.zeros(len(variables))
+    for target in dict.fromkeys(targets[is_new | is_young]):
+        in_pool = targets == target
+        launched = np.flatnonzero(in_pool & (is_new | is_young))
+        established = _with_a_level(panel, variables[in_pool & ~is_new & ~is_young])
+        if not len(established):  # the data itself is young
+            launched = launched[is_new[launched]]
+            named = models[launched][models[launched] >= 0]
+            established = _with_a_level(panel, np.union1d(variables[in_pool & ~is_new], named))
+        if not len(established) or not len(launched):
             continue
-        peers = Peers.of(panel, grown, variables[own])
-        prior, level_shares, basis = _from_peers(bundle, peers, models[own], ages[own], starts[own])
+        peers = Peers.of(panel, established, variables[launched])
+        prior, prior_level_shares, told = _from_peers(
+            forecast.bundle, peers, models[launched], ages[launched], first_steps[launched]
+        )
         assert prior.quantiles is not None
-        weights = 1 - ages[own] / mature
-        mean[own] += weights[:, None] * (prior.mean - mean[own])
-        quantiles[own] += weights[:, None, None] * (prior.quantiles - quantiles[own])
-        shares[own], is_served[own] = weights * level_shares, True
-        notes += _on_launches(bundle, peers, models[own], ages[own], basis)
+        weights = 1 - ages[launched] / mature_at
+        mean[launched] += weights[:, None] * (prior.mean - mean[launched])
+        quantiles[launched] += weights[:, None, None] * (prior.quantiles - quantiles[launched])
+        level_shares[launched] = weights * prior_level_shares
+        is_served[launched] = True
+        notices += told
     if not is_served.all():
-        unserved = listing(names_of(panel, roles)[variables[~is_served]])
-        notes.append(f"Not forecast, for want of any history and of a series to go by: {unserved}.")
-    return Launched(
-        panel, variables[is_served], Prediction(mean, quantiles).take(is_served), shares[is_served], notes
-    )
+        unserved = names_of(panel, card.roles)[variables[~is_served]]
+        text = f"Not forecast, for want of any history and of a series to go by: {listing(unserved)}."
+        notices.append(Notice.warning(text, unserved))
+    return replace(
+        forecast,
+        panel=panel,
+        variables=variables[is_served],
+        prediction=Prediction(mean, quantiles).take(is_served),
+        level_shares=level_shares[is_served],
+    ).with_notices(*notices)
 
 
 def _mature_at(panel: Panel) -> int:
     return int(np.clip(4 * panel.season, _LEAST_ROWS, _MOST_ROWS))
 
 
-def _launchable(bundle: Bundle, panel: Panel, newcomers: list[Newcomer]) -> tuple[list[Newcomer], list[str]]:
-    """Those that still have no value and have something to go by, with any that only `like` names; and a note on the
-    others. A series that the model was fitted on is not new: its rows are only left out of this table."""
-    card, roles = bundle.data, bundle.data.roles
+def _with_a_level(panel: Panel, variables: np.ndarray) -> np.ndarray:
+    return variables[levels_of(panel, variables) > 0]
+
+
+def _launchable(
+    card: DataCard, panel: Panel, newcomers: list[Newcomer]
+) -> tuple[list[Newcomer], list[Notice]]:
+    """Those that still have no value and have something to go by, with any that only `like` names.
+
+    A series that the model was fitted on is not new: its rows are only left out of this table.
+    """
     if not (newcomers or card.like):
         return [], []
+    roles = card.roles
     names = like_names(panel, roles)
-    observed, with_history = set(names[panel.last >= 0]), set(names[panel.first < panel.rows])
+    with_history = set(names[panel.first < panel.rows])
     fitted = set(card.targets) - set(panel.names)
-    listed: dict[str, Newcomer] = {
-        new: {"id": new, "static": {}, "ticks": None, "known": {}} for new in card.like
-    }
-    listed |= {one["id"]: one for one in newcomers}
-    kept, left_out = [], []
-    for new in sorted(listed.keys() - observed):
-        was_fitted = (
-            any(roles.name_of((new, column)) in fitted for column in roles.measured)
-            if roles.long
-            else new in fitted
-        )
-        if not was_fitted and (card.like.get(new) in with_history or listed[new]["static"]):
-            kept.append(listed[new])
+    listed = {new_id: unplanned(new_id) for new_id in card.like}
+    listed |= {newcomer["id"]: newcomer for newcomer in newcomers}
+    kept = []
+    left_out = []
+    for new_id in sorted(listed.keys() - set(names[panel.last >= 0])):
+        variables = {roles.name_of((new_id, column)) for column in roles.measured} if roles.long else {new_id}
+        has_evidence = card.like.get(new_id) in with_history or listed[new_id]["static"]
+        if has_evidence and not variables & fitted:
+            kept.append(listed[new_id])
+        elif new_id in card.like:
+            left_out.append(f"{new_id} (like {card.like[new_id]}, which has none here)")
         else:
-            left_out.append(
-                new + (f" (like {card.like[new]}, which has none here)" if new in card.like else "")
-            )
-    return kept, [f"Not forecast, for want of any history: {listing(left_out)}."] if left_out else []
+            left_out.append(new_id)
+    if not left_out:
+        return kept, []
+    return kept, [Notice.warning(f"Not forecast, for want of any history: {listing(left_out)}.")]
 
 
-def _models(bundle: Bundle, panel: Panel, variables: np.ndarray) -> np.ndarray:
+def _models(card: DataCard, panel: Panel, variables: np.ndarray) -> np.ndarray:
     """By variable: the one that `like` names for it, or -1."""
-    like, roles = bundle.data.like, bundle.data.roles
-    if not like:
+    if not card.like:
         return np.full(len(variables), -1)
-    names, columns = like_names(panel, roles), panel.columns if roles.long else [""] * len(panel.names)
-    places = {(names[i], columns[i]): i for i in np.flatnonzero(panel.first < panel.rows).tolist()}
-    return np.array([places.get((like.get(names[i]), columns[i]), -1) for i in variables.tolist()], int)
+    names = like_names(panel, card.roles)
+    columns = panel.columns if card.roles.long else [""] * len(panel.names)
+    with_history = {(names[i], columns[i]): i for i in np.flatnonzero(panel.first < panel.rows)}
+    return np.array([with_history.get((card.like.get(names[i]), columns[i]), -1) for i in variables], int)
 
 
 def _from_peers(
-    bundle: Bundle, peers: Peers, models: np.ndarray, ages: np.ndarray, starts: np.ndarray
-) -> tuple[Prediction, np.ndarray, tuple[np.ndarray, int]]:
-    """The forecast of `peers.new`, its level shares, and what it rests on: the donors, and the number of launches."""
-    panel, mature, every = peers.panel, _mature_at(peers.panel), np.arange(len(models))[:, None]
-    donors = np.where(models[:, None] < 0, peers.nearest(_DONORS), models[:, None])
-    sizes = np.maximum(levels_of(panel, donors.ravel()), 1e-12).reshape(donors.shape)
-    shape = _shapes(bundle, panel, peers.new, donors, sizes)
+    bundle: "Bundle", peers: Peers, models: np.ndarray, ages: np.ndarray, first_steps: np.ndarray
+) -> tuple[Prediction, np.ndarray, list[Notice]]:
+    """The forecast of `peers.new`, its level shares, and notices of what it rests on."""
+    panel = peers.panel
+    mature_at = _mature_at(panel)
+    neighbours = np.where(models[:, None] < 0, peers.nearest(_NEIGHBOURS), models[:, None])
+    sizes = np.maximum(levels_of(panel, neighbours.ravel()), 1e-12).reshape(neighbours.shape)
+    shape = _shapes(bundle, panel, peers.new, neighbours, sizes)
     levels = np.where(models < 0, peers.expected[len(peers.established) :], sizes[:, 0])
-    ramps, variance, launches = peers.beginnings(mature + panel.horizon, models)
+    ramps, variance, n_launches = peers.beginnings(mature_at + panel.horizon, models)
     noise = variances(shape).mean(1) / (np.square(shape.mean).mean(1) + 1e-12)
+
     # What the peers would have led one to expect of the rows that have come.
-    rows = np.arange(panel.rows - mature, panel.rows)
-    since = rows - (panel.rows - ages[:, None])
-    actual = np.where(since >= 0, np.abs(panel.values[peers.new[:, None], rows.clip(min=0)]), np.nan)
-    past = (
-        np.abs(panel.history(panel.latest(donors.ravel()), mature)).reshape(*donors.shape, -1)
-        / sizes[..., None]
-    )
+    rows = np.arange(panel.rows - mature_at, panel.rows)
+    age_at_row = rows - (panel.rows - ages[:, None])
+    actual = np.where(age_at_row >= 0, np.abs(panel.values[peers.new[:, None], rows.clip(min=0)]), np.nan)
+    past = np.abs(panel.history(panel.latest(neighbours.ravel()), mature_at))
+    past = past.reshape(*neighbours.shape, -1) / sizes[..., None]
     usual = masked.otherwise(masked.mean(past.transpose(0, 2, 1)), 1.0)
-    factor, variance = _updated(
-        actual, levels[:, None] * ramps[every, since.clip(min=0)] * usual, variance, noise
-    )
-    age = (ages - starts)[:, None] + np.arange(panel.horizon)
-    scale = (levels * factor)[:, None] * ramps[every, age.clip(min=0)] * (age >= 0)
+    expected = levels[:, None] * np.take_along_axis(ramps, age_at_row.clip(min=0), 1) * usual
+    factor, variance = _updated(actual, expected, variance, noise)
+
+    age_at_step = (ages - first_steps)[:, None] + np.arange(panel.horizon)
+    ramp = np.take_along_axis(ramps, age_at_step.clip(min=0), 1) * (age_at_step >= 0)
+    scale = (levels * factor)[:, None] * ramp
     prediction = Prediction(shape.mean * scale, _widened(shape, variance) * scale[..., None])
-    return prediction, variance / (variance + np.log1p(noise) + 1e-12), (donors, launches)
+    level_shares = variance / (variance + np.log1p(noise) + 1e-12)
+    names = names_of(panel, bundle.data.roles)
+    return prediction, level_shares, _on_launches(peers, names, models, ages, neighbours, n_launches)
 
 
 def _updated(
@@ -175,46 +194,51 @@ def _updated(
 
     A series that is further from its peers than they allow is believed, as if they had allowed that much.
     """
-    seen = masked.count(actual)
-    chance = noise / np.maximum(seen, 1) + 1e-6
+    n_seen = masked.count(actual)
+    sampling_variance = noise / np.maximum(n_seen, 1) + 1e-6
     ratio = masked.otherwise(masked.ratio(np.nansum(actual, 1), (expected * ~np.isnan(actual)).sum(1)), 1.0)
-    surprise = np.log(np.maximum(ratio, chance.clip(max=1) / 4))
-    variance = np.maximum(variance, surprise**2 - chance)
-    gain = variance / (variance + chance) * (seen > 0)
+    surprise = np.log(np.maximum(ratio, sampling_variance.clip(max=1) / 4))
+    variance = np.maximum(variance, surprise**2 - sampling_variance)
+    gain = variance / (variance + sampling_variance) * (n_seen > 0)
     return np.exp(gain * surprise), variance * (1 - gain)
 
 
 def _shapes(
-    bundle: Bundle, panel: Panel, new: np.ndarray, donors: np.ndarray, sizes: np.ndarray
+    bundle: "Bundle", panel: Panel, new: np.ndarray, neighbours: np.ndarray, sizes: np.ndarray
 ) -> Prediction:
-    """(L, H): the mean of the donors' (L, K) forecasts over their sizes, each under its new series' plan."""
-    owners = panel.series[new, None] * np.ones_like(donors) * bool(panel.known)
-    pairs, places = np.unique(np.c_[donors.ravel(), owners.ravel()], axis=0, return_inverse=True)
-    copies, variables = (
-        _copies(panel, *pairs.T) if panel.known and bundle.data.roles.long else (panel, pairs[:, 0])
-    )
-    mean, quantiles = bundle.predict(copies, copies.latest(variables)).take(places.reshape(donors.shape))
+    """(L, H): the mean of the neighbours' (L, K) forecasts over their sizes, each under its new series' plan."""
+    planners = panel.series[new] if panel.known else np.zeros(len(new), int)
+    pairs = np.c_[neighbours.ravel(), planners.repeat(neighbours.shape[1])]
+    pairs, places = np.unique(pairs, axis=0, return_inverse=True)
+    variables = pairs[:, 0]
+    if panel.known and bundle.data.roles.long:
+        panel, variables = _under_plans(panel, variables, pairs[:, 1])
+    mean, quantiles = bundle.predict(panel, panel.latest(variables)).take(places.reshape(neighbours.shape))
     assert quantiles is not None
     return Prediction((mean / sizes[..., None]).mean(1), (quantiles / sizes[..., None, None]).mean(1))
 
 
-def _copies(panel: Panel, donors: np.ndarray, planners: np.ndarray) -> tuple[Panel, np.ndarray]:
-    """A panel of the donors' series, each with the plan of a series of `planners`; and the donors in it."""
-    series = panel.series[donors]
+def _under_plans(panel: Panel, neighbours: np.ndarray, planners: np.ndarray) -> tuple[Panel, np.ndarray]:
+    """A panel of the neighbours' series, each with the plan of a series of `planners`; and the neighbours in it."""
+    series = panel.series[neighbours]
     by_series = np.argsort(panel.series, kind="stable")
-    starts, stops = (panel.series[by_series].searchsorted(series, side) for side in ("left", "right"))
+    starts = panel.series[by_series].searchsorted(series, "left")
+    stops = panel.series[by_series].searchsorted(series, "right")
     variables = np.concatenate([by_series[start:stop] for start, stop in zip(starts, stops, strict=True)])
-    owner = np.arange(len(series)).repeat(stops - starts)
+    copy_of = np.arange(len(series)).repeat(stops - starts)
 
     def planned(column: Input) -> Input:
-        values, plan = column.values[series], column.values[planners, panel.rows :]
+        values = column.values[series]
+        plan = column.values[planners, panel.rows :]
         if column.labels is None:
-            # A dearer product is no price rise: a plan outside all that the donor has had counts only by its changes.
+            # A dearer product is no price rise: a plan outside all that the neighbour has had counts by its changes.
             past = values[:, : panel.rows]
-            ours, theirs = (masked.quantiles(one, [0.5]) for one in (plan, past[:, -_MOST_ROWS:]))
-            low, high = (extreme.reduce(past, 1, keepdims=True) for extreme in (np.fmin, np.fmax))
-            is_apart = ((ours < low) | (ours > high)) & (ours > 0) & (theirs > 0)
-            plan = np.where(is_apart, plan * masked.ratio(theirs, ours), plan)
+            planned_level = masked.quantiles(plan, [0.5])
+            past_level = masked.quantiles(past[:, -_MOST_ROWS:], [0.5])
+            is_apart = planned_level < np.fmin.reduce(past, 1, keepdims=True)
+            is_apart |= planned_level > np.fmax.reduce(past, 1, keepdims=True)
+            is_apart &= (planned_level > 0) & (past_level > 0)
+            plan = np.where(is_apart, plan * masked.ratio(past_level, planned_level), plan)
         values[:, panel.rows :] = masked.otherwise(plan, values[:, panel.rows :])
         return replace(column, values=values)
 
@@ -223,9 +247,10 @@ def _copies(panel: Panel, donors: np.ndarray, planners: np.ndarray) -> tuple[Pan
         names=[panel.names[i] for i in variables],
         values=panel.values[variables],
         is_target=panel.is_target[variables],
-        series=owner,
+        series=copy_of,
         columns=[panel.columns[i] for i in variables],
         ids=[panel.ids[i] for i in series],
+        keys=panel.keys.take(series).reset_index(drop=True),
         timeline_of=panel.timeline_of[series],
         offsets=panel.offsets[variables],
         known=list(map(planned, panel.known)),
@@ -233,44 +258,46 @@ def _copies(panel: Panel, donors: np.ndarray, planners: np.ndarray) -> tuple[Pan
         hidden=None if panel.hidden is None else panel.hidden[variables],
         source_rows=None,
     )
-    return copies, np.flatnonzero(variables == donors[owner])
+    return copies, np.flatnonzero(variables == neighbours[copy_of])
 
 
 def _widened(shape: Prediction, variance: np.ndarray) -> np.ndarray:
     """The quantiles of the shape times a log-normal factor with mean 1, over a lattice of points that covers both."""
     assert shape.quantiles is not None
-    scores, widened = even_scores(_POINTS), np.empty_like(shape.quantiles)
-    others = scores[np.argsort(np.argsort(np.arange(_POINTS) * _GOLDEN_RATIO % 1))]
+    scores = even_scores(_LATTICE_POINTS)
+    factor_scores = scores[np.argsort(np.argsort(np.arange(_LATTICE_POINTS) * _GOLDEN_RATIO % 1))]
+    widened = np.empty_like(shape.quantiles)
     for i, quantiles in enumerate(shape.quantiles):
         values = quantiles[:, MEDIAN, None] + values_at(quantiles, scores)
-        widened[i] = np.quantile(values * np.exp(variance[i] ** 0.5 * others - variance[i] / 2), LEVELS, -1).T
+        factors = np.exp(variance[i] ** 0.5 * factor_scores - variance[i] / 2)
+        widened[i] = np.quantile(values * factors, LEVELS, -1).T
     return widened
 
 
 def _on_launches(
-    bundle: Bundle, peers: Peers, models: np.ndarray, ages: np.ndarray, basis: tuple[np.ndarray, int]
-) -> list[str]:
-    (donors, launches), names = basis, names_of(peers.panel, bundle.data.roles)
+    peers: Peers,
+    names: np.ndarray,
+    models: np.ndarray,
+    ages: np.ndarray,
+    neighbours: np.ndarray,
+    n_launches: int,
+) -> list[Notice]:
     columns = " and ".join(column.name for column in peers.panel.static)
-    history = (
-        f"{launches:,} past launch{'es' * (launches > 1)}"
-        if launches
-        else "how the series differ, for want of past launches"
-    )
-    notes, texts = (
-        [],
-        [
-            f"{names[new]} (like {names[model]})"
-            if model >= 0
-            else f"{names[new]} (by {columns}, from {listing(dict.fromkeys(names[own]), 3)})"
-            for new, model, own in zip(peers.new, models, donors, strict=True)
-        ],
-    )
-    if new := [text for text, age in zip(texts, ages, strict=True) if not age]:
-        notes.append(f"Forecast with no history: {listing(new)}. The bands come from {history}.")
-    if (ages > 0).any():
+    launches = []
+    for i in np.flatnonzero(ages == 0):
+        if models[i] >= 0:
+            basis = f"like {names[models[i]]}"
+        else:
+            basis = f"by {columns}, from {listing(dict.fromkeys(names[neighbours[i]]), 3)}"
+        launches.append(f"{names[peers.new[i]]} ({basis})")
+    notices = []
+    if launches:
+        history = f"{n_launches:,} past {'launch' if n_launches == 1 else 'launches'}"
+        history = history if n_launches else "how the series differ, for want of past launches"
+        text = f"Forecast with no history: {listing(launches)}. The bands come from {history}."
+        notices.append(Notice.warning(text, names[peers.new[ages == 0]]))
+    if len(young := names[peers.new[ages > 0]]):
         rows = count(_mature_at(peers.panel), "rows")
-        notes.append(
-            f"Forecast partly from other series, until they have {rows}: {listing(names[peers.new[ages > 0]])}."
-        )
-    return notes
+        text = f"Forecast partly from other series, until they have {rows}: {listing(young)}."
+        notices.append(Notice.warning(text, young))
+    return notices

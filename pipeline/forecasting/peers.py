@@ -16,10 +16,12 @@ from pipeline.data.sizes import recent
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_PENALTIES, _FOLDS = (0.1, 1.0, 10.0), 5
+_PENALTIES = (0.1, 1.0, 10.0)
+_FOLDS = 5
 _FEW_NUMBERS = 20
 """A column of numbers with no more distinct values is taken as labels."""
-_PRIOR_DEVIATION, _LEAST_DEVIATION = 0.5, 0.1
+_PRIOR_DEVIATION = 0.5
+_LEAST_DEVIATION = 0.1
 """Of the logarithm of a new series' level. The prior counts as much as two series or launches."""
 _LARGEST_RATIO = 10.0
 _MOST_LAUNCHES = 500
@@ -57,7 +59,8 @@ class Peers:
 
     @classmethod
     def of(cls, panel: Panel, established: np.ndarray, new: np.ndarray) -> Self:
-        levels, count = levels_of(panel, established), len(established)
+        levels = levels_of(panel, established)
+        count = len(established)
         logs = np.log(np.maximum(levels, 0.01 * np.median(levels)))
         blocks = [_features(column, panel.series[np.r_[established, new]], count) for column in panel.static]
         fitted, effects = _regression(blocks, logs, len(new))
@@ -78,7 +81,8 @@ class Peers:
         """(variables, others), from 0 to 1."""
         total = np.zeros((len(variables), len(others)), np.float32)
         for column, share in zip(self.panel.static, self.importance, strict=True):
-            ours, theirs = (column.values[self.panel.series[own]] for own in (variables, others))
+            ours = column.values[self.panel.series[variables]]
+            theirs = column.values[self.panel.series[others]]
             alike = ours[:, None] == theirs
             if column.labels is None and np.isfinite(theirs).any():
                 alike = masked.zeroed(np.exp(-np.abs(ours[:, None] - theirs) / (np.nanstd(theirs) + 1e-12)))
@@ -86,14 +90,14 @@ class Peers:
         return total
 
     def nearest(self, count: int) -> np.ndarray:
-        """(L, count): the likest established series, and of equally like ones those nearest to the expected level.
+        """(L, count): the nearest neighbours among the established series, by likeness and then by level.
 
-        Where too few come close to the likest, those are repeated.
+        Where too few come close to the nearest, those are repeated.
         """
-        parts, logs = [], np.log(self.expected[len(self.established) :])
-        for part in np.array_split(
-            np.arange(len(self.new)), len(self.new) * len(self.established) // 2**22 + 1
-        ):
+        parts = []
+        logs = np.log(self.expected[len(self.established) :])
+        n_passes = len(self.new) * len(self.established) // 2**22 + 1
+        for part in np.array_split(np.arange(len(self.new)), n_passes):
             distance = np.abs(logs[part, None] - np.log(self.levels)).clip(max=5)
             score = self.likeness(self.new[part], self.established) - 0.002 * distance
             most = min(count, len(self.established))
@@ -112,7 +116,8 @@ class Peers:
         """
         from scipy.ndimage import uniform_filter1d
 
-        panel, launched = self.panel, self._launched()
+        panel = self.panel
+        launched = self._launched()
         prior = np.where(models < 0, self.variance, np.minimum(self.variance, _PRIOR_DEVIATION**2))
         if not len(launched):
             return np.ones((len(self.new), ages)), np.maximum(prior, _LEAST_DEVIATION**2), 0
@@ -122,13 +127,14 @@ class Peers:
             rows < panel.rows, np.abs(panel.values[variables[:, None], rows.clip(max=panel.rows - 1)]), np.nan
         )
         values = masked.ratio(values, self._market()[rows.clip(max=panel.rows - 1)])
-        by_static, by_own = (
-            (values / one[launched, None]).clip(max=_LARGEST_RATIO) for one in (self.expected, self.levels)
-        )
+        by_static = (values / self.expected[launched, None]).clip(max=_LARGEST_RATIO)
+        by_level = (values / self.levels[launched, None]).clip(max=_LARGEST_RATIO)
         weights = np.exp(3 * self.likeness(self.new, variables))
         weights /= weights.max(1, keepdims=True)
         weights += 3 * (models[:, None] == variables) * (1 + weights.sum(1, keepdims=True))
-        sums = np.where(models[:, None] < 0, *(weights @ masked.zeroed(one) for one in (by_static, by_own)))
+        sums = np.where(
+            models[:, None] < 0, weights @ masked.zeroed(by_static), weights @ masked.zeroed(by_level)
+        )
         ramps = uniform_filter1d((sums + 1) / (weights @ ~np.isnan(values) + 1), 3, mode="nearest")
         sizes = masked.mean(by_static[:, : max(panel.horizon, min(panel.season, 7))])
         misses = np.log(sizes[~np.isnan(sizes)].clip(min=1 / _LARGEST_RATIO))
@@ -138,7 +144,8 @@ class Peers:
 
     def _launched(self) -> np.ndarray:
         """The positions of the established series that began after the others, the latest first."""
-        panel, born = self.panel, births(self.panel, self.established)
+        panel = self.panel
+        born = births(self.panel, self.established)
         late = np.flatnonzero(born > born.min() + min(panel.season, 7))
         values = panel.values[self.established[late]]
         density = (np.abs(values) > 0).sum(1) / (panel.rows - born[late])
@@ -157,7 +164,8 @@ def _features(column: Input, series: np.ndarray, established: int) -> "csr_array
     from scipy.sparse import csr_array
 
     values = column.values[series].astype(float)
-    given, seen = np.flatnonzero(~np.isnan(values)), values[:established][~np.isnan(values[:established])]
+    given = np.flatnonzero(~np.isnan(values))
+    seen = values[:established][~np.isnan(values[:established])]
     distinct, codes = np.unique(values[given], return_inverse=True)
     if column.labels is None and len(np.unique(seen)) > min(_FEW_NUMBERS, max(len(seen) // 2, 2)):
         return csr_array(masked.zeroed((values - seen.mean()) / seen.std()).clip(-3, 3)[:, None])
@@ -176,16 +184,15 @@ def _regression(blocks: "list[csr_array]", logs: np.ndarray, new: int) -> tuple[
         slopes = lsqr(design[rows], logs[rows] - logs[rows].mean(), damp=penalty**0.5)[0]
         return logs[rows].mean() + design @ slopes, slopes
 
-    folds, tried = np.random.default_rng(0).permutation(count) % _FOLDS, {}
+    folds = np.random.default_rng(0).permutation(count) % _FOLDS
+    held_out = {}
     for penalty in _PENALTIES:
-        tried[penalty] = np.full(count, logs.mean())
+        held_out[penalty] = np.full(count, logs.mean())
         for fold in np.unique(folds) if count > 1 else ():
-            tried[penalty][folds == fold] = fit(np.flatnonzero(folds != fold), penalty)[0][:count][
-                folds == fold
-            ]
-    best = min(tried, key=lambda penalty: np.square(tried[penalty] - logs).sum())
+            fitted, _ = fit(np.flatnonzero(folds != fold), penalty)
+            held_out[penalty][folds == fold] = fitted[:count][folds == fold]
+    best = min(held_out, key=lambda penalty: np.square(held_out[penalty] - logs).sum())
     fitted, slopes = fit(np.arange(count), best)
     by_block = np.split(slopes, np.cumsum([block.shape[1] for block in blocks], dtype=int))
-    return np.r_[tried[best], fitted[count:]], [
-        block[:count] @ own for block, own in zip(blocks, by_block, strict=False)
-    ]
+    effects = [block[:count] @ block_slopes for block, block_slopes in zip(blocks, by_block, strict=False)]
+    return np.r_[held_out[best], fitted[count:]], effects

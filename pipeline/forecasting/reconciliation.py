@@ -22,7 +22,7 @@ from pipeline.data.cleaning import Marks, find_marks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import error_scale
 from pipeline.data.upper_levels import UpperLevels
-from pipeline.forecasting.cleaned import forecast_cleaned
+from pipeline.forecasting.blend import forecast_cleaned
 from pipeline.predictors.base import NORMAL, Prediction, Predictor, Unavailable
 from pipeline.predictors.quantiles import within
 from pipeline.predictors.table import predictor_class
@@ -38,7 +38,7 @@ _PASSES = 3
 
 @dataclass(frozen=True)
 class Reconciliation:
-    """What the backtest has found of a hierarchy. `selection.reconciling` fits it."""
+    """What the backtest has found of a hierarchy. `backtest.reconciling` fits it."""
 
     models: dict[str, float] = field(default_factory=dict)
     """The shares in the nodes' forecasts: of the bundle's members by position, and of simple models by name."""
@@ -59,40 +59,36 @@ class Reconciliation:
         """`base` is the served forecast of these windows, which have one origin."""
         if not any(self.weights.values()) or not panel.shared_clock or not windows.size:
             return base
-        origin, variables = int(windows.origins[0]), windows.variables
+        origin = int(windows.origins[0])
         seen = panel if origin == panel.rows else panel.until(origin, with_plan=True)
-        upper = UpperLevels.of(
-            marks.hidden_in(seen) if marks else seen, card.roles, card.hierarchy, variables, origin
-        )
-        own = upper.windows(np.array([origin]))
-        if not own.size:
+        if marks:
+            seen = marks.hidden_in(seen)
+        upper = UpperLevels.of(seen, card.roles, card.hierarchy, windows.variables, origin)
+        nodes = upper.windows(np.array([origin]))
+        if not nodes.size:
             return base
-        gaps, scales = np.full((len(upper.levels), panel.horizon), np.nan), np.ones((len(upper.levels), 1))
-        gaps[own.variables] = (
-            self._forecast(members, upper.panel, own) - (upper.summing @ base.mean)[own.variables]
-        )
-        scales[own.variables, 0] = error_scale(upper.panel, own)
-        bounds = card.bounds(panel)[:, variables, None]
+        bottom_up = (upper.summing @ base.mean)[nodes.variables]
+        gaps = np.full((len(upper.levels), panel.horizon), np.nan)
+        gaps[nodes.variables] = self._forecast(members, upper.panel, nodes) - bottom_up
+        scales = np.ones((len(upper.levels), 1))
+        scales[nodes.variables, 0] = error_scale(upper.panel, nodes)
+        bounds = card.bounds(panel)[:, windows.variables, None]
         weights = self.weights_of(upper.levels, gaps / scales)
-        return moved(
-            base, reconciled(upper.summing, base.mean, variances(base), gaps, weights, bounds), bounds
-        )
+        means = reconciled(upper.summing, base.mean, variances(base), gaps, weights, bounds)
+        return moved(base, means, bounds)
 
     def weights_of(self, levels: np.ndarray, scaled_gaps: np.ndarray) -> np.ndarray:
         """(U, K), and zero where a node has no forecast."""
-        weights, usual = (
-            np.array([one.get(level, 0.0) for level in levels]) for one in (self.weights, self.usual_gaps)
-        )
+        weights = np.array([self.weights.get(level, 0.0) for level in levels])
+        usual = np.array([self.usual_gaps.get(level, 0.0) for level in levels])
         surprise = np.abs(scaled_gaps) / (_DOUBTFUL_GAP * usual[:, None] + 1e-9)
         return masked.zeroed(weights[:, None] / (1 + surprise**4))
 
     def _forecast(self, members: list[Predictor], panel: Panel, windows: WindowSet) -> np.ndarray:
         """The nodes' means. A member that cannot run is left out, as it is for the series."""
-        marks, total, shares = (
-            find_marks(panel, windows),
-            np.zeros((windows.size, panel.horizon)),
-            np.zeros(1),
-        )
+        marks = find_marks(panel, windows)
+        total = np.zeros((windows.size, panel.horizon))
+        shares = np.zeros(1)
         for name, share in self.models.items():
             model = members[int(name)] if name.isdecimal() else simple_model(name, panel.horizon)
             try:
@@ -130,31 +126,38 @@ def reconciled(
 
     A mean that passes a bound is held there, and the others are solved for again.
     """
-    own = summing @ variance
-    is_used = (weights > 1e-6) & (own > 0)
-    doubt = np.where(is_used, own * (1 - weights) / np.maximum(weights, 1e-6), 1.0)
-    held, gaps = np.zeros_like(means), np.where(is_used, gaps, 0)
+    bottom_up_variance = summing @ variance
+    is_used = (weights > 1e-6) & (bottom_up_variance > 0)
+    node_variance = np.where(is_used, bottom_up_variance * (1 - weights) / np.maximum(weights, 1e-6), 1.0)
+    held = np.zeros_like(means)
+    gaps = np.where(is_used, gaps, 0)
     for _ in range(_PASSES):
-        pulls = _solve(summing, variance, doubt, is_used, gaps - summing @ held)
+        pulls = _solve(summing, variance, node_variance, is_used, gaps - summing @ held)
         free = means + held + variance * (summing.T @ pulls)
         result = np.fmin(np.fmax(free, bounds[0]), bounds[1])
         if not (is_beyond := (result != free) & (variance > 0)).any():
             break
-        held, variance = np.where(is_beyond, result - means, held), np.where(is_beyond, 0, variance)
+        held = np.where(is_beyond, result - means, held)
+        variance = np.where(is_beyond, 0, variance)
     return result
 
 
 def _solve(
-    summing: "csr_array", variance: np.ndarray, doubt: np.ndarray, is_used: np.ndarray, gaps: np.ndarray
+    summing: "csr_array",
+    variance: np.ndarray,
+    node_variance: np.ndarray,
+    is_used: np.ndarray,
+    gaps: np.ndarray,
 ) -> np.ndarray:
     """(A V A' + W)^-1 gaps for all K columns at once, by conjugate gradients, which never form the matrix."""
     from scipy.sparse.linalg import LinearOperator, cg
 
-    unit, spreading = is_used / np.sqrt(summing @ variance + doubt), summing.T.tocsr()
+    unit = is_used / np.sqrt(summing @ variance + node_variance)
+    spreading = summing.T.tocsr()
 
     def times(flat: np.ndarray) -> np.ndarray:
         pulls = unit * flat.reshape(gaps.shape)
-        return (unit * (summing @ (variance * (spreading @ pulls)) + doubt * pulls)).ravel()
+        return (unit * (summing @ (variance * (spreading @ pulls)) + node_variance * pulls)).ravel()
 
     system = LinearOperator((gaps.size, gaps.size), times, dtype=float)
     return unit * cg(system, (unit * gaps).ravel(), rtol=1e-9, maxiter=200)[0].reshape(gaps.shape)

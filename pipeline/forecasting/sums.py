@@ -1,95 +1,219 @@
-"""Sums over series and steps. The mean of a sum is the sum of the means, and its bands come from joint paths."""
+"""Sums over series and steps: which forecasts and actual values make up each, and its quantiles from joint paths."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.periods import periods_of
 from pipeline.config.sums import SERIES, Period, Sums
-from pipeline.data.groups import require_columns
-from pipeline.forecasting.joint import TOO_OLD, Joint, with_keys
-from pipeline.forecasting.model import Forecast
-from pipeline.forecasting.tally import tally
-from pipeline.predictors.base import LEVELS, Prediction
-from pipeline.predictors.quantiles import BANDS, forecast_columns
+from pipeline.data.keys import AS_SUM, UNIQUE_ID, Groups, groups_of
+from pipeline.data.labels import names_of, times_at, unique_ids
+from pipeline.errors import count, listing
+from pipeline.notices import Notice
+from pipeline.predictors.base import LEVELS
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MOST_DRAWS, _LEAST_PATHS, _MOST_PATHS = 100_000_000, 256, 4000
+    from pipeline.forecasting.forecast import Forecast
+
+_MOST_DRAWS = 100_000_000
+_LEAST_PATHS = 256
+_MOST_PATHS = 4000
 _SUMS_PER_PASS = 10_000
 
 
-def summed(forecast: Forecast, sums: Sums) -> pd.DataFrame:
-    """The forecast's rows as `sums` asks for them, with its notes. With no `by`, each level of a hierarchy is there."""
-    rows, joint = forecast.rows, forecast.joint
-    if not sums.adds_up:
-        return rows
-    require_columns(joint.panel, joint.roles, sums.by or [], "by")
-    table, notes = _sum_rows(joint, [*joint.hierarchy, None] if sums.by is None else [sums.by], sums.every)
-    if joint.dependence is None:
-        notes.append(f"The sums have no bands, since {TOO_OLD}")
-    if "version" in rows:
-        table["version"] = rows["version"].max()
-    table.attrs = rows.attrs | {"notes": list(dict.fromkeys([*rows.attrs.get("notes", []), *notes]))}
-    return with_keys(table, joint, sums.by)
+@dataclass(frozen=True)
+class Summation:
+    """R sums of a forecast's B series and H steps. Each is of one group of series over one period."""
+
+    sums: Sums
+    labels: pd.DataFrame
+    """By sum: `unique_id`, `ds`, `level`, and its `group`."""
+    keys: pd.DataFrame
+    """By group: the keys that all of its series share."""
+    matrix: "csr_array"
+    """(R, B * H): 1 for each forecast that is part of a sum."""
+    actual: np.ndarray
+    """(R,): the part that has already happened."""
+    notices: list[Notice]
 
 
-def with_upper_levels(rows: pd.DataFrame, joint: Joint) -> pd.DataFrame:
-    """The series' rows after those of a hierarchy's levels, which are their sums."""
-    if not joint.hierarchy:
-        return rows
-    upper, notes = _sum_rows(joint, [*joint.hierarchy], None)
-    table = pd.concat(
-        [upper, rows.assign(unique_id=rows["unique_id"].astype(str), level=SERIES)], ignore_index=True
+def summation_of(forecast: "Forecast", sums: Sums) -> Summation:
+    """With neither `by` nor `every`, the sums are the upper levels of the forecast's hierarchy."""
+    from scipy.sparse import csr_array, vstack
+
+    panel = forecast.panel
+    # A series that has ended still counts in a period that has begun.
+    ended = np.setdiff1d(np.flatnonzero(panel.is_target & (panel.last >= 0)), forecast.variables)
+    variables = np.r_[forecast.variables, ended]
+    levels = _levels(forecast, variables, sums)
+    pieces = _pieces(forecast, variables, sums.every, any(groups.level != SERIES for groups in levels))
+    notices = _on_overrun(forecast, pieces[~pieces["is_whole"]], sums.every)
+    pieces = pieces[pieces["is_whole"]]
+    is_in_forecast_period = pieces["period"].isin(pieces["period"][pieces["is_forecast"]])
+    pieces = pieces[pieces["is_forecast"] | ((pieces["actual"] != 0) & is_in_forecast_period)]
+    cells_of_pieces = _cells_of(forecast, pieces)
+    is_ahead = (np.diff(cells_of_pieces.indptr) > 0) | ~pieces["is_forecast"].to_numpy()
+
+    labels = []
+    keys: list[pd.DataFrame] = []
+    matrices = []
+    actuals = []
+    for groups in levels:
+        group_of_piece = groups.group_of[pieces["member"]]
+        sum_of_piece = pieces.groupby([group_of_piece, "period"]).ngroup().to_numpy(int)
+        first_piece = np.unique(sum_of_piece, return_index=True)[1]
+        group = group_of_piece[first_piece]
+        group_sizes = np.bincount(groups.group_of[: len(forecast.variables)], minlength=len(groups.names))
+        is_complete = np.bincount(sum_of_piece, pieces["is_forecast"]) == group_sizes[group]
+        is_due = np.bincount(sum_of_piece, is_ahead) > 0
+        if (is_due & ~is_complete).any():
+            names = listing(dict.fromkeys(groups.names[i] for i in group[is_due & ~is_complete]))
+            text = f"The series of {names} end on different dates. Steps that not all of them reach are left out."
+            notices.append(Notice.warning(text))
+        kept = np.flatnonzero(is_due & is_complete)
+        first = pieces.iloc[first_piece[kept]]
+        level_labels = {
+            UNIQUE_ID: pd.Index(groups.names)[group[kept]],
+            "ds": times_at(panel, first["variable"].to_numpy(), first["start"].to_numpy()),
+            "level": groups.level,
+            "group": group[kept] + sum(map(len, keys)),
+        }
+        ones = np.ones(len(pieces), np.float32)
+        summing = csr_array((ones, (sum_of_piece, np.arange(len(pieces)))), (len(group), len(pieces)))
+        labels.append(pd.DataFrame(level_labels))
+        keys.append(forecast.keys.shared(variables, groups.group_of))
+        matrices.append(summing[kept] @ cells_of_pieces)
+        actuals.append(np.bincount(sum_of_piece, pieces["actual"])[kept])
+    return Summation(
+        sums=sums,
+        labels=pd.concat(labels, ignore_index=True),
+        keys=pd.concat(keys, ignore_index=True),
+        matrix=vstack(matrices, "csr"),
+        actual=np.concatenate(actuals),
+        notices=notices + _on_holes(forecast, pieces[pieces["is_forecast"] & (pieces["holes"] > 0)]),
     )
-    table = table[[*rows.columns, "level"]]
-    table.attrs = rows.attrs | {"notes": [*rows.attrs.get("notes", []), *notes]}
-    return table
 
 
-def _sum_rows(
-    joint: Joint, levels: list[list[str] | None], every: Period | int | None
-) -> tuple[pd.DataFrame, list[str]]:
-    found = tally(joint, levels, every)
-    mean, matrix = found.matrix @ joint.prediction.mean.ravel(), found.matrix
-    if joint.dependence is None:
-        names = [f"{side}_{level}" for level in BANDS for side in ("lo", "hi")]
-        columns = dict.fromkeys(
-            [*names, *(f"q_{level}" for level in joint.quantiles)], np.full(len(mean), np.nan)
+def _levels(forecast: "Forecast", variables: np.ndarray, sums: Sums) -> list[Groups]:
+    """The groups of these variables, at each level that is asked for."""
+    panel = forecast.panel
+    hierarchy = forecast.bundle.data.hierarchy
+    # A hierarchy's sums stand in one table with its series, where no two may have the same id.
+    taken = set(names_of(panel, forecast.roles)[variables]) if hierarchy else set()
+    levels = []
+    for columns in hierarchy if sums.by is None else [sums.by]:
+        groups = groups_of(panel, forecast.roles, columns, variables)
+        names = [name + AS_SUM if name in taken else name for name in groups.names]
+        levels.append(groups._replace(names=names))
+    if sums.by is None and sums.every is not None:
+        ids = unique_ids(panel, forecast.roles, variables)
+        levels.append(Groups(SERIES, ids.tolist(), np.arange(len(variables))))
+    return levels
+
+
+def _pieces(
+    forecast: "Forecast", variables: np.ndarray, every: Period | int | None, across_series: bool
+) -> pd.DataFrame:
+    """A row for each of the variables and each period, with the `actual` sum of the rows that have come."""
+    panel = forecast.panel
+    timelines = panel.timeline_of[panel.series[variables]]
+    since = panel.rows
+    if across_series and not panel.shared_clock:
+        # One series may have reached the dates that another is forecast for.
+        since -= panel.horizon
+    parts = []
+    for timeline, members in pd.Series(timelines).groupby(timelines).indices.items():
+        periods = periods_of(panel.clock, panel.timelines[timeline], every, panel.rows, since)
+        first_row = periods.starts[0]
+        chosen = variables[members]
+        values = forecast.actuals[chosen, first_row : panel.rows] - panel.offsets[chosen, None]
+        is_hole = np.isnan(values) & (np.arange(first_row, panel.rows) > panel.first[chosen, None])
+        begun = periods.starts[periods.starts < panel.rows] - first_row
+        actual, holes = np.zeros((2, len(members), len(periods.keys)))
+        if len(begun):
+            actual[:, : len(begun)] = np.add.reduceat(np.nan_to_num(values), begun, -1)
+            holes[:, : len(begun)] = np.add.reduceat(is_hole, begun, -1, dtype=int)
+        parts.append(
+            {
+                "member": members.repeat(len(periods.keys)),
+                "period": np.tile(periods.keys, len(members)),
+                "start": np.tile(periods.starts, len(members)),
+                "stop": np.tile(periods.stops, len(members)),
+                "is_whole": np.tile(periods.is_whole, len(members)),
+                "actual": actual.ravel(),
+                "holes": holes.ravel(),
+            }
         )
-        columns = {"forecast": mean} | columns
-    else:
-        low, high = (matrix @ bound.repeat(joint.panel.horizon) for bound in joint.bounds)
-        columns = forecast_columns(Prediction(mean, _quantiles(joint, matrix, mean)), joint.quantiles)
-        columns = {name: cells.clip(low, high) for name, cells in columns.items()}
-    columns |= {name: matrix @ cells.ravel() for name, cells in joint.beside.items()}
-    table = found.labels[["unique_id", "ds"]].assign(
-        **{name: cells + found.actual for name, cells in columns.items()}
+    pieces = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+    pieces["variable"] = variables[pieces["member"]]
+    pieces["is_forecast"] = pieces["member"] < len(forecast.variables)
+    return pieces
+
+
+def _cells_of(forecast: "Forecast", pieces: pd.DataFrame) -> "csr_array":
+    """(pieces, B * H): 1 for each forecast that lies in a piece."""
+    from scipy.sparse import csr_array
+
+    panel = forecast.panel
+    first_step = np.maximum(pieces["start"].to_numpy() - panel.rows, 0)
+    steps = np.where(pieces["is_forecast"], pieces["stop"] - panel.rows - first_step, 0).clip(min=0)
+    edges = np.r_[0, steps.cumsum()]
+    first_cell = pieces["member"].to_numpy() * panel.horizon + first_step
+    cells = np.repeat(first_cell - edges[:-1], steps) + np.arange(edges[-1])
+    shape = (len(pieces), forecast.prediction.mean.size)
+    return csr_array((np.ones(len(cells), np.float32), cells, edges), shape)
+
+
+def _on_overrun(forecast: "Forecast", pieces: pd.DataFrame, every: Period | int | None) -> list[Notice]:
+    if pieces.empty:
+        return []
+    variable, start = pieces[["variable", "start"]].to_numpy()[0]
+    period = every if isinstance(every, str) else f"period of {every} steps"
+    date = forecast.panel.timeline(variable)[[start]].astype(str)[0]
+    horizon = count(forecast.panel.horizon, "steps")
+    return [
+        Notice.warning(f"The {period} from {date} is left out, since it runs past the horizon of {horizon}.")
+    ]
+
+
+def _on_holes(forecast: "Forecast", pieces: pd.DataFrame) -> list[Notice]:
+    if pieces.empty:
+        return []
+    names = names_of(forecast.panel, forecast.roles)[pieces["variable"].unique()]
+    text = (
+        f"The period that has begun lacks {count(int(pieces['holes'].sum()), 'values')} of {listing(names)}. "
+        "A missing value counts as zero, so the sum may be too low."
     )
-    if joint.hierarchy:
-        table = table.assign(unique_id=table["unique_id"].astype(str), level=found.labels["level"])
-    return table, found.notes
+    return [Notice.warning(text, names)]
 
 
-def _quantiles(joint: Joint, matrix: "csr_array", mean: np.ndarray) -> np.ndarray:
-    """(R, Q). A sum of one forecast has that forecast's own."""
+def quantiles_of_sums(forecast: "Forecast", matrix: "csr_array", mean: np.ndarray) -> np.ndarray:
+    """(R, Q), or NaN if the bundle cannot draw paths. A sum of one forecast has that forecast's own."""
     from scipy.sparse import csc_array
 
-    assert joint.prediction.quantiles is not None
-    own, horizon = joint.prediction.quantiles.reshape(-1, len(LEVELS)), joint.panel.horizon
-    quantiles, several = matrix @ own, np.flatnonzero(np.diff(matrix.indptr) > 1)
-    if not len(several):
+    if forecast.bundle.dependence is None or forecast.prediction.quantiles is None:
+        return np.full((len(mean), len(LEVELS)), np.nan)
+    horizon = forecast.panel.horizon
+    quantiles = matrix @ forecast.prediction.quantiles.reshape(-1, len(LEVELS))
+    of_several = np.flatnonzero(np.diff(matrix.indptr) > 1)
+    if not len(of_several):
         return quantiles
-    count = int(np.clip(_MOST_DRAWS // len(own), _LEAST_PATHS, _MOST_PATHS)) // 2 * 2
-    by_cell, totals = matrix[several].T.tocsr(), np.zeros((len(several), count), np.float32)
-    for part, distances in joint.distances(count, seed=0):
-        block = by_cell[part.start * horizon : part.start * horizon + distances.shape[0] * horizon]
+    n_paths = int(np.clip(_MOST_DRAWS // forecast.prediction.mean.size, _LEAST_PATHS, _MOST_PATHS))
+    n_paths -= n_paths % 2  # each draw comes with its opposite
+    sums_of_cell = matrix[of_several].T.tocsr()
+    totals = np.zeros((len(of_several), n_paths), np.float32)
+    for part, distances in forecast.paths(n_paths, seed=0):
+        block = sums_of_cell[part.start * horizon : (part.start + len(distances)) * horizon]
         touched, places = np.unique(block.indices, return_inverse=True)
         summing = csc_array((block.data, places, block.indptr), (len(touched), block.shape[0]))
-        totals[touched] += summing @ distances.reshape(-1, count)
-    for start in range(0, len(several), _SUMS_PER_PASS):
-        rows, paths = several[start : start + _SUMS_PER_PASS], np.sort(totals[start : start + _SUMS_PER_PASS])
+        totals[touched] += summing @ distances.reshape(-1, n_paths)
+    for start in range(0, len(of_several), _SUMS_PER_PASS):
+        rows = of_several[start : start + _SUMS_PER_PASS]
+        paths = np.sort(totals[start : start + _SUMS_PER_PASS])
         offset = mean[rows] - paths.mean(1)
         quantiles[rows] = np.quantile(paths, LEVELS, 1, method="hazen").T + offset[:, None]
     return quantiles

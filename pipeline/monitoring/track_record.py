@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from pipeline.backtest.accuracy import MODEL_FORECAST, REASON, added, error_sums, measures, require_groups
+from pipeline.backtest.accuracy import added, error_sums, measures, require_groups
 from pipeline.clock.periods import Moment
 from pipeline.config.sums import SERIES
 from pipeline.config.training import RunSpec
@@ -19,6 +19,7 @@ from pipeline.data.labels import places_of, unique_ids
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.roles import Roles
 from pipeline.data.sizes import error_scale
+from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON
 from pipeline.monitoring.issued import (
     AGREED,
     issued_by_end,
@@ -149,7 +150,7 @@ class TrackRecord:
         windows = WindowSet(*np.divmod(keys, panel.rows + 1))
         naive = LastSeason(RunSpec.plain("seasonal_naive", panel.horizon)).predict(panel, windows).mean
         naive = naive[which, steps] - panel.offsets[rows["variable"]]
-        ids = unique_ids(panel, self.roles, rows["variable"].to_numpy(), self.roles.integer_ids)
+        ids = unique_ids(panel, self.roles, rows["variable"].to_numpy())
         return rows.assign(unique_id=ids, baseline=naive, scale=error_scale(panel, windows)[which])
 
     @cached_property

@@ -1,40 +1,101 @@
-"""A forecast on request, outside the pipeline."""
+"""A forecast on request, outside the pipeline: from a caller's own rows, or under another plan."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from pipeline.config import catalog
 from pipeline.config.addresses import is_database_url, redacted, variable_in
-from pipeline.config.outputs import Output
+from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.params import load_params
 from pipeline.config.source import ReadOptions, Source
-from pipeline.data.table import Table
+from pipeline.data.panel import Panel, ticks_of
 from pipeline.errors import UserError
-from pipeline.forecasting.adjustments import adjusted
-from pipeline.forecasting.model import Forecast
-from pipeline.io import database
-from pipeline.io.reading import read_source
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.forecast import Forecast
+from pipeline.io.reading import read_future, read_source
 from pipeline.io.reading.finding.published import options_for
+from pipeline.notices import Notice, Severity
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
-from pipeline.serving.agreed import as_agreed, stored_adjustments
-from pipeline.serving.latest import latest_table
-from pipeline.serving.production import issue, production_bundle
-from pipeline.serving.rows import Reader, as_source, forecast_from
+from pipeline.serving.production import issue, latest_rows, production_bundle, stored_adjustments
+
+Reader = Callable[..., Panel]
+"""`read_frame` or `read_source`, with the arguments before `inputs` given."""
+
+_WHERE_THEY_FIT = ("time", "id", "columns", "kind", "resample", "decimal", "time_format", "across", "lines")
+_MOST_NAMED_COLUMNS = 1000
 
 
-def forecast_now(
-    project: Project, store: ModelVersions, path: str | None, future: str | None = None
-) -> pd.DataFrame:
-    """The rows of `forecast_on_request`."""
-    return forecast_on_request(project, store, path, future).rows
+def as_source(source: ReadOptions, read: Callable[..., Panel]) -> Reader:
+    """Reads other rows with a source's options. `read` takes the options first.
+
+    The rows may be long where the source is wide, go by other names, and spell their dates in ISO 8601.
+    """
+    preferred = source.model_dump(include=set(_WHERE_THEY_FIT) - {"kind"}, exclude_none=True)
+    binding = source.model_copy(update=dict.fromkeys(_WHERE_THEY_FIT))
+
+    def reader(*columns: Any, like: ReadOptions, **more: Any) -> Panel:
+        return read(binding, *columns, like=like.model_copy(update=preferred), **more)
+
+    return reader
+
+
+def read_for(bundle: Bundle, read: Reader) -> Panel:
+    """Later rows, read as the model's own were."""
+    card = bundle.data
+    keep = card.roles.measured if len(card.roles.measured) < _MOST_NAMED_COLUMNS else []
+    inputs = list(dict.fromkeys([*card.roles.inputs, *exclusion_columns(card.exclude)]))
+    return read(inputs, keep, like=ReadOptions.model_validate(card.read_options), words=card.words)
+
+
+def forecast_from(
+    bundle: Bundle, source: Panel, future: Reader | None, plan: Reader | None = None
+) -> Forecast:
+    """The known inputs over the horizon come from `future`, else from the rows, and only then from `plan`."""
+    roles = bundle.data.roles
+    can_launch = roles.static or bundle.data.like or len(source.id_columns) > 1
+    if future is not None and not (roles.known or can_launch):
+        raise UserError("this model was trained with no known inputs, so `future` cannot bear on it.")
+    read = partial(read_future, source, roles.known, static=roles.static)
+    given = None if future is None else read(future)
+    forecast = bundle.forecast(source, given, None if plan is None else partial(read, plan))
+    if given is not None and roles.known:
+        _require_within_horizon(given, forecast)
+    return forecast
+
+
+def _require_within_horizon(future: Panel, forecast: Forecast) -> None:
+    """A what-if must bear on the forecast, or its unchanged answer would pass for "it makes no difference"."""
+    if not (future.clock.is_dated or future.numbered) or not len(forecast.variables):
+        return  # rows with no dates start at the first step
+    variables, rows = np.nonzero(np.isfinite(future.values))
+    given = future.ticks_at(variables, rows)
+    steps = ticks_of(forecast.times)
+    if not len(given) or ((given >= steps.min()) & (given <= steps.max())).any():
+        return
+    times = [future.timeline(variables[cell])[rows[cell]] for cell in (given.argmin(), given.argmax())]
+    times += [forecast.times.min(), forecast.times.max()]
+    raise UserError(
+        "`future` has values from {} to {}, and the forecast runs from {} to {}, so they would change nothing. "
+        "Give values for steps of the forecast.".format(
+            *(str(time).removesuffix(" 00:00:00") for time in times)
+        )
+    )
+
+
+def with_readers_warnings(forecast: Forecast, source: Panel) -> Forecast:
+    """For a forecast from a caller's own rows, of which no run has told."""
+    warnings = [notice for notice in source.notices if notice.severity > Severity.NOTE]
+    return replace(forecast, notices=[*warnings, *forecast.notices])
 
 
 def forecast_on_request(
-    project: Project, store: ModelVersions, path: str | None, future: str | None
+    project: Project, store: ModelVersions, path: str | None = None, future: str | None = None
 ) -> Forecast:
     """From the file, read as the dataset's own is; or else from the last rows that passed validation.
 
@@ -43,52 +104,39 @@ def forecast_on_request(
     bundle, version = production_bundle(store)
     adjustments = stored_adjustments(project, store.dataset)
     if path is None and future is None:
-        table = latest_table(project, store.dataset)
+        source = latest_rows(project, store.dataset)
         try:
-            return issue(store, bundle, version, table, adjustments)
+            return issue(store, bundle, version, source, adjustments)
         except OSError as error:  # a project that is read-only, or a full disk
-            forecast = adjusted(bundle.forecast(table), adjustments)
-            rows = forecast.rows.assign(version=version)
-            unkept = f"Not kept for monitoring, since the registry cannot be written: {error.strerror}."
-            rows.attrs["notes"] = [*rows.attrs.get("notes", []), unkept]
-            return forecast._replace(rows=rows)
-    dataset, plan = load_params(project.params).dataset(store.dataset), None
-    if path is None:
-        table = latest_table(project, store.dataset)
-    else:
-        table = bundle.read(_reader(project, dataset.source, path, "source"))
-        plan = partial(read_source, dataset.future, project.root, project.cache) if dataset.future else None
+            text = f"Not kept for monitoring, since the registry cannot be written: {error.strerror}."
+            forecast = bundle.forecast(source).adjusted(adjustments).with_notices(Notice.warning(text))
+            return replace(forecast, version=version)
+    dataset = load_params(project.params).dataset(store.dataset)
     given = None if future is None else _reader(project, dataset.future, future, "future")
-    forecast = as_agreed(forecast_from(bundle, table, given, plan), adjustments, bundle)
-    rows = forecast.rows.assign(version=version)
-    rows.attrs["notes"] = [*(table.warnings if path else []), *rows.attrs.get("notes", [])]
-    return forecast._replace(rows=rows)
+    if path is None:
+        forecast = forecast_from(bundle, latest_rows(project, store.dataset), given)
+    else:
+        source = read_for(bundle, _reader(project, dataset.source, path, "source"))
+        plan = partial(read_source, dataset.future, project.root, project.cache) if dataset.future else None
+        forecast = with_readers_warnings(forecast_from(bundle, source, given, plan), source)
+    return replace(forecast.adjusted(adjustments, on_callers_rows=path is not None), version=version)
 
 
-def _reader(project: Project, source: Source | None, path: str, key: str) -> Reader:
-    """Reads another file or database with the options of the dataset's `key`."""
-    entry = catalog.lookup(source.path) if source else None
-    own = options_for(entry, source) if entry and source else source or ReadOptions()
+def _reader(project: Project, source: Source | None, path: str, setting: str) -> Reader:
+    """Reads another file or database with the options of the dataset's `source` or `future`."""
+    options: ReadOptions = source or ReadOptions()
+    if source and (entry := catalog.lookup(source.path)):
+        options = options_for(entry, source)
     if not is_database_url(path) and not variable_in(path):
-        own = own.model_copy(update={"table": None, "query": None})
-    elif own.table is None and own.query is None:
+        options = options.model_copy(update={"table": None, "query": None})
+    elif options.table is None and options.query is None:
         raise UserError(
-            f"the dataset's `{key}` names no table or query, so there is none to read in {redacted(path)}. "
+            f"the dataset's `{setting}` names no table or query, so there is none to read in {redacted(path)}. "
             "Give a file."
         )
 
-    def read(options: ReadOptions, *columns: Any, **more: Any) -> Table:
+    def read(options: ReadOptions, *columns: Any, **more: Any) -> Panel:
         other = Source.parse(options.model_dump() | {"path": path, "sha256": None}, "")
         return read_source(other, Path.cwd(), project.cache, *columns, **more)
 
-    return as_source(own, read)
-
-
-def require_unpublished(project: Project, dataset: str, target: Output) -> None:
-    """In a table of `outputs`, sums or a forecast from other rows would take the place of the real one."""
-    address = redacted(database.from_root(target.path, project.root))
-    for output in load_params(project.params).dataset(dataset).outputs:
-        if target.table is not None and (redacted(output.path), output.table) == (address, target.table):
-            raise UserError(
-                f"{output} gets the nightly forecast, which this one would replace. Name another table."
-            )
+    return as_source(options, read)

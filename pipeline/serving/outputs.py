@@ -1,13 +1,85 @@
-"""What an entry of `outputs` gets of a forecast."""
+"""Writing forecasts to `outputs`, and keeping one output from taking another's place."""
 
-import pandas as pd
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
 
+from pipeline.config.addresses import redacted
 from pipeline.config.outputs import Output
-from pipeline.forecasting.model import Forecast
-from pipeline.forecasting.sums import summed
-from pipeline.io.delivery import labelled, origin_of
+from pipeline.config.params import load_params
+from pipeline.errors import NightcastError, UserError
+from pipeline.forecasting.forecast import Forecast
+from pipeline.io import database
+from pipeline.io.delivery import deliver, labelled, local_path
+from pipeline.notices import Notice, distinct, tell
+from pipeline.project import Project
 
 
-def rows_for(output: Output, forecast: Forecast, dataset: str) -> pd.DataFrame:
-    """The rows or the sums that it asks for, labelled with the forecast that they come from."""
-    return labelled(summed(forecast, output), dataset, forecast.joint.panel.horizon, origin_of(forecast.rows))
+def write_output(
+    forecasts: Sequence[Forecast], output: Output, dataset: str, root: Path, moved_back: bool = False
+) -> tuple[int, list[Notice]]:
+    """Write the rows or the sums that the output asks for. Give their number, and what there is to tell of the sums.
+
+    If the data has `moved_back`, as when a misdated row is mended, a table loses its forecasts from later origins.
+    """
+    tables = []
+    notices = []
+    for forecast in forecasts:
+        summed = forecast.summed(output)
+        tables.append(labelled(summed.rows, dataset, forecast.panel.horizon, forecast.origin))
+        notices += [notice for notice in summed.notices if notice not in forecast.notices]
+    deliver(tables, output, root, moved_back)
+    return sum(map(len, tables)), distinct(notices)
+
+
+def write_outputs(
+    project: Project, dataset: str, forecasts: Sequence[Forecast], moved_back: bool
+) -> list[NightcastError]:
+    """Try each of the dataset's outputs, and give the failures."""
+    faults = []
+    for output in _outputs(project, dataset):
+        try:
+            if output.table is None:
+                _require_own_file(project, dataset, output)
+            n_rows, notices = write_output(forecasts, output, dataset, project.root, moved_back)
+        except Exception as error:  # whatever a driver raises, the other outputs get their turn
+            cause = error if isinstance(error, NightcastError | OSError) else f"{type(error).__name__}."
+            kind = UserError if isinstance(error, UserError) else NightcastError
+            faults.append(kind(f"The forecast was not written to {output}. {cause}"))
+        else:
+            as_notice = Notice.note if n_rows else Notice.warning
+            tell(*(as_notice(f"{output}: {notice}") for notice in notices))
+            tell(Notice.note(f"wrote {n_rows:,} rows to {output}"))
+    return faults
+
+
+def require_unpublished(project: Project, dataset: str, target: Output) -> None:
+    """In a table of `outputs`, sums or a forecast from other rows would take the place of the real one."""
+    address = redacted(database.from_root(target.path, project.root))
+    for output in load_params(project.params).dataset(dataset).outputs:
+        if target.table is not None and (redacted(output.path), output.table) == (address, target.table):
+            raise UserError(
+                f"{output} gets the nightly forecast, which this one would replace. Name another table."
+            )
+
+
+def _outputs(project: Project, dataset: str) -> list[Output]:
+    return [Output.model_validate(given) for given in project.planned_settings(dataset).get("outputs", [])]
+
+
+def _require_own_file(project: Project, dataset: str, output: Output) -> None:
+    """A file is replaced whole, so it must be neither another dataset's output nor part of a source."""
+    place = _place(project, output.path, dataset)
+    for name in project.planned_datasets():
+        others = [other for other in _outputs(project, name) if name != dataset and other.table is None]
+        if any(_place(project, other.path, name) == place for other in others):
+            raise UserError(f"The dataset {name} writes there too. Put {{dataset}} in the path.")
+        settings = project.planned_settings(name)
+        for source in filter(None, map(settings.get, ("source", "future", "events", "adjustments"))):
+            read = _place(project, source["path"], name).rstrip("/")
+            if place == read or PurePosixPath(place).match(read) or place.startswith(f"{read}/"):
+                raise UserError(f"The dataset {name} reads its data from there. Choose another place.")
+
+
+def _place(project: Project, address: str, dataset: str) -> str:
+    address = address.replace("{dataset}", dataset)
+    return str(local_path(address, project.root) or address)

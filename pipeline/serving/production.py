@@ -1,49 +1,102 @@
-"""Forecasting with the production model, and keeping what was issued."""
+"""A project's production model, the rows and adjustments that it forecasts with, and keeping what it has issued."""
 
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
 import pandas as pd
 
-from pipeline.backtest.accuracy import REASON
-from pipeline.data.table import Table
+from pipeline.config.dataset import Dataset
+from pipeline.data.arranging import with_roles
+from pipeline.data.panel import Panel
+from pipeline.data.roles import Roles
+from pipeline.data.sizes import error_scale
 from pipeline.errors import UserError
-from pipeline.files import replacing
-from pipeline.forecasting.adjustments import Adjustment, adjusted, value_columns
-from pipeline.forecasting.loading import load_model
-from pipeline.forecasting.model import Forecast, Model
-from pipeline.monitoring.issued import AGREED, FORMAT
-from pipeline.monitoring.issued import issued_forecasts as issued_forecasts
+from pipeline.files import check_format, read_json, replacing, write_json
+from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON, Adjustment
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.forecast import Forecast
+from pipeline.migrations.bundles import load_bundle
+from pipeline.migrations.tables import load_panel
+from pipeline.monitoring import issued
+from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 
+ADJUSTMENTS_FORMAT = 1
 
-def production_bundle(store: ModelVersions) -> tuple[Model, int]:
+
+def production_bundle(store: ModelVersions) -> tuple[Bundle, int]:
     """The production model and its version."""
     index = store.read()
     if PRODUCTION not in index.aliases:
         raise UserError(f"{store} has no model in production. Choose one with `nightcast registry promote`.")
     version = store.whole(index, index.aliases[PRODUCTION])["version"]
-    return load_model(store.path(version)), version
+    return load_bundle(store.path(version)), version
+
+
+def latest_rows(project: Project, dataset: str) -> Panel:
+    """The last rows that passed validation, as read."""
+    if not project.validated(dataset).exists():
+        raise UserError(
+            f"{dataset} has no validated data here. Use `nightcast run` or `dvc pull`, or give the rows: "
+            "with --input, or as `history` over HTTP."
+        )
+    return load_panel(project.validated(dataset))
+
+
+def latest_panel(project: Project, dataset: str, horizon: int) -> tuple[Panel, Roles]:
+    """Those rows under the settings of the latest run, with no need of a model."""
+    settings = Dataset.model_validate(project.planned_settings(dataset))
+    source = latest_rows(project, dataset)
+    roles = Roles.of(source, settings, f"datasets.{dataset}.", settings.separate)
+    return with_roles(source, roles, horizon), roles
+
+
+def stored_adjustments(project: Project, dataset: str) -> list[Adjustment] | None:
+    """The list as the latest run read it, which the service and the commands apply too. None if there is no list."""
+    file = project.adjustments(dataset)
+    if not file.exists():
+        return None
+    content = read_json(file)
+    check_format(content["format"], ADJUSTMENTS_FORMAT, str(file))
+    return content["adjustments"]
+
+
+def store_adjustments(file: Path, adjustments: list[Adjustment]) -> None:
+    write_json(file, {"format": ADJUSTMENTS_FORMAT, "adjustments": adjustments})
 
 
 def issue(
     store: ModelVersions,
-    bundle: Model,
+    bundle: Bundle,
     version: int,
-    table: Table,
+    source: Panel,
     adjustments: list[Adjustment] | None = None,
 ) -> Forecast:
-    """Forecast past the table's end, and keep a copy to score when the real values arrive.
+    """Forecast past the end of these rows, and keep a copy to score when the real values arrive.
 
     Monitoring judges the model, so the copy keeps the model's numbers, and has any adjusted ones beside them.
     """
-    modelled = bundle.forecast(table)
-    forecast = adjusted(modelled, adjustments)
-    rows, scale, val_mse = forecast.rows.assign(version=version), forecast.scale, forecast.val_mse
-    end = rows["ds"].max()
+    modelled = replace(bundle.forecast(source), version=version)
+    agreed = modelled.adjusted(adjustments)
+    is_adjusted = not np.array_equal(agreed.prediction.mean, modelled.prediction.mean)
+    if adjustments is None or is_adjusted:
+        kept = modelled.rows.copy()
+    else:  # this spares drawing the paths of a hierarchy's sums twice
+        kept = agreed.rows.drop(columns=[MODEL_FORECAST, REASON])
+    scale = error_scale(modelled.panel, modelled.panel.latest(modelled.variables)).repeat(bundle.horizon)
+    # A hierarchy's sums come first, and monitoring does not judge them.
+    kept["scale"] = np.r_[np.full(len(kept) - len(scale), np.nan), scale]
+    if is_adjusted:
+        for name in agreed.rows.loc[:, "forecast":].columns.difference(
+            ["level", MODEL_FORECAST, "version"], False
+        ):
+            kept[issued.AGREED + name] = agreed.rows[name]
+    kept.attrs = {"format": issued.FORMAT, "val_mse": bundle.backtest["mse"]}
+
+    end = kept["ds"].max()
     # Names sort by time, and a repeated forecast replaces its own copy.
-    stamp = f"{end:012d}" if table.times is None else pd.Timestamp(end.asm8).strftime("%Y%m%dT%H%M%S")
-    kept = modelled.rows.assign(version=version, scale=scale)
-    if adjustments and not rows["forecast"].equals(kept["forecast"]):
-        kept = kept.assign(**{AGREED + name: rows[name] for name in (*value_columns(rows), REASON)})
-    kept.attrs = {"format": FORMAT, "val_mse": val_mse}
+    stamp = pd.Timestamp(end.asm8).strftime("%Y%m%dT%H%M%S") if source.clock.is_dated else f"{end:012d}"
     with replacing(store.folder / "issued" / f"{stamp}-v{version:06d}.parquet") as draft:
         kept.to_parquet(draft, index=False, compression="zstd")
-    return forecast._replace(rows=rows)
+    return agreed

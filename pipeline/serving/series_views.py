@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pipeline.backtest.accuracy import MODEL_FORECAST, REASON
 from pipeline.config.sums import SERIES
 from pipeline.data.labels import names_of
-from pipeline.forecasting.past import first_row_shown, one_after_another
+from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON
+from pipeline.forecasting.plot import first_row_shown, one_after_another
 from pipeline.monitoring.issued import issued_by_end
 from pipeline.monitoring.track_record import TrackRecord, rows_in
 from pipeline.project import Project
@@ -22,7 +22,8 @@ from pipeline.project import Project
 View = dict[str, Any]
 _PAST = ["variable", "row", "step", "y", "forecast", "lo_80", "hi_80"]
 _AHEAD = ("forecast", "lo_80", "hi_80", "lo_95", "hi_95")
-_MOST_ISSUED_ROWS, _MOST_ISSUED = 2_000_000, 120
+_MOST_ISSUED_ROWS = 2_000_000
+_MOST_ISSUED = 120
 _DIGITS = 4
 
 
@@ -31,12 +32,10 @@ class SeriesViews:
 
     def __init__(self, project: Project, record: TrackRecord, forecast: pd.DataFrame) -> None:
         """The record's panel is at the forecast's horizon."""
-        self.project, self.record, self.panel, self.horizon = (
-            project,
-            record,
-            record.panel,
-            record.store.horizon,
-        )
+        self.project = project
+        self.record = record
+        self.panel = record.panel
+        self.horizon = record.store.horizon
         rows = forecast[forecast["level"] == SERIES] if "level" in forecast else forecast
         ids = rows["unique_id"].iloc[:: self.horizon].astype(str)
         variables = ids.map(self.panel.by_unique_id()).to_numpy(float)
@@ -64,7 +63,8 @@ class SeriesViews:
     def view(self, position: int, parts: Mapping[str, np.ndarray] | None = None) -> View:
         """Of the series at this position in `names`. Its history and its `past` forecasts end where `clock` has the
         horizon left. `parts` is the explanation, each (H,)."""
-        panel, variable = self.panel, int(self.variables[position])
+        panel = self.panel
+        variable = int(self.variables[position])
         key, stop = self._clock_of(position)
         start = min(first_row_shown(panel, variable), stop)
         actual = panel.values[variable, start:stop] - panel.offsets[variable]
@@ -81,10 +81,13 @@ class SeriesViews:
             "actual": listed(actual),
         }
         view |= {name: listed(ahead[name]) for name in _AHEAD}
-        own = self._past_cells[slice(*self._past_cells[:, 0].searchsorted([variable, variable + 1]))]
-        if len(own := own[(own[:, 1] >= start) & (own[:, 1] < stop)]):
-            cells = np.full((stop - int(own[0, 1]), own.shape[1]), np.nan)
-            cells[(own[:, 1] - own[0, 1]).astype(int)] = own
+        first, last = self._past_cells[:, 0].searchsorted([variable, variable + 1])
+        past = self._past_cells[first:last]
+        past = past[(past[:, 1] >= start) & (past[:, 1] < stop)]
+        if len(past):
+            rows = past[:, 1].astype(int)
+            cells = np.full((stop - rows[0], past.shape[1]), np.nan)
+            cells[rows - rows[0]] = past
             columns = dict(zip(self._past.columns, cells.T, strict=True))
             view["past"] = {name: listed(columns[name]) for name in ("forecast", "lo_80", "hi_80")}
             view["past"] |= {name: rounded(columns[name], 0) for name in ("step", "issued")}
@@ -104,10 +107,13 @@ class SeriesViews:
 
     def _clock_of(self, position: int) -> tuple[str, int]:
         """The key, and the panel's row at which the forecast starts. Rows may have come since it was made."""
-        panel, variable, first = self.panel, self.variables[position], position * self.horizon
+        panel = self.panel
+        variable = self.variables[position]
+        first = position * self.horizon
         key = f"{panel.timeline_of[panel.series[variable]]} {self._times[first]}"
         if key not in self._clocks:
-            ahead, clock = self._times[first : first + self.horizon], panel.timeline(variable)[: panel.rows]
+            ahead = self._times[first : first + self.horizon]
+            clock = panel.timeline(variable)[: panel.rows]
             stop = int(clock.searchsorted(ahead[0]))
             times = clock[min(first_row_shown(panel), stop) : stop].append(ahead)
             self._clocks[key] = stop, _axis(times)
@@ -120,13 +126,15 @@ class SeriesViews:
     @cached_property
     def _past(self) -> pd.DataFrame:
         """What was issued; and for the rows that no issued forecast reaches, the backtest."""
-        store, parts = self.record.store, [pd.DataFrame(columns=[*_PAST, "issued"], dtype=float)]
-        with suppress(
-            OSError, ValueError, TypeError
-        ):  # the forecast needs no evaluation, nor one of its own age
+        store = self.record.store
+        parts = [pd.DataFrame(columns=[*_PAST, "issued"], dtype=float)]
+        # The forecast needs no evaluation, nor one of its own age.
+        with suppress(OSError, ValueError, TypeError):
             file = self.project.evaluation(store.dataset) / f"h{store.horizon}/backtest.parquet"
             parts.append(one_after_another(pd.read_parquet(file), self.panel)[_PAST].assign(issued=0))
-        ends, files, reach = issued_by_end(store), [], np.inf
+        ends = issued_by_end(store)
+        files = []
+        reach = np.inf
         # From the latest back, each as early as leaves no gap before the one after it.
         order = list(ends)[::-1]
         for file, earlier in zip(order, [*order[1:], None], strict=False):
@@ -158,8 +166,10 @@ def _axis(times: pd.Index) -> dict[str, list[Any]]:
     if not isinstance(times, pd.DatetimeIndex):
         return {"x": times.tolist(), "labels": [f"step {step}" for step in times]}
     wall = times.tz_localize(None)
-    pattern = (
-        "%a %Y-%m-%d" + " %H:%M" * bool((wall != wall.normalize()).any()) + ":%S" * bool(wall.second.any())
-    )
+    pattern = "%a %Y-%m-%d"
+    if (wall != wall.normalize()).any():
+        pattern += " %H:%M:%S" if wall.second.any() else " %H:%M"
+    if times.tz:
+        pattern += " %Z"
     seconds = np.maximum.accumulate(wall.as_unit("ms").asi8) / 1000
-    return {"x": rounded(seconds, 3), "labels": times.strftime(pattern + " %Z" * bool(times.tz)).tolist()}
+    return {"x": rounded(seconds, 3), "labels": times.strftime(pattern).tolist()}

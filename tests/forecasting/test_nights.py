@@ -15,7 +15,7 @@ from pipeline.registry.store import ModelVersions
 from pipeline.releases import promote
 from pipeline.report import results
 from pipeline.report.page import render
-from pipeline.serving.on_demand import forecast_now
+from pipeline.serving.on_demand import forecast_on_request
 from tests.making import BRIEF, SPLIT, days, make_project, run_stages, shops, waves
 from tests.report.projects import text
 
@@ -111,7 +111,9 @@ def test_a_what_if_changes_the_forecast_and_is_not_kept(first, tmp_path):
     issued = sorted((store.folder / "issued").iterdir())
     for deal in (0, 1):
         pd.DataFrame({"ds": days(19), "deal": deal}).to_csv(tmp_path / f"{deal}.csv", index=False)
-        totals.append(forecast_now(first, store, None, str(tmp_path / f"{deal}.csv"))["forecast"].sum())
+        totals.append(
+            forecast_on_request(first, store, future=str(tmp_path / f"{deal}.csv")).rows["forecast"].sum()
+        )
     assert totals[1] / totals[0] == pytest.approx(2, abs=0.25)
     assert sorted((store.folder / "issued").iterdir()) == issued
 

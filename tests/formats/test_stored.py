@@ -16,9 +16,9 @@ from pipeline.errors import UserError
 from pipeline.forecasting.manifest import read_manifest
 from pipeline.models import NETWORKS
 from pipeline.monitoring.freshness import last_arrival
+from pipeline.monitoring.issued import issued_forecasts
 from pipeline.predictors.specs import resolve
 from pipeline.registry.store import ModelVersions
-from pipeline.serving.production import issued_forecasts
 from tests.formats.stored import stored_rows, width_ratios
 
 VERSIONS = sorted(Path(__file__).parent.glob("v[0-9]*"))

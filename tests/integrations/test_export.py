@@ -55,8 +55,8 @@ def ticks(times):
 def exported(forecaster):
     """With noise on the weights, since a brief training leaves some at zero."""
     torch.manual_seed(0)
-    shaken(forecaster._bundle.bundle.members[0].member.network)
-    return Runtime(file.to_onnx(forecaster._bundle.bundle, forecaster._table, {}).content)
+    shaken(forecaster._bundle.members[0].member.network)
+    return Runtime(file.to_onnx(forecaster._bundle, forecaster._source, {}).content)
 
 
 def by_step(forecast, columns):
@@ -202,7 +202,7 @@ def test_series_side_by_side_with_inputs_and_holidays():
 def test_rows_with_no_dates_need_no_time_and_a_file_that_disagrees_is_refused(monkeypatch):
     frame = waves().reset_index(drop=True)
     forecaster = Forecaster(6, "context_mlp", lookback=24, split={"train": 0.7}, **BRIEF).fit(frame)
-    bundle, runtime = forecaster._bundle.bundle, exported(forecaster)
+    bundle, runtime = forecaster._bundle, exported(forecaster)
     assert list(runtime.inputs) == ["history"]
     ours = by_step(forecaster.predict(), list(frame))
     assert (
@@ -211,7 +211,7 @@ def test_rows_with_no_dates_need_no_time_and_a_file_that_disagrees_is_refused(mo
     predict = bundle.members[0].predict
     monkeypatch.setattr(bundle.members[0], "predict", lambda *given: Prediction(2 * predict(*given).mean))
     with pytest.raises(NightcastError, match="off its own forecast"):
-        file.to_onnx(bundle, forecaster._table, {})
+        file.to_onnx(bundle, forecaster._source, {})
 
 
 @pytest.mark.parametrize(
@@ -241,7 +241,7 @@ def test_an_error_correction_is_exported_with_its_network():
     frame = waves()
     frame["b"] = frame["a"].shift(3).bfill()
     forecaster = Forecaster(6, "ridge").fit(frame)
-    assert forecaster._bundle.bundle.members[0].member.correction is not None
-    runtime = Runtime(file.to_onnx(forecaster._bundle.bundle, forecaster._table, {}).content)
+    assert forecaster._bundle.members[0].member.correction is not None
+    runtime = Runtime(file.to_onnx(forecaster._bundle, forecaster._source, {}).content)
     ours = by_step(forecaster.predict(), runtime.about["forecast"]["columns"])
     np.testing.assert_allclose(runtime(runtime.wide(frame))[0], ours, rtol=1e-4)

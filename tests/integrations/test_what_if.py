@@ -18,7 +18,7 @@ from pipeline.cli import app
 from pipeline.config.editing import editing
 from pipeline.data.table import Table
 from pipeline.errors import UserError
-from pipeline.forecasting.rows import BundleModel
+from pipeline.forecasting.bundle import Bundle
 from pipeline.io.reading import to_frame
 from pipeline.project import Project
 from pipeline.scaffold import create_project
@@ -173,7 +173,7 @@ def test_a_released_projects_model_is_served(tmp_path, monkeypatch):
 
 
 def test_forecasts_never_overlap_even_while_a_version_loads(project, monkeypatch):
-    both, met, predict = threading.Barrier(2, timeout=0.3), [], BundleModel.forecast
+    both, met, predict = threading.Barrier(2, timeout=0.3), [], Bundle.forecast
 
     def meeting(*arguments):
         try:
@@ -184,7 +184,7 @@ def test_forecasts_never_overlap_even_while_a_version_loads(project, monkeypatch
 
     with client_of(project) as client, ThreadPoolExecutor(2) as pool:
         client.get("/forecast/waves")
-        monkeypatch.setattr(BundleModel, "forecast", meeting)
+        monkeypatch.setattr(Bundle, "forecast", meeting)
         posted = pool.submit(client.post, "/forecast/waves", json={"history": records(waves().reset_index())})
         loaded = pool.submit(client.get, "/forecast/waves?horizon=12")
         assert [posted.result().status_code, loaded.result().status_code, met] == [200, 200, []]

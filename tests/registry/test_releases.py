@@ -15,6 +15,7 @@ from pipeline.errors import NightcastError
 from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import read_manifest
 from pipeline.io.reading import to_frame
+from pipeline.monitoring.issued import issued_forecasts
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.network import NetworkPredictor
 from pipeline.project import Project
@@ -22,7 +23,6 @@ from pipeline.registry import gating
 from pipeline.registry.store import ModelVersions
 from pipeline.report import results
 from pipeline.report.page import render
-from pipeline.serving.production import issued_forecasts
 from pipeline.stages.entry import ACCEPT_DATA
 from tests.making import SPLIT, make_project, run_stages, waves
 

@@ -6,7 +6,7 @@ import pytest
 
 from pipeline.config.policies import Monitoring
 from pipeline.data.arranging import panel_of
-from pipeline.forecasting.rows import BundleModel
+from pipeline.data.table import as_panel  # BRIDGE
 from pipeline.monitoring import drift, live_errors
 from pipeline.notices import Notice
 from pipeline.registry.store import ModelVersions
@@ -114,10 +114,10 @@ def test_live_errors_are_judged_by_the_version_that_made_them(tmp_path, noise):
     )
     frame.iloc[600:] = waves(640, seed=1, noise=noise)[600:]
     for rows in (600, 606, 612):
-        issue(store, BundleModel(bundle), 1, table_of(frame[:rows]))
+        issue(store, bundle, 1, as_panel(table_of(frame[:rows])))
     # Nothing of this one's horizon has come yet.
     newest = replace(bundle, backtest={"mse": 1e-6 if noise < 1 else 1e6})
-    issue(store, BundleModel(newest), 2, table_of(frame))
+    issue(store, newest, 2, as_panel(table_of(frame)))
     status, alerts = live_errors.check(store, task_of(frame).panel, Monitoring())
     assert status["val_mse"] == pytest.approx(bundle.backtest["mse"])
     assert [score["version"] for score in status["scored"]] == [1, 1, 1]
@@ -129,10 +129,10 @@ def test_one_odd_row_is_no_sign_of_narrow_bands_however_many_forecasts_reached_i
     tmp_path, odd_rows, nights, is_told
 ):
     store, frame = ModelVersions(tmp_path, "waves", 6), waves(600 + nights, 1, noise=0)
-    model = BundleModel(bundle_of(waves(600, 1), "seasonal_naive"))
+    model = bundle_of(waves(600, 1), "seasonal_naive")
     frame.iloc[-odd_rows:] += 10
     for rows in range(600, 600 + nights):
-        issue(store, model, 1, table_of(frame[:rows]))
+        issue(store, model, 1, as_panel(table_of(frame[:rows])))
     status, alerts = live_errors.check(store, task_of(frame).panel, Monitoring())
     assert status["coverage_80"] <= 0.5
     assert ("coverage" in [alert.kind for alert in alerts]) == is_told

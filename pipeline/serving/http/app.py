@@ -2,11 +2,11 @@
 
 import json
 from contextlib import nullcontext
+from dataclasses import replace
 from importlib import metadata
 from typing import Annotated, Any
 
 import numpy as np
-import pandas as pd
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -17,14 +17,15 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.requests import ClientDisconnect
 
 from pipeline.config.sums import Sums
-from pipeline.errors import NightcastError, UserError, listing, suggestion
-from pipeline.forecasting.sums import summed
+from pipeline.errors import NightcastError, UserError, suggestion
+from pipeline.forecasting.forecast import Forecast
+from pipeline.monitoring.track_record import TrackRecord
 from pipeline.serving.http.guard import ASSETS, SERIES_PATH, Access, Guard
-from pipeline.serving.http.live import COMPUTING, LiveModel, LiveModels, NotServed
-from pipeline.serving.http.messages import Answer, ForecastRow, Health, Model, Question, Refusal
+from pipeline.serving.http.live import COMPUTING, LiveModel, LiveModels
+from pipeline.serving.http.messages import Answer, ForecastRow, Health, Model, NotServed, Question, Refusal
 from pipeline.serving.http.metrics import Metered, Metrics
-from pipeline.serving.http.pages import SeriesOnRequest, report_file
 from pipeline.serving.http.questions import forecast_for, read_question
+from pipeline.serving.series_views import SeriesViews
 
 Horizon = Annotated[int | None, Query(ge=1, le=10**9, description="By default the shortest.")]
 Ids = Annotated[list[str] | None, Query(description="Only this series or sum. Repeat it for several.")]
@@ -56,7 +57,8 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},  # it would send the schema's address to a public host
         generate_unique_id_function=lambda route: route.name,
     )
-    metrics, on_request = Metrics(), SeriesOnRequest()
+    metrics = Metrics()
+    on_request = SeriesOnRequest()
     # Forecasts take turns. Those that wait hold no thread, which leaves the threads to GET.
     turn = CapacityLimiter(1)
     app.add_middleware(Guard, access=access)
@@ -83,14 +85,14 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         dataset: str, horizon: Horizon = None, unique_id: Ids = None, by: By = None, every: Every = None
     ) -> Response:
         """The production model's forecast past the dataset's last validated row."""
-        sums, state = Sums.parse({"by": by, "every": every}, ""), models.find(dataset, horizon).current()
+        sums = Sums.parse({"by": by, "every": every}, "")
+        state = models.find(dataset, horizon).current()
         if state.answer is None or state.forecast is None:
             raise HTTPException(409, state.fault)
         if not (sums.adds_up or unique_id):
             return _sent(state.answer)
         with COMPUTING if sums.adds_up else nullcontext():
-            rows = _only(summed(state.forecast, sums), unique_id)
-        return _sent(Answer.of(rows, int(state.answer.headers["Nightcast-Version"])))
+            return _sent(Answer.of(state.forecast.summed(sums), unique_id))
 
     @app.post(
         "/forecast/{dataset}",
@@ -125,8 +127,8 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
             if state.bundle is None or state.version is None:
                 raise HTTPException(409, state.fault)
             with COMPUTING:
-                forecast = summed(forecast_for(question, models.project, dataset, state.bundle), sums)
-            return Answer.of(_only(forecast, unique_id), state.version)
+                forecast = forecast_for(question, models.project, dataset, state.bundle)
+                return Answer.of(replace(forecast, version=state.version).summed(sums), unique_id)
 
         return _sent(await to_thread.run_sync(answer, limiter=turn))
 
@@ -147,7 +149,11 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
 
     @app.get("/", include_in_schema=False)
     def report() -> Response:
-        return HTMLResponse(report_file(models.project).read_bytes(), headers={"Cache-Control": "no-store"})
+        if not models.project.report.is_file():
+            raise HTTPException(
+                409, "There is no report here. Use `nightcast run` or `dvc pull`. The API is at /docs."
+            )
+        return HTMLResponse(models.project.report.read_bytes(), headers={"Cache-Control": "no-store"})
 
     @app.get(SERIES_PATH + "{dataset}", include_in_schema=False)
     def series_for_report(dataset: str, unique_id: str, horizon: Horizon = None) -> Response:
@@ -157,23 +163,37 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
     return app
 
 
+class SeriesOnRequest:
+    """The series that the report's file has no room for. A model's views are kept as long as its forecast stands."""
+
+    def __init__(self) -> None:
+        self._views: dict[LiveModel, tuple[Forecast, SeriesViews]] = {}
+
+    def answer(self, model: LiveModel, name: str) -> dict[str, Any]:
+        state = model.current()
+        if (forecast := state.forecast) is None:
+            raise HTTPException(409, state.fault)
+        with COMPUTING:
+            if model not in self._views or self._views[model][0] is not forecast:
+                record = TrackRecord(model.store, forecast.panel, forecast.roles)
+                self._views[model] = forecast, SeriesViews(model.project, record, forecast.rows)
+            _, views = self._views[model]
+            if name not in views.names:
+                raise NotServed(f"{model.store} has no forecast of {name[:100]!r}.")
+            position = views.names.get_loc(name)
+            parts = None
+            if forecast.panel.known or forecast.panel.holidays:
+                chosen = np.flatnonzero(forecast.variables == views.variables[position])
+                parts = {column: part[0] for column, part in forecast.parts(chosen).items()}
+            view = views.view(position, parts)
+        return {"view": view, "clock": views.clock(view["clock"])}
+
+
 async def _refuse_unknown_parameters(request: Request) -> None:
     """A misspelled filter would otherwise give every series, and pass for the one that was asked for."""
     known = ("horizon", "unique_id", "by", "every")
     if unknown := [name for name in request.query_params if name not in known]:
         raise UserError(f"{unknown[0][:100]!r} is not a parameter. {suggestion(unknown[0][:100], known)}")
-
-
-def _only(rows: pd.DataFrame, ids: list[str] | None) -> pd.DataFrame:
-    if not ids:
-        return rows
-    codes, names = pd.factorize(rows["unique_id"])
-    places = names.astype(str).get_indexer(ids)
-    if absent := [repr(name[:100]) for name, place in zip(ids, places, strict=True) if place < 0]:
-        raise NotServed(
-            f"There is no forecast of {listing(absent)}. The ids are such as {listing(names[:3])}."
-        )
-    return rows[np.isin(codes, places)]
 
 
 def _sent(answer: Answer) -> Response:
@@ -189,7 +209,7 @@ def _described(model: LiveModel) -> Model:
         version=state.version,
         production=state.production,
         model=bundle.model if bundle else None,
-        frequency=bundle.frequency if bundle else None,
+        frequency=bundle.data.frequency if bundle else None,
         fault=state.fault,
         alerts=model.look_at_run(),
     )

@@ -20,7 +20,8 @@ from pipeline.errors import UserError
 TOKEN = "NIGHTCAST_TOKEN"
 SHORTEST_TOKEN = 16
 BODY_SECONDS = 30.0
-ASSETS, SERIES_PATH = "/assets", "/series/"
+ASSETS = "/assets"
+SERIES_PATH = "/series/"
 # These hold no data. A probe sends no token, and a browser cannot before the page is there.
 _OPEN = ("/health", "/docs", "/openapi.json")
 
@@ -56,7 +57,9 @@ class Guard:
     """ASGI middleware. It runs on the event loop alone, so its count needs no lock."""
 
     def __init__(self, app: ASGIApp, access: Access) -> None:
-        self.app, self.access, self.in_progress = app, access, 0
+        self.app = app
+        self.access = access
+        self.in_progress = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or scope["path"] in _OPEN or scope["path"].startswith(f"{ASSETS}/"):
@@ -99,7 +102,8 @@ class Guard:
 
     def _limited(self, receive: Receive) -> Receive:
         """A body in chunks declares no size, and one that stalls would hold its place for ever."""
-        size, deadline = 0, asyncio.get_running_loop().time() + BODY_SECONDS
+        size = 0
+        deadline = asyncio.get_running_loop().time() + BODY_SECONDS
 
         async def next_part() -> Message:
             nonlocal size

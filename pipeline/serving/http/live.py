@@ -8,24 +8,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pipeline.errors import NightcastError, UserError, listing, printable
-from pipeline.forecasting.loading import load_model
-from pipeline.forecasting.model import Forecast, Model
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.forecast import Forecast
+from pipeline.migrations.bundles import load_bundle
 from pipeline.monitoring.record import RunRecord
-from pipeline.monitoring.status import alerts_in
 from pipeline.notices import Notice, distinct
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions
-from pipeline.serving.http.messages import Answer
-from pipeline.serving.latest import latest_forecast, latest_inputs
+from pipeline.serving.http.messages import Answer, NotServed
+from pipeline.serving.production import latest_rows, stored_adjustments
 
 RETRY_SECONDS = 5.0
 COMPUTING = threading.Lock()
 """Held to load a model or to forecast. Both set torch's threads and precision, which the process shares."""
 log = logging.getLogger("nightcast")
-
-
-class NotServed(UserError):
-    """The registry has nothing under this name and horizon."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +31,7 @@ class State:
     production: int | None = None
     version: int | None = None
     identity: str | None = None
-    bundle: "Model | None" = None
+    bundle: Bundle | None = None
     answer: Answer | None = None
     """The forecast from the dataset's own rows."""
     fault: str | None = None
@@ -49,7 +45,9 @@ class LiveModel:
     """One dataset at one horizon."""
 
     def __init__(self, project: Project, store: ModelVersions) -> None:
-        self.project, self.store, self.state = project, store, State()
+        self.project = project
+        self.store = store
+        self.state = State()
         self.alerts: list[Notice] = []
         """What went wrong in the dataset's latest run, as of the last `look_at_run`."""
         self._seen: object = None
@@ -59,13 +57,20 @@ class LiveModel:
     def current(self) -> State:
         """Requests wait while a new version loads, so none that follows a promotion gets the old one."""
         with self._lock:
-            files = [self.store.folder / "index.json", *latest_inputs(self.project, self.store.dataset)]
+            dataset = self.store.dataset
+            files = [
+                self.store.folder / "index.json",
+                self.project.validated(dataset),
+                self.project.adjustments(dataset),
+            ]
             seen = [stamp(file) for file in files]
             if seen != self._seen or (self.state.fault and time.monotonic() >= self._retry_at):
                 with COMPUTING:
-                    before, self.state = self.state, self._refreshed()
+                    before = self.state
+                    self.state = self._refreshed()
                 self.look_at_run()
-                self._seen, self._retry_at = seen, time.monotonic() + RETRY_SECONDS
+                self._seen = seen
+                self._retry_at = time.monotonic() + RETRY_SECONDS
                 if self.state.fault and self.state.fault != before.fault:
                     log.warning("%s: %s", self.store, printable(self.state.fault))
                 if self.state.version != before.version:
@@ -79,7 +84,8 @@ class LiveModel:
         return [alert.brief() for alert in self.alerts]
 
     def _refreshed(self) -> State:
-        index, production = Index(), self.state.production
+        index = Index()
+        production = self.state.production
         try:
             index = self.store.read()
             if (production := index.aliases.get(PRODUCTION)) is None:
@@ -106,19 +112,17 @@ class LiveModel:
         if entry and (version, entry["id"]) == (self.state.version, self.state.identity):
             return self._forecasting(self.state)
         identity = self.store.whole(index, version)["id"]
-        return self._forecasting(State(None, version, identity, load_model(self.store.path(version))))
+        return self._forecasting(State(None, version, identity, load_bundle(self.store.path(version))))
 
     def _forecasting(self, state: State) -> State:
         assert state.bundle and state.version
         try:
-            forecast = latest_forecast(self.project, self.store.dataset, state.bundle)
-            absent = tuple(alert for alert in alerts_in(forecast.rows.attrs) if alert.kind == "member")
+            forecast = state.bundle.forecast(latest_rows(self.project, self.store.dataset))
+            forecast = forecast.adjusted(stored_adjustments(self.project, self.store.dataset))
+            forecast = replace(forecast, version=state.version)
+            absent = tuple(notice for notice in forecast.notices if notice.kind == "member")
             return replace(
-                state,
-                answer=Answer.of(forecast.rows, state.version),
-                fault=None,
-                forecast=forecast,
-                absent_members=absent,
+                state, answer=Answer.of(forecast), fault=None, forecast=forecast, absent_members=absent
             )
         except Exception as error:
             cause = explained(error, self.project)
@@ -154,9 +158,8 @@ class LiveModels:
     def is_healthy(self) -> bool:
         """From memory alone, so that it answers at once."""
         models = self.known.copy().values()
-        return not self.fault and not any(
-            one.state.fault or any(alert.is_fault for alert in one.alerts) for one in models
-        )
+        has_alert = any(alert.is_fault for model in models for alert in model.alerts)
+        return not (self.fault or has_alert or any(model.state.fault for model in models))
 
     def all(self) -> list[LiveModel]:
         for store in all_versions(self.project.registry):

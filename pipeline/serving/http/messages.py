@@ -5,16 +5,23 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
+import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt, StrictStr
 
-from pipeline.errors import UserError
+from pipeline.errors import UserError, listing
+from pipeline.forecasting.forecast import Forecast
 
 MAX_CELLS = 10_000_000
 EXPECTED_BODY = 'The body must be a JSON object such as {"history": [...]}, sent as application/json.'
-_NOTE_LENGTH, _NOTES = 300, 5
+_NOTE_LENGTH = 300
+_NOTES = 5
 
 Rows = list[dict[str, StrictFloat | StrictInt | StrictStr | StrictBool | None]]
+
+
+class NotServed(UserError):
+    """There is no such model, or no such series."""
 
 
 class Question(BaseModel):
@@ -102,16 +109,26 @@ class Answer:
     headers: dict[str, str]
 
     @classmethod
-    def of(cls, forecast: pd.DataFrame, version: int) -> Self:
-        """pandas' own JSON would round the numbers."""
-        rows = forecast.assign(version=version)
+    def of(cls, forecast: Forecast, ids: list[str] | None = None) -> Self:
+        """All of its rows, or those of these ids. pandas' own JSON would round the numbers."""
+        rows = _only(forecast.rows, ids) if ids else forecast.rows
         if pd.api.types.is_datetime64_any_dtype(rows["ds"]):
-            rows["ds"] = rows["ds"].map({time: time.isoformat() for time in rows["ds"].unique()})
+            rows = rows.assign(ds=rows["ds"].map({time: time.isoformat() for time in rows["ds"].unique()}))
         records = rows.astype(object).where(rows.notna(), None).to_dict("records")
-        headers = {"Nightcast-Version": str(version)}
-        if notes := forecast.attrs.get("notes"):
-            headers["Nightcast-Notes"] = json.dumps([note[:_NOTE_LENGTH] for note in notes[:_NOTES]])
+        headers = {"Nightcast-Version": str(forecast.version)}
+        if notices := forecast.notices[:_NOTES]:
+            headers["Nightcast-Notes"] = json.dumps([notice.text[:_NOTE_LENGTH] for notice in notices])
         return cls(json.dumps(records, allow_nan=False, separators=(",", ":")).encode(), headers)
+
+
+def _only(rows: pd.DataFrame, ids: list[str]) -> pd.DataFrame:
+    codes, names = pd.factorize(rows["unique_id"])
+    places = names.astype(str).get_indexer(ids)
+    if absent := [repr(name[:100]) for name, place in zip(ids, places, strict=True) if place < 0]:
+        raise NotServed(
+            f"There is no forecast of {listing(absent)}. The ids are such as {listing(names[:3])}."
+        )
+    return rows[np.isin(codes, places)]
 
 
 def frame_of(rows: Rows, what: str) -> pd.DataFrame:

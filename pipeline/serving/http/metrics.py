@@ -12,7 +12,8 @@ from pipeline.serving.http.live import LiveModel
 class Metrics:
     def __init__(self) -> None:
         self.registry = own = CollectorRegistry()
-        request, model = ["method", "route"], ["dataset", "horizon"]
+        request = ["method", "route"]
+        model = ["dataset", "horizon"]
         self.requests = Counter(
             "nightcast_requests", "Requests answered.", [*request, "status"], registry=own
         )
@@ -33,12 +34,14 @@ class Metered:
     """ASGI middleware. No label holds a client's own text, so their number is bounded."""
 
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
-        self.app, self.metrics = app, metrics
+        self.app = app
+        self.metrics = metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self.app(scope, receive, send)
-        started, status = time.perf_counter(), 500
+        started = time.perf_counter()
+        status = 500
 
         async def noting(message: Message) -> None:
             nonlocal status

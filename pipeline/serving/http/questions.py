@@ -10,17 +10,16 @@ from starlette.exceptions import HTTPException
 from pipeline.config.dataset import Dataset
 from pipeline.config.params import Params, load_params
 from pipeline.config.source import ReadOptions
-from pipeline.data.table import Table
+from pipeline.data.panel import Panel
 from pipeline.errors import NightcastError, UserError
-from pipeline.forecasting.adjustments import adjusted
-from pipeline.forecasting.model import Forecast, Model
+from pipeline.forecasting.bundle import Bundle
+from pipeline.forecasting.forecast import Forecast
 from pipeline.io.reading import read_frame
 from pipeline.project import Project
-from pipeline.serving.agreed import as_agreed, stored_adjustments
 from pipeline.serving.http.live import explained, stamp
 from pipeline.serving.http.messages import EXPECTED_BODY, Question, Rows, frame_of
-from pipeline.serving.latest import latest_table
-from pipeline.serving.rows import Reader, as_source, forecast_from
+from pipeline.serving.on_demand import Reader, as_source, forecast_from, read_for, with_readers_warnings
+from pipeline.serving.production import latest_rows, stored_adjustments
 
 MAX_FORECAST_ROWS = 1_000_000
 
@@ -40,38 +39,38 @@ def read_question(body: bytes, content_type: str) -> Question:
     return Question.from_json(content)
 
 
-def forecast_for(question: Question, project: Project, dataset: str, bundle: Model) -> Forecast:
+def forecast_for(question: Question, project: Project, dataset: str, bundle: Bundle) -> Forecast:
     """The service opens no source: the dataset's own `future` reaches it with the validated rows."""
     if question.history is None and question.future is None:
         raise UserError(
             "Send `history`, `future` or both. GET gives the forecast from the dataset's own rows."
         )
-    settings, adjustments = _settings(project, dataset), stored_adjustments(project, dataset)
-    future = (
-        _reader(question.future, "future", settings.future if settings else None) if question.future else None
-    )
+    settings = _settings(project, dataset)
+    adjustments = stored_adjustments(project, dataset)
+    future = None
+    if question.future:
+        future = _reader(question.future, "future", settings.future if settings else None)
     if question.history is None:
-        return adjusted(forecast_from(bundle, _validated(project, dataset), future, None), adjustments)
-    table = bundle.read(_reader(question.history, "history", settings.source if settings else None))
-    if len(table.names) * bundle.horizon > MAX_FORECAST_ROWS:
+        return forecast_from(bundle, _validated(project, dataset), future).adjusted(adjustments)
+    source = read_for(bundle, _reader(question.history, "history", settings.source if settings else None))
+    if len(source.names) * bundle.horizon > MAX_FORECAST_ROWS:
         raise UserError(
             f"The forecast would pass the limit of {MAX_FORECAST_ROWS:,} rows. Send fewer series."
         )
     # With no dates, the validated rows could not be matched to these.
-    planned = settings and settings.future and table.times is not None and project.validated(dataset).exists()
-    plan = (lambda *_, **__: _validated(project, dataset)) if planned else None
-    forecast = as_agreed(forecast_from(bundle, table, future, plan), adjustments, bundle)
-    forecast.rows.attrs["notes"] = [*table.warnings, *forecast.rows.attrs.get("notes", [])]
-    return forecast
+    has_plan = settings and settings.future and source.clock.is_dated and project.validated(dataset).exists()
+    plan = (lambda *_, **__: _validated(project, dataset)) if has_plan else None
+    forecast = with_readers_warnings(forecast_from(bundle, source, future, plan), source)
+    return forecast.adjusted(adjustments, on_callers_rows=True)
 
 
 def _reader(rows: Rows, what: str, source: ReadOptions | None) -> Reader:
     return as_source(source or ReadOptions(), partial(read_frame, frame_of(rows, what)))
 
 
-def _validated(project: Project, dataset: str) -> Table:
+def _validated(project: Project, dataset: str) -> Panel:
     try:
-        return latest_table(project, dataset)
+        return latest_rows(project, dataset)
     except Exception as error:  # however it is damaged, the request is not at fault
         raise HTTPException(409, explained(error, project)) from None
 

@@ -21,7 +21,8 @@ def run(project: Project, host: str, port: int, access: Access) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     log.setLevel(logging.INFO)
     with _listening(host, port) as listener:
-        models, stopped = LiveModels(project), threading.Event()
+        models = LiveModels(project)
+        stopped = threading.Event()
         models.refresh()
         if not models.known:
             log.warning("The registry has no model yet. Each is served as soon as a run promotes it.")

@@ -1,1 +1,0 @@
-from pipeline.validation.forecast_check import check_forecast  # noqa: F401  # BRIDGE

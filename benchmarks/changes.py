@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.pages import publish, table
-from pipeline.config.default_models import ALWAYS, ENSEMBLE
+from pipeline.config.models import ALWAYS, ENSEMBLE
 from pipeline.project import Project
 from pipeline.scaffold import create_project
 

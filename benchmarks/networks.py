@@ -23,7 +23,7 @@ from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.candidates import fit_candidate
 from pipeline.backtest.leaderboard import select
 from pipeline.config.dataset import Problem
-from pipeline.config.default_models import ALWAYS, ENSEMBLE, FOR_LONG_TABLES
+from pipeline.config.models import ALWAYS, ENSEMBLE, FOR_LONG_TABLES
 from pipeline.config.params import Params
 from pipeline.config.source import ReadOptions
 from pipeline.data.card import within_ranges

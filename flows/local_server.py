@@ -15,7 +15,7 @@ import httpx
 import psutil
 from filelock import FileLock, Timeout
 
-from pipeline.config.durations import parse_duration
+from pipeline.config.base import parse_duration
 from pipeline.config.params import load_params
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import read_json, write_json

@@ -15,7 +15,7 @@ from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, fit_candidate, refitted
 from pipeline.config.dataset import Problem
-from pipeline.config.default_models import ALWAYS
+from pipeline.config.models import ALWAYS
 from pipeline.config.params import Params
 from pipeline.config.source import ReadOptions
 from pipeline.data import masked

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pipeline.config.default_models import DataShape, default_models
+from pipeline.config.models import DataShape, default_models
 from pipeline.errors import NightcastError
 from pipeline.files import fingerprint, read_json
 from pipeline.forecasting.manifest import read_manifest

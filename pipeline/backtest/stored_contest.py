@@ -19,8 +19,7 @@ from pipeline.errors import NightcastError
 from pipeline.files import read_json, replacing, write_json
 from pipeline.forecasting.manifest import MANIFEST
 from pipeline.notices import Notice, tell
-from pipeline.predictors.base import Job
-from pipeline.predictors.memo import Memo
+from pipeline.predictors.base import Job, Memo
 from pipeline.project import Project
 
 

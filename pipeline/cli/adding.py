@@ -12,10 +12,9 @@ import numpy as np
 
 from pipeline.config import catalog
 from pipeline.config.addresses import is_database_url, refuse_secrets, variable_in
-from pipeline.config.dataset import SPLIT_LOOKBACK, Dataset, HolidayColumn
+from pipeline.config.dataset import SPLIT_LOOKBACK, Dataset, HolidayColumn, too_few_rows
 from pipeline.config.editing import editing, section, styled
 from pipeline.config.exclusions import exclusion_columns
-from pipeline.config.lengths import too_few_rows
 from pipeline.config.params import listed_models, load_params, parse_params
 from pipeline.config.source import Source
 from pipeline.data import splits

@@ -21,8 +21,8 @@ def is_database_url(address: str) -> bool:
 
 def variable_in(text: str) -> str | None:
     """The name, if the whole text is `$NAME` or `${NAME}`."""
-    found = _VARIABLE.fullmatch(text)
-    return found and (found[1] or found[2])
+    match = _VARIABLE.fullmatch(text)
+    return match and (match[1] or match[2])
 
 
 def redacted(address: str) -> str:
@@ -54,11 +54,11 @@ def refuse_secrets(address: str) -> str:
 def expanded(address: str) -> str:
     """The address with each `$NAME` filled in from the environment. Never store or show the result."""
 
-    def value(found: re.Match[str]) -> str:
-        name = found[1] or found[2]
+    def value(match: re.Match[str]) -> str:
+        name = match[1] or match[2]
         if not os.environ.get(name):
             raise UserError(f"the address needs the environment variable {name}, which is not set or empty.")
-        return os.environ[name] if found[0] == address else quote(os.environ[name], safe="")
+        return os.environ[name] if match[0] == address else quote(os.environ[name], safe="")
 
     return _VARIABLE.sub(value, address)
 

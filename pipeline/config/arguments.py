@@ -28,14 +28,14 @@ def in_arguments(text: str) -> str:
 
 
 def _argument(option: re.Match[str]) -> str:
-    name, value = option["name"].replace("-", "_"), option["value"]
+    name = option["name"].replace("-", "_")
+    value = option["value"]
     if name not in (*_SWITCHES, *ReadOptions.model_fields):
         return option[0]
     if value is None:
         written = _SWITCHES.get(name, f"`{name}`")
     else:
-        literal = (
-            value[0] == "'" or (value[0] in "-0123456789" and ":" not in value) or value in ("NAME", "SQL")
-        )
-        written = f"{name}={value}" if literal else f'{name}="{value}"'
+        is_number = value[0] in "-0123456789" and ":" not in value
+        is_literal = is_number or value.startswith("'") or value in ("NAME", "SQL")
+        written = f"{name}={value}" if is_literal else f'{name}="{value}"'
     return written + (", " if option["joined"] else "")

@@ -1,11 +1,15 @@
-"""The base of all settings, and its errors in plain words."""
+"""The base of all settings, its errors in plain words, and durations."""
 
+import re
 from collections.abc import Mapping
-from typing import Any, Self
+from datetime import timedelta
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, model_validator
 
 from pipeline.errors import UserError, suggestion
+
+_TIME_UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 
 
 class Settings(BaseModel):
@@ -40,12 +44,16 @@ def _explain(error: ValidationError, given: Any, where: str) -> str:
             return f"{place}: {problem['ctx']['error']}".removeprefix(": ")
         if problem["type"] == "missing":
             return f"{place}: the key {problem['loc'][-1]!r} is required.".removeprefix(": ")
-    wanted = " or ".join(dict.fromkeys(p["msg"].removeprefix("Input should be ") for p in alike))
-    verb = "should be " if alike[0]["msg"].startswith("Input should be ") else "is refused: "
-    found = alike[0]["input"]
-    shown = "an empty value" if found is None else repr(found)
-    quoted = isinstance(found, str) and found.isdecimal() and alike[0]["type"] in ("int_type", "float_type")
-    return f"{place}: {shown} {verb}{wanted}.{' Write it without quotes.' * quoted}"
+    first = alike[0]
+    value = first["input"]
+    shown = "an empty value" if value is None else repr(value)
+    prefix = "Input should be "
+    verb = "should be" if first["msg"].startswith(prefix) else "is refused:"
+    wanted = " or ".join(dict.fromkeys(problem["msg"].removeprefix(prefix) for problem in alike))
+    message = f"{place}: {shown} {verb} {wanted}."
+    if isinstance(value, str) and value.isdecimal() and first["type"] in ("int_type", "float_type"):
+        message += " Write it without quotes."
+    return message
 
 
 def _written_key(location: tuple[int | str, ...], given: Any) -> list[str]:
@@ -56,3 +64,20 @@ def _written_key(location: tuple[int | str, ...], given: Any) -> list[str]:
             key.append(str(part))
             given = given[part]
     return key
+
+
+def parse_duration(text: str) -> timedelta:
+    """As people write one: `36h`, `30d`, `2 weeks`."""
+    if match := re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?([a-z]+)", text.strip().lower()):
+        for short, unit in _TIME_UNITS.items():
+            if match[2] in (short, unit, unit.removesuffix("s")):
+                return timedelta(**{unit: float(match[1])})
+    raise ValueError(f"{text!r} is not a duration. Write a number and s, min, h, d or w, such as 30d.")
+
+
+def _checked_duration(text: str) -> str:
+    parse_duration(text)
+    return text
+
+
+Duration = Annotated[str, AfterValidator(_checked_duration)]

@@ -15,14 +15,14 @@ from pydantic import (
     model_validator,
 )
 
-from pipeline.config.base import Settings
-from pipeline.config.durations import Duration
+from pipeline.config.base import Duration, Settings
 from pipeline.config.exclusions import Exclusion, exclusion_columns, parse_exclusions
 from pipeline.config.outputs import Output, require_apart
 from pipeline.config.policies import Monitoring, Promotion, Tracking
 from pipeline.config.rules import Rules
 from pipeline.config.source import Source
 from pipeline.config.sums import checked_levels
+from pipeline.errors import UserError
 
 Count = Annotated[StrictInt, Field(gt=0)]
 Extent = Count | Annotated[StrictFloat, Field(gt=0, lt=1)] | Duration
@@ -30,6 +30,9 @@ Preset = Literal["default", "fast", "best", "paper"]
 Level = Annotated[float, Field(gt=0, lt=1)]
 SPLIT_LOOKBACK = 96
 """What `lookback: auto` means under an explicit split: the papers' choice."""
+# Up to these lengths, a few rows may be forecast far ahead, and a window is padded where the rows run out.
+ANY_HORIZON = 1_000
+ANY_LOOKBACK = 10_000
 
 
 class Split(Settings):
@@ -190,3 +193,21 @@ class Dataset(Problem):
     def separate(self) -> bool:
         """Whether the user has said that the series share no clock."""
         return self.source.kind == "independent"
+
+
+def too_few_rows(name: str, rows: int, horizon: int) -> UserError:
+    return UserError(
+        f"{name} has {rows:,} rows, which is too few to forecast {horizon:,} steps ahead. "
+        "Use a shorter horizon, or more rows."
+    )
+
+
+def require_rows_for(name: str, rows: int, horizon: int, lookback: int | str) -> None:
+    """Refuse lengths that the data cannot fill, before arrays of that size are made. `rows` are the longest series'."""
+    if horizon > max(rows - 1, ANY_HORIZON):
+        raise too_few_rows(name, rows, horizon)
+    if isinstance(lookback, int) and lookback > max(rows, ANY_LOOKBACK):
+        raise UserError(
+            f"{name} has {rows:,} rows, which is too few to look back {lookback:,} steps. "
+            "Use a shorter lookback, or `auto`."
+        )

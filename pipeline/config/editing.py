@@ -18,7 +18,8 @@ from pipeline.files import replacing, write_text
 def editing(path: Path) -> Iterator[Any]:
     """Yield the file's content to change. It is written back only if it is still valid."""
     yaml = YAML()
-    yaml.preserve_quotes, yaml.width = True, 4096
+    yaml.preserve_quotes = True
+    yaml.width = 4096
     yaml.indent(mapping=2, sequence=4, offset=2)
     content = read_yaml(path, yaml)
     yield content

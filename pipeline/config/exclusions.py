@@ -17,7 +17,9 @@ _EXAMPLE = "{from: 2024-03-01, to: 2024-03-10, ids: [north]} or {column: out_of_
 
 def parse_exclusions(given: Any) -> list[Exclusion]:
     """From one entry or a list of them. Raises `ValueError`, as pydantic wants."""
-    entries = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    if given is None:
+        return []
+    entries = given if isinstance(given, list | tuple) else [given]
     return [_exclusion(entry) for entry in entries]
 
 
@@ -31,11 +33,13 @@ def exclusion_from_option(text: str) -> Exclusion:
     entry: Exclusion = {
         key: int(end) if re.fullmatch(r"-?\d+", end) else end for key, end in ends.items() if end
     }
-    return entry | ({"ids": [one.strip() for one in ids.split(",")]} if ids else {})
+    if ids:
+        entry["ids"] = [name.strip() for name in ids.split(",")]
+    return entry
 
 
 def exclusion_columns(exclusions: list[Exclusion]) -> list[str]:
-    return [one["column"] for one in exclusions if "column" in one]
+    return [exclusion["column"] for exclusion in exclusions if "column" in exclusion]
 
 
 def _exclusion(entry: Any) -> Exclusion:
@@ -57,9 +61,13 @@ def _exclusion(entry: Any) -> Exclusion:
         first, last = period.values()
         if type(first) is not type(last):
             raise ValueError(f"from {first} and to {last} should both be dates, or both step numbers.")
-        if first > last if isinstance(first, int) else first[: len(last)] > last:
+        # A last date with no time stands for its whole day.
+        start = first if isinstance(first, int) else first[: len(last)]
+        if start > last:
             raise ValueError(f"the period from {first} to {last} ends before it starts.")
-    return period | ({} if entry.get("ids") is None else {"ids": _ids(entry["ids"])})
+    if entry.get("ids") is not None:
+        period["ids"] = _ids(entry["ids"])
+    return period
 
 
 def parse_moment(given: Any) -> str | int:
@@ -76,7 +84,7 @@ def parse_moment(given: Any) -> str | int:
 def _ids(given: Any) -> list[str] | dict[str, list[str]]:
     def texts(values: Any) -> list[str]:
         values = values.tolist() if hasattr(values, "tolist") else values
-        return [str(one) for one in (values if isinstance(values, list | tuple) else [values])]
+        return [str(value) for value in (values if isinstance(values, list | tuple) else [values])]
 
     ids = {str(key): texts(given[key]) for key in given} if isinstance(given, Mapping) else texts(given)
     if not ids:

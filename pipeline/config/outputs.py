@@ -63,7 +63,7 @@ class Output(Sums):
 
 def require_apart(outputs: list[Output]) -> list[Output]:
     """A forecast takes the place of its own earlier rows, so different sums in one place would erase each other."""
-    for one, other in combinations(outputs, 2):
-        if (one.path, one.table) == (other.path, other.table) and one != other:
-            raise UserError(f"{one} is listed twice with different sums. Give each its own file or table.")
+    for first, second in combinations(outputs, 2):
+        if (first.path, first.table) == (second.path, second.table) and first != second:
+            raise UserError(f"{first} is listed twice with different sums. Give each its own file or table.")
     return outputs

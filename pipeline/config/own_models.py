@@ -22,10 +22,10 @@ GROUP = "nightcast.models"
 _CLASSES: dict[str, type] = {}
 
 
-def name_class(own: type) -> str:
+def name_class(kind: type) -> str:
     """Accept a class that the caller has passed, and give the name that stored models know it by."""
-    name = f"{own.__module__}:{own.__qualname__}"
-    _CLASSES[name] = own
+    name = f"{kind.__module__}:{kind.__qualname__}"
+    _CLASSES[name] = kind
     return name
 
 
@@ -42,12 +42,12 @@ def import_class(name: str, folder: Path | None = None) -> type:
         sys.path.append(str(folder.resolve()))  # last, so that a project's file hides no installed package
         invalidate_caches()
     try:
-        found: Any = reduce(getattr, attribute.split("."), import_module(module))
+        kind: Any = reduce(getattr, attribute.split("."), import_module(module))
     except Exception as error:
         raise UserError(f"the model {name} cannot be imported: {type(error).__name__}: {error}") from None
-    if not isinstance(found, type):
+    if not isinstance(kind, type):
         raise UserError(f"the model {name} is not a class.")
-    return _CLASSES.setdefault(name, found)
+    return _CLASSES.setdefault(name, kind)
 
 
 def own_class(name: str) -> type:
@@ -73,29 +73,36 @@ def own_class(name: str) -> type:
 
 
 def _architectures(settings: Any) -> Iterator[Any]:
-    for key, value in settings.items() if isinstance(settings, dict) else ():
-        yield from [value] if key == "architecture" else _architectures(value)
+    if not isinstance(settings, dict):
+        return
+    for key, value in settings.items():
+        if key == "architecture":
+            yield value
+        else:
+            yield from _architectures(value)
 
 
-def source_files(own: type) -> list[Path]:
+def source_files(kind: type) -> list[Path]:
     """The file that defines a class, and those that it imports from its own package or from a project's folder."""
-    module = sys.modules[own.__module__]
+    module = sys.modules[kind.__module__]
     if not getattr(module, "__file__", None):
         return []
     file = Path(str(module.__file__)).resolve()
-    root = file.parents[own.__module__.count(".") + (file.name == "__init__.py")]
+    root = file.parents[kind.__module__.count(".") + (file.name == "__init__.py")]
     in_project = any(project.root.resolve() == root for project in projects_in_use())
-    files, waiting = set[Path](), [own.__module__]
+    package = kind.__module__.partition(".")[0]
+    files: set[Path] = set()
+    waiting = [kind.__module__]
     while waiting:
         parts = waiting.pop().split(".")
-        if not in_project and parts[0] != own.__module__.partition(".")[0]:
+        if parts[0] in ("pipeline", "nightcast") or (parts[0] != package and not in_project):
             continue
-        for depth in range(1, len(parts) + 1) if parts[0] not in ("pipeline", "nightcast") else ():
+        for depth in range(1, len(parts) + 1):
             path = root.joinpath(*parts[:depth])
-            for found in {path.with_suffix(".py"), path / "__init__.py"} - files:
-                if found.is_file():
-                    files.add(found)
-                    waiting += _imports(found, ".".join(found.parent.relative_to(root).parts))
+            for candidate in {path.with_suffix(".py"), path / "__init__.py"} - files:
+                if candidate.is_file():
+                    files.add(candidate)
+                    waiting += _imports(candidate, ".".join(candidate.parent.relative_to(root).parts))
     return sorted(files)
 
 

@@ -12,9 +12,9 @@ from ruamel.yaml.error import YAMLError
 from pipeline.config import catalog
 from pipeline.config.base import Settings
 from pipeline.config.dataset import Dataset
-from pipeline.config.default_models import ENSEMBLE as ENSEMBLE
-from pipeline.config.default_models import FAST, FOR_LONG_TABLES, ON_REQUEST
-from pipeline.config.retention import Retention
+from pipeline.config.models import ALWAYS, FAST, MODELS
+from pipeline.config.models import ENSEMBLE as ENSEMBLE
+from pipeline.config.policies import Retention
 from pipeline.config.source import Source
 from pipeline.errors import UserError, suggestion
 from pipeline.files import check_format
@@ -54,8 +54,12 @@ class Params:
 def listed_models(params: Params, name: str) -> list[str]:
     """The models that may compete on a dataset, the ensemble included."""
     problem = params.datasets[name]
-    fast = [model for model in (*FAST, ENSEMBLE) if model in params.models and problem.preset == "fast"]
-    listed = list(dict.fromkeys(problem.models or (fast if set(fast) - {ENSEMBLE} else params.models)))
+    if problem.models:
+        listed = list(dict.fromkeys(problem.models))
+    elif problem.preset == "fast" and any(model in params.models for model in FAST):
+        listed = [model for model in (*FAST, ENSEMBLE) if model in params.models]
+    else:
+        listed = list(params.models)
     for key, models in (("models", listed), ("overrides", list(problem.overrides))):
         for model in models:
             if model not in params.models:
@@ -77,8 +81,10 @@ def optional_models(params: Params, name: str) -> list[str]:
     listed, added or given a setting always trains, and so does each one of a table that the user has thinned out.
     """
     problem = params.datasets[name]
-    stock: dict[str, dict[str, Any]] = {model: {} for model in (*FOR_LONG_TABLES, *ON_REQUEST)}
-    if problem.models or problem.preset != "default" or not {*stock, "lightgbm"} <= set(params.models):
+    stock: dict[str, dict[str, Any]] = {model: {} for model in MODELS if model not in ALWAYS}
+    # With no trees in the table, the networks are its strong models.
+    is_full_table = {*stock, "lightgbm"} <= set(params.models)
+    if problem.models or problem.preset != "default" or not is_full_table:
         return []
     stock["context_mlp_profile"] = {"architecture": "context_mlp", "profile": "auto"}
     return [
@@ -114,8 +120,11 @@ def read_yaml(path: Path, parser: YAML | None = None) -> Any:
     except YAMLError as error:
         # These look like spaces, and the parser often stumbles only some lines later.
         if space := _FALSE_SPACE.search(text):
-            line, found = text.count("\n", 0, space.start()) + 1, _SPACE_NAMES[space[1] or space[2]]
-            raise UserError(f"{path.name}, line {line} has {found}. YAML needs plain spaces there.") from None
+            line = text.count("\n", 0, space.start()) + 1
+            character = _SPACE_NAMES[space[1] or space[2]]
+            raise UserError(
+                f"{path.name}, line {line} has {character}. YAML needs plain spaces there."
+            ) from None
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
         raise UserError(
@@ -140,19 +149,19 @@ def parse_params(content: Any) -> Params:
         check_name(name, "model")
     datasets = {name: _dataset(name, given, defaults) for name, given in file.datasets.items()}
     models = {name: entry or {} for name, entry in file.models.items()}
-    given = {} if file.retention is True else file.retention
-    return Params(
-        training, models, datasets, Retention.parse(given, "retention") if isinstance(given, dict) else None
-    )
+    retention = None
+    if file.retention is not None and file.retention is not False:
+        retention = Retention.parse({} if file.retention is True else file.retention, "retention")
+    return Params(training, models, datasets, retention)
 
 
 def _dataset(name: str, given: dict[str, Any], defaults: dict[str, Any]) -> Dataset:
     check_name(name, "dataset")
     where = f"datasets.{name}"
-    entry = (
-        catalog.lookup(Source.parse(given["source"], f"{where}.source").path) if "source" in given else None
-    )
-    settings = {**defaults, **(entry.dataset if entry else {}), **given}
+    entry = None
+    if "source" in given:
+        entry = catalog.lookup(Source.parse(given["source"], f"{where}.source").path)
+    settings = defaults | (entry.dataset if entry else {}) | given
     for key in _MERGED:
         if key in defaults and key in given:
             settings[key] = _merged(defaults[key], given[key])

@@ -1,11 +1,10 @@
-"""Settings for what happens after training: promotion, monitoring and tracking."""
+"""Settings for what happens after training: promotion, monitoring, tracking and retention."""
 
 from typing import Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from pipeline.config.base import Settings
-from pipeline.config.durations import Duration
+from pipeline.config.base import Duration, Settings
 
 PromoteMode = Literal["auto", "staging", "never"]
 
@@ -48,4 +47,16 @@ class Tracking(Settings):
     registry: str | None = Field("model", description="The W&B registry that versions are linked to.")
     timeout: PositiveFloat = Field(
         15.0, description="Seconds to wait for W&B's first answer. Uploads get four times as long."
+    )
+
+
+class Retention(Settings):
+    """What `nightcast clean` leaves. With this key in params.yaml, every run cleans too."""
+
+    keep: Duration = Field(
+        "14d", description="How long W&B runs, logs, checkpoints and unused downloads stay."
+    )
+    forecasts: PositiveInt = Field(
+        60,
+        description="How many of the latest issued forecasts stay at each horizon. Older ones are thinned.",
     )

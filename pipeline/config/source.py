@@ -8,8 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from pipeline.config.addresses import is_database_url, refuse_secrets
-from pipeline.config.base import Settings
-from pipeline.config.durations import Duration
+from pipeline.config.base import Duration, Settings
 from pipeline.errors import suggestion
 
 Kind = Literal["aligned", "independent"]
@@ -101,8 +100,9 @@ class ReadOptions(Settings):
     def _first_and_last(cls, given: Any) -> Any:
         if given is None:
             return None
-        found = re.fullmatch(r"([1-9]\d{0,9})?:([1-9]\d{0,9})?", text := str(given).replace(" ", ""))
-        if not found or text == ":" or (found[1] and found[2] and int(found[1]) > int(found[2])):
+        text = str(given).replace(" ", "")
+        ends = re.fullmatch(r"([1-9]\d{0,9})?:([1-9]\d{0,9})?", text)
+        if not ends or text == ":" or (ends[1] and ends[2] and int(ends[1]) > int(ends[2])):
             raise ValueError(
                 f"{given!r} is no range of lines. Give the first and the last, as in '5:40' or '5:'."
             )

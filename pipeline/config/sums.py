@@ -8,7 +8,8 @@ from pydantic import Field, field_validator
 from pipeline.config.base import Settings
 
 Period = Literal["week", "month", "quarter", "year"]
-TOTAL, SERIES = "total", "series"
+TOTAL = "total"
+SERIES = "series"
 """The names of the top and the bottom level."""
 
 

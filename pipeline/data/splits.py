@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from pipeline.config.base import parse_duration
 from pipeline.config.dataset import Extent, Split
-from pipeline.config.durations import parse_duration
 from pipeline.data import masked
 from pipeline.data.blocks import in_threads
 from pipeline.data.panel import Panel

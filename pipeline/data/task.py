@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pipeline.config.dataset import Problem
-from pipeline.config.default_models import DataShape
-from pipeline.config.lengths import require_rows_for
+from pipeline.config.dataset import Problem, require_rows_for
+from pipeline.config.models import DataShape
 from pipeline.data.arranging import with_roles
 from pipeline.data.card import DataCard
 from pipeline.data.cleaning import clean

@@ -14,7 +14,7 @@ from urllib.parse import quote, unquote
 import sqlalchemy as sa
 
 from pipeline.config.addresses import expanded, redacted, refuse_secrets, secrets_in
-from pipeline.config.durations import parse_duration
+from pipeline.config.base import parse_duration
 from pipeline.errors import NightcastError, UserError
 from pipeline.io import dialects
 from pipeline.io.remote import NotReady, with_retries

@@ -1,8 +1,10 @@
 """The networks, and the modules that plug into others."""
 
+from pkgutil import resolve_name
+
+from pipeline.config.models import MODELS
 from pipeline.models.base import ClosedForm, ModelConfig, Network, Shape
 from pipeline.models.baselines import Naive, Ridge, SeasonalNaive
-from pipeline.models.context_mlp import ContextMLP
 from pipeline.models.dlinear import DLinear
 from pipeline.models.itransformer import ITransformer
 from pipeline.models.mr_transformer.network import MRTransformer
@@ -15,19 +17,7 @@ from pipeline.models.timesmr.network import TimesMRDown, TimesMRPatch
 from pipeline.models.unimixer import UniMixer
 
 NETWORKS: dict[str, type[Network]] = {
-    "timesmr_patch": TimesMRPatch,
-    "timesmr_down": TimesMRDown,
-    "timemixer": TimeMixer,
-    "timepro": TimePro,
-    "unimixer": UniMixer,
-    "mr_transformer": MRTransformer,
-    "naive": Naive,
-    "seasonal_naive": SeasonalNaive,
-    "ridge": Ridge,
-    "dlinear": DLinear,
-    "patchtst": PatchTST,
-    "itransformer": ITransformer,
-    "context_mlp": ContextMLP,
+    name: resolve_name(model.network) for name, model in MODELS.items() if model.network
 }
 
 __all__ = [

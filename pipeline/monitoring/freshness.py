@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pipeline.config.durations import parse_duration
+from pipeline.config.base import parse_duration
 from pipeline.errors import NightcastError
 from pipeline.files import check_format, read_json, write_json
 from pipeline.notices import Notice

@@ -10,7 +10,6 @@ from pipeline.config.base import Settings
 from pipeline.config.training import RunSpec
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.errors import NightcastError
-from pipeline.predictors.memo import Memo
 from pipeline.training.observer import Epoch, Observer
 
 LEVELS = np.array([0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975])
@@ -41,9 +40,9 @@ class Prediction(NamedTuple):
 
     @classmethod
     def joined(cls, parts: "list[Prediction]") -> "Prediction":
-        spreads = [part.quantiles for part in parts if part.quantiles is not None]
-        whole = len(spreads) == len(parts)
-        return cls(np.concatenate([part.mean for part in parts]), np.concatenate(spreads) if whole else None)
+        mean = np.concatenate([part.mean for part in parts])
+        quantiles = [part.quantiles for part in parts if part.quantiles is not None]
+        return cls(mean, np.concatenate(quantiles) if len(quantiles) == len(parts) else None)
 
 
 class Unsuited(NightcastError):
@@ -52,6 +51,33 @@ class Unsuited(NightcastError):
 
 class Unavailable(Unsuited):
     """The model needs something that this machine does not have now, such as its pretrained weights."""
+
+
+@dataclass
+class Memo:
+    """A costly model's forecasts of backtest windows, kept so that the next night forecasts only the new ones.
+
+    A key is a hash of all that a forecast was made from.
+    """
+
+    earlier: dict[str, np.ndarray] = field(default_factory=dict)
+    used: dict[str, np.ndarray] | None = None
+    """What this run has asked for. None keeps nothing, so that a model which is being served does not grow."""
+
+    def get(self, key: str) -> np.ndarray | None:
+        return self.keep(key, self.earlier[key]) if key in self.earlier else None
+
+    def keep(self, key: str, forecast: np.ndarray) -> np.ndarray:
+        if self.used is not None:
+            self.used[key] = forecast
+        return forecast
+
+    def close(self) -> dict[str, np.ndarray]:
+        """Give what the next run may reuse, and keep nothing more."""
+        used = self.used or {}
+        self.used = None
+        self.earlier = {}
+        return used
 
 
 @dataclass

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from pipeline.config.training import RunSpec
+from pipeline.data.coding import Codings
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.scaling import Scaler
 from pipeline.data.splits import thinned
@@ -18,7 +19,6 @@ from pipeline.data.task import Task
 from pipeline.models.error_correction import ErrorCorrection
 from pipeline.models.with_inputs import WithInputs
 from pipeline.predictors.base import Job, Prediction, Predictor, State, Unsuited
-from pipeline.predictors.coding import Codings
 from pipeline.predictors.specs import LONGEST_LOOKBACK
 from pipeline.predictors.statistical.smoothing import ETS
 from pipeline.predictors.table import BASELINES

@@ -6,7 +6,7 @@ from datetime import timedelta
 from typing import Any, Literal
 
 from pipeline.backtest.significance import Comparison
-from pipeline.config.durations import parse_duration
+from pipeline.config.base import parse_duration
 from pipeline.config.policies import Promotion
 
 Verdict = Literal["promote", "refit", "keep", "fall_back"]

@@ -10,10 +10,9 @@ from pathlib import Path
 
 from pipeline import dvc_cache
 from pipeline.config import catalog
-from pipeline.config.durations import parse_duration
+from pipeline.config.base import parse_duration
 from pipeline.config.params import NAME, Params
-from pipeline.config.policies import Monitoring
-from pipeline.config.retention import Retention
+from pipeline.config.policies import Monitoring, Retention
 from pipeline.errors import NightcastError
 from pipeline.files import fingerprint, remove
 from pipeline.monitoring.issued import on_record

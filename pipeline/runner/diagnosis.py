@@ -15,6 +15,7 @@ from rich.filesize import decimal
 from pipeline.config.addresses import redacted
 from pipeline.config.catalog import lookup
 from pipeline.config.dataset import Dataset
+from pipeline.config.models import facts_of
 from pipeline.config.params import ENSEMBLE, Params, listed_models, load_params
 from pipeline.config.training import RunSpec
 from pipeline.errors import NightcastError
@@ -30,7 +31,6 @@ from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.report.tonight import what_happened
 from pipeline.runner import repository
-from pipeline.runner.graph import PRETRAINED
 from pipeline.stages import plan
 
 _LEAST_FREE_BYTES = 10**9
@@ -121,7 +121,7 @@ def _competing_checkpoints(params: Params) -> Iterator[tuple[str, str | None]]:
             if model == ENSEMBLE:
                 continue
             for spec in resolve(params, name, dataset, model):
-                if spec.architecture == PRETRAINED:
+                if facts_of(spec.architecture).is_pretrained:
                     yield spec.settings["checkpoint"], spec.settings["revision"]
 
 
@@ -143,7 +143,9 @@ def _weights_in_production(store: ModelVersions) -> Iterator[Notice]:
     with suppress(NightcastError, OSError, KeyError):  # a damaged registry is told under Project
         version = store.read().aliases[PRODUCTION]
         manifest = read_json(store.path(version) / MANIFEST)
-        members = [member for member in manifest["members"] if member["spec"]["architecture"] == PRETRAINED]
+        members = [
+            member for member in manifest["members"] if facts_of(member["spec"]["architecture"]).is_pretrained
+        ]
     for member in members:
         name = RunSpec.model_validate(member["spec"]).settings["checkpoint"]
         try:

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pipeline.config.models import facts_of
 from pipeline.files import read_json
 from pipeline.project import Project
 
@@ -23,7 +24,6 @@ class Stage:
     is_pretrained: bool = False
 
 
-PRETRAINED = "chronos"
 PLAN = Stage("plan", "plan", ("plan",))
 
 
@@ -54,5 +54,11 @@ def _describe(project: Project, node: dict[str, Any]) -> Stage:
     numbered = re.fullmatch(r"cuda:(\d+)", device)
     gpu = int(numbered[1]) if numbered else None
     return Stage(
-        name, kind, (name,), dataset, model, gpu=gpu, is_pretrained=spec["architecture"] == PRETRAINED
+        name,
+        kind,
+        (name,),
+        dataset,
+        model,
+        gpu=gpu,
+        is_pretrained=facts_of(spec["architecture"]).is_pretrained,
     )

@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from pipeline.config.default_models import EVERY
+from pipeline.config.models import MODELS, facts_of
 from pipeline.config.params import ENSEMBLE, Params, listed_models, load_params
 from pipeline.project import Project
 from pipeline.runner import cleanup, repository
@@ -71,10 +71,9 @@ def _preload_stage(project: Project, variables: dict[str, str], kind: str, *name
 
 def _preload_models(params: Params) -> None:
     """Checking a network's settings imports torch."""
-    from pipeline.predictors.table import PREDICTORS
-
     listed = {model for name in params.datasets for model in listed_models(params, name)} - {ENSEMBLE}
-    if any(params.models[model].get("architecture", model) not in PREDICTORS for model in listed):
+    architectures = [str(params.models[model].get("architecture", model)) for model in listed]
+    if not all(facts_of(architecture).predictor for architecture in architectures):
         import_module("pipeline.models")
 
 
@@ -85,27 +84,17 @@ def _preload_training(project: Project, dataset: str, settings: dict[str, Any]) 
     for module in ("pyarrow.dataset", "pipeline.stages.training_runs"):
         import_module(module)
     spec = RunSpec.model_validate(settings)
-    if spec.architecture not in EVERY:
+    if spec.architecture not in MODELS:
         return  # the user's own code is imported in the stage's process alone, where it may fail
     predictor_class(spec)
-    if spec.architecture == "lightgbm":
-        import_module("lightgbm")
-    elif _descends(spec.architecture) and _has_rows_for_networks(project, dataset):
+    fits_with = MODELS[spec.architecture].fits_with
+    if fits_with == "lightgbm":
+        import_module(fits_with)
+    elif fits_with == "gradient descent" and _has_rows_for_networks(project, dataset):
         import torch
 
         # The first optimiser imports torch's compiler, which takes as long as torch itself.
         torch.optim.SGD([torch.empty(1, requires_grad=True)])
-
-
-def _descends(architecture: str) -> bool:
-    """Whether a model trains by gradient descent."""
-    from pipeline.predictors.table import PREDICTORS
-
-    if architecture in PREDICTORS:
-        return architecture == "step_mlp"
-    from pipeline.models import NETWORKS, ClosedForm
-
-    return not issubclass(NETWORKS[architecture], ClosedForm)
 
 
 def _has_rows_for_networks(project: Project, dataset: str) -> bool:

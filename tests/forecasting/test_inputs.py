@@ -7,10 +7,10 @@ import pytest
 
 from pipeline import Forecaster
 from pipeline.config.source import ReadOptions
+from pipeline.data.coding import Codings
 from pipeline.data.stretches import Stretches
 from pipeline.errors import NightcastWarning, UserError
 from pipeline.io.reading import read_frame
-from pipeline.predictors.coding import Codings
 from tests.making import BRIEF, SPLIT, candidate_of, days, shop, shops, spec_of, task_of, waves, week
 
 PAPERS = ["timesmr_down", "timemixer", "timepro", "unimixer", "mr_transformer"]

@@ -15,21 +15,19 @@ from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import fit_candidate
 from pipeline.backtest.recipes import Recipe
+from pipeline.config.models import ALWAYS
 from pipeline.config.source import ReadOptions
 from pipeline.data.panel import WindowSet
 from pipeline.forecasting.bundle import Bundle
 from pipeline.io.reading import read_frame
 from pipeline.predictors.base import Job
-from pipeline.predictors.table import PREDICTORS
 from tests.making import BRIEF, days, predict, shops, spec_of, task_of, week
 from tests.pretrained import tiny_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::pipeline.errors.NightcastWarning")
 SMALL = {"lightgbm": {"rows": 3000, "rounds": 10}, "step_mlp": {"rows": 3000, "steps": 20, "width": 16}}
 SMALL["chronos"] = {"precision": "float32"}
-MEMBERS = {name: SMALL.get(name, {}) for name in (*PREDICTORS, "ridge")} | {
-    "timesmr_down": BRIEF | {"width": 4}
-}
+MEMBERS = {name: SMALL.get(name, {}) for name in (*ALWAYS, "ridge")} | {"timesmr_down": BRIEF | {"width": 4}}
 ROLES = {"targets": ["y"], "known": ["price", "advert"], "static": ["region"], "holidays": "US"}
 
 

@@ -13,11 +13,10 @@ import pytest
 from safetensors.numpy import load_file
 
 from nightcast import Forecaster
+from pipeline.config.models import MODELS
 from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import FORMAT, WEIGHTS, read_manifest
 from pipeline.migrations.bundles import load_bundle
-from pipeline.models import NETWORKS
-from pipeline.predictors.table import PREDICTORS
 from tests.formats.stored import HERE, stored_rows, width_ratios
 
 BUNDLES = sorted(HERE.glob("bundle_[0-9]*/*"))
@@ -129,4 +128,4 @@ def test_the_bundles_of_format_3_hold_every_model():
     members = [
         member for folder in HERE.glob("bundle_3/*") for member in read_manifest(folder / "model")["members"]
     ]
-    assert {member["spec"]["architecture"] for member in members} >= {*PREDICTORS, *NETWORKS}
+    assert {member["spec"]["architecture"] for member in members} >= set(MODELS)

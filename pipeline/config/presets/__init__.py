@@ -27,8 +27,10 @@ def preset_settings(preset: str, architecture: str, catalog_name: str | None, ho
     """Network and training settings in one mapping, the most specific last."""
     settings = dict(_PUBLISHED) if preset == "paper" else {}
     entries = _table("paper" if preset == "paper" else "default").get(architecture, {})
-    fast = _table("fast").get(architecture, _table("fast")["networks"]) if preset == "fast" else None
-    for entry in map(dict, filter(None, [entries.get("all"), entries.get(catalog_name), fast])):
-        by_horizon = entry.pop("by_horizon", {})
-        settings |= entry | by_horizon.get(horizon, {})
+    layers = [entries.get("all", {}), entries.get(catalog_name, {})]
+    if preset == "fast":
+        layers.append(_table("fast").get(architecture, _table("fast")["networks"]))
+    for layer in layers:
+        settings |= layer | layer.get("by_horizon", {}).get(horizon, {})
+    settings.pop("by_horizon", None)
     return settings

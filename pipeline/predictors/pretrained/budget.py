@@ -3,14 +3,12 @@
 A token is 16 rows of one column. A CPU core with bfloat16 does about 900 a second, and one without about 350.
 """
 
+import math
 from typing import NamedTuple
 
 from pipeline.predictors.base import Unsuited
 
 _ROWS_PER_TOKEN = 16
-_CONTEXTS = {2048: 5_000, 1024: 5_000, 512: 20_000, 256: 50_000}
-"""Rows of context, each with the most tokens that one forecast of all series may take at that length."""
-_SHORTEST_CONTEXT, _MOST_TOKENS = 128, 100_000
 _BACKTEST_TOKENS = 12_000
 _GPU_FACTOR = 50
 
@@ -29,24 +27,26 @@ def budget_for(
 
     Raises `Unsuited` if even the least would take more than about two minutes of a core.
     """
-    factor = _GPU_FACTOR if on_gpu else 1
-
-    def tokens(length: int, kept: int) -> int:
-        per_column = -(-min(length, rows) // _ROWS_PER_TOKEN) - (-horizon // _ROWS_PER_TOKEN) + 1
-        return per_column * (targets + series * kept)
-
-    shortest = min(_CONTEXTS)
-    choices = [
-        *((length, inputs, most) for length, most in _CONTEXTS.items()),
-        *((shortest, kept, _CONTEXTS[shortest]) for kept in range(inputs - 1, 0, -1)),
-        *((_SHORTEST_CONTEXT, kept, _MOST_TOKENS) for kept in range(min(inputs, 1), -1, -1)),
-    ]
-    if context:
-        choices = [(context, inputs, tokens(context, inputs))]
-    for length, kept, most in choices:
-        if tokens(length, kept) <= factor * most:
-            return Budget(length, kept, factor * _BACKTEST_TOKENS * targets // tokens(length, kept))
+    speed = _GPU_FACTOR if on_gpu else 1
+    choices = [(context, inputs, math.inf)] if context else _choices(inputs)
+    for length, kept_inputs, most_tokens in choices:
+        per_column = math.ceil(min(length, rows) / _ROWS_PER_TOKEN) + math.ceil(horizon / _ROWS_PER_TOKEN) + 1
+        tokens = per_column * (targets + series * kept_inputs)
+        if tokens <= speed * most_tokens:
+            return Budget(length, kept_inputs, speed * _BACKTEST_TOKENS * targets // tokens)
     raise Unsuited(
         f"one forecast of {targets:,} series would take over two minutes {'of a GPU' if on_gpu else 'of a CPU core'}. "
         "Set its `context` to run it all the same."
     )
+
+
+def _choices(inputs: int) -> list[tuple[int, int, float]]:
+    """Rows of context, inputs, and the most tokens that one forecast of all series may take. The best comes first."""
+    choices: list[tuple[int, int, float]] = [
+        (2048, inputs, 5_000),
+        (1024, inputs, 5_000),
+        (512, inputs, 20_000),
+    ]
+    choices.append((256, inputs, 50_000))
+    choices += [(256, fewer, 50_000) for fewer in range(inputs - 1, 0, -1)]
+    return [*choices, (128, min(inputs, 1), 100_000), (128, 0, 100_000)]

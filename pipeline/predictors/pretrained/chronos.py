@@ -1,8 +1,10 @@
 """Chronos-2 (Ansari et al., 2025) and its kin: models that were trained once on many series, and need no fit."""
 
 import hashlib
+import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from pydantic import Field, PositiveInt
@@ -13,8 +15,7 @@ from pipeline.config.training import RunSpec
 from pipeline.cores import has_gpu
 from pipeline.data import masked
 from pipeline.data.panel import Input, Panel, WindowSet
-from pipeline.predictors.base import LEVELS, Job, Prediction, Predictor, State, Unavailable, Unsuited
-from pipeline.predictors.memo import Memo
+from pipeline.predictors.base import LEVELS, Job, Memo, Prediction, Predictor, State, Unavailable, Unsuited
 from pipeline.predictors.pretrained import checkpoints
 from pipeline.predictors.pretrained.budget import budget_for
 from pipeline.predictors.statistical.smoothing import ETS
@@ -56,15 +57,16 @@ class Chronos(Predictor):
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
         """Settle what it may read, and which weights it refers to."""
-        config, wanted = ChronosConfig.model_validate(spec.settings), spec.training.device
-        live, inputs = panel.is_target & (panel.last >= 0), _inputs_by_use(panel)
+        config = ChronosConfig.model_validate(spec.settings)
+        live = panel.is_target & (panel.last >= 0)
+        inputs = _inputs_by_use(panel)
         budget = budget_for(
             rows=panel.rows,
             horizon=panel.horizon,
             targets=max(int(live.sum()), 1),
             series=len(np.unique(panel.series[live])),
             inputs=len(inputs),
-            on_gpu=has_gpu(wanted),
+            on_gpu=has_gpu(spec.training.device),
             context=config.context or (spec.lookback if isinstance(spec.lookback, int) else None),
         )
         try:
@@ -83,26 +85,24 @@ class Chronos(Predictor):
         )
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        cells, declined = (
-            np.empty((windows.size, panel.horizon, 1 + len(LEVELS))),
-            self.declines(panel, windows),
-        )
+        # The mean, and then the quantiles.
+        outputs = np.empty((windows.size, panel.horizon, 1 + len(LEVELS)))
+        declined = self.declines(panel, windows)
         if declined.any():
             stand_in = ETS(RunSpec.plain("ets", panel.horizon)).predict(panel, windows.take(declined))
             assert stand_in.quantiles is not None
-            cells[declined] = np.concatenate([stand_in.mean[..., None], stand_in.quantiles], -1)
-        groups, group_of, place = _groups(panel)
-        pairs, which = np.unique(
-            np.c_[group_of[windows.variables], windows.origins][~declined], axis=0, return_inverse=True
-        )
+            outputs[declined] = np.concatenate([stand_in.mean[..., None], stand_in.quantiles], -1)
+        groups, group_of, place_in_group = _groups(panel)
+        group_and_origin = np.c_[group_of[windows.variables], windows.origins][~declined]
+        pairs, pair_of_window = np.unique(group_and_origin, axis=0, return_inverse=True)
         past_inputs = {name: panel.column(name) for name in self.inputs if name in panel.columns}
         answers = []
         for part in np.array_split(pairs, len(pairs) // _QUESTIONS_PER_PASS + 1):
             questions = [self._question(panel, groups[group], origin, past_inputs) for group, origin in part]
             answers += self._answers(questions, panel.horizon)
-        for window, pair in zip(np.flatnonzero(~declined), which, strict=True):
-            cells[window] = answers[pair][place[windows.variables[window]]]
-        return Prediction(cells[..., 0], cells[..., 1:])
+        for window, pair in zip(np.flatnonzero(~declined), pair_of_window, strict=True):
+            outputs[window] = answers[pair][place_in_group[windows.variables[window]]]
+        return Prediction(outputs[..., 0], outputs[..., 1:])
 
     def declines(self, panel: Panel, windows: WindowSet) -> np.ndarray:
         """A window with no value."""
@@ -114,17 +114,20 @@ class Chronos(Predictor):
         length = min(self.context, origin)
         target = panel.history(WindowSet(variables, np.full(len(variables), origin)), length)
         length -= int((~np.isnan(target)).any(0).argmax())
-        target, series = target[:, -length:], panel.series[variables[0]]
-        sources = {one.name: (one, series) for one in panel.known}
-        sources |= {one.name: (one, panel.timeline_of[series]) for one in panel.holidays}
-        past, future = {}, {}
+        target = target[:, -length:]
+        series = panel.series[variables[0]]
+        sources = {column.name: (column, series) for column in panel.known}
+        sources |= {column.name: (column, panel.timeline_of[series]) for column in panel.holidays}
+        past = {}
+        future = {}
         for name in self.inputs:
             if name in sources:
                 column, owner = sources[name]
                 values = _as_numbers(
                     column, column.values[owner, origin - length : origin + panel.horizon], target
                 )
-                past[name], future[name] = values[:length], values[length:]
+                past[name] = values[:length]
+                future[name] = values[length:]
             else:
                 variable = past_inputs[name][series]
                 past[name] = np.where(variable < 0, np.nan, panel.values[variable, origin - length : origin])
@@ -137,18 +140,20 @@ class Chronos(Predictor):
     def _answers(self, questions: "list[Question]", horizon: int) -> list[np.ndarray]:
         """Each (targets, H, 1 + Q). The model is asked only what the memo does not hold."""
         keys = [self._key(question, horizon) for question in questions]
-        answers = [self.memo.get(key) for key in keys]
-        new = [i for i, found in enumerate(answers) if found is None]
-        for width in sorted({len(questions[i]["target"]) for i in new}):
+        answers = {key: known for key in keys if (known := self.memo.get(key)) is not None}
+        # The questions of one call have the same number of targets.
+        unanswered: dict[int, list[int]] = {}
+        for position, question in enumerate(questions):
+            if keys[position] not in answers:
+                unanswered.setdefault(len(question["target"]), []).append(position)
+        for positions in unanswered.values():
             from pipeline.predictors.pretrained.running import answer
 
-            own = [i for i in new if len(questions[i]["target"]) == width]
-            found = answer(
-                self._folder(), self.sha256, [questions[i] for i in own], horizon, self.spec.training
-            )
-            for i, cells in zip(own, found, strict=True):
-                answers[i] = self.memo.keep(keys[i], cells)
-        return [found for found in answers if found is not None]
+            batch = [questions[position] for position in positions]
+            outputs = answer(self._folder(), self.sha256, batch, horizon, self.spec.training)
+            for position, output in zip(positions, outputs, strict=True):
+                answers[keys[position]] = self.memo.keep(keys[position], output)
+        return [answers[key] for key in keys]
 
     def _key(self, question: "Question", horizon: int) -> str:
         digest = hashlib.sha256(f"{self.sha256} {horizon} {question['target'].shape} {self.inputs}".encode())
@@ -160,22 +165,21 @@ class Chronos(Predictor):
             digest.update(np.nan_to_num(cells, nan=-1.25e30).tobytes())
         return digest.hexdigest()[:24]
 
-    def _folder(self) -> Any:
+    def _folder(self) -> Path:
         name = self.spec.settings["checkpoint"]
         try:
-            found = checkpoints.find(name, self.revision)
+            checkpoint = checkpoints.find(name, self.revision)
         except checkpoints.NoWeights as error:
             raise Unavailable(str(error)) from None
-        if found.sha256 != self.sha256:
+        if checkpoint.sha256 != self.sha256:
             raise Unavailable(
-                f"the weights in {found.folder} are not those of {name} that it was scored with."
+                f"the weights in {checkpoint.folder} are not those of {name} that it was scored with."
             )
-        return found.folder
+        return checkpoint.folder
 
     def state(self) -> State:
-        return {
-            key: getattr(self, key) for key in ("revision", "sha256", "context", "inputs", "backtest_windows")
-        }, {}
+        keys = ("revision", "sha256", "context", "inputs", "backtest_windows")
+        return {key: getattr(self, key) for key in keys}, {}
 
     @classmethod
     def restore(cls, spec: RunSpec, state: State) -> Self:
@@ -185,21 +189,26 @@ class Chronos(Predictor):
 def _inputs_by_use(panel: Panel) -> list[str]:
     """The names of the inputs, in the order in which a budget keeps them: known, holidays, past."""
     columns = np.array(panel.columns, object)
-    holidays = [one.name for one in panel.holidays if one.name in (COUNT, MOVING) and np.nansum(one.values)]
+    holidays = [
+        column.name
+        for column in panel.holidays
+        if column.name in (COUNT, MOVING) and np.nansum(column.values)
+    ]
     past = sorted({*columns[~panel.is_target]} - {*columns[panel.is_target]})
-    return [*(one.name for one in panel.known), *holidays, *past]
+    return [*(column.name for column in panel.known), *holidays, *past]
 
 
 def _groups(panel: Panel) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """The targets that are forecast together; and by variable, its group and its place in that."""
     targets = np.flatnonzero(panel.is_target)
     by_series = np.split(targets, np.flatnonzero(np.diff(panel.series[targets])) + 1)
-    groups = [
-        part for own in by_series for part in np.array_split(own, -(-len(own) // _MOST_TARGETS_TOGETHER))
-    ]
+    groups = []
+    for variables in by_series:
+        groups += np.array_split(variables, math.ceil(len(variables) / _MOST_TARGETS_TOGETHER))
     group_of, place = np.zeros((2, len(panel.names)), int)
     for group, variables in enumerate(groups):
-        group_of[variables], place[variables] = group, np.arange(len(variables))
+        group_of[variables] = group
+        place[variables] = np.arange(len(variables))
     return groups, group_of, place
 
 
@@ -207,8 +216,10 @@ def _as_numbers(column: Input, values: np.ndarray, target: np.ndarray) -> np.nda
     """(L + H,). A label becomes the mean of the first target on the window's rows that have it (target encoding)."""
     if column.labels is None:
         return values
-    length, codes = target.shape[1], np.nan_to_num(values, nan=len(column.labels)).astype(int)
-    seen, size = ~np.isnan(target[0]), len(column.labels) + 1
+    length = target.shape[1]
+    codes = np.nan_to_num(values, nan=len(column.labels)).astype(int)
+    seen = ~np.isnan(target[0])
+    size = len(column.labels) + 1
     sums = np.bincount(codes[:length], masked.zeroed(target[0] - masked.mean(target[0])), size)
     counts = np.bincount(codes[:length], seen, size)
     return np.where(np.isnan(values) | (counts[codes] == 0), np.nan, (sums / (counts + 1))[codes])

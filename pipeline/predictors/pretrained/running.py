@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from pipeline.config.training import Training
-from pipeline.predictors.base import LEVELS
+from pipeline.predictors.base import LEVELS, level_shares
 from pipeline.predictors.quantiles import quantile
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.training.devices import choose_device, cpu_has_bfloat16, reproducibly
@@ -23,7 +23,7 @@ _COLUMNS_PER_BATCH = {"cpu": 32, "cuda": 256, "mps": 64}
 def hardware(settings: Training) -> tuple[torch.device, str]:
     """The device, and the precision of the matrix products."""
     device = choose_device(settings.device)
-    is_fast = cpu_has_bfloat16() if device.type == "cpu" else False
+    is_fast = device.type == "cpu" and cpu_has_bfloat16()
     if device.type == "cuda":
         is_fast = torch.cuda.is_bf16_supported(including_emulation=False)
     wanted = settings.precision == "bfloat16" or (settings.precision == "auto" and is_fast)
@@ -70,16 +70,13 @@ def answer(
         levels = list(getattr(pipeline, "quantiles", _DECILES))
         torch.manual_seed(0)  # the first Chronos draws samples
         with torch.autocast(device.type, torch.bfloat16, precision == "bfloat16" and _reads_inputs(pipeline)):
-            found = _quantiles(pipeline, questions, horizon, levels, _COLUMNS_PER_BATCH[device.type])
-    cells = np.sort(torch.cat(found).float().cpu().numpy(), -1).reshape(
-        len(questions), -1, horizon, len(levels)
-    )
+            parts = _quantiles(pipeline, questions, horizon, levels, _COLUMNS_PER_BATCH[device.type])
+    quantiles = np.sort(torch.cat(parts).float().cpu().numpy(), -1)
+    quantiles = quantiles.reshape(len(questions), -1, horizon, len(levels))
     # The package's "mean" is the median. The true one is the integral of the quantile function.
-    held = np.array(levels)
-    shares = np.diff(np.r_[0, (held[1:] + held[:-1]) / 2, 1])
-    return np.stack([cells @ shares, *(quantile(cells, level, held) for level in LEVELS)], -1).astype(
-        np.float32
-    )
+    mean = quantiles @ level_shares(np.array(levels))
+    at_our_levels = [quantile(quantiles, level, np.array(levels)) for level in LEVELS]
+    return np.stack([mean, *at_our_levels], -1).astype(np.float32)
 
 
 def _quantiles(

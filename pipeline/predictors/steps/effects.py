@@ -6,8 +6,8 @@ A window alone cannot tell what a feast day or a first promotion will do, since 
 import numpy as np
 
 from pipeline.data import masked
+from pipeline.data.coding import LIMIT, Coding, Codings
 from pipeline.data.panel import Panel
-from pipeline.predictors.coding import LIMIT, Coding, Codings
 from pipeline.predictors.steps.transforms import to_logs, unit_of
 
 CYCLES = 8

@@ -6,8 +6,8 @@ import numpy as np
 
 from pipeline.clock import DAY, WEEK, Clock
 from pipeline.config.base import Settings
+from pipeline.data.coding import Codings
 from pipeline.data.panel import Panel
-from pipeline.predictors.coding import Codings
 from pipeline.predictors.statistical.decomposition import short_season
 from pipeline.predictors.steps.effects import fit_effects
 from pipeline.predictors.steps.leaders import Leader, find_leaders

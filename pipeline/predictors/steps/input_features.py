@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pipeline.data import masked
+from pipeline.data.coding import Coding
 from pipeline.data.panel import Input, WindowSet
-from pipeline.predictors.coding import Coding
 from pipeline.predictors.steps.effects import CYCLES, ordinary_size, pooled_share
 from pipeline.predictors.steps.frame import Frame
 from pipeline.predictors.steps.leaders import LEADERS

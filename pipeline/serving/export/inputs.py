@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from pipeline.clock.holidays import holiday_columns
 from pipeline.clock.opening import DAY
+from pipeline.data.coding import LIMIT, MOST_FLAGS, Coding
 from pipeline.data.panel import Input
-from pipeline.predictors.coding import LIMIT, MOST_FLAGS, Coding
 from pipeline.serving.export.layout import ExportLayout
 
 

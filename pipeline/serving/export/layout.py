@@ -8,10 +8,10 @@ import pandas as pd
 
 from pipeline.clock import Places
 from pipeline.data.card import DataCard
+from pipeline.data.coding import Coding, Codings
 from pipeline.data.panel import Input, Panel
 from pipeline.errors import UserError, listing
 from pipeline.models.with_inputs import WithInputs
-from pipeline.predictors.coding import Coding, Codings
 from pipeline.predictors.network import NetworkPredictor
 
 HOLIDAY_YEARS = 10

@@ -31,8 +31,10 @@ class Coding(Settings):
         values = values[:: len(values) // _SERIES_TO_MEASURE + 1].astype(float)
         if not np.isfinite(values).any():
             return cls(name=column.name)
-        floor = float(np.nanmin(values)) / 2 if len(values) > 1 and np.nanmin(values) > 0 else None
-        values = np.log(values) if floor else values
+        floor = None
+        if len(values) > 1 and np.nanmin(values) > 0:
+            floor = float(np.nanmin(values)) / 2
+            values = np.log(values)
         spread = np.sqrt(np.nanmean((values - masked.mean(values)[..., None]) ** 2))
         return cls(
             name=column.name, floor=floor, centre=np.nanmean(values), spread=spread if spread > 1e-9 else 1
@@ -42,9 +44,8 @@ class Coding(Settings):
         if self.labels is not None:
             return column.coded(values, self.labels)
         if column.labels is not None:
-            values = np.r_[pd.to_numeric(column.labels, errors="coerce"), np.nan][
-                np.nan_to_num(values, nan=-1).astype(int)
-            ]
+            numbers = np.r_[pd.to_numeric(column.labels, errors="coerce"), np.nan]
+            values = numbers[np.nan_to_num(values, nan=-1).astype(int)]
         values = np.log(np.maximum(values, self.floor)) if self.floor else values
         return ((values - self.centre) / self.spread).astype(np.float32)
 
@@ -60,12 +61,15 @@ class Codings(Settings):
     @classmethod
     def of(cls, panel: Panel) -> "Codings":
         live = panel.first < panel.rows
-        series, columns = np.unique(panel.series[live & panel.is_target]), np.array(panel.columns, object)
+        series = np.unique(panel.series[live & panel.is_target])
+        columns = np.array(panel.columns, object)
         past = sorted({*columns[live & ~panel.is_target]} - {*columns[panel.is_target]})[:_MOST_PAST_INPUTS]
         return cls(
-            known=[Coding.of(one, one.values[series, : panel.rows]) for one in panel.known],
-            static=[Coding.of(one, one.values[series]) for one in panel.static if len(series) > 1],
-            holidays=[Coding.of(one, one.values[:, : panel.rows].reshape(1, -1)) for one in panel.holidays],
+            known=[Coding.of(column, column.values[series, : panel.rows]) for column in panel.known],
+            static=[Coding.of(column, column.values[series]) for column in panel.static if len(series) > 1],
+            holidays=[
+                Coding.of(column, column.values[:, : panel.rows].reshape(1, -1)) for column in panel.holidays
+            ],
             past=[Coding.of(Input(name, panel.values), panel.values[columns == name]) for name in past],
         )
 

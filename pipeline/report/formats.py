@@ -1,8 +1,13 @@
-"""How the report writes numbers and times."""
+"""How the report and the terminal write numbers and times."""
 
 from datetime import datetime
+from typing import Any
 
-from pipeline.report.terminal import number
+
+def number(value: Any, form: str = ".4f") -> str:
+    if value is None:
+        return "-"
+    return format(value, ".3g" if form == ".4f" and abs(value) >= 1e5 else form)
 
 
 def share(value: float | None, decimals: int = 0) -> str:
@@ -25,8 +30,15 @@ def amount(value: float | None) -> str:
 
 def duration(seconds: float) -> str:
     if seconds < 100:
-        return f"{seconds:.{int(seconds < 10)}f} s"
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def plain_label(label: object) -> str:
+    """A row's time or number, as JSON holds it, for the terminal."""
+    if isinstance(label, int):
+        return f"step {label}"
+    return str(label).removesuffix("T00:00:00").replace("T", " ")
 
 
 def moment(label: str | int | datetime) -> str:

@@ -9,14 +9,15 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from pipeline.config.dataset import Dataset
-from pipeline.data.arranging import panel_of
+from pipeline.data.arranging import with_roles
 from pipeline.data.extent import without_plan
 from pipeline.data.panel import Panel
+from pipeline.data.panel_files import rows_fingerprint
 from pipeline.data.roles import Roles
-from pipeline.data.table import Table
 from pipeline.files import read_json
 from pipeline.forecasting.manifest import MANIFEST
 from pipeline.io.forecast_files import read_forecast
+from pipeline.migrations.tables import load_panel
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.report import results
@@ -96,25 +97,25 @@ class Outputs:
 
     @property
     def has_results(self) -> bool:
-        project = self.project
-        return project.evaluation(self.name).exists() or (project.registry / self.name).exists()
+        return self.project.evaluation(self.name).exists() or (self.project.registry / self.name).exists()
 
     @property
-    def table_file(self) -> Path | None:
+    def source_file(self) -> Path | None:
         """The validated data; or, if none has ever passed, the data as it was read."""
         files = (self.project.validated(self.name), self.project.ingested(self.name))
         return next((file for file in files if file.exists()), None)
 
     @cached_property
-    def table(self) -> Table:
-        if self.table_file is None:
+    def source(self) -> Panel:
+        """The panel as read."""
+        if self.source_file is None:
             raise Absent("The data is not here. The next run reads it.")
-        return Table.load(self.table_file)
+        return load_panel(self.source_file)
 
     @cached_property
-    def history(self) -> Table:
-        """The table without the rows that only hold a plan: their targets are to come, not missing."""
-        return without_plan(self.table, self.inputs)
+    def history(self) -> Panel:
+        """The source without the rows that only hold a plan: their targets are to come, not missing."""
+        return without_plan(self.source, self.inputs)
 
     @cached_property
     def inputs(self) -> list[str]:
@@ -123,23 +124,24 @@ class Outputs:
     @cached_property
     def roles(self) -> Roles:
         settings = Dataset.model_validate(self.settings)
-        return Roles.of(self.table, settings, separate=settings.separate)
+        return Roles.of(self.source, settings, separate=settings.separate)
 
     @cached_property
     def panel(self) -> Panel:
-        return panel_of(self.table, self.roles, max(self.horizons, default=1))
+        return with_roles(self.source, self.roles, max(self.horizons, default=1))
 
     def forecast(self, horizon: int) -> pd.DataFrame:
         """The rows that were published, with their ids as text."""
         if horizon not in self._forecasts:
-            file, times = self.project.forecast_file(self.name, horizon), self.table.times
+            file = self.project.forecast_file(self.name, horizon)
             if not file.exists():
                 raise Absent("No forecast has been issued.")
             rows = read_forecast(file, self.panel.by_unique_id())
-            if (times is None) != pd.api.types.is_integer_dtype(rows["ds"]):
+            if self.source.clock.is_dated == pd.api.types.is_integer_dtype(rows["ds"]):
                 raise Absent(OTHER_COLUMNS)
-            if times is not None:
-                rows["ds"] = pd.to_datetime(rows["ds"], utc=True, format="ISO8601").dt.tz_convert(times.tz)
+            if self.source.clock.is_dated:
+                zone = self.source.timelines[0].tz
+                rows["ds"] = pd.to_datetime(rows["ds"], utc=True, format="ISO8601").dt.tz_convert(zone)
             self._forecasts[horizon] = rows
         return self._forecasts[horizon]
 
@@ -154,7 +156,7 @@ class Outputs:
 
     @cached_property
     def fingerprint(self) -> str:
-        return self.history.fingerprint()
+        return rows_fingerprint(self.history)
 
     @cached_property
     def refusal(self) -> dict[str, Any] | None:

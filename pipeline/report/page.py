@@ -22,7 +22,6 @@ from pipeline.report.sections import (
     operations,
     series_picker,
 )
-from pipeline.report.terminal import number
 
 _TOPICS = (data_quality, forecast_charts, inside_models, model_scores, operations, series_picker)
 """Each has a template of its own name. A section is a macro there, and the function that gives its variables."""
@@ -77,7 +76,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    writers = (formats.share, formats.gain, formats.amount, formats.duration, formats.moment, count)
-    environment.filters |= {writer.__name__: writer for writer in (*writers, number, listing)}
+    writers = (formats.number, formats.share, formats.gain, formats.amount, formats.duration, formats.moment)
+    environment.filters |= {writer.__name__: writer for writer in (*writers, count, listing)}
     environment.globals.update(section=_section, SIDE=charts.SIDE)
     return environment

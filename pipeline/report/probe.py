@@ -55,7 +55,7 @@ def probe(outputs: Outputs, family: str) -> Probe:
 
     bundle = load_bundle(entrant.folder / "bundle")
     network = bundle.members[0]
-    panel = bundle.data.panel(outputs.table, bundle.horizon)
+    panel = bundle.data.panel(outputs.source, bundle.horizon)
     assert isinstance(network, NetworkPredictor)
     windows = panel.latest(np.flatnonzero(panel.is_target))
     windows = windows.take(~network.declines(panel, windows))

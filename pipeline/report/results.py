@@ -23,17 +23,24 @@ def leaderboard(project: Project, dataset: str | None = None) -> list[Row]:
     """The latest rows of the models and horizons that are in the plan."""
     rows = []
     for name in _datasets(project, dataset):
-        file, planned = (
-            project.evaluation(name) / "leaderboard.json",
-            read_json(project.spec(name, "contest")),
-        )
-        models = [*planned["runs"], *["ensemble"] * planned["ensemble"]]
+        file = project.evaluation(name) / "leaderboard.json"
+        planned = read_json(project.spec(name, "contest"))
+        models = [*planned["runs"], "ensemble"] if planned["ensemble"] else planned["runs"]
         stored = read_json(file) if file.exists() else []
         # When the data suits none of the listed models, the challenger is one that stands in.
         stand_in = all(row["status"] == "skipped" for row in stored if row["model"] in models)
         wanted = (row for row in stored if row["model"] in models or (stand_in and row["selected"]))
         rows += [row for row in wanted if row["horizon"] in planned["horizons"]]
     return rows
+
+
+def left_out(rows: list[Row]) -> list[tuple[str, str, list[str]]]:
+    """Each status and reason of the models that have no scores, with those models."""
+    models: dict[tuple[str, str], list[str]] = {}
+    for row in rows:
+        if row["status"] != "ok":
+            models.setdefault((row["status"], row["reason"]), []).append(row["model"])
+    return [(*key, names) for key, names in models.items()]
 
 
 def production(project: Project, dataset: str | None = None) -> list[Row]:

@@ -5,7 +5,6 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from itertools import groupby
-from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -13,13 +12,38 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from pipeline.errors import printable
+from pipeline.errors import count, printable
 from pipeline.monitoring.record import RunRecord
 from pipeline.notices import Severity
 from pipeline.project import Project
 from pipeline.report import results
+from pipeline.report.formats import number, plain_label
 from pipeline.report.results import Row
-from pipeline.report.tonight import moment, what_happened
+from pipeline.report.tonight import what_happened
+
+# By key, the heading of a column and the format of its numbers.
+_EXTRAS = {
+    "weight": ("weight", ".0%"),
+    "mse_mean": ("seeds' MSE", ".4f"),
+    "mape": ("MAPE", ".3f"),
+    "owa": ("OWA", ".3f"),
+}
+_MEASURES = {
+    "wape": ("WAPE", ".1%"),
+    "bias": ("bias", "+z.1%"),
+    "mase": ("MASE", ".2f"),
+    "skill": ("skill", "z.0%"),
+    "coverage_80": ("in 80%", ".0%"),
+    "coverage_95": ("in 95%", ".0%"),
+    "n": ("values", ","),
+}
+_OF_ADJUSTMENTS = {
+    "adjusted": ("adjusted", ","),
+    "adjusted_wape": ("their WAPE", ".1%"),
+    "model_wape": ("model's", ".1%"),
+}
+_MOST_ROWS = 100
+_MOST_NAMED = 5
 
 
 def console(stderr: bool = False) -> Console:
@@ -30,12 +54,6 @@ def console(stderr: bool = False) -> Console:
 
 def say(text: str, style: str = "", stderr: bool = False) -> None:
     console(stderr).print(Text(printable(text), style), soft_wrap=True)
-
-
-def number(value: Any, form: str = ".4f") -> str:
-    if value is None:
-        return "-"
-    return format(value, ".3g" if form == ".4f" and abs(value) >= 1e5 else form)
 
 
 def show_table(columns: Sequence[str], rows: Iterable[Sequence[Any]], bold: Sequence[bool] = ()) -> None:
@@ -60,8 +78,10 @@ def show_leaderboard(rows: list[Row]) -> None:
         extras = [key for key in _EXTRAS if any(key in row for row in ranked)]
         columns = ["", "model", ">val MSE", ">MSE", "", ">MAE", ">skill", ">seasonal"]
         columns += [*(f">{_EXTRAS[key][0]}" for key in extras), ">train"]
-        show_table(columns, (_cells(row, extras) for row in ranked), [row["selected"] for row in ranked])
-        for status, reason, models in left_out(every):
+        show_table(
+            columns, (_leaderboard_cells(row, extras) for row in ranked), [row["selected"] for row in ranked]
+        )
+        for status, reason, models in results.left_out(every):
             say(f"{', '.join(models)} {status}: {reason}", "yellow" if status == "failed" else "dim")
         for row in ranked:
             _show_levels(row.get("levels", []))
@@ -80,36 +100,27 @@ def _show_levels(levels: list[Row]) -> None:
             ["level", ">series", ">before", ">bottom-up", ">reconciled"],
             (
                 [
-                    one["level"],
-                    number(one["series"], ","),
-                    *(number(one[key], ".2%") for key in ("before", "bottom_up", "after")),
+                    level["level"],
+                    number(level["series"], ","),
+                    *(number(level[key], ".2%") for key in ("before", "bottom_up", "after")),
                 ]
-                for one in levels
+                for level in levels
             ),
         )
 
 
-def left_out(rows: list[Row]) -> list[tuple[str, str, list[str]]]:
-    """Each status and reason of the models that have no scores, with those models."""
-    models: dict[tuple[str, str], list[str]] = {}
-    for row in rows:
-        if row["status"] != "ok":
-            models.setdefault((row["status"], row["reason"]), []).append(row["model"])
-    return [(*key, names) for key, names in models.items()]
-
-
-_EXTRAS = {
-    "weight": ("weight", ".0%"),
-    "mse_mean": ("seeds' MSE", ".4f"),
-    "mape": ("MAPE", ".3f"),
-    "owa": ("OWA", ".3f"),
-}
-
-
-def _cells(row: Row, extras: list[str]) -> list[str]:
-    close = row["status"] == "ok" and row["p_value"] is not None and not row["worse_than_best"]
-    cells = ["*" * row["selected"], row["model"], number(row["val_mse"]), number(row["mse"]), "~" * close]
-    cells += [number(row["mae"]), *(number(row.get(key), "z.0%") for key in ("skill", "seasonal_skill"))]
+def _leaderboard_cells(row: Row, extras: list[str]) -> list[str]:
+    is_close = row["status"] == "ok" and row["p_value"] is not None and not row["worse_than_best"]
+    cells = [
+        "*" if row["selected"] else "",
+        row["model"],
+        number(row["val_mse"]),
+        number(row["mse"]),
+        "~" if is_close else "",
+        number(row["mae"]),
+        number(row.get("skill"), "z.0%"),
+        number(row.get("seasonal_skill"), "z.0%"),
+    ]
     for key in extras:
         spread = f" ± {number(row['mse_std'])}" if key == "mse_mean" and key in row else ""
         cells.append(number(row.get(key), _EXTRAS[key][1]) + spread)
@@ -120,7 +131,7 @@ def show_ranks(ranking: list[Row]) -> None:
     say("\nAverage rank by test MSE, and Wilcoxon's test against the first, across datasets", "bold")
     show_table(
         ["model", ">rank", ">p"],
-        ([r["model"], f"{r['rank']:.2f}", number(r["p_value"], ".3f")] for r in ranking),
+        ([row["model"], f"{row['rank']:.2f}", number(row["p_value"], ".3f")] for row in ranking),
     )
 
 
@@ -129,7 +140,7 @@ def show_description(description: dict[str, Any], most: int = 40) -> None:
     names = description["variables"]
     what = "series" if description["kind"] == "aligned" else "independent series"
     series = description["series"]
-    columns = f", each with {len(names) // series} columns" * (len(names) >= 2 * series)
+    columns = f", each with {len(names) // series} columns" if len(names) >= 2 * series else ""
     say(f"{description['rows']:,} rows, {series:,} {what}{columns}", "bold")
     if description["frequency"]:
         say(f"Frequency {description['frequency']}, from {description['start']} to {description['end']}")
@@ -162,18 +173,70 @@ def show_summary(project: Project, datasets: list[str]) -> None:
             if row["version"]:
                 say(
                     f"In production for {subject}: {row['model']}, version {row['version']}, "
-                    f"trained on rows up to {moment(row['seen_until'])}"
+                    f"trained on rows up to {plain_label(row['seen_until'])}"
                 )
             if row["forecast"]:
-                say(f"Forecast: {relative(project.root / row['forecast'])}")
+                say(f"Forecast: {os.path.relpath(project.root / row['forecast'])}")
         for alert in RunRecord(project, name).alerts():
             text = alert.text
             if alert.severity == Severity.FAILURE:  # its remedy follows with its error, last on the screen
                 text = re.split(r"(?<=\.) (?=[A-Z])", text)[0]
             say(f"Alert for {name}: {text}", "red" if alert.is_fault else "yellow")
     if project.report.exists():
-        say(f"Report: {relative(project.report)}")
+        say(f"Report: {os.path.relpath(project.report)}")
 
 
-def relative(path: Path) -> str:
-    return os.path.relpath(path)
+def show_accuracy(
+    title: str, summary: dict[str, Any] | None, by: Sequence[str], rows: list[Row], since: str | None
+) -> None:
+    """With `by`, its `rows`. Otherwise the whole, and the series that cost most."""
+    if summary is None:
+        later = f" from {since} on" if since else " yet"
+        say(
+            f"No value has come{later} for a forecast of {title}. Each is scored once a run has read its rows."
+        )
+        return
+    span = " to ".join(dict.fromkeys(plain_label(summary[end]) for end in ("first", "last")))
+    say(f"{title}: {count(summary['series'], 'series')}, {span}", "bold")
+    if by:
+        _show_groups(by, rows)
+    else:
+        _show_measures([], [summary["overall"]], _MEASURES)
+    if not by and summary["series"] > 1:
+        say("\nThe series that cost most", "bold")
+        _show_measures(
+            ["unique_id"], summary["costliest"][:_MOST_NAMED], {"share": ("of all error", ".1%"), **_MEASURES}
+        )
+    if summary["adjustments"]:
+        say(f"\n{summary['adjustments']}", "bold")
+        if not by:
+            _show_measures(["reason"], summary["by_reason"], _OF_ADJUSTMENTS)
+    say(
+        "\nA positive bias means too high. Skill is the share of the seasonal naive's error that is saved.",
+        "dim",
+    )
+
+
+def _show_groups(by: Sequence[str], rows: list[Row]) -> None:
+    measures = _MEASURES | (_OF_ADJUSTMENTS if "adjusted" in rows[0] else {})
+    if len(rows) <= _MOST_ROWS:
+        _show_measures(by, rows, measures)
+        return
+    _show_measures(by, sorted(rows, key=lambda row: -(row["wape"] or 0))[:_MOST_ROWS], measures)
+    say(f"These are the {_MOST_ROWS} of {len(rows):,} with the highest WAPE; --json lists all.", "dim")
+
+
+def _show_measures(by: Sequence[str], rows: list[Row], measures: dict[str, tuple[str, str]]) -> None:
+    def label(name: str, value: Any) -> str:
+        if value in (None, ""):
+            return "(none)"
+        return plain_label(value) if name in ("ds", "week", "month") else str(value)
+
+    cells = (
+        [
+            *(label(name, row[name]) for name in by),
+            *(number(row[key], form) for key, (_, form) in measures.items()),
+        ]
+        for row in rows
+    )
+    show_table([*by, *(f">{heading}" for heading, _ in measures.values())], cells)

@@ -10,15 +10,9 @@ from pipeline.monitoring.freshness import last_arrival
 from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
+from pipeline.report.formats import plain_label
 
 _LEAST_TOLD_GAIN = 0.01
-
-
-def moment(label: object) -> str:
-    """A row's time or number, as JSON holds it, for a person to read."""
-    return (
-        f"step {label}" if isinstance(label, int) else str(label).removesuffix("T00:00:00").replace("T", " ")
-    )
 
 
 def what_happened(project: Project, dataset: str, horizon: int) -> str:
@@ -31,7 +25,9 @@ def what_happened(project: Project, dataset: str, horizon: int) -> str:
     champion = index.aliased(PRODUCTION)
     record = RunRecord(project, dataset)
     seen = record.events_at_start(horizon)
-    decision = next((one for one in index.history[::-1] if one["number"] > seen and "case" in one), None)
+    decision = next(
+        (event for event in index.history[::-1] if event["number"] > seen and "case" in event), None
+    )
     if champion is None:
         staged = f"Staged version {decision['version']}, but no" if decision else "No"
         return f"{staged} model is in production, so there is no forecast."
@@ -39,7 +35,7 @@ def what_happened(project: Project, dataset: str, horizon: int) -> str:
     serving = f"version {champion['version']}"
     if record.rows_were_turned_away():
         cause = "Refused" if project.refusal(dataset).exists() else "Could not use"
-        end = f", which end at {moment(arrival['end'])}" if arrival else ""
+        end = f", which end at {plain_label(arrival['end'])}" if arrival else ""
         return f"{cause} tonight's rows, so {serving} forecasts from the last good ones{end}."
     if decision and decision["action"] == "promote":
         return _promotion(store, index, decision, arrival)
@@ -56,13 +52,16 @@ def what_happened(project: Project, dataset: str, horizon: int) -> str:
 
 def _was_skipped(project: Project, dataset: str, horizon: int) -> bool:
     outcomes = read_json(project.decisions(dataset)) if project.decisions(dataset).exists() else []
-    return any(one["horizon"] == horizon and one["decision"]["action"] == "skip" for one in outcomes)
+    return any(
+        outcome["horizon"] == horizon and outcome["decision"]["action"] == "skip" for outcome in outcomes
+    )
 
 
 def _promotion(
     store: ModelVersions, index: Index, decision: dict[str, Any], arrival: dict[str, Any] | None
 ) -> str:
-    new, old = index.find(version=decision["version"]) or {}, index.find(version=decision.get("previous"))
+    new = index.find(version=decision["version"]) or {}
+    old = index.find(version=decision.get("previous"))
     version = f"(version {decision['version']})"
     if old is None:
         return f"Put the first models into production {version}."
@@ -77,7 +76,7 @@ def _promotion(
             return (
                 f"{kept} on {count(arrival['added'], 'new ' + unit_of(arrival['step_seconds']))} {version}."
             )
-        return f"{kept} on the rows up to {moment(arrival['end'])} {version}."
+        return f"{kept} on the rows up to {plain_label(arrival['end'])} {version}."
     return f"{kept} on tonight's table {version}."
 
 

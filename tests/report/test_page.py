@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.data.table import Table
 from pipeline.files import read_json
 from pipeline.forecasting.bundle import Bundle
+from pipeline.migrations.tables import load_panel
 from pipeline.report.outputs import Outputs
 from pipeline.report.page import render
 from pipeline.report.sections import forecast_charts, inside_models
@@ -56,7 +56,8 @@ def test_the_leaderboard_explains_the_challenger_and_the_ensemble(finished, page
 
 
 def test_data_quality_tells_what_was_repaired_and_what_is_missing(finished, page):
-    shown, notes = text(page, "weather-data"), Table.load(finished.ingested("weather")).notes
+    shown = text(page, "weather-data")
+    notes = [notice.text for notice in load_panel(finished.ingested("weather")).notices]
     assert notes
     assert all(note in shown for note in notes)
     assert "masked ranges.007" in shown
@@ -78,7 +79,7 @@ def test_the_rows_of_a_plan_are_not_called_missing(tmp_path):
 def test_timemixers_scales_and_the_profile_add_up_to_its_forecast(finished):
     view = inside_models.scales(Outputs(finished, "weather"))
     bundle = Bundle.load(finished.trained("weather", "mixer") / "h6/bundle")
-    expected = predict(bundle, Table.load(finished.validated("weather")))
+    expected = predict(bundle, load_panel(finished.validated("weather")))
     expected = expected[expected["unique_id"] == view["probe"].name]
     whole, parts = lines_of(view["whole"])["forecast"], lines_of(view["by_scale"])
     assert "seasonal profile" in parts

@@ -55,22 +55,21 @@ def segments(outputs: Outputs) -> dict[str, Any]:
 
 
 def correlations(outputs: Outputs) -> dict[str, Any]:
-    table, entrant = outputs.table, None
-    if table.values.shape[1] < 2:
+    panel = outputs.source
+    if not panel.shared_clock or len(panel.names) < 2:
         raise Absent("Each series is forecast on its own, so there are no correlations or groups to show.")
-    names = np.array(table.names, object)
-    values = table.values.T
-    variables = np.arange(len(names))
+    entrant = None
+    names = np.array(panel.names, object)
     labels = np.zeros(len(names), int)
     if best_of(outputs, "timesmr") and len((probed := probe(outputs, "timesmr")).inside.names) > 1:
+        panel = probed.panel
         entrant = probed.entrant
-        labels = probed.inside.views["groups"]
         names = np.array(probed.inside.names, object)
-        values = probed.panel.values
-        variables = pd.Index(probed.panel.names).get_indexer(names)
+        labels = probed.inside.views["groups"]
     shown = thinned(np.argsort(labels, kind="stable"), _MOST_VARIABLES)
-    rows = thinned(np.arange(values.shape[1]), _MOST_ROWS)
-    sample = np.where(variables[shown, None] >= 0, values[np.ix_(variables[shown], rows)], np.nan)
+    rows = thinned(np.arange(panel.rows), _MOST_ROWS)
+    variables = pd.Index(panel.names).get_indexer(names[shown])
+    sample = np.where(variables[:, None] >= 0, panel.values[np.ix_(variables, rows)], np.nan)
     matrix = pd.DataFrame(sample.T).corr(min_periods=_LEAST_ROWS).to_numpy()
     groups = []
     if entrant:

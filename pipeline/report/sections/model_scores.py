@@ -7,7 +7,7 @@ import pandas as pd
 
 from pipeline.report.charts import Chart, Line, chart
 from pipeline.report.outputs import Absent, Entrant, Outputs, if_readable
-from pipeline.report.terminal import left_out
+from pipeline.report.results import left_out
 
 _COLOURS = 12
 _MOST_NAMED = 4

@@ -42,7 +42,11 @@ def alerts(outputs: Outputs) -> dict[str, Any]:
 
 def _why_it_stopped(outputs: Outputs, record: RunRecord) -> Notice | None:
     if outputs.refusal:
-        stops = [one["message"].rstrip(".") for one in outputs.refusal["findings"] if one["action"] == "stop"]
+        stops = [
+            finding["message"].rstrip(".")
+            for finding in outputs.refusal["findings"]
+            if finding["action"] == "stop"
+        ]
         stop = Notice.alert("refused", f"The data failed validation: {'; '.join(stops)}.")
         caveat = "The results below come from the last data that passed."
     elif failure := record.stage_failure():

@@ -76,7 +76,7 @@ def _with_launches(outputs: Outputs, horizon: int) -> Panel:
     panel = outputs.panel.shortened(horizon)
     like = outputs.settings.get("like", {})
     names = dict.fromkeys(
-        [*(newcomer["id"] for newcomer in newcomers_of(outputs.table, outputs.roles)), *like]
+        [*(newcomer["id"] for newcomer in newcomers_of(outputs.source, outputs.roles)), *like]
     )
     known = {*panel.ids, *panel.names}
     new: list[Newcomer] = [

@@ -63,3 +63,12 @@ def test_a_column_of_fiscal_years_beside_one_of_months_is_refused(read):
     rows = ([time.year + (time.month > 6), f"{time:%b}", units] for time, units in FISCAL.itertuples())
     with pytest.raises(UserError, match="start in month 7"):
         read(as_csv([["Year", "Month", "Units"], *rows]))
+
+
+def test_a_mistyped_second_date_is_named_and_heads_no_group(frame, read):
+    lines = frame.to_csv().splitlines()
+    lines[2] = "# " + lines[2]
+    with pytest.raises(
+        ValueError, match=r"line 3: '# 2024-01-10 01:00:00' is not a valid time \(column 'time'"
+    ):
+        read("\n".join(lines))

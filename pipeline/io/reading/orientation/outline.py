@@ -25,7 +25,8 @@ def written_out(sheet: Sheet, wanted: Wanted, notes: Notes) -> Sheet:
     if len(sheet) < 3 or len(sheet.names) < 2:
         return sheet
     sheet = _with_years_beside_months(with_closing_years(sheet), notes)
-    return _with_outer_columns_filled(_with_levels_apart(sheet), wanted, notes)
+    # The first column stays split only if its two kinds of cell prove to be levels.
+    return _with_outer_columns_filled(_with_levels_apart(sheet), wanted, notes) or sheet
 
 
 def _with_levels_apart(sheet: Sheet) -> Sheet:
@@ -61,12 +62,12 @@ def _with_years_beside_months(sheet: Sheet, notes: Notes) -> Sheet:
     return sheet.only(keep).with_column(name, dates)
 
 
-def _with_outer_columns_filled(sheet: Sheet, wanted: Wanted, notes: Notes) -> Sheet:
+def _with_outer_columns_filled(sheet: Sheet, wanted: Wanted, notes: Notes) -> Sheet | None:
     """Mostly empty first columns are outer labels if, once filled down, they set the next column's repeats apart."""
     leading = sheet.names[: min(_MOST_LEVELS, len(sheet.names) - 2)]
     outer = list(takewhile(lambda name: len(sheet) / 3 <= sheet[name].null_count < len(sheet), leading))
     if not outer or set(outer) & {*wanted.inputs, *wanted.words}:
-        return sheet
+        return None
     inner = sheet.names[len(outer)]
     filled = sheet
     for name in outer:
@@ -75,7 +76,7 @@ def _with_outer_columns_filled(sheet: Sheet, wanted: Wanted, notes: Notes) -> Sh
     group_rows = labelled & flags(pc.is_null(sheet[inner]))
     result = filled.only(~group_rows & ~sheet.empty_rows())
     if not len(result) or not _are_levels(result, outer, inner):
-        return sheet
+        return None
     notes.add(f"The labels of {', '.join(map(repr, outer))} were filled down their groups of rows.")
     if group_rows.any():
         notes.add(f"{group_rows.sum():,} row(s) that head or sum up a group were skipped.")

@@ -152,7 +152,7 @@ def _review(run: Run, dataset: str, incidents: list[Notice]) -> list[Notice]:
     kinds = ("set aside", "changed", "damaged", "stale", "hold")
     if untold := [alert for alert in alerts if alert.kind in kinds] + incidents + failures:
         with mirror_for(run.project, dataset, "monitor", "alerts") as mirror:
-            mirror.monitoring([], [alert.brief() for alert in untold])
+            mirror.monitoring([], untold)
     return alerts
 
 

@@ -238,7 +238,7 @@ class Forecaster:
             self._adjustments_for(source)  # a wrong list is refused now, and not after minutes of fitting
             with progress_bar("Fitting") as show:
                 outcome = contest(task, self._specs_for(task), self._with_ensemble, show)
-        _tell(map(Notice.warning, outcome.warnings))
+        _tell(outcome.notices)
         self._bundle = outcome.bundle
         self._recipe = outcome.recipe
         self._source = source

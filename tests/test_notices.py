@@ -3,8 +3,11 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+import pandas as pd
 import pytest
 
+from nightcast import Forecaster
 from pipeline.errors import NightcastWarning
 from pipeline.files import write_json, write_text
 from pipeline.monitoring.record import RunRecord
@@ -12,7 +15,9 @@ from pipeline.notices import Notice, Severity, sent_to, tell, to_terminal
 from pipeline.progress import Step
 from pipeline.project import Project
 from pipeline.runner.outcomes import Transcript
+from pipeline.stages import ingest, plan
 from pipeline.stages.entry import to_runner
+from tests.making import make_project
 
 JUMP = Notice.alert("jump", "100% of 'a'\nmoved, %s.", ["a"], ["2024-01-01"])
 
@@ -95,3 +100,36 @@ def test_models_that_fail_side_by_side_are_all_recorded(record):
 def test_a_damaged_record_is_an_empty_one(record, content):
     write_text(record.project.run_record("shop"), content)
     assert record.alerts() == []
+
+
+@pytest.fixture
+def ambiguous_rows():
+    """Dates that are written day first, and one of which comes twice."""
+    days = pd.date_range("2023-01-01", periods=120).strftime("%d/%m/%Y")
+    rows = pd.DataFrame({"day": days, "sales": 10 + np.sin(np.arange(120))})
+    return pd.concat([rows, rows[50:51].assign(sales=3.0)])
+
+
+def test_what_the_reader_assumes_reaches_a_python_caller_as_it_reaches_a_project(ambiguous_rows, tmp_path):
+    project = make_project(tmp_path, ambiguous_rows.set_index("day"), {"naive": {}})
+    plan.run(project)
+    in_project = []
+    with sent_to(in_project.append):
+        ingest.run(project, "waves")
+    in_fit = []
+    with sent_to(in_fit.append):
+        forecaster = Forecaster(6, "naive").fit(ambiguous_rows)
+    # A project first tells the table's size, and each names the repeated row in its own terms.
+    for dates, order, repeat in (in_project[1:], in_fit):
+        assert dates == Notice.note("Dates were read with the day first.")
+        assert order == Notice.note("The rows were out of order, and were sorted.")
+        assert repeat.text.startswith("1 row(s) repeat a time")
+    assert forecaster.predict().attrs["notes"] == [notice.text for notice in in_fit]
+
+
+def test_what_the_reader_assumes_of_newer_rows_reaches_the_caller_of_predict(ambiguous_rows, capsys):
+    forecaster = Forecaster(6, "naive").fit(ambiguous_rows[:-1])
+    assert capsys.readouterr().err == "Dates were read with the day first.\n"
+    notes = forecaster.predict(ambiguous_rows).attrs["notes"]
+    assert "repeat a time" in notes[-1]
+    assert capsys.readouterr().err.splitlines() == notes

@@ -12,6 +12,7 @@ from pipeline.config.training import RunSpec
 from pipeline.data.task import Task
 from pipeline.errors import NightcastError
 from pipeline.forecasting.bundle import Bundle
+from pipeline.notices import Notice
 from pipeline.predictors.base import Job, Unavailable, Unsuited
 from pipeline.training.observer import Diverged, is_out_of_memory
 
@@ -22,7 +23,7 @@ class Outcome(NamedTuple):
     """The challenger, of which `bundle` is made."""
     rows: list[Row]
     """The leaderboard."""
-    warnings: list[str]
+    notices: list[Notice]
     stand_in_for: list[Row]
     """If the data suited none of the models, their rows."""
 
@@ -63,17 +64,16 @@ def contest(
     progress(len(specs), len(specs) + 1, "the best on all rows")
     selection = select(backtest, runs, with_ensemble)
     recipe = selection.challenger.refitted()
-    notes = [
-        f"{row['model']} is left out: {row['reason']}"
+    notices = [
+        Notice.warning(f"{row['model']} is left out: {row['reason']}")
         for row in absent
         if row["status"] == "failed" or row["model"] in unavailable or not runs
     ]
-    notes += [f"{STAND_IN} forecasts in their place."] * (not runs)
-    notes += [
-        f"{one.spec.model} forecasts as it was scored: {one.fault}"
-        for one in recipe.recipe.members
-        if one.fault
-    ]
-    notes += [notice.text for notice in task.notices]
+    if not runs:
+        notices.append(Notice.warning(f"{STAND_IN} forecasts in their place."))
+    for member in recipe.recipe.members:
+        if member.fault:
+            notices.append(Notice.warning(f"{member.spec.model} forecasts as it was scored: {member.fault}"))
+    notices += task.notices
     bundle = replace(recipe.bundle(), leaderboard=for_bundle(selection.rows))
-    return Outcome(bundle, recipe, selection.rows + absent, notes, [] if runs else absent)
+    return Outcome(bundle, recipe, selection.rows + absent, notices, [] if runs else absent)

@@ -83,14 +83,14 @@ def forecast(
         with progress_bar("Explaining") as show:
             rows = rows.join(result.explanation(show))
     for notice in result.notices:
-        _tell(f"note: {shortened(notice.text)}")
+        _say(f"note: {shortened(notice.text)}")
     if target is None:
         sys.stdout.write(as_csv(rows))
     elif rows.empty:
         raise UserError(f"there is no whole period within the horizon, so nothing was written to {target}.")
     else:
         hand_over(rows, dataset, store.horizon, target, result.origin)
-        _tell(f"Wrote {len(rows):,} rows from version {result.version} to {target}")
+        _say(f"Wrote {len(rows):,} rows from version {result.version} to {target}")
 
 
 def serve(
@@ -133,16 +133,16 @@ def export(
     from pipeline.cli.exporting import export_network
 
     horizon, deviation = export_network(Project.find(), dataset, model, horizon, output)
-    _tell(f"Wrote {model} at horizon {horizon} to {output}.")
+    _say(f"Wrote {model} at horizon {horizon} to {output}.")
     if deviation is None:
-        _tell("It was not checked, since the latest rows give the network nothing to forecast from.")
+        _say("It was not checked, since the latest rows give the network nothing to forecast from.")
     else:
-        _tell(
+        _say(
             f"On the latest rows, onnxruntime agrees with nightcast to {deviation:.0e} of each series' scale."
         )
 
 
-def _tell(text: str) -> None:
+def _say(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 

@@ -11,7 +11,7 @@ def run(project: Project, dataset: str) -> None:
     with mirror_for(project, dataset, "monitor", "monitoring") as mirror:
         for horizon, summary in publication.accuracy.items():
             mirror.accuracy(horizon, summary)
-        mirror.monitoring(publication.statuses, publication.to_json()["alerts"])
+        mirror.monitoring(publication.statuses, publication.alerts)
     if faults := publication.faults:
         # The stage fails, so that the next run tries again even with no new row.
         kind = UserError if all(isinstance(fault, UserError) for fault in faults) else NightcastError

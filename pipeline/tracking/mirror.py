@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config.policies import Tracking
+from pipeline.notices import Notice, distinct
 from pipeline.project import Project
 from pipeline.tracking.account import choose_mode
 from pipeline.tracking.uploader import Message, delivering, queue_for
@@ -50,8 +51,8 @@ class Mirror:
     def decision(self, horizon: int, event: dict[str, Any], aliased: dict[str, Path]) -> None:
         self.call("decision", horizon=horizon, event=event, aliased=aliased)
 
-    def monitoring(self, horizons: list[dict[str, Any]], alerts: list[dict[str, str]]) -> None:
-        self.call("monitoring", horizons=horizons, alerts=alerts)
+    def monitoring(self, horizons: list[dict[str, Any]], alerts: list[Notice]) -> None:
+        self.call("monitoring", horizons=horizons, alerts=[alert.brief() for alert in distinct(alerts)])
 
     def accuracy(self, horizon: int, summary: dict[str, Any]) -> None:
         self.call("accuracy", horizon=horizon, summary=summary)

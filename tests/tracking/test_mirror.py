@@ -9,13 +9,14 @@ import pytest
 
 from pipeline.config.policies import Tracking
 from pipeline.files import read_json, write_json
+from pipeline.notices import Notice
 from pipeline.tracking.account import choose_mode
 from pipeline.tracking.mirror import mirror_for
 from tests.tracking.reading import offline_runs, summary
 
 EXAMPLE = {"variable": "sales", "actual": [1.0, 2.0, 3.0, 4.0], "forecast": [3.5, 4.5]}
 PROMOTION = {"action": "promote", "version": 3, "reason": "Better.", "figures": {"gain": 0.25}}
-ALERTS = [{"kind": "drift", "text": "The level moved."}]
+ALERTS = [Notice.alert("drift", "The level moved.")]
 
 
 def train(project):

@@ -15,7 +15,7 @@ from pipeline.predictors.table import predictor_class
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.report.results import leaderboard
-from pipeline.serving.latest import latest_table
+from pipeline.serving.production import latest_rows
 
 
 def export_network(
@@ -45,7 +45,7 @@ def export_network(
 
     folder = served_bundle(project, rows[model])
     about = {"dataset": dataset, "model": model, "horizon": horizon, "bundle": read_manifest(folder)["id"]}
-    content, deviation = to_onnx(load_bundle(folder), latest_table(project, dataset), about)
+    content, deviation = to_onnx(load_bundle(folder), latest_rows(project, dataset), about)
     with replacing(file) as draft:
         draft.write_bytes(content)
     return horizon, deviation

@@ -123,7 +123,7 @@ def _keys_of(panel: Panel, newcomers: list[Newcomer], models: np.ndarray) -> pd.
     for newcomer, model in zip(newcomers, models, strict=True):
         keys = panel.keys.iloc[model].to_dict() if model >= 0 else dict.fromkeys(present, "")
         keys |= _id_values(newcomer["id"], {column: present[column] for column in panel.id_columns})
-        for column, key in newcomer.get("keys", {}).items():
+        for column, key in newcomer["keys"].items():
             if column in present:
                 keys[column] = key if column in panel.id_columns else as_spelled_in(present[column], key)
         rows.append(keys)

@@ -95,7 +95,7 @@ def test_a_saved_model_refers_to_the_weights_and_does_without_them_if_it_must(ti
         with pytest.warns(NightcastWarning, match=f"chronos is left out of this forecast.*{reason}"):
             forecast = Forecaster.load(folder).predict(rows)
         np.testing.assert_allclose(forecast["forecast"], 100 * week(forecast["ds"]), 0.05)
-        assert len(forecast.attrs["alerts"]) == 1
+        assert sum("is left out" in note for note in forecast.attrs["notes"]) == 1
 
 
 def test_with_no_hub_and_no_copy_it_is_skipped_with_one_note(tmp_path):

@@ -9,7 +9,7 @@ import pandas as pd
 from pipeline.data.labels import names_of
 from pipeline.data.panel import Panel
 from pipeline.errors import shortened
-from pipeline.forecasting.explained import ADJUSTMENT, BASELINE
+from pipeline.forecasting.explanation import ADJUSTMENT, BASELINE
 from pipeline.predictors.quantiles import BANDS
 from pipeline.report.charts import Chart, Line, chart
 from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable

@@ -8,7 +8,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from pipeline.data.future import newcomers_of
-from pipeline.data.newcomers import Newcomer, with_newcomers
+from pipeline.data.newcomers import unplanned, with_newcomers
 from pipeline.data.panel import Panel
 from pipeline.monitoring.track_record import TrackRecord
 from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable
@@ -79,9 +79,7 @@ def _with_launches(outputs: Outputs, horizon: int) -> Panel:
         [*(newcomer["id"] for newcomer in newcomers_of(outputs.source, outputs.roles)), *like]
     )
     known = {*panel.ids, *panel.names}
-    new: list[Newcomer] = [
-        {"id": name, "ticks": None, "known": {}, "static": {}} for name in names if name not in known
-    ]
+    new = [unplanned(name) for name in names if name not in known]
     return with_newcomers(panel, outputs.roles, new, like)[0] if new else panel
 
 

@@ -1,1 +1,0 @@
-from pipeline.forecasting.explanation import ADJUSTMENT, BASELINE  # noqa: F401  # BRIDGE

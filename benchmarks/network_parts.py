@@ -37,7 +37,7 @@ VARIANTS = [
 def errors(name: str) -> Iterator[str]:
     """Each variant's `val_mse` on one task."""
     problem, backtest = backtest_of(name, BRIEFLY)
-    uncorrected = patch("pipeline.predictors.network.with_correction", lambda _, member: member)
+    uncorrected = patch("pipeline.predictors.network.with_correction", lambda fitted, _: fitted)
     for model, without, settings in VARIANTS:
         spec = resolve(Params({}, {model: settings}, {}), name, problem, model)[0]
         with uncorrected if without == "the correction" else nullcontext():

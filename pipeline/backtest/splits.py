@@ -17,7 +17,7 @@ from pipeline.data.task import Task
 from pipeline.predictors.base import Job, Predictor, Unsuited
 from pipeline.predictors.network import NetworkPredictor
 from pipeline.predictors.table import BASELINES, predictor_class
-from pipeline.training.member import device_for
+from pipeline.training.fitting import device_for
 
 # The models that are no networks work window by window and step by step, which takes minutes beyond this.
 _MOST_CELLS = 6_000_000
@@ -30,7 +30,7 @@ def fit_on_split(task: Task, training: Panel, spec: RunSpec, job: Job) -> Predic
     if model is NetworkPredictor:
         require_windows(task.panel, split.edges, spec.window, spec.horizon, task.name)
         network = NetworkPredictor.fit_on_split(task, training, spec, job)
-        return replace(network, member=with_reversion(network, task))
+        return replace(network, fitted=with_reversion(network, task))
     targets_by_stretch = task.panel.is_target[split.stretches.variables].sum(1)
     windows = int(targets_by_stretch[split.stretches.owner[split.origins(TEST, spec.horizon)]].sum())
     remedy = "Shorten split.test, or remove the split."
@@ -50,7 +50,7 @@ def split_scores(task: Task, members: list[Predictor], weights: np.ndarray) -> S
     """Of the members' weighted mean, over every test window."""
     for member in members:
         if isinstance(member, NetworkPredictor):
-            member.member.network.to(device_for(member.spec))
+            member.fitted.network.to(device_for(member.spec))
 
     def forecast(windows: WindowSet) -> np.ndarray:
         means = (member.predict(task.panel, windows).mean for member in members)

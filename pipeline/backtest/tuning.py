@@ -18,7 +18,7 @@ from pipeline.data.task import Task
 from pipeline.errors import UserError
 from pipeline.predictors.base import Job, Unsuited
 from pipeline.predictors.table import predictor_class
-from pipeline.training.member import is_closed_form
+from pipeline.training.fitting import is_closed_form
 from pipeline.training.observer import Diverged, Epoch, Observer, is_out_of_memory
 
 Choice = dict[str, Any]

@@ -13,7 +13,6 @@ from pipeline.data.blocks import in_threads
 from pipeline.data.panel import Panel
 from pipeline.data.scaling import Scaler
 from pipeline.data.stretches import PARTS, TEST, TRAIN, Stretches, least_history
-from pipeline.data.table import as_panel
 from pipeline.errors import UserError, listing
 from pipeline.notices import Notice
 
@@ -92,7 +91,6 @@ def _require_targets(panel: Panel, edges: np.ndarray, targets: np.ndarray, name:
 
 def split_edges(panel: Panel, split: Split) -> np.ndarray:
     """(N, 4): for each variable, the first row of each part and the end of the test rows."""
-    panel = as_panel(panel)  # BRIDGE
     starts, ends = _extents(panel)
 
     def moved(edge: np.ndarray, extent: Extent, direction: int) -> np.ndarray:
@@ -137,7 +135,6 @@ def _moved_in_time(
 
 def require_windows(panel: Panel, edges: np.ndarray, lookback: int, horizon: int, name: str) -> None:
     """Refuse data that leaves a part without a window, and say what would fit."""
-    panel = as_panel(panel)  # BRIDGE
     history = least_history(lookback, panel.shared_clock)
     train, validation, test = np.diff(edges).max(0).tolist()
     longest = min(train - history, validation, test)

@@ -24,15 +24,15 @@ from pipeline.predictors.statistical.smoothing import ETS
 from pipeline.predictors.table import BASELINES
 from pipeline.training.correcting import with_correction
 from pipeline.training.devices import reproducibly
-from pipeline.training.member import (
-    Member,
+from pipeline.training.fitting import (
+    FittedNetwork,
     NoWindows,
     build_network,
     device_for,
-    fit_member,
+    fit_network,
     is_closed_form,
     network_class,
-    refit_member,
+    refit_network,
     shape_from,
 )
 from pipeline.training.windows import CPU, Windows, WindowSpec
@@ -77,7 +77,7 @@ class NetworkPredictor(Predictor):
     """The variables of a shared clock stand side by side, and otherwise the network reads them one at a time."""
 
     spec: RunSpec
-    member: Member
+    fitted: FittedNetwork
     names: list[str]
     scaler: Scaler
     """By name."""
@@ -138,13 +138,13 @@ class NetworkPredictor(Predictor):
         inputs = codings.matrix(panel, stretches, is_shared) if codings else None
         past_inputs = len(codings.past) if codings else 0
         with reproducibly(device_for(spec), spec.training.threads):
-            trained = fit_member(windows, settled, job.observer, job.checkpoint, inputs, past_inputs)
-            member, job.history, job.hardware = trained
+            trained = fit_network(windows, settled, job.observer, job.checkpoint, inputs, past_inputs)
+            fitted, job.history, job.hardware = trained
             if corrects:
-                member = with_correction(member, windows.seen_as(member.window, member.device, inputs))
+                fitted = with_correction(fitted, windows.seen_as(fitted.window, fitted.device, inputs))
         return cls(
             spec=spec,
-            member=member,
+            fitted=fitted,
             names=_names(panel, stretches),
             scaler=windows.scaler,
             together=stretches.together,
@@ -169,15 +169,15 @@ class NetworkPredictor(Predictor):
         device = device_for(self.spec)
         with reproducibly(device, self.spec.training.threads):
             windows = start.windows(panel, stretches, scaler, device)
-            member = refit_member(start.member, windows, unseen, steps, job.observer)
-        reversion = self.member.reversion
+            fitted = refit_network(start.fitted, windows, unseen, steps, job.observer)
+        reversion = self.fitted.reversion
         if reversion is not None and start.together == self.together:
             if self.together:
                 by_name = pd.DataFrame(reversion, columns=self.names)
                 reversion = by_name.reindex(columns=names, fill_value=0).to_numpy(np.float32)
-            member = replace(member, reversion=reversion)
+            fitted = replace(fitted, reversion=reversion)
         return replace(
-            start, member=member, names=names, scaler=scaler, unseen=np.full(len(names), panel.rows)
+            start, fitted=fitted, names=names, scaler=scaler, unseen=np.full(len(names), panel.rows)
         )
 
     def windows(
@@ -189,11 +189,11 @@ class NetworkPredictor(Predictor):
         last_step_only: bool = False,
     ) -> Windows:
         """The stretches as this network sees them."""
-        network = self.member.network
+        network = self.fitted.network
         inputs = None
         if self.codings and isinstance(network, WithInputs):
             inputs = self.codings.matrix(panel, stretches, self.together and network.groups == 1)
-        return Windows(panel, stretches, scaler, self.member.window, device, inputs, last_step_only)
+        return Windows(panel, stretches, scaler, self.fitted.window, device, inputs, last_step_only)
 
     def places(self, panel: Panel) -> np.ndarray:
         """(N,): the position in `names` of each of the panel's variables, or -1."""
@@ -201,7 +201,7 @@ class NetworkPredictor(Predictor):
 
     def declines(self, panel: Panel, windows: WindowSet) -> np.ndarray:
         """A window with no value; and side by side, a variable that had no place or no value in training."""
-        is_blank = panel.gaps(windows) >= self.member.window.lookback
+        is_blank = panel.gaps(windows) >= self.fitted.window.lookback
         is_unlaunched = panel.first[windows.variables] >= windows.origins
         if not self.together:
             return is_blank | is_unlaunched
@@ -217,24 +217,24 @@ class NetworkPredictor(Predictor):
         if not declined.all():
             accepted = windows.take(~declined)
             parts = [accepted] if self.together else accepted.parts(_WINDOWS_PER_PASS)
-            with reproducibly(self.member.device, self.spec.training.threads):
+            with reproducibly(self.fitted.device, self.spec.training.threads):
                 mean[~declined] = np.concatenate([self._forecast(panel, part) for part in parts])
         return Prediction(mean)
 
     def _forecast(self, panel: Panel, wanted: WindowSet) -> np.ndarray:
         """(B, H). Side by side, one pass of the network serves all the variables at an origin."""
-        windows, positions, columns, scaler = self._locate(panel, wanted, self.member.device)
+        windows, positions, columns, scaler = self._locate(panel, wanted, self.fitted.device)
         origins, origin_of = np.unique(positions, return_inverse=True)
         standardised = np.empty((wanted.size, panel.horizon))
         size = max(_CELLS_PER_PASS // (panel.horizon * windows.stretches.width), 1)
         for start in range(0, len(origins), size):
-            forecasts = self.member.forecast(windows, origins[start : start + size]).numpy()
+            forecasts = self.fitted.forecast(windows, origins[start : start + size]).numpy()
             in_pass = (origin_of >= start) & (origin_of < start + size)
             standardised[in_pass] = forecasts[origin_of[in_pass] - start, :, columns[in_pass]]
         return standardised * scaler.scale[:, None] + scaler.mean[:, None]
 
     def _locate(self, panel: Panel, wanted: WindowSet, device: torch.device) -> _Located:
-        lookback = self.member.window.lookback
+        lookback = self.fitted.window.lookback
         places = self.places(panel)[wanted.variables]
         if self.together:
             variables = pd.Index(panel.names).get_indexer(self.names)
@@ -252,15 +252,15 @@ class NetworkPredictor(Predictor):
 
     def inside(self, panel: Panel, variable: int) -> Inside:
         """What the network does with this variable's latest window."""
-        network = self.member.network.eval()
+        network = self.fitted.network.eval()
         with reproducibly(CPU, 1), torch.no_grad():
             windows, positions, columns, scaler = self._locate(panel, panel.latest(np.array([variable])), CPU)
             origin = torch.from_numpy(positions)
             past, calendar = windows.inputs(origin)
             views = {name: cells.numpy() for name, cells in network.explain(past, calendar).items()}
             added = windows.ahead(windows.profile, origin)
-            if self.member.correction is not None:
-                added = added + self.member.correction(past)
+            if self.fitted.correction is not None:
+                added = added + self.fitted.correction(past)
             if isinstance(network, WithInputs):
                 past, _, effect = network.separate(past, calendar)
                 added = added + effect
@@ -276,27 +276,27 @@ class NetworkPredictor(Predictor):
         )
 
     def state(self) -> State:
-        member = self.member
-        network = member.network
+        fitted = self.fitted
+        network = fitted.network
         described: dict[str, Any] = {
             "names": self.names,
             "together": self.together,
             "steps": self.steps,
-            "lookback": member.spec.lookback,
+            "lookback": fitted.spec.lookback,
             "shape": asdict(network.shape),
-            "calendar": member.window.calendar,
+            "calendar": fitted.window.calendar,
         }
         if self.codings and isinstance(network, WithInputs):
             described["codings"] = self.codings.model_dump(mode="json")
             described["inputs"] = [network.groups, network.known, network.past]
         arrays = {f"network.{name}": value.cpu().numpy() for name, value in network.state_dict().items()}
-        if member.correction is not None:
-            arrays["correction.slopes"] = member.correction.slopes.numpy()
-            arrays["correction.limits"] = member.correction.limits.numpy()
-        if member.window.profile is not None:
-            arrays["profile"] = member.window.profile
-        if member.reversion is not None:
-            arrays["reversion"] = member.reversion
+        if fitted.correction is not None:
+            arrays["correction.slopes"] = fitted.correction.slopes.numpy()
+            arrays["correction.limits"] = fitted.correction.limits.numpy()
+        if fitted.window.profile is not None:
+            arrays["profile"] = fitted.window.profile
+        if fitted.reversion is not None:
+            arrays["reversion"] = fitted.reversion
         arrays |= {"mean": self.scaler.mean, "scale": self.scaler.scale, "unseen": self.unseen}
         return described, arrays
 
@@ -317,7 +317,7 @@ class NetworkPredictor(Predictor):
                 codings = Codings.model_validate(described["codings"])
         network.load_state_dict(tensors("network."))
         correction = tensors("correction.")
-        member = Member(
+        fitted = FittedNetwork(
             spec=spec.model_copy(update={"lookback": described["lookback"]}),
             window=WindowSpec(shape.lookback, shape.horizon, described["calendar"], arrays.get("profile")),
             network=network,
@@ -326,7 +326,7 @@ class NetworkPredictor(Predictor):
         )
         return cls(
             spec=spec,
-            member=member,
+            fitted=fitted,
             names=described["names"],
             scaler=Scaler(arrays["mean"], arrays["scale"]),
             together=described["together"],

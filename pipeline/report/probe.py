@@ -62,7 +62,7 @@ def probe(outputs: Outputs, family: str) -> Probe:
     if not windows.size:
         raise Absent(f"{entrant.model} has no recent values to go by.")
     # The first target that varies and has the most observed values in the latest window.
-    past = panel.history(windows, network.member.window.lookback)
+    past = panel.history(windows, network.fitted.window.lookback)
     varies = np.nanmax(past, 1) > np.nanmin(past, 1)
     variable = int(windows.variables[np.argmax(masked.count(past) * varies)])
     return Probe(entrant, network.inside(panel, variable), panel, variable)

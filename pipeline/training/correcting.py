@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pipeline.data.splits import thinned
 from pipeline.models.error_correction import ErrorCorrection, departures
-from pipeline.training.member import Member, useful_origins
+from pipeline.training.fitting import FittedNetwork, useful_origins
 from pipeline.training.windows import Windows
 
 _TRAINING_WINDOWS = 1500
@@ -20,18 +20,18 @@ _LEAST_GAIN = 0.02
 _CLIPPED_SHARE = 0.01
 
 
-def with_correction(member: Member, windows: Windows) -> Member:
-    """The member with a correction, if one saves 2% of its squared error on the validation windows.
+def with_correction(fitted: FittedNetwork, windows: Windows) -> FittedNetwork:
+    """The network with a correction, if one saves 2% of its squared error on the validation windows.
 
     Those windows choose the penalty, and then join the training windows for the slopes that are kept.
     """
     variables = windows.stretches.width
-    horizon = member.window.horizon
+    horizon = fitted.window.horizon
     if variables < 2 or 2 * variables**2 * horizon > _MOST_SLOPES:
-        return member
-    training, validation = useful_origins(windows, member.spec)
-    causes, errors, _ = _examples(member, windows, thinned(training, _TRAINING_WINDOWS))
-    held_causes, held_errors, held_mask = _examples(member, windows, validation)
+        return fitted
+    training, validation = useful_origins(windows, fitted.spec)
+    causes, errors, _ = _examples(fitted, windows, thinned(training, _TRAINING_WINDOWS))
+    held_causes, held_errors, held_mask = _examples(fitted, windows, validation)
     limits = causes.abs().quantile(1 - _CLIPPED_SHARE, 0)
     causes = causes.clamp(-limits, limits)
     held_causes = held_causes.clamp(-limits, limits)
@@ -42,14 +42,14 @@ def with_correction(member: Member, windows: Windows) -> Member:
 
     least, penalty = min((validation_error(penalty), penalty) for penalty in _PENALTIES)
     if not least < (1 - _LEAST_GAIN) * float(held_errors.square().sum()):
-        return member
+        return fitted
     slopes = _ridge(torch.cat([causes, held_causes]), -torch.cat([errors, held_errors]), penalty)
-    return replace(member, correction=ErrorCorrection(slopes.view(-1, horizon, variables), limits))
+    return replace(fitted, correction=ErrorCorrection(slopes.view(-1, horizon, variables), limits))
 
 
-def _examples(member: Member, windows: Windows, origins: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+def _examples(fitted: FittedNetwork, windows: Windows, origins: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
     """The departures (B, 2 C), forecast less truth (B, H C), and which of those errors count."""
-    errors, mask = member.errors(windows, origins)
+    errors, mask = fitted.errors(windows, origins)
     causes = torch.cat([departures(windows.inputs(batch)[0].cpu()) for batch in windows.batches(origins)])
     return causes, errors.flatten(1), mask.flatten(1)
 

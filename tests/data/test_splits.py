@@ -12,11 +12,12 @@ from pipeline.data.patterns import group_positions
 from pipeline.data.splits import split_edges
 from pipeline.data.stretches import Stretches
 from pipeline.data.task_files import load_task, save_task
+from pipeline.data.timelines import EndToEnd, panel_as_read
 from pipeline.errors import UserError
 from pipeline.files import write_json
-from pipeline.training.member import fit_member
+from pipeline.training.fitting import fit_network
 from pipeline.training.observer import Observer
-from tests.making import BRIEF, SPLIT, separate, spec_of, table_of, task_of, waves, windows_of
+from tests.making import BRIEF, SPLIT, separate, spec_of, task_of, waves, windows_of
 
 
 @pytest.mark.parametrize(
@@ -30,12 +31,16 @@ from tests.making import BRIEF, SPLIT, separate, spec_of, table_of, task_of, wav
     ],
 )
 def test_splits_come_by_share_count_or_duration(split, edges):
-    assert split_edges(table_of(waves(605)), Split(**split)).tolist() == [edges] * 3
+    assert split_edges(task_of(waves(605)).panel, Split(**split)).tolist() == [edges] * 3
 
 
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=4), st.integers(1, 9), st.integers(1, 5))
 def test_windows_are_exactly_those_that_fit_in_their_split_and_series(lengths, history, horizon):
-    edges = split_edges(separate(*map(np.ones, lengths)), Split(validation=6, test=7))
+    names = [f"s{i}" for i in range(len(lengths))]
+    steps = pd.Index(np.concatenate([np.arange(length) for length in lengths]))
+    rows = EndToEnd(np.ones(len(steps)), steps, np.cumsum([0, *lengths]))
+    panel = panel_as_read(names, [(name, "y") for name in names], rows, Clock())
+    edges = split_edges(panel, Split(validation=6, test=7))
     stretches = Stretches(np.arange(len(lengths))[:, None], edges, together=False)
     for part in range(3):
         expected = [
@@ -149,4 +154,4 @@ def test_only_the_cycles_that_the_training_rows_follow_are_telling(weekend, expe
     frame.loc[later[later.day_of_week == 2]] += 50
     spec = spec_of("dlinear", **BRIEF, calendar_features="telling", profile="none")
     windows = windows_of(frame, split={"validation": 500, "test": 500})
-    assert fit_member(windows, spec, Observer()).member.window.calendar == expected
+    assert fit_network(windows, spec, Observer()).fitted.window.calendar == expected

@@ -110,7 +110,7 @@ def test_with_no_inputs_a_papers_network_stands_alone(architecture, split):
         architecture, **BRIEF | {"epochs": 1, "steps_per_epoch": 1, "profile": "none", "reversion": 0}
     )
     assert (
-        type(candidate_of(waves(200, 2), spec, split=split).scored.member.network) is NETWORKS[architecture]
+        type(candidate_of(waves(200, 2), spec, split=split).scored.fitted.network) is NETWORKS[architecture]
     )
 
 

@@ -55,7 +55,7 @@ def ticks(times):
 def exported(forecaster):
     """With noise on the weights, since a brief training leaves some at zero."""
     torch.manual_seed(0)
-    shaken(forecaster._bundle.members[0].member.network)
+    shaken(forecaster._bundle.members[0].fitted.network)
     return Runtime(file.to_onnx(forecaster._bundle, forecaster._source, {}).content)
 
 
@@ -241,7 +241,7 @@ def test_an_error_correction_is_exported_with_its_network():
     frame = waves()
     frame["b"] = frame["a"].shift(3).bfill()
     forecaster = Forecaster(6, "ridge").fit(frame)
-    assert forecaster._bundle.members[0].member.correction is not None
+    assert forecaster._bundle.members[0].fitted.correction is not None
     runtime = Runtime(file.to_onnx(forecaster._bundle, forecaster._source, {}).content)
     ours = by_step(forecaster.predict(), runtime.about["forecast"]["columns"])
     np.testing.assert_allclose(runtime(runtime.wide(frame))[0], ours, rtol=1e-4)

@@ -24,7 +24,7 @@ def test_forecasts_revert_to_the_mean_only_where_validation_shows_it(tmp_path, m
     noise = np.random.default_rng(0).normal(size=(4000, 3))
     frame = pd.DataFrame(lfilter([1], [1, -memory], noise, axis=0), columns=list("abc"))
     bundle_of(frame, split=SPLIT).save(tmp_path / "bundle")
-    reversion = Bundle.load(tmp_path / "bundle").members[0].member.reversion
+    reversion = Bundle.load(tmp_path / "bundle").members[0].fitted.reversion
     assert (reversion is not None and reversion.max() < 0) == reverts
 
 

@@ -14,8 +14,8 @@ from pipeline.config.training import Training
 from pipeline.errors import UserError
 from pipeline.predictors.base import Job
 from pipeline.training import devices, loop
+from pipeline.training.fitting import fit_network, useful_origins
 from pipeline.training.loop import Diverged, Observer, learning_rate
-from pipeline.training.member import fit_member, useful_origins
 from pipeline.training.objective import Objective
 from pipeline.training.stepper import Stepper
 from tests.making import BRIEF, SPLIT, candidate_of, separate, spec_of, task_of, waves, windows_of
@@ -98,15 +98,15 @@ def test_schedules_have_their_published_shapes():
 @pytest.mark.parametrize("architecture", ["timesmr_down", "mr_transformer"])
 def test_a_split_batch_gives_the_gradient_of_the_whole(architecture):
     windows, spec = windows_of(gappy()), spec_of(architecture, **BRIEF, dropout=0)
-    member = fit_member(windows, spec, Observer()).member
-    objective = Objective(windows.seen_as(member.window), spec.training)
-    stepper, gradients = Stepper(member.network.train(), objective, spec.training), []
+    fitted = fit_network(windows, spec, Observer()).fitted
+    objective = Objective(windows.seen_as(fitted.window), spec.training)
+    stepper, gradients = Stepper(fitted.network.train(), objective, spec.training), []
     for most in (7, 2):
         stepper.accumulate(torch.arange(95, 102), most)
         gradients.append(torch.cat([weight.grad.flatten() for weight in stepper.weights]))
     torch.testing.assert_close(*gradients, atol=1e-5, rtol=1e-3)
     roomy = stepper.windows_that_fit(torch.tensor([50]))
-    tight = Stepper(member.network, objective, Training(memory_gb=0.001, precision="float32"))
+    tight = Stepper(fitted.network, objective, Training(memory_gb=0.001, precision="float32"))
     assert 1 <= tight.windows_that_fit(torch.tensor([50])) <= roomy / 500
 
 
@@ -148,9 +148,9 @@ def test_training_stops_early_and_keeps_the_best_finite_epoch(monkeypatch, losse
 
     monkeypatch.setattr(loop, "validation_loss", scripted)
     spec = spec_of("dlinear", **BRIEF | {"epochs": 5, "patience": 2})
-    member, history, _ = fit_member(windows_of(waves()), spec, Observer())
+    fitted, history, _ = fit_network(windows_of(waves()), spec, Observer())
     assert len(history) < 5
-    torch.testing.assert_close(member.network.state_dict(), states[1], rtol=0, atol=0)
+    torch.testing.assert_close(fitted.network.state_dict(), states[1], rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("rate", [1e30, 1e4])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pipeline.training.member import fit_member
+from pipeline.training.fitting import fit_network
 from pipeline.training.observer import Observer
 from pipeline.training.seasonality import mean_profiles
 from tests.making import spec_of, waves, windows_of
@@ -10,7 +10,7 @@ from tests.making import spec_of, waves, windows_of
 def chosen(frame):
     """Each variable's swing in the chosen profile, as a share of its swing in the plain daily one."""
     windows = windows_of(frame, lookback=8)
-    profile = fit_member(windows, spec_of("ridge", lookback=8), Observer())[0].window.profile
+    profile = fit_network(windows, spec_of("ridge", lookback=8), Observer())[0].window.profile
     return None if profile is None else profile.std(0) / mean_profiles(windows)["season"].std(0)
 
 

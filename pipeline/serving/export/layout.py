@@ -35,7 +35,7 @@ class ExportLayout:
     def of(cls, predictor: NetworkPredictor, card: DataCard, source: Panel) -> Self:
         panel = card.panel(source, predictor.spec.horizon)
         regions = None
-        codings = predictor.codings if isinstance(predictor.member.network, WithInputs) else None
+        codings = predictor.codings if isinstance(predictor.fitted.network, WithInputs) else None
         if codings and (column := card.roles.holiday_column):
             with_regions = replace(card, roles=replace(card.roles, static=[column])).panel(source, 1)
             regions = next(static for static in with_regions.static if static.name == column)
@@ -52,7 +52,7 @@ class ExportLayout:
     @property
     def rows(self) -> int:
         """Of `history`. A series that training did not see is scaled by two lookbacks of its own."""
-        return self.predictor.member.window.lookback * (1 if self.predictor.together else 2)
+        return self.predictor.fitted.window.lookback * (1 if self.predictor.together else 2)
 
     @property
     def targets(self) -> np.ndarray:

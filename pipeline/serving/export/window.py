@@ -23,17 +23,17 @@ class WindowForecast(nn.Module):
 
     def __init__(self, layout: ExportLayout) -> None:
         super().__init__()
-        member = layout.predictor.member
-        self.network = member.network
-        self.window = member.window
+        fitted = layout.predictor.fitted
+        self.network = fitted.network
+        self.window = fitted.window
         self.together = layout.predictor.together
-        self.correction = member.correction
+        self.correction = fitted.correction
         self.names = list(layout.window(layout.panel))
         self.clock = layout.panel.clock
         self.inputs = Inputs(layout, self.network.groups) if isinstance(self.network, WithInputs) else None
         self.register_buffer("constants", torch.tensor(_constants(layout)))
         self.register_buffer("targets", torch.tensor(layout.targets))
-        for name, cells in (("profile", member.window.profile), ("reversion", member.reversion)):
+        for name, cells in (("profile", fitted.window.profile), ("reversion", fitted.reversion)):
             self.register_buffer(name, None if cells is None else torch.tensor(cells, dtype=torch.float32))
 
     def forward(self, *tensors: Tensor) -> Tensor:

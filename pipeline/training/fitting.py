@@ -39,7 +39,7 @@ class NoWindows(UserError):
 
 
 @dataclass(frozen=True)
-class Member:
+class FittedNetwork:
     """A network, and how it sees the series."""
 
     spec: RunSpec
@@ -105,13 +105,13 @@ def device_for(spec: RunSpec) -> torch.device:
 
 
 class Trained(NamedTuple):
-    member: Member
+    fitted: FittedNetwork
     history: list[Epoch]
     hardware: dict[str, str]
     """The `device` and the `precision` that were really used."""
 
 
-def fit_member(
+def fit_network(
     plain: Windows,
     spec: RunSpec,
     observer: Observer,
@@ -133,7 +133,7 @@ def fit_member(
     network = build_network(spec, _shape(windows, spec)).to(device)
     if isinstance(network, ClosedForm):
         solve(network, windows, origins, _SERIES_TO_SOLVE)
-        return Trained(Member(spec, window, network), [], {"device": "cpu", "precision": "float32"})
+        return Trained(FittedNetwork(spec, window, network), [], {"device": "cpu", "precision": "float32"})
     if inputs is not None:
         _, groups, count = inputs.shape
         network = WithInputs(network, groups, count - past_inputs, past_inputs).to(device)
@@ -146,16 +146,16 @@ def fit_member(
     stepper = Stepper(network, Objective(windows, settings), settings)
     history = train(stepper, origins, observer, checkpoint)
     hardware = {"device": str(device), "precision": str(stepper.precision).removeprefix("torch.")}
-    return Trained(Member(spec, window, network), history, hardware)
+    return Trained(FittedNetwork(spec, window, network), history, hardware)
 
 
-def refit_member(
-    member: Member, windows: Windows, unseen: np.ndarray, steps: int, observer: Observer
-) -> Member:
+def refit_network(
+    fitted: FittedNetwork, windows: Windows, unseen: np.ndarray, steps: int, observer: Observer
+) -> FittedNetwork:
     """A copy that has gone on to learn from every window. `unseen` has each stretch's first new row."""
-    spec = member.spec
+    spec = fitted.spec
     stretches = windows.stretches
-    network = deepcopy(member.network).to(windows.device)
+    network = deepcopy(fitted.network).to(windows.device)
     origins = _useful(windows, spec, TRAIN)
     is_fresh = stretches.rows[origins] + spec.horizon > unseen[stretches.owner[origins]]
     if isinstance(network, ClosedForm):
@@ -163,7 +163,7 @@ def refit_member(
     elif is_fresh.any():
         stepper = Stepper(network, Objective(windows, spec.training), spec.training)
         go_on(stepper, origins, origins[is_fresh], steps, observer)
-    return replace(member, network=network)
+    return replace(fitted, network=network)
 
 
 def _calendar(windows: Windows, spec: RunSpec) -> list[str]:

@@ -90,13 +90,13 @@ def accuracy(
     record = _track_record(Project.find(), dataset, horizon)
 
     from pipeline.monitoring.track_record import as_records
-    from pipeline.report import accuracy as show
+    from pipeline.report.terminal import show_accuracy
 
     if as_json:
         print_json(as_records(record.accuracy(groups, first)))
         return
     rows = as_records(record.accuracy(groups, first)) if groups else []
-    show.show_accuracy(str(record.store), record.summary(first), groups, rows, since)
+    show_accuracy(str(record.store), record.summary(first), groups, rows, since)
 
 
 def _track_record(project: Project, dataset: str, horizon: int | None) -> "TrackRecord":

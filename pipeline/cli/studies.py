@@ -92,7 +92,8 @@ def backtest(
     from pipeline.config.params import ENSEMBLE
     from pipeline.data.table import Table
     from pipeline.io.forecast_files import write_forecast
-    from pipeline.report.terminal import number, show_table
+    from pipeline.report.formats import number
+    from pipeline.report.terminal import show_table
 
     if output and output.suffix.lower() not in SUFFIXES:  # said now, and not after minutes of fitting
         raise UserError(f"cannot write {output.name}: give a name that ends in .csv or .parquet.")

@@ -17,7 +17,9 @@ NEVER = np.iinfo(np.int64).min
 
 def all_ticks(panel: Panel) -> np.ndarray:
     """Every tick that some series has a row for, in order."""
-    return np.sort(pd.unique(panel.ticks.ravel()))
+    ticks = panel.ticks
+    without_padding = ticks[:, 1:][ticks[:, 1:] != ticks[:, :-1]]
+    return np.union1d(ticks[:, 0], pd.unique(without_padding))
 
 
 def last_ticks(panel: Panel) -> np.ndarray:
@@ -45,10 +47,13 @@ def count_reporting(panel: Panel) -> pd.Series:
     """By each of the past ticks, how many targets have a value."""
     observed = np.isfinite(panel.values) & panel.is_target[:, None]
     timelines = pd.Series(panel.timeline_of[panel.series])
-    counts = np.zeros(panel.ticks.shape, int)
+    ticks = past_ticks(panel)
+    counts = np.zeros(len(ticks), int)
     for timeline, variables in timelines.groupby(timelines).indices.items():
-        counts[timeline] = observed[variables].sum(0)
-    return pd.Series(counts.ravel()).groupby(panel.ticks.ravel()).sum().loc[: end_of(panel)]
+        by_row = observed[variables].sum(0)
+        rows = np.flatnonzero(by_row)
+        counts[ticks.searchsorted(panel.ticks[timeline, rows])] += by_row[rows]
+    return pd.Series(counts, ticks)
 
 
 def ends_together(panel: Panel) -> bool:

@@ -98,7 +98,7 @@ def test_monitoring_shows_the_scored_forecasts_and_raises_its_alerts_first(proje
 
 def test_a_failed_model_is_listed_with_its_reason(project):
     record = project.trained("weather", "mixer") / "h6/run.json"
-    write_json(record, read_json(record) | {"error": "the loss was not finite."})
+    write_json(record, read_json(record) | {"failed": "the loss was not finite."})
     evaluate.run(project, "weather")
     page = render(project)
     assert "mixer failed: the loss was not finite." in text(page, "weather-leaderboard")

@@ -42,7 +42,10 @@ class Expected:
         """The panel as read, with `is_target` set. Targets that name nothing stand for all that is measured."""
         is_measured = self.is_measured(panel)
         is_target = is_measured & named(panel, self.targets)
-        return replace(panel, is_target=is_target if is_target.any() else is_measured)
+        if not is_target.any():
+            is_target = is_measured
+        # A new panel would work out its ticks again, which for series of many periods are as large as its values.
+        return panel if (is_target == panel.is_target).all() else replace(panel, is_target=is_target)
 
     def lag(self, panel: Panel) -> int:
         """The longest cycle of which the panel has enough for a median. A year of weeks says less than last month."""

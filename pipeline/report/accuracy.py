@@ -1,1 +1,0 @@
-from pipeline.report.terminal import show_accuracy  # noqa: F401  # BRIDGE

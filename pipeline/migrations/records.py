@@ -12,10 +12,14 @@ if TYPE_CHECKING:
 
 def upgraded_index(content: dict[str, Any]) -> dict[str, Any]:
     """The content of an index.json. Format 1 does not number its events, and knows no hold."""
-    if content["format"] > 1:
-        return content
-    history = [{"number": number, **event} for number, event in enumerate(content["history"], 1)]
-    return content | {"format": 2, "history": history, "hold": None}
+    if content["format"] == 1:
+        history = [{"number": number, **event} for number, event in enumerate(content["history"], 1)]
+        content = content | {"format": 2, "history": history, "hold": None}
+    # An index of any format may list versions of the first release, which learned from their training rows alone.
+    for entry in content["versions"]:
+        if entry.get("seen_until") is None:
+            entry["seen_until"] = entry["trained_until"]
+    return content
 
 
 def upgraded_issue(rows: "pd.DataFrame", versions: Path) -> "pd.DataFrame":

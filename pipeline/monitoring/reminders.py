@@ -35,7 +35,7 @@ def behind_alerts(
     champion = index.aliased(PRODUCTION)
     if champion is None or index.hold or champion["data_fingerprint"] == data_fingerprint:
         return []
-    seen = champion.get("seen_until") or champion["trained_until"]
+    seen = champion["seen_until"]
     if seen == end:
         return []
     remedies = {

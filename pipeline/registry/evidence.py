@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -48,63 +48,124 @@ class GateOutcome:
     """When the substitute's recipe was chosen, if that was earlier."""
 
 
+@dataclass(frozen=True)
+class _Champion:
+    """The version in production, with its models on tonight's windows."""
+
+    entry: dict[str, Any]
+    """In the index."""
+    card: DataCard
+    recipe: Recipe | None
+    """Without the models that no longer suit the data or whose fit failed. None if that leaves none."""
+    failure: str
+    """Which of the models that it serves could not be fitted, if any."""
+
+    @classmethod
+    def of(
+        cls, store: ModelVersions, entry: dict[str, Any], backtest: Backtest, candidates: Candidates
+    ) -> Self:
+        """An ensemble is weighed anew, exactly as the challenger is.
+
+        Its stored weights were chosen on most of these very windows, and would have an advantage over the
+        challenger's, which are cross-validated.
+        """
+        store.whole(store.read(), entry["version"])
+        manifest, _ = upgraded(store.path(entry["version"]))
+        served = [RunSpec.model_validate(member["spec"]) for member in manifest["members"]]
+        competitors = [RunSpec.model_validate(spec) for spec in manifest["competitors"]]
+        members = []
+        unsuited = ""
+        failure = ""
+        for spec in competitors or served:
+            try:
+                members.append(candidates(spec, spec in served))
+            except Unsuited as error:
+                unsuited = f"{spec.model} does not suit the data: {error}"
+            except Diverged as error:
+                if spec in served:
+                    failure = f"its {spec.model} could not be fitted: {error}"
+        if not members and not failure:
+            raise Unsuited(unsuited)
+        if not members:
+            recipe = None
+        elif manifest["model"] == ENSEMBLE:
+            recipe = ensemble(backtest, members)
+        else:
+            recipe = Recipe.of(backtest, manifest["model"], members[:1])
+        return cls(entry, DataCard.from_json(manifest["data"]), recipe, failure)
+
+    def waits(self, backtest: Backtest) -> bool:
+        """Whether it stays as it is for a member whose fit failed. It must fit tonight's columns and clock."""
+        if not self.failure or _age(self.entry["created"], self.entry["seen_until"], backtest) >= _GRACE:
+            return False
+        tonight = backtest.task.card
+        roles = replace(self.card.roles, holiday_version=tonight.roles.holiday_version)
+        return self.card.frequency == tonight.frequency and roles == tonight.roles
+
+
 def judge(
     store: ModelVersions,
-    champion: dict[str, Any] | None,
+    in_production: dict[str, Any] | None,
     challenger: Bundle,
     losses: np.ndarray,
     backtest: Backtest,
     candidates: Candidates,
     policy: Promotion,
 ) -> GateOutcome:
-    """`champion` is its entry in the index. `losses` are the challenger's on the backtest's windows, or NaN."""
-    incumbent, manifest, failure, vacancy = None, {}, "", None
-    try:
-        if champion is None:
-            vacancy = "No model was in production yet."
-        else:
-            store.whole(store.read(), champion["version"])
-            manifest, _ = upgraded(store.path(champion["version"]))
-            incumbent, failure = _recipe(manifest, backtest, candidates)
-    except NightcastError as error:
-        vacancy = f"The champion cannot serve, since {error}"
-    same_recipe = incumbent is not None and _is_same_recipe(challenger, incumbent)
-    theirs = losses if incumbent is None or same_recipe else incumbent.losses
+    """`in_production` is an entry of the index. `losses` are the challenger's on the backtest's windows, or NaN."""
+    champion = None
+    vacancy: str | None = "No model was in production yet."
+    if in_production:
+        try:
+            champion = _Champion.of(store, in_production, backtest, candidates)
+            vacancy = None
+        except NightcastError as error:
+            vacancy = f"The champion cannot serve, since {error}"
+    recipe = champion.recipe if champion else None
+    same_recipe = recipe is not None and _is_same_recipe(challenger, recipe)
+    champion_losses = losses if recipe is None or same_recipe else recipe.losses
+
     # Both are judged on the newest of the windows that both have forecast.
-    weights = backtest.for_judging * ~np.isnan(losses + theirs)
+    weights = backtest.for_judging * ~np.isnan(losses + champion_losses)
     newest = np.argsort(-backtest.windows.origins * (weights > 0), kind="stable")[: policy.windows]
     weights *= np.isin(np.arange(len(weights)), newest)
-    obvious = {name: backtest.losses(one.mean) for name, one in backtest.baselines.items()}
-    baseline = min(obvious, key=lambda name: obvious[name] @ weights)
+    baseline_losses = {name: backtest.losses(forecast.mean) for name, forecast in backtest.baselines.items()}
+    baseline = min(baseline_losses, key=lambda name: baseline_losses[name] @ weights)
 
-    def baseline_check(model: str, own: np.ndarray) -> BaselineCheck:
-        return BaselineCheck(compare_by_origin(backtest, obvious[baseline], own, weights), model == ENSEMBLE)
+    def beside_baseline(model: str, model_losses: np.ndarray, fault: str | None = None) -> BaselineCheck:
+        comparison = compare_by_origin(backtest, baseline_losses[baseline], model_losses, weights)
+        return BaselineCheck(comparison, model == ENSEMBLE, fault)
 
-    ours = replace(baseline_check(challenger.model, losses), fault=_fault_of(challenger, backtest, losses))
-    evidence = Evidence(ours, baseline, compare_by_origin(backtest, losses, obvious["naive"], weights))
-    if champion and not vacancy:
-        fitted = {"time": champion["created"], "row": champion.get("seen_until")}
-        if failure and _age(fitted, backtest) < _GRACE and _can_forecast(manifest, backtest):
-            return GateOutcome(f"The champion stays as it is, since {failure}", evidence.figures())
-        shared = np.isin(backtest.panel.names, manifest["data"]["targets"])[backtest.windows.variables]
-        if incumbent is None or (len(shared) and not shared.any()):
-            cause = failure if incumbent is None else "it forecasts none of tonight's targets."
-            vacancy = f"The champion cannot serve, since {cause}"
+    evidence = Evidence(
+        challenger=beside_baseline(challenger.model, losses, _fault_of(challenger, backtest, losses)),
+        baseline=baseline,
+        against_naive=compare_by_origin(backtest, losses, baseline_losses["naive"], weights),
+    )
+    if champion:
+        if champion.waits(backtest):
+            return GateOutcome(f"The champion stays as it is, since {champion.failure}", evidence.figures())
+        is_shared = np.isin(backtest.panel.names, champion.card.targets)[backtest.windows.variables]
+        if recipe is None:
+            vacancy = f"The champion cannot serve, since {champion.failure}"
+        elif len(is_shared) and not is_shared.any():
+            vacancy = "The champion cannot serve, since it forecasts none of tonight's targets."
         else:
+            since = chosen_at(champion.entry)
             evidence = replace(
                 evidence,
-                champion=baseline_check(incumbent.model, theirs),
-                against_champion=compare_by_origin(backtest, losses, theirs, weights * shared),
+                champion=beside_baseline(recipe.model, champion_losses),
+                against_champion=compare_by_origin(backtest, losses, champion_losses, weights * is_shared),
                 same_recipe=same_recipe,
-                champion_age=_age(chosen_at(champion), backtest),
+                champion_age=_age(since["time"], since["row"], backtest),
             )
+
     verdict, reason = decide(replace(evidence, vacancy=vacancy), policy)
     outcome = GateOutcome(reason, evidence.figures(), promotes=verdict == "promote")
-    if verdict == "fall_back" and (champion is None or champion["model"] != baseline or vacancy):
+    if verdict == "fall_back" and (vacancy or not champion or champion.entry["model"] != baseline):
         stand_in = Recipe.of(backtest, baseline, [baselines(backtest)[baseline]])
         return replace(outcome, substitute=Finalist.of(stand_in).bundle())
-    if verdict in ("refit", "fall_back") and incumbent and champion and not vacancy:
-        return _with_refit(outcome, incumbent, manifest["data"], chosen_at(champion))
+    if verdict in ("refit", "fall_back") and champion and recipe:
+        return _with_refit(outcome, champion, recipe)
     return outcome
 
 
@@ -117,78 +178,41 @@ def _fault_of(bundle: Bundle, backtest: Backtest, losses: np.ndarray) -> str | N
 
 def chosen_at(entry: dict[str, Any]) -> dict[str, Any]:
     """When a version's recipe was chosen: the `time`, and the last `row` that there was."""
-    return entry.get("recipe_since") or {
-        "time": entry["created"],
-        "row": entry.get("seen_until") or entry["trained_until"],
-    }
+    return entry.get("recipe_since") or {"time": entry["created"], "row": entry["seen_until"]}
 
 
-def _recipe(
-    manifest: dict[str, Any], backtest: Backtest, candidates: Candidates
-) -> tuple[Recipe | None, str]:
-    """The champion's models on tonight's windows, without any that no longer suits the data or whose fit failed; and
-    which one failed, if any did.
-
-    An ensemble is weighed anew, exactly as the challenger is. Its stored weights were chosen on most of these very
-    windows, and would have an advantage over the challenger's, which are cross-validated.
-    """
-    serving = [RunSpec.model_validate(entry["spec"]) for entry in manifest["members"]]
-    competitors = [RunSpec.model_validate(spec) for spec in manifest["competitors"]]
-    members, reason, failure = [], "", ""
-    for spec in competitors or serving:
-        try:
-            members.append(candidates(spec, spec in serving))
-        except Unsuited as error:
-            reason = f"{spec.model} does not suit the data: {error}"
-        except Diverged as error:
-            failure = f"its {spec.model} could not be fitted: {error}" if spec in serving else failure
-    if not members and failure:
-        return None, failure
-    if not members:
-        raise Unsuited(reason)
-    if manifest["model"] == ENSEMBLE:
-        return ensemble(backtest, members), failure
-    return Recipe.of(backtest, manifest["model"], members[:1]), failure
-
-
-def _is_same_recipe(challenger: Bundle, incumbent: Recipe) -> bool:
+def _is_same_recipe(challenger: Bundle, recipe: Recipe) -> bool:
     """Whether the same models compete in both, with the same settings. Then only the rows differ."""
-    ours, theirs = (
-        sorted(competitors or members, key=lambda spec: (spec.model, spec.training.seed))
-        for competitors, members in (
-            (challenger.competitors, [one.spec for one in challenger.members]),
-            (incumbent.competitors, [one.spec for one in incumbent.members]),
-        )
+
+    def competitors(mix: Bundle | Recipe) -> list[RunSpec]:
+        specs = mix.competitors or [member.spec for member in mix.members]
+        return sorted(specs, key=lambda spec: (spec.model, spec.training.seed))
+
+    ours = competitors(challenger)
+    theirs = competitors(recipe)
+    return (
+        challenger.model == recipe.model
+        and len(ours) == len(theirs)
+        and all(map(is_same_model, ours, theirs))
     )
-    is_alike = challenger.model == incumbent.model and len(ours) == len(theirs)
-    return is_alike and all(map(is_same_model, ours, theirs))
 
 
-def _can_forecast(manifest: dict[str, Any], backtest: Backtest) -> bool:
-    """Whether the champion, as it is, fits tonight's columns and clock."""
-    before = DataCard.from_json(manifest["data"])
-    now = backtest.task.card
-    roles = replace(before.roles, holiday_version=now.roles.holiday_version)
-    return before.frequency == now.frequency and roles == now.roles
-
-
-def _with_refit(
-    outcome: GateOutcome, incumbent: Recipe, before: dict[str, Any], since: dict[str, Any]
-) -> GateOutcome:
-    backtest, task = incumbent.backtest, incumbent.backtest.task
-    if before in (task.card.to_json(), task.scored_card().to_json()):
+def _with_refit(outcome: GateOutcome, champion: _Champion, recipe: Recipe) -> GateOutcome:
+    task = recipe.backtest.task
+    if champion.card.to_json() in (task.card.to_json(), task.scored_card().to_json()):
         return outcome
-    bundle = Finalist.of(incumbent.refitted()).bundle()
-    if fault := _fault_of(bundle, backtest, incumbent.losses):
+    bundle = Finalist.of(recipe.refitted()).bundle()
+    if fault := _fault_of(bundle, recipe.backtest, recipe.losses):
         return replace(outcome, reason=f"{outcome.reason} The champion's refit failed its checks: {fault}")
     reason = f"{outcome.reason} The champion's recipe stays, fitted to the new rows."
-    return replace(outcome, reason=reason, substitute=bundle, since=since)
+    return replace(outcome, reason=reason, substitute=bundle, since=chosen_at(champion.entry))
 
 
-def _age(since: dict[str, Any], backtest: Backtest) -> timedelta:
+def _age(time: str, last_row: str | int, backtest: Backtest) -> timedelta:
     """By the clock or by the data, whichever is more."""
-    age = datetime.now(UTC) - datetime.fromisoformat(since["time"])
-    newest = backtest.panel.label(backtest.panel.rows - 1)
-    if isinstance(newest, str) and isinstance(since["row"], str):
-        return max(age, pd.Timestamp(newest).tz_localize(None) - pd.Timestamp(since["row"]).tz_localize(None))
-    return age
+    by_clock = datetime.now(UTC) - datetime.fromisoformat(time)
+    newest_row = backtest.panel.label(backtest.panel.rows - 1)
+    if not (isinstance(newest_row, str) and isinstance(last_row, str)):
+        return by_clock
+    by_data = pd.Timestamp(newest_row).tz_localize(None) - pd.Timestamp(last_row).tz_localize(None)
+    return max(by_clock, by_data)

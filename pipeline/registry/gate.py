@@ -16,7 +16,8 @@ BASELINE_NAMES = {"naive": "the last value", "seasonal_naive": "the last season"
 TRAILING = 1.1
 """A model with this many times a baseline's MSE trails it."""
 # Differences this large need no test: a multiple of a baseline's MSE, and a share of the champion's.
-_HOPELESS, _CLEAR_GAIN = 3.0, 2 / 3
+_HOPELESS = 3.0
+_CLEAR_GAIN = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -58,72 +59,81 @@ class Evidence:
     """Since its recipe was chosen."""
 
     def figures(self) -> dict[str, Any]:
-        used = self.against_champion or self.against_naive
-        figures = {"windows": used.windows, "challenger_mse": used.candidate}
-        figures |= {"naive_mse": self.against_naive.reference, "gain_over_naive": self.against_naive.gain}
-        figures["baseline_mse"] = self.challenger.behind.candidate
+        comparison = self.against_champion or self.against_naive
+        figures: dict[str, Any] = {
+            "windows": comparison.windows,
+            "challenger_mse": comparison.candidate,
+            "naive_mse": self.against_naive.reference,
+            "gain_over_naive": self.against_naive.gain,
+            "baseline_mse": self.challenger.behind.candidate,
+        }
         if self.against_champion:
-            figures |= {"champion_mse": used.reference, "gain": used.gain}
-            figures |= {"champion_age_days": self.champion_age / timedelta(days=1)}
-        finite = {name: value if math.isfinite(value) else None for name, value in figures.items()}
-        return finite | ({"p_value": used.p_value} if self.against_champion else {})
+            figures["champion_mse"] = comparison.reference
+            figures["gain"] = comparison.gain
+            figures["champion_age_days"] = self.champion_age / timedelta(days=1)
+        figures = {name: value if math.isfinite(value) else None for name, value in figures.items()}
+        if self.against_champion:
+            figures["p_value"] = comparison.p_value
+        return figures
 
 
 def decide(evidence: Evidence, policy: Promotion) -> tuple[Verdict, str]:
-    ours, theirs, result = evidence.challenger, evidence.champion, evidence.against_champion
-    baseline, level = BASELINE_NAMES[evidence.baseline], policy.significance
+    challenger = evidence.challenger
+    champion = evidence.champion
+    comparison = evidence.against_champion
+    baseline = BASELINE_NAMES[evidence.baseline]
+    level = policy.significance
     stand_in = f"{baseline.capitalize()} serves until a model beats it."
-    unfit = _unfitness("The challenger", ours, baseline) if ours.is_unfit(level) else None
-    if theirs is None or result is None:
+    unfit = _unfitness("The challenger", challenger, baseline) if challenger.is_unfit(level) else None
+    if champion is None or comparison is None:
         if unfit:
             return "fall_back", f"{evidence.vacancy} {unfit} {stand_in}"
         gain = evidence.against_naive.gain
-        merit = (
-            f"beats the last value by {gain:.0%}" if gain >= 0.005 else "does about as well as the last value"
-        )
-        return (
-            "promote",
-            f"{evidence.vacancy} The challenger {merit} on {evidence.against_naive.windows:,} windows.",
-        )
-    if evidence.same_recipe and ours.fault:
+        windows = evidence.against_naive.windows
+        merit = "does about as well as the last value"
+        if gain >= 0.005:
+            merit = f"beats the last value by {gain:.0%}"
+        return "promote", f"{evidence.vacancy} The challenger {merit} on {windows:,} windows."
+    if evidence.same_recipe and challenger.fault:
         return "keep", str(unfit)
-    if theirs.is_unfit(level):
-        fault = _unfitness("The champion's recipe", theirs, baseline)
+    if champion.is_unfit(level):
+        fault = _unfitness("The champion's recipe", champion, baseline)
         return ("fall_back", f"{fault} {unfit} {stand_in}") if unfit else ("promote", fault)
     if unfit:
         return "refit", unfit
     if evidence.same_recipe:
         return "promote", "The models are the champion's, and their refit passed the checks."
-    return _between(result, theirs.trails and not ours.trails, evidence, policy)
+    return _between(comparison, champion.trails and not challenger.trails, evidence, policy)
 
 
 def _between(
-    result: Comparison, only_champion_trails: bool, evidence: Evidence, policy: Promotion
+    comparison: Comparison, only_champion_trails: bool, evidence: Evidence, policy: Promotion
 ) -> tuple[Verdict, str]:
-    direction = "lower" if result.gain >= 0 else "higher"
-    found = (
-        f"On {result.windows:,} windows the challenger's MSE is {abs(result.gain):.1%} {direction} than that of "
-        f"the champion's recipe ({result.candidate:.4g} against {result.reference:.4g})"
+    direction = "lower" if comparison.gain >= 0 else "higher"
+    finding = (
+        f"On {comparison.windows:,} windows the challenger's MSE is {abs(comparison.gain):.1%} {direction} "
+        f"than that of the champion's recipe ({comparison.candidate:.4g} against {comparison.reference:.4g})"
     )
-    significant, enough = result.is_significant(policy.significance), result.gain > policy.min_improvement
+    significant = comparison.is_significant(policy.significance)
+    enough = comparison.gain > policy.min_improvement
     if significant and enough:
-        return "promote", f"{found}, a significant gain (p = {result.p_value:.2g})."
-    if result.gain < 0:
-        return "refit", f"{found}."
-    if enough and result.gain >= _CLEAR_GAIN:
-        return "promote", f"{found}, a clear gain."
-    if enough and only_champion_trails and result.gain >= 1 - 1 / TRAILING**2:
-        return "promote", f"{found}, which trails {BASELINE_NAMES[evidence.baseline]}."
+        return "promote", f"{finding}, a significant gain (p = {comparison.p_value:.2g})."
+    if comparison.gain < 0:
+        return "refit", f"{finding}."
+    if enough and comparison.gain >= _CLEAR_GAIN:
+        return "promote", f"{finding}, a clear gain."
+    if enough and only_champion_trails and comparison.gain >= 1 - 1 / TRAILING**2:
+        return "promote", f"{finding}, which trails {BASELINE_NAMES[evidence.baseline]}."
     if policy.max_age and evidence.champion_age >= parse_duration(policy.max_age):
-        return "promote", f"{found}, which is older than {policy.max_age}."
-    if result.p_value is None:
+        return "promote", f"{finding}, which is older than {policy.max_age}."
+    if comparison.p_value is None:
         return "refit", (
-            f"{found}, which may be luck. The windows start on few dates and overlap, and series on the same dates "
+            f"{finding}, which may be luck. The windows start on few dates and overlap, and series on the same dates "
             "err together, so they are too few independent cases for a test."
         )
     if significant:
-        return "refit", f"{found}, less than the {policy.min_improvement:.1%} required."
-    return "refit", f"{found}, which may be luck (p = {result.p_value:.2g})."
+        return "refit", f"{finding}, less than the {policy.min_improvement:.1%} required."
+    return "refit", f"{finding}, which may be luck (p = {comparison.p_value:.2g})."
 
 
 def _unfitness(who: str, baseline_check: BaselineCheck, baseline: str) -> str:

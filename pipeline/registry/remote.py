@@ -30,9 +30,10 @@ class _Remote:
     """Files by their POSIX names under the remote's `registry`."""
 
     def __init__(self, remote: Any) -> None:
-        self.fs, self.root = remote.fs, remote.fs.join(remote.path, "registry")
-        found = self.fs.find(self.root) if self.fs.exists(self.root) else []
-        self.names = {"/".join(self.fs.relparts(path, self.root)) for path in found}
+        self.fs = remote.fs
+        self.root = remote.fs.join(remote.path, "registry")
+        paths = self.fs.find(self.root) if self.fs.exists(self.root) else []
+        self.names = {"/".join(self.fs.relparts(path, self.root)) for path in paths}
 
     def path(self, name: str) -> str:
         return self.fs.join(self.root, *name.split("/"))
@@ -98,10 +99,10 @@ def pull_registry(project: Project, name: str | None = None, force: bool = False
     with _opened(project, name) as (_, place):
         remote = _Remote(place)
         matches = filter(None, map(_INDEX.fullmatch, sorted(remote.names)))
-        found = [ModelVersions(project.registry, match[1], int(match[2])) for match in matches]
-        if not found:
+        stores = [ModelVersions(project.registry, match[1], int(match[2])) for match in matches]
+        if not stores:
             raise UserError(f"the remote {place.name} has no registry. Use `nightcast registry push` first.")
-        return _each(found, lambda store: _pull(remote, store, force))
+        return _each(stores, lambda store: _pull(remote, store, force))
 
 
 @contextmanager
@@ -122,10 +123,11 @@ def _opened(project: Project, name: str | None) -> Iterator[tuple[Any, Any]]:
         raise NightcastError(f"could not use the DVC remote: {error}") from None
 
 
-def _each(found: list[ModelVersions], copy: Callable[[ModelVersions], int]) -> int:
+def _each(stores: list[ModelVersions], copy: Callable[[ModelVersions], int]) -> int:
     """One store's conflict holds up no other."""
-    copied, faults = 0, []
-    for store in found:
+    copied = 0
+    faults = []
+    for store in stores:
         try:
             copied += copy(store)
         except NightcastError as fault:
@@ -137,13 +139,16 @@ def _each(found: list[ModelVersions], copy: Callable[[ModelVersions], int]) -> i
 
 def _push(remote: _Remote, store: ModelVersions, force: bool) -> int:
     """The lock is not held, so that a slow remote cannot hold up a rollback."""
-    index, theirs, place = store.read(), remote.index(store), _place(store)
-    if not (force or index.extends(theirs)):
-        raise _conflict(store, behind=theirs.extends(index))
+    index = store.read()
+    remote_index = remote.index(store)
+    place = _place(store)
+    if not (force or index.extends(remote_index)):
+        raise _conflict(store, behind=remote_index.extends(index))
     new = [
         entry
         for entry in index.versions
-        if not theirs.find(id=entry["id"]) or _files(store, entry) - remote.under(f"{place}/{entry['id']}")
+        if not remote_index.find(id=entry["id"])
+        or _files(store, entry) - remote.under(f"{place}/{entry['id']}")
     ]
     for entry in new:
         store.whole(index, entry["version"])
@@ -152,12 +157,14 @@ def _push(remote: _Remote, store: ModelVersions, force: bool) -> int:
     issued = {file.name for file in (store.folder / "issued").glob("*") if _ISSUED.fullmatch(file.name)}
     for name in issued - remote.under(f"{place}/issued"):
         remote.put(store.folder / "issued" / name, f"{place}/issued/{name}")
-    if (arrival := store.folder.parent / ARRIVAL_FILE).exists():
+    arrival = store.folder.parent / ARRIVAL_FILE
+    if arrival.exists():
         remote.put(arrival, f"{store.dataset}/{ARRIVAL_FILE}")
-    if remote.index(store) != theirs:
+    if remote.index(store) != remote_index:
         raise NightcastError(f"the remote's registry of {store} changed during this push. Push again.")
     with TemporaryDirectory() as temporary:
-        write_json(snapshot := Path(temporary, "index.json"), vars(index))
+        snapshot = Path(temporary, "index.json")
+        write_json(snapshot, vars(index))
         remote.put(snapshot, f"{place}/index.json")
     _prune(remote, place, index, issued)
     return len(new)
@@ -174,13 +181,16 @@ def _prune(remote: _Remote, place: str, index: Index, issued: set[str]) -> None:
 
 
 def _pull(remote: _Remote, store: ModelVersions, force: bool) -> int:
-    theirs, place = remote.index(store), _place(store)
+    remote_index = remote.index(store)
+    place = _place(store)
     with store.changing() as index:
-        if force or theirs.extends(index):
-            vars(index).update(vars(theirs))
-        elif not index.extends(theirs):
+        if force or remote_index.extends(index):
+            vars(index).update(vars(remote_index))
+        elif not index.extends(remote_index):
             raise _conflict(store, behind=False)
-        lacking = [entry for entry in index.versions if store.damage(entry) and theirs.find(id=entry["id"])]
+        lacking = [
+            entry for entry in index.versions if store.damage(entry) and remote_index.find(id=entry["id"])
+        ]
         for entry in lacking:
             with replacing(store.path(int(entry["version"]))) as draft:
                 _fetch(remote, store, entry, draft)

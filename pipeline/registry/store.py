@@ -21,11 +21,13 @@ from pipeline.migrations.records import upgraded_index
 from pipeline.notices import Notice, tell
 
 FORMAT = 2
-PRODUCTION, STAGING = "production", "staging"
+PRODUCTION = "production"
+STAGING = "staging"
 _LOCK_SECONDS = 600
 _INDEX_COPY = "index.copy.json"
 # The gate adds an event every night, so its events are counted apart and cannot push out what a person did.
-_MOST_GATE_EVENTS, _MOST_MANUAL_EVENTS = 100, 1000
+_MOST_GATE_EVENTS = 100
+_MOST_MANUAL_EVENTS = 1000
 
 
 def now() -> str:
@@ -109,13 +111,13 @@ class Index:
 
     def extends(self, older: "Index") -> bool:
         """Whether this is a later state of `older`: it has each of its events, or has forgotten it."""
-        own = {event["number"]: event for event in self.history}
+        kept = {event["number"]: event for event in self.history}
         by_hand = [event["number"] for event in self.history if "case" not in event]
         remembered_from = by_hand[-_MOST_MANUAL_EVENTS] if len(by_hand) >= _MOST_MANUAL_EVENTS else 0
 
         def is_accounted_for(event: dict[str, Any]) -> bool:
-            if event["number"] in own:
-                return own[event["number"]] == event
+            if event["number"] in kept:
+                return kept[event["number"]] == event
             return event["number"] < (self.recorded() if "case" in event else remembered_from)
 
         return all(map(is_accounted_for, older.history))
@@ -235,7 +237,6 @@ class ModelVersions:
         manifest = read_manifest(bundle)
         entry = index.find(id=manifest["id"])
         if entry is None:
-            seen = manifest["data"].get("seen_until")
             entry = {
                 "version": index.next_version,
                 "model": manifest["model"],
@@ -244,7 +245,7 @@ class ModelVersions:
                 "val_mse": manifest["val_mse"],
                 "data_fingerprint": manifest["data"]["fingerprint"],
                 "trained_until": max(manifest["data"]["trained_until"]),
-                "seen_until": max(seen) if seen else None,
+                "seen_until": max(manifest["data"]["seen_until"]),
                 "recipe": manifest.get("recipe"),
                 **lineage,
             }
@@ -283,7 +284,8 @@ class ModelVersions:
             if not index.earlier_production:
                 raise UserError(f"{self} has no earlier production version to roll back to.")
             version = self.whole(index, index.earlier_production.pop())["version"]
-            previous, index.aliases[PRODUCTION] = index.aliases[PRODUCTION], version
+            previous = index.aliases[PRODUCTION]
+            index.aliases[PRODUCTION] = version
             return index.start_hold(index.record("rollback", version, reason, previous=previous))
 
     def hold(self, reason: str) -> dict[str, Any]:
@@ -310,8 +312,8 @@ def is_own_folder(folder: Path) -> bool:
 def all_versions(registry: Path, dataset: str | None = None) -> list[ModelVersions]:
     """The versions of every dataset and horizon that has an index, in order."""
     folders = {file.parent for name in ("index.json", _INDEX_COPY) for file in registry.glob(f"*/h*/{name}")}
-    found = sorted((folder.parent.name, int(folder.name[1:])) for folder in folders if is_own_folder(folder))
-    return [ModelVersions(registry, name, horizon) for name, horizon in found if dataset in (None, name)]
+    pairs = sorted((folder.parent.name, int(folder.name[1:])) for folder in folders if is_own_folder(folder))
+    return [ModelVersions(registry, name, horizon) for name, horizon in pairs if dataset in (None, name)]
 
 
 def find_versions(registry: Path, dataset: str, horizon: int | None) -> ModelVersions:
@@ -319,10 +321,8 @@ def find_versions(registry: Path, dataset: str, horizon: int | None) -> ModelVer
     candidates = all_versions(registry, dataset)
     if not candidates:
         known = listing(dict.fromkeys(store.dataset for store in all_versions(registry)), 12)
-        raise UserError(
-            f"the registry has no model for {dataset!r}{f' (only for {known})' if known else ''}. "
-            "Train one with `nightcast run`."
-        )
+        others = f" (only for {known})" if known else ""
+        raise UserError(f"the registry has no model for {dataset!r}{others}. Train one with `nightcast run`.")
     for store in candidates:
         if horizon in (None, store.horizon):
             return store
@@ -333,17 +333,18 @@ def find_versions(registry: Path, dataset: str, horizon: int | None) -> ModelVer
 
 def readable_indexes(registry: Path, dataset: str | None = None) -> list[tuple[ModelVersions, Index]]:
     """One that cannot be read is left out with a warning, unless there is no other."""
-    found, faults = [], []
+    indexes = []
+    faults = []
     for store in all_versions(registry, dataset):
         try:
-            found.append((store, store.read()))
+            indexes.append((store, store.read()))
         except NightcastError as fault:
             faults.append(fault)
-    if faults and not found:
+    if faults and not indexes:
         raise faults[0]
     for left_out in faults:
         tell(Notice.warning(str(left_out)))
-    return found
+    return indexes
 
 
 def list_versions(registry: Path, dataset: str | None = None) -> list[dict[str, Any]]:
@@ -356,8 +357,6 @@ def list_versions(registry: Path, dataset: str | None = None) -> list[dict[str, 
                     "dataset": store.dataset,
                     "horizon": store.horizon,
                     **entry,
-                    # A version that was not refitted has learned from its training rows alone.
-                    "seen_until": entry.get("seen_until") or entry["trained_until"],
                     "aliases": aliases,
                     "hold": index.hold if PRODUCTION in aliases else None,
                 }

@@ -64,7 +64,7 @@ def production(project: Project, dataset: str | None = None) -> list[Row]:
                     "horizon": horizon,
                     "version": entry.get("version"),
                     "model": entry.get("model"),
-                    "seen_until": entry.get("seen_until") or entry.get("trained_until"),
+                    "seen_until": entry.get("seen_until"),
                     "why": moves[-1]["reason"] if moves else None,
                     "latest": index.history[-1] if index.history else None,
                     "forecast": file if current else None,

@@ -24,9 +24,8 @@ from pipeline.config.source import ReadOptions, Source
 from pipeline.config.sums import Period, Sums
 from pipeline.config.training import RunSpec, Training
 from pipeline.data.card import within_ranges
-from pipeline.data.events import unmatched_events
-from pipeline.data.exclusions import unmatched_exclusions
 from pipeline.data.future import with_future
+from pipeline.data.marked_periods import unmatched_periods
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.task import Task
@@ -233,8 +232,7 @@ class Forecaster:
             _tell(source.notices[len(as_read) :])
             separate = options.get("kind") == "independent"
             task = Task.of(source, problem, DATA, separate=separate)
-            _tell(map(Notice.warning, unmatched_exclusions(task.panel, task.card.roles, problem.exclude)))
-            _tell(map(Notice.warning, unmatched_events(task.panel, task.card.roles, source.events or [])))
+            _tell(unmatched_periods(task.panel, task.card.roles))
             self._adjustments_for(source)  # a wrong list is refused now, and not after minutes of fitting
             with progress_bar("Fitting") as show:
                 outcome = contest(task, self._specs_for(task), self._with_ensemble, show)

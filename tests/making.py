@@ -12,10 +12,12 @@ from ruamel.yaml import YAML
 from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.candidates import fit_candidate
 from pipeline.backtest.contest import contest
+from pipeline.clock import Clock
 from pipeline.config.dataset import Problem
 from pipeline.config.params import Params
-from pipeline.data.table import Table, as_panel
+from pipeline.data.panel import Panel
 from pipeline.data.task import Task
+from pipeline.data.timelines import EndToEnd, panel_as_read, positions_within
 from pipeline.files import read_json
 from pipeline.predictors.base import Job
 from pipeline.predictors.specs import resolve
@@ -57,17 +59,24 @@ def shops(rows=400, **levels):
     return pd.concat(parts, ignore_index=True)
 
 
-def table_of(frame):
-    timed = isinstance(frame.index, pd.DatetimeIndex)
-    values, bounds = frame.to_numpy(float, copy=True), np.array([0, len(frame)])
-    clock = (frame.index, frame.index.freqstr) if timed else (None, None)
-    return Table("aligned", list(frame.columns), values, bounds, *clock)
+def table_of(frame, clock=None):
+    """The panel as read of a wide frame, whose index is a range of dates or says nothing."""
+    if isinstance(frame.index, pd.DatetimeIndex):
+        times = frame.index
+        clock = clock or Clock.parse(times.freqstr, times.tz)
+    else:
+        times = pd.Index(np.arange(len(frame)))
+        clock = Clock()
+    values = frame.to_numpy(float).T.copy()
+    return panel_as_read(list(frame), [("", name) for name in frame], (values, times), clock)
 
 
 def separate(*series):
+    """The panel as read of series with no dates, each of its own length."""
     bounds = np.cumsum([0, *map(len, series)])
     names = [f"s{i}" for i in range(len(series))]
-    return Table("independent", names, np.concatenate(series).astype(float)[:, None], bounds, None, None)
+    rows = EndToEnd(np.concatenate(series).astype(float), positions_within(bounds), bounds)
+    return panel_as_read(names, [(name, "y") for name in names], rows, Clock())
 
 
 def problem(**settings):
@@ -80,7 +89,7 @@ def spec_of(architecture, horizon=6, lookback=24, **settings):
 
 
 def task_of(data, **settings):
-    return Task.of(data if isinstance(data, Table) else table_of(data), problem(**settings), "data")
+    return Task.of(data if isinstance(data, Panel) else table_of(data), problem(**settings), "data")
 
 
 def windows_of(data, lookback=24, horizon=6, **settings):
@@ -104,7 +113,7 @@ def bundle_of(data, architecture="ridge", **settings):
 
 def predict(bundle, table, future=None):
     """The rows that a bundle forecasts."""
-    return bundle.forecast(as_panel(table), future and as_panel(future)).rows  # BRIDGE
+    return bundle.forecast(table, future).rows
 
 
 def make_project(folder, frame, models, /, **dataset):

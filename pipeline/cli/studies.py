@@ -90,8 +90,8 @@ def backtest(
     from pipeline.backtest.repeats import repeat_choice
     from pipeline.config.outputs import SUFFIXES
     from pipeline.config.params import ENSEMBLE
-    from pipeline.data.table import Table
     from pipeline.io.forecast_files import write_forecast
+    from pipeline.migrations.tables import load_panel
     from pipeline.report.formats import number
     from pipeline.report.terminal import show_table
 
@@ -100,8 +100,9 @@ def backtest(
     settings, spec_for = _set_up(project, dataset, model, horizon, may_be_ensemble=True)
     is_ensemble = model == ENSEMBLE
     specs = _competitors(project, dataset, horizon or settings.horizons[0]) if is_ensemble else [spec_for({})]
-    table, separate = Table.load(project.validated(dataset)), settings.separate
-    repeats = list(repeat_choice(table, settings, specs, is_ensemble, folds, dataset, separate, is_ensemble))
+    source = load_panel(project.validated(dataset))
+    separate = settings.separate
+    repeats = list(repeat_choice(source, settings, specs, is_ensemble, folds, dataset, separate, is_ensemble))
     rows = [repeat.summary for repeat in repeats]
     if output:
         write_forecast(pd.concat([repeat.rows for repeat in repeats]).drop(columns=INTERNAL), output)

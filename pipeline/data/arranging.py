@@ -8,30 +8,11 @@ import pandas as pd
 
 from pipeline.clock.holidays import holiday_columns
 from pipeline.config.exclusions import exclusion_columns
-from pipeline.data.events import with_events
-from pipeline.data.exclusions import with_exclusions
 from pipeline.data.lifetimes import has_strays, undo_restarts
+from pipeline.data.marked_periods import with_events, with_exclusions
 from pipeline.data.panel import Input, Panel, Part, as_text
 from pipeline.data.roles import Roles
-from pipeline.data.table import Table, as_panel
 from pipeline.errors import UserError, listing, suggestion
-
-
-@dataclass(frozen=True)
-class Placement:  # BRIDGE
-    positions: np.ndarray
-    shifts: np.ndarray
-
-
-def panel_of(table: Table | Panel, roles: Roles, horizon: int) -> Panel:  # BRIDGE
-    return with_roles(as_panel(table), roles, horizon)
-
-
-def arrange(table: Table, roles: Roles, horizon: int) -> tuple[Panel, Placement]:  # BRIDGE
-    source = as_panel(table)
-    columns = _Columns.of(source, roles)
-    shifts = columns.layout.shifts + source.spans[:, 0] - table.bounds[:-1]
-    return with_roles(source, roles, horizon), Placement(columns.measured, shifts)
 
 
 def with_roles(source: Panel, roles: Roles, horizon: int) -> Panel:

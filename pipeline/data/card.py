@@ -1,19 +1,18 @@
 """A model's description of the data that it was made from and can be used on."""
 
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pipeline.clock import Clock
 from pipeline.config.rules import RangeRule
 from pipeline.data.arranging import with_roles
 from pipeline.data.panel import Panel, Reason
-from pipeline.data.ranges import beyond
-from pipeline.data.reclocking import on_model_clock
+from pipeline.data.patterns import matching
 from pipeline.data.roles import Roles
-from pipeline.data.table import Kind, Table, as_panel, as_table
+from pipeline.data.timelines import on_model_clock
 from pipeline.errors import UserError, suggestion
 from pipeline.notices import Notice
 
@@ -23,7 +22,6 @@ class DataCard:
     """The columns' roles, the clock, the bounds on values, and how far the model has seen."""
 
     roles: Roles
-    kind: Kind
     frequency: str | None
     timezone: str | None
     read_options: dict[str, Any]
@@ -43,19 +41,23 @@ class DataCard:
     """Likewise the last row that bore on its weights in any way."""
     exclude: list[dict[str, Any]] = field(default_factory=list)
     events: list[dict[str, Any]] | None = None
-    """Those of the fit, for a later table that brings none. None if the model has not learned from events."""
+    """Those of the fit, for later rows that bring none. None if the model has not learned from events."""
     id_columns: bool = False
     """Whether a forecast has the user's own id columns too."""
     hierarchy: list[list[str]] = field(default_factory=list)
     like: dict[str, str] = field(default_factory=dict)
 
-    def panel(self, source: Panel | Table, horizon: int) -> Panel:
+    @property
+    def clock(self) -> Clock:
+        return Clock.parse(self.frequency, self.timezone)
+
+    def panel(self, source: Panel, horizon: int) -> Panel:
         """Later rows as the model expects them, with the values that validation would mask left out."""
-        source = on_model_clock(as_panel(source), self.frequency, self.timezone)
+        source = on_model_clock(source, self.clock)
         for pattern, rule in self.ranges.items():
             if rule["action"] == "mask":
                 chosen = _variables_for(pattern, source, self.roles)
-                source = source.hide(beyond(source, chosen, rule["min"], rule["max"]), Reason.BROKE_A_RULE)
+                source = source.hide(source.outside(chosen, rule["min"], rule["max"]), Reason.BROKE_A_RULE)
         exclude = self.exclude if source.exclude is None else source.exclude
         events = self.events if source.events is None or self.events is None else source.events
         return with_roles(replace(source, exclude=exclude, events=events), self.roles, horizon)
@@ -72,9 +74,10 @@ class DataCard:
         bounds = np.full((2, len(panel.names)), np.nan)
         for pattern, rule in self.ranges.items():
             if action in (None, rule["action"]):
-                own = _matching(pattern, panel.names, panel.columns)
+                chosen = matching(pattern, panel.names, panel.columns)
                 low, high = np.array([rule["min"], rule["max"]], float)
-                bounds[:, own] = np.fmax(bounds[0, own], low), np.fmin(bounds[1, own], high)
+                bounds[0, chosen] = np.fmax(bounds[0, chosen], low)
+                bounds[1, chosen] = np.fmin(bounds[1, chosen], high)
         return bounds
 
     def to_json(self) -> dict[str, Any]:
@@ -87,15 +90,12 @@ class DataCard:
 
 def within_ranges(source: Panel, roles: Roles, ranges: dict[str, RangeRule]) -> Panel:
     """The panel as read after each range's action, with its warnings. In a project, validation has done this."""
-    if isinstance(source, Table):  # BRIDGE
-        ruled = within_ranges(replace(as_panel(source), notices=()), roles, ranges)
-        return replace(source, values=as_table(ruled).values), [notice.text for notice in ruled.notices]
     for pattern, rule in ranges.items():
         chosen = _variables_for(pattern, source, roles)
         if not chosen.any():
             hint = suggestion(pattern, dict.fromkeys([*roles.measured, *roles.known, *source.names]))
             raise UserError(f"ranges: no variable matches {pattern!r}. {hint}")
-        cells = beyond(source, chosen, rule.min, rule.max)
+        cells = source.outside(chosen, rule.min, rule.max)
         if not cells.any():
             continue
         example = source.values[cells][0]
@@ -109,12 +109,6 @@ def within_ranges(source: Panel, roles: Roles, ranges: dict[str, RangeRule]) -> 
     return source
 
 
-def _matching(pattern: str, names: list[str], columns: list[str]) -> np.ndarray:
-    """An exact name or column wins over its reading as a pattern."""
-    exact = np.array([pattern in both for both in zip(names, columns, strict=True)])
-    return exact if exact.any() else np.array([fnmatchcase(name, pattern) for name in names])
-
-
 def _variables_for(pattern: str, source: Panel, roles: Roles) -> np.ndarray:
     parts = roles.parts_of(source)
-    return _matching(pattern, list(map(roles.name_of, parts)), [column for _, column in parts])
+    return matching(pattern, list(map(roles.name_of, parts)), [column for _, column in parts])

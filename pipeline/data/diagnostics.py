@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from pipeline.data.panel import Panel
-from pipeline.data.table import bridged
 from pipeline.notices import Severity
 
 MAX_SERIES = 1000
@@ -21,7 +20,6 @@ CONTROLS = 10
 PERIODS = 3
 
 
-@bridged
 def describe(source: Panel) -> dict[str, Any]:
     """The shape, the span, each variable's gaps and mean, and the diagnostics, as strict JSON."""
     variables = [

@@ -6,14 +6,12 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from pipeline.data.panel import Panel
-from pipeline.data.table import Table, bridged
 from pipeline.data.timelines import resized
 from pipeline.errors import UserError, count
 
 LEAST_VALUES = 3
 
 
-@bridged
 def named(source: Panel, wanted: Sequence[str]) -> np.ndarray:
     """(N,): the variables that these names, columns or patterns pick."""
     picked = [
@@ -23,14 +21,12 @@ def named(source: Panel, wanted: Sequence[str]) -> np.ndarray:
     return np.array(picked, bool)
 
 
-@bridged
 def size_in_words(source: Panel, inputs: Sequence[str] = ()) -> str:
     """Such as "16,005 rows: 120 series, 139 weeks, 5 inputs"."""
     rows, *others = (count(*size) for size in sizes_of(source, inputs))
     return f"{rows}: {', '.join(others)}"
 
 
-@bridged
 def sizes_of(source: Panel, inputs: Sequence[str] = ()) -> list[tuple[int, str]]:
     """How many rows, series, steps and inputs, each with its noun. Rows that hold only a plan are not counted."""
     measured = ~named(source, inputs)
@@ -67,14 +63,6 @@ def past_stops(source: Panel, inputs: Sequence[str]) -> np.ndarray:
     return by_timeline[source.timeline_of[source.series]].clip(starts, stops)
 
 
-def past_rows(table: Table, inputs: Sequence[str]) -> np.ndarray:  # BRIDGE: use past_stops
-    rows = (np.isfinite(table.values) & table.expand(~named(table, inputs))).any(1)
-    if not inputs or not rows.any():
-        return np.ones(len(table.values), bool)
-    return np.asarray(table.index() <= table.index()[rows].max())
-
-
-@bridged
 def without_plan(source: Panel, inputs: Sequence[str]) -> Panel:
     """The panel without the last rows that hold only inputs: their targets are to come, not missing."""
     stops = past_stops(source, inputs)
@@ -86,7 +74,6 @@ def without_plan(source: Panel, inputs: Sequence[str]) -> Panel:
     return resized(source, stops[has_past])
 
 
-@bridged
 def require_values(source: Panel, is_target: np.ndarray, dataset: str) -> None:
     most = int(np.count_nonzero(np.isfinite(source.values), axis=1)[is_target].max(initial=0))
     if most < LEAST_VALUES:

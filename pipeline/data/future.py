@@ -10,7 +10,6 @@ import pandas as pd
 from pipeline.data.arranging import with_roles
 from pipeline.data.panel import Panel, Part, as_text
 from pipeline.data.roles import Roles
-from pipeline.data.table import Table, as_panel, as_table, bridged
 from pipeline.data.timelines import relabelled, resized, rows_at
 from pipeline.errors import UserError, listing
 from pipeline.notices import Notice, Severity
@@ -28,12 +27,6 @@ class KnownAbsent(UserError):
     """A known input has no value for any series at any step of the horizon."""
 
 
-def with_blank_rows(table: Table, counts: int) -> Table:  # BRIDGE
-    panel = as_panel(table)
-    return as_table(resized(panel, panel.spans[:, 1] + counts))
-
-
-@bridged
 def with_future(
     source: Panel, future: Panel, roles: Roles, blanks_only: bool = False, like: Collection[str] = ()
 ) -> Panel:
@@ -178,7 +171,6 @@ def _rows_to_reach(future: Panel, source: Panel, variables: np.ndarray) -> np.nd
     return counts.clip(0, _MOST_ROWS_AHEAD)
 
 
-@bridged
 def newcomers_of(source: Panel, roles: Roles) -> list[Newcomer]:
     """Those from `future`, and the ids that have only rows with blank targets, after the others' last."""
     planned = source.newcomers or []

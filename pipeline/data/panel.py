@@ -174,10 +174,6 @@ class Panel:
     def rows(self) -> int:
         return self.values.shape[1]
 
-    @property
-    def frequency(self) -> str | None:  # BRIDGE
-        return self.clock.frequency
-
     @cached_property
     def places(self) -> Places:
         return Places(self.clock, self.timelines)
@@ -237,6 +233,12 @@ class Panel:
         hidden = np.zeros(values.shape, np.uint8) if self.hidden is None else self.hidden.copy()
         hidden[cells] = reason
         return replace(self, values=values, hidden=hidden)
+
+    def outside(self, chosen: np.ndarray, low: float | None, high: float | None) -> np.ndarray:
+        """(N, T): the cells of the chosen variables that lie beyond a range. None is an open end. Words have none."""
+        is_numeric = chosen & ~pd.Index(self.columns).isin(list(self.labels))
+        lowest, highest = np.array([low, high], float)
+        return ((self.values < lowest) | (self.values > highest)) & is_numeric[:, None]
 
     def with_notices(self, *notices: Notice) -> "Panel":
         return replace(self, notices=(*self.notices, *notices))

@@ -7,6 +7,17 @@ import numpy as np
 from pipeline.errors import UserError, suggestion
 
 
+def matching(pattern: str, names: list[str], columns: list[str]) -> np.ndarray:
+    """(N,): the variables that have this name or column; or if none has, those that it matches as a pattern.
+
+    The last part of a heading on two lines, such as `north/temp`, counts as a column too.
+    """
+    exact = np.array([pattern in both for both in zip(names, columns, strict=True)])
+    if exact.any():
+        return exact
+    return np.array([fnmatchcase(name, pattern) or name.endswith(f"/{pattern}") for name in names])
+
+
 def positions(wanted: list[str], names: list[str], where: str) -> list[int]:
     """Where the wanted variables are in `names`. An exact name wins over its reading as a pattern."""
     chosen: list[int] = []

@@ -10,7 +10,6 @@ from pipeline.clock import holidays
 from pipeline.config.dataset import HolidayColumn, Problem
 from pipeline.data.lifetimes import share_a_present
 from pipeline.data.panel import Panel, Part
-from pipeline.data.table import Table, as_panel
 from pipeline.errors import UserError, listing, suggestion
 
 
@@ -41,9 +40,8 @@ class Roles:
     """Which set of inputs the holidays give. Stored roles that do not say have the first."""
 
     @classmethod
-    def of(cls, source: Panel | Table, problem: Problem, where: str = "", separate: bool = False) -> "Roles":
+    def of(cls, source: Panel, problem: Problem, where: str = "", separate: bool = False) -> "Roles":
         """The roles in a panel as read. `where` leads a key in a message. `separate` series never share a clock."""
-        source = as_panel(source)  # BRIDGE
         columns = list(dict.fromkeys(source.columns))
         holiday_column = problem.holidays.column if isinstance(problem.holidays, HolidayColumn) else None
         levels = [name for name in problem.level_columns if name not in (*problem.static, *source.id_columns)]
@@ -97,9 +95,8 @@ class Roles:
         series, column = part
         return series if self.bare_names else f"{series}/{column}" if self.long else column
 
-    def parts_of(self, source: Panel | Table) -> list[Part]:
+    def parts_of(self, source: Panel) -> list[Part]:
         """Each variable's series and column, also when long data comes back as a wide frame, or the reverse."""
-        source = as_panel(source)  # BRIDGE
         columns = {*self.measured, *self.inputs}
         if not source.id_columns:
             return [self._part_named(name, columns) for name in source.names]
@@ -124,9 +121,8 @@ class Roles:
                 return name.removesuffix(f"/{column}"), column
         return "", name
 
-    def for_several(self, source: Panel | Table) -> "Roles":
+    def for_several(self, source: Panel) -> "Roles":
         """The roles of a fit on one series, for rows that have its columns for each of several."""
-        source = as_panel(source)  # BRIDGE
         owners = {series for series, column in source.parts if column in self.measured}
         if self.long or not source.id_columns or len(owners) < 2 or set(self.measured) <= set(source.names):
             return self

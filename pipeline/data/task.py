@@ -20,7 +20,6 @@ from pipeline.data.roles import Roles
 from pipeline.data.sizes import error_scale
 from pipeline.data.splits import FixedSplit
 from pipeline.data.stretches import TEST, VALIDATION
-from pipeline.data.table import as_panel
 from pipeline.data.timelines import variables_of
 from pipeline.errors import UserError
 from pipeline.files import fingerprint
@@ -51,7 +50,6 @@ class Task:
 
         `where` leads a key in a message, and `separate` series share no clock.
         """
-        source = as_panel(source)  # BRIDGE
         horizon = max(problem.horizons)
         require_rows_for(name, int(np.diff(source.spans).max()), horizon, problem.lookback)
         roles = Roles.of(source, problem, where, separate)
@@ -143,7 +141,6 @@ def _card(source: Panel, panel: Panel, roles: Roles, problem: Problem) -> DataCa
     end = [panel.label(panel.rows - 1)]
     return DataCard(
         roles=roles,
-        kind="aligned" if source.shared_clock else "independent",
         frequency=source.clock.frequency,
         timezone=source.clock.zone,
         read_options=source.read_options,

@@ -1,4 +1,4 @@
-"""Laying series out on the rows of a panel as read, and moving values between two layouts."""
+"""Laying series out on the rows of a panel as read, and moving values to another layout or clock."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,6 +9,8 @@ import pandas as pd
 
 from pipeline.clock import Clock
 from pipeline.data.panel import Input, Panel, Part, ticks_of
+from pipeline.errors import UserError
+from pipeline.notices import Notice
 
 
 class EndToEnd(NamedTuple):
@@ -243,3 +245,54 @@ def _hidden_like(panel: Panel, other: Panel) -> np.ndarray:
     assert other.hidden is not None
     reasons = aligned_with(panel, replace(other, values=other.hidden))
     return np.where(np.isnan(panel.values), np.nan_to_num(reasons), 0).astype(np.uint8)
+
+
+def on_model_clock(source: Panel, clock: Clock) -> Panel:
+    """The panel in a model's zone and on its opening hours. Another step is refused."""
+    if not clock.is_dated:
+        return source
+    if not source.clock.is_dated:
+        raise UserError("the data has no time column, and the model was trained with one.")
+    if not source.clock.has_same_step(clock):
+        raise UserError(
+            f"the data has a row every {source.clock.frequency!r}, and the model was trained on {clock.frequency!r}."
+        )
+    if clock.zone is not None and source.clock.zone != clock.zone:
+        if source.clock.zone is None:
+            raise UserError(f"the data's times have no zone, and the model's are in {clock.zone}.")
+        timelines = [times.tz_convert(clock.zone) for times in source.timelines]
+        source = replace(source, timelines=timelines, clock=replace(source.clock, zone=clock.zone))
+    if source.clock.opening == clock.opening:
+        return source
+    return _on_opening_hours(source, replace(clock, zone=source.clock.zone))
+
+
+def _on_opening_hours(source: Panel, clock: Clock) -> Panel:
+    """Steps that the source lacks are missing values. Rows at closed times are left out, with a warning."""
+
+    def open_steps(first: pd.Timestamp, last: pd.Timestamp) -> pd.DatetimeIndex:
+        steps = clock.between(first, last)
+        return steps if len(steps) else pd.DatetimeIndex([last])  # a variable has at least one row
+
+    if source.shared_clock:
+        times = source.timelines[0]
+        has_value = ~np.isnan(source.values).all(0)
+        steps = open_steps(times[0], times[-1])
+        blank = with_rows(source, (np.empty((len(source.names), len(steps))), steps))
+    else:
+        values, times, bounds = end_to_end(source)
+        has_value = ~np.isnan(values)
+        periods = list(zip(times[bounds[:-1]], times[bounds[1:] - 1], strict=True))
+        by_period = {period: open_steps(*period) for period in set(periods)}
+        first, *others = [by_period[period] for period in periods]
+        bounds = np.cumsum([0, len(first), *map(len, others)])
+        blank = with_rows(source, EndToEnd(np.empty(bounds[-1]), first.append(others), bounds))
+    moved = replace(blank, values=aligned_with(blank, source), clock=clock)
+    lost = has_value & ~clock.is_open(times)
+    if not lost.any():
+        return moved
+    text = (
+        f"{lost.sum():,} row(s), first {times[lost.argmax()]}, lie outside the opening hours that the "
+        f"model was trained on ({clock.frequency}), and were left out. Train again to forecast those times."
+    )
+    return moved.with_notices(Notice.warning(text))

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pipeline.data.events import described
 from pipeline.data.keys import AS_SERIES, AS_SUM, UNIQUE_ID
+from pipeline.data.marked_periods import described
 from pipeline.errors import listing
 from pipeline.io.lists import LONGEST_REASON
 from pipeline.notices import Notice

@@ -19,8 +19,8 @@ from pipeline.data.cleaning import Marks, find_marks
 from pipeline.data.future import holes_in_plan, ids_with_holes, newcomers_of, with_future
 from pipeline.data.labels import names_of
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.data.reclocking import on_model_clock
 from pipeline.data.sizes import recent
+from pipeline.data.timelines import on_model_clock
 from pipeline.errors import NightcastError, UserError, count, listing
 from pipeline.files import replacing, write_json
 from pipeline.forecasting import caveats
@@ -244,7 +244,7 @@ def _arranged(
     card: DataCard, horizon: int, source: Panel, future: Panel | None, plan: Callable[[], Panel] | None
 ) -> tuple[Panel, Panel]:
     """The panel as read with its known inputs over the horizon, and the same with the model's roles."""
-    source = on_model_clock(source, card.frequency, card.timezone)
+    source = on_model_clock(source, card.clock)
     if future is not None:
         source = with_future(source, future, card.roles, like=card.like)
     panel = card.panel(source, horizon)

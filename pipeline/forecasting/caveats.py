@@ -4,11 +4,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pipeline.data.cleaning import Marks
+from pipeline.data.cleaning import Marks, implausible_zero_runs
 from pipeline.data.future import withdrawn
 from pipeline.data.lifetimes import ended
 from pipeline.data.panel import Panel, Reason, WindowSet
-from pipeline.data.zero_runs import implausible_zero_runs
 from pipeline.errors import listing
 from pipeline.forecasting.bands import input_uncertainty
 from pipeline.notices import Notice

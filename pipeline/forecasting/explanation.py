@@ -13,7 +13,7 @@ import numpy as np
 
 from pipeline.clock.holidays import COUNT
 from pipeline.data import masked
-from pipeline.data.exclusions import NO
+from pipeline.data.marked_periods import NO
 from pipeline.data.panel import Input, Panel
 
 if TYPE_CHECKING:

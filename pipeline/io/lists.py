@@ -18,7 +18,6 @@ import pandas as pd
 from pipeline.clock.periods import Moment
 from pipeline.config.source import ReadOptions, Source
 from pipeline.data.panel import Panel
-from pipeline.data.table import as_panel
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.io import database
 from pipeline.io.fetch import local_files, redacted
@@ -72,7 +71,7 @@ class ListSource:
 def read_events(source: ListSource, panel: Panel, keys: Sequence[str]) -> list[Entry]:
     """Each has a `name`. `keys` are the static columns, by which series may be picked as by their ids."""
     events = []
-    for rows in _lists(source, as_panel(panel), keys, "date", ["name"]):
+    for rows in _lists(source, panel, keys, "date", ["name"]):
         names = rows.texts(rows.require("name"))
         if "" in names:
             raise UserError(f"{rows.sheet.place(names.index(''))} has no `name`. Give each event one.")
@@ -83,7 +82,7 @@ def read_events(source: ListSource, panel: Panel, keys: Sequence[str]) -> list[E
 def read_adjustments(source: ListSource, panel: Panel, keys: Sequence[str]) -> list[Entry]:
     """Each has an `action` of `ACTIONS`, its `amount`, a `reason`, and the `place` where it is written."""
     adjustments = []
-    for rows in _lists(source, as_panel(panel), keys, "ds", [*ACTIONS, "reason"]):
+    for rows in _lists(source, panel, keys, "ds", [*ACTIONS, "reason"]):
         amounts = {action: rows.numbers(action) for action in ACTIONS}
         reasons = rows.texts("reason")
         for row, entry in enumerate(rows.entries()):

@@ -92,7 +92,6 @@ def _data_card(data: dict[str, Any], season: int) -> dict[str, Any]:
     }
     return {
         "roles": roles,
-        "kind": data["kind"],
         "frequency": data["frequency"],
         "timezone": data["timezone"],
         "read_options": {"kind": data["kind"]},
@@ -132,6 +131,7 @@ def _from_format_3(manifest: Manifest, arrays: Arrays) -> None:
     for member in manifest["members"]:
         if member["spec"]["architecture"] in ("lightgbm", "step_mlp"):
             name_features(member["state"]["layout"])
+    manifest["data"].pop("kind", None)
     manifest.setdefault("leaderboard", [])
     manifest.setdefault("with_deviations", [])
     arrays.setdefault("deviations", np.zeros((0, manifest["horizon"])))

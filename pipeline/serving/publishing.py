@@ -11,9 +11,8 @@ import pandas as pd
 
 from pipeline.config.dataset import Dataset
 from pipeline.data.arranging import with_roles
-from pipeline.data.events import unmatched_events
-from pipeline.data.exclusions import unmatched_exclusions
 from pipeline.data.future import ids_with_holes
+from pipeline.data.marked_periods import unmatched_periods
 from pipeline.data.panel import Panel
 from pipeline.data.panel_files import rows_fingerprint
 from pipeline.data.roles import Roles
@@ -81,12 +80,8 @@ def publish(project: Project, dataset: str) -> Publication:
     adjustments, unread = _current_adjustments(project, dataset, settings, source)
     forecasts, faults = _issue_all(project, dataset, settings.horizons, source, adjustments)
 
-    unmatched = unmatched_exclusions(panel, roles, settings.exclude)
-    unmatched += unmatched_events(panel, roles, source.events or [])
     notes = distinct(notice for forecast in forecasts.values() for notice in forecast.notices)
-    publication = Publication(
-        alerts + unread, notes + [Notice.warning(text) for text in unmatched], faults=faults
-    )
+    publication = Publication(alerts + unread, notes + unmatched_periods(panel, roles), faults=faults)
     for store, forecast in forecasts.items():
         status, on_errors = live_errors.check(store, panel, settings.monitoring)
         publication.statuses.append(status | {"drift": drifts})

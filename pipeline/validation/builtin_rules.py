@@ -15,9 +15,9 @@ import pandas as pd
 from pipeline.config.rules import Action, MissingRule, RangeRule, RowsRule, Rules, SpacingRule
 from pipeline.data.extent import named
 from pipeline.data.panel import Panel, Part, Reason
-from pipeline.data.ranges import bounded, outside
+from pipeline.data.patterns import matching
 from pipeline.data.timelines import with_series
-from pipeline.errors import NightcastError, listing
+from pipeline.errors import NightcastError, UserError, listing, suggestion
 from pipeline.notices import Notice
 from pipeline.validation import suites
 from pipeline.validation.newest_rows import all_ticks, labels_of, last_ticks, past_cells
@@ -256,10 +256,12 @@ def _cell_check(panel: Panel, rule: str, action: Action, bad: np.ndarray, fault:
 
 
 def _range_check(panel: Panel, pattern: str, rule: RangeRule) -> Check:
-    variables = [variable for variable, column in enumerate(panel.columns) if column == pattern]
-    if not variables or pattern in panel.names:
-        variables = bounded(pattern, panel.names)
-    bad = outside(panel, {panel.names[variable]: [rule.min, rule.max] for variable in variables})
+    chosen = matching(pattern, panel.names, panel.columns)
+    if not chosen.any():
+        raise UserError(
+            f"validation.ranges: no variable matches {pattern!r}. {suggestion(pattern, panel.names)}"
+        )
+    bad = panel.outside(chosen, rule.min, rule.max)
     bounds = [
         f"{side} {bound:g}" for side, bound in (("below", rule.min), ("above", rule.max)) if bound is not None
     ]

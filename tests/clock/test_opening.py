@@ -3,17 +3,16 @@ import pandas as pd
 import pytest
 
 from pipeline.clock import Clock, Places
-from pipeline.data.reclocking import on_model_clock
-from pipeline.data.table import Table
+from pipeline.data.timelines import on_model_clock
 from pipeline.errors import UserError
+from tests.making import table_of
 
 OFFICE = "h Mon-Fri 09:00-16:00"
 SHOP = "h Mon-Fri 09:00-11:00,14:00-17:00; Sat 09:00-11:00"
 
 
 def table_at(times, frequency):
-    values = np.arange(len(times), dtype=float)[:, None]
-    return Table("aligned", ["y"], values, np.array([0, len(times)]), times.as_unit("us"), frequency)
+    return table_of(pd.DataFrame({"y": np.arange(len(times))}, times.as_unit("us")), Clock.parse(frequency))
 
 
 @pytest.mark.parametrize(
@@ -74,7 +73,7 @@ def test_the_step_is_the_same_whatever_the_hours():
     office = Clock.parse(OFFICE)
     assert (office.step, office.length) == (pd.offsets.Hour(), pd.Timedelta("1h"))
     assert same_step("D", "D Mon-Sat") and same_step("B", "D") and same_step("60min", OFFICE)
-    assert not same_step("D", OFFICE) and not same_step("D", None)
+    assert not same_step("D", OFFICE) and not same_step(Clock.parse("D"))
 
 
 def test_phases_count_open_steps():
@@ -85,12 +84,12 @@ def test_phases_count_open_steps():
 
 def test_a_model_of_the_full_clock_gets_closed_times_as_gaps():
     days = pd.date_range("2024-01-01", periods=10)
-    table = on_model_clock(table_at(days.delete(6), "D Mon-Sat"), "D", None)
-    assert (table.frequency, list(table.times), table.warnings) == ("D", list(days), [])
-    np.testing.assert_array_equal(table.values[:, 0], [0, 1, 2, 3, 4, 5, np.nan, 6, 7, 8])
+    table = on_model_clock(table_at(days.delete(6), "D Mon-Sat"), Clock.parse("D"))
+    assert (table.clock.frequency, list(table.timelines[0]), table.notices) == ("D", list(days), ())
+    np.testing.assert_array_equal(table.values[0], [0, 1, 2, 3, 4, 5, np.nan, 6, 7, 8])
 
 
 def test_rows_outside_a_models_hours_are_left_out_with_a_warning():
-    table = on_model_clock(table_at(pd.date_range("2024-01-01", periods=10), "D"), "D Mon-Sat", None)
-    assert table.values[:, 0].tolist() == [0, 1, 2, 3, 4, 5, 7, 8, 9]
-    assert "2024-01-07" in table.warnings[0]
+    table = on_model_clock(table_at(pd.date_range("2024-01-01", periods=10), "D"), Clock.parse("D Mon-Sat"))
+    assert table.values[0].tolist() == [0, 1, 2, 3, 4, 5, 7, 8, 9]
+    assert "2024-01-07" in table.notices[0].text

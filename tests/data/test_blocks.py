@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from pipeline.data import blocks
-from pipeline.data.table import Table
+from pipeline.data.panel_files import rows_fingerprint, save_panel
 from pipeline.files import fingerprint
+from pipeline.migrations.tables import load_panel
 from tests.making import table_of, waves, windows_of
 
 
@@ -43,12 +44,12 @@ def test_data_of_many_blocks_is_standardised_as_pandas_would(gappy):
 
 def test_the_fingerprint_is_of_the_columns_in_turn_with_one_kind_of_nan(gappy, tmp_path):
     table = table_of(-gappy)  # negating sets the sign bit of NaN
-    table.save(tmp_path / "table.parquet")
+    save_panel(table, tmp_path / "table.parquet")
     content = (
         np.array([0, len(gappy)], "int64").tobytes()
         + np.where(gappy.isna(), np.nan, -gappy).tobytes("F")
         + gappy.index.as_unit("us").asi8.tobytes()
         + b"None"
     )
-    expected = fingerprint(hashlib.sha256(content).hexdigest(), table.names, table.frequency)
-    assert table.fingerprint() == Table.load(tmp_path / "table.parquet").fingerprint() == expected
+    expected = fingerprint(hashlib.sha256(content).hexdigest(), table.names, table.clock.frequency)
+    assert rows_fingerprint(table) == rows_fingerprint(load_panel(tmp_path / "table.parquet")) == expected

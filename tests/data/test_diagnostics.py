@@ -1,18 +1,18 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal
 
 from pipeline.config.source import Source
 from pipeline.data.diagnostics import describe
-from pipeline.data.table import Table
 from pipeline.io.reading import read_source
+from tests.making import table_of
 
 
 def described(*columns):
-    names = [f"v{i}" for i in range(len(columns))]
-    return describe(Table("aligned", names, np.array(columns).T, np.array([0, len(columns[0])]), None, None))
+    return describe(table_of(pd.DataFrame({f"v{i}": column for i, column in enumerate(columns)})))
 
 
 @pytest.fixture

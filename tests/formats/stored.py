@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from pipeline.data.table import Table
 from pipeline.io.reading import to_frame
+from pipeline.migrations.tables import load_panel
 
 HERE = Path(__file__).parent
 
 
 def stored_rows(project, dataset):
     """The rows that a project of the first or second release had read."""
-    return to_frame(Table.load(project / f"{dataset}.parquet"))
+    return to_frame(load_panel(project / f"{dataset}.parquet"))
 
 
 def width_ratios(stored, forecast):

@@ -16,10 +16,10 @@ from typer.testing import CliRunner
 from pipeline import Forecaster, releases
 from pipeline.cli import app
 from pipeline.config.editing import editing
-from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.forecasting.bundle import Bundle
 from pipeline.io.reading import to_frame
+from pipeline.migrations.tables import load_panel
 from pipeline.project import Project
 from pipeline.scaffold import create_project
 from tests.integrations.test_http import client_of, received
@@ -163,7 +163,7 @@ def test_finer_rows_are_resampled_as_the_sources_are_and_coarser_ones_refused(tm
 
 def test_a_released_projects_model_is_served(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(__file__).parents[1] / "formats/v1", tmp_path / "old"))
-    history = to_frame(Table.load(Path("waves.parquet"))).rename_axis("time").reset_index()
+    history = to_frame(load_panel(Path("waves.parquet"))).rename_axis("time").reset_index()
     history.to_parquet("history.parquet")
     answer = client_of(Project(Path.cwd())).post("/forecast/waves", json={"history": records(history)})
     columns = ["unique_id", "forecast", "lo_80", "version"]

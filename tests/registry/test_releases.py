@@ -10,11 +10,11 @@ import pytest
 
 from pipeline import releases
 from pipeline.config.editing import editing
-from pipeline.data.table import Table
 from pipeline.errors import NightcastError
 from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import read_manifest
 from pipeline.io.reading import to_frame
+from pipeline.migrations.tables import load_panel
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.network import NetworkPredictor
@@ -227,7 +227,7 @@ def test_a_champion_whose_model_runs_out_of_memory_serves_on_and_waits_a_week_fo
 
 def test_a_project_of_the_first_release_runs_with_its_own_settings(tmp_path):
     project = Project(shutil.copytree(Path(__file__).parents[1] / "formats/v1", tmp_path / "old"))
-    to_frame(Table.load(project.root / "series.parquet")).to_csv(project.root / "series.csv", index=False)
+    to_frame(load_panel(project.root / "series.parquet")).to_csv(project.root / "series.csv", index=False)
     store = ModelVersions(project.registry, "series", 4)
     before = next(issued_forecasts(store))
     run_stages(project, "series")
@@ -242,7 +242,7 @@ def test_a_project_of_the_first_release_runs_with_its_own_settings(tmp_path):
 
 def test_a_registry_of_the_first_release_is_shown_and_its_champion_is_refitted(tmp_path):
     stored = Path(__file__).parents[1] / "formats/v1"
-    frame = to_frame(Table.load(stored / "waves.parquet"))
+    frame = to_frame(load_panel(stored / "waves.parquet"))
     project = make_project(tmp_path, frame, MODELS, horizons=[4], lookback=16, models=["naive"], split=SPLIT)
     shutil.copytree(stored / "registry/waves", project.registry / "waves")
     store = versions(project, 4)

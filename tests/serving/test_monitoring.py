@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline.config.policies import Monitoring
-from pipeline.data.arranging import panel_of
-from pipeline.data.table import as_panel  # BRIDGE
+from pipeline.data.arranging import with_roles
 from pipeline.monitoring import drift, live_errors
 from pipeline.notices import Notice
 from pipeline.registry.store import ModelVersions
@@ -25,7 +24,7 @@ def dead(hours):
 
 def with_plan(frame, known):
     """The panel that the forecast stage watches. A task's has no values over the horizon."""
-    return panel_of(table_of(frame), task_of(frame, known=[known]).card.roles, 6)
+    return with_roles(table_of(frame), task_of(frame, known=[known]).card.roles, 6)
 
 
 @pytest.mark.parametrize("model", ["naive", "ets", "ridge"])
@@ -114,10 +113,10 @@ def test_live_errors_are_judged_by_the_version_that_made_them(tmp_path, noise):
     )
     frame.iloc[600:] = waves(640, seed=1, noise=noise)[600:]
     for rows in (600, 606, 612):
-        issue(store, bundle, 1, as_panel(table_of(frame[:rows])))
+        issue(store, bundle, 1, table_of(frame[:rows]))
     # Nothing of this one's horizon has come yet.
     newest = replace(bundle, backtest={"mse": 1e-6 if noise < 1 else 1e6})
-    issue(store, newest, 2, as_panel(table_of(frame)))
+    issue(store, newest, 2, table_of(frame))
     status, alerts = live_errors.check(store, task_of(frame).panel, Monitoring())
     assert status["val_mse"] == pytest.approx(bundle.backtest["mse"])
     assert [score["version"] for score in status["scored"]] == [1, 1, 1]
@@ -132,7 +131,7 @@ def test_one_odd_row_is_no_sign_of_narrow_bands_however_many_forecasts_reached_i
     model = bundle_of(waves(600, 1), "seasonal_naive")
     frame.iloc[-odd_rows:] += 10
     for rows in range(600, 600 + nights):
-        issue(store, model, 1, as_panel(table_of(frame[:rows])))
+        issue(store, model, 1, table_of(frame[:rows]))
     status, alerts = live_errors.check(store, task_of(frame).panel, Monitoring())
     assert status["coverage_80"] <= 0.5
     assert ("coverage" in [alert.kind for alert in alerts]) == is_told

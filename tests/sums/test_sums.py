@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from nightcast import Forecaster
-from pipeline.data.table import Table
 from pipeline.errors import UserError
 from pipeline.io.reading import to_frame
+from pipeline.migrations.tables import load_panel
 from tests.sums.stores import AHEAD, sales
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -184,7 +184,7 @@ def test_a_period_needs_dates_and_steps_no_longer_than_itself():
 def test_an_earlier_format_gives_the_sums_and_says_why_they_have_no_bands(version):
     if version == 1:
         folder, future = FORMATS / "v1/registry/waves/h4/v1", None
-        history = to_frame(Table.load(FORMATS / "v1/waves.parquet"))
+        history = to_frame(load_panel(FORMATS / "v1/waves.parquet"))
     else:
         folder = FORMATS / "bundle_2/shops/model"
         history, future = (

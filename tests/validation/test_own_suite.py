@@ -10,7 +10,6 @@ import pytest
 
 from pipeline.config.source import ReadOptions
 from pipeline.data.panel_files import save_panel
-from pipeline.data.table import as_panel  # BRIDGE
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import read_json, write_json
 from pipeline.io.reading import read_frame
@@ -78,7 +77,7 @@ def test_masking_reaches_every_offender_however_many_and_the_result_stays_small(
     frame = waves(3000)
     table, _ = judge(
         tmp_path,
-        as_panel(table_of(frame)),
+        table_of(frame),
         [E.ExpectColumnValuesToBeBetween(column="b", max_value=50)],
         "mask",
     )
@@ -90,9 +89,9 @@ def test_masking_reaches_every_offender_however_many_and_the_result_stays_small(
 
 def test_a_failed_suite_stops_keeps_the_last_rows_and_is_in_the_data_docs(tmp_path):
     suite = [E.ExpectColumnPairValuesAToBeGreaterThanB(column_A="b", column_B="a")]
-    judge(tmp_path, as_panel(table_of(waves())), suite)
+    judge(tmp_path, table_of(waves()), suite)
     with pytest.raises(NightcastError, match=r"fails in 600 of 600 rows.*rule validation\.suite"):
-        judge(tmp_path, as_panel(table_of(waves().assign(b=0.0))), suite)
+        judge(tmp_path, table_of(waves().assign(b=0.0)), suite)
     np.testing.assert_array_equal(load_panel(Project(tmp_path).validated("a")).values.T, waves())
     assert "0 of 1 held" in Project(tmp_path).data_docs("a").read_text()
 
@@ -114,7 +113,7 @@ def test_a_failed_suite_stops_keeps_the_last_rows_and_is_in_the_data_docs(tmp_pa
 )
 def test_a_faulty_suite_is_explained(tmp_path, text, error, message):
     with pytest.raises(error, match=message):
-        judge(tmp_path, as_panel(table_of(waves())), text)
+        judge(tmp_path, table_of(waves()), text)
 
 
 def test_the_data_docs_load_nothing_and_show_names_and_values_as_text(tmp_path):

@@ -6,7 +6,6 @@ import pytest
 from pipeline.config.params import load_params
 from pipeline.config.rules import Rules
 from pipeline.data.panel_files import save_panel
-from pipeline.data.table import as_panel  # BRIDGE
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import write_json
 from pipeline.io.reading import read_source
@@ -24,7 +23,7 @@ def faulty():
     frame.iloc[20, 1] = 1e6
     frame.iloc[50:60] = np.nan
     frame.iloc[80:, 2] = np.nan
-    return as_panel(table_of(frame))
+    return table_of(frame)
 
 
 LENIENT = {"finite": {"action": "warn"}, "missing": {"max_share": 1}}
@@ -50,25 +49,25 @@ def test_each_rule_can_warn_mask_or_stop(rule, settings, message, cells, action)
 
 def test_the_schema_names_what_is_absent_and_unexpected_and_masking_conforms_to_it():
     columns = {"names": ["b", "a", "z"]}
-    (stop,) = apply_rules(as_panel(table_of(waves())), Rules(columns=columns)).stops
+    (stop,) = apply_rules(table_of(waves()), Rules(columns=columns)).stops
     assert stop.text == "absent: z; unexpected: c"
-    masked = apply_rules(as_panel(table_of(waves())), Rules(columns=columns | {"action": "mask"})).panel
+    masked = apply_rules(table_of(waves()), Rules(columns=columns | {"action": "mask"})).panel
     assert masked.names == ["b", "a", "z"] and np.isnan(masked.values).all(1).tolist() == [False, False, True]
 
 
 def test_time_out_of_order_always_stops():
-    table = as_panel(table_of(waves()))
+    table = table_of(waves())
     table = replace(table, timelines=[table.timelines[0][::-1]])
     assert [stop.kind for stop in apply_rules(table, Rules()).stops] == ["order"]
 
 
 def test_independent_series_are_judged_one_by_one():
-    outcome = apply_rules(as_panel(separate(np.arange(20), -np.ones(20))), Rules(ranges={"*": {"min": 0}}))
+    outcome = apply_rules(separate(np.arange(20), -np.ones(20)), Rules(ranges={"*": {"min": 0}}))
     assert outcome.notices[0].series == ("s1",) and np.isnan(outcome.panel.values).sum() == 20
 
 
 def test_the_padding_of_a_short_series_is_neither_missing_nor_a_gap():
-    panel = as_panel(separate(np.arange(100), np.arange(20)))
+    panel = separate(np.arange(100), np.arange(20))
     assert apply_rules(panel, Rules(spacing={"max_gap": 9})).notices == []
 
 
@@ -79,7 +78,7 @@ def test_a_notice_names_its_variables_and_where_each_first_broke_the_rule():
 
 def test_a_range_for_no_variable_is_a_mistake():
     with pytest.raises(UserError, match="no variable matches 'q'"):
-        apply_rules(as_panel(table_of(waves())), Rules(ranges={"q": {"min": 0}}))
+        apply_rules(table_of(waves()), Rules(ranges={"q": {"min": 0}}))
 
 
 def test_the_samples_impossible_wind_is_caught_and_masked_with_the_same_result_each_time(sample_project):
@@ -93,7 +92,7 @@ def test_the_samples_impossible_wind_is_caught_and_masked_with_the_same_result_e
 
 
 def run_stage(project, frame, action):
-    save_panel(as_panel(table_of(frame)), project.ingested("a"))
+    save_panel(table_of(frame), project.ingested("a"))
     spec = {"split": {}, "lookback": 8, "horizons": [4], "validation": {"finite": {"action": action}}}
     spec |= {"targets": None, "inputs": []}
     write_json(project.spec("a", "rules"), spec)
@@ -119,7 +118,7 @@ def test_a_refused_table_leaves_the_last_good_one_and_no_draft(tmp_path):
 
 
 def run_without_split(project, frame, **changes):
-    save_panel(as_panel(table_of(frame)), project.ingested("a"))
+    save_panel(table_of(frame), project.ingested("a"))
     spec = {
         "split": None,
         "lookback": "auto",
@@ -155,17 +154,15 @@ def test_with_a_split_an_automatic_lookback_counts_as_96(tmp_path):
 def test_future_rows_are_no_gap_and_a_known_input_hides_none():
     frame, rules = waves(100), Rules(spacing={"max_gap": 9})
     frame.iloc[40:, :2] = np.nan
-    assert apply_rules(as_panel(table_of(frame)), rules, ["c"]).notices == []
+    assert apply_rules(table_of(frame), rules, ["c"]).notices == []
     frame.iloc[10:20, :2] = np.nan
-    assert [notice.kind for notice in apply_rules(as_panel(table_of(frame)), rules, ["c"]).notices] == [
-        "spacing"
-    ]
+    assert [notice.kind for notice in apply_rules(table_of(frame), rules, ["c"]).notices] == ["spacing"]
 
 
 def test_late_launches_and_new_series_are_named_once_and_briefly():
     frame = waves(100, variables=20)
     frame.iloc[:80, 2:8] = frame.iloc[:95, 8:] = np.nan
-    assert [notice.text for notice in apply_rules(as_panel(table_of(frame)), Rules()).notices] == [
+    assert [notice.text for notice in apply_rules(table_of(frame), Rules()).notices] == [
         "6 series have a late start: c, d, e and 3 more",
         "12 series have fewer than 10 observed values: i, j, k and 9 more",
     ]

@@ -23,7 +23,6 @@ import pandas as pd
 from pipeline.config.catalog import lookup
 from pipeline.config.source import ReadOptions, Source
 from pipeline.data.panel import Panel
-from pipeline.data.table import as_panel, table_for_old_callers
 from pipeline.errors import UserError
 from pipeline.io import database
 from pipeline.io.fetch import local_files, redacted
@@ -38,7 +37,6 @@ from pipeline.io.reading.wanted import Wanted
 __all__ = ["read_frame", "read_future", "read_new_source", "read_options_of", "read_source", "to_frame"]
 
 
-@table_for_old_callers
 def read_source(
     source: Source,
     root: Path,
@@ -121,7 +119,6 @@ def _most_reach_the_newest_time(panel: Panel) -> bool:
     return bool((ends == ends.max()).mean() > 0.5)
 
 
-@table_for_old_callers
 def read_frame(
     frame: Any,
     options: ReadOptions,
@@ -163,7 +160,6 @@ def read_future(
 
     `read` is a reader above, given its arguments before `inputs`.
     """
-    source = as_panel(source)  # BRIDGE
     if not (known or source.id_columns):
         raise UserError("`future` gives the values of the `known` columns, and none is named.")
     levels = list(dict.fromkeys([*source.id_columns, *static]))
@@ -172,4 +168,4 @@ def read_future(
 
 def read_options_of(source: Panel) -> ReadOptions:
     """How the panel was read: the options that were given, and all that was detected."""
-    return ReadOptions.model_validate(as_panel(source).read_options)  # BRIDGE
+    return ReadOptions.model_validate(source.read_options)

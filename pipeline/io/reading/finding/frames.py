@@ -9,7 +9,6 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.data.panel import Panel
-from pipeline.data.table import bridged
 from pipeline.data.timelines import end_to_end
 from pipeline.errors import UserError
 from pipeline.io.limits import check_shape
@@ -80,7 +79,6 @@ def _arrow(column: pd.Series) -> pa.Array:
         return pa.array(column.astype("str"), from_pandas=True)
 
 
-@bridged
 def to_frame(source: Panel) -> pd.DataFrame:
     """A panel as read: on a shared clock a column for each variable, and otherwise `unique_id`, `ds` and `y`."""
     if source.shared_clock:

@@ -240,12 +240,12 @@ def ids_with_holes(panel: Panel) -> set[str]:
     return {panel.ids[series] for lacking in absent for series in np.flatnonzero(lacking)}
 
 
-def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:
-    """A warning for each known input that some of these series lack over the horizon.
+def holes_in_plan(panel: Panel, series: np.ndarray) -> list[Notice]:
+    """An alert for each known input that some of these series lack over the horizon.
 
     Raises `KnownAbsent` for one that none of them has at any step.
     """
-    warnings = []
+    alerts = []
     for column in panel.known:
         absent = np.isnan(column.values[series, panel.rows :])
         if not absent.any():
@@ -265,11 +265,12 @@ def holes_in_plan(panel: Panel, series: np.ndarray) -> list[str]:
         holes = [_cells_in_words(panel, series[places], absent[places[0]]) for places in groups[:5]]
         if unnamed := sum(map(len, groups[5:])):
             holes.append(f"and for {unnamed:,} more series")
-        warnings.append(
+        text = (
             f"The known input {column.name!r} is absent {'; '.join(holes)}. It counts as unknown there, and "
-            "the bands are wider."
+            "the bands are wider. Add the values to the plan."
         )
-    return warnings
+        alerts.append(Notice.alert("plan", text))
+    return alerts
 
 
 def _cells_in_words(panel: Panel, series: np.ndarray, absent: np.ndarray) -> str:

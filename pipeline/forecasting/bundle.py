@@ -97,7 +97,7 @@ class Bundle:
             *source.notices,
             *left_out,
             *caveats.on_marks(panel, marks, names),
-            *(Notice.alert("plan", f"{hole} Add the values to the plan.") for hole in holes),
+            *holes,
             *caveats.on_unseen_inputs(panel, windows, names),
             *absent.values(),
             *caveats.on_zero_runs(panel, variables, names),

@@ -73,7 +73,7 @@ def test_the_step_is_the_same_whatever_the_hours():
     office = Clock.parse(OFFICE)
     assert (office.step, office.length) == (pd.offsets.Hour(), pd.Timedelta("1h"))
     assert same_step("D", "D Mon-Sat") and same_step("B", "D") and same_step("60min", OFFICE)
-    assert not same_step("D", OFFICE) and not same_step(Clock.parse("D"))
+    assert not same_step("D", OFFICE) and not same_step("D", None)
 
 
 def test_phases_count_open_steps():

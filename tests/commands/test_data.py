@@ -16,6 +16,7 @@ from pipeline.config.source import Source
 from pipeline.errors import UserError
 from pipeline.io.reading import read_source
 from tests.making import shell, waves
+from tests.seeing import series_of, warnings_of
 
 
 def nightcast(*arguments):
@@ -102,12 +103,12 @@ def test_add_stores_what_it_detected_so_that_odd_rows_change_nothing(added, shop
     with Path("shops.csv").open("a") as file:
         file.write("21/07/2024;a;1;1;US\n28/07/2024;a;1;1;US\n29/07/2024;a;1.250;1;US\n")
     table = read_source(Source.parse(source, ""), sample_project, sample_project / "cache")
-    assert (table.kind, table.frequency, table.series(0)[-2:].tolist()) == (
+    assert (table.read_options["kind"], table.clock.frequency, series_of(table, 0)[-2:].tolist()) == (
         "aligned",
         "D Mon-Sat",
         [9.5, 1250],
     )
-    assert "outside the opening hours" in table.warnings[0]
+    assert "outside the opening hours" in warnings_of(table)[0]
 
 
 def test_add_takes_roles_quantiles_and_outputs(added, shops):

@@ -292,6 +292,10 @@ class Panel:
         by_series = {self.ids[self.series[i]]: i for i in np.flatnonzero(self.is_target).tolist()}
         return by_series | {name: i for i, name in enumerate(self.names)}
 
+    def joined_timelines(self) -> pd.Index:
+        """The timelines end to end, so that one lookup serves them all."""
+        return self.timelines[0].append(self.timelines[1:])
+
     def timeline(self, variable: int) -> pd.Index:
         return self.timelines[self.timeline_of[self.series[variable]]]
 

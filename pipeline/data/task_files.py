@@ -62,7 +62,7 @@ def load_task(folder: Path) -> Task:
 def _save_panel(panel: Panel, folder: Path) -> dict[str, Any]:
     """Write the arrays, and give the rest as JSON holds it."""
     _write(folder / "panel.parquet", {"value": panel.values})
-    _write(folder / "timelines.parquet", {"ds": panel.timelines[0].append(panel.timelines[1:])})
+    _write(folder / "timelines.parquet", {"ds": panel.joined_timelines()})
     variables = {
         "name": panel.names,
         "column": panel.columns,

@@ -95,7 +95,7 @@ def end_to_end(panel: Panel) -> EndToEnd:
     firsts = panel.timeline_of[panel.series] * panel.rows + starts
     places = np.repeat(firsts - bounds[:-1], stops - starts)
     places += np.arange(bounds[-1])
-    times = panel.timelines[0].append(panel.timelines[1:])[places]
+    times = panel.joined_timelines()[places]
     return EndToEnd(panel.values[panel.in_spans()], times, bounds)
 
 

@@ -69,7 +69,7 @@ def source_frame(panel: Panel, has_row: np.ndarray) -> pd.DataFrame:
         ids = pd.Index(panel.ids).astype("int64") if panel.integer_ids else pd.Index(panel.ids)
         columns[panel.id_columns[0] if panel.id_columns else "unique_id"] = ids[series]
     time_columns = panel.read_options.get("time") or []
-    times = panel.timelines[0].append(panel.timelines[1:])[panel.timeline_of[series] * panel.rows + rows]
+    times = panel.joined_timelines()[panel.timeline_of[series] * panel.rows + rows]
     columns[time_columns[0] if len(time_columns) == 1 else "time"] = times
     for name in dict.fromkeys(panel.columns):
         variables = panel.column(name)[series]

@@ -4,7 +4,6 @@ Stored models read features by name. So a feature never changes its meaning: a b
 """
 
 import numpy as np
-import pandas as pd
 
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
@@ -195,7 +194,7 @@ def _calendar(frame: Frame) -> None:
     # Many windows share their times, so each time is looked up once.
     wanted = frame.timeline[:, None] * len(timelines[0]) + np.c_[frame.rows, frame.origins - 1]
     distinct, positions = np.unique(wanted, return_inverse=True)
-    times = pd.DatetimeIndex(timelines[0].append(timelines[1:]))[distinct].tz_localize(None)
+    times = frame.panel.joined_timelines()[distinct].tz_localize(None)
     step = positions.reshape(wanted.shape)[:, :-1]
     origin = positions.reshape(wanted.shape)[:, -1]
 

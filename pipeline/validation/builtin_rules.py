@@ -187,7 +187,7 @@ def _last_rows(cells: np.ndarray) -> np.ndarray:
 
 
 def _order_check(panel: Panel) -> Check:
-    steps_back = _last_rows(np.diff(panel.ticks, append=panel.ticks[:, -1:] + 1) <= 0)
+    steps_back = _last_rows(np.pad(panel.ticks[:, 1:] <= panel.ticks[:, :-1], ((0, 0), (0, 1))))
     # The padding before a series' first row repeats a date.
     is_disordered = steps_back[panel.timeline_of[panel.series]] >= panel.spans[:, 0]
     return Check("order", "stop", is_disordered.astype(int), lambda _: "has times that do not increase")
@@ -198,7 +198,9 @@ def _spacing_check(panel: Panel, filled: np.ndarray, is_input: np.ndarray, rule:
         # A gap is one of the whole table, but a price that is there on every row must not hide one in the sales.
         filled = filled[~is_input].any(0, keepdims=True)
     rows = np.arange(panel.rows, dtype=np.int32)
-    gaps = rows - np.maximum.accumulate(np.where(filled, rows, -1), axis=1)
+    gaps = np.where(filled, rows, -1)
+    np.maximum.accumulate(gaps, axis=1, out=gaps)
+    np.subtract(rows, gaps, out=gaps)
     longest = np.broadcast_to(gaps.max(1), len(panel.names))
     ends = np.broadcast_to(gaps.argmax(1), len(panel.names))
 

@@ -17,7 +17,7 @@ import pandas as pd
 from benchmarks.accuracy import LEVELS, data_folder, errors, seasonal_scale
 from benchmarks.machine import processor
 from benchmarks.pages import publish, table
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.errors import NightcastWarning
 
 # The season, and the MASE that fev publishes for the seasonal naive, AutoETS, AutoTheta and TiRex.

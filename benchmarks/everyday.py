@@ -46,7 +46,7 @@ def seasonal_naive(task: Task, past: pd.DataFrame, ahead: pd.DataFrame, target: 
 
 
 def fit_nightcast(preset: str, task: Task, past: pd.DataFrame) -> Predict:
-    from pipeline import Forecaster
+    from nightcast import Forecaster
 
     roles = {"targets": task["target"], "known": task["known"], "static": task["static"]}
     forecaster = Forecaster(task["horizon"], quantiles=LEVELS, preset=preset, **roles)

@@ -44,7 +44,7 @@ def generate(folder: Path, series: int) -> None:
 def forecast(contender: str, folder: Path) -> pd.DataFrame:
     history, future = (pd.read_parquet(folder / f"{name}.parquet") for name in ("history", "future"))
     if contender != "mlforecast":
-        from pipeline import Forecaster
+        from nightcast import Forecaster
 
         if contender == WITHOUT_CHRONOS:
             os.environ["NIGHTCAST_CHRONOS"], contender = "off", "default"

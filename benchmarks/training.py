@@ -23,7 +23,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from benchmarks.machine import processor
 from benchmarks.pages import publish, table
 from benchmarks.stepping import LENGTH, Runner
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.config.presets import preset_settings
 from pipeline.cores import cores
 from pipeline.training.devices import cpu_has_bfloat16

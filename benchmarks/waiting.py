@@ -20,14 +20,14 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.pages import Row, publish, table
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.privacy import QUIET
 from pipeline.registry.store import PRODUCTION, all_versions
 from pipeline.scaffold import SAMPLE, create_project
 
 LOOKBACK, LONG = 96, 2000
 NIGHTCAST = ("-m", "pipeline.cli")
-FIT = "import pandas as pd, pipeline; pipeline.Forecaster(12).fit(pd.read_csv('monthly.csv')).predict()"
+FIT = "import pandas as pd, nightcast; nightcast.Forecaster(12).fit(pd.read_csv('monthly.csv')).predict()"
 
 
 @dataclass(frozen=True, order=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 from typer.main import get_command
 
-from pipeline import Forecaster, load_production, read_table
+from nightcast import Forecaster, load_production, read_table
 from pipeline.cli import app
 
 PAGE = Path(__file__).with_name("reference.md")

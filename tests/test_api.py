@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import nightcast
 import pipeline
-from pipeline import Forecaster, read_table
+from nightcast import Forecaster, read_table
 from pipeline.config.arguments import in_arguments
 from pipeline.errors import UserError
 from tests.making import BRIEF, SPLIT, make_project, run_stages, waves
@@ -81,9 +82,9 @@ def test_read_table_gives_the_grid_and_its_notes(sample_project):
 
 SERVICE = """
 import sys
-import pipeline
+import nightcast
 assert not {"torch", "pandas"} & set(sys.modules)
-forecast = pipeline.load_production("waves").predict(pipeline.read_table("waves.csv").tail(24))
+forecast = nightcast.load_production("waves").predict(nightcast.read_table("waves.csv").tail(24))
 assert len(forecast) == 18 and set(forecast["version"]) == {1}
 assert not {"dvc", "prefect", "wandb", "great_expectations"} & set(sys.modules)
 """
@@ -92,7 +93,7 @@ assert not {"dvc", "prefect", "wandb", "great_expectations"} & set(sys.modules)
 def test_a_service_forecasts_from_fresh_rows_without_the_orchestration_tools(tmp_path):
     run_stages(make_project(tmp_path, waves(), {"ridge": {}}))
     subprocess.run([sys.executable, "-c", SERVICE], cwd=tmp_path, check=True)
-    assert sorted(pipeline.__all__) == [
+    assert sorted(nightcast.__all__) == [
         "Forecaster",
         "Network",
         "Prediction",

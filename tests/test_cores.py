@@ -3,7 +3,8 @@ from types import SimpleNamespace
 import lightgbm
 import pytest
 
-from pipeline import Forecaster, cores
+from nightcast import Forecaster
+from pipeline import cores
 from tests.making import waves
 
 

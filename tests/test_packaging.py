@@ -27,10 +27,9 @@ def run(*command, cwd=None):
     return result.stdout
 
 
-def test_nightcast_is_pipelines_api_and_as_light_to_import():
-    assert nightcast.__all__ == pipeline.__all__
-    for name in (*pipeline.__all__, "__version__"):
-        assert getattr(nightcast, name) is getattr(pipeline, name)
+def test_nightcast_has_its_api_and_is_light_to_import():
+    assert [getattr(nightcast, name).__name__ for name in nightcast.__all__] == nightcast.__all__
+    assert nightcast.__version__ == pipeline.__version__
     assert not hasattr(nightcast, "api")
     run(sys.executable, "-c", "import nightcast, sys; assert 'pandas' not in sys.modules", cwd=ROOT)
 

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 from benchmarks.accuracy import data_folder
 from benchmarks.pages import publish, table
-from pipeline import Forecaster
+from nightcast import Forecaster
 
 SERIES, DAYS, LEAD_TIME, DEVIATION = 40, 500, 14, 10.0
 ERRORS = {

@@ -23,7 +23,7 @@ RUNS = {"plain": "`fast`", "hierarchy": "with the hierarchy, by day and by month
 
 def forecast(run: str, folder: Path) -> None:
     """One forecast, and with the hierarchy an output that gets its months."""
-    from pipeline import Forecaster
+    from nightcast import Forecaster
 
     history, future = (pd.read_parquet(folder / f"{name}.parquet") for name in ("history", "future"))
     more = {

@@ -73,7 +73,7 @@ def score(actual: pd.DataFrame, forecast: pd.DataFrame) -> float:
 
 
 def ours(name: str, past: pd.DataFrame, preset: str) -> dict[str, pd.DataFrame]:
-    from pipeline import Forecaster
+    from nightcast import Forecaster
 
     own, static = SETS[name], [column for column in past if column not in ("id", "date", "y")]
     forecaster = Forecaster(own.horizon, static=static, hierarchy=own.levels, quantiles=LEVELS, preset=preset)

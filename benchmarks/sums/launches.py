@@ -17,7 +17,7 @@ import pandas as pd
 
 from benchmarks.accuracy import data_folder
 from benchmarks.pages import publish, table
-from pipeline import Forecaster
+from nightcast import Forecaster
 
 DRAWS = 3
 

@@ -1,6 +1,6 @@
 import pytest
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.errors import UserError
 from tests.making import waves
 

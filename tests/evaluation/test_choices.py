@@ -4,7 +4,7 @@ import pytest
 from scipy.special import rel_entr
 from scipy.stats import wilcoxon
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.backtest import weights
 from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.random_walks import random_walk_odds

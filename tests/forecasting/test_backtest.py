@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.errors import UserError
 from pipeline.files import read_json
 from tests.making import days, make_project, run_stages, shell, shops, waves

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 
 WEEKS = np.tile([4, 5, 4], 32)
 WEEKS[[11, 83]] = 5

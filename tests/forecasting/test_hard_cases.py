@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.errors import NightcastWarning
 from tests.making import days, shop, week
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.config.source import ReadOptions
 from pipeline.data.coding import Codings
 from pipeline.data.stretches import Stretches

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.errors import NightcastWarning, UserError
 from tests.making import days, shop, shops, week
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pandas.tseries import offsets
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.predictors.statistical.month_days import MonthDay, days_that_stand_out
 from tests.making import task_of, week
 

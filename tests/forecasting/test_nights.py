@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster, load_production
+from nightcast import Forecaster, load_production
 from pipeline.config.editing import editing
 from pipeline.files import read_json
 from pipeline.predictors.network import NetworkPredictor

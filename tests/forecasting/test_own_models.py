@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from flows import shipping
-from pipeline import Forecaster, Network, Prediction, Predictor
+from nightcast import Forecaster, Network, Prediction, Predictor
 from pipeline.config import own_models
 from pipeline.errors import UserError
 from pipeline.files import read_json

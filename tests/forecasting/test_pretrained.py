@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.data.panel import WindowSet
 from pipeline.errors import NightcastWarning
 from pipeline.files import file_digest

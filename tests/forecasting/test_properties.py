@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from safetensors.numpy import load_file
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import fit_candidate

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from tests.making import days, shop, shops, week
 
 pytestmark = pytest.mark.filterwarnings("ignore::pipeline.errors.NightcastWarning")

@@ -11,7 +11,7 @@ import pytest
 import torch
 from typer.testing import CliRunner
 
-from pipeline import Forecaster
+from nightcast import Forecaster
 from pipeline.cli import app
 from pipeline.clock import Clock, Places
 from pipeline.errors import NightcastError, UserError

@@ -120,7 +120,7 @@ def test_cuda_trains_with_tf32_on_the_chosen_card_and_the_flags_go_back(monkeypa
 # torch's switches cannot all be put back, so they are set in a process of their own.
 CALLER = """
 import torch
-from pipeline import Forecaster
+from nightcast import Forecaster
 from tests.making import BRIEF, waves
 
 def fit():

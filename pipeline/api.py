@@ -16,7 +16,7 @@ from pipeline.backtest.contest import contest
 from pipeline.backtest.repeats import repeat_choice
 from pipeline.config.arguments import DATA, in_arguments
 from pipeline.config.dataset import Preset, Problem
-from pipeline.config.default_models import ALWAYS, EVERY, FAST, default_models
+from pipeline.config.models import ALWAYS, EVERY, FAST, default_models
 from pipeline.config.outputs import Output, require_apart
 from pipeline.config.own_models import import_class, name_class
 from pipeline.config.params import ENSEMBLE, Params

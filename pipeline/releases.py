@@ -41,7 +41,7 @@ def promote(
     )
     if row:
         from pipeline.backtest.run_files import served_bundle
-        from pipeline.registry.gating import lineage
+        from pipeline.registry.promotion import lineage
 
         folder = served_bundle(project, row)
     else:

@@ -15,7 +15,7 @@ from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.errors import UserError
 from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON
-from pipeline.predictors.quantiles import BANDS
+from pipeline.predictors.base import BANDS
 
 PERIODS = {"week": "W", "month": "M"}
 

@@ -14,8 +14,7 @@ from pipeline.backtest.reconciling import UpperBacktest
 from pipeline.data.labels import times_at, unique_ids
 from pipeline.forecasting.blend import ByVariable
 from pipeline.forecasting.bundle import Bundle
-from pipeline.predictors.base import Prediction
-from pipeline.predictors.quantiles import forecast_columns, within
+from pipeline.predictors.base import Prediction, forecast_columns, within
 
 INTERNAL = ["step", "scale", "baseline"]
 """Further columns for measures of accuracy: the step from 1, MASE's divisor, and the seasonal naive's forecast."""

@@ -7,8 +7,7 @@ from pipeline.data import masked
 from pipeline.data.splits import thinned
 from pipeline.forecasting.bands import Calibration
 from pipeline.forecasting.blend import ByVariable
-from pipeline.predictors.base import LEVELS, MEDIAN, Prediction
-from pipeline.predictors.quantiles import BANDS, band, quantile
+from pipeline.predictors.base import BANDS, LEVELS, MEDIAN, Prediction, band, quantile
 
 # With no evidence a model's own spread is widened by this much, since it is fitted to rows that it has seen.
 _PRIOR = 1.25

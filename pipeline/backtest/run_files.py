@@ -18,7 +18,7 @@ from pipeline.errors import UserError
 from pipeline.files import read_json, write_json
 from pipeline.forecasting.bundle import Bundle
 from pipeline.predictors.base import Prediction
-from pipeline.predictors.storing import as_bytes, packed, unpacked
+from pipeline.predictors.table import as_bytes, packed, unpacked
 from pipeline.project import Project
 
 SCORES = "scores.json"

@@ -8,6 +8,7 @@ import numpy as np
 from pipeline.backtest.naive2 import naive2
 from pipeline.backtest.reversion import with_reversion
 from pipeline.backtest.scores import Outcomes, Scores, score
+from pipeline.config.models import BASELINES
 from pipeline.config.training import RunSpec
 from pipeline.data.folds import every_test_window
 from pipeline.data.panel import Panel, WindowSet
@@ -16,7 +17,7 @@ from pipeline.data.stretches import TEST
 from pipeline.data.task import Task
 from pipeline.predictors.base import Job, Predictor, Unsuited
 from pipeline.predictors.network import NetworkPredictor
-from pipeline.predictors.table import BASELINES, predictor_class
+from pipeline.predictors.table import predictor_class
 from pipeline.training.fitting import device_for
 
 # The models that are no networks work window by window and step by step, which takes minutes beyond this.

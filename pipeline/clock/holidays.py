@@ -1,6 +1,7 @@
 """Public holidays as inputs: which one a row falls on, and which lies just before or after it."""
 
 import re
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -10,11 +11,11 @@ import pandas as pd
 from pipeline.clock.clock import DAY, WEEK, Clock
 from pipeline.errors import UserError, suggestion
 
-VERSION = 2
-"""Of the set of inputs. A model keeps the version that it learned from."""
 COUNT = "holiday"
 NAME = "holiday name"
 MOVING = "moving holiday"
+INPUTS = (COUNT, NAME, "holiday in", "holiday since", "holiday nearby", MOVING, "moving holiday in")
+"""Those that a new model learns from. A stored model lists its own."""
 
 _WEEKS_AHEAD = 5
 _YEARS_TO_COMPARE = range(2012, 2032)
@@ -50,12 +51,11 @@ def holidays_of(region: str, years: range) -> pd.Series:
 
 
 def holiday_columns(
-    clock: Clock, timelines: list[pd.Index], regions: list[str | None], version: int
+    clock: Clock, timelines: list[pd.Index], regions: list[str | None], names: Sequence[str] = INPUTS
 ) -> list[HolidayColumn]:
     """The inputs for these timelines and their regions.
 
-    `version` 1 is the set that bundles of format 2 learned from: names as the calendar spells them, and nothing on
-    moving holidays.
+    A name that starts with "full " asks for labels as the calendar spells them, such as "Christmas Day (observed)".
     """
     if not clock.is_dated:
         raise UserError("holidays need dates, and the data has no time column.")
@@ -63,13 +63,14 @@ def holiday_columns(
     days = [timeline.tz_localize(None).normalize() for timeline in timelines]
     years = range(min(dates[0] for dates in days).year - 1, max(dates[-1] for dates in days).year + 2)
     calendars = {region: holidays_of(region, years) for region in dict.fromkeys(regions) if region}
-    if version == 1:
-        return _nearest_holidays(days, regions, calendars, span)
-    calendars = {region: calendar.map(_stable_name) for region, calendar in calendars.items()}
-    moving = {
-        region: calendar[calendar.isin(_moving_names(region))] for region, calendar in calendars.items()
-    }
-    return _nearest_holidays(days, regions, calendars, span) + _moving_holidays(days, regions, moving, span)
+    stable = {region: calendar.map(_stable_name) for region, calendar in calendars.items()}
+    moving = {region: calendar[calendar.isin(_moving_names(region))] for region, calendar in stable.items()}
+    columns = _nearest_holidays(days, regions, stable, span) + _moving_holidays(days, regions, moving, span)
+    if any(name.startswith("full ") for name in names):
+        in_full = _nearest_holidays(days, regions, calendars, span)
+        columns += [column._replace(name=f"full {column.name}") for column in in_full]
+    by_name = {column.name: column for column in columns}
+    return [by_name[name] for name in names]
 
 
 def _span(clock: Clock) -> pd.Timedelta:

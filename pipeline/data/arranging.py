@@ -260,6 +260,6 @@ def _with_holidays(panel: Panel, roles: Roles, regions: list[str | None]) -> Pan
     """Series of different regions get a timeline each, since holidays are kept by timeline."""
     timeline_of, pairs = pd.factorize(pd.Series(list(zip(panel.timeline_of, regions, strict=True))))
     timelines = [panel.timelines[timeline] for timeline, _ in pairs]
-    columns = holiday_columns(panel.clock, timelines, [region for _, region in pairs], roles.holiday_version)
+    columns = holiday_columns(panel.clock, timelines, [region for _, region in pairs], roles.holiday_inputs)
     holidays = [Input(*column) for column in columns]
     return replace(panel, timelines=timelines, timeline_of=timeline_of, holidays=holidays)

@@ -36,8 +36,8 @@ class Roles:
     shared_clock: bool
     as_read: bool
     """Whether counters that restart are left as they are, as an explicit split scores them."""
-    holiday_version: int = 1
-    """Which set of inputs the holidays give. Stored roles that do not say have the first."""
+    holiday_inputs: list[str]
+    """The names of the inputs that the holidays give."""
 
     @classmethod
     def of(cls, source: Panel, problem: Problem, where: str = "", separate: bool = False) -> "Roles":
@@ -84,7 +84,7 @@ class Roles:
             season=problem.season or source.clock.season,
             shared_clock=shared_clock,
             as_read=problem.split is not None,
-            holiday_version=holidays.VERSION,
+            holiday_inputs=list(holidays.INPUTS),
         )
 
     @property
@@ -106,7 +106,9 @@ class Roles:
                 ("", column if name not in self.measured and column in columns else name)
                 for name, (_, column) in named
             ]
-        if len(set(source.columns)) == 1 and source.columns[0] not in columns:  # as `read_table` gives them
+        # `read_table` gives one column and whole names. And a fit that had no id columns knows only names.
+        goes_by_names = len(set(source.columns)) == 1 or (self.bare_names and not self.id_columns)
+        if goes_by_names and columns.isdisjoint(source.columns):
             return [self._part_named(name, columns) for name in source.names]
         return source.parts
 

@@ -12,6 +12,7 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from pipeline.clock import Clock
+from pipeline.config.models import BASELINES
 from pipeline.config.sums import Sums
 from pipeline.config.training import RunSpec
 from pipeline.data.card import DataCard
@@ -33,11 +34,9 @@ from pipeline.forecasting.limits import within_history
 from pipeline.forecasting.manifest import FORMAT, MANIFEST, WEIGHTS, read_manifest, sealed
 from pipeline.forecasting.reconciliation import Reconciliation
 from pipeline.notices import Notice
-from pipeline.predictors.base import Prediction, Predictor, Unavailable
-from pipeline.predictors.quantiles import within
+from pipeline.predictors.base import Prediction, Predictor, Unavailable, within
 from pipeline.predictors.statistical.smoothing import ETS
-from pipeline.predictors.storing import as_bytes, packed, unpacked
-from pipeline.predictors.table import BASELINES
+from pipeline.predictors.table import as_bytes, packed, unpacked
 
 _CELLS_PER_PASS = 200_000
 

@@ -20,8 +20,7 @@ from pipeline.forecasting.copula import values_at
 from pipeline.forecasting.explanation import ACTUAL, ADJUSTMENT, BASELINE, input_effects
 from pipeline.forecasting.sums import Summation, quantiles_of_sums, summation_of
 from pipeline.notices import Notice, distinct
-from pipeline.predictors.base import MEDIAN, Prediction
-from pipeline.predictors.quantiles import forecast_columns
+from pipeline.predictors.base import MEDIAN, Prediction, forecast_columns
 
 if TYPE_CHECKING:
     from pipeline.forecasting.bundle import Bundle

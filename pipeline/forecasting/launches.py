@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pipeline.config.models import BASELINES
 from pipeline.data import masked
 from pipeline.data.card import DataCard
 from pipeline.data.future import Newcomer
@@ -22,7 +23,6 @@ from pipeline.forecasting.peers import Peers, births, levels_of
 from pipeline.forecasting.reconciliation import variances
 from pipeline.notices import Notice
 from pipeline.predictors.base import LEVELS, MEDIAN, Prediction
-from pipeline.predictors.table import BASELINES
 
 if TYPE_CHECKING:
     from pipeline.forecasting.bundle import Bundle

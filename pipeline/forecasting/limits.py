@@ -9,8 +9,7 @@ import pandas as pd
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
-from pipeline.predictors.base import Prediction
-from pipeline.predictors.quantiles import within
+from pipeline.predictors.base import Prediction, within
 from pipeline.predictors.statistical.decomposition import short_season
 
 _HISTORY_ROWS = 1100

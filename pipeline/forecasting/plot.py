@@ -12,7 +12,7 @@ from pipeline.data.panel import Panel
 from pipeline.errors import UserError, count, suggestion
 from pipeline.forecasting.adjustments import MODEL_FORECAST
 from pipeline.forecasting.forecast import Forecast
-from pipeline.predictors.quantiles import BANDS
+from pipeline.predictors.base import BANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -23,8 +23,7 @@ from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import error_scale
 from pipeline.data.upper_levels import UpperLevels
 from pipeline.forecasting.blend import forecast_cleaned
-from pipeline.predictors.base import NORMAL, Prediction, Predictor, Unavailable
-from pipeline.predictors.quantiles import within
+from pipeline.predictors.base import NORMAL, Prediction, Predictor, Unavailable, within
 from pipeline.predictors.table import predictor_class
 
 if TYPE_CHECKING:

@@ -124,10 +124,11 @@ def _from_format_2(manifest: Manifest, arrays: Arrays) -> None:
     """Format 2 has no record of its contest or of how its errors go together, and fewer settings of the data."""
     manifest |= {"competitors": [], "dependence": None, "reconciliation": None}
     manifest["data"] |= {"exclude": [], "events": None, "id_columns": False, "hierarchy": [], "like": {}}
-    manifest["data"]["roles"]["holiday_version"] = 1
 
 
 def _from_format_3(manifest: Manifest, arrays: Arrays) -> None:
+    """Format 3 knows its features and its holiday inputs by their order, and not by name."""
+    _name_holiday_inputs(manifest)
     for member in manifest["members"]:
         if member["spec"]["architecture"] in ("lightgbm", "step_mlp"):
             name_features(member["state"]["layout"])
@@ -135,3 +136,19 @@ def _from_format_3(manifest: Manifest, arrays: Arrays) -> None:
     manifest.setdefault("leaderboard", [])
     manifest.setdefault("with_deviations", [])
     arrays.setdefault("deviations", np.zeros((0, manifest["horizon"])))
+
+
+def _name_holiday_inputs(manifest: Manifest) -> None:
+    """Before `holiday_version` 2, labels were as the calendar spells them, and moving holidays had no inputs."""
+    roles = manifest["data"]["roles"]
+    names = ["holiday", "holiday name", "holiday in", "holiday since", "holiday nearby"]
+    if roles.pop("holiday_version", 1) == 2:
+        roles["holiday_inputs"] = [*names, "moving holiday", "moving holiday in"]
+        return
+    renamed = {"holiday name": "full holiday name", "holiday nearby": "full holiday nearby"}
+    roles["holiday_inputs"] = [renamed.get(name, name) for name in names]
+    for member in manifest["members"]:
+        state = member["state"]
+        codings = state["layout"]["inputs"] if "layout" in state else state.get("codings", {})
+        for coding in codings.get("holidays", ()):
+            coding["name"] = renamed.get(coding["name"], coding["name"])

@@ -13,7 +13,7 @@ from pipeline.data.labels import places_of
 from pipeline.data.panel import Panel
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.notices import Notice
-from pipeline.predictors.quantiles import BANDS
+from pipeline.predictors.base import BANDS
 from pipeline.registry.store import ModelVersions
 
 # One bad forecast is weather, not decay.

@@ -1,4 +1,4 @@
-"""What every kind of model offers: fit, predict quantiles, save and load."""
+"""What every kind of model offers: fit, predict, save and load. And the distribution that it predicts."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +15,7 @@ from pipeline.training.observer import Epoch, Observer
 LEVELS = np.array([0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975])
 """The Q levels at which a distribution is held. Others are interpolated."""
 MEDIAN = 5
+BANDS = (80, 95)
 NORMAL = np.array([-1.96, -1.2816, -0.8416, -0.5244, -0.2533, 0, 0.2533, 0.5244, 0.8416, 1.2816, 1.96])
 """A standard normal distribution's quantiles at those levels."""
 
@@ -43,6 +44,46 @@ class Prediction(NamedTuple):
         mean = np.concatenate([part.mean for part in parts])
         quantiles = [part.quantiles for part in parts if part.quantiles is not None]
         return cls(mean, np.concatenate(quantiles) if len(quantiles) == len(parts) else None)
+
+
+def quantile(quantiles: np.ndarray, level: float, levels: np.ndarray = LEVELS) -> np.ndarray:
+    """(..., Q) -> (...): linear in the log-odds, between the levels that are held and beyond them."""
+    is_held = np.isclose(levels, level)
+    if is_held.any():
+        return quantiles[..., is_held.argmax()]
+    known = np.log(levels / (1 - levels))
+    wanted = np.log(level / (1 - level))
+    above = int(np.clip(known.searchsorted(wanted), 1, len(levels) - 1))
+    low = quantiles[..., above - 1]
+    high = quantiles[..., above]
+    return low + (high - low) * (wanted - known[above - 1]) / (known[above] - known[above - 1])
+
+
+def band(prediction: Prediction, level: int) -> tuple[np.ndarray, np.ndarray]:
+    """The central interval, stretched to hold the mean, which for rare demand can lie above it."""
+    assert prediction.quantiles is not None
+    low = quantile(prediction.quantiles, 0.5 - level / 200)
+    high = quantile(prediction.quantiles, 0.5 + level / 200)
+    return np.minimum(low, prediction.mean), np.maximum(high, prediction.mean)
+
+
+def forecast_columns(prediction: Prediction, levels: list[float]) -> dict[str, np.ndarray]:
+    """`forecast`, the bands, and the quantiles at these levels, each (B, H)."""
+    assert prediction.quantiles is not None
+    columns = {"forecast": prediction.mean}
+    for level in BANDS:
+        columns[f"lo_{level}"], columns[f"hi_{level}"] = band(prediction, level)
+    return columns | {f"q_{level}": quantile(prediction.quantiles, level) for level in levels}
+
+
+def within(prediction: Prediction, low: np.ndarray, high: np.ndarray) -> Prediction:
+    """Inside bounds (B, 1) or (B, H) that are NaN at an open end."""
+    assert prediction.quantiles is not None
+    low = np.nan_to_num(low, nan=-np.inf)
+    high = np.nan_to_num(high, nan=np.inf)
+    return Prediction(
+        prediction.mean.clip(low, high), prediction.quantiles.clip(low[..., None], high[..., None])
+    )
 
 
 class Unsuited(NightcastError):

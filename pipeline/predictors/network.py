@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pipeline.config.models import BASELINES
 from pipeline.config.training import RunSpec
 from pipeline.data.coding import Codings
 from pipeline.data.panel import Panel, WindowSet
@@ -21,7 +22,6 @@ from pipeline.models.with_inputs import WithInputs
 from pipeline.predictors.base import Job, Prediction, Predictor, State, Unsuited
 from pipeline.predictors.specs import LONGEST_LOOKBACK
 from pipeline.predictors.statistical.smoothing import ETS
-from pipeline.predictors.table import BASELINES
 from pipeline.training.correcting import with_correction
 from pipeline.training.devices import reproducibly
 from pipeline.training.fitting import (

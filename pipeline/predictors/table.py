@@ -1,15 +1,21 @@
-"""From an architecture's name to its class: a line of the table of models, or a class of the user's own."""
+"""From an architecture's name to its class, built in or the user's own. And from stored state to predictors."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
+
+import numpy as np
+from safetensors.numpy import save
 
 from pipeline.config.models import BASELINES, MODELS
 from pipeline.config.own_models import installed_names, own_class, source_files
 from pipeline.config.training import RunSpec
 from pipeline.errors import UserError, suggestion
 from pipeline.predictors.base import Predictor
+
+Arrays = dict[str, np.ndarray]
 
 
 def model_class(architecture: str) -> Any:
@@ -50,3 +56,30 @@ def own_files(spec: RunSpec) -> list[Path]:
     """The user's files that define this model; none for a built-in one."""
     kind = model_class(spec.architecture)
     return [] if kind.__module__.startswith("pipeline.") else source_files(kind)
+
+
+def packed(predictors: Sequence[Predictor]) -> tuple[list[dict[str, Any]], Arrays]:
+    """An entry for each, and their arrays under names that start with its position."""
+    entries = []
+    arrays: Arrays = {}
+    for position, predictor in enumerate(predictors):
+        described, its_arrays = predictor.state()
+        entries.append({"spec": predictor.spec.model_dump(mode="json"), "state": described})
+        arrays |= {f"{position}.{name}": array for name, array in its_arrays.items()}
+    return entries, arrays
+
+
+def unpacked(entries: Sequence[dict[str, Any]], arrays: Arrays) -> list[Predictor]:
+    predictors = []
+    for position, entry in enumerate(entries):
+        spec = RunSpec.model_validate(entry["spec"])
+        prefix = f"{position}."
+        its_arrays = {
+            name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)
+        }
+        predictors.append(predictor_class(spec).restore(spec, (entry["state"], its_arrays)))
+    return predictors
+
+
+def as_bytes(arrays: Arrays) -> bytes:
+    return save({name: np.array(array, order="C") for name, array in arrays.items()})

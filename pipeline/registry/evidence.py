@@ -99,7 +99,7 @@ class _Champion:
         if not self.failure or _age(self.entry["created"], self.entry["seen_until"], backtest) >= _GRACE:
             return False
         tonight = backtest.task.card
-        roles = replace(self.card.roles, holiday_version=tonight.roles.holiday_version)
+        roles = replace(self.card.roles, holiday_inputs=tonight.roles.holiday_inputs)
         return self.card.frequency == tonight.frequency and roles == tonight.roles
 
 

@@ -31,7 +31,7 @@ def _settle(project: Project, row: dict[str, Any], policy: dict[str, Any]) -> di
     if policy["mode"] == "never":
         decision = {"action": "skip", "version": None, "reason": "Promotion is set to never."}
     elif decision is None or (policy["mode"] == "auto" and champion and store.damage(champion)):
-        from pipeline.registry.gating import judge_challenger
+        from pipeline.registry.promotion import judge_challenger
         from pipeline.releases import announce
 
         event = announce(project, store, judge_challenger(project, store, folder, policy, case))

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.clock import Clock
-from pipeline.clock.holidays import MOVING, VERSION, holiday_columns, holidays_of
+from pipeline.clock.holidays import MOVING, holiday_columns, holidays_of
 
 
 def test_swedens_ordinary_sundays_are_no_holidays():
@@ -14,8 +14,7 @@ def test_swedens_ordinary_sundays_are_no_holidays():
 def test_the_days_around_easter_count_down_to_it_and_a_timeline_with_no_region_has_none():
     days = pd.date_range("2024-03-27", "2024-04-02")  # Good Friday was on the 29th
     columns = {
-        column.name: column
-        for column in holiday_columns(Clock.parse("D"), [days, days], ["DE", None], VERSION)
+        column.name: column for column in holiday_columns(Clock.parse("D"), [days, days], ["DE", None])
     }
     assert columns["holiday"].values[0].tolist() == [0, 0, 1, 0, 0, 1, 0]
     assert columns["holiday in"].values[0, :2].tolist() == [2, 1]

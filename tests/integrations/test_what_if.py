@@ -13,7 +13,8 @@ import pytest
 import sqlalchemy as sa
 from typer.testing import CliRunner
 
-from pipeline import Forecaster, releases
+from nightcast import Forecaster
+from pipeline import releases
 from pipeline.cli import app
 from pipeline.config.editing import editing
 from pipeline.errors import UserError

@@ -19,7 +19,7 @@ from pipeline.monitoring.issued import issued_forecasts
 from pipeline.predictors.base import Prediction
 from pipeline.predictors.network import NetworkPredictor
 from pipeline.project import Project
-from pipeline.registry import gating
+from pipeline.registry import promotion
 from pipeline.registry.store import ModelVersions
 from pipeline.report import results
 from pipeline.report.page import render
@@ -90,13 +90,13 @@ def test_a_rollback_outlasts_new_rows_and_the_waiting_challenger_is_judged_on_re
 
 def test_a_rollback_does_not_wait_for_the_gate_and_the_gate_then_yields(project, monkeypatch):
     night(project, DATA[:1000], models=["ridge"])
-    judge = gating.judge
+    judge = promotion.judge
 
     def interrupted(*arguments):
         pool.submit(releases.rollback, project, "waves", 6).result(timeout=60)
         return judge(*arguments)
 
-    monkeypatch.setattr(gating, "judge", interrupted)
+    monkeypatch.setattr(promotion, "judge", interrupted)
     with ThreadPoolExecutor() as pool:
         index = night(project, DATA[:1024])
     assert [event["action"] for event in index.history[-2:]] == ["rollback", "stage"]

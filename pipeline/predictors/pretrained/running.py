@@ -8,8 +8,7 @@ import numpy as np
 import torch
 
 from pipeline.config.training import Training
-from pipeline.predictors.base import LEVELS, level_shares
-from pipeline.predictors.quantiles import quantile
+from pipeline.predictors.base import LEVELS, level_shares, quantile
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.training.devices import choose_device, cpu_has_bfloat16, reproducibly
 

@@ -5,7 +5,7 @@ A smoother's window of 16 weeks never holds last Easter, and its yearly cycle kn
 
 import numpy as np
 
-from pipeline.clock.holidays import MOVING, NAME
+from pipeline.clock.holidays import NAME
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.predictors.statistical.decomposition import Cycle
@@ -19,8 +19,7 @@ _FACTORS = (0.05, 20.0)
 def holiday_effects(panel: Panel, windows: WindowSet, rows: np.ndarray, _: np.ndarray) -> Cycle | None:
     """Factors at these rows (B, L + H): a holiday's mean ratio to the same weekday in the weeks around it."""
     inputs = {one.name: one.values for one in panel.holidays}
-    # Bundles of format 2 have no moving holidays among their inputs, and so go on forecasting as they did.
-    if MOVING not in inputs or not panel.clock.is_daily:
+    if NAME not in inputs or not panel.clock.is_daily:
         return None
     names = inputs[NAME]
     clocks = panel.timeline_of[panel.series[windows.variables], None]

@@ -10,7 +10,7 @@ from pipeline.data.labels import names_of
 from pipeline.data.panel import Panel
 from pipeline.errors import shortened
 from pipeline.forecasting.explanation import ADJUSTMENT, BASELINE
-from pipeline.predictors.quantiles import BANDS
+from pipeline.predictors.base import BANDS
 from pipeline.report.charts import Chart, Line, chart
 from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable
 

@@ -98,7 +98,7 @@ def _holiday_table(layout: ExportLayout) -> np.ndarray:
     named = layout.regions.labels or [] if layout.regions else [layout.card.roles.holidays]
     regions = [*named, None]
     timelines: list[pd.Index] = [layout.holiday_days] * len(regions)
-    columns = holiday_columns(layout.panel.clock, timelines, regions, layout.card.roles.holiday_version)
+    columns = holiday_columns(layout.panel.clock, timelines, regions, layout.card.roles.holiday_inputs)
     coded = [
         coding.apply(Input(*column), column.values)
         for coding, column in zip(layout.codings.holidays, columns, strict=True)

@@ -17,7 +17,7 @@ from pipeline.config.addresses import expanded, redacted, refuse_secrets, secret
 from pipeline.config.base import parse_duration
 from pipeline.errors import NightcastError, UserError
 from pipeline.io import dialects
-from pipeline.io.remote import NotReady, with_retries
+from pipeline.io.servers import NotReady, with_retries
 from pipeline.io.time_limit import OutOfTime, TimeLimit
 
 RETRY_PAUSES = (1.0, 4.0)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from pipeline.config.addresses import is_database_url, redacted
 from pipeline.config.source import Source
 from pipeline.errors import UserError, listing, suggestion
-from pipeline.io.limits import check_shape
+from pipeline.io.size_limits import check_shape
 
 if TYPE_CHECKING:
     import pyarrow as pa

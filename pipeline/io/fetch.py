@@ -15,8 +15,8 @@ from pipeline.config.catalog import ENTRIES, Download, lookup
 from pipeline.config.source import Source
 from pipeline.errors import UserError
 from pipeline.files import file_digest, fingerprint, replacing, write_json
-from pipeline.io import database, remote
-from pipeline.io.limits import MAX_FILE_BYTES
+from pipeline.io import database, servers
+from pipeline.io.size_limits import MAX_FILE_BYTES
 
 _DATA_SUFFIXES = {
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".parquet", ".pq", ".npy", ".npz"),
@@ -153,11 +153,11 @@ def _with_retries(attempt: Callable[[], Any], address: str) -> Any:
     advice = (
         "Check the address and the connection, or put the file in a folder and set NIGHTCAST_MIRROR to it."
     )
-    return remote.with_retries(attempt, remote.RETRY_PAUSES, f"fetch {redacted(address)}", advice)
+    return servers.with_retries(attempt, servers.RETRY_PAUSES, f"fetch {redacted(address)}", advice)
 
 
 def _download(url: str, target: Path, cache: Path, afresh: bool) -> None:
-    with remote.request(url) as response:
+    with servers.request(url) as response:
         tag = response.headers.get("ETag")
         size = response.headers.get("Content-Length")
         if size and size.isdigit():
@@ -165,7 +165,7 @@ def _download(url: str, target: Path, cache: Path, afresh: bool) -> None:
         # A date alone is too coarse to show a rewrite within one second, so only an ETag spares the body.
         version = [tag, response.headers.get("Last-Modified"), size] if tag else None
         if afresh or not _holds(target, version, cache):
-            _store(remote.data_in(response), target, version, url, cache)
+            _store(servers.data_in(response), target, version, url, cache)
 
 
 def _record_of(target: Path) -> Path:
@@ -187,7 +187,7 @@ def _is_intact(target: Path, cache: Path) -> bool:
     if digest := _recall(_record_of(target)).get("sha256"):
         return _digest(target, cache) == digest
     with target.open("rb") as handle:
-        return remote.excuse_in(handle.read(remote.HEAD_BYTES)) is None
+        return servers.excuse_in(handle.read(servers.HEAD_BYTES)) is None
 
 
 def _store(chunks: Iterable[bytes], target: Path, version: Any, address: str, cache: Path) -> None:
@@ -208,7 +208,7 @@ def _from_store(address: str, cache: Path) -> list[Path]:
         return [mirrored]
 
     def attempt() -> list[Path]:
-        with remote.object_store(address) as (store, path):
+        with servers.object_store(address) as (store, path):
             return [_copy_object(store, name, address, cache) for name in _objects(store, path)]
 
     return _with_retries(attempt, address)
@@ -233,7 +233,7 @@ def _copy_object(store: Any, name: str, address: str, cache: Path) -> Path:
     _check_size(store.size(name) or 0, address)
     if not _holds(target, version := store.ukey(name), cache):
         with store.open(name, "rb") as handle:
-            _store(iter(lambda: handle.read(remote.CHUNK_BYTES), b""), target, version, address, cache)
+            _store(iter(lambda: handle.read(servers.CHUNK_BYTES), b""), target, version, address, cache)
     return target
 
 

@@ -10,7 +10,7 @@ from pipeline.config.addresses import redacted
 from pipeline.config.outputs import SUFFIXES
 from pipeline.errors import UserError
 from pipeline.files import replacing
-from pipeline.io import remote
+from pipeline.io import servers
 
 _FORMULA = r"[\t\r\n]|\s*[=+\-@]"
 
@@ -49,10 +49,10 @@ def upload_forecast(forecast: pd.DataFrame, address: str) -> None:
     content = _encoded(forecast, Path(redacted(address)))
 
     def attempt() -> None:
-        with remote.object_store(address) as (store, path):
+        with servers.object_store(address) as (store, path):
             store.pipe_file(path, content)
 
-    remote.with_retries(attempt, remote.RETRY_PAUSES, f"write {redacted(address)}", "Check the connection.")
+    servers.with_retries(attempt, servers.RETRY_PAUSES, f"write {redacted(address)}", "Check the connection.")
 
 
 def _encoded(forecast: pd.DataFrame, path: Path) -> bytes:

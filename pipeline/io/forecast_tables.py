@@ -136,7 +136,8 @@ def _fitted(rows: pd.DataFrame, types: dict[str, Any], dialect: sa.Dialect, outp
             raise UserError(f"unique_id is a whole number in {output}, and these ids are text.")
         changed["unique_id"] = rows["unique_id"].astype("int64")
     for name in ("origin", "ds"):
-        times, kind = rows[name], types[name]
+        times = rows[name]
+        kind = types[name]
         dated = pd.api.types.is_datetime64_any_dtype(times)
         zoned = dated and times.dt.tz is not None
         if not _holds(kind, times, dated, zoned, dialect):

@@ -21,12 +21,12 @@ from pipeline.data.panel import Panel
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.io import database
 from pipeline.io.fetch import local_files, redacted
-from pipeline.io.limits import check_file_size
 from pipeline.io.reading.cells.numbers import lenient_numbers
 from pipeline.io.reading.cells.stamps import from_dates, from_pattern
 from pipeline.io.reading.finding.decoding import as_utf8
 from pipeline.io.reading.finding.frames import arrow_sheet, as_arrow, frame_sheet
 from pipeline.io.reading.sheet import Notes, Sheet, is_numeric, is_text, mapped, text_table, unique_names
+from pipeline.io.size_limits import check_file_size
 
 MOST_ROWS = 100_000
 ACTIONS = ("set", "add", "scale")
@@ -234,7 +234,7 @@ def _lists(
 
 def _sheets(file: Path, label: str, options: ReadOptions) -> list[Sheet]:
     from pipeline.io.reading.finding.delimited import given_separator
-    from pipeline.io.reading.finding.formats import FileReader
+    from pipeline.io.reading.finding.file_formats import FileReader
     from pipeline.io.reading.finding.workbooks import rows_of_sheet
 
     check_file_size(file.stat().st_size, label)

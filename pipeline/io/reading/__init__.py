@@ -77,7 +77,7 @@ def read_source(
 def _tables_of(source: Source, options: ReadOptions, root: Path, cache: Path, notes: Notes) -> list[Sheet]:
     """The time series in the source's files."""
     # A DataFrame needs none of the parsers, so they are imported only here.
-    from pipeline.io.reading.finding.formats import FileReader
+    from pipeline.io.reading.finding.file_formats import FileReader
     from pipeline.io.reading.finding.several_tables import time_series_among
 
     entry = lookup(source.path)

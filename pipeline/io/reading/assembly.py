@@ -100,7 +100,7 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -
         "id": ids.columns or (["none"] if set(free) - set(columns) else None),
         "absent": "zero" if clocked.zeros else None,
     }
-    detected = _detected(panel, options, sheet.found | settled)
+    detected = _detected(panel, options, sheet.detected | settled)
     if turned:  # the source has no such column
         del detected["time"]
     if not options.timezone and (question := ask_for_zone(rows[1], clock)):

@@ -45,7 +45,7 @@ class Sheet:
     """(columns, rows): the array in which the parser laid the columns of floats, each at its position."""
     typed: bool = False
     """The source stores each column's type, so text that looks like a number was meant as text."""
-    found: dict[str, Any] = field(default_factory=dict)
+    detected: dict[str, Any] = field(default_factory=dict)
     """The read options that were detected so far. Sheets made from this one share it."""
     titles: list[str] = field(default_factory=list)
     """The lines above the header."""

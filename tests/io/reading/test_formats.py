@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import UserError
-from pipeline.io import limits
+from pipeline.io import size_limits
 from tests.seeing import cells_of, series_of
 
 
@@ -132,7 +132,7 @@ def test_a_file_for_each_series_is_not_merged_unasked(frame, read, tmp_path):
 
 @pytest.mark.parametrize("way", ["gz", "zip", "xlsx"])
 def test_unpacking_stops_at_the_limit(way, frame, read, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(size_limits, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(UserError, match="unpacks to more"):
         read(PACKED[way](frame))
 
@@ -140,7 +140,7 @@ def test_unpacking_stops_at_the_limit(way, frame, read, monkeypatch):
 @pytest.mark.parametrize("way", ["gz", "parquet", "xlsx"])
 @pytest.mark.parametrize(("limit", "value"), [("MAX_CELLS", 100), ("MAX_VARIABLES", 1)])
 def test_a_table_past_a_limit_is_refused(way, limit, value, frame, read, monkeypatch):
-    monkeypatch.setattr(limits, limit, value)
+    monkeypatch.setattr(size_limits, limit, value)
     with pytest.raises(UserError, match=f"limit is {value}"):
         read(PACKED[way](frame))
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline.errors import UserError
-from pipeline.io import limits
+from pipeline.io import size_limits
 from tests.io.reading.sheets import across, as_csv, as_workbook, panel, total_of, zipped
 from tests.seeing import cells_of, notes_of, times_of, warnings_of
 
@@ -175,7 +175,7 @@ def test_parquet_is_refused_by_the_size_of_its_repeated_strings(form, read, monk
         {"use_dictionary": False, "column_encoding": {"note": "DELTA_BYTE_ARRAY"}} if form == "delta" else {}
     )
     pq.write_table(pa.table({"note": column, "y": np.arange(1000.0)}), buffer := io.BytesIO(), **delta)
-    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 10**8)
+    monkeypatch.setattr(size_limits, "MAX_UNPACKED_BYTES", 10**8)
     with pytest.raises(UserError, match="unpacks to more than the limit"):
         read(buffer.getvalue())
 

@@ -183,7 +183,7 @@ def read_values(
         if name in spelled:
             values[:, position] = _checked(sheet, name, spelled[name], marks[name])
     if sheet.separator and not spelled and (np.modf(values[:200, list(plain.values())])[0] > 0).any():
-        sheet.found.setdefault("decimal", options.decimal or ".")
+        sheet.detected.setdefault("decimal", options.decimal or ".")
     if errors := sum(text.errors for text in spelled.values()):
         notes.add(f"{errors:,} spreadsheet error(s), such as #DIV/0!, were read as missing.")
     if marked := sum(text.marked for text in spelled.values()):
@@ -261,7 +261,7 @@ def _marks(
         for name, text in spelled.items()
     }
     if common:
-        sheet.found["decimal"] = common
+        sheet.detected["decimal"] = common
     if "," in marks.values():
         notes.add("Numbers were read with a decimal comma.")
     return marks

@@ -68,7 +68,7 @@ def from_dates(sheet: Sheet, name: str, options: ReadOptions, notes: Notes) -> S
     }
     order = _settled(readings, cells, f"{sheet.label}, column {name!r}", notes)
     if order in ("day", "month"):
-        sheet.found["dayfirst"] = order == "day"
+        sheet.detected["dayfirst"] = order == "day"
     wall = readings[order or orders[0]]
     return Stamps(wall[codes], _offsets(sheet, parsed, codes, ~np.isnat(wall)))
 

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from pipeline.errors import UserError
-from pipeline.io.limits import check_shape
-from pipeline.io.reading.finding.layout import ends_in_remark
+from pipeline.io.reading.finding.sheet_layout import ends_in_remark
 from pipeline.io.reading.sheet import Notes, Sheet, text_table
 from pipeline.io.reading.spellings import Row, has_values, kind_of
+from pipeline.io.size_limits import check_shape
 
 _BLOCK_BYTES = 2**22
 
@@ -164,7 +164,7 @@ class Body:
 def _gathered(blocks: pa.RecordBatchReader, floats: list[str], store: np.ndarray) -> pa.Table:
     """The blocks as one table, whose `floats` lie in `store`: (columns, rows), each column at its position.
 
-    That array goes on to hold the data's values. Keeping Arrow's blocks and copying them takes half as long again.
+    That array goes on to hold the data's values. Keeping Arrow's blocks would hold each number twice.
     """
     names = blocks.schema.names
     is_float = np.isin(names, floats)

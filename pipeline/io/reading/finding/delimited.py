@@ -12,8 +12,8 @@ import pyarrow as pa
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.finding.body import Body, fields, records
-from pipeline.io.reading.finding.layout import COMMENT, SAMPLE_ROWS, find_layout
 from pipeline.io.reading.finding.several_tables import Candidate, chosen_table, table_ranges
+from pipeline.io.reading.finding.sheet_layout import COMMENT, SAMPLE_ROWS, find_layout
 from pipeline.io.reading.hints import mentions_time, names_id
 from pipeline.io.reading.sheet import Notes, Sheet
 from pipeline.io.reading.spellings import VALUES, Row, kind_of, probed

@@ -11,8 +11,8 @@ import pyarrow as pa
 from pipeline.data.panel import Panel
 from pipeline.data.timelines import end_to_end
 from pipeline.errors import UserError
-from pipeline.io.limits import check_shape
 from pipeline.io.reading.sheet import Notes, Sheet, unique_names
+from pipeline.io.size_limits import check_shape
 
 INDEPENDENT = "independent_series"
 _INDEX_TIME = "time (index)"

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.errors import UserError, listing, suggestion
-from pipeline.io.limits import check_shape
 from pipeline.io.reading.sheet import Notes, Sheet, unique_names
+from pipeline.io.size_limits import check_shape
 
 _REMARK = rb"(?:#|//|```)[^\n]*"
 _START = re.compile(rb"(?:\s*+" + _REMARK + rb"\n)*+" + rb'\s*(\{\s*["}]|\[\s*(\{|\[|\]\s*$))')

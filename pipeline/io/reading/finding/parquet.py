@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from pipeline.io import limits
+from pipeline.io import size_limits
 from pipeline.io.reading.finding.frames import arrow_sheet, frame_sheet
 from pipeline.io.reading.sheet import Notes, Sheet
 
@@ -18,7 +18,7 @@ _LEAST_BATCH_ROWS = 64
 def read_parquet(data: bytes, label: str, count: Callable[[int], None], notes: Notes) -> Sheet:
     """`count` is told each number of bytes that unpacking adds, and raises if that is too much."""
     file = pq.ParquetFile(pa.BufferReader(data))
-    limits.check_shape(file.metadata.num_rows, file.metadata.num_columns, label)
+    size_limits.check_shape(file.metadata.num_rows, file.metadata.num_columns, label)
     groups = [file.metadata.row_group(i) for i in range(file.metadata.num_row_groups)]
     count(max(sum(group.total_byte_size for group in groups) - len(data), 0))
     _count_repeats(data, file, groups, count)

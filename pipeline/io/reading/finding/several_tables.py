@@ -10,8 +10,8 @@ import numpy as np
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
 from pipeline.io.reading import hints
-from pipeline.io.reading.finding.layout import NoTable
 from pipeline.io.reading.finding.period_header import find_period_header
+from pipeline.io.reading.finding.sheet_layout import NoTable
 from pipeline.io.reading.orientation.period_columns import find_periods
 from pipeline.io.reading.orientation.time_columns import read_timing
 from pipeline.io.reading.sheet import Notes, Sheet
@@ -176,7 +176,7 @@ def _try(candidate: Candidate, options: ReadOptions) -> _Trial | None:
 
 def _times_in(sheet: Sheet, options: ReadOptions) -> tuple[int, list[str]]:
     """How many different dates the sheet's first rows have, and the columns that hold them."""
-    sheet = replace(sheet.head(_SAMPLE_ROWS), found={}, titles=[])
+    sheet = replace(sheet.head(_SAMPLE_ROWS), detected={}, titles=[])
     present = {"none", *(name.casefold() for name in sheet.names)}
     if not len(sheet) or not {name.casefold() for name in options.time or ()} <= present:
         return 0, []

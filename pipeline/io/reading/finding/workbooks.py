@@ -11,11 +11,11 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, suggestion
-from pipeline.io.limits import check_shape
-from pipeline.io.reading.finding.layout import SAMPLE_ROWS, find_layout
 from pipeline.io.reading.finding.several_tables import Candidate, chosen_table, table_ranges
+from pipeline.io.reading.finding.sheet_layout import SAMPLE_ROWS, find_layout
 from pipeline.io.reading.sheet import Notes, Sheet, text_table
 from pipeline.io.reading.spellings import Row
+from pipeline.io.size_limits import check_shape
 
 
 def _check_extents(archive: zipfile.ZipFile, label: str) -> None:

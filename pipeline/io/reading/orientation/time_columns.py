@@ -147,7 +147,7 @@ def _named(sheet: Sheet, names: list[str], options: ReadOptions, notes: Notes) -
         numbers = None if _holds_dates(sheet[lead]) else any_numbers(sheet[lead])
         if pattern := week_pattern(sheet, lead):
             stamps = from_pattern(sheet, [lead], pattern)
-            sheet.found["time_format"] = pattern
+            sheet.detected["time_format"] = pattern
             notes.add(f"Column {lead!r} was read as ISO weeks, each dated by its Monday.")
         elif numbers is None:
             stamps = from_dates(sheet, lead, options, notes)

@@ -43,7 +43,8 @@ def are_overlaps(records: Records) -> bool:
 def _differing(records: Records) -> np.ndarray:
     """For each series and time, whether its rows differ in value."""
     starts = np.flatnonzero(records.firsts())
-    highest, lowest = (extreme.reduceat(records.values, starts) for extreme in (np.fmax, np.fmin))
+    highest = np.fmax.reduceat(records.values, starts)
+    lowest = np.fmin.reduceat(records.values, starts)
     return np.count_nonzero(highest > lowest, axis=1) > 0
 
 

@@ -11,12 +11,12 @@ from pipeline.data.blocks import in_order
 from pipeline.data.panel import Panel
 from pipeline.data.timelines import EndToEnd, Rows, resized
 from pipeline.errors import UserError, listing
-from pipeline.io.limits import check_grid
 from pipeline.io.reading.cells.blanks import first_to_last
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.rhythm import may_leave_out_zeros
 from pipeline.io.reading.sheet import Notes
+from pipeline.io.size_limits import check_grid
 from pipeline.notices import Notice
 
 _LEAST_FILLED = 0.5

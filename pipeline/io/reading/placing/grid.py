@@ -102,7 +102,7 @@ def onto_grid(
     slots, ticks_at = _periods(ticks, clock, first_midnight + _phase(options))
     how = options.resample or "mean"
     records = replace(records, ticks=slots)
-    records.sheet.found["resample"] = how
+    records.sheet.detected["resample"] = how
     notes.add(f"The rows were resampled to {clock.frequency} by their {how}; see --resample.")
     if events:
         records = combined_events(records, ticks - ticks_at(slots, records.series), how, notes)
@@ -192,7 +192,8 @@ def _refuse_lone_dates(records: Records, zone: tzinfo | None, sparse: bool, as_o
         later = end - before - 1
         if min(earlier, later) > 2 or max(earlier, later) <= 4:
             continue
-        lone, near = (before, before + 1) if earlier < later else (before + 1, before)
+        lone = before if earlier < later else before + 1
+        near = before + 1 if earlier < later else before
         ticks = records.ticks[start:end]
         beside = ticks[np.abs(records.rows[start:end] - records.rows[lone]) == 1]
         misplaced = (np.abs(beside - records.ticks[lone]) > 300 * DAY).sum() == 2

@@ -18,10 +18,10 @@ from pipeline.clock.opening import (
 )
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
-from pipeline.io.limits import check_shape
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.sheet import Notes
+from pipeline.io.size_limits import check_shape
 
 _SECOND = 1_000_000
 _ZONES_THAT_CHANGE = ("America/New_York", "Europe/Berlin", "Australia/Sydney")

@@ -68,7 +68,7 @@ def _zone_of_varying_offsets(records: Records, instants: np.ndarray, notes: Note
             "The UTC offsets vary as in no one zone, so times are given in UTC; --timezone gives them in your zone."
         )
         return UTC
-    records.sheet.found["timezone"] = str(zone)
+    records.sheet.detected["timezone"] = str(zone)
     notes.add(
         f"The UTC offsets change as those of {zone} do, so times are local to that zone; --timezone names another."
     )
@@ -128,7 +128,9 @@ def _localised(records: Records, zone: tzinfo, adding: bool, notes: Notes) -> Re
     skipped = np.isnat(early.astype(INSTANT))
     invented = skipped & ~np.isnan(records.values).all(axis=1)
     if adding and invented.any():  # a till whose clock was changed late has still sold these
-        early, late = (np.where(invented, in_zone(wall, zone).asi8, ticks) for ticks in (early, late))
+        moved = in_zone(wall, zone).asi8
+        early = np.where(invented, moved, early)
+        late = np.where(invented, moved, late)
         skipped &= ~invented
         notes.add(
             f"{invented.sum():,} row(s) at a time that {zone} skips were moved to the end of that hour."

@@ -21,15 +21,15 @@ import pyarrow as pa
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.io.fetch import data_names
-from pipeline.io.limits import check_file_size, check_shape, check_unpacked
 from pipeline.io.reading.finding.decoding import as_utf8
 from pipeline.io.reading.finding.delimited import read_delimited
 from pipeline.io.reading.finding.frames import frame_sheet
 from pipeline.io.reading.finding.json_rows import is_json, read_json_rows
-from pipeline.io.reading.finding.layout import NoTable
 from pipeline.io.reading.finding.parquet import read_parquet
+from pipeline.io.reading.finding.sheet_layout import NoTable
 from pipeline.io.reading.finding.workbooks import read_workbook
 from pipeline.io.reading.sheet import Notes, Sheet
+from pipeline.io.size_limits import check_file_size, check_shape, check_unpacked
 
 _MAX_NESTING = 2
 _STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}

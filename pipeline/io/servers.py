@@ -19,14 +19,14 @@ RETRY_PAUSES = (0.5, 2.0)
 LONGEST_PAUSE = 120
 TIMEOUT_SECONDS = (10, 60)
 CHUNK_BYTES = 2**20
-
-Result = TypeVar("Result")
 HEAD_BYTES = 4096
 _PAGE = re.compile(
     rb"(?is)(?:<\?xml.*?\?>\s*)?(?:<!--|<(?:!doctype\s+html|html|head|body|script|title|meta|h1|div|error)[\s>])"
 )
 _COMPLAINTS = {"error", "errors", "message", "detail", "fault"}
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
+
+Result = TypeVar("Result")
 
 
 class NotReady(OSError):
@@ -43,7 +43,7 @@ def with_retries(
     """Repeat after each pause, or a longer one that the server asks for. `aim` completes "Could not".
 
     urllib3's `Retry` ends with the headers, so it does not repeat a download that is cut off or proves to be an
-    error page. fsspec repeats nothing over HTTP. And neither serves a database.
+    error page. fsspec takes a 503 for a missing file. And neither serves a database.
     """
     remaining = list(pauses)
     while True:

@@ -11,7 +11,7 @@ from pipeline.backtest.calibration import calibrate, coverage
 from pipeline.backtest.dependence import fit_dependence
 from pipeline.backtest.recipes import Recipe
 from pipeline.backtest.reconciling import UpperBacktest
-from pipeline.data.labels import times_at, unique_ids
+from pipeline.data.keys import times_at, unique_ids
 from pipeline.forecasting.blend import ByVariable
 from pipeline.forecasting.bundle import Bundle
 from pipeline.predictors.base import Prediction, forecast_columns, within

@@ -1,11 +1,13 @@
-"""The columns that tell series apart: finding series by them, and putting series in groups.
+"""The columns that tell series apart: naming, finding and grouping series by them.
 
 Keys are text, as the source has them. A name such as `state=NSW/sex=F` is made of them on the way out, and is never
 taken apart, since a key may itself hold a slash.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from decimal import Decimal
 from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.sums import TOTAL, level_name
-from pipeline.data.labels import names_of
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.errors import UserError, suggestion
@@ -27,7 +28,43 @@ AS_SUM = " (sum)"
 """After a name that both a series and a sum have, such as `total`, these say which is meant."""
 NO_VALUE = "(none)"
 """Stands for a blank cell in the name of a group."""
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _NOBODY = np.zeros(0, int)
+
+
+def names_of(panel: Panel, roles: Roles) -> np.ndarray:
+    """(N,): each variable's `unique_id`, as text."""
+    return np.array(panel.ids, object)[panel.series] if roles.bare_ids else np.array(panel.names, object)
+
+
+def unique_ids(panel: Panel, roles: Roles, variables: np.ndarray) -> pd.Index:
+    """The `unique_id` of these variables, as whole numbers if the user's ids are."""
+    ids = pd.Index(names_of(panel, roles)[variables].tolist())
+    try:
+        return ids.astype("int64") if roles.bare_ids and panel.integer_ids else ids
+    except (ValueError, OverflowError):  # a wide frame may name a new series in words
+        return ids.astype(str)
+
+
+def places_of(panel: Panel, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of a forecast, its variable and its row among the panel's T. Either is -1 where there is none."""
+    by_name = panel.by_unique_id()
+    id_of_row, ids = pd.factorize(rows["unique_id"])
+    variables = np.array([by_name.get(str(unique_id), -1) for unique_id in ids], int)[id_of_row]
+    timelines = np.where(variables < 0, -1, panel.timeline_of[panel.series[variables]])
+    places = np.full(len(rows), -1)
+    for timeline, members in pd.Series(timelines).groupby(timelines).indices.items():
+        # A series that is shorter than the longest repeats its first date on the rows before it.
+        by_date = pd.Series(np.arange(panel.rows), panel.timelines[timeline][: panel.rows])
+        by_date = by_date[~by_date.index.duplicated(keep="last")]
+        places[members] = by_date.reindex(pd.Index(rows["ds"].iloc[members]), fill_value=-1).to_numpy()
+    return variables, np.where(variables < 0, -1, places)
+
+
+def times_at(panel: Panel, variables: np.ndarray, rows: np.ndarray) -> pd.Index:
+    """The `ds` of these rows, each by its variable's own clock. The two arrays broadcast, and the result is flat."""
+    places = panel.timeline_of[panel.series[variables]] * len(panel.timelines[0]) + rows
+    return panel.timelines[0].append(panel.timelines[1:])[places.ravel()]
 
 
 class Groups(NamedTuple):
@@ -107,6 +144,7 @@ class SeriesKeys:
         columns = {name: cells.to_numpy()[panel.series] for name, cells in keys.items()}
         self.frame = pd.DataFrame({UNIQUE_ID: names_of(panel, roles), **columns}, dtype=object)
         self._by_column: dict[str, dict[str, np.ndarray]] = {}
+        self._spellings: dict[str, Spellings] = {}
         self._by_level: dict[tuple[str, ...], dict[str, np.ndarray]] = {}
 
     def require(self, columns: Sequence[str], setting: str, others: Sequence[str] = ()) -> None:
@@ -123,7 +161,8 @@ class SeriesKeys:
         matches = []
         for column, given in where.items():
             values = [given] if isinstance(given, str) else given
-            matches.append(np.unique(np.concatenate([_NOBODY, *(self._having(column, v) for v in values)])))
+            having = [self._having(column, value) for value in values]
+            matches.append(np.unique(np.concatenate([_NOBODY, *having])))
         return reduce(np.intersect1d, matches) if matches else np.arange(len(self.frame))
 
     def picks_one_series(self, where: Mapping[str, str]) -> bool:
@@ -165,7 +204,8 @@ class SeriesKeys:
             if column == UNIQUE_ID:  # a series' id stands for all of its variables
                 variables = _positions(np.array(self._panel.ids, object)[self._panel.series]) | variables
             self._by_column[column] = variables
-        return self._by_column[column].get(as_spelled_in(self._by_column[column], key), _NOBODY)
+            self._spellings[column] = Spellings(variables)
+        return self._by_column[column].get(self._spellings[column].find(key), _NOBODY)
 
     def _in_sum(self, name: str) -> np.ndarray:
         """The variables of the sum that has this name, such as `total`, `total/units` or `state=NSW/sex=F`."""
@@ -183,20 +223,21 @@ def _positions(texts: np.ndarray) -> dict[str, np.ndarray]:
     return pd.Series(texts).groupby(texts).indices
 
 
-def as_spelled_in(keys: Collection[str], given: str) -> str:
-    """The key that is meant. A number that has been through a spreadsheet or a frame has lost its own spelling.
+class Spellings:
+    """A column's keys, to look up a number that has lost its own spelling in a spreadsheet or a frame.
 
     So `5.0` finds `5`, and `5` finds `05` if no other key is that number. But `1.10` never finds `1.1`.
     """
-    if given in keys or not re.fullmatch(r"-?\d+(\.\d+)?", given):
-        return given
-    number = re.sub(r"\.0+$", "", given)
-    if number in keys:
-        return number
-    sign, digits = ("-", number[1:]) if number.startswith("-") else ("", number)
-    padded = re.compile(sign + "0*" + re.escape(digits) + ("0*" if "." in number else r"(\.0+)?"))
-    spellings = list(filter(padded.fullmatch, keys))
-    return spellings[0] if len(spellings) == 1 else given
+
+    def __init__(self, keys: Collection[str]) -> None:
+        by_number = defaultdict(list)
+        for key in filter(_NUMBER.fullmatch, keys):
+            by_number[f"{Decimal(key).normalize():f}"].append(key)
+        self._keys = {number: spelled[0] for number, spelled in by_number.items() if len(spelled) == 1}
+        self._keys |= {key: key for key in keys}
+
+    def find(self, given: str) -> str:
+        return self._keys.get(given) or self._keys.get(re.sub(r"^(-?\d+)\.0+$", r"\1", given), given)
 
 
 def key_column(rows: pd.DataFrame, panel: Panel, roles: Roles, column: str) -> pd.Series:

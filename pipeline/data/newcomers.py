@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.data.future import Newcomer
-from pipeline.data.keys import as_spelled_in
-from pipeline.data.labels import names_of
+from pipeline.data.keys import Spellings, names_of
 from pipeline.data.panel import Input, Panel
 from pipeline.data.roles import Roles
 from pipeline.errors import UserError, suggestion
@@ -119,13 +118,14 @@ def _with_series(panel: Panel, newcomers: list[Newcomer], like: dict[str, str]) 
 def _keys_of(panel: Panel, newcomers: list[Newcomer], models: np.ndarray) -> pd.DataFrame:
     """`models` are the series that they are like, or -1."""
     present = {column: set(keys) for column, keys in panel.keys.items()}
+    spellings = {column: Spellings(keys) for column, keys in present.items()}
     rows = []
     for newcomer, model in zip(newcomers, models, strict=True):
         keys = panel.keys.iloc[model].to_dict() if model >= 0 else dict.fromkeys(present, "")
         keys |= _id_values(newcomer["id"], {column: present[column] for column in panel.id_columns})
         for column, key in newcomer["keys"].items():
             if column in present:
-                keys[column] = key if column in panel.id_columns else as_spelled_in(present[column], key)
+                keys[column] = key if column in panel.id_columns else spellings[column].find(key)
         rows.append(keys)
     return pd.DataFrame(rows, columns=panel.keys.columns, dtype=object)
 

@@ -243,10 +243,15 @@ class Panel:
     def with_notices(self, *notices: Notice) -> "Panel":
         return replace(self, notices=(*self.notices, *notices))
 
-    def select(self, variables: np.ndarray | Sequence[int]) -> "Panel":
-        """These variables in this order, with the series that they belong to. The rows stay as they are."""
+    def select(self, variables: np.ndarray | Sequence[int], series_of: np.ndarray | None = None) -> "Panel":
+        """These variables in this order, with the series that they belong to. The rows stay as they are.
+
+        `series_of` numbers their series from 0, for a panel that is to have several copies of one.
+        """
         variables = np.asarray(variables, int)
-        series_of, series = pd.factorize(self.series[variables])
+        if series_of is None:
+            series_of, _ = pd.factorize(self.series[variables])
+        series = self.series[variables[np.unique(series_of, return_index=True)[1]]]
         timeline_of, timelines = pd.factorize(self.timeline_of[series])
         return replace(
             self,

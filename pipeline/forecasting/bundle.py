@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -18,7 +18,7 @@ from pipeline.config.training import RunSpec
 from pipeline.data.card import DataCard
 from pipeline.data.cleaning import Marks, find_marks
 from pipeline.data.future import holes_in_plan, ids_with_holes, newcomers_of, with_future
-from pipeline.data.labels import names_of
+from pipeline.data.keys import names_of
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import recent
 from pipeline.data.timelines import on_model_clock
@@ -205,7 +205,7 @@ class Bundle:
             "calibrated": calibration.by_variable.names,
             "with_deviations": list(calibration.deviations),
             "dependence": dependence,
-            "reconciliation": self.reconciliation and self.reconciliation.to_json(),
+            "reconciliation": self.reconciliation and asdict(self.reconciliation),
             "data": self.data.to_json(),
             "weights_sha256": hashlib.sha256(content).hexdigest(),
             "leaderboard": self.leaderboard,

@@ -10,8 +10,7 @@ import pandas as pd
 
 from pipeline.config.outputs import LABELS
 from pipeline.config.sums import SERIES, Sums
-from pipeline.data.keys import UNIQUE_ID, SeriesKeys, require_key_columns
-from pipeline.data.labels import times_at, unique_ids
+from pipeline.data.keys import UNIQUE_ID, SeriesKeys, require_key_columns, times_at, unique_ids
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.errors import UserError

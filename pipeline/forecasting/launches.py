@@ -14,7 +14,7 @@ from pipeline.config.models import BASELINES
 from pipeline.data import masked
 from pipeline.data.card import DataCard
 from pipeline.data.future import Newcomer
-from pipeline.data.labels import names_of
+from pipeline.data.keys import names_of
 from pipeline.data.newcomers import like_names, unplanned, with_newcomers
 from pipeline.data.panel import Input, Panel
 from pipeline.errors import count, listing
@@ -242,22 +242,7 @@ def _under_plans(panel: Panel, neighbours: np.ndarray, planners: np.ndarray) -> 
         values[:, panel.rows :] = masked.otherwise(plan, values[:, panel.rows :])
         return replace(column, values=values)
 
-    copies = replace(
-        panel,
-        names=[panel.names[i] for i in variables],
-        values=panel.values[variables],
-        is_target=panel.is_target[variables],
-        series=copy_of,
-        columns=[panel.columns[i] for i in variables],
-        ids=[panel.ids[i] for i in series],
-        keys=panel.keys.take(series).reset_index(drop=True),
-        timeline_of=panel.timeline_of[series],
-        offsets=panel.offsets[variables],
-        known=list(map(planned, panel.known)),
-        static=[replace(column, values=column.values[series]) for column in panel.static],
-        hidden=None if panel.hidden is None else panel.hidden[variables],
-        source_rows=None,
-    )
+    copies = replace(panel.select(variables, copy_of), known=list(map(planned, panel.known)))
     return copies, np.flatnonzero(variables == neighbours[copy_of])
 
 

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pipeline.data.keys import UNIQUE_ID
-from pipeline.data.labels import places_of
+from pipeline.data.keys import UNIQUE_ID, places_of
 from pipeline.data.panel import Panel
 from pipeline.errors import UserError, count, suggestion
 from pipeline.forecasting.adjustments import MODEL_FORECAST

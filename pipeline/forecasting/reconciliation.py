@@ -10,8 +10,8 @@ level's own forecasts against the sums of its series. With w = 0 everywhere this
 served as the sums of the series, so they add up exactly.
 """
 
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -96,9 +96,6 @@ class Reconciliation:
                 continue
             shares += share
         return masked.ratio(np.where(np.isfinite(total), total, np.nan), shares)
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
 
 
 def simple_model(name: str, horizon: int) -> Predictor:

@@ -8,8 +8,7 @@ import pandas as pd
 
 from pipeline.clock.periods import periods_of
 from pipeline.config.sums import SERIES, Period, Sums
-from pipeline.data.keys import AS_SUM, UNIQUE_ID, Groups, groups_of
-from pipeline.data.labels import names_of, times_at, unique_ids
+from pipeline.data.keys import AS_SUM, UNIQUE_ID, Groups, groups_of, names_of, times_at, unique_ids
 from pipeline.errors import count, listing
 from pipeline.notices import Notice
 from pipeline.predictors.base import LEVELS

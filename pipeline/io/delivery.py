@@ -12,14 +12,8 @@ from pipeline.config.outputs import LABELS, PLACEHOLDER, Output
 from pipeline.io.forecast_files import upload_forecast, write_forecast
 
 
-def origin_of(forecast: pd.DataFrame) -> Any:
-    """The first step forecast. Where series end apart, it is that of the one that ends last."""
-    return forecast.groupby("unique_id")["ds"].min().max()
-
-
-def labelled(forecast: pd.DataFrame, dataset: str, horizon: int, origin: Any = None) -> pd.DataFrame:
-    """Sums need their forecast's `origin`, since a period may have begun before it."""
-    origin = origin_of(forecast) if origin is None else origin
+def labelled(forecast: pd.DataFrame, dataset: str, horizon: int, origin: Any) -> pd.DataFrame:
+    """`origin` is the forecast's first step, which a sum's period may have begun before."""
     rows = forecast.assign(dataset=dataset, horizon=horizon, origin=origin)
     return rows[[*LABELS, *(name for name in forecast.columns if name not in LABELS)]]
 
@@ -40,7 +34,7 @@ def deliver(forecasts: Sequence[pd.DataFrame], output: Output, root: Path, moved
         _write_file(pd.concat(parts, ignore_index=True), address, root)
 
 
-def hand_over(forecast: pd.DataFrame, dataset: str, horizon: int, output: Output, origin: Any = None) -> None:
+def hand_over(forecast: pd.DataFrame, dataset: str, horizon: int, output: Output, origin: Any) -> None:
     """Write one forecast on request, from the working folder. A file gets the columns that are printed."""
     if output.table is None:
         _write_file(forecast, output.path, Path.cwd())

@@ -9,7 +9,7 @@ import pandas as pd
 from pipeline.backtest.backtest import bounded
 from pipeline.config.policies import Monitoring
 from pipeline.config.sums import SERIES
-from pipeline.data.labels import places_of
+from pipeline.data.keys import places_of
 from pipeline.data.panel import Panel
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.notices import Notice

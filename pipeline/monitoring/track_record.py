@@ -15,7 +15,7 @@ from pipeline.backtest.accuracy import added, error_sums, measures, require_grou
 from pipeline.clock.periods import Moment
 from pipeline.config.sums import SERIES
 from pipeline.config.training import RunSpec
-from pipeline.data.labels import places_of, unique_ids
+from pipeline.data.keys import places_of, unique_ids
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.roles import Roles
 from pipeline.data.sizes import error_scale

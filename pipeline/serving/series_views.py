@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.sums import SERIES
-from pipeline.data.labels import names_of
+from pipeline.data.keys import names_of
 from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON
 from pipeline.forecasting.plot import first_row_shown, one_after_another
 from pipeline.monitoring.issued import issued_by_end

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pipeline.clock import Places
-from pipeline.data.labels import times_at
+from pipeline.data.keys import times_at
 from pipeline.data.panel import Panel
 from pipeline.data.scaling import Scaler
 from pipeline.data.stretches import Stretches

@@ -26,7 +26,7 @@ time.sleep(1)
 def forecast(ids=("a",), times=("2024-01-01",), zone=None):
     steps = pd.DatetimeIndex(times, tz=zone)
     rows = pd.MultiIndex.from_product([ids, steps], names=["unique_id", "ds"]).to_frame(index=False)
-    return labelled(rows.assign(forecast=1.5, version=1), "sales", len(steps))
+    return labelled(rows.assign(forecast=1.5, version=1), "sales", len(steps), steps[0])
 
 
 def write(database, rows, root):

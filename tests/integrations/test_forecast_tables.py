@@ -28,7 +28,9 @@ def forecast(value, start="2024-01-01", ids=("a", "b"), dataset="sales", horizon
     steps = pd.date_range(start, periods=horizon, freq="h", tz=zone) if isinstance(start, str) else None
     steps = range(start, start + horizon) if steps is None else steps
     rows = pd.MultiIndex.from_product([ids, steps], names=["unique_id", "ds"]).to_frame(index=False)
-    return labelled(rows.assign(**{"forecast": float(value), "version": 1, **more}), dataset, horizon)
+    return labelled(
+        rows.assign(**{"forecast": float(value), "version": 1, **more}), dataset, horizon, steps[0]
+    )
 
 
 @pytest.fixture
@@ -86,7 +88,7 @@ def test_fractions_of_a_second_are_kept(write, database):
     times = pd.date_range("2024-01-01", periods=3, freq="1250us")
     for value in (1.0, 2.0):
         rows = pd.DataFrame({"unique_id": "a", "ds": times[1:], "forecast": value, "version": 1})
-        write(labelled(rows, "vibration", 2))
+        write(labelled(rows, "vibration", 2, times[1]))
     found = database.read("select ds, forecast from forecasts order by ds")
     assert list(map(pd.Timestamp, found["ds"])) == list(times[1:]) and found["forecast"].tolist() == [2, 2]
 

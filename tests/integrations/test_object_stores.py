@@ -17,7 +17,7 @@ from pipeline.io.reading import read_source
 from tests.seeing import cells_of
 
 ROWS = labelled(
-    pd.DataFrame({"unique_id": "a", "ds": [5, 6], "forecast": [1.5, 2.5], "version": 3}), "sales", 2
+    pd.DataFrame({"unique_id": "a", "ds": [5, 6], "forecast": [1.5, 2.5], "version": 3}), "sales", 2, 5
 )
 
 

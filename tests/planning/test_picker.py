@@ -101,7 +101,7 @@ def test_a_series_that_the_file_has_no_room_for_is_drawn_by_the_service(
     tab.click(".found tr:has-text('1/tea')")
     assert "nightcast serve" in tab.inner_text(".chosen") and tab.locator(".uplot").count() == 0
 
-    monkeypatch.setattr("pipeline.serving.http.app.report_file", lambda _: file)
+    monkeypatch.setattr("pipeline.project.Project.report", file)
     app = make_app(LiveModels(nights.project), Access(2**20, 8, TOKEN))
     server = uvicorn.Server(uvicorn.Config(app, "127.0.0.1", 0, log_level="error"))
     (thread := threading.Thread(target=server.run)).start()

@@ -73,9 +73,10 @@ def test_forecasts_cross_a_clock_change_in_the_users_zone():
 
 def test_a_variable_with_no_training_rows_is_forecast_from_its_own_and_an_empty_one_is_named():
     frame = waves().assign(late=np.where(np.arange(600) > 500, np.arange(600) * 1e3, np.nan), empty=np.nan)
-    forecast = predict(bundle_of(frame, split=SPLIT, refit=False), table_of(frame))
-    assert "for want of any value: empty." in forecast.attrs["notes"][0]
-    forecast = forecast.set_index("unique_id")
+    forecast = bundle_of(frame, split=SPLIT, refit=False).forecast(table_of(frame))
+    assert "for want of any value: empty." in forecast.notices[0].text
+    assert forecast.notices[0].series == ("empty",)
+    forecast = forecast.rows.set_index("unique_id")
     np.testing.assert_allclose(forecast.loc["late", "forecast"], np.arange(600, 606) * 1e3, rtol=0.005)
     assert "empty" not in forecast.index and forecast.notna().all(axis=None)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pipeline.data.labels import names_of
+from pipeline.data.keys import names_of
 from pipeline.data.panel import Panel
 from pipeline.errors import shortened
 from pipeline.forecasting.explanation import ADJUSTMENT, BASELINE

@@ -82,7 +82,8 @@ class Guard:
         if self.access.token:
             if not secrets.compare_digest(_token_in(headers, is_page), self.access.token.encode()):
                 detail = "Send the service's token in the header `Authorization: Bearer TOKEN`."
-                detail += " In a browser, give it as the password, with any user name." * is_page
+                if is_page:
+                    detail += " In a browser, give it as the password, with any user name."
                 challenge = 'Basic realm="nightcast"' if is_page else "Bearer"
                 raise HTTPException(401, detail, {"WWW-Authenticate": challenge})
         elif not is_loopback(_name_in(headers.get("host", "localhost"))):

@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 from safetensors.numpy import load_file
 
-from pipeline.clock import Clock
 from pipeline.config.models import BASELINES
 from pipeline.config.sums import Sums
 from pipeline.config.training import RunSpec
@@ -162,7 +161,7 @@ class Bundle:
     def describe(self) -> str:
         """Such as "14 days ahead for 4 series; inputs price; lightgbm 70%, ets 30%; fitted up to 2024-08-23"."""
         card = self.data
-        steps = count(self.horizon, Clock.parse(card.frequency).unit)
+        steps = count(self.horizon, card.clock.unit)
         parts = [f"{steps} ahead for {count(len(card.targets), 'series')}"]
         inputs = [*card.roles.known, *card.roles.static]
         if card.roles.holidays or card.roles.holiday_column:

@@ -15,8 +15,8 @@ from pipeline.config.training import RunSpec
 from pipeline.data.task_files import load_task
 from pipeline.files import fingerprint, read_json, remove, replacing
 from pipeline.fingerprints import model_fingerprint
-from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import read_manifest
+from pipeline.migrations.bundles import load_bundle
 from pipeline.notices import Notice, tell
 from pipeline.predictors.base import Job, Unsuited
 from pipeline.predictors.specs import is_same_model
@@ -81,7 +81,7 @@ def _outcome(
     outcome = judge(
         store,
         champion,
-        Bundle.load(folder / BUNDLE),
+        load_bundle(folder / BUNDLE),
         run_files.window_losses(folder),
         backtest,
         candidates,

@@ -80,18 +80,15 @@ def _from_hub(name: str, revision: str | None, download: bool) -> Path:
     try:
         # One request with no retries, so that a machine with no network goes on within seconds.
         timeout = float(os.environ.get("HF_HUB_ETAG_TIMEOUT", _SECONDS_TO_ANSWER))
-        size = hub.get_hf_file_metadata(
-            hub.hf_hub_url(name, WEIGHTS, revision=revision), timeout=timeout
-        ).size
-        tell(Notice.note(f"Downloading the pretrained model {name} ({(size or 0) / 1e6:,.0f} MB), once."))
+        url = hub.hf_hub_url(name, WEIGHTS, revision=revision)
+        size = hub.get_hf_file_metadata(url, timeout=timeout).size or 0
+        tell(Notice.note(f"Downloading the pretrained model {name} ({size / 1e6:,.0f} MB), once."))
         hub.hf_hub_download(name, CONFIG, revision=revision)
-        return Path(
-            hub.hf_hub_download(name, WEIGHTS, revision=revision, tqdm_class=_progress_bar(name))
-        ).parent
-    except (
-        Exception
-    ) as error:  # the hub's client raises its own errors, those of its HTTP library, and the disk's
+        weights = hub.hf_hub_download(name, WEIGHTS, revision=revision, tqdm_class=_progress_bar(name))
+    # The hub's client raises its own errors, those of its HTTP library, and the disk's.
+    except Exception as error:
         raise NoWeights(f"{name} could not be downloaded ({type(error).__name__}). {REMEDY}") from None
+    return Path(weights).parent
 
 
 def _progress_bar(name: str) -> Any:

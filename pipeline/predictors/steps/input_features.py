@@ -175,7 +175,7 @@ def _earlier_holidays(frame: Frame, column: Input) -> None:
     timeline = frame.timeline[:, None]
     recent_rows = frame.ends[:, None] - np.arange(1, frame.span + 1)
     frame.add("holidays", recent=column.values[timeline, recent_rows.clip(min=0)].mean(1))
-    lengths = {"season": frame.layout.season}
+    lengths: dict[str, float] = {"season": frame.layout.season}
     lengths |= {name: length for name, (length, _) in frame.layout.long_seasons.items()}
     for name, length in lengths.items():
         rows = frame.same_phase(length, 1)[..., 0]

@@ -187,6 +187,11 @@ class Panel:
         """The columns of words, each with whether it is one of events."""
         return {column: NO_EVENT in self.labels[column][:1] for column in sorted(self.labels)}
 
+    @property
+    def source_columns(self) -> list[str]:
+        """(N,), as read: the heading of each variable's column, also where wide columns are series of their own."""
+        return self.columns if self.id_columns else self.names
+
     @cached_property
     def parts(self) -> list[Part]:
         """(N,): each variable's id and column. Unlike its name, they stay the same when a column is added."""
@@ -236,7 +241,7 @@ class Panel:
 
     def outside(self, chosen: np.ndarray, low: float | None, high: float | None) -> np.ndarray:
         """(N, T): the cells of the chosen variables that lie beyond a range. None is an open end. Words have none."""
-        is_numeric = chosen & ~pd.Index(self.columns).isin(list(self.labels))
+        is_numeric = chosen & ~pd.Index(self.source_columns).isin(list(self.labels))
         lowest, highest = np.array([low, high], float)
         return ((self.values < lowest) | (self.values > highest)) & is_numeric[:, None]
 

@@ -182,7 +182,7 @@ def relabelled(panel: Panel, labels: Mapping[str, list[str]]) -> Panel:
         return panel
     values = panel.values.copy()
     for column in changed:
-        variables = np.array(panel.columns, object) == column
+        variables = np.array(panel.source_columns, object) == column
         words = Input(column, values[variables], panel.labels[column])
         values[variables] = words.coded(words.values, merged[column])
     return replace(panel, values=values, labels=merged)

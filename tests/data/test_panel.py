@@ -1,5 +1,7 @@
 """The panel as read: its layout, its keys, its stored form, and the roles that are given to it."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,7 @@ from pipeline.data.panel_files import rows_fingerprint, save_panel
 from pipeline.data.roles import Roles
 from pipeline.data.timelines import aligned_with, resized, variable_series
 from pipeline.errors import UserError
-from pipeline.io.reading import read_frame, read_source
+from pipeline.io.reading import read_frame, read_future, read_source
 from pipeline.migrations.tables import load_panel
 from tests.making import problem
 
@@ -120,6 +122,17 @@ def test_a_series_that_loses_or_gains_last_rows_keeps_its_dates():
     longer = variable_series(changed, 1)
     assert list(longer.index) == list(pd.date_range("2024-01-03", periods=6))
     np.testing.assert_array_equal(longer, [1, 2, 3, 4, np.nan, np.nan])
+
+
+@BOTH_KINDS
+def test_a_plan_with_no_ids_gives_every_series_its_words(kind):
+    history = pd.concat([rows(store, "2024-01-01", 8, sky=["rain", "sun"] * 4) for store in "ab"])
+    source = read_frame(history, ReadOptions(kind=kind), ["sky"])
+    plan = pd.DataFrame({"ds": pd.date_range("2024-01-09", periods=2), "sky": ["snow", "sun"]})
+    future = read_future(source, ["sky"], partial(read_frame, plan, ReadOptions()))
+    planned = with_future(source, future, Roles.of(source, problem(known=["sky"])))
+    (sky,) = given_roles(planned, known=["sky"]).known
+    assert np.array(sky.labels)[sky.values[:, -3:].astype(int)].tolist() == [["sun", "snow", "sun"]] * 2
 
 
 @BOTH_KINDS

@@ -10,7 +10,7 @@ from pipeline.config.models import DataShape
 from pipeline.data.arranging import with_roles
 from pipeline.data.card import DataCard
 from pipeline.data.cleaning import clean
-from pipeline.data.extent import without_plan
+from pipeline.data.extent import LEAST_VALUES, without_plan
 from pipeline.data.folds import Fold, folds_of, split_folds
 from pipeline.data.newcomers import require_likes
 from pipeline.data.panel import Panel, WindowSet
@@ -24,8 +24,6 @@ from pipeline.data.timelines import variables_of
 from pipeline.errors import UserError
 from pipeline.files import fingerprint
 from pipeline.notices import Notice
-
-LEAST_VALUES = 3
 
 
 @dataclass(frozen=True)

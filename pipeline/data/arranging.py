@@ -181,7 +181,7 @@ def _on_one_timeline(source: Panel, is_target: np.ndarray, n_series: int) -> _La
         timeline = source.timelines[0]
     else:
         ticks, places = np.unique(source.ticks, return_index=True)
-        timeline = source.timelines[0].append(source.timelines[1:])[places]
+        timeline = source.joined_timelines()[places]
         starts, stops = source.spans.T
         shifts = ticks.searchsorted(source.ticks_at(variables, starts)) - starts
         if (ticks.searchsorted(source.ticks_at(variables, stops - 1)) != stops - 1 + shifts).any():

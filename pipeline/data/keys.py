@@ -64,7 +64,7 @@ def places_of(panel: Panel, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]
 def times_at(panel: Panel, variables: np.ndarray, rows: np.ndarray) -> pd.Index:
     """The `ds` of these rows, each by its variable's own clock. The two arrays broadcast, and the result is flat."""
     places = panel.timeline_of[panel.series[variables]] * len(panel.timelines[0]) + rows
-    return panel.timelines[0].append(panel.timelines[1:])[places.ravel()]
+    return panel.joined_timelines()[places.ravel()]
 
 
 class Groups(NamedTuple):

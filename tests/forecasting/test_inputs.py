@@ -158,7 +158,7 @@ def test_spikes_that_multiply_sales_do_not_blur_the_quiet_weeks_and_idle_inputs_
     forecast = model.predict(future=frame[later].drop(columns="y"))
     errors = np.abs(forecast["forecast"].to_numpy() / expected[later].to_numpy() - 1)
     assert errors.mean() < 0.1 and errors.max() < 0.35
-    layout = model._bundle.bundle.members[0].layout
+    layout = model._bundle.members[0].layout
     assert layout.logs and len(layout.minor) == 3 and "price" not in layout.minor
     # A series with no logarithms is forecast on its own scale.
     for level in (0, -50):

@@ -10,6 +10,7 @@ import pytest
 
 from nightcast import Forecaster
 from pipeline.errors import NightcastWarning
+from tests.making import make_project, run_stages
 
 pytestmark = pytest.mark.filterwarnings("ignore::pipeline.errors.NightcastWarning")
 
@@ -111,6 +112,15 @@ def test_static_codes_that_are_equal_as_numbers_stay_apart_and_as_written():
     assert by_id(sums) == {"code=01": 900, "code=1": 4000, "code=1.1": 1, "code=1.10": 40}
     assert sums["code"].tolist() == ["01", "1", "1.1", "1.10"]
     assert sorted(forecaster.accuracy(by="code")["code"]) == ["01", "1", "1.1", "1.10"]
+
+
+def test_static_codes_in_a_project_s_csv_file_name_its_hierarchy_as_written(tmp_path):
+    source = {"path": "waves.csv", "time": "ds", "id": "sku"}
+    settings = {"source": source, "targets": ["units"], "static": ["code"], "hierarchy": [["code"]]}
+    project = make_project(tmp_path, CODED.set_index("ds"), {"naive": {}}, horizons=[1], **settings)
+    run_stages(project)
+    rows = pd.read_csv(project.forecast_file("waves", 1)).query("level == 'code'")
+    assert by_id(rows) == {"code=01": 300, "code=1": 4000, "code=1.1": 1, "code=1.10": 20}
 
 
 def test_a_launch_is_summed_under_its_static_code_as_written():

@@ -19,7 +19,8 @@ def package_fingerprint() -> str:
 
 def code_fingerprint(*modules: str) -> str:
     """A hash of these modules and all in the package that they import, comments, docstrings and layout aside."""
-    seen, waiting = set(), list(modules)
+    seen = set()
+    waiting = list(modules)
     while waiting:
         module = waiting.pop()
         if module not in seen and module not in _TABLES and _file(module):

@@ -103,13 +103,15 @@ def _check_fitness(project: Project, store: ModelVersions, folder: Path) -> dict
         (e["figures"] for e in index.history[::-1] if e["version"] == version and e.get("figures")), {}
     )
     if backtest := manifest.get("backtest"):
-        ours, naive = backtest["mse"], backtest["baselines"]["naive"]
+        ours = backtest["mse"]
+        naive = backtest["baselines"]["naive"]
         figures = {"windows": backtest["windows"], "challenger_mse": ours, "naive_mse": naive}
         figures["gain_over_naive"] = 1 - ours / naive if naive else 0.0 - bool(ours)
     try:
         load_bundle(folder).forecast(source)
         if (figures.get("gain_over_naive") or 0) < 1 - TRAILING:
-            ours, naive = figures["challenger_mse"], figures["naive_mse"]
+            ours = figures["challenger_mse"]
+            naive = figures["naive_mse"]
             raise NightcastError(f"It is worse than the last value (MSE {ours:.4g} against {naive:.4g}).")
     except NightcastError as error:
         which = f"version {version}" if version else manifest["model"]

@@ -25,9 +25,12 @@ def error_sums(rows: pd.DataFrame, by: Sequence[str], panel: Panel, roles: Roles
 
     The rows are as `backtest_rows` gives them. They may also have a `weight`, and the columns of adjustments.
     """
-    y, forecast = rows["y"], rows["forecast"]
-    error, model_forecast = (forecast - y).abs(), rows.get(MODEL_FORECAST, forecast).fillna(forecast)
-    is_adjusted, is_scaled = model_forecast != forecast, rows["scale"] > 0
+    y = rows["y"]
+    forecast = rows["forecast"]
+    error = (forecast - y).abs()
+    model_forecast = rows.get(MODEL_FORECAST, forecast).fillna(forecast)
+    is_adjusted = model_forecast != forecast
+    is_scaled = rows["scale"] > 0
     terms = {
         "weight": 1.0,
         "size": y.abs(),

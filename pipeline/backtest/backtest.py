@@ -116,7 +116,8 @@ class Backtest(Outcomes):
 
     def by_age(self, half_life: float) -> np.ndarray:
         """(B,): `recency` with another half-life, as a share of the newest fold."""
-        weights, newest = self.counts.copy(), self.newest
+        weights = self.counts.copy()
+        newest = self.newest
         if self.task.split is None and newest.any():
             age = self.panel.rows - self.windows.origins[newest]
             weights[newest] *= 0.5 ** (age / max(half_life * age.max(), self.panel.horizon))

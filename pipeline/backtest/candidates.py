@@ -23,7 +23,8 @@ from pipeline.training.observer import Diverged, Epoch
 # An error this many times the last value's is a divergence that happened to stay finite.
 _DIVERGED = 1000
 _WINDOWS_TO_CHECK = 64
-_LEAST_ORIGINS, _GOLDEN_RATIO = 4, 0.6180339887
+_LEAST_ORIGINS = 4
+_GOLDEN_RATIO = 0.6180339887
 # A refit may have this many times the scored fit's squared error on windows that it has now seen,
 _WORSE = 2.0
 # and three in four of its forecasts lie within this many of that fit's root mean squared errors of that fit's.
@@ -82,7 +83,9 @@ def fit_candidate(backtest: Backtest, spec: RunSpec, job: Job, earlier: Fits | N
 
     Raises `Unsuited` or `Diverged`.
     """
-    task, fits, predictors = backtest.task, list[Fit](), list[Predictor]()
+    task = backtest.task
+    fits = list[Fit]()
+    predictors = list[Predictor]()
     for fold in task.folds:
         try:
             if not (task.split and fits):
@@ -92,7 +95,8 @@ def fit_candidate(backtest: Backtest, spec: RunSpec, job: Job, earlier: Fits | N
             if task.split or fold is task.folds[-1] or isinstance(reason, Unavailable):
                 raise
             predictors.append(ETS(RunSpec.plain("ets", spec.horizon)))
-    started, chosen = time.perf_counter(), affordable(backtest, predictors[-1].backtest_windows)
+    started = time.perf_counter()
+    chosen = affordable(backtest, predictors[-1].backtest_windows)
     parts = [
         backtest.forecast(one.predict, chosen & (backtest.fold == i)) for i, one in enumerate(predictors)
     ]
@@ -124,7 +128,9 @@ def affordable(backtest: Backtest, most: int | None) -> np.ndarray:
 
 
 def _fit_at(task: Task, fold: Fold, spec: RunSpec, job: Job, before: Fit | None, earlier: Fits | None) -> Fit:
-    kind, panel, key = predictor_class(spec), task.training_panel(fold), ""
+    kind = predictor_class(spec)
+    panel = task.training_panel(fold)
+    key = ""
     before = before if kind.continues else None
     if kind.learns and earlier is not None:
         key = fingerprint(
@@ -168,7 +174,8 @@ def awaits_refit(task: Task, candidate: Candidate) -> bool:
 
 def refitted(backtest: Backtest, candidate: Candidate, job: Job, earlier: Fits | None = None) -> Candidate:
     """The candidate with a fit on all rows, if the task wants one and it passes the checks."""
-    task, scored = backtest.task, candidate.fits[-1]
+    task = backtest.task
+    scored = candidate.fits[-1]
     if not awaits_refit(task, candidate):
         return candidate
     panel = task.cleaned

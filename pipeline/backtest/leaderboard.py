@@ -58,7 +58,8 @@ def for_bundle(rows: list[Row]) -> list[Row]:
 def scores_of(recipe: Recipe) -> dict[str, Any]:
     """`val_mse`, the `losses` that models are compared by, and what `score` gives: of the backtest's windows, or
     under a split of every test window."""
-    backtest, members = recipe.backtest, recipe.members
+    backtest = recipe.backtest
+    members = recipe.members
     if backtest.task.split is None:
         scores = score([(backtest, recipe.forecast.mean)])
     elif len(members) == 1 and members[0].split_scores:
@@ -108,9 +109,11 @@ def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: 
 def leaderboard_rows(
     backtest: Backtest, entrants: dict[str, Recipe], scores: dict[str, dict[str, Any]]
 ) -> dict[str, Row]:
-    task, horizon = backtest.task, backtest.panel.horizon
+    task = backtest.task
+    horizon = backtest.panel.horizon
     obvious = {name: scores_of(Recipe.of(backtest, name, [one])) for name, one in baselines(backtest).items()}
-    windows, reference = int((backtest.counts > 0).sum()), None
+    windows = int((backtest.counts > 0).sum())
+    reference = None
     if task.split:
         from pipeline.backtest.splits import naive2_scores
 
@@ -129,7 +132,8 @@ def leaderboard_rows(
     )
     rows = {}
     for model, own in scores.items():
-        errors, behind = own["overall"], against(best, own)
+        errors = own["overall"]
+        behind = against(best, own)
         skills = (None if errors["mse"] is None else against(own, one).gain for one in obvious.values())
         rows[model] = {
             "horizon": horizon,

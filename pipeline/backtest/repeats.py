@@ -91,7 +91,9 @@ def _summary(fold: int, start: str | int, row: Row) -> dict[str, Any]:
 def _folds(task: Task, folds: int, one_origin: bool) -> Iterator[Fold]:
     """Cutoffs a horizon apart, each with every series at `one_origin`; or else equal stretches of the rows after the
     leaderboard's cutoff, each with several origins."""
-    panel, rows, horizon = task.panel, task.panel.rows, task.panel.horizon
+    panel = task.panel
+    rows = task.panel.rows
+    horizon = task.panel.horizon
     length = horizon if one_origin else max((rows - task.folds[-1].cutoff) // folds, horizon)
     if folds * length > 2 * rows // 3:
         most = max(2 * rows // 3 // horizon, 1)

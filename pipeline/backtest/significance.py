@@ -39,7 +39,8 @@ def compare(candidate: np.ndarray, reference: np.ndarray, overlapping: int) -> C
     from scipy.fft import dct
     from scipy.special import stdtr
 
-    gains, count = reference - candidate, len(candidate)
+    gains = reference - candidate
+    count = len(candidate)
     terms = int(min(0.4 * count ** (2 / 3), count / (2 * overlapping)))
     p_value = None
     if terms >= 2 and np.isfinite(gains).all():

@@ -29,7 +29,8 @@ class _Pruner(Observer):
     """Ends a trial that trails the others, or that runs past the deadline."""
 
     def __init__(self, trial: optuna.Trial, deadline: float) -> None:
-        self.trial, self.deadline = trial, deadline
+        self.trial = trial
+        self.deadline = deadline
 
     def step(self, done: int, total: int) -> None:
         if time.monotonic() > self.deadline:
@@ -84,7 +85,9 @@ def tune(
 
     The journal keeps every trial, so a later call goes on until there are `trials` in all.
     """
-    deadline, base, backtest = time.monotonic() + seconds, spec_for({}), Backtest.of(task)
+    deadline = time.monotonic() + seconds
+    base = spec_for({})
+    backtest = Backtest.of(task)
     space = search_space(base, task)
     present = {"lookback": base.lookback, "learning_rate": base.training.learning_rate, **base.network}
     optuna.logging.set_verbosity(optuna.logging.ERROR)

@@ -14,11 +14,13 @@ from pipeline.data.sizes import error_scale
 from pipeline.data.splits import FixedSplit, thinned
 from pipeline.data.stretches import TEST, VALIDATION
 
-_LEAST_ORIGINS, _MOST_ORIGINS = 6, 96
+_LEAST_ORIGINS = 6
+_MOST_ORIGINS = 96
 _MOST_SERIES = 1_000
 _MOST_CELLS = 120_000
 _MOST_WINDOWS = 6_000
-_LEAST_SPLIT_WINDOWS, _LEAST_SPLIT_ORIGINS = 2_000, 50
+_LEAST_SPLIT_WINDOWS = 2_000
+_LEAST_SPLIT_ORIGINS = 50
 _LEAST_YEARS = 2.2
 _LEAST_TRAINING_ROWS = 2
 _CELLS_PER_BATCH = 2_000_000
@@ -50,7 +52,8 @@ def folds_of(panel: Panel) -> list[Fold]:
     The newest rows say which model works now, and last year's which one foresees the coming season. The last origins
     are less than a horizon from the end, and are scored on the steps that there are.
     """
-    rows, horizon = panel.rows, panel.horizon
+    rows = panel.rows
+    horizon = panel.horizon
     lengths = (rows - panel.first)[panel.is_target & (panel.first < rows)]
     length = int(np.quantile(lengths, 0.6)) if len(lengths) else rows
     span = min(_wanted_span(panel), max(length // 4, min(horizon, length // 3), 1))
@@ -61,7 +64,8 @@ def folds_of(panel: Panel) -> list[Fold]:
     year = panel.clock.steps_per_year
     if panel.clock.is_weekly_or_finer and length >= _LEAST_YEARS * year:
         reach = max(horizon // 2, round(year / 36))
-        start, stop = rows - round(year) - reach, rows - round(year) + reach
+        start = rows - round(year) - reach
+        stop = rows - round(year) + reach
         if stop + horizon <= cutoff and start > year:
             windows = windows_between(panel, start, stop, 1 / 3)
             folds.insert(0, Fold.rolling(panel, start // anchor * anchor, windows))

@@ -5,8 +5,10 @@ import numpy as np
 from pipeline.clock import DAY
 from pipeline.data.panel import Panel
 
-_LEAST_SILENCE, _MOST_SILENCE = 28 * DAY, 91 * DAY
-_SILENT_ROWS, _LEAST_SILENT_ROWS = 12, 4
+_LEAST_SILENCE = 28 * DAY
+_MOST_SILENCE = 91 * DAY
+_SILENT_ROWS = 12
+_LEAST_SILENT_ROWS = 4
 _LEAST_RISING_ROWS = 20
 _STRAY_SHARE = 0.1
 
@@ -62,7 +64,8 @@ def undo_restarts(values: np.ndarray, season: int) -> np.ndarray:
 
     A counter that restarts every season or so is left alone: its restarts are what is to be forecast.
     """
-    offsets, least = np.zeros(len(values)), max(_LEAST_RISING_ROWS, 3 * season)
+    offsets = np.zeros(len(values))
+    least = max(_LEAST_RISING_ROWS, 3 * season)
     falls = np.count_nonzero(values[:, 1:] < values[:, :-1], axis=1)
     for variable in np.flatnonzero(falls <= 2):
         rows = np.flatnonzero(np.isfinite(values[variable]))

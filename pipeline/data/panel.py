@@ -311,7 +311,8 @@ class Panel:
 
     def column(self, name: str) -> np.ndarray:
         """(S,): each series' variable of this column, or -1."""
-        own, by_series = np.flatnonzero(np.array(self.columns, object) == name), np.full(len(self.ids), -1)
+        own = np.flatnonzero(np.array(self.columns, object) == name)
+        by_series = np.full(len(self.ids), -1)
         by_series[self.series[own]] = own
         return by_series
 
@@ -336,7 +337,8 @@ class Panel:
 
     def training_windows(self, most: int) -> WindowSet:
         """Up to `most` windows of the targets, spread evenly, that have a history and a fully observed horizon."""
-        targets, origins = np.flatnonzero(self.is_target), max(self.rows - self.horizon, 0)
+        targets = np.flatnonzero(self.is_target)
+        origins = max(self.rows - self.horizon, 0)
         count = len(targets) * origins
         places = np.random.default_rng(0).choice(count, min(most, count), replace=False)
         windows = WindowSet(targets[places % len(targets)], 1 + places // len(targets))

@@ -154,7 +154,8 @@ def _is_one_column(targets: list[str] | None, measured: list[str]) -> bool:
 
 def _chosen(targets: list[str] | None, named: list[tuple[str, str]], measured: list[str]) -> np.ndarray:
     """An exact name or column wins over its reading as a pattern."""
-    exact, columns = set(targets or measured), set(measured)
+    exact = set(targets or measured)
+    columns = set(measured)
     patterns = exact - columns - {name for name, _ in named}
     return np.array(
         [

@@ -102,7 +102,8 @@ def _stored(file: Path) -> dict[str, Any]:
 
 def _digests(project: Project, files: Iterable[str | Path]) -> dict[str, str | None]:
     """Of the files that define the user's own models. Those in the project go by their paths within it."""
-    paths, root = [project.root.resolve() / file for file in files], project.root.resolve()
+    paths = [project.root.resolve() / file for file in files]
+    root = project.root.resolve()
     return {
         (path.relative_to(root) if path.is_relative_to(root) else path).as_posix(): _content_of(path)
         for path in paths

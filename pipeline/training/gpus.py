@@ -49,7 +49,8 @@ def _seen_by_torch(index: int) -> Gpu:
     if not torch.version.cuda:  # A ROCm build, whose cards have no compute capability.
         return Gpu(f"GPU {index}", device)
     try:
-        name, capability = torch.cuda.get_device_name(index), torch.cuda.get_device_capability(index)
+        name = torch.cuda.get_device_name(index)
+        capability = torch.cuda.get_device_capability(index)
     except RuntimeError as error:
         return Gpu(f"GPU {index}", fault=f"CUDA does not start ({str(error).splitlines()[0]}).")
     if _has_kernels(capability):

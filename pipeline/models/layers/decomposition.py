@@ -32,7 +32,8 @@ class MovingAverage(nn.Module):
 
 def _fourier(length: int) -> tuple[Tensor, Tensor]:
     """For an export, `rfft` and `irfft` as matrices (T, 2 K) and (2 K, T): K real parts, then K imaginary ones."""
-    there, units = np.fft.rfft(np.eye(length)), np.eye(length // 2 + 1)
+    there = np.fft.rfft(np.eye(length))
+    units = np.eye(length // 2 + 1)
     back = np.fft.irfft(np.vstack([units, 1j * units]), length)
     return torch.tensor(np.hstack([there.real, there.imag])).float(), torch.tensor(back).float()
 

@@ -15,7 +15,8 @@ DEFAULT = "amazon/chronos-2"
 DEFAULT_REVISION = "915ec4364a8c2ad819c5cbfaf17fb092943969b0"
 FOLDER_VARIABLE = "NIGHTCAST_CHRONOS"
 """Names a folder with a copy of the checkpoint, which then stands in for the hub. `off` does without it."""
-CONFIG, WEIGHTS = "config.json", "model.safetensors"
+CONFIG = "config.json"
+WEIGHTS = "model.safetensors"
 _SECONDS_TO_ANSWER = 5
 REMEDY = f"To use it without the hub, put {CONFIG} and {WEIGHTS} into a folder, and name that in {FOLDER_VARIABLE}."
 

@@ -14,12 +14,14 @@ _DAYS_BEFORE_1970 = 719_162
 _DAYS_IN_400_YEARS = 146_097
 # Those of a common year, and then those of a leap year.
 _DATES = pd.date_range("2023-01-01", "2024-12-31")
-_MONTHS, _DAYS = _DATES.month.tolist(), _DATES.day.tolist()
+_MONTHS = _DATES.month.tolist()
+_DAYS = _DATES.day.tolist()
 
 
 def features(times: Tensor, names: list[str]) -> Tensor:
     """(T,) -> (T, F)."""
-    fields, scaled = _fields(times), []
+    fields = _fields(times)
+    scaled = []
     for name in names:
         first, last, _ = FEATURES[name]
         scaled.append((fields[name] - first).float() / (last - first) - 0.5)
@@ -49,7 +51,8 @@ def _fields(times: Tensor) -> dict[str, Tensor]:
     days = times // DAY + _DAYS_BEFORE_1970  # since a Monday, 1 January of the year 1
     years = days * 400 // _DAYS_IN_400_YEARS  # those that are complete, or one fewer
     years = years + (_days_in(years + 1) <= days).long()
-    within, leap = days - _days_in(years), _days_in(years + 1) - _days_in(years) - 365
+    within = days - _days_in(years)
+    leap = _days_in(years + 1) - _days_in(years) - 365
     return {
         "minute": times // _MINUTE % 60,
         "hour": times // (60 * _MINUTE) % 24,

@@ -14,7 +14,6 @@ from pipeline.forecasting.blend import ByVariable
 from pipeline.predictors.base import LEVELS, Prediction
 from pipeline.predictors.pretrained.chronos import Chronos
 from pipeline.predictors.statistical.decomposition import short_season
-from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.leaders import find_leaders
 from pipeline.predictors.steps.transforms import wants_logs
 
@@ -97,51 +96,62 @@ def _uncalibrated(backtest: Any, *_: Any) -> Calibration:
     return Calibration(np.ones(len(LEVELS)), np.ones(backtest.panel.horizon), ByVariable.alike([1.0]))
 
 
-def _first_feature_set() -> list[Any]:
-    newest = FeatureSet.of
-    return [patch.object(FeatureSet, "of", lambda *given: newest(*given).model_copy(update={"version": 1}))]
-
-
 DEFAULT = Variant("default")
 VARIANTS = [
-    _replacing("weights by greedy selection", "selection.weights.choose_weights", _greedy),
+    _replacing("weights by greedy selection", "backtest.weights.choose_weights", _greedy),
     Variant("weights by squared error", _squared_errors),
-    _replacing("weights by quantile loss alone", "selection.weights._MEAN_SHARE", 0.0),
+    _replacing("weights by quantile loss alone", "backtest.weights._MEAN_SHARE", 0.0),
     Variant("the mean of the strong members", _strong_members),
     Variant("the median of the strong members", _strong_members, combine=_median),
-    _replacing("the prior weights alone", "selection.weights.choose_weights", _priors_alone),
-    _replacing("a third of the evidence", "selection.weights._PER_WINDOW", weights._PER_WINDOW / 3),
-    _replacing("three times the evidence", "selection.weights._PER_WINDOW", weights._PER_WINDOW * 3),
-    _replacing("weights with the half-life of the bands", "selection.weights._HALF_LIFE", 0.4),
-    _replacing("no shrinkage of a learner's prior", "selection.weights._VALUES_TO_LEARN", 1e-9),
+    _replacing("the prior weights alone", "backtest.weights.choose_weights", _priors_alone),
+    _replacing("a third of the evidence", "backtest.weights._PER_WINDOW", weights._PER_WINDOW / 3),
+    _replacing("three times the evidence", "backtest.weights._PER_WINDOW", weights._PER_WINDOW * 3),
+    _replacing("weights with the half-life of the bands", "backtest.weights._HALF_LIFE", 0.4),
+    _replacing("no shrinkage of a learner's prior", "backtest.weights._VALUES_TO_LEARN", 1e-9),
     _replacing(
         "no cap on a series",
-        "selection.weights.MemberErrors._capped_by_series",
+        "backtest.weights.MemberErrors._capped_by_series",
         lambda own, _: own.importance,
     ),
-    _replacing("no cap on a window", "selection.weights._WINDOW_CAP", np.inf),
-    _replacing("no odds of a random walk", "selection.weights.random_walk_odds", lambda *_: 1.0),
+    _replacing(
+        "no cap on a window",
+        "backtest.weights.MemberErrors._capped_by_window",
+        lambda errors, _: errors.importance,
+    ),
+    _replacing("no odds of a random walk", "backtest.weights.random_walk_odds", lambda *_: 1.0),
     Variant("half the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior / 2)]),
     Variant("twice the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior * 2)]),
-    _replacing("no band factor by series", "evaluation.calibration._K_BY_VARIABLE", np.inf),
-    _replacing("no calibration of the bands", "selection.recipes.calibrate", _uncalibrated),
+    _replacing("no band factor by series", "backtest.calibration._K_BY_VARIABLE", np.inf),
+    _replacing("no calibration of the bands", "backtest.bundling.calibrate", _uncalibrated),
     _replacing(
-        "no limits from the history", "predictors.bundle.within_history", lambda forecast, *_: forecast
+        "no limits from the history", "forecasting.bundle.within_history", lambda forecast, *_: forecast
     ),
     *(Variant(f"no {model}", without=(model,)) for model in ("drift", "theta", "croston", "step_mlp")),
     _replacing(
-        "no `window_effects`", "predictors.smoothing.window_effects", _nothing, SMOOTHERS, _has_inputs
+        "no `window_effects`",
+        "predictors.statistical.smoothing.window_effects",
+        _nothing,
+        SMOOTHERS,
+        _has_inputs,
     ),
     _replacing(
-        "no `holiday_effects`", "predictors.smoothing.holiday_effects", _nothing, SMOOTHERS, _has_inputs
+        "no `holiday_effects`",
+        "predictors.statistical.smoothing.holiday_effects",
+        _nothing,
+        SMOOTHERS,
+        _has_inputs,
     ),
-    _replacing("no `long_cycle`", "predictors.smoothing.long_cycle", _nothing, ("ets",)),
-    _replacing("no `undisrupted`", "predictors.smoothing.undisrupted", lambda past, _: past, SMOOTHERS),
+    _replacing("no `long_cycle`", "predictors.statistical.smoothing.long_cycle", _nothing, ("ets",)),
+    _replacing(
+        "no `undisrupted`", "predictors.statistical.smoothing.undisrupted", lambda past, _: past, SMOOTHERS
+    ),
     _replacing("no `without_jumps`", "data.masked.without_jumps", lambda cells: cells, SMOOTHERS),
     _replacing(
-        "no `shared_season`", "predictors.shared_season.SeasonBorrower._borrowed", _nothing, SMOOTHERS
+        "no `shared_season`",
+        "predictors.statistical.shared_season.SeasonBorrower._borrowed",
+        _nothing,
+        SMOOTHERS,
     ),
-    Variant("with the analogues of feature set 1", _first_feature_set, STEP_MODELS, _has_inputs),
     _replacing(
         "no local effects",
         "predictors.steps.input_features._local_effects",

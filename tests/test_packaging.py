@@ -119,3 +119,10 @@ def test_installed_outside_the_checkout_it_runs_the_sample(source, tmp_path, mon
         "import nightcast as n, pipeline as p; n.Forecaster(7, preset='fast'); print(n.__file__, p.__file__)"
     )
     assert run("python", "-c", code, cwd=demo).count(str(packages)) == 2
+
+
+def test_dvc_finds_no_pipeline_in_the_checkout_but_its_own():
+    from dvc.repo import Repo
+
+    with Repo(str(ROOT)) as repo:
+        assert {Path(stage.path) for stage in repo.index.stages} == {ROOT / "dvc.yaml"}

@@ -71,7 +71,6 @@ timemixer:
     warmup: 0.2
     patience: 10
     averaging: 0.99
-    calendar_features: repeating
     shards: 4
   ETTh2: {batch_size: 16}
   ETTm1: {batch_size: 16}

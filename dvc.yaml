@@ -65,6 +65,7 @@ stages:
         - out/metrics/${key}.json: {persist: true}
       plots:
         - out/plots/${key}: {persist: true, x: step, y: mse}
+        - out/charts/${key}: {persist: true, x: step, y: value, template: lines}
 
   promote:
     foreach: ${datasets}

@@ -17,7 +17,7 @@ from pipeline.project import Project
 _HASH = re.compile(rb"\b[0-9a-f]{32}(?:\.dir)?")
 _OUR_OUTPUT = re.compile(
     r"path:\s+(?:data/(?:ingested|validated|prepared)/\S+|out/report\.html"
-    r"|out/(?:plan|models|evaluation|metrics|plots|decisions|forecasts|monitoring)(?:/\S+)?)"
+    r"|out/(?:plan|models|evaluation|metrics|plots|charts|decisions|forecasts|monitoring)(?:/\S+)?)"
     r"\s+hash: md5\s+md5: '?([0-9a-f]{32}(?:\.dir)?)"
 )
 _LOCK_FILES = (":(top)*dvc.lock", ":(top)*.dvc")

@@ -148,7 +148,10 @@ class Project:
         return self.root / "out/models" / dataset
 
     def trained(self, dataset: str, model: str) -> Path:
-        return self.models(dataset) / model
+        """A model with no stage of its own lies in the output of the stage that trains it."""
+        spec = self.spec(dataset, f"models/{model}")
+        host = read_json(spec).get("host", "") if spec.exists() else ""
+        return self.models(dataset) / host / model
 
     def evaluation(self, dataset: str) -> Path:
         return self.root / "out/evaluation" / dataset
@@ -158,6 +161,9 @@ class Project:
 
     def plots(self, dataset: str) -> Path:
         return self.root / "out/plots" / dataset
+
+    def charts(self, dataset: str) -> Path:
+        return self.root / "out/charts" / dataset
 
     def decisions(self, dataset: str) -> Path:
         return self.root / "out/decisions" / f"{dataset}.json"
@@ -185,6 +191,6 @@ class Project:
         """All that the stages write for a dataset outside the registry, with its plan last."""
         tables = (self.ingested, self.validated, self.validation_result, self.prepared)
         results = (self.models, self.evaluation, self.metrics, self.plots, self.decisions, self.forecasts)
-        records = (self.monitoring, self.run_record, self.refusal)
+        records = (self.charts, self.monitoring, self.run_record, self.refusal)
         paths = [path(dataset) for path in (*tables, *results, *records)]
         return [*paths, self.data_docs(dataset).parent, self.checkpoints / dataset, self.plan / dataset]

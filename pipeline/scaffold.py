@@ -9,15 +9,20 @@ from pipeline.files import write_text
 _TEMPLATE = Path(__file__).with_name("template")
 SAMPLE = ("data/raw/nyc_weather.csv", "data/raw/README.md")
 # A wheel carries these in its template. In a checkout they are the checkout's own.
-_SHARED = ("dvc.yaml", "prefect.yaml", ".dvc/config", ".dvc/.gitignore", ".dvcignore")
+_SHARED = (
+    "dvc.yaml",
+    "prefect.yaml",
+    ".dvc/config",
+    ".dvc/.gitignore",
+    ".dvc/plots/lines.json",
+    ".dvcignore",
+)
 
 
 def create_project(folder: Path, empty: bool) -> None:
     """Write the files, and commit them if the folder is not a git repository yet."""
-    params = (_TEMPLATE / "params.yaml").read_text(encoding="utf-8")
-    if empty:
-        params = params.split("\ndatasets:")[0] + "\ndatasets: {}\n"
-    files = {"params.yaml": params}
+    params = _TEMPLATE / ("empty_params.yaml" if empty else "params.yaml")
+    files = {"params.yaml": params.read_text(encoding="utf-8")}
     for name in _SHARED + (() if empty else SAMPLE):
         source = _TEMPLATE / name if (_TEMPLATE / name).exists() else _TEMPLATE.parents[1] / name
         files[name] = source.read_text(encoding="utf-8")

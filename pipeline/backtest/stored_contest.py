@@ -10,6 +10,7 @@ from pipeline.backtest import run_files
 from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, fit_candidate, refitted
+from pipeline.backtest.charts import write_charts
 from pipeline.backtest.leaderboard import Row, Selection, absent_row, for_bundle, scores_of, select
 from pipeline.backtest.recipes import Recipe
 from pipeline.backtest.run_records import BUNDLE, RECORD, Run, runs_of
@@ -63,8 +64,13 @@ def evaluate(project: Project, dataset: str, why_unfinished: Callable[[str], str
     plan = read_json(project.spec(dataset, "contest"))
     task = load_task(project.prepared(dataset))
     rows: list[Row] = []
-    with replacing(project.evaluation(dataset)) as evaluation, replacing(project.plots(dataset)) as plots:
+    with (
+        replacing(project.evaluation(dataset)) as evaluation,
+        replacing(project.plots(dataset)) as plots,
+        replacing(project.charts(dataset)) as charts,
+    ):
         plots.mkdir()
+        charts.mkdir()
         for horizon in plan["horizons"]:
             name = f"h{horizon}"
             runs, absent = _load_runs(project, dataset, list(plan["runs"]), horizon, why_unfinished)
@@ -83,6 +89,7 @@ def evaluate(project: Project, dataset: str, why_unfinished: Callable[[str], str
             rows += [{"dataset": dataset, **row} for row in absent]
             by_step = pd.DataFrame(selection.scores[challenger.model]["by_step"], range(1, horizon + 1))
             by_step.dropna(subset="mse").to_csv(plots / f"{name}.csv", index_label="step")
+            write_charts(selection, charts, name)
             tell(Notice.note(f"{name}: the challenger is {challenger.model}"))
         write_json(evaluation / "leaderboard.json", rows)
     return rows

@@ -15,7 +15,7 @@ from pipeline.config.addresses import is_database_url, refuse_secrets, variable_
 from pipeline.config.dataset import SPLIT_LOOKBACK, Dataset, HolidayColumn, too_few_rows
 from pipeline.config.editing import editing, section, styled
 from pipeline.config.exclusions import exclusion_columns
-from pipeline.config.params import listed_models, load_params, parse_params
+from pipeline.config.params import Params, listed_models, load_params, optional_models, parse_params
 from pipeline.config.source import Source
 from pipeline.data import splits
 from pipeline.data.diagnostics import notes_of
@@ -53,7 +53,7 @@ def add_dataset(
         section(content, "datasets")[name] = styled(written)
         params = parse_params(content)
         dataset = params.datasets[name]
-        listed_models(params, name)
+        _add_entries(content, params, name)
         if not entry:
             panel = read_new_source(
                 dataset.source, project.root, project.cache, dataset.inputs, dataset.targets or ()
@@ -69,6 +69,16 @@ def add_dataset(
             notes = _notes(panel, dataset.inputs, [key for key in panel.read_options if key not in source])
     lookback = written.get("lookback", dataset.lookback)
     return name, [*notes, f"Horizons {', '.join(map(str, written['horizons']))}; lookback {lookback}."]
+
+
+def _add_entries(content: Any, params: Params, name: str) -> None:
+    """Give each model that the dataset will surely train a DVC stage of its own, so that they run side by side."""
+    listed = listed_models(params, name)
+    if (content["defaults"] or {}).get("models") != "auto":
+        return  # a dataset that lists no models would take the new entries for its own
+    for model in listed:
+        if model not in (*params.entries, *optional_models(params, name)):
+            content["models"][model] = {}
 
 
 def _check_roles(project: Project, panel: Panel, dataset: Dataset) -> None:

@@ -102,10 +102,9 @@ class Problem(Settings):
         "default",
         description="`fast` is a cheaper recipe, `best` trains every model, and `paper` is the published one.",
     )
-    models: list[str] | None = Field(
+    models: Annotated[list[str], Field(min_length=1)] | Literal["auto"] | None = Field(
         None,
-        min_length=1,
-        description="These always train. By default, those that suit the data's shape and the device.",
+        description="These always train. `auto` takes those that suit the data; the default, all under `models`.",
     )
     training: dict[str, Any] = Field({}, description="Training settings for every network.")
     overrides: dict[str, dict[str, Any] | None] = Field({}, description="Settings by model name.")

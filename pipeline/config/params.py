@@ -41,9 +41,12 @@ class Params:
     training: dict[str, Any]
     """`defaults.training`, kept apart because it ranks below a model's own entry."""
     models: dict[str, dict[str, Any]]
+    """The file's entries, and a plain one for each other built-in model."""
     datasets: dict[str, Dataset]
     retention: Retention | None = None
     """None if runs are not to clean."""
+    entries: tuple[str, ...] = ()
+    """The models that the file has under `models`, which are those with a DVC stage."""
 
     def dataset(self, name: str) -> Dataset:
         if name not in self.datasets:
@@ -54,12 +57,13 @@ class Params:
 def listed_models(params: Params, name: str) -> list[str]:
     """The models that may compete on a dataset, the ensemble included."""
     problem = params.datasets[name]
-    if problem.models:
+    offered = list(params.models if problem.models == "auto" else params.entries)
+    if isinstance(problem.models, list):
         listed = list(dict.fromkeys(problem.models))
-    elif problem.preset == "fast" and any(model in params.models for model in FAST):
-        listed = [model for model in (*FAST, ENSEMBLE) if model in params.models]
+    elif problem.preset == "fast" and any(model in offered for model in FAST):
+        listed = [model for model in (*FAST, ENSEMBLE) if model in offered]
     else:
-        listed = list(params.models)
+        listed = offered
     for key, models in (("models", listed), ("overrides", list(problem.overrides))):
         for model in models:
             if model not in params.models:
@@ -77,14 +81,15 @@ def listed_models(params: Params, name: str) -> list[str]:
 def optional_models(params: Params, name: str) -> list[str]:
     """The listed networks that compete only if `default_models` takes them for the dataset's shape.
 
-    They are the stock entries of a full table of `models`, as `nightcast init` writes it. A model that the user has
-    listed, added or given a setting always trains, and so does each one of a table that the user has thinned out.
+    They are those with no settings, under `models: auto` or in a full table of `models`, as the sample has it. A model
+    that the user has listed or given a setting always trains, and so does each one of a table that is thinned out.
     """
     problem = params.datasets[name]
     stock: dict[str, dict[str, Any]] = {model: {} for model in MODELS if model not in ALWAYS}
     # With no trees in the table, the networks are its strong models.
-    is_full_table = {*stock, "lightgbm"} <= set(params.models)
-    if problem.models or problem.preset != "default" or not is_full_table:
+    is_full_table = {*stock, "lightgbm"} <= set(params.entries)
+    is_chosen_for_the_user = problem.models == "auto" or (problem.models is None and is_full_table)
+    if problem.preset != "default" or not is_chosen_for_the_user:
         return []
     stock["context_mlp_profile"] = {"architecture": "context_mlp", "profile": "auto"}
     return [
@@ -149,10 +154,12 @@ def parse_params(content: Any) -> Params:
         check_name(name, "model")
     datasets = {name: _dataset(name, given, defaults) for name, given in file.datasets.items()}
     models = {name: entry or {} for name, entry in file.models.items()}
+    if ENSEMBLE in models:  # its stage trains the models that have none of their own
+        models |= {name: {} for name in MODELS if name not in models}
     retention = None
     if file.retention is not None and file.retention is not False:
         retention = Retention.parse({} if file.retention is True else file.retention, "retention")
-    return Params(training, models, datasets, retention)
+    return Params(training, models, datasets, retention, tuple(file.models))
 
 
 def _dataset(name: str, given: dict[str, Any], defaults: dict[str, Any]) -> Dataset:

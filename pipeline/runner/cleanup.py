@@ -106,7 +106,7 @@ def _orphans(project: Project, params: Params) -> Iterator[Path]:
             yield from (path for path in project.outputs_of(name) if path.exists())
             continue
         for folder in sorted(project.models(name).glob("*/")):
-            if folder.name not in params.models and (folder / "runs.json").exists():
+            if folder.name not in params.entries and (folder / "runs.json").exists():
                 yield folder
 
 

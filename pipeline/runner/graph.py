@@ -46,10 +46,12 @@ def _describe(project: Project, node: dict[str, Any]) -> Stage:
     if kind != "train":
         return Stage(name, kind, (name,), None if kind == "report" else words[0])
     dataset, model = words[:2]
-    runs = read_json(project.spec(dataset, f"models/{model}"))["runs"]
-    if not runs:
+    plan = read_json(project.spec(dataset, f"models/{model}"))
+    if "guests" in plan:
+        return Stage(name, kind, (name,), dataset, model)
+    if not plan["runs"]:
         return Stage(f"unlisted@{dataset}", "unlisted", (name,), dataset)
-    spec = next(iter(runs.values()))
+    spec = next(iter(plan["runs"].values()))
     device = (spec.get("training") or {}).get("device", "")
     numbered = re.fullmatch(r"cuda:(\d+)", device)
     gpu = int(numbered[1]) if numbered else None

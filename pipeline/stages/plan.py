@@ -70,6 +70,7 @@ def run(project: Project) -> None:
         for model in specs[f"{name}/contest.json"]["runs"]:
             if (unfinished := project.trained(name, model) / UNFINISHED).exists():
                 specs[f"{name}/models/{model}.json"]["retry"] = file_digest(unfinished)
+        _describe_guests(specs, name)
     files = {project.plan / name: spec for name, spec in specs.items()}
     for stale in set(project.plan.rglob("*.json")) - set(files):
         remove(stale)
@@ -79,6 +80,14 @@ def run(project: Project) -> None:
     # The report depends on these folders, and has to be written even when no dataset got as far as them.
     for folder in ("evaluation", "decisions", "forecasts", "monitoring"):
         (project.root / "out" / folder).mkdir(exist_ok=True)
+
+
+def _describe_guests(specs: dict[str, Any], dataset: str) -> None:
+    """A stage that trains other models than its own must run again when their specs change."""
+    for model in specs[f"{dataset}/contest.json"]["runs"]:
+        spec = specs[f"{dataset}/models/{model}.json"]
+        if "host" in spec:
+            specs[f"{dataset}/models/{spec['host']}.json"].setdefault("guests", {})[model] = fingerprint(spec)
 
 
 def check(project: Project) -> None:
@@ -134,14 +143,17 @@ def _specs(project: Project, package: str) -> dict[str, Any]:
         listed = listed_models(params, name)
         settings = dataset.model_dump(mode="json", exclude={"training", "overrides"})
         contest: dict[str, Any] = {"horizons": dataset.horizons, "ensemble": ENSEMBLE in listed, "runs": {}}
-        for model in params.models:
+        for model in dict.fromkeys([*params.entries, *listed]):
             spec: dict[str, Any] = {"runs": {}}
             if model in listed and model != ENSEMBLE:
                 resolved = resolve(params, name, dataset, model)
                 own = _digests(project, own_files(resolved[0]))
                 specs["index.json"]["own_files"] |= own
                 spec["code"] = fingerprint(model_fingerprint(modules_of(resolved[0])), list(own.values()))
-                spec |= {"optional": True} if model in optional_models(params, name) else {}
+                if model in optional_models(params, name):
+                    spec["optional"] = True
+                if model not in params.entries:
+                    spec["host"] = ENSEMBLE
                 for first in resolved:
                     for i, one in enumerate(first.by_seed()):
                         folder = f"h{one.horizon}" + (f"-seed{one.training.seed}" if i else "")

@@ -13,24 +13,28 @@ FORCE = "NIGHTCAST_FORCE"
 
 
 def run(project: Project, dataset: str, model: str) -> None:
+    """The ensemble's stage has no runs of its own. It trains its guests: the models with no entry under `models`."""
     output = project.trained(dataset, model)
-    planned = list(model_plan(project, dataset, model)["runs"])
+    plan = model_plan(project, dataset, model)
+    guests = list(plan.get("guests", ()))
+    for guest in guests:
+        run(project, dataset, guest)
     if pending := pending_runs(project, dataset, model, force=FORCE in os.environ):
         from pipeline.stages.training_runs import train_runs
 
         try:
             train_runs(project, dataset, model, list(pending.values()), FORCE in os.environ)
         except Exception as error:
-            if has_runner():
+            if has_runner() and "host" not in plan:
                 raise
-            # DVC itself stops at a stage that fails, and the other models and the forecast have to go on.
+            # A stage that fails stops DVC, or the other guests. The other models and the forecast have to go on.
             reason = str(error) or type(error).__name__
             tell(Notice.warning(f"{model} failed, and the other models go on: {reason}"))
             write_text(output / UNFINISHED, f"{uuid.uuid4().hex}\n{reason}")
             return
     # DVC cannot push or pull an empty folder, which is all that a model the dataset does not list would leave.
-    write_json(output / "runs.json", planned)
+    write_json(output / "runs.json", list(plan["runs"]))
     for path in output.iterdir():
-        if path.name not in (*planned, "runs.json"):
+        if path.name not in (*plan["runs"], *guests, "runs.json"):
             remove(path)
     remove(project.checkpoints / dataset / model)

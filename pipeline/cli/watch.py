@@ -18,6 +18,7 @@ from pipeline.report.terminal import console, say
 from pipeline.runner.graph import PLAN, Stage
 from pipeline.runner.outcomes import Message, Outcome
 from pipeline.runner.run import Request, Run
+from pipeline.tracking.uploader import WHEREABOUTS
 
 
 class _Display:
@@ -54,6 +55,8 @@ class _Display:
                 self.notes.setdefault(stage.name, []).append(message)
             case Notice() if message.severity > Severity.NOTE:
                 self.line(message.text, "yellow")
+            case Notice() if message.kind == WHEREABOUTS:
+                self.line(message.text, "dim")
 
     def finish(self, stage: Stage, label: str, outcome: Outcome) -> None:
         if stage.name in self.tasks:

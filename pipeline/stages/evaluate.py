@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pandas as pd
+
 from pipeline.backtest.run_records import UNFINISHED
 from pipeline.backtest.stored_contest import evaluate
 from pipeline.files import write_json
@@ -24,5 +26,12 @@ def run(project: Project, dataset: str) -> None:
         errors = {name: row[name] for name in ("val_mse", "mse", "mae")}
         metrics.setdefault(f"h{row['horizon']}", {})[row["model"]] = errors
     write_json(project.metrics(dataset), metrics)
+    _track(project, dataset, rows)
+
+
+def _track(project: Project, dataset: str, rows: list[dict[str, Any]]) -> None:
     with mirror_for(project, dataset, "evaluate", "leaderboard") as mirror:
         mirror.leaderboard(rows)
+        if mirror.run_id:
+            for file in sorted(project.evaluation(dataset).glob("h*/backtest.parquet")):
+                mirror.forecasts(f"{file.parent.name}/forecasts", pd.read_parquet(file))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.backtest.bundling import backtest_rows
 from pipeline.backtest.recipes import Recipe
 from pipeline.backtest.run_records import BUNDLE, RECORD, Run
 from pipeline.backtest.stored_contest import train_run
@@ -17,7 +18,7 @@ from pipeline.predictors.base import Job, Unavailable, Unsuited
 from pipeline.progress import Progress
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions
-from pipeline.tracking.mirror import Mirror, mirror_for
+from pipeline.tracking.mirror import SERIES_SHOWN, Mirror, mirrors_for
 from pipeline.training.observer import Diverged, Epoch, Observer, is_out_of_memory
 
 
@@ -40,9 +41,10 @@ class _Reporter(Observer):
 
 def train_runs(project: Project, dataset: str, model: str, runs: list[Run], force: bool) -> None:
     task = load_task(project.prepared(dataset))
-    for run in runs:
-        with mirror_for(project, dataset, "train", f"{model}-{run.folder.name}", run.settings) as mirror:
-            _train(project, task, run, force, mirror)
+    with mirrors_for(project, dataset) as start_run:
+        for run in runs:
+            with start_run("train", f"{model}-{run.folder.name}", run.settings) as mirror:
+                _train(project, task, run, force, mirror)
 
 
 def _train(project: Project, task: Task, run: Run, force: bool, mirror: Mirror) -> None:
@@ -71,7 +73,9 @@ def _train(project: Project, task: Task, run: Run, force: bool, mirror: Mirror) 
         figures = (
             {"val_mse": scores["val_mse"], "train_seconds": recipe.seconds} | scores["overall"] | hardware
         )
-        mirror.trained(figures, _example(recipe), run.folder / BUNDLE, project.prepared(task.name))
+        if mirror.run_id:
+            _show_forecasts(mirror, recipe)
+        mirror.trained(figures, run.folder / BUNDLE)
 
 
 def _leave_record(run: Run, record: dict[str, Any]) -> None:
@@ -92,12 +96,9 @@ def _may_serve(project: Project, dataset: str, spec: RunSpec) -> bool:
     return not any(recipes) or any(spec.model in recipe for recipe in recipes if recipe)
 
 
-def _example(recipe: Recipe) -> dict[str, Any] | None:
-    """The latest of the fullest windows, to plot."""
-    backtest = recipe.backtest
-    if not backtest.windows.size:
-        return None
-    i = np.lexsort((-backtest.windows.variables, backtest.windows.origins, backtest.counts))[-1]
-    actual = np.r_[backtest.past[i, -max(2 * backtest.panel.horizon, 24) :], backtest.actual[i]]
-    name = backtest.panel.names[backtest.windows.variables[i]]
-    return {"variable": name, "actual": actual.tolist(), "forecast": recipe.forecast.mean[i].tolist()}
+def _show_forecasts(mirror: Mirror, recipe: Recipe) -> None:
+    """Rows are made only for the series that W&B gets, since a backtest may have millions."""
+    variables = recipe.backtest.windows.variables
+    if len(variables):
+        shown = recipe.backtest.only(np.isin(variables, np.unique(variables)[:SERIES_SHOWN]))
+        mirror.forecasts("forecasts", backtest_rows(shown, recipe.forecast))

@@ -4,20 +4,25 @@ import json
 import os
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pipeline.config.policies import Tracking
 from pipeline.notices import Notice, distinct
 from pipeline.project import Project
-from pipeline.tracking.account import choose_mode
+from pipeline.tracking.account import Destination, destination
 from pipeline.tracking.uploader import Message, delivering, queue_for
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 POSTPONE = "NIGHTCAST_POSTPONE_TRACKING"
 """Set on a cluster's worker: all runs are queued, for `replay` on the project's own machine."""
 QUEUE = "NIGHTCAST_QUEUE_TRACKING"
 """Set by a process that will call `record_queued`: offline runs then wait for that."""
+SERIES_SHOWN = 10
+"""How many series a table of forecasts has."""
 
 
 class Mirror:
@@ -28,8 +33,18 @@ class Mirror:
         self.run_id = run_id
         self.send = send
 
-    def start(self, dataset: str, job: str, name: str, config: dict[str, Any] | None = None) -> None:
-        self.call("start", run_id=self.run_id, dataset=dataset, job=job, name=name, config=config or {})
+    def start(
+        self,
+        dataset: str,
+        job: str,
+        name: str,
+        config: dict[str, Any] | None = None,
+        group: str | None = None,
+    ) -> None:
+        """The recorder adds the dataset and the data's date to `name`, and their provenance to `config`."""
+        self.call(
+            "start", run_id=self.run_id, dataset=dataset, job=job, name=name, config=config or {}, group=group
+        )
 
     def epoch(self, record: dict[str, Any]) -> None:
         self.call("epoch", record=record)
@@ -40,10 +55,22 @@ class Mirror:
     def skipped(self, reason: str) -> None:
         self.call("skipped", reason=reason)
 
-    def trained(
-        self, metrics: dict[str, Any], example: dict[str, Any] | None, bundle: Path, data: Path
-    ) -> None:
-        self.call("trained", metrics=metrics, example=example, bundle=bundle, data=data)
+    def summary(self, figures: dict[str, Any]) -> None:
+        self.call("summary", figures=figures)
+
+    def trained(self, metrics: dict[str, Any], bundle: Path) -> None:
+        self.call("trained", metrics=metrics, bundle=bundle)
+
+    def forecasts(self, key: str, rows: "pd.DataFrame") -> None:
+        """Of a backtest's rows: for each of the first series, the latest of its fullest windows."""
+        rows = rows[rows["forecast"].notna()]
+        rows = rows[rows["unique_id"].isin(rows["unique_id"].unique()[:SERIES_SHOWN])]
+        if rows.empty:
+            return
+        windows = rows.groupby(["unique_id", "cutoff"], observed=True).size().reset_index(name="cells")
+        chosen = windows.sort_values(["cells", "cutoff"]).drop_duplicates("unique_id", keep="last")
+        shown = rows.merge(chosen).drop(columns=["cells", "scale", "baseline"])
+        self.call("forecasts", key=key, rows=shown.to_dict("records"))
 
     def leaderboard(self, rows: list[dict[str, Any]]) -> None:
         self.call("leaderboard", rows=rows)
@@ -72,16 +99,28 @@ def mirror_for(
     project: Project, dataset: str, job: str, name: str, config: dict[str, Any] | None = None
 ) -> Iterator[Mirror]:
     """A run in the dataset's group. It ends as failed if the block raises."""
+    with mirrors_for(project, dataset) as start_run, start_run(job, name, config) as mirror:
+        yield mirror
+
+
+@contextmanager
+def mirrors_for(project: Project, dataset: str) -> Iterator[Callable[..., AbstractContextManager[Mirror]]]:
+    """Yield a function that starts a run. Its runs follow each other, and share one client."""
     settings = tracking_settings(project, dataset)
-    run_id = uuid.uuid4().hex[:12]
-    if POSTPONE in os.environ:
-        is_queued = settings.mode != "disabled"
+    if POSTPONE in os.environ and settings.mode != "disabled":
+        where = Destination("offline")
     else:
-        is_queued = QUEUE in os.environ and choose_mode(project, settings) == "offline"
-    outlet = nullcontext(queue_for(project, settings, run_id)) if is_queued else delivering(project, settings)
-    with outlet as send:
+        where = destination(project, settings)
+    is_queued = where.mode == "offline" and (POSTPONE in os.environ or QUEUE in os.environ)
+
+    @contextmanager
+    def start_run(
+        job: str, name: str, config: dict[str, Any] | None = None, group: str | None = None
+    ) -> Iterator[Mirror]:
+        run_id = uuid.uuid4().hex[:12]
+        send = queue_for(project, settings, run_id, where.reason) if is_queued else to_client
         mirror = Mirror(project, run_id if send else None, send or (lambda message: None))
-        mirror.start(dataset, job, name, config)
+        mirror.start(dataset, job, name, config, group)
         try:
             yield mirror
         except BaseException as error:
@@ -90,10 +129,14 @@ def mirror_for(
         finally:
             mirror.call("finish")
 
+    with nullcontext() if is_queued else delivering(project, settings, where) as to_client:
+        yield start_run
+
 
 def replay(project: Project, dataset: str, messages: list[Message]) -> None:
     """Record a postponed run, once the files that it names are in this project."""
-    with delivering(project, tracking_settings(project, dataset)) as send:
+    settings = tracking_settings(project, dataset)
+    with delivering(project, settings, destination(project, settings)) as send:
         if send:
             for message in messages:
                 send(message)

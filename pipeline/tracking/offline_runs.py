@@ -1,4 +1,4 @@
-"""The runs in wandb/: uploading them, setting W&B's aliases afterwards, and choosing those that may be removed.
+"""The runs in wandb/: uploading them, setting W&B's aliases afterwards, and choosing what may be removed.
 
 `wandb sync` uploads runs side by side, and each promotion in them moves the aliases as it arrives. Alone, it can
 therefore leave `production` on any version that ever had it.
@@ -19,9 +19,13 @@ from pipeline.errors import NightcastError, UserError
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions, all_versions
-from pipeline.tracking.account import has_logged_in, resume
+from pipeline.tracking.account import account_of, resume
 from pipeline.tracking.mirror import Mirror, tracking_settings
 from pipeline.tracking.uploader import LABEL, UPLOAD_TIMEOUTS, Message, client_environment, deliver
+
+_OFFLINE_RUNS = "wandb/offline-run-*"
+# In a run's folder: the copies of its bundles and tables, and the client's logs.
+_LARGE_PARTS = ("artifacts", "logs")
 
 
 @dataclass
@@ -35,15 +39,15 @@ class Synced:
 
 def sync(project: Project) -> Synced:
     """The aliases are set even if some runs failed, since those that arrived may have moved them."""
-    if not has_logged_in(project):
-        raise UserError("you are not logged in to W&B. Use `wandb login`, or set WANDB_API_KEY.")
+    if fault := account_of(project).login_fault:
+        raise UserError(f"nothing can be uploaded, since {fault}.")
     settings = {name: tracking_settings(project, name) for name in project.planned_datasets()}
     if not settings:
         raise UserError(
             "no run has been planned here, so there is nothing to sync. Start with `nightcast run`."
         )
     result = Synced()
-    if waiting := [run for run in sorted(project.root.glob("wandb/offline-run-*")) if _awaits_upload(run)]:
+    if waiting := [run for run in sorted(project.root.glob(_OFFLINE_RUNS)) if _awaits_upload(run)]:
         reason = _upload(project, waiting, max(tracking.timeout for tracking in settings.values()))
         result.runs = sum(map(is_synced, waiting))
         if result.runs < len(waiting):
@@ -116,10 +120,10 @@ def is_synced(run: Path) -> bool:
 
 
 def expendable(project: Project, keep: timedelta) -> list[Path]:
-    """The folders of runs that are synced or older than `keep`, and the client's old logs and cache.
+    """Runs that W&B has, the large files of old ones that it has not, and the client's old logs and cache.
 
-    Of the runs of one name, such as a model's at one horizon, one stays for each day of `keep`: a project that
-    runs every hour needs no more disk than a nightly one. A run's folder holds all that it needs to be synced.
+    A run that was never uploaded keeps its settings, metrics and tables for good. Of the runs of one name, such as
+    a model's at one horizon, one stays whole for each day of `keep`, however often the project runs.
     Only runs that carry nightcast's label are named, never a user's own.
     """
     folder = project.root / "wandb"
@@ -131,8 +135,12 @@ def expendable(project: Project, keep: timedelta) -> list[Path]:
         name = label.read_bytes()
         seen[name] += 1
         is_old = now - started[label] > keep.total_seconds() or seen[name] > max(keep.days, 1)
-        if is_old or is_synced(label.parent):
-            paths.append(label.parent)
+        run = label.parent
+        was_online = not run.match(_OFFLINE_RUNS)
+        if is_synced(run) or (was_online and is_old):
+            paths.append(run)
+        elif is_old:
+            paths += [run / part for part in _LARGE_PARTS if (run / part).exists()]
     # The client that recorded the newest run may still be at work.
     newest = max(started.values(), default=now)
     cached = (file for file in (folder / "cache").rglob("*") if file.is_file())

@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -18,34 +19,41 @@ from tempfile import TemporaryFile
 import psutil
 
 from pipeline.config.policies import Tracking
-from pipeline.notices import Notice, tell
+from pipeline.errors import count
+from pipeline.notices import Notice, Severity, tell
 from pipeline.project import Project
-from pipeline.tracking.account import choose_mode, pause
+from pipeline.tracking.account import Destination, forget_account, pause
 
 Message = str
 """One line of JSON: the name of a method of `Recorder`, and its arguments."""
 
 LABEL = "nightcast.json"
 """The file in a run's folder that gives its dataset, job and name."""
+WHEREABOUTS = "tracking"
+"""The kind of notice that says where runs went, or why they stayed here."""
 # A server that has answered gets this many timeouts to take the files.
 UPLOAD_TIMEOUTS = 4
 _OFFLINE_SECONDS = 600
 
 
 @contextmanager
-def delivering(project: Project, settings: Tracking) -> Iterator[Callable[[Message], None] | None]:
+def delivering(
+    project: Project, settings: Tracking, destination: Destination
+) -> Iterator[Callable[[Message], None] | None]:
     """Yield a function that sends a message, or None if nothing is to be recorded. Faults become warnings."""
-    mode = choose_mode(project, settings)
     client = None
-    if mode != "disabled":
+    if destination.mode != "disabled":
         with _warning_of_faults():
-            client = _Client(project, settings, mode)
+            client = _Client(project, settings, destination.mode)
     try:
         yield client.send if client else None
     finally:
         with _warning_of_faults():
             if client:
                 _conclude(project, settings, client)
+                runs = sum(json.loads(message)[0] == "start" for message in client.sent)
+                if runs and destination.mode == "offline":
+                    _tell_of_offline(runs, destination.reason)
 
 
 def deliver(project: Project, settings: Tracking, mode: str, messages: list[Message]) -> str | None:
@@ -67,6 +75,11 @@ def _conclude(project: Project, settings: Tracking, client: "_Client") -> None:
         fault = deliver(project, settings, "offline", client.sent)
     if fault:
         raise ChildProcessError(fault)
+
+
+def _tell_of_offline(runs: int, reason: str) -> None:
+    text = f"{count(runs, 'W&B runs')} stayed offline in wandb/, since {reason}."
+    tell(Notice(WHEREABOUTS, Severity.NOTE, text))
 
 
 def client_environment(project: Project, mode: str) -> dict[str, str]:
@@ -117,7 +130,8 @@ class _Client:
         if code:
             return remarks[-1] if remarks else f"its client ended with code {code}"
         for remark in remarks:
-            _warn(remark)
+            with suppress(ValueError):  # not a line of the recorder's own
+                tell(Notice.from_json(json.loads(remark)))
         return None
 
     def _kill(self) -> None:
@@ -141,7 +155,7 @@ def _warn(text: str) -> None:
     tell(Notice.warning(text))
 
 
-def queue_for(project: Project, settings: Tracking, run_id: str) -> Callable[[Message], None]:
+def queue_for(project: Project, settings: Tracking, run_id: str, reason: str) -> Callable[[Message], None]:
     """A function that queues a message at once, so that a stage that is killed still leaves its run."""
     file = _queue_folder(project) / f"{run_id}.jsonl"
     writable = True
@@ -156,7 +170,7 @@ def queue_for(project: Project, settings: Tracking, run_id: str) -> Callable[[Me
                     queue.write(f"{message}\n")
                 writable = True
 
-    send(json.dumps(["configure", settings.model_dump()]))
+    send(json.dumps(["configure", settings.model_dump() | {"reason": reason}]))
     return send
 
 
@@ -170,10 +184,15 @@ def queued_messages(project: Project) -> list[Message]:
 def record_queued(project: Project) -> None:
     """Record the queued runs, while no stage runs. Faults become warnings."""
     with _warning_of_faults():
+        forget_account(project)
         messages = queued_messages(project)
         try:
             if messages and (fault := deliver(project, Tracking(), "offline", messages)):
                 raise ChildProcessError(fault)
+            calls = map(json.loads, messages)
+            reasons = Counter(arguments.get("reason", "") for call, arguments in calls if call == "configure")
+            for reason, runs in reasons.items():
+                _tell_of_offline(runs, reason)
         finally:
             # Also after a fault, which would otherwise recur every night with a longer queue.
             for file in _queue_folder(project).glob("*.jsonl"):

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c infra/constraints.txt $(PIP_FLAGS)
 
-.PHONY: run test test-end-to-end test-slow test-lowest lint results
+.PHONY: run test test-end-to-end test-slow test-gpu test-lowest lint results
 
 run: .venv/.installed
 	@$(BIN)/nightcast run
@@ -15,6 +15,11 @@ test-end-to-end: .venv/.installed-dev
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -m slow
+
+# Any Python with a CUDA build of torch will do: make test-gpu GPU_PYTHON=python3
+GPU_PYTHON ?= $(BIN)/python
+test-gpu: $(if $(filter $(BIN)/python,$(GPU_PYTHON)),.venv/.installed-dev)
+	$(GPU_PYTHON) -m pytest tests/gpu
 
 # The tests on the lowest versions that pyproject.toml allows. LOWEST_EXCEPT=torch takes that one's tested version.
 test-lowest:

@@ -36,7 +36,7 @@ def split(module: Any, tokens: Tensor) -> Tensor:
         return module(tokens)
     table = torch.stack(dtw_table(cosine_cost(module, tokens), torch.minimum))
     moves = (functional.pad(table, (1, -1), value=torch.inf) < table).long()
-    path = [torch.full((len(tokens), 1), table.shape[2] - 1)]
+    path = [torch.full((len(tokens), 1), table.shape[2] - 1, device=tokens.device)]
     for moved in reversed(moves[:-1].unbind()):
         path.append(path[-1] - moved.gather(1, path[-1]))
     return torch.cat(path[::-1], 1)

@@ -92,7 +92,7 @@ def mix(module: Any, sequences: Tensor, lengths: Sequence[int]) -> tuple[Tensor,
         else:
             output = feed_forward(module.across, functional.pad(members, padding).T).T[:length]
         outputs.append(functional.pad(output, padding))
-    return torch.stack(outputs), torch.stack(outputs).sum(1) / torch.tensor(lengths)[:, None]
+    return torch.stack(outputs), torch.stack(outputs).sum(1) / sequences.new_tensor(lengths)[:, None]
 
 
 def grouped_rnn(module: Any, tokens: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ def grouped_rnn(module: Any, tokens: Tensor) -> Tensor:
         return tokens
     batch, groups = len(tokens), module.groups
     longest = max(map(len, groups))
-    members = torch.tensor([group + [0] * (longest - len(group)) for group in groups])
+    members = torch.tensor([group + [0] * (longest - len(group)) for group in groups], device=tokens.device)
     grouped = layer_norm(module.norm, tokens).index_select(1, members.flatten())
     lengths = [len(group) for group in groups] * batch
     within, last = mix(module.intra, grouped.view(len(lengths), longest, -1), lengths)
@@ -110,7 +110,9 @@ def grouped_rnn(module: Any, tokens: Tensor) -> Tensor:
         mixed = mixed * dropout(module.dropout, functional.silu(between))[:, :, None]
     mixed = mixed.flatten(1, 2)
     slots = {member: g * longest + i for g, group in enumerate(groups) for i, member in enumerate(group)}
-    mixed = mixed.index_select(1, torch.tensor([slots[member] for member in sorted(slots)]))
+    mixed = mixed.index_select(
+        1, torch.tensor([slots[member] for member in sorted(slots)], device=tokens.device)
+    )
     return tokens + module.output(mixed * functional.silu(module.gate(tokens)))
 
 

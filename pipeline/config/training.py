@@ -20,7 +20,7 @@ class Training(Settings):
         description="Caps an epoch. `auto` draws 40% of the windows in 50 to 400 steps; null takes all.",
     )
     batch_size: PositiveInt | Literal["auto"] = Field(
-        "auto", description="Windows per step; `auto` takes fewer as the variables grow."
+        "auto", description="Windows per step; `auto` takes fewer as the variables grow, and more on a GPU."
     )
     learning_rate: PositiveFloat = Field(1e-3, description="The peak rate of AdamW.")
     schedule: Literal["halving", "cosine", "one_cycle", "constant"] = Field(
@@ -62,7 +62,10 @@ class Training(Settings):
     )
     threads: PositiveInt | None = Field(None, description="CPU threads; by default half of the cores.")
     shards: PositiveInt = Field(1, description="Parts of a batch that a CPU's threads work on side by side.")
-    memory_gb: PositiveFloat = Field(1.0, description="A batch whose activations exceed this is split.")
+    memory_gb: PositiveFloat | Literal["auto"] = Field(
+        "auto",
+        description="A batch whose activations exceed this is split. `auto` is an eighth of a GPU, and else at most 1.",
+    )
 
 
 class RunSpec(Settings):

@@ -18,7 +18,7 @@ from typing import Any
 
 import psutil
 
-from pipeline.cores import JOBS_VARIABLE, VISIBLE, cores, gpus
+from pipeline.cores import JOBS_VARIABLE, VISIBLE, default_jobs, gpus, memory_bytes
 from pipeline.errors import UserError
 from pipeline.notices import RUNNER_VARIABLE
 from pipeline.privacy import turn_off_usage_reports
@@ -159,7 +159,7 @@ def _listen(output: Iterable[str], hear: Callable[[str], None]) -> int | None:
 
 def _memory_percent(process: subprocess.Popen[str]) -> float:
     try:
-        return psutil.Process(process.pid).memory_percent()
+        return 100 * psutil.Process(process.pid).memory_info().rss / memory_bytes()
     except psutil.Error:
         return 100.0
 
@@ -185,22 +185,22 @@ def _dismiss(worker: subprocess.Popen[str]) -> None:
 
 
 class Slots:
-    """By default one job per GPU, or else two that share the cores."""
+    """The stages that may run side by side, and the GPU of each."""
 
     def __init__(self, jobs: int | None) -> None:
         if jobs is not None and jobs < 1:
             raise UserError(f"jobs must be 1 or more, not {jobs}.")
         self.devices = gpus()
-        self.count = jobs or len(self.devices) or min(2, cores())
+        self.count = jobs or default_jobs()
         self.free = set(range(self.count))
         self.returned = threading.Condition()
 
     @contextmanager
-    def take(self, gpu: int | None = None) -> Iterator[dict[str, str]]:
+    def take(self, gpu: int | None = None, trains: bool = True) -> Iterator[dict[str, str]]:
         """Wait for a slot, and give the environment variables of a stage that runs in it.
 
-        A stage sees only its slot's GPU. One that names a GPU waits for a slot of that GPU and sees them all, so
-        that `device: cuda:1` means what it does under `dvc repro`.
+        A training sees only its slot's GPU. One that names a GPU waits for a slot of that GPU and sees them all, so
+        that `device: cuda:1` means what it does under `dvc repro`. So do the other stages, which run any model.
         """
         slots = set(range(self.count))
         suited = {slot for slot in slots if self.devices and slot % len(self.devices) == gpu} or slots
@@ -209,7 +209,7 @@ class Slots:
             slot = min(suited & self.free)
             self.free.remove(slot)
         variables = {JOBS_VARIABLE: str(self.count)}
-        if self.devices and self.count > 1 and gpu is None:
+        if self.devices and self.count > 1 and gpu is None and trains:
             variables[VISIBLE] = self.devices[slot % len(self.devices)]
         try:
             yield variables

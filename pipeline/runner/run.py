@@ -207,7 +207,7 @@ class Run:
         return stage.kind == "train" and not stage.is_pretrained
 
     def _in_a_slot(self, stage: Stage, forced: bool) -> Outcome:
-        with self.slots.take(stage.gpu) as slot:
+        with self.slots.take(stage.gpu, stage.kind == "train") as slot:
             self.listener(stage, Outcome("running"))
             return self._reproduce(stage, forced, slot)
 

@@ -4,23 +4,25 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
-from pipeline.cores import cores, default_threads
+from pipeline.cores import cores, default_threads, memory_bytes
 from pipeline.errors import UserError
+from pipeline.gpus import Gpu, find_gpus
 from pipeline.notices import Notice, tell
-from pipeline.training.gpus import Gpu, find_gpus
 from pipeline.training.observer import is_out_of_memory
 
 Batch = TypeVar("Batch", Tensor, np.ndarray)
 Result = TypeVar("Result")
 
 _CPU_INFO = Path("/proc/cpuinfo")
+# A step's peak is about twice what autograd keeps, and four trainings may share the memory.
+_ACTIVATIONS_SHARE = 1 / 8
 
 
 def choose_device(wanted: str) -> torch.device:
@@ -91,6 +93,22 @@ def cpu_has_bfloat16() -> bool:
     return bool(flags & {"avx512_bf16", "amx_tile"})
 
 
+def activation_bytes(wanted: float | Literal["auto"], device: torch.device) -> int:
+    """What `memory_gb` comes to. It follows the whole memory and not what is free, so that a run repeats."""
+    if wanted != "auto":
+        return int(wanted * 2**30)
+    if device.type == "cuda":
+        return int(_ACTIVATIONS_SHARE * torch.cuda.get_device_properties(device).total_memory)
+    return min(2**30, int(_ACTIVATIONS_SHARE * memory_bytes()))
+
+
+def seed(number: int, device: torch.device) -> None:
+    """Seed the generators that `reproducibly` gives back. `torch.manual_seed` would reseed every GPU's too."""
+    torch.default_generator.manual_seed(number)
+    if device.type != "cpu":
+        torch.get_device_module(device).manual_seed(number)
+
+
 @contextmanager
 def reproducibly(device: torch.device, threads: int | None) -> Iterator[None]:
     """Fix the thread count and use TF32 on CUDA, then give the caller's torch settings and seed back."""
@@ -108,6 +126,9 @@ def reproducibly(device: torch.device, threads: int | None) -> Iterator[None]:
             for flag, value in (("deterministic", True), ("benchmark", False)):
                 undo.callback(setattr, torch.backends.cudnn, flag, getattr(torch.backends.cudnn, flag))
                 setattr(torch.backends.cudnn, flag, value)
+            # cuDNN's attention compiles anew for each shape, and with a mask its gradients can be NaN.
+            undo.callback(torch.backends.cuda.enable_cudnn_sdp, torch.backends.cuda.cudnn_sdp_enabled())
+            torch.backends.cuda.enable_cudnn_sdp(False)
         yield
 
 

@@ -19,7 +19,7 @@ from pipeline.models import NETWORKS, ClosedForm, Network, SeasonalNaive, Shape
 from pipeline.models.error_correction import ErrorCorrection
 from pipeline.models.with_inputs import WithInputs
 from pipeline.training.calendar_features import choose_features, telling
-from pipeline.training.devices import choose_device, in_parts_that_fit
+from pipeline.training.devices import choose_device, in_parts_that_fit, seed
 from pipeline.training.loop import go_on, train
 from pipeline.training.objective import Objective, Origins, solve
 from pipeline.training.observer import Epoch, Observer
@@ -129,7 +129,7 @@ def fit_network(
     profile, drift = choose_profile(plain, spec, origins)
     window = WindowSpec(_lookback(plain, spec), spec.horizon, _calendar(plain, spec), profile)
     windows = plain.seen_as(window, device, inputs, drift)
-    torch.manual_seed(settings.seed)
+    seed(settings.seed, device)
     network = build_network(spec, _shape(windows, spec)).to(device)
     if isinstance(network, ClosedForm):
         solve(network, windows, origins, _SERIES_TO_SOLVE)

@@ -14,18 +14,28 @@ from torch import Tensor
 
 from pipeline.config.training import Training
 from pipeline.files import replacing
+from pipeline.training.devices import seed
 from pipeline.training.objective import Origins
 from pipeline.training.observer import Diverged, Epoch, Observer
 from pipeline.training.stepper import Groups, Stepper
 
 # Going on from trained weights starts at this share of the peak learning rate.
 _REFIT_RATE = 0.3
+_LARGEST_BATCH = 32
 
 
 def batch_size(settings: Training, variables: int) -> int:
     if settings.batch_size != "auto":
         return settings.batch_size
-    return 128 if variables == 1 else min(max(384 // variables, 4), 32)
+    return 128 if variables == 1 else min(max(384 // variables, 4), _LARGEST_BATCH)
+
+
+def _batch_on_device(stepper: Stepper, windows: int, steps: int, most: int) -> int:
+    """Wide windows come in small batches only to spare a CPU. A GPU takes as many steps, with more in each."""
+    size = batch_size(stepper.settings, stepper.network.shape.variables)
+    if stepper.settings.batch_size != "auto" or stepper.device.type != "cuda":
+        return size
+    return max(size, min(_LARGEST_BATCH, windows // steps, most))
 
 
 def steps_per_epoch(settings: Training, batches: int) -> int:
@@ -64,9 +74,13 @@ def train(stepper: Stepper, origins: Origins, observer: Observer, checkpoint: Pa
     size = batch_size(settings, network.shape.variables)
     steps = steps_per_epoch(settings, math.ceil(len(training) / size))
     most = stepper.windows_that_fit(training[:1])
+    size = _batch_on_device(stepper, len(training), steps, most)
+    take_step = stepper.replayed(most)
     history: list[Epoch] = []
     best: dict[str, Tensor] = {}
-    if checkpoint and (saved := _load_checkpoint(checkpoint)):
+    saved = _load_checkpoint(checkpoint) if checkpoint else None
+    # A checkpoint of a longer training has passed the weights that this one should end with.
+    if saved and len(saved[1]["history"]) <= settings.epochs:
         groups, record = saved
         stepper.restore(groups, record["scaler"])
         best = groups.get("best", {})
@@ -76,21 +90,23 @@ def train(stepper: Stepper, origins: Origins, observer: Observer, checkpoint: Pa
         epoch = len(history)
         started = time.perf_counter()
         # Seeding each epoch makes a resumed run draw the batches and dropout of an unbroken one.
-        torch.manual_seed(int(np.random.SeedSequence([settings.seed, epoch]).generate_state(1)[0]))
+        seed(int(np.random.SeedSequence([settings.seed, epoch]).generate_state(1)[0]), stepper.device)
         batches = training[torch.randperm(len(training))[: steps * size]].split(size)
         network.train()
-        total = torch.zeros((), device=stepper.device)
+        losses = []
         for step, batch in enumerate(batches, epoch * steps):
-            total += stepper.accumulate(batch, most)
-            stepper.update(step, learning_rate(settings, step, steps))
+            stepper.schedule(step, learning_rate(settings, step, steps))
+            losses.append(take_step(batch))
             observer.step(step + 1, steps * settings.epochs)
         loss = validation_loss(stepper, origins.validation)
+        step_losses = torch.stack(losses).tolist()
+        total = sum(step_losses)
         finite = math.isfinite(loss) and math.isfinite(total)
         history.append(
             {
                 "epoch": epoch + 1,
                 "steps": steps,
-                "train_loss": float(total) / steps if finite else None,
+                "train_loss": total / steps if finite else None,
                 "val_loss": loss if finite else None,
                 "learning_rate": learning_rate(settings, (epoch + 1) * steps - 1, steps),
                 "seconds": time.perf_counter() - started,
@@ -101,7 +117,8 @@ def train(stepper: Stepper, origins: Origins, observer: Observer, checkpoint: Pa
         if checkpoint:
             groups, scaler = stepper.state()
             _save_checkpoint(checkpoint, groups | {"best": best}, {"history": history, "scaler": scaler})
-        observer.epoch(history[-1])
+        curve = [value if math.isfinite(value) else None for value in step_losses]
+        observer.epoch(history[-1] | {"step_losses": curve})
 
     if not best:
         raise Diverged("the loss was not finite in the first epoch. Lower learning_rate, or set clip.")
@@ -113,20 +130,21 @@ def go_on(stepper: Stepper, origins: np.ndarray, fresh: np.ndarray, steps: int, 
     """Train a trained network further. Half of each batch comes from the fresh origins, which it has not seen."""
     network = stepper.network.train()
     settings = stepper.settings
-    size = batch_size(settings, network.shape.variables)
+    most = stepper.windows_that_fit(torch.from_numpy(origins[:1]).to(stepper.device))
+    size = _batch_on_device(stepper, len(origins), steps, most)
     random = np.random.default_rng(settings.seed)
     batches = np.where(
         np.arange(steps * size).reshape(steps, size) % 2,
         random.choice(origins, (steps, size)),
         random.choice(fresh, (steps, size)),
     )
-    most = stepper.windows_that_fit(torch.from_numpy(origins[:1]).to(stepper.device))
+    take_step = stepper.replayed(most)
     total = torch.zeros((), device=stepper.device)
-    torch.manual_seed(settings.seed)
+    seed(settings.seed, stepper.device)
     for step, batch in enumerate(torch.from_numpy(batches).to(stepper.device)):
-        total += stepper.accumulate(batch, most)
         share = min((step + 1) / (0.2 * steps), (steps - step) / (0.8 * steps))
-        stepper.update(step, _REFIT_RATE * settings.learning_rate * share)
+        stepper.schedule(step, _REFIT_RATE * settings.learning_rate * share)
+        total += take_step(batch)
         observer.step(step + 1, steps)
     if not math.isfinite(total):
         raise Diverged("the loss on the newest rows was not finite.")

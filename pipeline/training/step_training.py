@@ -10,6 +10,7 @@ from pipeline.config.training import Training
 from pipeline.models.step_mlp import StepMLP
 from pipeline.training.devices import choose_precision, reproducibly
 from pipeline.training.observer import Diverged, Observer
+from pipeline.training.replay import ReplayedStep, adamw, set_rate
 
 _ROWS_PER_PASS = 2048
 # The mean's squared error is on a wider scale than the pinball loss, and must not steer what both share.
@@ -49,10 +50,11 @@ def train_rows(
     target = target[:, None]
     weight = weight[:, None]
     steps = budget.steps
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=budget.decay, fused=True)
+    optimiser = adamw(list(network.parameters()), budget.decay)
     precision = "float32" if settings.precision == "float16" else settings.precision
     mixed = choose_precision(precision, device, True) == torch.bfloat16
-    for step, batch in enumerate(torch.randint(len(target), (steps, budget.batch)).to(device)):
+
+    def learn_from(batch: torch.Tensor) -> torch.Tensor:
         with torch.autocast(device.type, torch.bfloat16, enabled=mixed):
             outputs = network.from_inputs(inputs.index_select(0, batch), categories[batch])
         wanted = target[batch]
@@ -60,11 +62,16 @@ def train_rows(
         pinball = (errors * (shares - (errors < 0).float())).mean(-1, keepdim=True)
         excess = linear(wanted) - linear(outputs[..., len(levels) // 2, None].detach())
         loss = ((pinball + _MEAN_SHARE * (excess - outputs[..., -1:]).square()) * weight[batch]).mean()
-        share = min((step + 1) / (0.1 * steps), (steps - step) / (0.9 * steps), 1)
-        optimiser.param_groups[0]["lr"] = budget.rate * share
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
+        return loss.detach()
+
+    take_step = ReplayedStep(learn_from, [network], optimiser)
+    for step, batch in enumerate(torch.randint(len(target), (steps, budget.batch)).to(device)):
+        share = min((step + 1) / (0.1 * steps), (steps - step) / (0.9 * steps), 1)
+        set_rate(optimiser, budget.rate * share)
+        loss = take_step(batch)
         observer.step(step + 1, steps)
     if not math.isfinite(loss.item()):
         raise Diverged("the loss is not finite. Lower rate.")

@@ -8,15 +8,20 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from pipeline.config.training import Training
 from pipeline.cores import cores
 from pipeline.models import Network
 from pipeline.models.layers.randomness import drawing_from
 from pipeline.notices import Notice, tell
-from pipeline.training.devices import choose_precision, halving_until_it_fits, in_parts_that_fit
+from pipeline.training.devices import (
+    activation_bytes,
+    choose_precision,
+    halving_until_it_fits,
+    in_parts_that_fit,
+)
 from pipeline.training.objective import Objective
+from pipeline.training.replay import ReplayedStep, adamw, set_rate
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -67,7 +72,7 @@ class Stepper:
         self.device = objective.windows.device
         self.precision = choose_precision(settings.precision, self.device, network.gains_from_bf16)
         self.weights: list[Tensor] = list(network.parameters())
-        self.optimiser = torch.optim.AdamW(self.weights, weight_decay=settings.weight_decay, fused=True)
+        self.optimiser = adamw(self.weights, settings.weight_decay)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=self.precision == torch.float16)
         self.averaged = deepcopy(network).requires_grad_(False) if settings.averaging else network
         """The network to validate and keep."""
@@ -76,6 +81,18 @@ class Stepper:
         self.pool = ShardPool(self.shards, settings.threads) if self.shards > 1 else None
         self.limit: int | None = None
         """The most windows at a time, once more than that have run out of memory."""
+        self._new_share = torch.zeros((), device=self.device)
+        """The latest weights' share of their average. A graph would keep a plain number for good."""
+
+    def replayed(self, most: int) -> ReplayedStep:
+        """A whole step, at most `most` windows at a time, at the rate that `schedule` has last set."""
+
+        def step(origins: Tensor) -> Tensor:
+            loss = self.accumulate(origins, most)
+            self.update()
+            return loss
+
+        return ReplayedStep(step, [self.network, self.averaged], self.optimiser, self.scaler)
 
     def autocast(self) -> torch.autocast:
         mixed = self.precision != torch.float32
@@ -100,7 +117,7 @@ class Stepper:
         for_two, count = halving_until_it_fits(bytes_kept, 2)
         if count < 2:
             return 1
-        return max(1, int(self.settings.memory_gb * 2**30 / max(for_two - for_one, 1)))
+        return max(1, activation_bytes(self.settings.memory_gb, self.device) // max(for_two - for_one, 1))
 
     def accumulate(self, origins: Tensor, most: int) -> Tensor:
         """Leave the batch's gradient on the weights, at most `most` windows at a time, and give its loss.
@@ -175,17 +192,28 @@ class Stepper:
 
         return [result for parts in (self.pool.map if self.pool else map)(run, batches) for result in parts]
 
-    def update(self, step: int, rate: float) -> None:
+    def schedule(self, step: int, rate: float) -> None:
+        """Set the learning rate and the average's decay for this step."""
+        set_rate(self.optimiser, rate)
+        if self.settings.averaging:
+            # The average starts short, so that the initial weights do not linger in it.
+            self._new_share.fill_(1 - min(self.settings.averaging, (1 + step) / (10 + step)))
+
+    @torch.no_grad()
+    def update(self) -> None:
         if self.settings.clip:
             self.scaler.unscale_(self.optimiser)
             torch.nn.utils.clip_grad_norm_(self.weights, self.settings.clip)
-        self.optimiser.param_groups[0]["lr"] = rate
         self.scaler.step(self.optimiser)
         self.scaler.update()
-        if self.settings.averaging:
-            # The average starts short, so that the initial weights do not linger in it.
-            decay = min(self.settings.averaging, (1 + step) / (10 + step))
-            get_ema_multi_avg_fn(decay)(self.averages, self.weights, step)
+        if not self.settings.averaging:
+            return
+        if self._new_share.is_cpu:
+            torch._foreach_lerp_(self.averages, self.weights, float(self._new_share))
+        else:  # Given a tensor, `lerp` takes a kernel for each weight.
+            moves = torch._foreach_sub(self.weights, self.averages)
+            torch._foreach_mul_(moves, self._new_share)
+            torch._foreach_add_(self.averages, moves)
 
     def state(self) -> tuple[Groups, dict[str, Any]]:
         groups = {f"adam{i}": state for i, state in self.optimiser.state_dict()["state"].items()}

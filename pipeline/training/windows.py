@@ -22,6 +22,8 @@ from pipeline.training.calendar_features import scaled_features
 
 CPU = torch.device("cpu")
 _SERIES_PER_BATCH = 1024
+# A CPU wants a batch in its cache, and a GPU wants few launches.
+_GPU_BATCH_FACTOR = 16
 
 
 @dataclass(frozen=True)
@@ -122,8 +124,9 @@ class Windows:
 
     def batches(self, origins: np.ndarray) -> tuple[Tensor, ...]:
         """The origins on the device, in batches of a size that suits a pass without gradients."""
-        size = _SERIES_PER_BATCH * 96 // (self.stretches.width * max(96, self.window.lookback))
-        return self._tensor(origins).split(min(max(size, 1), 256))
+        factor = _GPU_BATCH_FACTOR if self.device.type == "cuda" else 1
+        size = factor * _SERIES_PER_BATCH * 96 // (self.stretches.width * max(96, self.window.lookback))
+        return self._tensor(origins).split(min(max(size, 1), factor * 256))
 
     def inputs(self, origins: Tensor) -> tuple[Tensor, Tensor]:
         """Past (B, L, C) and calendar (B, L + H, F)."""

@@ -9,6 +9,7 @@ from torch.nn.functional import silu
 from benchmarks.plain.timesmr import stock_weights
 from pipeline.models import GroupedRNN, Shape
 from pipeline.models.timesmr.multiscale import MLPBlock
+from pipeline.models.timesmr.recurrent import BiRNN
 from tests.models.variants import assert_same_values_and_gradients, build, windows
 
 
@@ -86,3 +87,12 @@ def test_dropout_folded_into_the_relu_equals_dropout_after_it():
     normal = x / (x.square().mean((1, 2), keepdim=True) + 1e-5).sqrt() * block.scale
     slow = block.dropout(block.second(block.dropout(block.first(normal).relu())))
     assert_same_values_and_gradients(fast, slow, [x, *block.parameters()])
+
+
+@pytest.mark.parametrize("cell", ["gru", "lstm", "rnn"])
+@pytest.mark.parametrize("groups", [[[4, 0, 2], [1], [5, 3]], [[0, 1], [2, 3]], [[0], [1]]])
+def test_the_one_call_that_a_gpu_makes_equals_the_loop(cell, groups):
+    rnn = BiRNN(4, groups, cell).double()
+    tokens = torch.randn(sum(map(len, groups)), 3, 4, dtype=torch.float64, requires_grad=True)
+    for at_once, in_turn in zip(rnn.in_one_call(tokens), rnn(tokens), strict=True):
+        assert_same_values_and_gradients(at_once, in_turn, [tokens, *rnn.parameters()])

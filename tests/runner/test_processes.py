@@ -110,7 +110,7 @@ def test_with_gpus_a_worker_keeps_to_its_own_and_a_large_one_is_ended(tmp_path, 
 
 def test_a_model_that_names_a_gpu_takes_that_gpus_slot_and_sees_them_all(tmp_path, monkeypatch):
     monkeypatch.setenv(VISIBLE, "4,7")
-    project, slots = Project(tmp_path), Slots(None)
+    project, slots = Project(tmp_path), Slots(2)
     write_json(
         project.spec("a", "models/m"),
         {"runs": {"h6": {"architecture": "dlinear", "training": {"device": "cuda:1"}}}},
@@ -124,3 +124,6 @@ def test_a_model_that_names_a_gpu_takes_that_gpus_slot_and_sees_them_all(tmp_pat
     (stage,) = stages_of(project, [node])
     with slots.take(stage.gpu) as named, slots.take() as other:
         assert VISIBLE not in named and other[VISIBLE] == "4"
+    # `evaluate` and `forecast` run that model too, and must find its GPU under the same number.
+    with slots.take(trains=False) as first, slots.take(trains=False) as second:
+        assert VISIBLE not in first and VISIBLE not in second

@@ -4,13 +4,17 @@ import os
 import subprocess
 import sys
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
 import torch
 
+from nightcast import Forecaster
+from pipeline import cores
 from pipeline.errors import NightcastWarning, UserError
 from pipeline.notices import Notice
 from pipeline.training import devices
+from tests.making import BRIEF, waves
 
 ARCHITECTURES = {"13.0": ["sm_75", "sm_80", "sm_86", "sm_90", "sm_100", "sm_120", "compute_120"]}
 ARCHITECTURES["12.6"] = ["sm_50", "sm_60", "sm_70", "sm_75", "sm_80", "sm_86", "sm_90"]
@@ -23,8 +27,9 @@ def machine(tmp_path, monkeypatch):
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
 
-    def install(build, driver, *cards, starts=False):
-        script = ["#!/bin/sh"]
+    def install(build, driver, *cards, starts=False, memory_gb=80):
+        listing = "".join(f"echo 'GPU {index}: {name}'; " for index, (name, _) in enumerate(cards))
+        script = ["#!/bin/sh", f'if [ "$1" = -L ]; then {listing}exit; fi']
         if driver < 510:
             script.append('case "$1" in *compute_cap*) echo "not a valid field"; exit 2;; esac')
         for name, (major, minor) in cards:
@@ -39,6 +44,8 @@ def machine(tmp_path, monkeypatch):
         monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ARCHITECTURES[build])
         monkeypatch.setattr(torch.cuda, "get_device_name", lambda index: cards[index][0])
         monkeypatch.setattr(torch.cuda, "get_device_capability", lambda index: cards[index][1])
+        properties = SimpleNamespace(total_memory=memory_gb * 2**30)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: properties)
 
     return install
 
@@ -86,6 +93,34 @@ def test_auto_passes_over_an_old_card_for_a_newer_one(machine):
         assert devices.choose_device("auto") == torch.device("cuda:1")
     with pytest.raises(UserError, match="cannot use Old"):
         devices.choose_device("cuda:0")
+
+
+def test_a_gpu_that_torch_cannot_use_gets_no_gpus_models_or_jobs(machine, monkeypatch):
+    monkeypatch.setattr(cores, "cores", lambda: 16)
+    machine(None, 580, ("Card X", (8, 0)))
+    assert cores.gpus() == ["0"]
+    assert not cores.has_gpu("auto") and cores.default_jobs() == 2
+    machine("13.0", 580, ("Card X", (8, 0)), starts=True)
+    assert cores.has_gpu("auto") and not cores.has_gpu("cpu")
+
+
+@pytest.mark.parametrize(
+    ("cards", "memory_gb", "cpus", "jobs"), [(1, 80, 16, 4), (2, 80, 4, 4), (1, 8, 16, 2), (4, 2, 2, 4)]
+)
+def test_jobs_and_activations_follow_the_card(machine, monkeypatch, cards, memory_gb, cpus, jobs):
+    monkeypatch.setattr(cores, "cores", lambda: cpus)
+    machine("13.0", 580, *[("Card X", (8, 0))] * cards, starts=True, memory_gb=memory_gb)
+    assert cores.default_jobs() == jobs
+    assert devices.activation_bytes("auto", torch.device("cuda:0")) == memory_gb * 2**27
+    assert devices.activation_bytes(0.5, torch.device("cuda:0")) == 2**29
+
+
+def test_a_cpu_fit_seeds_no_gpu(monkeypatch):
+    seeded = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeded.append)
+    monkeypatch.setattr(torch.cuda, "manual_seed", seeded.append)
+    Forecaster(6, ["dlinear", "step_mlp", "ensemble"], preset="fast", device="cpu", **BRIEF).fit(waves())
+    assert not seeded
 
 
 def test_asking_for_the_cpu_or_hiding_the_gpus_gives_no_warning(machine, monkeypatch, recwarn):

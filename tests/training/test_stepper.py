@@ -123,8 +123,8 @@ def test_shards_give_the_same_weights_on_one_core_as_on_four(monkeypatch, archit
         monkeypatch.setattr("pipeline.training.stepper.cores", lambda: cores)
         stepper = stepper_of(architecture, shards=4, precision="bfloat16")
         for step in range(2):
-            stepper.accumulate(BATCH, 64)
-            stepper.update(step, 0.01)
+            stepper.schedule(step, 0.01)
+            stepper.replayed(64)(BATCH)
         return stepper.weights
 
     torch.testing.assert_close(trained(1), trained(4), atol=0, rtol=0)

@@ -9,14 +9,27 @@ from pipeline.models.layers.execution import traced
 
 
 def _accumulate(links: Tensor, states: Tensor, reverse: bool) -> Tensor:
-    """In place, add to each state its predecessor times the link between the two."""
-    factors = links.unbind()
-    rows = states.unbind()
-    if reverse:
-        factors = factors[::-1]
-        rows = rows[::-1]
-    for factor, previous, row in zip(factors, rows, rows[1:], strict=False):
-        row.addcmul_(factor, previous)
+    """In place, add to each state its predecessor times the link between the two.
+
+    Pairs of neighbours form a recurrence of half the length, so n states take 3 log n operations (Brent and Kung).
+    """
+
+    def every_other(rows: Tensor, first: int, count: int) -> Tensor:
+        """`count` rows, two apart, from the one that the scan meets as number `first`."""
+        span = 2 * count - 1
+        start = len(rows) - first - span if reverse else first
+        return rows[start : start + span : 2]
+
+    pairs = len(states) // 2
+    if not pairs:
+        return states
+    seconds = every_other(states, 1, pairs)
+    seconds.addcmul_(every_other(links, 0, pairs), every_other(states, 0, pairs))
+    if pairs > 1:
+        _accumulate(every_other(links, 1, pairs - 1) * every_other(links, 2, pairs - 1), seconds, reverse)
+    # The second of each pair is now final, and completes the state that follows it.
+    if rest := (len(states) - 1) // 2:
+        every_other(states, 2, rest).addcmul_(every_other(links, 1, rest), every_other(states, 1, rest))
     return states
 
 

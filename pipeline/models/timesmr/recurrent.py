@@ -1,12 +1,12 @@
 """A bidirectional RNN over groups of unequal size, with no padding."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from pipeline.models.layers.execution import narrow
+from pipeline.models.layers.execution import narrow, traced, widen
 
 Cell = Literal["gru", "lstm", "rnn"]
 State = tuple[Tensor, ...]
@@ -39,6 +39,43 @@ _CELLS: dict[Cell, tuple[Callable[[Tensor, Tensor, State], State], int, int]] = 
     "lstm": (_lstm, 4, 2),
     "rnn": (_rnn, 1, 1),
 }
+_KERNELS: dict[Cell, Any] = {"gru": torch.gru, "lstm": torch.lstm, "rnn": torch.rnn_tanh}
+
+
+class _Padded(nn.Module):
+    """The groups as the columns of one padded batch, for a kernel that runs both ways over whole columns.
+
+    Padding must come after a group's members. So a short group has two columns, and each direction reads one.
+    """
+
+    members: Tensor
+    places: Tensor
+    ends: Tensor
+
+    def __init__(self, groups: Sequence[Sequence[int]]) -> None:
+        super().__init__()
+        self.steps = max(map(len, groups))
+        count = len(groups) + sum(len(group) < self.steps for group in groups)
+        columns: list[list[int]] = []
+        places = torch.empty(2, sum(map(len, groups)), dtype=torch.int64)
+        for group in groups:
+            padding = [0] * (self.steps - len(group))
+            steps = torch.arange(len(group))
+            columns.append([*group, *padding])
+            places[0, list(group)] = 2 * (steps * count + len(columns) - 1)
+            if padding:
+                columns.append([*padding, *group])
+            places[1, list(group)] = 2 * ((steps + len(padding)) * count + len(columns) - 1) + 1
+        ends = [places[0, [group[-1] for group in groups]], places[1, [group[0] for group in groups]]]
+        self.register_buffer("members", torch.tensor(columns).T.flatten(), persistent=False)
+        self.register_buffer("places", places.flatten(), persistent=False)
+        self.register_buffer("ends", torch.cat(ends), persistent=False)
+
+
+def _summed(states: Tensor, places: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    """Of both directions: the states at the members' places, and at the groups' ends."""
+    members, lasts = (states.index_select(0, index).chunk(2) for index in (places, ends))
+    return torch.add(*members), torch.add(*lasts)
 
 
 class BiRNN(nn.Module):
@@ -46,6 +83,7 @@ class BiRNN(nn.Module):
 
     All groups and both directions advance in one batched product. Groups are ordered longest first, so
     those still running at any step are a prefix. Weights are laid out like `nn.GRU`'s, a direction a row.
+    On CUDA, cuDNN runs the whole recurrence in one call.
     """
 
     order: Tensor
@@ -75,9 +113,12 @@ class BiRNN(nn.Module):
         self.register_buffer("order", torch.tensor(onward + back), persistent=False)
         self.register_buffer("places", places.flatten(), persistent=False)
         self.register_buffer("ends", torch.cat(ends), persistent=False)
+        self.padded = _Padded(groups)
 
     def forward(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
         """(C, B, D) -> every member's output (C, B, D) and every group's last state (G, B, D)."""
+        if tokens.is_cuda and torch.backends.cudnn.is_available() and not traced():
+            return self.in_one_call(tokens)
         _, batch, width = tokens.shape
         packed = narrow(tokens).index_select(0, self.order).view(2, -1, width)
         inputs = torch.baddbmm(self.input_bias, packed, self.input_weight.mT)
@@ -95,6 +136,36 @@ class BiRNN(nn.Module):
                 state = self.step(given, torch.baddbmm(bias, state[0], weight), state)
                 outputs.append(state[0])
 
-        states = torch.cat(outputs, 1).view(-1, batch, width)
-        members, lasts = (states.index_select(0, index).chunk(2) for index in (self.places, self.ends))
-        return torch.add(*members), torch.add(*lasts)
+        return _summed(torch.cat(outputs, 1).view(-1, batch, width), self.places, self.ends)
+
+    def in_one_call(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
+        """As `forward`, by the kernel behind `nn.GRU`. It runs in float32, since not every torch has it in bfloat16."""
+        _, batch, width = tokens.shape
+        padded = self.padded
+        columns = widen(tokens).index_select(0, padded.members).view(padded.steps, -1, width)
+        zeros = columns.new_zeros(2, *columns.shape[1:])
+        start = (zeros, zeros) if self.cell == "lstm" else zeros
+        with torch.autocast(tokens.device.type, enabled=False):
+            outputs, *_ = _KERNELS[self.cell](
+                columns,
+                start,
+                self._flat_weights(),
+                has_biases=True,
+                num_layers=1,
+                dropout=0.0,
+                train=torch.is_grad_enabled(),
+                bidirectional=True,
+                batch_first=False,
+            )
+        states = outputs.view(-1, batch, 2, width).transpose(1, 2).reshape(-1, batch, width)
+        return _summed(states, padded.places, padded.ends)
+
+    def _flat_weights(self) -> list[Tensor]:
+        """In the order of `nn.GRU.parameters`, and in one block laid out as cuDNN's, which spares it a copy."""
+        state_weight = torch.zeros_like(self.input_weight) if self.state_weight is None else self.state_weight
+        matrices = torch.stack([self.input_weight, state_weight], 1)
+        biases = torch.stack([self.input_bias, self.state_bias], 1)
+        block = torch.cat([matrices.flatten(), biases.flatten()])
+        parts = block.split([matrices.numel() // 4] * 4 + [biases.numel() // 4] * 4)
+        weights = [part.view(self.input_weight.shape[1:]) for part in parts[:4]]
+        return [*weights[:2], *parts[4:6], *weights[2:], *parts[6:]]

@@ -51,7 +51,7 @@ class StepNetwork(StepPredictor):
 
         import torch
 
-        from pipeline.training.devices import choose_device, reproducibly
+        from pipeline.training.devices import choose_device, reproducibly, seed
         from pipeline.training.step_training import Budget, train_rows
 
         examples = draw(panel, layout, config.rows if job.final else config.rows // 3, settings.seed + 1)
@@ -67,7 +67,7 @@ class StepNetwork(StepPredictor):
         )
         device = choose_device(settings.device)
         with reproducibly(device, settings.threads):
-            torch.manual_seed(settings.seed)
+            seed(settings.seed, device)
             model = cls(spec, layout, examples.sizes, len(statistics["centre"]), len(statistics["gappy"]))
             for name, values in statistics.items():
                 model.network.get_buffer(name).copy_(torch.from_numpy(values))

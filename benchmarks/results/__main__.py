@@ -15,6 +15,7 @@ from jinja2 import StrictUndefined, Template
 
 from benchmarks.machine import processor
 from benchmarks.pages import publish
+from pipeline.config import catalog
 from pipeline.config.editing import editing
 from pipeline.config.params import read_yaml
 from pipeline.config.training import Training
@@ -71,7 +72,7 @@ def render(folder: Path, datasets: dict[str, Any], name: str) -> str:
         mean=lambda own: None if any(row["mse"] is None for row in own) else fmean(row["mse"] for row in own),
         datasets=datasets,
         beside=BESIDE,
-        published=read_yaml(HERE / "published.yaml"),
+        published=read_yaml(catalog.PUBLISHED),
         seed=Training().seed,
         hardware=processor() + f", and {len(gpus())} GPUs" * bool(gpus()),
     )

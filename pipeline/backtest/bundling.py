@@ -1,6 +1,7 @@
 """From a recipe to the bundle that serves it: calibrated bands, the errors' dependence, and a hierarchy's weights."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -52,18 +53,33 @@ class Finalist:
         base = self._finished_by(self._calibrated(band_weights))
         return self.upper.reconciled(base) if self.upper else base
 
-    def rows(self) -> pd.DataFrame:
-        """The served forecasts of the backtest beside the actuals; see `backtest_rows`."""
-        return backtest_rows(self.backtest, self.served(self.backtest.recency))
+    @cached_property
+    def _held_out(self) -> Prediction:
+        """The served forecasts, each with bands that its own values did not set.
 
-    def coverage(self) -> dict[str, float]:
-        """Of the test windows, or else of the later half of the newest ones, with bands set on those before."""
+        The earlier and the later half of the newest windows set each other's. Under a split, validation sets them.
+        """
         backtest = self.backtest
         is_later = backtest.newest & (backtest.counts > 0)
-        if backtest.task.split is None and is_later.any():
-            origins = backtest.windows.origins
-            is_later &= origins >= np.median(origins[is_later])
-        return coverage(backtest, self.served(backtest.recency * ~is_later), is_later)
+        if backtest.task.split or not is_later.any():
+            return self.served(backtest.for_choosing)
+        origins = backtest.windows.origins
+        is_later &= origins >= np.median(origins[is_later])
+        earlier = self.served(backtest.recency * is_later)
+        later = self.served(backtest.recency * ~is_later)
+        assert earlier.quantiles is not None and later.quantiles is not None
+        mean = np.where(is_later[:, None], later.mean, earlier.mean)
+        return Prediction(mean, np.where(is_later[:, None, None], later.quantiles, earlier.quantiles))
+
+    def rows(self) -> pd.DataFrame:
+        """The served forecasts of the backtest beside the actuals; see `backtest_rows`."""
+        return backtest_rows(self.backtest, self._held_out)
+
+    def coverage(self) -> dict[str, float]:
+        """Of those rows; under a split, of its test windows among them."""
+        backtest = self.backtest
+        counted = backtest.newest if backtest.task.split else backtest.every
+        return coverage(backtest, self._held_out, counted & (backtest.counts > 0))
 
     def errors_by_level(self) -> dict[str, Any]:
         """With a hierarchy, the `levels` of its leaderboard row."""

@@ -77,91 +77,139 @@ def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: 
     if not runs:
         runs = {STAND_IN: [fit_candidate(backtest, RunSpec.plain(STAND_IN, backtest.panel.horizon), Job())]}
         reason = "The data suits none of the listed models, so it stands in."
-    entrants = {model: Recipe.of(backtest, model, seeds[:1]) for model, seeds in runs.items()}
-    # A costly model forecasts only some origins, and then all are compared on those.
-    common = np.all([recipe.backtest.covered[:, 0] for recipe in entrants.values()], 0)
-    challenger = min(entrants, key=lambda model: entrants[model].only(common).val_mse)
+    seeds = {model: [Recipe.of(backtest, model, [seed]) for seed in runs[model]] for model in runs}
+    shares: dict[str, float] = {}
     if with_ensemble:
-        entrants[ENSEMBLE] = ensemble(backtest, [run for seeds in runs.values() for run in seeds])
-        challenger = ENSEMBLE
+        mixed = ensemble(backtest, [seed for model in runs for seed in runs[model]])
+        shares = shares_by_model([member.spec for member in mixed.members], ByVariable.alike(mixed.weights))
+        for name, baseline in baselines(backtest).items():
+            if name in shares and name not in seeds:  # every member has a row, listed or not
+                seeds[name] = [Recipe.of(backtest, name, [baseline])]
+        seeds[ENSEMBLE] = [mixed]
+
+    entrants = {model: recipes[0] for model, recipes in seeds.items()}
+    scores = {model: scores_of(recipe) for model, recipe in entrants.items()}
+    rows = leaderboard_rows(backtest, entrants, scores)
+    for model in runs:
+        first = runs[model][0]
+        rows[model] |= first.fits[-1].hardware | _over_seeds(seeds[model])
+        if first.fault:
+            rows[model]["warning"] = first.fault
+    for rank, model in enumerate(_ranked(backtest, seeds), 1):
+        rows[model]["rank"] = rank
+        if with_ensemble:
+            rows[model] |= {"members": shares} if model == ENSEMBLE else {"weight": shares.get(model, 0.0)}
+
+    ordered = sorted(rows.values(), key=lambda row: row["rank"])
+    challenger = ENSEMBLE if with_ensemble else ordered[0]["model"]
+    if with_ensemble:
         reason = "It weighs every model, the last value and the last season by their errors."
-    scores = {model: scores_of(recipe.only(common)) for model, recipe in entrants.items()}
-    rows = leaderboard_rows(backtest.only(common), entrants, scores)
-    for model, seeds in runs.items():
-        rows[model] |= seeds[0].fits[-1].hardware | _over_seeds(backtest.only(common), model, seeds)
-        if seeds[0].fault:
-            rows[model]["warning"] = seeds[0].fault
-    if with_ensemble:
-        shares = shares_by_model(
-            [member.spec for member in entrants[ENSEMBLE].members],
-            ByVariable.alike(entrants[ENSEMBLE].weights),
-        )
-        for model in runs:
-            rows[model]["weight"] = shares.get(model, 0.0)
-        rows[ENSEMBLE]["members"] = shares
     finalist = Finalist.of(entrants[challenger])
     rows[challenger] |= (
         {"selected": True, "reason": reason} | finalist.coverage() | finalist.errors_by_level()
     )
-    return Selection(entrants, scores, finalist, sorted(rows.values(), key=lambda row: row["val_mse"]))
+    return Selection(entrants, scores, finalist, ordered)
+
+
+def _ranked(backtest: Backtest, seeds: dict[str, list[Recipe]]) -> list[str]:
+    """The best first, by the seeds' mean validation error."""
+    yardstick = _yardstick(backtest, [recipes[0] for recipes in seeds.values()])
+
+    def relative_error(model: str) -> float:
+        windows = seeds[model][0].backtest.counts > 0
+        error = np.mean([recipe.val_mse for recipe in seeds[model]])
+        return float(error / max(yardstick.only(windows).val_mse, 1e-12))
+
+    return sorted(seeds, key=relative_error)
+
+
+def _yardstick(backtest: Backtest, entrants: list[Recipe]) -> Recipe:
+    """The best recipe that has forecast every window.
+
+    A costly model forecasts only some, which may be easier or harder than the rest. So each model's error is set
+    against this one's on the same windows.
+    """
+    obvious = [Recipe.of(backtest, name, [baseline]) for name, baseline in baselines(backtest).items()]
+    whole = [recipe for recipe in (*entrants, *obvious) if recipe.backtest.covered.all()]
+    return min(whole, key=lambda recipe: recipe.val_mse)
 
 
 def leaderboard_rows(
     backtest: Backtest, entrants: dict[str, Recipe], scores: dict[str, dict[str, Any]]
 ) -> dict[str, Row]:
+    """Each model is scored on all the windows that it has forecast, and two are compared on those that both have."""
     task = backtest.task
     horizon = backtest.panel.horizon
-    obvious = {name: scores_of(Recipe.of(backtest, name, [one])) for name, one in baselines(backtest).items()}
-    windows = int((backtest.counts > 0).sum())
-    reference = None
+    counts = {model: recipe.backtest.counts for model, recipe in entrants.items()}
+    losses = {model: scores[model]["losses"] for model in entrants}
+    obvious = [scores_of(Recipe.of(backtest, name, [model])) for name, model in baselines(backtest).items()]
+    naive2 = None
     if task.split:
         from pipeline.backtest.splits import naive2_scores
 
         origins = task.split.origins(TEST, horizon)
-        windows = len(origins)
-        overlapping = task.split.stretches.overlap(origins, horizon)
-        reference = naive2_scores(task)
+        naive2 = naive2_scores(task)
 
-    def against(ours: dict[str, Any], theirs: dict[str, Any]) -> Comparison:
+    def against(ours: np.ndarray, theirs: np.ndarray, weights: np.ndarray) -> Comparison:
         if task.split:
-            return compare(ours["losses"], theirs["losses"], overlapping)
-        return compare_by_origin(backtest, ours["losses"], theirs["losses"], backtest.counts)
+            return compare(ours, theirs, task.split.stretches.overlap(origins, horizon))
+        return compare_by_origin(backtest, ours, theirs, weights)
 
+    yardstick = None if task.split else _yardstick(backtest, list(entrants.values()))
+    difficulty = {model: _difficulty(yardstick, counts[model]) for model in entrants}
+    scored = [model for model in entrants if scores[model]["overall"]["mse"] is not None]
     best = min(
-        scores.values(), key=lambda one: np.inf if one["overall"]["mse"] is None else one["overall"]["mse"]
+        scored or entrants, key=lambda model: (scores[model]["overall"]["mse"] or 0) / difficulty[model]
     )
     rows = {}
-    for model, own in scores.items():
-        errors = own["overall"]
-        behind = against(best, own)
-        skills = (None if errors["mse"] is None else against(own, one).gain for one in obvious.values())
+    for model, recipe in entrants.items():
+        errors = scores[model]["overall"]
+        behind = against(losses[best], losses[model], np.minimum(counts[best], counts[model]))
+        skill, seasonal_skill = (
+            against(losses[model], baseline["losses"], counts[model]).gain if model in scored else None
+            for baseline in obvious
+        )
         rows[model] = {
             "horizon": horizon,
             "model": model,
-            "windows": windows,
+            "windows": len(origins) if task.split else int((counts[model] > 0).sum()),
             "cutoff": backtest.panel.label(task.folds[-1].cutoff - 1),
-            "val_mse": own["val_mse"],
+            "val_mse": scores[model]["val_mse"],
             **errors,
-            "train_seconds": round(entrants[model].seconds, 2),
+            "difficulty": difficulty[model],
+            "train_seconds": round(recipe.seconds, 2),
             "selected": False,
             "status": "ok",
-            **dict(zip(("skill", "seasonal_skill"), skills, strict=True)),
+            "skill": skill,
+            "seasonal_skill": seasonal_skill,
             "p_value": behind.p_value,
             "worse_than_best": behind.is_significant(_LEVEL),
         }
-        if reference:
-            rows[model] |= {"owa": owa(errors, reference)} | {
-                f"naive2_{m}": reference[m] for m in ("smape", "mase")
+        if naive2:
+            rows[model] |= {
+                "owa": owa(errors, naive2),
+                "naive2_smape": naive2["smape"],
+                "naive2_mase": naive2["mase"],
             }
     return rows
 
 
-def _over_seeds(backtest: Backtest, model: str, seeds: list[Candidate]) -> Row:
+def _difficulty(yardstick: Recipe | None, counts: np.ndarray) -> float:
+    """The yardstick's MSE on the windows that count, over its MSE on all."""
+    if yardstick is None:
+        return 1.0
+    backtest = yardstick.backtest
+    on_these = backtest.loss(yardstick.forecast.mean, counts)
+    on_all = backtest.loss(yardstick.forecast.mean, backtest.counts)
+    return on_these / on_all if on_these and on_all else 1.0
+
+
+def _over_seeds(seeds: list[Recipe]) -> Row:
     if len(seeds) < 2:
         return {}
     row: Row = {"seeds": len(seeds)}
-    errors = [scores_of(Recipe.of(backtest, model, [seed]))["overall"] for seed in seeds]
-    for name in ("mse", "mae"):
-        values = np.array([one[name] for one in errors], float)
+    errors = [scores_of(recipe)["overall"] | {"val_mse": recipe.val_mse} for recipe in seeds]
+    for name in ("val_mse", "mse", "mae"):
+        values = np.array([seed[name] for seed in errors], float)
         row[f"{name}_mean"], row[f"{name}_std"] = numbers(np.array([values.mean(), values.std(ddof=1)]))
     return row

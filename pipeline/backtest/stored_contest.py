@@ -84,8 +84,10 @@ def evaluate(project: Project, dataset: str, why_unfinished: Callable[[str], str
                 folders[challenger.model] = project.evaluation(dataset) / name
                 bundles[challenger.model] = _bundle_id(evaluation / name)
             for row in selection.rows:
-                path = folders[row["model"]].relative_to(project.root).as_posix()
-                rows.append({"dataset": dataset, **row, "path": path, "bundle": bundles[row["model"]]})
+                rows.append({"dataset": dataset, **row})
+                if folder := folders.get(row["model"]):  # a baseline that is not listed has none
+                    rows[-1]["path"] = folder.relative_to(project.root).as_posix()
+                    rows[-1]["bundle"] = bundles[row["model"]]
             rows += [{"dataset": dataset, **row} for row in absent]
             by_step = pd.DataFrame(selection.scores[challenger.model]["by_step"], range(1, horizon + 1))
             by_step.dropna(subset="mse").to_csv(plots / f"{name}.csv", index_label="step")

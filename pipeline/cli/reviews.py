@@ -14,20 +14,38 @@ if TYPE_CHECKING:
     from pipeline.monitoring.track_record import TrackRecord
 
 
-def leaderboard(dataset: AnyDataset = None, as_json: AsJson = False) -> None:
+def leaderboard(
+    dataset: AnyDataset = None,
+    summary: Annotated[
+        bool, typer.Option("--summary", help="One table: models down, datasets and horizons across.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
     """Show every model's errors.
 
     \b
-    Example:
+    Examples:
       nightcast leaderboard --json
+      nightcast leaderboard --summary
     """
     from pipeline.report import results, terminal
 
-    rows = results.leaderboard(Project.find(), dataset)
+    project = Project.find()
+    rows = results.leaderboard(project, dataset)
+    if summary and rows:
+        from pipeline.backtest import ranking
+        from pipeline.config.catalog import published_errors
+
+        names = {row["dataset"] for row in rows}
+        rows = ranking.summary(
+            rows, {name: published_errors(project.planned_settings(name)) for name in names}
+        )
     if as_json:
         print_json(rows)
     elif not rows:
         terminal.say("Nothing is trained yet. Start with `nightcast run`.")
+    elif summary:
+        terminal.show_summary_table(rows)
     else:
         terminal.show_leaderboard(rows)
         if len({(row["dataset"], row["horizon"]) for row in rows}) > 1:

@@ -1,8 +1,10 @@
 """The data sets of the papers: where each lives, how it is laid out, and its published protocol."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+PUBLISHED = Path(__file__).with_name("published.yaml")
 _GITHUB = "https://raw.githubusercontent.com"
 _ETT = f"{_GITHUB}/zhouhaoyi/ETDataset/main/ETT-small"
 _THUML = "https://huggingface.co/datasets/thuml/Time-Series-Library/resolve/main"
@@ -182,3 +184,16 @@ ENTRIES = (
 def lookup(path: str) -> Entry | None:
     """The entry of this name, in any letter case."""
     return next((entry for entry in ENTRIES if entry.name.lower() == path.lower()), None)
+
+
+def published_errors(settings: dict[str, Any]) -> dict[str, Any]:
+    """The papers' test MSE by model and horizon, for a dataset that is scored as they scored it."""
+    from ruamel.yaml import YAML
+
+    entry = lookup(settings["source"]["path"])
+    if entry is None or settings["targets"] or not settings["split"]:
+        return {}
+    if any(settings["split"].get(part) != rows for part, rows in entry.dataset["split"].items()):
+        return {}
+    figures = YAML(typ="safe").load(PUBLISHED).get(entry.name.lower(), {})
+    return {model: by_horizon for model, by_horizon in figures.items() if model != "best"}

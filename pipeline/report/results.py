@@ -29,7 +29,12 @@ def leaderboard(project: Project, dataset: str | None = None) -> list[Row]:
         stored = read_json(file) if file.exists() else []
         # When the data suits none of the listed models, the challenger is one that stands in.
         stand_in = all(row["status"] == "skipped" for row in stored if row["model"] in models)
-        wanted = (row for row in stored if row["model"] in models or (stand_in and row["selected"]))
+        members = [row for row in stored if planned["ensemble"] and row.get("weight") and "path" not in row]
+        wanted = (
+            row
+            for row in stored
+            if row["model"] in models or row in members or (stand_in and row["selected"])
+        )
         rows += [row for row in wanted if row["horizon"] in planned["horizons"]]
     return rows
 
@@ -41,6 +46,21 @@ def left_out(rows: list[Row]) -> list[tuple[str, str, list[str]]]:
         if row["status"] != "ok":
             models.setdefault((row["status"], row["reason"]), []).append(row["model"])
     return [(*key, names) for key, names in models.items()]
+
+
+def partly_scored(rows: list[Row]) -> list[str]:
+    """A sentence for the models that have forecast only some of the windows."""
+    scored = [row for row in rows if row["status"] == "ok"]
+    most = max((row["windows"] for row in scored), default=0)
+    by_windows: dict[int, list[Row]] = {}
+    for row in scored:
+        if row["windows"] < most:
+            by_windows.setdefault(row["windows"], []).append(row)
+    return [
+        f"{', '.join(row['model'] for row in group)}: scored on {windows:,} of the {most:,} windows, to save time. "
+        f"Errors there are {group[0]['difficulty']:.2f} times the usual, which the order allows for."
+        for windows, group in by_windows.items()
+    ]
 
 
 def production(project: Project, dataset: str | None = None) -> list[Row]:

@@ -24,7 +24,6 @@ from pipeline.report.tonight import what_happened
 # By key, the heading of a column and the format of its numbers.
 _EXTRAS = {
     "weight": ("weight", ".0%"),
-    "mse_mean": ("seeds' MSE", ".4f"),
     "mape": ("MAPE", ".3f"),
     "owa": ("OWA", ".3f"),
 }
@@ -74,13 +73,15 @@ def show_leaderboard(rows: list[Row]) -> None:
     for (dataset, horizon), group in groupby(rows, lambda row: (row["dataset"], row["horizon"])):
         every = list(group)
         ranked = [row for row in every if row["status"] != "skipped"]
-        say(f"\n{dataset}, horizon {horizon}, {number(every[0]['windows'], ',')} windows", "bold")
+        say(f"\n{dataset}, horizon {horizon}, {max(row['windows'] or 0 for row in every):,} windows", "bold")
         extras = [key for key in _EXTRAS if any(key in row for row in ranked)]
         columns = ["", "model", ">val MSE", ">MSE", "", ">MAE", ">skill", ">seasonal"]
         columns += [*(f">{_EXTRAS[key][0]}" for key in extras), ">train"]
         show_table(
             columns, (_leaderboard_cells(row, extras) for row in ranked), [row["selected"] for row in ranked]
         )
+        for sentence in results.partly_scored(every):
+            say(sentence, "dim")
         for status, reason, models in results.left_out(every):
             say(f"{', '.join(models)} {status}: {reason}", "yellow" if status == "failed" else "dim")
         for row in ranked:
@@ -114,17 +115,46 @@ def _leaderboard_cells(row: Row, extras: list[str]) -> list[str]:
     cells = [
         "*" if row["selected"] else "",
         row["model"],
-        number(row["val_mse"]),
-        number(row["mse"]),
+        _over_seeds(row, "val_mse"),
+        _over_seeds(row, "mse"),
         "~" if is_close else "",
-        number(row["mae"]),
+        _over_seeds(row, "mae"),
         number(row.get("skill"), "z.0%"),
         number(row.get("seasonal_skill"), "z.0%"),
     ]
-    for key in extras:
-        spread = f" ± {number(row['mse_std'])}" if key == "mse_mean" and key in row else ""
-        cells.append(number(row.get(key), _EXTRAS[key][1]) + spread)
+    cells += [number(row.get(key), _EXTRAS[key][1]) for key in extras]
     return [*cells, "failed" if row["status"] == "failed" else f"{row['train_seconds']:.0f} s"]
+
+
+def _over_seeds(row: Row, measure: str) -> str:
+    if row.get(f"{measure}_std") is None:
+        return number(row[measure])
+    return f"{number(row[f'{measure}_mean'])} ± {number(row[f'{measure}_std'])}"
+
+
+def show_summary_table(summary: list[Row]) -> None:
+    """Models down, and datasets and horizons across."""
+    tasks = list(
+        dict.fromkeys((cell["dataset"], cell["horizon"]) for row in summary for cell in row["scores"])
+    )
+    lines = []
+    for row in summary:
+        cells = {(cell["dataset"], cell["horizon"]): _summary_cell(cell) for cell in row["scores"]}
+        lines.append([row["model"], *(cells.get(task, "-") for task in tasks), number(row["rank"], ".2f")])
+    show_table(["model", *(f">{dataset}\nh{horizon}" for dataset, horizon in tasks), ">mean rank"], lines)
+    say("MSE; under a split, of the test windows. Only models with every score have a mean rank.", "dim")
+    say(
+        "± deviation over seeds   (the paper's figure)   † on fewer windows, which the rank allows for", "dim"
+    )
+
+
+def _summary_cell(cell: Row) -> str:
+    text = number(cell["mse"], ".3f")
+    if cell["mse_std"] is not None:
+        text += f" ± {cell['mse_std']:.3f}"
+    if cell["published"] is not None:
+        text += f" ({cell['published']:.3f})"
+    return text if cell["has_every_window"] else f"{text} †"
 
 
 def show_ranks(ranking: list[Row]) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pipeline.report.charts import Chart, Line, chart
 from pipeline.report.outputs import Absent, Entrant, Outputs, if_readable
-from pipeline.report.results import left_out
+from pipeline.report.results import left_out, partly_scored
 
 _COLOURS = 12
 _MOST_NAMED = 4
@@ -24,13 +24,15 @@ def leaderboard(outputs: Outputs, horizon: int) -> dict[str, Any]:
     intact = {entrant.model for entrant in entrants}
     return {
         "rows": scored,
+        "windows": max((row["windows"] for row in scored), default=0),
+        "partly_scored": partly_scored(rows),
         "failed": left_out(rows),
         "split": outputs.settings["split"] is not None,
         "extras": {key for row in scored for key in row},
         "most_skill": max([0.01, *(row.get("seasonal_skill", row["skill"]) or 0 for row in scored)]),
         "serving": serving and serving.model,
         "champion": if_readable(lambda: outputs.champion(horizon)),
-        "changed": [row["model"] for row in scored if row["model"] not in intact],
+        "changed": [row["model"] for row in scored if "path" in row and row["model"] not in intact],
         "outdated": bool(current and trained_on - {current}),
     }
 

@@ -1,6 +1,6 @@
 """Commands that train outside the pipeline, to answer a question: tuning and backtests."""
 
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,7 +11,7 @@ from pipeline.errors import UserError, listing, suggestion
 from pipeline.project import Project
 
 if TYPE_CHECKING:
-    from pipeline.config.dataset import Dataset
+    from pipeline.config.params import Params
     from pipeline.config.training import RunSpec
 
 Model = Annotated[str, typer.Option(metavar="M", help="An entry under `models` in params.yaml.")]
@@ -19,47 +19,58 @@ Model = Annotated[str, typer.Option(metavar="M", help="An entry under `models` i
 
 def tune(
     dataset: DatasetName,
-    model: Model,
+    model: Annotated[
+        list[str] | None,
+        typer.Option(metavar="M", help="A model; repeat it for several. By default, those under `tuning`."),
+    ] = None,
     horizon: Horizon = None,
-    trials: Annotated[int, typer.Option(min=1, help="Trials in all, those of earlier calls included.")] = 30,
+    trials: Annotated[
+        int, typer.Option(min=1, help="Trials of each model, those of earlier calls included.")
+    ] = 30,
     minutes: Annotated[float, typer.Option(min=0, help="The time budget of this call.")] = 10,
-    write: Annotated[bool, typer.Option("--write", help="Write the winner into params.yaml.")] = False,
+    write: Annotated[bool, typer.Option("--write", help="Write the winners into params.yaml.")] = False,
 ) -> None:
-    """Search settings on validation error.
+    """Search settings on the rows before those that the leaderboard scores.
 
-    The search covers lookback, learning rate, width and dropout. Run it again to resume.
+    The search covers what `tuning` in params.yaml names, or else lookback, learning rate, width and dropout.
+    Run it again to resume.
 
     \b
     Example:
-      nightcast tune sample --model timemixer --minutes 30 --write
+      nightcast tune sample --model timemixer --model lightgbm --minutes 30 --write
     """
     project = Project.find()
-    _, spec_for = _set_up(project, dataset, model, horizon)
 
-    from pipeline.backtest import tuning
     from pipeline.config.editing import editing, section
-    from pipeline.data.task_files import load_task
-    from pipeline.files import fingerprint, read_json
+    from pipeline.config.params import load_params
 
-    def show(number: int, choice: dict[str, Any], error: float | None) -> None:
-        result = "stopped early" if error is None else f"{error:.4f}"
-        print(f"trial {number}: {result}  {_text(choice)}", flush=True)
+    params = load_params(project.params)
+    settings = params.dataset(dataset)
+    models = list(dict.fromkeys(model or settings.tuning))
+    if not models:
+        raise UserError(f"name a model with --model, or list some under datasets.{dataset}.tuning.")
+    horizon = _checked_horizon(params, dataset, horizon)
+    for name in models:
+        _check_model(params, name)
 
-    present = spec_for({})
-    data_key = read_json(project.prepared(dataset) / "prepared.json")["key"]
-    journal = (
-        project.scratch / "tuning" / f"{dataset}-{model}-{fingerprint(data_key, present.model_dump())}.log"
-    )
-    task = load_task(project.prepared(dataset)).at(present.horizon)
-    best, error, before = tuning.tune(task, spec_for, journal, trials, 60 * minutes, show)
-    comparison = f", from {before:.4f}" if before else ""
-    print(f"Best: {_text(best)}\nValidation MSE {error:.4f}{comparison}.")
-    if write:
+    from pipeline.backtest.tuning import check_space
+    from pipeline.cli.searching import search_models
+
+    specs_for = {name: partial(_spec_for, params, dataset, name, horizon) for name in models}
+    for name, spec_for in specs_for.items():
+        spec_for({})
+        check_space(settings.tuning.get(name, {}), spec_for, f"datasets.{dataset}.tuning.{name}")
+    _bring_data_up_to_date(project, dataset)
+    winners = search_models(project, dataset, settings, specs_for, trials, 60 * minutes)
+    if winners and write:
         with editing(project.params) as content:
-            section(section(content["datasets"][dataset], "overrides"), model).update(best)
-        print(f"Wrote datasets.{dataset}.overrides.{model}. Next: nightcast run {dataset}")
-    else:
-        print("Add --write to put it into params.yaml.")
+            for name, choice in winners.items():
+                section(section(content["datasets"][dataset], "overrides"), name).update(choice)
+        print(
+            f"Wrote {listing(list(winners))} under datasets.{dataset}.overrides. Next: nightcast run {dataset}"
+        )
+    elif winners:
+        print("Add --write to put that into params.yaml.")
 
 
 def backtest(
@@ -89,7 +100,7 @@ def backtest(
     from pipeline.backtest.bundling import INTERNAL
     from pipeline.backtest.repeats import repeat_choice
     from pipeline.config.outputs import SUFFIXES
-    from pipeline.config.params import ENSEMBLE
+    from pipeline.config.params import ENSEMBLE, load_params
     from pipeline.io.forecast_files import write_forecast
     from pipeline.migrations.tables import load_panel
     from pipeline.report.formats import number
@@ -97,9 +108,15 @@ def backtest(
 
     if output and output.suffix.lower() not in SUFFIXES:  # said now, and not after minutes of fitting
         raise UserError(f"cannot write {output.name}: give a name that ends in .csv or .parquet.")
-    settings, spec_for = _set_up(project, dataset, model, horizon, may_be_ensemble=True)
+    params = load_params(project.params)
+    settings = params.dataset(dataset)
+    horizon = _checked_horizon(params, dataset, horizon)
     is_ensemble = model == ENSEMBLE
-    specs = _competitors(project, dataset, horizon or settings.horizons[0]) if is_ensemble else [spec_for({})]
+    if not is_ensemble:
+        _check_model(params, model)
+    _bring_data_up_to_date(project, dataset)
+    spec_for = partial(_spec_for, params, dataset, model, horizon)
+    specs = _competitors(project, dataset, horizon) if is_ensemble else [spec_for({})]
     source = load_panel(project.validated(dataset))
     separate = settings.separate
     repeats = list(repeat_choice(source, settings, specs, is_ensemble, folds, dataset, separate, is_ensemble))
@@ -127,38 +144,36 @@ def _competitors(project: Project, dataset: str, horizon: int) -> "list[RunSpec]
     return list(first_seeds.values())
 
 
-def _set_up(
-    project: Project, name: str, model: str, horizon: int | None, may_be_ensemble: bool = False
-) -> "tuple[Dataset, Callable[[dict[str, Any]], RunSpec]]":
-    """Bring the data up to date. Give its settings, and the model's spec under any further settings."""
+def _check_model(params: "Params", model: str) -> None:
+    from pipeline.config.params import ENSEMBLE
+
+    models = [known for known in params.models if known != ENSEMBLE]
+    if model not in models:
+        raise UserError(f"{model!r} is not a model that trains. {suggestion(model, models)}")
+
+
+def _checked_horizon(params: "Params", dataset: str, horizon: int | None) -> int:
+    horizons = params.dataset(dataset).horizons
+    if horizon not in (None, *horizons):
+        raise UserError(f"{dataset} has no horizon {horizon}, only {listing(horizons)}.")
+    return horizon or horizons[0]
+
+
+def _bring_data_up_to_date(project: Project, dataset: str) -> None:
     from pipeline.cli.watch import exit_on_failure, run_and_watch
-    from pipeline.config.params import ENSEMBLE, load_params
     from pipeline.runner.run import Request
 
-    params = load_params(project.params)
-    dataset = params.dataset(name)
-    models = [known for known in params.models if known != ENSEMBLE]
-    if model not in models and not (may_be_ensemble and model == ENSEMBLE):
-        raise UserError(f"{model!r} is not a model that trains. {suggestion(model, models)}")
-    if horizon not in (None, *dataset.horizons):
-        raise UserError(f"{name} has no horizon {horizon}, only {listing(dataset.horizons)}.")
-    exit_on_failure(run_and_watch(project, Request([name], only=["ingest", "validate", "prepare"])))
+    exit_on_failure(run_and_watch(project, Request([dataset], only=["ingest", "validate", "prepare"])))
 
+
+def _spec_for(params: "Params", name: str, model: str, horizon: int, choice: dict[str, Any]) -> "RunSpec":
+    """The model's spec, with further settings over its overrides."""
     from pipeline.predictors.specs import resolve
 
-    def spec_for(choice: dict[str, Any]) -> "RunSpec":
-        overrides = {model: (dataset.overrides.get(model) or {}) | choice}
-        changes = {"overrides": overrides, "horizons": [horizon or dataset.horizons[0]]}
-        return resolve(params, name, dataset.model_copy(update=changes), model)[0]
-
-    return dataset, spec_for
-
-
-def _text(choice: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
-        for key, value in choice.items()
-    )
+    dataset = params.dataset(name)
+    overrides = {model: (dataset.overrides.get(model) or {}) | choice}
+    changed = dataset.model_copy(update={"overrides": overrides, "horizons": [horizon]})
+    return resolve(params, name, changed, model)[0]
 
 
 COMMANDS = (tune, backtest)

@@ -22,6 +22,7 @@ from pipeline.config.policies import Monitoring, Promotion, Tracking
 from pipeline.config.rules import Rules
 from pipeline.config.source import Source
 from pipeline.config.sums import checked_levels
+from pipeline.config.tuning import Searches
 from pipeline.errors import UserError
 
 Count = Annotated[StrictInt, Field(gt=0)]
@@ -187,6 +188,7 @@ class Dataset(Problem):
     promotion: Promotion = Promotion()
     monitoring: Monitoring = Monitoring()
     tracking: Tracking = Tracking()
+    tuning: Searches = Field({}, description="For each model, the settings that `tune` searches.")
 
     @property
     def separate(self) -> bool:

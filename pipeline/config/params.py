@@ -23,7 +23,7 @@ FORMAT = 1
 NAME = re.compile(r"[a-z][a-z0-9_]*")
 _FALSE_SPACE = re.compile(r"^(?: *|[^#\n]*?:)([\xa0\u3000])|^ *(\t)[ \t]*[^#\s]", re.MULTILINE)
 _SPACE_NAMES = {"\t": "a tab", "\xa0": "a no-break space", "\u3000": "a full-width space"}
-_MERGED = ("validation", "promotion", "monitoring", "tracking", "overrides")
+_MERGED = ("validation", "promotion", "monitoring", "tracking", "overrides", "tuning")
 
 
 class _File(Settings):
@@ -64,7 +64,8 @@ def listed_models(params: Params, name: str) -> list[str]:
         listed = [model for model in (*FAST, ENSEMBLE) if model in offered]
     else:
         listed = offered
-    for key, models in (("models", listed), ("overrides", list(problem.overrides))):
+    named = {"models": listed, "overrides": list(problem.overrides), "tuning": list(problem.tuning)}
+    for key, models in named.items():
         for model in models:
             if model not in params.models:
                 raise UserError(

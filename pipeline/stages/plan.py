@@ -141,7 +141,7 @@ def _specs(project: Project, package: str) -> dict[str, Any]:
     }
     for name, dataset in params.datasets.items():
         listed = listed_models(params, name)
-        settings = dataset.model_dump(mode="json", exclude={"training", "overrides"})
+        settings = dataset.model_dump(mode="json", exclude={"training", "overrides", "tuning"})
         contest: dict[str, Any] = {"horizons": dataset.horizons, "ensemble": ENSEMBLE in listed, "runs": {}}
         for model in dict.fromkeys([*params.entries, *listed]):
             spec: dict[str, Any] = {"runs": {}}

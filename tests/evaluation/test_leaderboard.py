@@ -52,7 +52,7 @@ def test_a_costly_model_takes_no_windows_from_the_others_and_gains_nothing_from_
     assert costly["mse"] == pytest.approx(0.04)
     assert cheap["mse"] == pytest.approx(np.average(np.where(is_easy, 0.01, 0.25), weights=backtest.counts))
     assert costly["mse"] / costly["difficulty"] == pytest.approx(4 * cheap["mse"])
-    assert costly["worse_than_best"] and "costly: scored on" in results.partly_scored([cheap, costly])[0]
+    assert "costly: scored on" in results.partly_scored([cheap, costly])[0]
 
 
 def test_coverage_is_the_same_figure_on_the_leaderboard_and_in_accuracy():

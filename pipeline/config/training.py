@@ -54,6 +54,9 @@ class Training(Settings):
         description="`repeating` keeps the cycles that training sees several times; `telling` only those of "
         "them that the series follow.",
     )
+    warm_start: bool = Field(
+        False, description="Go on from the model's last weights that have not seen the rows to be scored."
+    )
     seed: NonNegativeInt = Field(1, lt=2**31, description="Fixes the initial weights, batches and dropout.")
     seeds: PositiveInt = Field(1, description="How many consecutive seeds to train.")
     device: Device = Field("auto", description="`auto` takes CUDA, then MPS, then the CPU.")

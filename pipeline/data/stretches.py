@@ -36,6 +36,8 @@ class Stretches:
     """How many blank rows follow each stretch, to be forecast."""
     keeps_leading_zeros: bool = False
     """Whether zeros before a launch count as values, as they do in the papers' protocol."""
+    cuts_horizons: bool = False
+    """Whether a window may reach beyond its part, with those steps masked. It needs a horizon of rows `ahead`."""
 
     @classmethod
     def between(
@@ -49,6 +51,10 @@ class Stretches:
     def width(self) -> int:
         """C."""
         return self.variables.shape[1]
+
+    def names(self, panel: Panel) -> list[str]:
+        """Of the G C variables."""
+        return [panel.names[variable] for variable in self.variables.ravel()]
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -74,6 +80,12 @@ class Stretches:
     def is_before(self, edge: int) -> np.ndarray:
         """(R,): whether each row comes before this edge of its stretch."""
         return self.rows < self.edges[self.owner, edge]
+
+    @cached_property
+    def steps_left(self) -> np.ndarray:
+        """(R,): how many rows there are from each position to the end of its part."""
+        to_edges = self.edges[self.owner, VALIDATION:] - self.rows[:, None]
+        return np.where(to_edges > 0, to_edges, to_edges[:, -1:]).min(1)
 
     def spread(self, by_variable: np.ndarray) -> np.ndarray:
         """One value for each of the G C variables, shaped so that it broadcasts against (R, C)."""
@@ -101,10 +113,11 @@ class Stretches:
         return masked.ratio(sums, counts)
 
     def origins(self, part: int, lookback: int, horizon: int) -> np.ndarray:
-        """The position of every window that has enough history, and its whole horizon in this part."""
+        """The position of every window that has enough history, and enough of its horizon in this part."""
+        least_steps = 1 if self.cuts_horizons else horizon
         earliest = self.edges[:, TRAIN] + least_history(lookback, self.together)
         firsts = np.maximum(self.edges[:, part], earliest)
-        counts = np.maximum(self.edges[:, part + 1] - horizon + 1 - firsts, 0)
+        counts = np.maximum(self.edges[:, part + 1] - least_steps + 1 - firsts, 0)
         first_positions = self.position(np.arange(len(firsts)), firsts)
         earlier_windows = counts.cumsum() - counts
         return np.repeat(first_positions - earlier_windows, counts) + np.arange(counts.sum())

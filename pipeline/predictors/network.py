@@ -1,8 +1,7 @@
 """A torch network as a predictor: which variables of the panel it reads, on which scale, and with which inputs."""
 
-import math
 from dataclasses import asdict, dataclass, replace
-from fnmatch import fnmatchcase
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,13 +13,19 @@ from pipeline.config.training import RunSpec
 from pipeline.data.coding import Codings
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.scaling import Scaler
-from pipeline.data.splits import thinned
 from pipeline.data.stretches import END, TRAIN, VALIDATION, Stretches
 from pipeline.data.task import Task
 from pipeline.models.error_correction import ErrorCorrection
+from pipeline.models.quantile_head import QuantileHead
 from pipeline.models.with_inputs import WithInputs
-from pipeline.predictors.base import Job, Prediction, Predictor, State, Unsuited
-from pipeline.predictors.specs import LONGEST_LOOKBACK
+from pipeline.predictors.base import LEVELS, Job, Prediction, Predictor, State, Unsuited
+from pipeline.predictors.network_layout import (
+    settle,
+    stands_side_by_side,
+    training_stretches,
+    with_validation,
+)
+from pipeline.predictors.specs import is_same_model
 from pipeline.predictors.statistical.smoothing import ETS
 from pipeline.training.correcting import with_correction
 from pipeline.training.devices import reproducibly
@@ -31,17 +36,12 @@ from pipeline.training.fitting import (
     device_for,
     fit_network,
     is_closed_form,
-    network_class,
     refit_network,
     shape_from,
 )
+from pipeline.training.quantiles import quantile_offsets, with_quantiles
 from pipeline.training.windows import CPU, Windows, WindowSpec
 
-_MOST_SIDE_BY_SIDE = 256
-_MOST_ONE_AT_A_TIME = 2000
-_MOST_ROWS_OF_A_SERIES = 2000
-_LEAST_WINDOWS = 100
-_VALIDATION_SHARE = 0.12
 _REFIT_SHARE = 0.2
 _WINDOWS_PER_PASS = 2048
 _CELLS_PER_PASS = 2**22
@@ -85,26 +85,30 @@ class NetworkPredictor(Predictor):
     codings: Codings | None
     steps: int
     """How many steps its training took."""
-    unseen: np.ndarray
-    """By name: the panel's first row that it has not learned from."""
+    learned_until: np.ndarray | None
+    """By name: the tick of the last row that its weights have learned from. Older bundles do not say."""
+    seen_until: np.ndarray | None
+    """Likewise, of the last row that had any say, such as in the choice of the epoch."""
 
     prior = 0.5
     continues = True
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
-        stretches = _with_validation(_training_stretches(panel), panel.horizon)
-        settled = _settled(spec, panel, stretches)
+        stretches = with_validation(
+            training_stretches(panel, stands_side_by_side(panel, spec)), panel.horizon
+        )
+        settled = settle(spec, panel, stretches)
+        start = cls._warm_start(panel, spec, job, stretches, END)
+        if start and is_same_model(start.spec, spec):
+            return replace(start, spec=spec).refit(panel, job)
         window = WindowSpec(settled.window, spec.horizon, [], None)
         windows = Windows(panel, stretches, Scaler.fit(panel, stretches), window)
-        corrects = spec.preset != "paper" and spec.architecture not in BASELINES
         try:
-            return cls._trained(windows, spec, settled, job, Codings.of(panel), corrects)
+            return cls._trained(windows, spec, settled, job, Codings.of(panel), start, is_split=False)
         except NoWindows:
-            needed = settled.window + 2 * panel.horizon
             raise Unsuited(
-                f"a lookback of {settled.lookback} and two horizons need {needed:,} rows with values, "
-                f"and there are {np.diff(stretches.bounds).max():,} before the cutoff."
+                "the rows before the cutoff have too few values to train and validate on."
             ) from None
 
     @classmethod
@@ -114,11 +118,40 @@ class NetworkPredictor(Predictor):
         codings = Codings.of(training)
         has_inputs = codings.known or codings.holidays or codings.static
         scaler = task.split.scaler.take(task.split.order)
+        stretches = task.split.stretches
         window = WindowSpec(spec.window, spec.horizon, [], None)
-        windows = Windows(
-            task.panel, task.split.stretches, scaler, window, last_step_only=task.last_step_only
-        )
-        return cls._trained(windows, spec, spec, job, codings if has_inputs else None, corrects=False)
+        windows = Windows(task.panel, stretches, scaler, window, last_step_only=task.last_step_only)
+        start = cls._warm_start(task.panel, spec, job, stretches, VALIDATION)
+        return cls._trained(windows, spec, spec, job, codings if has_inputs else None, start, is_split=True)
+
+    @classmethod
+    def _warm_start(
+        cls, panel: Panel, spec: RunSpec, job: Job, stretches: Stretches, edge: int
+    ) -> Self | None:
+        """Under `warm_start`, the newest of this model's earlier fits that has seen nothing from this edge on."""
+        limits = pd.Series(_last_ticks(panel, stretches, edge), stretches.names(panel))
+        usable = []
+        for earlier in job.predecessors if spec.training.warm_start else ():
+            if not isinstance(earlier, cls) or earlier.seen_until is None:
+                continue
+            has_same_design = (earlier.spec.architecture, earlier.spec.horizon) == (
+                spec.architecture,
+                spec.horizon,
+            )
+            has_same_inputs = _input_names(earlier.codings) == _input_names(Codings.of(panel))
+            has_same_variables = earlier.together == stretches.together and (
+                not earlier.together or earlier.names == list(limits.index)
+            )
+            # A series that it knows and today's sample lacks may not have been seen for longer than any other.
+            limit = limits.reindex(earlier.names, fill_value=limits.max()).to_numpy()
+            if (
+                has_same_design
+                and has_same_inputs
+                and has_same_variables
+                and (earlier.seen_until <= limit).all()
+            ):
+                usable.append((earlier.seen_until.max(), earlier))
+        return max(usable, key=itemgetter(0))[1] if usable else None
 
     @classmethod
     def _trained(
@@ -128,7 +161,8 @@ class NetworkPredictor(Predictor):
         settled: RunSpec,
         job: Job,
         codings: Codings | None,
-        corrects: bool,
+        start: "NetworkPredictor | None",
+        is_split: bool,
     ) -> Self:
         panel = windows.panel
         stretches = windows.stretches
@@ -137,38 +171,45 @@ class NetworkPredictor(Predictor):
         is_shared = stretches.together and len(panel.ids) == 1
         inputs = codings.matrix(panel, stretches, is_shared) if codings else None
         past_inputs = len(codings.past) if codings else 0
+        weights = start.fitted.network if start else None
         with reproducibly(device_for(spec), spec.training.threads):
-            trained = fit_network(windows, settled, job.observer, job.checkpoint, inputs, past_inputs)
+            trained = fit_network(
+                windows, settled, job.observer, job.checkpoint, inputs, past_inputs, weights
+            )
             fitted, job.history, job.hardware = trained
-            if corrects:
-                fitted = with_correction(fitted, windows.seen_as(fitted.window, fitted.device, inputs))
+            if spec.preset != "paper" and spec.architecture not in BASELINES:
+                windows = windows.seen_as(fitted.window, fitted.device, inputs)
+                fitted = fitted if is_split else with_correction(fitted, windows)
+                fitted = with_quantiles(fitted, windows, LEVELS.tolist())
         return cls(
             spec=spec,
             fitted=fitted,
-            names=_names(panel, stretches),
+            names=stretches.names(panel),
             scaler=windows.scaler,
             together=stretches.together,
             codings=codings,
             steps=sum(epoch["steps"] for epoch in job.history),
-            unseen=np.repeat(stretches.edges[:, VALIDATION], stretches.width),
+            learned_until=_last_ticks(panel, stretches, VALIDATION),
+            # Each fit under a split validates on the same rows, so there only the training rows count as seen.
+            seen_until=_last_ticks(panel, stretches, VALIDATION if is_split else END),
         )
 
     def refit(self, panel: Panel, job: Job) -> Self:
         """A closed form is solved anew. Any other network goes on for a fifth of the steps that it had."""
         start = self.fit(panel, self.spec, job) if is_closed_form(self.spec) else self
-        stretches = _training_stretches(panel, start.together)
+        stretches = training_stretches(panel, start.together)
         if start.together:
             names = start.names
             stretches = replace(stretches, variables=pd.Index(panel.names).get_indexer(names)[None])
             scaler = start.scaler
         else:
-            names = _names(panel, stretches)
+            names = stretches.names(panel)
             scaler = Scaler.fit(panel, stretches)
-        unseen = pd.Series(start.unseen, start.names).reindex(names, fill_value=0).to_numpy()
         steps = max(round(_REFIT_SHARE * start.steps), min(start.steps, 10))
         device = device_for(self.spec)
         with reproducibly(device, self.spec.training.threads):
             windows = start.windows(panel, stretches, scaler, device)
+            unseen = start._first_unseen_rows(panel, stretches, names)
             fitted = refit_network(start.fitted, windows, unseen, steps, job.observer)
         reversion = self.fitted.reversion
         if reversion is not None and start.together == self.together:
@@ -176,9 +217,18 @@ class NetworkPredictor(Predictor):
                 by_name = pd.DataFrame(reversion, columns=self.names)
                 reversion = by_name.reindex(columns=names, fill_value=0).to_numpy(np.float32)
             fitted = replace(fitted, reversion=reversion)
-        return replace(
-            start, fitted=fitted, names=names, scaler=scaler, unseen=np.full(len(names), panel.rows)
-        )
+        ends = _last_ticks(panel, stretches, END)
+        return replace(start, fitted=fitted, names=names, scaler=scaler, learned_until=ends, seen_until=ends)
+
+    def _first_unseen_rows(self, panel: Panel, stretches: Stretches, names: list[str]) -> np.ndarray:
+        """By stretch. It goes by the times, since later rows may start elsewhere."""
+        if self.learned_until is None:
+            return stretches.edges[:, TRAIN]
+        never = np.iinfo(np.int64).min
+        learned = pd.Series(self.learned_until, self.names).reindex(names, fill_value=never).to_numpy()
+        ticks = panel.ticks_at(stretches.variables[stretches.owner, 0], stretches.rows)
+        is_learned = ticks <= learned[:: stretches.width][stretches.owner]
+        return stretches.edges[:, TRAIN] + np.bincount(stretches.owner, is_learned).astype(int)
 
     def windows(
         self,
@@ -209,20 +259,21 @@ class NetworkPredictor(Predictor):
         return is_blank | is_unlaunched | is_untrained[windows.variables]
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        mean = np.empty((windows.size, panel.horizon))
         declined = self.declines(panel, windows)
-        if declined.any():
-            stand_in = ETS(RunSpec.plain("ets", panel.horizon))
-            mean[declined] = stand_in.predict(panel, windows.take(declined)).mean
+        parts = []
+        if declined.any() or not windows.size:
+            parts.append(ETS(RunSpec.plain("ets", panel.horizon)).predict(panel, windows.take(declined)))
         if not declined.all():
             accepted = windows.take(~declined)
-            parts = [accepted] if self.together else accepted.parts(_WINDOWS_PER_PASS)
+            passes = [accepted] if self.together else accepted.parts(_WINDOWS_PER_PASS)
             with reproducibly(self.fitted.device, self.spec.training.threads):
-                mean[~declined] = np.concatenate([self._forecast(panel, part) for part in parts])
-        return Prediction(mean)
+                parts += [self._forecast(panel, part) for part in passes]
+        places = np.r_[np.flatnonzero(declined), np.flatnonzero(~declined)]
+        mean, quantiles = Prediction.joined(parts).take(np.argsort(places))
+        return Prediction(mean, quantiles if self.fitted.head else None)
 
-    def _forecast(self, panel: Panel, wanted: WindowSet) -> np.ndarray:
-        """(B, H). Side by side, one pass of the network serves all the variables at an origin."""
+    def _forecast(self, panel: Panel, wanted: WindowSet) -> Prediction:
+        """Side by side, one pass of the network serves all the variables at an origin."""
         windows, positions, columns, scaler = self._locate(panel, wanted, self.fitted.device)
         origins, origin_of = np.unique(positions, return_inverse=True)
         standardised = np.empty((wanted.size, panel.horizon))
@@ -231,7 +282,11 @@ class NetworkPredictor(Predictor):
             forecasts = self.fitted.forecast(windows, origins[start : start + size]).numpy()
             in_pass = (origin_of >= start) & (origin_of < start + size)
             standardised[in_pass] = forecasts[origin_of[in_pass] - start, :, columns[in_pass]]
-        return standardised * scaler.scale[:, None] + scaler.mean[:, None]
+        mean = standardised * scaler.scale[:, None] + scaler.mean[:, None]
+        if self.fitted.head is None:
+            return Prediction(mean)
+        offsets = quantile_offsets(self.fitted.head, windows, positions, columns, standardised)
+        return Prediction(mean, mean[..., None] + offsets * scaler.scale[:, None, None])
 
     def _locate(self, panel: Panel, wanted: WindowSet, device: torch.device) -> _Located:
         lookback = self.fitted.window.lookback
@@ -258,7 +313,7 @@ class NetworkPredictor(Predictor):
             origin = torch.from_numpy(positions)
             past, calendar = windows.inputs(origin)
             views = {name: cells.numpy() for name, cells in network.explain(past, calendar).items()}
-            added = windows.ahead(windows.profile, origin)
+            added = windows.profile_ahead(origin)
             if self.fitted.correction is not None:
                 added = added + self.fitted.correction(past)
             if isinstance(network, WithInputs):
@@ -293,12 +348,17 @@ class NetworkPredictor(Predictor):
         if fitted.correction is not None:
             arrays["correction.slopes"] = fitted.correction.slopes.numpy()
             arrays["correction.limits"] = fitted.correction.limits.numpy()
-        if fitted.window.profile is not None:
-            arrays["profile"] = fitted.window.profile
-        if fitted.reversion is not None:
-            arrays["reversion"] = fitted.reversion
-        arrays |= {"mean": self.scaler.mean, "scale": self.scaler.scale, "unseen": self.unseen}
-        return described, arrays
+        if fitted.head is not None:
+            arrays |= {f"head.{name}": value.numpy() for name, value in fitted.head.state_dict().items()}
+        optional = {
+            "profile": fitted.window.profile,
+            "adaptivity": fitted.window.adaptivity,
+            "reversion": fitted.reversion,
+            "learned_until": self.learned_until,
+            "seen_until": self.seen_until,
+        }
+        arrays |= {name: array for name, array in optional.items() if array is not None}
+        return described, arrays | {"mean": self.scaler.mean, "scale": self.scaler.scale}
 
     @classmethod
     def restore(cls, spec: RunSpec, state: State) -> Self:
@@ -310,7 +370,11 @@ class NetworkPredictor(Predictor):
 
         shape = shape_from(described["shape"])
         codings = None
+        head = None
         with torch.random.fork_rng(devices=[]):
+            if head_weights := tensors("head."):
+                head = QuantileHead(LEVELS.tolist(), shape.variables, shape.season, described["together"])
+                head.requires_grad_(False).load_state_dict(head_weights)
             network = build_network(spec, shape)
             if "codings" in described:
                 network = WithInputs(network, *described["inputs"])
@@ -319,10 +383,18 @@ class NetworkPredictor(Predictor):
         correction = tensors("correction.")
         fitted = FittedNetwork(
             spec=spec.model_copy(update={"lookback": described["lookback"]}),
-            window=WindowSpec(shape.lookback, shape.horizon, described["calendar"], arrays.get("profile")),
+            window=WindowSpec(
+                shape.lookback,
+                shape.horizon,
+                described["calendar"],
+                arrays.get("profile"),
+                arrays.get("adaptivity"),
+                shape.season,
+            ),
             network=network,
             reversion=arrays.get("reversion"),
             correction=ErrorCorrection(**correction) if correction else None,
+            head=head,
         )
         return cls(
             spec=spec,
@@ -332,12 +404,20 @@ class NetworkPredictor(Predictor):
             together=described["together"],
             codings=codings,
             steps=described["steps"],
-            unseen=arrays["unseen"],
+            learned_until=arrays.get("learned_until"),
+            seen_until=arrays.get("seen_until"),
         )
 
 
-def _names(panel: Panel, stretches: Stretches) -> list[str]:
-    return [panel.names[i] for i in stretches.variables.ravel()]
+def _last_ticks(panel: Panel, stretches: Stretches, edge: int) -> np.ndarray:
+    """By variable of the stretches: the tick of the row before this edge."""
+    return panel.ticks_at(stretches.variables, stretches.edges[:, edge, None] - 1).ravel()
+
+
+def _input_names(codings: Codings | None) -> list[str]:
+    if codings is None:
+        return []
+    return [coding.name for coding in (*codings.known, *codings.static, *codings.holidays, *codings.past)]
 
 
 def _last_row_with_values(panel: Panel, row: int) -> int:
@@ -345,64 +425,3 @@ def _last_row_with_values(panel: Panel, row: int) -> int:
     variables = np.arange(len(panel.names))
     gaps = panel.gaps(WindowSet(variables, np.full(len(variables), row + 1)))
     return max(row - int(gaps.max()), 0)
-
-
-def _training_stretches(panel: Panel, together: bool | None = None) -> Stretches:
-    """Of all the variables that have values. Many series are sampled, and give their latest rows."""
-    live = np.flatnonzero(panel.first < panel.rows)
-    if not panel.is_target[live].any():
-        raise Unsuited("no target has a value other than zero before the cutoff.")
-    if together is None:
-        is_narrow = len(np.unique(panel.series[live])) == 1 or len(live) <= _MOST_SIDE_BY_SIDE
-        together = panel.shared_clock and is_narrow
-    if together:
-        return Stretches.between(live, panel.first[live].min(keepdims=True), np.array([panel.rows]), True)
-    chosen = thinned(live[panel.is_target[live]], _MOST_ONE_AT_A_TIME)
-    stops = panel.last[chosen] + 1
-    starts = np.maximum(panel.first[chosen], stops - _MOST_ROWS_OF_A_SERIES)
-    return Stretches.between(chosen, starts, stops, False)
-
-
-def _with_validation(stretches: Stretches, horizon: int) -> Stretches:
-    """With the latest rows held out in each stretch that is long enough."""
-    edges = stretches.edges.copy()
-    lengths = edges[:, END] - edges[:, TRAIN]
-    held_out = np.maximum(horizon, (_VALIDATION_SHARE * lengths).astype(int))
-    edges[:, VALIDATION] -= np.where(lengths >= held_out + horizon + 2, held_out, 0)
-    return replace(stretches, edges=edges)
-
-
-def _settled(spec: RunSpec, panel: Panel, stretches: Stretches) -> RunSpec:
-    """The spec with a number for its lookback, and with only those members of its groups that the network reads."""
-    if isinstance(spec.groups, dict):
-        names = _names(panel, stretches)
-
-        def matches(pattern: str) -> bool:
-            return any(pattern == name or fnmatchcase(name, pattern) for name in names)
-
-        groups = {group: list(filter(matches, patterns)) for group, patterns in spec.groups.items()}
-        spec = spec.model_copy(update={"groups": groups})
-    if spec.lookback != "auto":
-        return spec
-    horizon = panel.horizon
-    training_rows = np.diff(stretches.edges)[:, TRAIN]
-    lookback = _auto_lookback(panel.season, horizon, int(np.median(training_rows)))
-    windows = int((training_rows - lookback - horizon + 1).clip(min=0).sum())
-    if windows < _LEAST_WINDOWS:
-        raise Unsuited(
-            f"it needs {_LEAST_WINDOWS} windows to train on, and the rows before the cutoff give {windows}."
-        )
-    try:
-        network_class(spec).Config.model_validate(spec.network).check(lookback, horizon)
-    except ValueError as error:
-        raise Unsuited(f"the rows allow a lookback of {lookback}, and {error}") from None
-    return spec.model_copy(update={"lookback": lookback})
-
-
-def _auto_lookback(season: int, horizon: int, rows: int) -> int:
-    """A multiple of 8, which the networks can halve and patch, and at most a third of the rows."""
-    wanted = min(max(4 * season, 2 * horizon, 56), 336)
-    wanted = max(wanted, min(season, LONGEST_LOOKBACK))
-    wanted = math.ceil(wanted / 8) * 8
-    room = (rows - horizon) // 3 // 8 * 8
-    return max(min(wanted, room), 16)

@@ -17,6 +17,7 @@ from pipeline.data.stretches import PARTS, TRAIN, VALIDATION
 from pipeline.errors import UserError
 from pipeline.models import NETWORKS, ClosedForm, Network, SeasonalNaive, Shape
 from pipeline.models.error_correction import ErrorCorrection
+from pipeline.models.quantile_head import QuantileHead
 from pipeline.models.with_inputs import WithInputs
 from pipeline.training.calendar_features import choose_features, telling
 from pipeline.training.devices import choose_device, in_parts_that_fit, seed
@@ -49,6 +50,8 @@ class FittedNetwork:
     """(H, C): times the window's mean, what is added to the network's forecast."""
     correction: ErrorCorrection | None = None
     """What the latest rows of all variables add to it."""
+    head: QuantileHead | None = None
+    """Its quantiles. It stays on the CPU."""
 
     @property
     def device(self) -> torch.device:
@@ -60,7 +63,7 @@ class FittedNetwork:
 
         def run(batch: Tensor) -> Tensor:
             past, calendar = windows.inputs(batch)
-            forecast = self.network(past, calendar) + windows.ahead(windows.profile, batch)
+            forecast = self.network(past, calendar) + windows.profile_ahead(batch)
             if self.correction is not None:
                 forecast = forecast.cpu() + self.correction(past.cpu())
             if self.reversion is not None:
@@ -118,16 +121,21 @@ def fit_network(
     checkpoint: Path | None = None,
     inputs: np.ndarray | None = None,
     past_inputs: int = 0,
+    start: Network | None = None,
 ) -> Trained:
     """Fit on the training windows. Validation windows choose the profile and the epoch.
 
     The `plain` windows have no calendar or profile yet. The last `past_inputs` of the inputs are not known ahead.
+    Training begins with the weights of `start`, if they have the same shapes.
     """
     settings = spec.training
     device = device_for(spec)
     origins = useful_origins(plain, spec)
-    profile, drift = choose_profile(plain, spec, origins)
-    window = WindowSpec(_lookback(plain, spec), spec.horizon, _calendar(plain, spec), profile)
+    profile, drift, adaptivity = choose_profile(plain, spec, origins)
+    calendar = _calendar(plain, spec)
+    window = WindowSpec(
+        _lookback(plain, spec), spec.horizon, calendar, profile, adaptivity, plain.panel.season
+    )
     windows = plain.seen_as(window, device, inputs, drift)
     seed(settings.seed, device)
     network = build_network(spec, _shape(windows, spec)).to(device)
@@ -143,10 +151,16 @@ def fit_network(
             windows.whole(windows.scored, sample),
             windows.whole(windows.calendar, sample),
         )
+    if start is not None and _shapes(start) == _shapes(network):
+        network.load_state_dict(start.state_dict())
     stepper = Stepper(network, Objective(windows, settings), settings)
     history = train(stepper, origins, observer, checkpoint)
     hardware = {"device": str(device), "precision": str(stepper.precision).removeprefix("torch.")}
     return Trained(FittedNetwork(spec, window, network), history, hardware)
+
+
+def _shapes(network: Network) -> dict[str, torch.Size]:
+    return {name: weights.shape for name, weights in network.state_dict().items()}
 
 
 def refit_network(
@@ -199,9 +213,9 @@ def _shape(windows: Windows, spec: RunSpec) -> Shape:
     return replace(shape, groups=group_positions(spec.groups, names, "groups"))
 
 
-def useful_origins(windows: Windows, spec: RunSpec) -> Origins:
-    """Training windows with something to learn from, and a sample of the validation windows."""
-    most = max(_SERIES_TO_VALIDATE // windows.stretches.width, 48)
+def useful_origins(windows: Windows, spec: RunSpec, most: int | None = None) -> Origins:
+    """Training windows with something to learn from, and a sample of at `most` so many validation windows."""
+    most = most or max(_SERIES_TO_VALIDATE // windows.stretches.width, 48)
     return Origins(_useful(windows, spec, TRAIN), thinned(_useful(windows, spec, VALIDATION), most))
 
 

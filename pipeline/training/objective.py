@@ -34,12 +34,12 @@ class Objective:
         if self.loss == "smape":
             # A percentage needs the true zero of each series, which scaling and the profile have moved.
             zero = torch.from_numpy(np.nan_to_num(windows.zero)).float().to(windows.device)
-            self.offset = windows.profile - zero
+            self.zero = zero.expand_as(windows.values)
 
     def total(self, forecast: Tensor, origins: Tensor, loss: str | None = None) -> Tensor:
         """The loss summed over the cells that count."""
         forecast = forecast.float()
-        truth = self.windows.ahead(self.windows.values, origins)
+        truth = self.windows.truth(origins)
         match loss or self.loss:
             case "mse":
                 cells = (forecast - truth).square()
@@ -48,7 +48,7 @@ class Objective:
             case "huber":
                 cells = functional.huber_loss(forecast, truth, reduction="none", delta=self.delta)
             case _:
-                offset = self.windows.ahead(self.offset, origins)
+                offset = self.windows.profile_ahead(origins) - self.windows.ahead(self.zero, origins)
                 size = (forecast + offset).abs() + (truth + offset).abs()
                 cells = 2 * (forecast - truth).abs() / size.clamp(min=1e-6)
         mask = self.windows.mask(origins)
@@ -77,6 +77,6 @@ def solve(network: ClosedForm, windows: Windows, origins: Origins, series: int) 
     def examples(chosen: np.ndarray) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for batch in windows.batches(thinned(chosen, series // network.shape.variables)):
             past, _ = windows.inputs(batch)
-            yield past, windows.ahead(windows.values, batch), windows.mask(batch)
+            yield past, windows.truth(batch), windows.mask(batch)
 
     network.solve(partial(examples, origins.training), partial(examples, origins.validation))

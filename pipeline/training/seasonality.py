@@ -27,10 +27,11 @@ _TOLERANCE = 0.01
 
 
 class Seasonality(NamedTuple):
-    """A profile (period, C), and how it differed at each training row (R, C)."""
+    """A profile (period, C), how it differed at each training row (R, C), and how far it follows a window (C,)."""
 
     profile: np.ndarray | None = None
     drift: np.ndarray | None = None
+    adaptivity: np.ndarray | None = None
 
 
 def mean_profiles(windows: Windows) -> dict[str, np.ndarray]:
@@ -116,6 +117,11 @@ def choose_profile(windows: Windows, spec: RunSpec, origins: Origins) -> Seasona
     candidates = [Seasonality(), *map(Seasonality, profiles.values())]
     # Early rows fit the recent profile badly, which teaches a network to distrust it. They fit their own.
     candidates.append(Seasonality(profiles["recent_season"], profile_drift(windows)))
+    # The hours of a cycle last longer than its size: sunshine peaks at noon all year, and is far weaker in winter.
+    if windows.window.lookback >= 2 * windows.panel.season:
+        longest = profiles.get("week", profiles["season"])
+        for profile, share in ((longest, 0.5), (profiles["season"], 1.0)):
+            candidates.append(Seasonality(profile, None, np.full(windows.stretches.width, share, np.float32)))
     errors = [_probe(windows, origins, candidate) for candidate in candidates]
     candidates.append(_blend(candidates, np.stack(errors)))
     errors.append(_probe(windows, origins, candidates[-1]))
@@ -124,13 +130,15 @@ def choose_profile(windows: Windows, spec: RunSpec, origins: Origins) -> Seasona
 
 def _probe(plain: Windows, origins: Origins, candidate: Seasonality) -> np.ndarray:
     """(C,): ridge's squared validation error."""
-    window = replace(plain.window, profile=candidate.profile)
+    window = replace(
+        plain.window, season=plain.panel.season, profile=candidate.profile, adaptivity=candidate.adaptivity
+    )
     windows = plain.seen_as(window, drift=candidate.drift)
     ridge = Ridge(Ridge.Config(), Shape(window.lookback, window.horizon, windows.stretches.width))
     solve(ridge, windows, origins, _SERIES_TO_PROBE)
     errors = np.zeros(ridge.shape.variables)
     for batch in windows.batches(origins.validation):
-        missed = ridge(*windows.inputs(batch)) - windows.ahead(windows.values, batch)
+        missed = ridge(*windows.inputs(batch)) - windows.truth(batch)
         errors += (missed * windows.mask(batch)).square().sum((0, 1)).numpy()
     return errors
 
@@ -148,5 +156,9 @@ def _blend(candidates: list[Seasonality], errors: np.ndarray) -> Seasonality:
         longest = max(map(len, given))
         return np.sum([np.tile(part, (longest // len(part), 1)) for part in given], 0)
 
-    profiles, drifts = zip(*candidates, strict=True)
-    return Seasonality(mix(profiles), mix(drifts))
+    profiles, drifts, adaptivities = zip(*candidates, strict=True)
+    if all(adaptivity is None for adaptivity in adaptivities):
+        return Seasonality(mix(profiles), mix(drifts))
+    by_row = [None if adaptivity is None else adaptivity[None] for adaptivity in adaptivities]
+    # The first candidate has no profile, so its share says nothing of how far the others' is to follow.
+    return Seasonality(mix(profiles), mix(drifts), mix(by_row)[0] / (shares[1:].sum(0) + 1e-12))

@@ -22,6 +22,7 @@ from pipeline.training.calendar_features import scaled_features
 
 CPU = torch.device("cpu")
 _SERIES_PER_BATCH = 1024
+_MOST_EXTRA_AMPLITUDE = 2.0
 # A CPU wants a batch in its cache, and a GPU wants few launches.
 _GPU_BATCH_FACTOR = 16
 
@@ -35,6 +36,9 @@ class WindowSpec:
     calendar: list[str]
     profile: np.ndarray | None
     """(period, C): taken out of the series before the network, and added to its forecast."""
+    adaptivity: np.ndarray | None = None
+    """(C,): how far the profile's amplitude follows each window's own, from 0 to 1."""
+    season: int = 1
 
 
 class Windows:
@@ -96,6 +100,8 @@ class Windows:
         self._steps = torch.arange(-window.lookback, window.horizon, device=device)
         self._scored_steps = torch.ones(window.horizon, 1, dtype=torch.bool, device=device)
         self._scored_steps[:-1] = not self.last_step_only
+        self._steps_left = self._tensor(self.stretches.steps_left) if self.stretches.cuts_horizons else None
+        self._adaptivity = None if window.adaptivity is None else self._tensor(window.adaptivity)
 
     def _tensor(self, cells: np.ndarray) -> Tensor:
         return torch.from_numpy(cells).to(self.device)
@@ -118,7 +124,7 @@ class Windows:
     def with_targets(self, origins: np.ndarray) -> np.ndarray:
         """Those of the windows in which there is something to score."""
         scored_before = np.r_[0, np.cumsum(self.is_scored.any(1))]
-        ends = origins + self.window.horizon
+        ends = origins + np.minimum(self.window.horizon, self.stretches.steps_left[origins])
         starts = ends - 1 if self.last_step_only else origins
         return origins[scored_before[ends] > scored_before[starts]]
 
@@ -130,12 +136,33 @@ class Windows:
 
     def inputs(self, origins: Tensor) -> tuple[Tensor, Tensor]:
         """Past (B, L, C) and calendar (B, L + H, F)."""
-        rows = self._rows(origins)
-        return _take(self.values, rows[:, : self.window.lookback]), _take(self.calendar, rows)
+        rows = self.rows(origins)
+        past_rows = rows[:, : self.window.lookback]
+        past = _take(self.values, past_rows)
+        if self._adaptivity is not None:
+            past = past - self._extra_amplitude(origins) * _take(self.profile, past_rows)
+        return past, _take(self.calendar, rows)
+
+    def truth(self, origins: Tensor) -> Tensor:
+        """(B, H, C): what the network is to forecast, which is the horizon's rows without the profile."""
+        truth = self.ahead(self.values, origins)
+        if self._adaptivity is None:
+            return truth
+        return truth - self._extra_amplitude(origins) * self.ahead(self.profile, origins)
+
+    def profile_ahead(self, origins: Tensor) -> Tensor:
+        """(B, H, C): what is added to the network's forecast."""
+        profile = self.ahead(self.profile, origins)
+        return profile if self._adaptivity is None else profile * (1 + self._extra_amplitude(origins))
+
+    def _extra_amplitude(self, origins: Tensor) -> Tensor:
+        rows = self.rows(origins)[:, : self.window.lookback]
+        extra = extra_amplitude(_take(self.values, rows), _take(self.profile, rows), self.window.season)
+        return self._adaptivity * extra
 
     def levels(self, origins: Tensor) -> Tensor:
         """(B, 1, C), on the CPU: how far each window, with its profile, lies from the training mean."""
-        rows = self._rows(origins)[:, : self.window.lookback]
+        rows = self.rows(origins)[:, : self.window.lookback]
         return _take(torch.from_numpy(self.series), rows.cpu()).mean(1, keepdim=True)
 
     def ahead(self, cells: Tensor, origins: Tensor) -> Tensor:
@@ -144,15 +171,30 @@ class Windows:
 
     def whole(self, cells: Tensor, origins: Tensor) -> Tensor:
         """(B, L + H, C): likewise the lookback's rows and the horizon's."""
-        return _take(cells, self._rows(origins))
+        return _take(cells, self.rows(origins))
 
     def mask(self, origins: Tensor) -> Tensor:
         """(B, H, C): the cells of the horizon that count."""
-        return self.ahead(self.scored, origins) & self._scored_steps
+        mask = self.ahead(self.scored, origins) & self._scored_steps
+        if self._steps_left is None:
+            return mask
+        return mask & (self._steps[self.window.lookback :] < self._steps_left[origins, None])[..., None]
 
-    def _rows(self, origins: Tensor) -> Tensor:
+    def rows(self, origins: Tensor) -> Tensor:
         """(B, L + H). A series that is too short repeats its first row."""
         return torch.maximum(origins[:, None] + self._steps, self._first_rows[origins, None])
+
+
+def extra_amplitude(rest: Tensor, profile: Tensor, season: int) -> Tensor:
+    """(B, 1, C): by what share of the profile (B, L, C) a window's cycle is larger, given the `rest` of the window.
+
+    It is the least-squares slope between their changes over a twelfth of the season, which a trend hardly moves.
+    """
+    lag = max(season // 12, 1)
+    rest = rest[:, lag:] - rest[:, :-lag]
+    profile = profile[:, lag:] - profile[:, :-lag]
+    slope = (rest * profile).sum(1, keepdim=True) / (profile.square().sum(1, keepdim=True) + 1e-6)
+    return slope.clamp(-1, _MOST_EXTRA_AMPLITUDE)
 
 
 def _take(cells: Tensor, rows: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from pipeline.models.with_inputs import WithInputs
 from pipeline.serving.export import clock
 from pipeline.serving.export.inputs import Inputs, carried
 from pipeline.serving.export.layout import ExportLayout
+from pipeline.training.windows import extra_amplitude
 
 
 class WindowForecast(nn.Module):
@@ -19,6 +20,7 @@ class WindowForecast(nn.Module):
     constants: Tensor
     targets: Tensor
     profile: Tensor | None
+    adaptivity: Tensor | None
     reversion: Tensor | None
 
     def __init__(self, layout: ExportLayout) -> None:
@@ -33,7 +35,12 @@ class WindowForecast(nn.Module):
         self.inputs = Inputs(layout, self.network.groups) if isinstance(self.network, WithInputs) else None
         self.register_buffer("constants", torch.tensor(_constants(layout)))
         self.register_buffer("targets", torch.tensor(layout.targets))
-        for name, cells in (("profile", fitted.window.profile), ("reversion", fitted.reversion)):
+        optional = {
+            "profile": fitted.window.profile,
+            "adaptivity": fitted.window.adaptivity,
+            "reversion": fitted.reversion,
+        }
+        for name, cells in optional.items():
             self.register_buffer(name, None if cells is None else torch.tensor(cells, dtype=torch.float32))
 
     def forward(self, *tensors: Tensor) -> Tensor:
@@ -71,6 +78,10 @@ class WindowForecast(nn.Module):
             calendar = clock.features(given["time"][rows], self.window.calendar)
             if self.profile is not None:
                 profile = self.profile[clock.phases(given["time"], self.clock, len(self.profile))]
+        if self.adaptivity is not None:
+            behind = profile[None, :lookback]
+            extra = extra_amplitude(past - behind, behind, self.window.season)[0]
+            profile = profile * (1 + self.adaptivity * extra)
         if self.inputs is not None:
             calendar = torch.cat([calendar, self.inputs(given)[rows]], 1)
         window = (past - profile[:lookback])[None]

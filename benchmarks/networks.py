@@ -1,9 +1,9 @@
-"""The weight that each network earns beside the default models on hourly data, and what it costs.
+"""The weight that each network earns beside the default models, what it costs, and how good its quantiles are.
 
-    python -m benchmarks.networks [--only TASK ...] [--epochs 3 --steps 80] [--page docs/results.md]
+    python -m benchmarks.networks [--only TASK ...] [--epochs 3 --steps 80] [--device cpu] [--page docs/results.md]
 
-A task is the sample, or an hourly task of fev-bench up to its first test window. Each task's result is kept in a
-file, so that an interrupted run goes on where it stopped.
+A task is the sample, an hourly task of fev-bench up to its first test window, or one of two wide tables. Each task's
+result is kept in a file, so that an interrupted run goes on where it stopped.
 """
 
 import argparse
@@ -11,26 +11,30 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy import data_folder
-from benchmarks.machine import processor
 from benchmarks.pages import publish, table
 from pipeline.backtest.backtest import Backtest
-from pipeline.backtest.candidates import fit_candidate
+from pipeline.backtest.bundling import Finalist
+from pipeline.backtest.candidates import Candidate, fit_candidate
 from pipeline.backtest.leaderboard import select
+from pipeline.backtest.recipes import Recipe
 from pipeline.config.dataset import Problem
 from pipeline.config.models import ALWAYS, ENSEMBLE, FOR_LONG_TABLES
 from pipeline.config.params import Params
 from pipeline.config.source import ReadOptions
 from pipeline.data.card import within_ranges
+from pipeline.data.neighbours import neighbour_gain
 from pipeline.data.roles import Roles
 from pipeline.data.task import Task
 from pipeline.io.reading import read_frame
-from pipeline.predictors.base import Job, Unsuited
+from pipeline.predictors.base import LEVELS, Job, Prediction, Unsuited
 from pipeline.predictors.specs import resolve
 
 SAMPLE = Path(__file__).parents[1] / "data/raw/nyc_weather.csv"
@@ -42,6 +46,8 @@ TASKS = (
     "epf_de",
     "epf_np",
     "proenfo_gfc14",
+    "traffic",
+    "solar",
 )
 Result = dict[str, Any]
 
@@ -50,6 +56,10 @@ def rows_and_settings(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     if name == "sample":
         ranges = {"*/wind_speed": {"min": 0, "max": 150}}
         return pd.read_csv(SAMPLE), {"horizons": [24], "validation": {"ranges": ranges}}
+    if name == "traffic":
+        return pd.read_csv(data_folder() / "metr_la_one_week.csv"), {"horizons": [12]}
+    if name == "solar":
+        return pd.read_parquet(data_folder() / "solar_last_fifth.parquet"), {"horizons": [36]}
     task = next(
         one for one in json.loads((data_folder() / "fev/tasks.json").read_text()) if one["name"] == name
     )
@@ -58,42 +68,78 @@ def rows_and_settings(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     return rows, {"horizons": [task["horizon"]], "targets": task["target"], "known": task["known"]}
 
 
-def backtest_of(name: str, training: dict[str, int]) -> tuple[Problem, Backtest]:
+def backtest_of(name: str, training: dict[str, Any]) -> tuple[Problem, Backtest]:
     rows, settings = rows_and_settings(name)
     problem = Problem.parse(settings | {"training": training}, "")
     data = read_frame(rows, ReadOptions(), problem.inputs, problem.targets or ())
-    data, _ = within_ranges(data, Roles.of(data, problem), problem.validation.ranges)
+    data = within_ranges(data, Roles.of(data, problem), problem.validation.ranges)
     return problem, Backtest.of(Task.of(data, problem, name))
 
 
-def run(name: str, training: dict[str, int]) -> Result:
-    (problem, backtest), runs, seconds = backtest_of(name, training), {}, {}
+def quantile_loss(backtest: Backtest, candidate: Candidate) -> float:
+    """Twice the scaled pinball loss at the levels 0.1 to 0.9, as served: calibrated and within the limits."""
+    served = Finalist.of(Recipe.of(backtest, candidate.spec.model, [candidate])).served(backtest.recency)
+    assert served.quantiles is not None
+    excess = (backtest.actual[..., None] - served.quantiles[..., 1:-1]) / backtest.scale[..., None]
+    return float(np.nanmean((2 * excess * (LEVELS[1:-1] - (excess < 0)))[backtest.scored]))
+
+
+def run(name: str, training: dict[str, Any]) -> Result:
+    problem, backtest = backtest_of(name, training)
+    runs = {}
+    seconds = {}
     for model in (*ALWAYS, *FOR_LONG_TABLES):
-        spec, started = resolve(Params({}, {model: {}}, {}), name, problem, model)[0], time.process_time()
+        spec = resolve(Params({}, {model: {}}, {}), name, problem, model)[0]
+        started = time.process_time()
         with suppress(Unsuited):
             runs[model] = [fit_candidate(backtest, spec, Job())]
             seconds[model] = time.process_time() - started
-    without = {model: runs[model] for model in runs if model in ALWAYS}
-    boards = [{row["model"]: row for row in select(backtest, own, True).rows} for own in (runs, without)]
+    return summary(backtest, runs, seconds)
+
+
+def summary(backtest: Backtest, runs: dict[str, list[Candidate]], seconds: dict[str, float]) -> Result:
+    def board(models: tuple[str, ...]) -> dict[str, Result]:
+        entered = {model: runs[model] for model in models if model in runs}
+        return {row["model"]: row for row in select(backtest, entered, True).rows}
+
+    rows = board(tuple(runs))
+    models = {model: rows[model] | {"seconds": seconds[model]} for model in runs}
+    for model in set(FOR_LONG_TABLES) & set(runs):
+        (candidate,) = runs[model]
+        without_head = replace(candidate, forecast=Prediction(candidate.forecast.mean))
+        models[model]["own_quantiles"] = quantile_loss(backtest, candidate)
+        models[model]["symmetric_band"] = quantile_loss(backtest, without_head)
     return {
-        "models": {model: {**boards[0][model], "seconds": seconds[model]} for model in runs},
-        "with": boards[0][ENSEMBLE]["val_mse"],
-        "without": boards[1][ENSEMBLE]["val_mse"],
+        "models": models,
+        "neighbour_gain": neighbour_gain(backtest.task.panel, backtest.task.folds[-1].cutoff),
+        "with": rows[ENSEMBLE]["val_mse"],
+        "without": board(ALWAYS)[ENSEMBLE]["val_mse"],
     }
 
 
-def report(results: dict[str, Result]) -> Iterator[str]:
+def weights_table(results: dict[str, Result]) -> Iterator[str]:
     def cell(row: Result | None) -> str:
-        return f"{row['val_mse']:.2f}, {row['weight']:.0%}, {row['seconds']:.0f} s" if row else "skipped"
+        return f"{row['val_mse']:.2f}, {row['weight']:.0%}, {row['seconds']:.0f} s" if row else "not run"
 
     rows = [
         [f"`{model}`", *(cell(result["models"].get(model)) for result in results.values())]
         for model in (*FOR_LONG_TABLES, "lightgbm", "step_mlp", "chronos")
     ]
-    for key, label in (("without", "the default models' ensemble"), ("with", "the same with the networks")):
+    for key, label in (("without", "the ensemble without networks"), ("with", "with all of them")):
         rows.append([label, *(f"{result[key]:.3f}" for result in results.values())])
-    yield from table(["`val_mse`, weight, CPU", *results], rows)
-    yield f"\nCPU time is on {processor()}."
+    rows.append(["the neighbours' gain", *(f"{result['neighbour_gain']:.0%}" for result in results.values())])
+    yield from table(["`val_mse`, weight, time", *results], rows)
+
+
+def quantiles_table(results: dict[str, Result]) -> Iterator[str]:
+    def cell(row: Result | None) -> str:
+        return f"{1 - row['own_quantiles'] / row['symmetric_band']:.1%}" if row else "not run"
+
+    rows = [
+        [f"`{model}`", *(cell(result["models"].get(model)) for result in results.values())]
+        for model in FOR_LONG_TABLES
+    ]
+    yield from table(["quantile loss saved", *results], rows)
 
 
 def main() -> None:
@@ -101,12 +147,13 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", choices=TASKS, default=TASKS, help="run no other tasks")
     parser.add_argument("--epochs", type=int)
     parser.add_argument("--steps", type=int, help="steps in an epoch")
+    parser.add_argument("--device")
     parser.add_argument(
         "--folder", type=Path, default=Path(".nightcast/networks"), help="where results are kept"
     )
     parser.add_argument("--page", type=Path, help="a Markdown page whose table to replace")
     arguments = parser.parse_args()
-    given = {"epochs": arguments.epochs, "steps_per_epoch": arguments.steps}
+    given = {"epochs": arguments.epochs, "steps_per_epoch": arguments.steps, "device": arguments.device}
     training = {key: value for key, value in given.items() if value}
     arguments.folder.mkdir(parents=True, exist_ok=True)
     files = {name: arguments.folder / f"{name}-{arguments.epochs}-{arguments.steps}.json" for name in TASKS}
@@ -114,7 +161,8 @@ def main() -> None:
         if not files[name].exists():
             files[name].write_text(json.dumps(run(name, training)))
     results = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}
-    publish(report(results), "networks", arguments.page)
+    publish(weights_table(results), "networks", arguments.page)
+    publish(quantiles_table(results), "network quantiles", arguments.page)
 
 
 if __name__ == "__main__":

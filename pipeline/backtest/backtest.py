@@ -13,7 +13,7 @@ import numpy as np
 
 from pipeline.backtest.scores import Outcomes
 from pipeline.config.training import RunSpec
-from pipeline.data.cleaning import Marks, find_marks
+from pipeline.data.judge import Marks, find_marks
 from pipeline.data.panel import Panel
 from pipeline.data.sizes import error_scale, recent
 from pipeline.data.task import Task

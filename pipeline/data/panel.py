@@ -37,17 +37,23 @@ class Reason(IntEnum):
     BROKE_A_RULE = 2
     """A validation rule whose action is to mask found it."""
     SET_ASIDE = 3
-    """The check of a delivery did not believe it."""
+    """It is not believed: an absurd value, a row that stayed half loaded, or a stray date."""
     SPIKE = 4
-    """Far outside the others, and the series has come back since."""
+    """Far from what was expected, and the series has come back since."""
     NEWEST_SPIKE = 5
-    """Far outside the others in the newest row, where it may also be the start of a new level."""
+    """Far from what was expected in the newest rows, where it may also be the start of a new level."""
     UNFINISHED = 6
-    """In the newest row, and under half of what its season has."""
+    """Far too low in the newest rows."""
     STALE = 7
-    """A copy of the value before it, in a run that is too long for chance and has ended."""
+    """A copy of the value before it, in a run that is too long for chance."""
     NEW_LEVEL = 8
-    """Far outside the others in several rows up to the newest. Cleaning tells of these values, and keeps them."""
+    """Far from what was expected for long enough to be believed. The judge tells of these values, and keeps them."""
+    OUTAGE = 9
+    """In a run of zeros that is too long for chance, and has ended."""
+    PLANNED = 10
+    """The first effect of a known input. A fit learns from it, and a forecast without that input does not read it."""
+    ACCEPTED = 11
+    """The user has said that it is right, so it keeps its value and the judge leaves it alone."""
 
 
 def ticks_of(times: pd.Index) -> np.ndarray:

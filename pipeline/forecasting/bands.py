@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.data import masked
-from pipeline.data.cleaning import Marks
+from pipeline.data.judge import Marks
 from pipeline.data.panel import Input, Panel, Reason, WindowSet
 from pipeline.data.sizes import recent
 from pipeline.forecasting.blend import ByVariable
@@ -54,7 +54,7 @@ def allowing_for_newest(prediction: Prediction, panel: Panel, marks: Marks) -> P
     assert prediction.quantiles is not None
     uncertain = marks.take(np.isin(marks.reasons, (Reason.NEWEST_SPIKE, Reason.UNFINISHED, Reason.NEW_LEVEL)))
     windows, first = np.unique(uncertain.windows, return_index=True)
-    _, variables, rows, reasons = uncertain.take(first)
+    _, variables, rows, reasons, _ = uncertain.take(first)
     before = masked.quantiles(recent(panel, WindowSet(variables, rows)), [0.5])[:, 0]
     other_level = np.where(reasons == Reason.NEW_LEVEL, before, panel.values[variables, rows])
     quantiles = prediction.quantiles.copy()

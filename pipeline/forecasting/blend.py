@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pipeline.data.cleaning import Marks, without_extra_weeks
+from pipeline.data.cleaning import without_extra_weeks
+from pipeline.data.judge import Marks
 from pipeline.data.panel import Panel, Reason, WindowSet
 from pipeline.predictors.base import MEDIAN, Prediction
 from pipeline.predictors.statistical.local import quantiles_around

@@ -15,10 +15,10 @@ from pipeline.config.models import BASELINES
 from pipeline.config.sums import Sums
 from pipeline.config.training import RunSpec
 from pipeline.data.card import DataCard
-from pipeline.data.cleaning import Marks, find_marks
 from pipeline.data.future import holes_in_plan, ids_with_holes, newcomers_of, with_future
+from pipeline.data.judge import NOT_REAL, Marks, find_marks
 from pipeline.data.keys import names_of
-from pipeline.data.panel import Panel, WindowSet
+from pipeline.data.panel import Panel, Reason, WindowSet
 from pipeline.data.sizes import recent
 from pipeline.data.timelines import on_model_clock
 from pipeline.errors import NightcastError, UserError, count, listing
@@ -91,6 +91,7 @@ class Bundle:
         if not all(np.isfinite(cells).all() for cells in prediction if cells is not None):
             raise NightcastError(f"{self.model} gave a forecast that is not finite. Check the latest rows.")
         prediction = bundle.reconcile(prediction, panel, windows, marks)
+        real = marks.having(*NOT_REAL).hidden_in(panel)
         notices = [
             *source.notices,
             *left_out,
@@ -98,11 +99,10 @@ class Bundle:
             *holes,
             *caveats.on_unseen_inputs(panel, windows, names),
             *absent.values(),
-            *caveats.on_zero_runs(panel, variables, names),
             *caveats.on_members(self.members, self.weights.common, panel, windows, names),
         ]
         forecast = Forecast(
-            bundle, panel, variables, prediction, np.zeros(len(variables)), panel.values, notices
+            bundle, panel, variables, prediction, np.zeros(len(variables)), real.values, notices
         )
         return _in_users_units(with_launches(forecast, newcomers), source).summed(Sums())
 
@@ -148,9 +148,17 @@ class Bundle:
         return Prediction.joined(parts)
 
     def find_marks(self, panel: Panel, windows: WindowSet) -> Marks:
-        """The last value and the last season mean just that, so a model that is nothing else repeats even a spike."""
-        is_literal = all(member.spec.architecture in BASELINES for member in self.members)
-        return find_marks(panel, windows.take(slice(0)) if is_literal else windows)
+        """The last value and the last season mean just that, so a model that is nothing else repeats even a spike.
+
+        It leaves out only what is not real, and what the nightly check has said that it set aside.
+        """
+        marks = find_marks(panel, windows)
+        if not all(member.spec.architecture in BASELINES for member in self.members):
+            return marks
+        is_left_out = np.isin(marks.reasons, (*NOT_REAL, Reason.PLANNED))
+        if panel.hidden is not None:
+            is_left_out |= panel.hidden[marks.variables, marks.rows] > 0
+        return marks.take(is_left_out)
 
     def finish(self, raw: Prediction, panel: Panel, windows: WindowSet, marks: Marks) -> Prediction:
         """From the members' average to the quantiles that are served."""

@@ -3,9 +3,10 @@
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 
-from pipeline.data.cleaning import Marks, implausible_zero_runs
 from pipeline.data.future import withdrawn
+from pipeline.data.judge import Marks
 from pipeline.data.lifetimes import ended
 from pipeline.data.panel import Panel, Reason, WindowSet
 from pipeline.errors import listing
@@ -22,8 +23,14 @@ _MARKS = {
     Reason.UNFINISHED: "The newest value is far below the usual, and may be unfinished. The forecast leaves it out, "
     "and the 95% band allows for a real fall",
     Reason.NEW_LEVEL: "The newest values lie far outside the others, and may be a spike or a new level",
+    Reason.SET_ASIDE: "These values cannot be real, and are left out",
+    Reason.OUTAGE: "A run of zeros is unlike the rest of its series, and is left out as a stock-out or an outage",
     Reason.STALE: "One value was repeated for too long to be real, and its copies are left out",
 }
+_CLOSED = (
+    "A run of zeros has not ended, and pulls the forecast down, unless you name it under `exclude` as a stock-out "
+    "or a closure"
+)
 
 
 def what_to_forecast(
@@ -59,35 +66,29 @@ def what_to_forecast(
 
 
 def on_marks(panel: Panel, marks: Marks, names: np.ndarray) -> list[Notice]:
-    """A notice for each reason that the cleaning step had."""
+    """A notice for each reason that the judge had."""
+    is_closed = (marks.reasons == Reason.NEW_LEVEL) & (panel.values[marks.variables, marks.rows] == 0)
+    kinds = [((marks.reasons == reason) & ~is_closed, text) for reason, text in _MARKS.items()]
     notices = []
-    for reason, text in _MARKS.items():
-        marked = marks.take(marks.reasons == reason)
-        if reason == Reason.STALE:
-            marked = marked.take(np.unique(marked.variables, return_index=True)[1])
+    for is_of_kind, text in [*kinds, (is_closed, _CLOSED)]:
+        marked = marks.take(is_of_kind)
+        variables = pd.unique(marked.variables)
         cells = [
-            f"{names[i]} ({panel.values[i, row] - panel.offsets[i]:g} on {_date(panel, i, row)})"
-            for i, row in zip(marked.variables[:_SHOWN], marked.rows, strict=False)
+            f"{names[i]} ({_values(panel, i, marked.rows[marked.variables == i])})"
+            for i in variables[:_SHOWN]
         ]
         if cells:
-            series = dict.fromkeys(names[marked.variables])
-            notices.append(Notice.warning(f"{text}: {listing([*cells, *marked.rows[_SHOWN:]])}.", series))
+            notices.append(
+                Notice.warning(f"{text}: {listing([*cells, *variables[_SHOWN:]])}.", names[variables])
+            )
     return notices
 
 
-def on_zero_runs(panel: Panel, variables: np.ndarray, names: np.ndarray) -> list[Notice]:
-    runs = implausible_zero_runs(panel, variables)
-    if not runs:
-        return []
-    cells = [
-        f"{names[i]} ({_date(panel, i, first)} to {_date(panel, i, last)})"
-        for i, first, last in runs[:_SHOWN]
-    ]
-    text = (
-        "A run of zeros is unlike the rest of its series, and pulls the forecast down: "
-        f"{listing([*cells, *runs[_SHOWN:]])}. If it was a stock-out or a closure, name it under `exclude`."
-    )
-    return [Notice.warning(text, dict.fromkeys(names[run[0]] for run in runs))]
+def _values(panel: Panel, variable: int, rows: np.ndarray) -> str:
+    first = _date(panel, variable, rows[0])
+    if len(rows) > 1:
+        return f"{first} to {_date(panel, variable, rows[-1])}"
+    return f"{panel.values[variable, rows[0]] - panel.offsets[variable]:g} on {first}"
 
 
 def on_unseen_inputs(panel: Panel, windows: WindowSet, names: np.ndarray) -> list[Notice]:

@@ -18,7 +18,7 @@ import numpy as np
 from pipeline.config.training import RunSpec
 from pipeline.data import masked
 from pipeline.data.card import DataCard
-from pipeline.data.cleaning import Marks, find_marks
+from pipeline.data.judge import Marks, find_marks
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import error_scale
 from pipeline.data.upper_levels import UpperLevels

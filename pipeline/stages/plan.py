@@ -44,6 +44,7 @@ _VALIDATE_KEYS = (
     "season",
     "holidays",
     "exclude",
+    "hierarchy",
 )
 
 
@@ -165,7 +166,7 @@ def _specs(project: Project, package: str) -> dict[str, Any]:
             (
                 "rules",
                 {key: settings[key] for key in _VALIDATE_KEYS}
-                | {"inputs": dataset.inputs, "reading": _reading(settings)},
+                | {"inputs": dataset.inputs, "reading": _reading(settings), "separate": dataset.separate},
                 ["validate"],
             ),
             ("dataset", {"dataset": settings}, ["prepare", "forecast"]),

@@ -15,8 +15,9 @@ from pipeline.data.panel_files import save_panel
 from pipeline.data.splits import require_windows, split_edges
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import copy_file, read_json, remove, replacing, write_json
+from pipeline.migrations.deliveries import upgraded_memory
 from pipeline.migrations.tables import load_panel
-from pipeline.monitoring.issued import issued_forecasts
+from pipeline.monitoring.issued import AGREED, issued_forecasts
 from pipeline.notices import Notice, tell
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
@@ -31,15 +32,16 @@ def run(project: Project, dataset: str) -> None:
     panel = load_panel(project.ingested(dataset))
     # Checked here too, so that a file that was cut short never replaces the rows that forecasts start from.
     _require_enough(dataset, panel, spec)
-    last_night = None if ACCEPT_DATA in os.environ else _last_night(project, dataset, spec)
+    accepts = ACCEPT_DATA in os.environ
+    last_night = _last_night(project, dataset, spec, accepts)
     with replacing(project.validated(dataset)) as draft, ThreadPoolExecutor(1) as pool:
         # Most panels pass unchanged, so the file is copied while it is being judged.
         copied = pool.submit(copy_file, project.ingested(dataset), draft)
-        outcome, to_store = judge(panel, spec, project.root, last_night)
+        outcome, to_store = judge(panel, spec, project.root, last_night, accepts)
         _document(project, dataset, outcome)
         if not outcome.stops:
             copied.result()
-            if outcome.panel.values is not panel.values:
+            if outcome.panel.values is not panel.values or outcome.panel.hidden is not panel.hidden:
                 save_panel(outcome.panel, draft)
         # Before the panel takes its place: after a kill, a rerun must still know what was set aside from it.
         if to_store:
@@ -47,8 +49,8 @@ def run(project: Project, dataset: str) -> None:
         if outcome.stops:
             _refuse(project, dataset, outcome)
     remove(project.refusal(dataset))
-    if last_night is None:
-        tell(Notice.note("The rows were accepted as they are, without the nightly check."))
+    if accepts:
+        tell(Notice.note("Tonight's rows were accepted as they are. What was set aside earlier stays aside."))
     tell(*outcome.remarks)  # the summary tells of the alerts
 
 
@@ -63,13 +65,15 @@ def _require_enough(dataset: str, panel: Panel, spec: dict[str, Any]) -> None:
     require_values(panel, targets if targets.any() else ~named(panel, spec["inputs"]), dataset)
 
 
-def _last_night(project: Project, dataset: str, spec: dict[str, Any]) -> LastNight:
+def _last_night(project: Project, dataset: str, spec: dict[str, Any], accepts: bool) -> LastNight:
     stored = {}
     with suppress(OSError, NightcastError):
         stored = read_json(project.validation_result(dataset))
+    if memory := stored.get("delivery", {}).get("memory"):
+        stored["delivery"]["memory"] = upgraded_memory(memory, str(project.validation_result(dataset)))
     # A user who has changed how the source is read expects other rows, so those are compared with nothing.
     is_read_alike = stored.get("delivery", {}).get("reading") in (None, spec.get("reading"))
-    if not (is_read_alike and project.validated(dataset).exists()):
+    if accepts or not (is_read_alike and project.validated(dataset).exists()):
         return LastNight(stored)
     try:
         last_good = load_panel(project.validated(dataset))
@@ -86,6 +90,7 @@ def _last_issued(project: Project, dataset: str, horizons: list[int]) -> pd.Data
     stores = (ModelVersions(project.registry, dataset, horizon) for horizon in horizons)
     latest = [rows for store in stores for rows in islice(issued_forecasts(store, quietly=True), 1)]
     alike = [rows for rows in latest if rows["ds"].dtype == latest[0]["ds"].dtype]
+    alike = [rows.assign(forecast=rows.get(AGREED + "forecast", rows["forecast"])) for rows in alike]
     return pd.concat(alike).drop_duplicates(["unique_id", "ds"]) if alike else None
 
 

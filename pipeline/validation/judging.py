@@ -3,7 +3,6 @@
 `spec` is the dataset's rules.json, as the plan stage writes it.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,8 @@ import pandas as pd
 from pipeline.config.dataset import Problem
 from pipeline.config.exclusions import exclusion_columns
 from pipeline.config.rules import Rules
-from pipeline.data.arranging import with_roles
 from pipeline.data.panel import Panel
 from pipeline.data.panel_files import rows_fingerprint
-from pipeline.data.roles import Roles
-from pipeline.errors import UserError
 from pipeline.notices import Notice, distinct
 from pipeline.validation import suites
 from pipeline.validation.builtin_rules import apply_rules
@@ -41,27 +37,21 @@ class LastNight:
 
 
 def judge(
-    panel: Panel, spec: dict[str, Any], folder: Path, last_night: LastNight | None
+    panel: Panel, spec: dict[str, Any], folder: Path, last_night: LastNight, accepts: bool = False
 ) -> tuple[Validation, dict[str, Any]]:
     """The outcome, and what to store for the next night.
 
-    With no `last_night`, the nightly check is left out. The path of the user's suite starts at `folder`.
+    If the user `accepts` it, the nightly check objects to nothing.
+    The path of the user's suite starts at `folder`.
     """
     delivery: dict[str, Any] = {
         "fingerprint": rows_fingerprint(panel),
         "reading": spec.get("reading"),
-        "replanned": [],
-        "vanished": [],
-        "memory": Memory().to_json(),
     }
-    if last_night is None:
-        outcome = _by_the_rules(panel, spec, folder)
-        return outcome, {} if outcome.stops else outcome.to_json() | {"alerts": [], "delivery": delivery}
-
     stored = last_night.stored
     earlier = stored.get("delivery", {})
-    memory = Memory.from_json(earlier["memory"]) if last_night.panel and "memory" in earlier else Memory()
-    check = DeliveryCheck(last_night.panel, _expected(panel, spec, last_night.issued), memory)
+    memory = Memory.from_json(earlier["memory"]) if "memory" in earlier else Memory()
+    check = DeliveryCheck(last_night.panel, _expected(spec, last_night.issued), memory, accepts)
     outcome = _with_nightly_check(panel, spec, folder, check)
     if check.refuses:
         earlier = earlier | {"memory": check.memory_after_refusal().to_json()}
@@ -73,7 +63,7 @@ def judge(
     delivery["replanned"] = check.replanned(outcome.panel)
     delivery["vanished"] = check.vanished(panel)
     delivery["memory"] = check.record.memory.to_json()
-    if earlier.get("fingerprint") == delivery["fingerprint"]:
+    if earlier.get("fingerprint") == delivery["fingerprint"] and not accepts:
         # A rerun compares the rows with themselves, and must not unsay what the first run found.
         alerts += [
             Notice.from_json(alert) for alert in stored.get("alerts", []) if alert["kind"] == "changed"
@@ -83,19 +73,9 @@ def judge(
     return outcome, outcome.to_json() | {"alerts": stored_alerts, "delivery": delivery}
 
 
-def _expected(panel: Panel, spec: dict[str, Any], issued: pd.DataFrame | None) -> Expected:
-    holidays = spec.get("holidays") or ""
-    regions = [holidays] if isinstance(holidays, str) else panel.labels.get(holidays["column"], [])
-    return Expected(
-        inputs=spec["inputs"],
-        known=spec.get("known", spec["inputs"]),
-        targets=spec["targets"] or (),
-        season=spec.get("season") or panel.clock.season,
-        horizon=max(spec["horizons"]),
-        regions=list(filter(None, regions)),
-        issued=issued,
-        columns_are_ruled=bool(Rules.model_validate(spec["validation"]).columns.names),
-    )
+def _expected(spec: dict[str, Any], issued: pd.DataFrame | None) -> Expected:
+    problem = Problem.model_validate({key: spec[key] for key in spec if key in Problem.model_fields})
+    return Expected(problem, spec["separate"], issued, bool(problem.validation.columns.names))
 
 
 def _by_the_rules(panel: Panel, spec: dict[str, Any], folder: Path) -> Validation:
@@ -119,20 +99,9 @@ def _with_nightly_check(panel: Panel, spec: dict[str, Any], folder: Path, check:
     whole = check.check_history(delivered)
     if whole is not delivered and not outcome.stops:
         outcome = _by_the_rules(whole, spec, folder)
-    if not (outcome.stops or check.refuses or _ends_in_closure(outcome.panel, spec)):
+    if not (outcome.stops or check.refuses):
         outcome = replace(outcome, panel=check.check_values(outcome.panel))
     return outcome.followed_by(Validation(outcome.panel, check.record.notices, _as_results(check.record)))
-
-
-def _ends_in_closure(panel: Panel, spec: dict[str, Any]) -> bool:
-    """Whether the newest row is excluded for most series. The user knows of it, and nothing will learn from it."""
-    if not spec.get("exclude"):
-        return False
-    with suppress(UserError):  # for `prepare` to explain
-        problem = Problem.model_validate({key: spec[key] for key in spec if key in Problem.model_fields})
-        panel = with_roles(panel, Roles.of(panel, problem), 1)
-        return panel.excluded is not None and bool(panel.excluded[panel.is_target, -1].mean() > 0.5)
-    return False
 
 
 def _as_results(record: Record) -> list[suites.Result]:

@@ -27,7 +27,7 @@ def test_each_fold_gives_what_a_fit_on_that_night_would_have_served_even_after_a
     frame.loc[190, "y"] = 9000
     rows = Forecaster(7, MODELS).fit(frame).backtest(folds=2)
     assert sorted(set(rows["cutoff"])) == [days(15)[0], days(8)[0]]
-    with pytest.warns(match="A spike"):
+    with pytest.warns(match="cannot be real"):
         served = Forecaster(7, MODELS).fit(frame[frame["ds"] <= days(8)[0]]).predict()
     np.testing.assert_allclose(rows[rows["cutoff"] == days(8)[0]][COLUMNS[4:]], served[COLUMNS[4:]], 1e-6)
 

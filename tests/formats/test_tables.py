@@ -74,12 +74,16 @@ def deliver(project):
     validate.run(project, "shop")
 
 
-def test_the_same_source_is_no_new_data_after_an_upgrade(upgraded):
+def test_what_was_set_aside_before_an_upgrade_is_set_aside_after_it(upgraded):
     delivered = read_json(upgraded.validation_result("shop"))["delivery"]["fingerprint"]
-    passed = rows_fingerprint(load_panel(upgraded.validated("shop")))
+    passed = load_panel(upgraded.validated("shop"))
     deliver(upgraded)
     assert read_json(upgraded.validation_result("shop"))["delivery"]["fingerprint"] == delivered
-    assert rows_fingerprint(load_panel(upgraded.validated("shop"))) == passed
+    panel = load_panel(upgraded.validated("shop"))
+    assert panel.values[panel.hidden == Reason.SET_ASIDE].tolist() == [305_300]
+    assert rows_fingerprint(panel.hide(panel.hidden > 0, Reason.SET_ASIDE)) == rows_fingerprint(passed)
+    [alert] = read_json(upgraded.validation_result("shop"))["alerts"]
+    assert (alert["kind"], alert["series"]) == ("set aside", ["2/tea"])
 
 
 def test_the_first_delivery_after_an_upgrade_is_compared_with_the_last_good_table(upgraded):

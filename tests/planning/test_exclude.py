@@ -50,7 +50,7 @@ def test_an_excluded_stock_out_does_not_reach_a_series_through_its_total(whole):
 
 def test_zeros_that_are_not_excluded_get_a_note_that_names_the_remedy(whole):
     forecaster = Forecaster(14, "ets").fit(out_of_stock(whole[0], "2024-08-14", "2024-08-23"))
-    with pytest.warns(NightcastWarning, match=r"run of zeros.* a \(2024-08-14 to 2024-08-23\).*`exclude`"):
+    with pytest.warns(NightcastWarning, match=r"run of zeros.*`exclude`.* a \(2024-08-14 to 2024-08-23\)"):
         forecaster.predict()
 
 

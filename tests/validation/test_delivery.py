@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pipeline.config.dataset import Problem
 from pipeline.config.source import ReadOptions
+from pipeline.data.cleaning import clean
 from pipeline.data.panel import Reason
-from pipeline.data.timelines import variable_series
 from pipeline.io.reading import read_frame
 from pipeline.validation.delivery.check import DeliveryCheck
 from pipeline.validation.delivery.expected import Expected
@@ -22,17 +23,16 @@ TODAY = 430
 class Nights:
     """Checks one delivery after another, as the stage does. The first has the rows before TODAY."""
 
-    def __init__(self, first=None, kind="aligned", **expected):
-        self.options, self.expected = (
-            ReadOptions(kind=kind),
-            Expected(**{"season": 7, "horizon": 7, **expected}),
-        )
+    def __init__(self, first=None, kind="aligned", issued=None, **settings):
+        self.options = ReadOptions(kind=kind)
+        problem = Problem(horizons=[7], **settings)
+        self.expected = Expected(problem, kind == "independent", issued)
         self.panel, self.memory = None, Memory()
         self.deliver(until(TODAY - 1) if first is None else first)
 
-    def deliver(self, rows):
+    def deliver(self, rows, accepts=False):
         """The action of each notice."""
-        check = DeliveryCheck(self.panel, self.expected, Memory.from_json(self.memory.to_json()))
+        check = DeliveryCheck(self.panel, self.expected, Memory.from_json(self.memory.to_json()), accepts)
         panel = check.check_history(check.check_dates(read_frame(rows, self.options, self.expected.inputs)))
         if check.refuses:
             self.memory = check.memory_after_refusal()
@@ -43,8 +43,10 @@ class Nights:
         return list(map(action_of, self.notices))
 
     def series(self, name):
-        variable = [series or column for series, column in self.panel.parts].index(name)
-        return variable_series(self.panel, variable).dropna()
+        """What a model reads of it."""
+        panel = clean(self.expected.arranged(self.panel))
+        variable = [series or column for series, column in panel.parts].index(name)
+        return pd.Series(panel.values[variable], panel.timeline(variable)[: panel.rows]).dropna()
 
     def end(self, name="a"):
         return DAYS.tolist().index(self.series(name).index[-1])
@@ -173,10 +175,11 @@ def test_one_bad_value_costs_no_other_series_its_row(nights, factor):
     assert (nights.notices[0].series, nights.notices[0].times) == (("c",), (DAYS[TODAY].isoformat(),))
 
 
-def test_a_value_that_stays_aside_is_hidden_with_its_reason(nights):
+def test_a_value_that_stays_aside_is_kept_with_its_reason(nights):
     for day in (TODAY, TODAY + 1):
         nights.deliver(until(day, scaled(1000, TODAY, ids="c")))
     assert np.argwhere(nights.panel.hidden == Reason.SET_ASIDE).tolist() == [[2, TODAY]]
+    assert nights.panel.values[2, TODAY] > 100_000
 
 
 def test_a_day_that_only_some_stores_have_delivered_waits_for_the_others(nights):
@@ -217,10 +220,10 @@ def test_a_true_holiday_is_no_fault():
         return Nights(rows[rows["ds"] < christmas], **expected).deliver(rows)
 
     assert found([christmas]) == ["mask"]
-    assert found([christmas], regions=["DE"]) == []
+    assert found([christmas], holidays="DE") == []
     assert found([christmas, pd.Timestamp("2023-12-25")]) == []
     flagged = rows.assign(closed=(rows["ds"] == christmas).astype(int))
-    assert found([christmas], flagged, inputs=["closed"], known=["closed"]) == []
+    assert found([christmas], flagged, known=["closed"]) == []
 
 
 def test_a_surge_that_the_issued_forecast_foresaw_is_no_fault():
@@ -235,7 +238,7 @@ def test_hourly_rows_lose_only_their_unfinished_end():
     nights, cut = Nights(frame[:976], season=24), frame.copy()
     cut.iloc[-5:] = 0
     assert nights.deliver(cut) == ["mask"] and "5 rows" in nights.said
-    np.testing.assert_array_equal(nights.panel.values.T, frame[:-5])
+    assert nights.series("b").tolist() == frame["b"][:-5].tolist()
 
 
 def test_a_rolling_window_of_rows_with_no_dates_is_no_fault():
@@ -246,7 +249,7 @@ def test_a_rolling_window_of_rows_with_no_dates_is_no_fault():
 def test_a_gone_series_keeps_its_inputs_under_tonights_labels():
     rows = SALES.assign(region=SALES["unique_id"].map(dict(zip("abcdef", "wwzzxx", strict=True))))
     rows = rows.assign(region=rows["region"].replace({"w": "west", "z": "zone", "x": "east"}))
-    nights = Nights(until(TODAY - 1, rows), inputs=["region"])
+    nights = Nights(until(TODAY - 1, rows), static=["region"])
     assert nights.deliver(without("ef", until(TODAY, rows))) == ["mask"]
     panel = nights.panel
     regions = {

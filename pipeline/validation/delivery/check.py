@@ -20,11 +20,13 @@ class DeliveryCheck:
     value which they mask raises no alert.
     """
 
-    def __init__(self, last_good: Panel | None, expected: Expected, memory: Memory) -> None:
+    def __init__(
+        self, last_good: Panel | None, expected: Expected, memory: Memory, accepts: bool = False
+    ) -> None:
         self.expected = expected
-        self.record = Record(memory)
+        self.record = Record(memory, accepts)
         self.before = None
-        if last_good is not None:
+        if last_good is not None and not accepts:
             # A panel that an earlier release passed may hold a stray date, whose mending is no loss of rows.
             self.before = dates.without_stray_dates(
                 expected.with_targets(last_good), None, expected, Record(Memory())
@@ -37,7 +39,8 @@ class DeliveryCheck:
     def check_dates(self, panel: Panel) -> Panel:
         """The panel without its stray dates."""
         now = self.expected.with_targets(panel)
-        if not now.is_target.any():
+        self.record.memory.end = end_of(now) if self.record.accepts else None
+        if not now.is_target.any() or self.record.accepts:
             return now
         if self.before is not None and not history.is_comparable(
             now, self.before, self.expected, self.record
@@ -55,15 +58,19 @@ class DeliveryCheck:
         return history.with_whole_history(now, self.before, self.expected, self.record)
 
     def check_values(self, panel: Panel) -> Panel:
-        """The panel without the rows and values that are set aside."""
+        """The panel with the judge's verdicts, and without the last rows if they are unfinished."""
         now = self.expected.with_targets(panel)
-        before = self.before
-        if before is None or not now.is_target.any() or not _shares_rows(now, before):
+        if not now.is_target.any():
             return now
-        if ends_together(before):
+        before = self.before
+        if before is not None and _shares_rows(now, before) and ends_together(before):
             now = dates.without_incomplete_rows(now, before, self.expected, self.record)
-            now = values.without_unexpected_rows(now, before, self.expected, self.record)
-        return values.without_unexpected_values(now, before, self.expected, self.record)
+        end = end_of(now)
+        earlier_ends = [tick for tick in self.record.earlier.judged if tick < end]
+        if not earlier_ends and before is not None and end_of(before) < end:
+            earlier_ends = [end_of(before)]
+        self.record.memory.judged = [*earlier_ends[-1:], end]
+        return values.with_verdicts(now, max(earlier_ends, default=end - 1), self.expected, self.record)
 
     def replanned(self, now: Panel) -> list[str]:
         """The ids whose known inputs have changed over the last forecast's horizon; "" stands for a wide table."""
@@ -82,8 +89,8 @@ class DeliveryCheck:
         return sorted(set(self.before.ids) - {"", *now.ids}) if self.before else []
 
     def memory_after_refusal(self) -> Memory:
-        """The last good panel stays, and with it all that was set aside from it."""
-        return replace(self.record.memory, set_aside=self.record.earlier.set_aside)
+        """The last good panel stays, and with it all that is remembered of it. Only the nights are counted on."""
+        return replace(self.record.earlier, end=self.record.memory.end, doubts=self.record.memory.doubts)
 
 
 def _in_both(

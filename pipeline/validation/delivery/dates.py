@@ -8,7 +8,7 @@ from pipeline.data.timelines import values_at
 from pipeline.errors import count
 from pipeline.validation.delivery.cells import cells_on, set_aside
 from pipeline.validation.delivery.expected import Expected
-from pipeline.validation.delivery.memory import ACCEPT, Record, SetAside
+from pipeline.validation.delivery.memory import ACCEPT, Record, Stray
 from pipeline.validation.newest_rows import count_reporting, end_of, last_ticks, quoted_names, when
 
 AHEAD = "date_ahead"
@@ -39,10 +39,8 @@ def without_stray_dates(now: Panel, last_good_end: int | None, expected: Expecte
     kept = set_aside(now, cells_on(now, strays) & (expected.is_measured(now)[:, None] | is_lone))
     end = end_of(kept)
     for target, stray in np.argwhere(np.isfinite(values)):
-        entry = SetAside(
-            AHEAD, now.names[targets[target]], int(strays[stray]), float(values[target, stray]), 0, end
-        )
-        record.memory.set_aside.append(entry)
+        entry = Stray(now.names[targets[target]], int(strays[stray]), float(values[target, stray]))
+        record.memory.strays.append(entry)
     text = (
         f"A row of {quoted_names(now, targets[has_stray])} is dated {when(now, strays[-1])}, while the other rows end "
         f"on {when(now, end)}. It was set aside. Correct its date in the source; if it is right, use {ACCEPT}."
@@ -53,7 +51,7 @@ def without_stray_dates(now: Panel, last_good_end: int | None, expected: Expecte
 
 def _earlier_strays(now: Panel, reporting: pd.Series, record: Record) -> list[int]:
     """The gap closes as the real rows come in, so a row stays aside until one comes after it."""
-    entries = [entry for entry in record.earlier.set_aside if entry.rule == AHEAD]
+    entries = record.earlier.strays
     variables = pd.Index(now.names).get_indexer([entry.name for entry in entries])
     ends = last_ticks(now)
     ticks = []
@@ -99,7 +97,7 @@ def without_incomplete_rows(now: Panel, before: Panel, expected: Expected, recor
     """Set aside the last rows while half or more of the series that usually report have not."""
     reporting = count_reporting(now)
     counts = reporting.to_numpy()
-    lag = expected.lag(now)
+    lag = now.clock.steps_per_week or (now.clock.season if now.clock.is_daily else 1)
     first_new = int(reporting.index.searchsorted(end_of(before), "right"))
     last_good_count = count_reporting(before).iloc[-1]
     usual_by_tick: dict[int, int] = {}

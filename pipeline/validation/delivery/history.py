@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pipeline.data.panel import Panel, Part
-from pipeline.data.timelines import relabelled, variable_series, variables_of, with_series
+from pipeline.data.panel import Panel, Part, Reason
+from pipeline.data.timelines import relabelled, values_at, variable_series, variables_of, with_series
 from pipeline.errors import count, listing
 from pipeline.validation.delivery.cells import source_rows, values_on
 from pipeline.validation.delivery.expected import Expected
@@ -29,6 +29,7 @@ _LEAST_VALUES = 3
 """A series with fewer may be a mistyped id, whose mending is no loss."""
 _LEAST_HORIZONS = 8
 """A history that was cut gets through by itself only if it still has this many horizons, and two seasons."""
+_ROWS_COMPARED = 56
 _REMEDY = f"Mend the source; if these rows are right, use {ACCEPT}."
 
 
@@ -81,6 +82,13 @@ def _refuse(record: Record, rule: str, cause: str, before: Panel, variables: Ite
 def with_whole_history(now: Panel, before: Panel, expected: Expected, record: Record) -> Panel:
     """Refuse the delivery, or give it with each damaged series taken from the last good panel."""
     changes = _changes(now, before, expected)
+    if renamed := _renamed(now, before, [variable for variable, change in changes.items() if change.gone]):
+        changes = {variable: change for variable, change in changes.items() if variable not in renamed}
+        text = (
+            f"The history of {quoted_names(before, renamed)} is now that of {quoted_names(now, renamed.values())}, "
+            "which is taken as a new name. Change it in `exclude`, the events and the adjustments too."
+        )
+        record.notice("renamed", "warn", text, now, renamed.values())
     for field, most in (("gone", 0), ("lost", MOST_LOST), ("rows_earlier", 0), ("restated", MOST_RESTATED)):
         record.measure(field, before, changes, [getattr(change, field) for change in changes.values()], most)
     if _is_cut_short(now, before, list(changes), expected, record):
@@ -109,6 +117,8 @@ def _count_values(panel: Panel) -> np.ndarray:
 
 def _changes(now: Panel, before: Panel, expected: Expected) -> dict[int, Change]:
     """By each variable of the last good panel that was alive then."""
+    if before.hidden is not None:  # to mend a value that the judge objected to is no restatement
+        before = before.hide(before.hidden > 0, Reason.SET_ASIDE)
     is_alive = expected.is_measured(before) & (_count_values(before) >= _LEAST_VALUES)
     if ends_together(before):
         is_alive &= last_ticks(before) >= past_ticks(before)[-1 - _MOST_SILENT_ROWS :][0]
@@ -122,6 +132,22 @@ def _changes(now: Panel, before: Panel, expected: Expected) -> dict[int, Change]
         elif not expected.columns_are_ruled:
             changes[variable] = Change(gone=True)
     return changes
+
+
+def _renamed(now: Panel, before: Panel, gone: list[int]) -> dict[int, int]:
+    """For each variable that is gone, the new one that has its values, to within a routine restatement."""
+    newcomers = np.flatnonzero(variables_of(before, now.parts) < 0)
+    if not gone or not len(newcomers):
+        return {}
+    ticks = past_ticks(before)[-_ROWS_COMPARED:]
+    new = values_at(now, newcomers, ticks)
+    renamed = {}
+    for variable, old in zip(gone, values_at(before, np.array(gone), ticks), strict=True):
+        differences = np.nansum(np.abs(np.nan_to_num(new) - old), 1)
+        nearest = differences.argmin()
+        if differences[nearest] < _NOTICED * np.nansum(np.abs(old)):
+            renamed[variable] = int(newcomers[nearest])
+    return renamed
 
 
 def _change(now: Panel, variable: int, ticks: np.ndarray, old: np.ndarray, start: int) -> Change:
@@ -156,7 +182,9 @@ def _is_cut_short(now: Panel, before: Panel, living: list[int], expected: Expect
     if not (ends_earlier or starts_later):
         return False
     spans = f"it runs from {_span(now)}, where it ran from {_span(before)}"
-    is_enough = len(past_ticks(now)) > max(_LEAST_HORIZONS * expected.horizon, 2 * expected.season)
+    is_enough = len(past_ticks(now)) > max(
+        _LEAST_HORIZONS * expected.horizon, 2 * (expected.problem.season or now.clock.season)
+    )
     if not ends_earlier and record.is_confirmed("shorter history") and is_enough:
         text = f"The table has been shorter for three deliveries, and is now used as it is: {spans}."
         record.notice("cut_short", "warn", text, now)

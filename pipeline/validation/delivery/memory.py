@@ -7,28 +7,32 @@ from typing import Any
 from pipeline.config.rules import Action
 from pipeline.data.panel import Panel
 from pipeline.notices import Notice
-from pipeline.validation.newest_rows import labels_of
+from pipeline.validation.newest_rows import labels_of, names_of
 from pipeline.validation.verdict import DELIVERY, broken_rule
 
+FORMAT = 2
 DELIVERIES_TO_CONFIRM = 3
 """A change is taken as real in the third delivery in a row that shows it, each with newer rows than the last."""
 ACCEPT = "`nightcast run --accept-data`"
 
 
 @dataclass(frozen=True)
-class SetAside:
-    """A value that is left out for as long as the source keeps it."""
+class Stray:
+    """A value on a stray date, which is left out until that date has come."""
 
-    rule: str
-    name: str | None
-    """The series, or None for the whole row."""
+    name: str
     tick: int
     value: float
-    """For a whole row, the sum of its targets."""
-    direction: int
-    """1 if it was too high, -1 if too low, and 0 if its date was at fault."""
-    delivery: int
-    """The last tick of the delivery that brought it."""
+
+
+@dataclass(frozen=True)
+class Accepted:
+    """A value that the user has said is right."""
+
+    series: str
+    column: str
+    tick: int
+    value: float
 
 
 @dataclass
@@ -39,14 +43,20 @@ class Memory:
     """The last tick of the latest delivery."""
     doubts: dict[str, int] = field(default_factory=dict)
     """For each change that is not confirmed yet, how many deliveries in a row have shown it."""
-    set_aside: list[SetAside] = field(default_factory=list)
+    strays: list[Stray] = field(default_factory=list)
+    accepted: list[Accepted] = field(default_factory=list)
+    judged: list[int] = field(default_factory=list)
+    """The last ticks of the two latest deliveries whose values were judged, so that each fault is told once."""
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return {"format": FORMAT} | asdict(self)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Memory":
-        return cls(stored["end"], stored["doubts"], [SetAside(**entry) for entry in stored["set_aside"]])
+        """Takes what `migrations.deliveries.upgraded_memory` gives."""
+        strays = [Stray(**entry) for entry in stored["strays"]]
+        accepted = [Accepted(**entry) for entry in stored["accepted"]]
+        return cls(stored["end"], stored["doubts"], strays, accepted, stored["judged"])
 
 
 @dataclass
@@ -54,12 +64,12 @@ class Record:
     """The comparisons write to this as they go."""
 
     earlier: Memory
+    accepts: bool = False
+    """Whether the user overrules all that tonight's check objects to, and nothing else."""
     memory: Memory = field(default_factory=Memory)
     notices: list[Notice] = field(default_factory=list)
     measures: dict[str, tuple[dict[str, float], float]] = field(default_factory=dict)
     """By rule: a number for each series, and the most that it may be. Great Expectations shows these."""
-    new_level: set[int] = field(default_factory=set)
-    """The ticks of the rows that tonight has borne out, whose values are not judged again one by one."""
 
     def is_confirmed(self, change: str) -> bool:
         """Count tonight's delivery as showing this change. A rerun on the same rows counts once."""
@@ -80,7 +90,7 @@ class Record:
         ticks: Iterable[int] = (),
     ) -> None:
         """`stop` refuses the delivery, `mask` sets a part aside, and `warn` lets a change through."""
-        names = [panel.names[variable] for variable in variables]
+        names = names_of(panel, variables)
         self.notices.append(broken_rule(DELIVERY + rule, action, text, names, labels_of(panel, ticks)))
 
     def measure(

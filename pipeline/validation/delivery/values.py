@@ -1,231 +1,174 @@
-"""The new values: whole rows and single values that are far from what was expected are set aside.
+"""The judge's verdicts on a delivery: which of them are tonight's news, and which the user has overruled.
 
-They stay aside for as long as the source keeps them, unless later rows go on at their level.
+The values stay in the table. Each fit and forecast asks the judge for itself, so nothing here has to be remembered
+for them, and a source that is mended leaves no trace.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from pipeline.data.panel import Panel
-from pipeline.data.timelines import values_at, variables_of
+from pipeline.data.cleaning import latest_marks
+from pipeline.data.judge import Marks, expected_at
+from pipeline.data.panel import Panel, Reason
+from pipeline.data.timelines import rows_at, variables_of
+from pipeline.data.verdicts import LEVEL_ROWS, Runs, patience
 from pipeline.errors import listing
-from pipeline.validation.delivery.cells import cells_on, set_aside, source_rows, values_on
-from pipeline.validation.delivery.expected import Expected, robust_deviation, usual_value, usual_values
-from pipeline.validation.delivery.levels import Levels, window_rows
-from pipeline.validation.delivery.memory import ACCEPT, DELIVERIES_TO_CONFIRM, Record, SetAside
-from pipeline.validation.newest_rows import end_of, names_of, past_ticks, quoted_names, when
+from pipeline.validation.delivery.cells import cells_on, set_aside
+from pipeline.validation.delivery.expected import Expected
+from pipeline.validation.delivery.memory import ACCEPT, Accepted, Record
+from pipeline.validation.newest_rows import names_of, quoted_names, when
 
-ROW = "unexpected_row"
 VALUE = "unexpected_value"
-_WEEK = 7 * 86_400 * 10**6
-_LEAST_VALUES = 20
-_SPANS = 4
-"""How far outside its series' range a value may lie, in lengths of that range."""
-_SPANS_WITH_CAUSE = 50
-_STANDARD_DEVIATIONS = 6
-_LATER = "If later rows go on at that level, they get through by themselves."
+LEVEL = "new_level"
+_MOST_EXAMPLES = 3
 
 
-def without_unexpected_rows(now: Panel, before: Panel, expected: Expected, record: Record) -> Panel:
-    """Judge each new row across all series. Only the last rows can be unfinished, so a dip before them stays."""
-    remembered = {entry.tick: entry for entry in record.earlier.set_aside if entry.rule == ROW}
-    targets = np.flatnonzero(now.is_target)
+def with_verdicts(now: Panel, since: int, expected: Expected, record: Record) -> Panel:
+    """The delivery with a reason on each alarming value, and without newest rows that are unfinished as a whole.
 
-    def still_stands(entry: SetAside) -> bool:
-        cells = values_at(now, targets, np.array([entry.tick]))
-        return bool(np.isfinite(cells).any() and np.isclose(np.nansum(cells), entry.value))
+    Rows up to the tick `since` have been told of before.
+    """
+    now = _with_accepted(now, record.earlier.accepted, record)
+    panel = expected.arranged(now)
+    if panel is None:
+        return now
+    marks = latest_marks(panel)
+    marks = marks.take(marks.is_alarming)
+    news = marks.take(_is_news(panel, marks, since))
+    is_level = news.reasons == Reason.NEW_LEVEL
+    if record.accepts:
+        return _with_accepted(_with_reasons(now, panel, marks), _as_accepted(panel, news), record)
 
-    entries = [remembered[tick] for tick in sorted(remembered) if still_stands(remembered[tick])]
-    unchanged = {entry.tick for entry in entries}
-    levels = Levels(now, before, expected, remembered)
-    last_normal = end_of(before)
-    ratios = {}
-    for row in np.flatnonzero(levels.is_new & np.isfinite(levels.index)).tolist():
-        tick = int(levels.ticks[row])
-        if tick in unchanged:
-            ratios[tick] = levels.ratio(row)
-        elif direction := levels.direction(row):
-            total = float(np.nansum(values_at(now, targets, np.array([tick]))))
-            delivery = remembered[tick].delivery if tick in remembered else end_of(now)
-            entries.append(SetAside(ROW, None, tick, total, direction, delivery))
-            ratios[tick] = levels.ratio(row)
-        else:
-            levels.accept(row)
-            last_normal = max(last_normal, tick)
-    entries = [entry for entry in entries if entry.tick >= last_normal or entry.tick in remembered]
-    run = _last_run(entries, past_ticks(now))
-    run_ticks = [entry.tick for entry in run]
-    share = ratios.get(run[-1].tick, np.nan) if run else np.nan
-    size = f"{share:.0%} of" if share < 1 else f"{share:,.1f} times" if share >= 1 else "far from"
-    record.measure_table(ROW, len(run))
-    if _is_borne_out(run, now):
-        text = (
-            f"Since {when(now, run[0].tick)} the series have stayed at {size} their usual level, so that is now "
-            "taken as their new level. If the source is at fault, mend it and run again."
+    doubted = news.take(~is_level)
+    doubted = doubted.take(~_was_foreseen(panel, doubted, expected))
+    targets = np.flatnonzero(panel.is_target)
+    for rule, found in ((VALUE, doubted), (LEVEL, news.take(is_level))):
+        record.measure(
+            rule, panel, targets, np.bincount(found.variables, minlength=len(panel.names))[targets]
         )
-        record.notice(ROW, "warn", text, now, ticks=run_ticks)
-        record.new_level = set(run_ticks)
-        entries = [entry for entry in entries if entry not in run]
-    elif run:
-        rows = "row of" if len(run) == 1 else f"{len(run):,} rows from"
-        reason = "as unfinished" if run[-1].direction < 0 else "as too high"
-        text = (
-            f"The {rows} {when(now, run[0].tick)} {'was' if len(run) == 1 else 'were'} set aside {reason}: the "
-            f"series are at {size} their usual level. Mend the source and run again, or use {ACCEPT} if the values "
-            f"are right. {_LATER}"
-        )
-        record.notice(ROW, "mask", text, now, ticks=run_ticks)
-    record.memory.set_aside += entries
-    cells = cells_on(now, [entry.tick for entry in entries])
-    return set_aside(now, cells & expected.is_measured(now)[:, None])
+    _tell_of_levels(panel, news.take(is_level), record)
+    _tell_of_values(panel, doubted, record)
+    unfinished = cells_on(now, _unfinished_ticks(panel, doubted)) & expected.is_measured(now)[:, None]
+    return set_aside(_with_reasons(now, panel, marks), unfinished)
 
 
-def without_unexpected_values(now: Panel, before: Panel, expected: Expected, record: Record) -> Panel:
-    """Judge each new value against its own series."""
-    remembered: dict[str | None, dict[int, SetAside]] = defaultdict(dict)
-    for entry in record.earlier.set_aside:
-        if entry.rule == VALUE:
-            remembered[entry.name][entry.tick] = entry
-    lag = expected.lag(now)
-    window = window_rows(now, lag)
-    end = end_of(now)
-    targets = np.flatnonzero(now.is_target).tolist()
-    counterparts = variables_of(before, now.parts)
-    cells = np.zeros(now.values.shape, bool)
-    tonight: dict[int, list[SetAside]] = {}
-    new_levels = []
-    for variable in targets:
-        ticks, values = source_rows(now, variable)
-        earlier = remembered[now.names[variable]]
-        odd = {
-            tick: SetAside(VALUE, now.names[variable], tick, value, direction, end)
-            for tick, value, direction in _odd_values(
-                now, variable, before, counterparts[variable], expected, lag, window, earlier
-            )
-        }
-        for tick, entry in earlier.items():
-            if values_on(now, variable, np.array(tick)) == entry.value:  # the source still has it
-                odd[tick] = entry
-        entries = [odd[tick] for tick in sorted(odd) if tick not in record.new_level]
-        if not entries:
-            continue
-        run = _last_run(entries, ticks[np.isfinite(values)])
-        if _is_borne_out(run, now):
-            new_levels.append(variable)
-            entries = [entry for entry in entries if entry not in run]
-        if fresh := [entry for entry in entries if entry.delivery == end or entry in run]:
-            tonight[variable] = fresh
-        record.memory.set_aside += entries
-        cells[variable, now.spans[variable, 0] + ticks.searchsorted([entry.tick for entry in entries])] = True
-    record.measure(VALUE, now, targets, [len(tonight.get(variable, ())) for variable in targets])
-    if new_levels:
-        text = (
-            f"The values of {quoted_names(now, new_levels)} have stayed far from the earlier ones, so that is now "
-            "taken as a new level. If the source is at fault, mend it and run again."
-        )
-        record.notice(VALUE, "warn", text, now, new_levels)
-    if tonight:
-        examples = (
-            f"{name!r} {_example(now, variable, tonight[variable][-1], lag)}"
-            for variable, name in zip(tonight, names_of(now, tonight), strict=True)
-        )
-        text = (
-            f"Values far from what was expected were set aside: {listing(examples, 3)}. Mend the source and run "
-            f"again, or use {ACCEPT} if they are right. {_LATER}"
-        )
-        odd_ticks = sorted({entry.tick for entries in tonight.values() for entry in entries})
-        record.notice(VALUE, "mask", text, now, tonight, odd_ticks)
-    return set_aside(now, cells)
+def _is_news(panel: Panel, marks: Marks, since: int) -> np.ndarray:
+    """(R,): the runs that have a new row or reach the newest; and a level, on the night that it is first believed."""
+    reasons = np.zeros(panel.values.shape, np.uint8)
+    reasons[marks.variables, marks.rows] = marks.reasons
+    runs = Runs(reasons)
+    last_rows = runs.starts + runs.lengths - 1
+    is_level = reasons[runs.windows, runs.starts] == Reason.NEW_LEVEL
+    telling_rows = np.where(is_level, np.minimum(runs.starts + patience(panel) - 1, last_rows), last_rows)
+    is_news = panel.ticks_at(runs.windows, telling_rows) > since
+    return runs.spread(is_news, reasons.shape)[marks.variables, marks.rows]
 
 
-def _odd_values(
-    now: Panel,
-    variable: int,
-    before: Panel,
-    counterpart: int,
-    expected: Expected,
-    lag: int,
-    window: int,
-    remembered: Collection[int],
-) -> Iterator[tuple[int, float, int]]:
-    """The tick, the value and the direction of each. `counterpart` is the same variable in the last good panel."""
-    if counterpart < 0 or before.last[counterpart] < 0:
-        return
-    ticks, values = source_rows(now, variable)
-    last_good_tick = before.ticks_at(np.array(counterpart), before.last[counterpart])
-    first_new = int(ticks.searchsorted(last_good_tick, "right"))
-    start = max(first_new - window, 0)
-    ticks = ticks[start:]
-    values = values[start:]
-    accepted = values_on(before, counterpart, ticks)
-    history = accepted[np.isfinite(accepted)]
-    if np.count_nonzero(history) < _LEAST_VALUES:
-        return
-    low = history.min()
-    high = history.max()
-    span = max(high - low, np.abs(history).mean() / 2)
-    distances = np.maximum(values - high, low - values) / span
-    is_suspect = np.isfinite(values) & ((distances > _SPANS) | ((low > 0) & (values < low / 2)))
-    for row in np.flatnonzero(is_suspect).tolist():
-        tick = int(ticks[row])
-        value = float(values[row])
-        # An older value that the last good panel lacks was masked by a rule, or is a backfill.
-        if tick <= last_good_tick and np.isnan(accepted[row]) and tick not in remembered:
-            continue
-        if distances[row] <= _SPANS and not _has_collapsed(accepted, value, row, lag):
-            continue
-        if distances[row] > _SPANS_WITH_CAUSE or not _has_cause(
-            now, variable, ticks[: row + 1], value, expected
-        ):
-            yield tick, value, 1 if value > high else -1
+def _was_foreseen(panel: Panel, marks: Marks, expected: Expected) -> np.ndarray:
+    """(R,): whether the issued forecast, with its adjustments, came at least half way to the value."""
+    if not len(marks.rows):
+        return np.zeros(0, bool)
+    values = panel.values[marks.variables, marks.rows]
+    issued = expected.issued_for(panel, marks.variables, marks.rows) + panel.offsets[marks.variables]
+    is_near = np.abs(values - issued) < np.abs(values - expected_at(panel, marks)) / 2
+    return is_near & (marks.reasons != Reason.STALE)
 
 
-def _has_collapsed(accepted: np.ndarray, value: float, row: int, lag: int) -> bool:
-    """Whether a steady series has fallen to a small part of its usual value."""
-    usual = usual_value(accepted, row, lag)
-    errors = accepted / usual_values(accepted, lag) - 1
-    errors = errors[np.isfinite(errors)]
-    is_steady = (
-        len(errors) >= _LEAST_VALUES and _STANDARD_DEVIATIONS * robust_deviation(errors) < 1 - value / usual
-    )
-    return bool(value < usual / 4 and is_steady)
-
-
-def _has_cause(now: Panel, variable: int, ticks: np.ndarray, value: float, expected: Expected) -> bool:
-    """Whether the value at the last of the ticks was foreseen, is on a holiday, or has an input never seen before."""
-    variables = np.array([variable])
-    _, low, high = expected.forecast_for(now, variables, ticks[-1]).iloc[0]
-    if low <= value <= high + (high - low) or expected.is_holiday(now, ticks[-1]):
-        return True
-    for (cells,) in expected.known_inputs(now, variables, ticks):
-        earlier = cells[:-1][np.isfinite(cells[:-1])]
-        if len(earlier) and (cells[-1] < earlier.min() or cells[-1] > earlier.max()):
-            return True
-    return False
-
-
-def _last_run(entries: list[SetAside], observed: np.ndarray) -> list[SetAside]:
-    """The entries that reach the last observed tick with no normal row between, all too high or all too low."""
-    by_tick = {entry.tick: entry for entry in entries}
-    run: list[SetAside] = []
-    for tick in observed[::-1]:
-        if tick not in by_tick or (run and by_tick[tick].direction != run[0].direction):
+def _unfinished_ticks(panel: Panel, marks: Marks) -> list[int]:
+    """The last days or periods in which no value is believed. The forecast starts with them."""
+    if panel.clock.is_intraday:
+        return []
+    marks = marks.having(Reason.UNFINISHED, Reason.SET_ASIDE)
+    ticks = []
+    for row in range(panel.rows - 1, panel.rows - LEVEL_ROWS, -1):
+        variables = marks.variables[marks.rows == row]
+        if not len(variables) or len(variables) < np.isfinite(panel.values[panel.is_target, row]).sum():
             break
-        run.insert(0, by_tick[tick])
-    return run
+        ticks += np.unique(panel.ticks_at(variables, np.array(row))).tolist()
+    return ticks
 
 
-def _is_borne_out(run: list[SetAside], now: Panel) -> bool:
-    """By three deliveries; or, where one delivery brings many rows, by three rows and more than a week."""
-    if len(run) < DELIVERIES_TO_CONFIRM:
-        return False
-    lasts_a_week = run[-1].tick - run[0].tick >= (_WEEK if now.clock.is_dated else 7)
-    return lasts_a_week or len({entry.delivery for entry in run}) >= DELIVERIES_TO_CONFIRM
+def _tell_of_values(panel: Panel, marks: Marks, record: Record) -> None:
+    if not len(marks.rows):
+        return
+    variables = np.unique(marks.variables)
+    shown = variables[:_MOST_EXAMPLES]
+    examples = [
+        f"{name!r} {_example(panel, marks.take(marks.variables == variable))}"
+        for variable, name in zip(shown, names_of(panel, shown), strict=True)
+    ]
+    listed = listing([*examples, *variables[len(shown) :]], len(shown))
+    text = (
+        f"Values far from what was expected were set aside: {listed}. "
+        f"Mend the source and run again, or use {ACCEPT} if they are right. If later rows go on at that level, "
+        "they get through by themselves."
+    )
+    record.notice(VALUE, "mask", text, panel, variables, _ticks(panel, marks))
 
 
-def _example(now: Panel, variable: int, entry: SetAside, lag: int) -> str:
-    ticks, values = source_rows(now, variable)
-    usual = usual_value(values, int(ticks.searchsorted(entry.tick)), lag)
-    return f"has {entry.value:,.6g} on {when(now, entry.tick)} (usually {usual:,.6g})"
+def _example(panel: Panel, marks: Marks) -> str:
+    """Of one variable's marks."""
+    variable = marks.variables[0]
+    first, last = (when(panel, tick) for tick in panel.ticks_at(variable, marks.rows[[0, -1]]))
+    values = panel.values[variable, marks.rows] - panel.offsets[variable]
+    usual = f"(expected {expected_at(panel, marks)[-1] - panel.offsets[variable]:,.4g})"
+    if len(values) == 1:
+        return f"has {values[0]:,.6g} on {first} {usual}"
+    span = f"{values.min():,.6g}" if np.ptp(values) == 0 else f"{values.min():,.6g} to {values.max():,.6g}"
+    return f"has {span} in {len(values):,} rows from {first} to {last} {usual}"
+
+
+def _tell_of_levels(panel: Panel, marks: Marks, record: Record) -> None:
+    if not len(marks.rows):
+        return
+    variables = np.unique(marks.variables)
+    start = when(panel, panel.ticks_at(marks.variables, marks.rows).min())
+    text = (
+        f"Since {start} the values of {quoted_names(panel, variables)} have stayed far from the earlier ones, so "
+        "that is now taken as a new level. If the source is at fault, mend it and run again."
+    )
+    record.notice(LEVEL, "warn", text, panel, variables, _ticks(panel, marks))
+
+
+def _ticks(panel: Panel, marks: Marks) -> np.ndarray:
+    return np.unique(panel.ticks_at(marks.variables, marks.rows))
+
+
+def _as_accepted(panel: Panel, marks: Marks) -> list[Accepted]:
+    ticks = panel.ticks_at(marks.variables, marks.rows)
+    values = panel.values[marks.variables, marks.rows] - panel.offsets[marks.variables]
+    return [
+        Accepted(*panel.parts[variable], int(tick), float(value))
+        for variable, tick, value in zip(marks.variables, ticks, values, strict=True)
+    ]
+
+
+def _with_accepted(now: Panel, entries: list[Accepted], record: Record) -> Panel:
+    """A decision holds, and is remembered, for as long as the source keeps that very value."""
+    variables = variables_of(now, [(entry.series, entry.column) for entry in entries])
+    rows = _rows_of(now, variables, np.array([entry.tick for entry in entries], "int64"))
+    holds = (rows >= 0) & np.isclose(now.values[variables, rows], [entry.value for entry in entries])
+    record.memory.accepted += [entry for entry, is_held in zip(entries, holds, strict=True) if is_held]
+    return _labelled(now, variables[holds], rows[holds], Reason.ACCEPTED)
+
+
+def _with_reasons(now: Panel, panel: Panel, marks: Marks) -> Panel:
+    marks = marks.take(marks.reasons != Reason.NEW_LEVEL)
+    variables = variables_of(now, panel.parts)[marks.variables]
+    rows = _rows_of(now, variables, panel.ticks_at(marks.variables, marks.rows))
+    return _labelled(now, variables[rows >= 0], rows[rows >= 0], marks.reasons[rows >= 0])
+
+
+def _rows_of(now: Panel, variables: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """Of each variable's tick, or -1."""
+    rows = np.full(len(variables), -1)
+    timelines = np.where(variables >= 0, now.timeline_of[now.series[variables]], -1)
+    for timeline in np.unique(timelines[timelines >= 0]):
+        rows[timelines == timeline] = rows_at(now.ticks[timeline, : now.rows], ticks[timelines == timeline])
+    return rows
+
+
+def _labelled(now: Panel, variables: np.ndarray, rows: np.ndarray, reasons: Reason | np.ndarray) -> Panel:
+    """With a reason on these cells, which keep their values."""
+    return replace(now.hide((variables, rows), reasons), values=now.values) if len(rows) else now

@@ -71,6 +71,7 @@ stages:
     foreach: ${datasets}
     do:
       # The registry changes outside DVC, so this always looks at it. A challenger is judged only once.
+      # Under `dvc exp run` it only compares, and `forecast` publishes nothing.
       cmd: python -m pipeline.stages promote ${key}
       always_changed: true
       deps:
@@ -78,6 +79,8 @@ stages:
         - out/evaluation/${key}
       outs:
         - out/decisions/${key}.json: {persist: true}
+      metrics:
+        - out/gains/${key}.json: {persist: true}
 
   forecast:
     foreach: ${datasets}

@@ -25,6 +25,8 @@ def promote(
 ) -> dict[str, Any]:
     """Point an alias at a version, at a model of the leaderboard, or else at what `staging` marks.
 
+    The forecast is issued again at once, to every output.
+
     Args:
         dataset: A name from params.yaml.
         horizon: Needed if there are several.
@@ -49,7 +51,7 @@ def promote(
 def rollback(
     dataset: str, horizon: int | None = None, reason: str = "", push: bool = False, project: str = "."
 ) -> dict[str, Any]:
-    """Return `production` to the version that it last left, and hold it there.
+    """Return `production` to the version that it last left, hold it there, and issue its forecast.
 
     Args:
         dataset: A name from params.yaml.
@@ -102,4 +104,5 @@ def _move(folder: str, push: bool, change: Callable[[Project], releases.Event]) 
     publish_decision(event)
     if push:
         remote.push_registry(project)
+    releases.require_published(event)
     return event

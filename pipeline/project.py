@@ -168,6 +168,10 @@ class Project:
     def decisions(self, dataset: str) -> Path:
         return self.root / "out/decisions" / f"{dataset}.json"
 
+    def gains(self, dataset: str) -> Path:
+        """The challengers' gains over production, as DVC metrics."""
+        return self.root / "out/gains" / f"{dataset}.json"
+
     def forecasts(self, dataset: str) -> Path:
         return self.root / "out/forecasts" / dataset
 
@@ -191,6 +195,6 @@ class Project:
         """All that the stages write for a dataset outside the registry, with its plan last."""
         tables = (self.ingested, self.validated, self.validation_result, self.prepared)
         results = (self.models, self.evaluation, self.metrics, self.plots, self.decisions, self.forecasts)
-        records = (self.charts, self.monitoring, self.run_record, self.refusal)
+        records = (self.charts, self.gains, self.monitoring, self.run_record, self.refusal)
         paths = [path(dataset) for path in (*tables, *results, *records)]
         return [*paths, self.data_docs(dataset).parent, self.checkpoints / dataset, self.plan / dataset]

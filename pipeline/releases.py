@@ -1,12 +1,16 @@
-"""Promoting, rolling back and holding by hand: the registry changes first, and W&B follows."""
+"""Promoting, rolling back and holding by hand: the registry changes first, then all that is published, then W&B."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pipeline.errors import NightcastError, UserError, suggestion
+from pipeline.files import read_json, write_json, write_text
 from pipeline.forecasting.manifest import read_manifest
+from pipeline.notices import Notice, tell
 from pipeline.project import Project
-from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions, all_versions, find_versions
+from pipeline.registry.identity import changing_identity, identity_of
+from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions, find_versions, served_versions
 from pipeline.report.results import leaderboard
 from pipeline.tracking.mirror import mirror_for
 
@@ -18,7 +22,7 @@ def promote(
     dataset: str,
     horizon: int | None,
     *,
-    version: int | None = None,
+    version: int | str | None = None,
     model: str | None = None,
     alias: str = PRODUCTION,
     force: bool = False,
@@ -46,45 +50,125 @@ def promote(
         folder = served_bundle(project, row)
     else:
         index = store.read()
-        version = index.aliases.get(STAGING) if version is None else version
-        if version is None:
+        if version is None and STAGING not in index.aliases:
             raise UserError(f"{store} has no staging version. Name a version or a model.")
-        folder = store.path(store.whole(index, version)["version"])
+        number = store.number_of(index, STAGING if version is None else version)
+        folder = store.path(store.whole(index, number)["version"])
     figures = {} if force or alias == STAGING else _check_fitness(project, store, folder)
+    identity_of(project)
     with store.changing() as index:
         if row:
-            version = store.register(index, folder, lineage(project, project.root / row["path"]))["version"]
-        assert version is not None
-        store.whole(index, version)
+            number = store.register(index, folder, lineage(project, project.root / row["path"]))["version"]
+        gate = store.whole(index, number)["gate"]
         reason = reason or "Moved by hand."
         if alias == STAGING:
-            index.aliases[STAGING] = version
-            event = index.record("stage", version, reason)
+            index.aliases[STAGING] = number
+            event = index.record("stage", number, reason)
         else:
-            event = index.record(
-                "promote", version, reason, previous=index.put_in_production(version), figures=figures
-            )
-    return announce(project, store, event)
+            previous = index.put_in_production(number)
+            event = index.record("promote", number, reason, previous=previous, figures=figures)
+        if gate:  # the evidence that it was approved on
+            event["verdict"] = gate["verdict"]
+            event["figures"] = figures | gate["figures"]
+    return _follow(project, store, event)
 
 
 def rollback(project: Project, dataset: str, horizon: int | None, reason: str = "") -> Event:
     store = versions_to_move(project, dataset, horizon)
-    return announce(project, store, store.rollback(reason or "Rolled back by hand."))
+    return _follow(project, store, store.rollback(reason or "Rolled back by hand."))
 
 
 def hold(project: Project, dataset: str, horizon: int | None, reason: str = "") -> Event:
     store = versions_to_move(project, dataset, horizon)
-    return announce(project, store, store.hold(reason or "Held by hand."), with_models=False)
+    return _follow(project, store, store.hold(reason or "Held by hand."))
 
 
 def release(project: Project, dataset: str, horizon: int | None, reason: str = "") -> Event:
     store = versions_to_move(project, dataset, horizon)
-    return announce(project, store, store.release(reason or "Released by hand."), with_models=False)
+    return _follow(project, store, store.release(reason or "Released by hand."))
+
+
+def claim(project: Project) -> list[str]:
+    """Make this the registry that releases and publishes, and give the outputs that it has taken over."""
+    from pipeline.config.params import load_params
+    from pipeline.serving.ownership import take_over
+
+    datasets = load_params(project.params).datasets
+    taken = []
+    for name, dataset in datasets.items():
+        for output in dataset.outputs:
+            take_over(project, name, output)
+            taken.append(str(output))
+    with changing_identity(project) as identity:
+        identity.role = "original"
+    faults = []
+    for name in datasets:
+        if served_versions(project.registry, name):
+            faults += _publish_again(project, name)
+    _refresh_report(project)
+    if faults:
+        raise NightcastError(f"The outputs are this registry's now. {' '.join(faults)}")
+    return list(dict.fromkeys(taken))
+
+
+def require_published(event: Event) -> None:
+    """Call this once the change has been shown, since it stands either way."""
+    if event["unpublished"]:
+        raise NightcastError(
+            f"The registry has changed, but what is published has not followed. {' '.join(event['unpublished'])} "
+            "The next run tries again."
+        )
+
+
+def _follow(project: Project, store: ModelVersions, event: Event) -> Event:
+    """Bring every view into line with a change by hand. `unpublished` has what kept a forecast from going out."""
+    faults = []
+    if event["action"] not in ("hold", "release"):
+        faults = _publish_again(project, store.dataset)
+        _note_production(project, store)
+    _refresh_report(project)
+    announce(project, store, event)
+    return {"dataset": store.dataset, "horizon": store.horizon, **event, "unpublished": faults}
+
+
+def _publish_again(project: Project, dataset: str) -> list[str]:
+    """Give the faults."""
+    if not (project.validated(dataset).exists() and project.spec(dataset, "dataset").exists()):
+        tell(
+            Notice.warning(f"{dataset} has no validated data here, so its forecast follows at the next run.")
+        )
+        return []
+    from pipeline.serving.publishing import publish
+
+    try:
+        publication = publish(project, dataset)
+    except (NightcastError, OSError) as fault:
+        return [str(fault)]
+    faults = [str(fault) for fault in publication.faults]
+    tell(*(alert for alert in publication.alerts if alert.text not in faults))
+    return faults
+
+
+def _note_production(project: Project, store: ModelVersions) -> None:
+    """In the promote stage's output, which the forecast stage depends on."""
+    with suppress(OSError, NightcastError):  # the next run writes it anew
+        outcomes = read_json(project.decisions(store.dataset))
+        for outcome in outcomes:
+            if outcome["horizon"] == store.horizon:
+                outcome["production"] = store.read().production_in_brief()
+        write_json(project.decisions(store.dataset), outcomes)
+
+
+def _refresh_report(project: Project) -> None:
+    if project.report.exists():
+        from pipeline.report.page import render
+
+        write_text(project.report, render(project))
 
 
 def versions_to_move(project: Project, dataset: str, horizon: int | None) -> ModelVersions:
     """Moving an alias needs the horizon named, unless there is only one."""
-    if horizon is None and len(all_versions(project.registry, dataset)) > 1:
+    if horizon is None and len(served_versions(project.registry, dataset)) > 1:
         raise UserError(f"{dataset} has models at several horizons. Name one.")
     return find_versions(project.registry, dataset, horizon)
 
@@ -136,10 +220,10 @@ def _leaderboard_row(project: Project, dataset: str, horizon: int | None, model:
     return matches[0]
 
 
-def announce(project: Project, store: ModelVersions, event: Event, with_models: bool = True) -> Event:
-    """Tell W&B of an event. A hold moves no alias, so it goes without the models."""
+def announce(project: Project, store: ModelVersions, event: Event) -> None:
+    """Tell W&B of an event. A hold moves no alias, and a clone moves none in W&B, so those go without the models."""
+    with_models = event["action"] not in ("hold", "release") and identity_of(project).role == "original"
     aliases = store.read().aliases if with_models else {}
     aliased = {alias: store.path(version) for alias, version in aliases.items()}
     with mirror_for(project, store.dataset, "promote", f"{event['action']}-h{store.horizon}") as mirror:
         mirror.decision(store.horizon, event, aliased)
-    return {"dataset": store.dataset, "horizon": store.horizon, **event}

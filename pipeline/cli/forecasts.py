@@ -10,12 +10,17 @@ from pipeline.cli.options import DatasetName, Horizon
 from pipeline.config.outputs import Output
 from pipeline.config.sums import Sums
 from pipeline.errors import UserError, printable, shortened
+from pipeline.notices import Severity
 from pipeline.project import Project
 
 
 def forecast(
     dataset: DatasetName,
     horizon: Horizon = None,
+    version: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="A version of `registry list`, or `staging`; by default production."),
+    ] = None,
     input_file: Annotated[
         str | None,
         typer.Option("--input", metavar="FILE", help="Forecast past these rows, not the dataset's."),
@@ -49,12 +54,13 @@ def forecast(
         str | None, typer.Option(metavar="NAME", help="The table to write, when the output is a database.")
     ] = None,
 ) -> None:
-    """Forecast with the production model.
+    """Forecast with the production model, or with another version.
 
     \b
     Examples:
       nightcast forecast sample -o tomorrow.csv
       nightcast forecast sales --horizon 28 --input latest.csv
+      nightcast forecast sales --version staging
       nightcast forecast sales --future lower_prices.csv
       nightcast forecast sales --by region --every month
       nightcast forecast sales --explain -o why.csv
@@ -73,17 +79,19 @@ def forecast(
     from pipeline.io.forecast_files import as_csv
     from pipeline.progress import progress_bar
     from pipeline.serving.on_demand import forecast_on_request
-    from pipeline.serving.outputs import require_unpublished
+    from pipeline.serving.outputs import require_harmless
 
-    if target and (input_file or future or sums.adds_up or explain):
-        require_unpublished(project, dataset, target)
-    result = forecast_on_request(project, store, input_file, future).summed(sums)
+    if target:
+        is_the_real_forecast = not (version or input_file or future or sums.adds_up or explain)
+        require_harmless(project, dataset, target, is_the_real_forecast)
+    result = forecast_on_request(project, store, input_file, future, version).summed(sums)
     rows = result.rows
     if explain:
         with progress_bar("Explaining") as show:
             rows = rows.join(result.explanation(show))
     for notice in result.notices:
-        _say(f"note: {shortened(notice.text)}")
+        label = "note" if notice.severity == Severity.NOTE else "warning"
+        _say(f"{label}: {shortened(notice.text)}")
     if target is None:
         sys.stdout.write(as_csv(rows))
     elif rows.empty:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from pipeline.cli.options import AnyDataset, AsJson, DatasetName, print_json
-from pipeline.errors import NightcastError, UserError
+from pipeline.errors import NightcastError
 from pipeline.monitoring.reminders import release_command
 from pipeline.project import Project
 from pipeline.registry import store
@@ -21,7 +21,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace a history that has
 
 @app.command("list")
 def list_versions(dataset: AnyDataset = None, as_json: AsJson = False) -> None:
-    """Show the versions and their aliases.
+    """Show the versions, their aliases, and the gate's verdict on each challenger.
 
     \b
     Example:
@@ -32,7 +32,12 @@ def list_versions(dataset: AnyDataset = None, as_json: AsJson = False) -> None:
         for row in rows:
             aliases = [*row["aliases"], "held"] if row["hold"] else row["aliases"]
             row["aliases"] = ", ".join(aliases)
-    _show(rows, as_json, ["dataset", ">horizon", ">version", "model", "aliases", "seen_until", "created"])
+            row["verdict"] = _verdict_with_gain(row["gate"])
+    _show(
+        rows,
+        as_json,
+        ["dataset", ">horizon", ">version", "model", "aliases", "verdict", "seen_until", "created"],
+    )
 
 
 @app.command()
@@ -59,7 +64,7 @@ def promote(
     model: Annotated[str | None, typer.Option(metavar="M", help="Or a model of the leaderboard.")] = None,
     reason: Reason = "",
 ) -> None:
-    """Put a version in production, with no gate.
+    """Put a version in production with no gate, by default the staged one, and publish its forecast.
 
     \b
     Example:
@@ -67,19 +72,16 @@ def promote(
     """
     from pipeline import releases
 
-    if version is not None and not version.removeprefix("v").isdecimal():
-        raise UserError(f"--version takes a number from `nightcast registry list`, not {version!r}.")
-    number = None if version is None else int(version.removeprefix("v"))
     _confirm(
         releases.promote(
-            Project.find(), dataset, horizon, version=number, model=model, force=True, reason=reason
+            Project.find(), dataset, horizon, version=version, model=model, force=True, reason=reason
         )
     )
 
 
 @app.command()
 def rollback(dataset: DatasetName, horizon: Horizon = None, reason: Reason = "") -> None:
-    """Return to the version that was in production before, and hold it. Repeat to go further back.
+    """Return to the version before, hold it, and publish its forecast. Repeat to go further back.
 
     \b
     Example:
@@ -115,6 +117,23 @@ def release(dataset: DatasetName, horizon: Horizon = None, reason: Reason = "") 
 
     _confirm(releases.release(Project.find(), dataset, horizon, reason))
     print("It is no longer held: the gate judges the next challenger.")
+
+
+@app.command()
+def claim() -> None:
+    """Run production from this folder: take over the outputs, and publish to them.
+
+    \b
+    Example:
+      dvc pull && nightcast registry pull && nightcast registry claim
+    """
+    from pipeline import releases
+
+    outputs = releases.claim(Project.find())
+    print(
+        "Production now runs from this folder."
+        + "".join(f"\nIt alone writes {output}." for output in outputs)
+    )
 
 
 @app.command()
@@ -162,7 +181,16 @@ def pull(remote: Remote = None, force: Force = False) -> None:
     print(f"The registry is up to date. Versions copied: {pull_registry(Project.find(), remote, force)}.")
 
 
+def _verdict_with_gain(gate: dict[str, Any] | None) -> str:
+    if gate is None:
+        return ""
+    gain = gate["figures"].get("gain")
+    return f"{gate['verdict']} ({gain:+.1%})" if gain else gate["verdict"]
+
+
 def _confirm(event: dict[str, Any]) -> None:
+    from pipeline.releases import require_published
+
     was = f" (was {event['previous']})" if event.get("previous") else ""
     print(
         f"Production for {event['dataset']} at horizon {event['horizon']} is version {event['version']}{was}."
@@ -170,6 +198,7 @@ def _confirm(event: dict[str, Any]) -> None:
     versions = store.ModelVersions(Project.find().registry, event["dataset"], event["horizon"])
     if versions.read().hold:
         print(f"It is held there until `{release_command(versions)}`.")
+    require_published(event)
 
 
 def _show(rows: list[dict[str, Any]], as_json: bool, columns: list[str]) -> None:

@@ -6,13 +6,16 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from pipeline.config.base import Duration, Settings
 
-PromoteMode = Literal["auto", "staging", "never"]
+PromoteMode = Literal["auto", "approve", "staging", "never"]
 
 
 class Promotion(Settings):
     """When a challenger replaces the model in production."""
 
-    mode: PromoteMode = Field("auto", description="Apply the gate, only register as staging, or do neither.")
+    mode: PromoteMode = Field(
+        "auto",
+        description="What the gate may release: all, only refits of the recipe in production, or nothing.",
+    )
     min_improvement: float = Field(
         0.01, ge=0, lt=1, description="The least relative gain in MSE that counts."
     )

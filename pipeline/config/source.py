@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
-from pipeline.config.addresses import is_database_url, refuse_secrets
+from pipeline.config.addresses import is_database_url, refuse_secrets, refuse_secrets_in_url
 from pipeline.config.base import Duration, Settings
 from pipeline.errors import suggestion
 
@@ -176,4 +176,6 @@ class Source(ReadOptions):
         """Refused with the settings, before the plan or dvc.lock can copy it."""
         if self.table is not None or self.query is not None or is_database_url(self.path):
             refuse_secrets(self.path)
+        else:
+            refuse_secrets_in_url(self.path)
         return self

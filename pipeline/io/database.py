@@ -32,13 +32,13 @@ def is_database(source: Source) -> bool:
     return source.table is not None or source.query is not None or is_database_url(source.path)
 
 
-def from_root(address: str, root: Path) -> str:
-    """An address given in the working folder, as the project's root has to spell it."""
+def from_root(address: str, root: Path, start: Path = Path()) -> str:
+    """An address given in the working folder, or in `start`, as the project's root has to spell it."""
     match = _FILE_ADDRESS.fullmatch(address)
     if not match:
         return address
     scheme, path = match.groups()
-    file = Path(os.path.normpath(Path(path).absolute()))
+    file = Path(os.path.normpath((start / path).absolute()))
     return scheme + (file.relative_to(root) if file.is_relative_to(root) else file).as_posix()
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pipeline.config.addresses import redacted, with_password
+from pipeline.config.addresses import redacted, with_secrets
 from pipeline.errors import NightcastError, UserError
 
 if TYPE_CHECKING:
@@ -72,8 +72,9 @@ def request(url: str) -> "requests.Response":
     import requests
     import urllib3
 
+    full_url = with_secrets(url)
     try:
-        response = requests.get(with_password(url), stream=True, timeout=TIMEOUT_SECONDS)
+        response = requests.get(full_url, stream=True, timeout=TIMEOUT_SECONDS)
     except ValueError:
         raise UserError(f"{redacted(url)} is not a valid URL.") from None
     status = response.status_code
@@ -128,7 +129,7 @@ def object_store(address: str) -> Iterator[tuple[Any, str]]:
 
     shown = redacted(address)
     try:
-        store, path = fsspec.core.url_to_fs(with_password(address))
+        store, path = fsspec.core.url_to_fs(with_secrets(address))
         store.invalidate_cache()
         yield store, path
     except ImportError as error:

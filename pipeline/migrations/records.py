@@ -11,10 +11,18 @@ if TYPE_CHECKING:
 
 
 def upgraded_index(content: dict[str, Any]) -> dict[str, Any]:
-    """The content of an index.json. Format 1 does not number its events, and knows no hold."""
+    """The content of an index.json.
+
+    Format 1 does not number its events, and knows no hold. Before format 3, a version carries no verdict.
+    """
     if content["format"] == 1:
         history = [{"number": number, **event} for number, event in enumerate(content["history"], 1)]
         content = content | {"format": 2, "history": history, "hold": None}
+    if content["format"] == 2:
+        versions = [
+            {"gate": None, "first_staged": entry["version"], **entry} for entry in content["versions"]
+        ]
+        content = content | {"format": 3, "versions": versions}
     # An index of any format may list versions of the first release, which learned from their training rows alone.
     for entry in content["versions"]:
         if entry.get("seen_until") is None:

@@ -1,10 +1,14 @@
-"""The alerts about the version in production: it is held, is behind the data, or has lost one of its models."""
+"""The alerts about the version in production: it is held, is behind the data or the settings, or has lost a model."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pipeline.notices import Notice
-from pipeline.registry.store import PRODUCTION, ModelVersions, all_versions
+from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions, served_versions
+
+if TYPE_CHECKING:
+    from pipeline.config.dataset import Dataset
+    from pipeline.forecasting.forecast import Forecast
 
 
 def release_command(store: ModelVersions) -> str:
@@ -13,7 +17,7 @@ def release_command(store: ModelVersions) -> str:
 
 def hold_alerts(registry: Path, dataset: str) -> list[Notice]:
     alerts = []
-    for store in all_versions(registry, dataset):
+    for store in served_versions(registry, dataset):
         index = store.read()
         if hold := index.hold:
             text = (
@@ -43,12 +47,35 @@ def behind_alerts(
         "stage": f"Promote the staged version with `nightcast registry promote {store.dataset} --horizon "
         f"{store.horizon}`, or set promotion.mode to auto.",
     }
+    if index.aliases.get(STAGING) == champion["version"]:
+        del remedies["stage"]
     seen, end = (str(label).removesuffix("T00:00:00") for label in (seen, end))
     text = (
         f"Version {champion['version']} at horizon {store.horizon} has learned from rows up to {seen}, and the data "
         f"now ends at {end}. {decision['reason']} {remedies.get(decision['action'], '')}"
     )
     return [Notice.alert("behind", text.strip())]
+
+
+def settings_alerts(store: ModelVersions, forecast: "Forecast", settings: "Dataset") -> list[Notice]:
+    """A version forecasts under the settings of its fit, which a rollback or a hold may leave behind params.yaml."""
+    card = forecast.bundle.data
+    lacking = []
+    if any(level not in card.hierarchy for level in settings.hierarchy):
+        lacking.append("the rows of the `hierarchy`")
+    if set(settings.quantiles) - set(card.quantiles):
+        lacking.append("the columns of `quantiles`")
+    if settings.id_columns and not card.id_columns:
+        lacking.append("the `id_columns`")
+    if card.roles.targets and set(settings.targets or ()) - set(card.roles.targets):
+        lacking.append("some of the `targets`")
+    if not lacking:
+        return []
+    text = (
+        f"Version {forecast.version} at horizon {store.horizon} was fitted under other settings than params.yaml "
+        f"has now, so its forecast lacks {' and '.join(lacking)}. A newer version will bring them."
+    )
+    return [Notice.alert("settings", text)]
 
 
 def lost_member_alerts(

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from pipeline.forecasting.bundle import Bundle
 from pipeline.migrations.bundles import upgraded
 from pipeline.predictors.base import Unsuited
 from pipeline.predictors.specs import is_same_model
-from pipeline.registry.gate import BaselineCheck, Evidence, decide
+from pipeline.registry.gate import BaselineCheck, Evidence, Verdict, awaits_approval, decide, verdict_on
 from pipeline.registry.store import ModelVersions
 from pipeline.training.observer import Diverged
 
@@ -38,14 +39,20 @@ _GRACE = timedelta(days=7)
 class GateOutcome:
     """What the gate has decided."""
 
+    verdict: Verdict
     reason: str
     figures: dict[str, Any]
+    awaits_approval: bool = False
     promotes: bool = False
     """Whether the challenger goes into production."""
     substitute: Bundle | None = None
     """What goes in instead: the champion's recipe on tonight's rows, or a baseline."""
     since: dict[str, Any] | None = None
     """When the substitute's recipe was chosen, if that was earlier."""
+
+    def findings(self) -> dict[str, Any]:
+        """As a decision carries them."""
+        return {"verdict": self.verdict, "figures": self.figures}
 
 
 @dataclass(frozen=True)
@@ -122,7 +129,7 @@ def judge(
         except NightcastError as error:
             vacancy = f"The champion cannot serve, since {error}"
     recipe = champion.recipe if champion else None
-    same_recipe = recipe is not None and _is_same_recipe(challenger, recipe)
+    same_recipe = recipe is not None and _is_same_recipe(_Lineup.of(challenger), _Lineup.of(recipe))
     champion_losses = losses if recipe is None or same_recipe else recipe.losses
 
     # Both are judged on the newest of the windows that both have forecast.
@@ -143,7 +150,8 @@ def judge(
     )
     if champion:
         if champion.waits(backtest):
-            return GateOutcome(f"The champion stays as it is, since {champion.failure}", evidence.figures())
+            reason = f"The champion stays as it is, since {champion.failure}"
+            return GateOutcome(verdict_on(evidence, policy), reason, evidence.figures())
         is_shared = np.isin(backtest.panel.names, champion.card.targets)[backtest.windows.variables]
         if recipe is None:
             vacancy = f"The champion cannot serve, since {champion.failure}"
@@ -159,12 +167,19 @@ def judge(
                 champion_age=_age(since["time"], since["row"], backtest),
             )
 
-    verdict, reason = decide(replace(evidence, vacancy=vacancy), policy)
-    outcome = GateOutcome(reason, evidence.figures(), promotes=verdict == "promote")
-    if verdict == "fall_back" and (vacancy or not champion or champion.entry["model"] != baseline):
+    evidence = replace(evidence, vacancy=vacancy)
+    action, reason = decide(evidence, policy)
+    outcome = GateOutcome(
+        verdict_on(evidence, policy),
+        reason,
+        evidence.figures(),
+        awaits_approval=awaits_approval(evidence, policy),
+        promotes=action == "promote",
+    )
+    if action == "fall_back" and (vacancy or not champion or champion.entry["model"] != baseline):
         stand_in = Recipe.of(backtest, baseline, [baselines(backtest)[baseline]])
         return replace(outcome, substitute=Finalist.of(stand_in).bundle())
-    if verdict in ("refit", "fall_back") and champion and recipe:
+    if action in ("refit", "fall_back") and champion and recipe:
         return _with_refit(outcome, champion, recipe)
     return outcome
 
@@ -181,20 +196,39 @@ def chosen_at(entry: dict[str, Any]) -> dict[str, Any]:
     return entry.get("recipe_since") or {"time": entry["created"], "row": entry["seen_until"]}
 
 
-def _is_same_recipe(challenger: Bundle, recipe: Recipe) -> bool:
+class _Lineup(NamedTuple):
+    """A recipe's name, and the models that compete in it."""
+
+    model: str
+    specs: list[RunSpec]
+
+    @classmethod
+    def of(cls, mix: Bundle | Recipe) -> "_Lineup":
+        return cls(mix.model, mix.competitors or [member.spec for member in mix.members])
+
+    @classmethod
+    def stored(cls, folder: Path) -> "_Lineup":
+        manifest, _ = upgraded(folder)
+        specs = manifest["competitors"] or [member["spec"] for member in manifest["members"]]
+        return cls(manifest["model"], [RunSpec.model_validate(spec) for spec in specs])
+
+    def in_order(self) -> list[RunSpec]:
+        return sorted(self.specs, key=lambda spec: (spec.model, spec.training.seed))
+
+
+def _is_same_recipe(first: _Lineup, second: _Lineup) -> bool:
     """Whether the same models compete in both, with the same settings. Then only the rows differ."""
+    if first.model != second.model or len(first.specs) != len(second.specs):
+        return False
+    return all(map(is_same_model, first.in_order(), second.in_order()))
 
-    def competitors(mix: Bundle | Recipe) -> list[RunSpec]:
-        specs = mix.competitors or [member.spec for member in mix.members]
-        return sorted(specs, key=lambda spec: (spec.model, spec.training.seed))
 
-    ours = competitors(challenger)
-    theirs = competitors(recipe)
-    return (
-        challenger.model == recipe.model
-        and len(ours) == len(theirs)
-        and all(map(is_same_model, ours, theirs))
-    )
+def hold_same_recipe(first: Path, second: Path) -> bool:
+    """The same of two stored bundles. One that cannot be read is like no other."""
+    try:
+        return _is_same_recipe(_Lineup.stored(first), _Lineup.stored(second))
+    except NightcastError:
+        return False
 
 
 def _with_refit(outcome: GateOutcome, champion: _Champion, recipe: Recipe) -> GateOutcome:

@@ -9,8 +9,10 @@ from pipeline.backtest.significance import Comparison
 from pipeline.config.base import parse_duration
 from pipeline.config.policies import Promotion
 
-Verdict = Literal["promote", "refit", "keep", "fall_back"]
+Action = Literal["promote", "refit", "keep", "fall_back"]
 """Serve the challenger; the champion's recipe on tonight's rows; the champion as it is; or the better baseline."""
+Verdict = Literal["better", "same", "inconclusive", "worse", "unfit", "unopposed"]
+"""What the evidence says of the challenger, whatever the mode lets the gate do. `same` is the champion's recipe."""
 
 BASELINE_NAMES = {"naive": "the last value", "seasonal_naive": "the last season"}
 TRAILING = 1.1
@@ -77,17 +79,53 @@ class Evidence:
         return figures
 
 
-def decide(evidence: Evidence, policy: Promotion) -> tuple[Verdict, str]:
+def verdict_on(evidence: Evidence, policy: Promotion) -> Verdict:
+    comparison = evidence.against_champion
+    if evidence.challenger.is_unfit(policy.significance):
+        return "unfit"
+    if comparison is None:
+        return "unopposed" if evidence.vacancy else "inconclusive"
+    if evidence.same_recipe:
+        return "same"
+    if _by_evidence(evidence, policy)[0] == "promote":
+        return "better"
+    # The champion is held to the test that a challenger has to pass.
+    p_value = None if comparison.p_value is None else 1 - comparison.p_value
+    reverse = Comparison(comparison.windows, comparison.reference, comparison.candidate, p_value)
+    is_significant = reverse.is_significant(policy.significance) and reverse.gain > policy.min_improvement
+    return "worse" if is_significant or reverse.gain >= _CLEAR_GAIN else "inconclusive"
+
+
+def decide(evidence: Evidence, policy: Promotion) -> tuple[Action, str]:
+    """What the evidence calls for, as far as the mode allows it."""
+    action, reason = _by_evidence(evidence, policy)
+    if policy.mode in ("staging", "never"):
+        return "keep", reason
+    if awaits_approval(evidence, policy):
+        return "refit", reason
+    if action == "fall_back":
+        return (
+            action,
+            f"{reason} {BASELINE_NAMES[evidence.baseline].capitalize()} serves until a model beats it.",
+        )
+    return action, reason
+
+
+def awaits_approval(evidence: Evidence, policy: Promotion) -> bool:
+    """With no champion that can serve, nothing waits: a forecast comes first."""
+    return policy.mode == "approve" and evidence.against_champion is not None and not evidence.same_recipe
+
+
+def _by_evidence(evidence: Evidence, policy: Promotion) -> tuple[Action, str]:
     challenger = evidence.challenger
     champion = evidence.champion
     comparison = evidence.against_champion
     baseline = BASELINE_NAMES[evidence.baseline]
     level = policy.significance
-    stand_in = f"{baseline.capitalize()} serves until a model beats it."
     unfit = _unfitness("The challenger", challenger, baseline) if challenger.is_unfit(level) else None
     if champion is None or comparison is None:
         if unfit:
-            return "fall_back", f"{evidence.vacancy} {unfit} {stand_in}"
+            return "fall_back", f"{evidence.vacancy} {unfit}"
         gain = evidence.against_naive.gain
         windows = evidence.against_naive.windows
         merit = "does about as well as the last value"
@@ -98,7 +136,7 @@ def decide(evidence: Evidence, policy: Promotion) -> tuple[Verdict, str]:
         return "keep", str(unfit)
     if champion.is_unfit(level):
         fault = _unfitness("The champion's recipe", champion, baseline)
-        return ("fall_back", f"{fault} {unfit} {stand_in}") if unfit else ("promote", fault)
+        return ("fall_back", f"{fault} {unfit}") if unfit else ("promote", fault)
     if unfit:
         return "refit", unfit
     if evidence.same_recipe:
@@ -108,7 +146,7 @@ def decide(evidence: Evidence, policy: Promotion) -> tuple[Verdict, str]:
 
 def _between(
     comparison: Comparison, only_champion_trails: bool, evidence: Evidence, policy: Promotion
-) -> tuple[Verdict, str]:
+) -> tuple[Action, str]:
     direction = "lower" if comparison.gain >= 0 else "higher"
     finding = (
         f"On {comparison.windows:,} windows the challenger's MSE is {abs(comparison.gain):.1%} {direction} "

@@ -22,7 +22,7 @@ from pipeline.predictors.base import Job, Unsuited
 from pipeline.predictors.specs import is_same_model
 from pipeline.predictors.table import modules_of, predictor_class
 from pipeline.project import Project
-from pipeline.registry.evidence import GateOutcome, judge
+from pipeline.registry.evidence import GateOutcome, hold_same_recipe, judge
 from pipeline.registry.store import PRODUCTION, STAGING, Index, ModelVersions
 from pipeline.training.observer import Diverged, is_out_of_memory
 
@@ -40,40 +40,94 @@ def judge_challenger(
     policy = Promotion.model_validate(settings)
     while True:
         before = store.read()
-        outcome = _outcome(project, store, before, folder, policy)
-        with tempfile.TemporaryDirectory() as temporary, store.changing() as index:
+        obstacle = _obstacle(store, before, policy)
+        outcome = _outcome(project, store, before, folder, _judging_only(policy) if obstacle else policy)
+        with store.changing() as index:
             if (index.aliases.get(PRODUCTION), index.hold) != (before.aliases.get(PRODUCTION), before.hold):
                 continue
-            version = store.register(index, folder / BUNDLE, lineage(project, folder))["version"]
-            index.aliases[STAGING] = version
-            if isinstance(outcome, str):
-                event = index.record("stage", version, outcome)
-            elif outcome.substitute:
-                outcome.substitute.save(Path(temporary) / BUNDLE)
-                origin = lineage(project, Path(temporary)) | {"recipe_since": outcome.since}
-                substitute = store.register(index, Path(temporary) / BUNDLE, origin)["version"]
-                event = _carry_out(store, index, substitute, outcome)
-            elif outcome.promotes:
-                event = _carry_out(store, index, version, outcome)
+            first_event = len(index.history)
+            version = _stage(project, store, index, folder, outcome)
+            if obstacle:
+                event = index.record("stage", version, f"{outcome.reason} {obstacle}", **outcome.findings())
             else:
-                event = index.record("keep", version, outcome.reason, figures=outcome.figures)
-            event["case"] = case
+                event = _release(project, store, index, version, outcome)
+            for recorded in index.history[first_event:]:
+                recorded["case"] = case
             index.prune(policy.keep)
         return event
 
 
-def _outcome(
-    project: Project, store: ModelVersions, index: Index, folder: Path, policy: Promotion
-) -> GateOutcome | str:
-    """Or else why the challenger is only staged."""
-    champion = index.aliased(PRODUCTION)
-    usable = champion is not None and not store.damage(champion)
+def compare_challenger(
+    project: Project, store: ModelVersions, folder: Path, settings: dict[str, Any]
+) -> GateOutcome:
+    """Judge the trained model in `folder` as the gate would, and leave the registry as it is."""
+    return _outcome(project, store, store.read(), folder, _judging_only(Promotion.model_validate(settings)))
+
+
+def _judging_only(policy: Promotion) -> Promotion:
+    return policy.model_copy(update={"mode": "never"})
+
+
+def _obstacle(store: ModelVersions, index: Index, policy: Promotion) -> str | None:
+    """Why the gate may not move production, whatever it finds."""
     if policy.mode == "staging":
         return "Promotion is set to staging only."
-    if usable and index.hold:
+    champion = index.aliased(PRODUCTION)
+    if champion and index.hold and not store.damage(champion):
         return "Production is held, so the challenger waits for `nightcast registry release`."
-    if usable and champion and champion["id"] == read_manifest(folder / BUNDLE)["id"]:
-        return GateOutcome("The challenger is already in production.", {})
+    return None
+
+
+def _stage(project: Project, store: ModelVersions, index: Index, folder: Path, outcome: GateOutcome) -> int:
+    """Register the challenger with its verdict, point `staging` at it, and give its version."""
+    staged_before = index.aliased(STAGING)
+    entry = store.register(index, folder / BUNDLE, lineage(project, folder))
+    version = entry["version"]
+    if version != index.aliases.get(PRODUCTION):
+        entry["gate"] = {
+            "against": index.aliases.get(PRODUCTION),
+            "reason": outcome.reason,
+            **outcome.findings(),
+        }
+    # A staged recipe is refitted every night, and its record as a shadow runs through all of those versions.
+    if staged_before and hold_same_recipe(store.path(staged_before["version"]), store.path(version)):
+        entry["first_staged"] = min(staged_before["first_staged"], version)
+    index.aliases[STAGING] = version
+    return version
+
+
+def _release(
+    project: Project, store: ModelVersions, index: Index, version: int, outcome: GateOutcome
+) -> Event:
+    """Put in production what the gate has chosen. `version` is the challenger's."""
+    event = None
+    if outcome.substitute:
+        with tempfile.TemporaryDirectory() as temporary:
+            outcome.substitute.save(Path(temporary) / BUNDLE)
+            origin = lineage(project, Path(temporary)) | {"recipe_since": outcome.since}
+            substitute = store.register(index, Path(temporary) / BUNDLE, origin)["version"]
+        event = _carry_out(store, index, substitute, outcome)
+    elif outcome.promotes:
+        event = _carry_out(store, index, version, outcome)
+    if outcome.awaits_approval:
+        command = f"nightcast registry promote {store.dataset} --horizon {store.horizon}"
+        reason = f"{outcome.reason} The new recipe waits for approval: `{command}`."
+        refit = None
+        if event and event["action"] == "promote":
+            event["reason"] = (
+                f"The champion's recipe is fitted to the new rows, while version {version} waits."
+            )
+            refit = {key: event[key] for key in ("version", "previous")}
+        return index.record("stage", version, reason, refit=refit, **outcome.findings())
+    return event or index.record("keep", version, outcome.reason, **outcome.findings())
+
+
+def _outcome(
+    project: Project, store: ModelVersions, index: Index, folder: Path, policy: Promotion
+) -> GateOutcome:
+    champion = index.aliased(PRODUCTION)
+    if champion and champion["id"] == read_manifest(folder / BUNDLE)["id"] and not store.damage(champion):
+        return GateOutcome("same", "The challenger is already in production.", {"gain": 0.0})
     backtest = Backtest.of(load_task(project.prepared(store.dataset)).at(store.horizon))
     kept = project.scratch / "champions" / store.dataset / f"h{store.horizon}"
     used: set[Path] = set()
@@ -136,11 +190,11 @@ def _carry_out(store: ModelVersions, index: Index, version: int, outcome: GateOu
     champion = index.aliased(PRODUCTION)
     if champion and not store.damage(champion):
         if version == champion["version"]:
-            return index.record("keep", index.aliases[STAGING], outcome.reason, figures=outcome.figures)
+            return index.record("keep", index.aliases[STAGING], outcome.reason, **outcome.findings())
         if any(past.get("previous") == version and "case" not in past for past in index.history):
             return index.record("keep", version, "This version was taken out of production, and stays out.")
     return index.record(
-        "promote", version, outcome.reason, previous=index.put_in_production(version), figures=outcome.figures
+        "promote", version, outcome.reason, previous=index.put_in_production(version), **outcome.findings()
     )
 
 

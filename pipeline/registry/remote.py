@@ -17,6 +17,7 @@ from pipeline.files import replacing, write_json
 from pipeline.forecasting.manifest import DamagedBundle, read_manifest
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import ARRIVAL_FILE, Project
+from pipeline.registry.identity import changing_identity
 from pipeline.registry.store import Index, ModelVersions, all_versions
 
 _INDEX = re.compile(rf"({NAME.pattern})/h(\d+)/index\.json")
@@ -24,6 +25,7 @@ _ISSUED = re.compile(r"\d[\dT]*-v\d+\.parquet")
 _VERSION = re.compile(r"[0-9a-f]{16}/.+")
 # So many issued forecasts stay on the remote even if they are gone here, where they may have been lost.
 _LEAST_ISSUED = 100
+_FORECAST_FOLDERS = ("issued", "shadows")
 
 
 class _Remote:
@@ -102,6 +104,9 @@ def pull_registry(project: Project, name: str | None = None, force: bool = False
         stores = [ModelVersions(project.registry, match[1], int(match[2])) for match in matches]
         if not stores:
             raise UserError(f"the remote {place.name} has no registry. Use `nightcast registry push` first.")
+        with changing_identity(project) as identity:
+            if identity.role == "clone" or not all_versions(project.registry):
+                identity.role = "replica"
         return _each(stores, lambda store: _pull(remote, store, force))
 
 
@@ -154,9 +159,10 @@ def _push(remote: _Remote, store: ModelVersions, force: bool) -> int:
         store.whole(index, entry["version"])
         for name in sorted(_files(store, entry)):
             remote.put(store.path(entry["version"]) / name, f"{place}/{entry['id']}/{name}")
-    issued = {file.name for file in (store.folder / "issued").glob("*") if _ISSUED.fullmatch(file.name)}
-    for name in issued - remote.under(f"{place}/issued"):
-        remote.put(store.folder / "issued" / name, f"{place}/issued/{name}")
+    forecasts = {folder: _forecasts_in(store.folder / folder) for folder in _FORECAST_FOLDERS}
+    for folder, names in forecasts.items():
+        for name in names - remote.under(f"{place}/{folder}"):
+            remote.put(store.folder / folder / name, f"{place}/{folder}/{name}")
     arrival = store.folder.parent / ARRIVAL_FILE
     if arrival.exists():
         remote.put(arrival, f"{store.dataset}/{ARRIVAL_FILE}")
@@ -166,18 +172,23 @@ def _push(remote: _Remote, store: ModelVersions, force: bool) -> int:
         snapshot = Path(temporary, "index.json")
         write_json(snapshot, vars(index))
         remote.put(snapshot, f"{place}/index.json")
-    _prune(remote, place, index, issued)
+    _prune(remote, place, index, forecasts)
     return len(new)
 
 
-def _prune(remote: _Remote, place: str, index: Index, issued: set[str]) -> None:
+def _forecasts_in(folder: Path) -> set[str]:
+    return {file.name for file in folder.glob("*") if _ISSUED.fullmatch(file.name)}
+
+
+def _prune(remote: _Remote, place: str, index: Index, forecasts: dict[str, set[str]]) -> None:
     """Follow the pruning here, and remove the versions of pushes that were cut short."""
     for name in filter(_VERSION.fullmatch, remote.under(place)):
         if not index.find(id=name.partition("/")[0]):
             remote.remove(f"{place}/{name}")
-    everything = issued | set(filter(_ISSUED.fullmatch, remote.under(f"{place}/issued")))
-    for name in set(sorted(everything)[:-_LEAST_ISSUED]) - issued:
-        remote.remove(f"{place}/issued/{name}")
+    for folder, names in forecasts.items():
+        everything = names | set(filter(_ISSUED.fullmatch, remote.under(f"{place}/{folder}")))
+        for name in set(sorted(everything)[:-_LEAST_ISSUED]) - names:
+            remote.remove(f"{place}/{folder}/{name}")
 
 
 def _pull(remote: _Remote, store: ModelVersions, force: bool) -> int:
@@ -194,9 +205,11 @@ def _pull(remote: _Remote, store: ModelVersions, force: bool) -> int:
         for entry in lacking:
             with replacing(store.path(int(entry["version"]))) as draft:
                 _fetch(remote, store, entry, draft)
-    folder = f"{place}/issued/"
-    issued = [name for name in remote.names if _ISSUED.fullmatch(name.removeprefix(folder))]
-    for name in [*issued, f"{store.dataset}/{ARRIVAL_FILE}"]:
+    names = [f"{store.dataset}/{ARRIVAL_FILE}"]
+    for folder in _FORECAST_FOLDERS:
+        forecasts = filter(_ISSUED.fullmatch, remote.under(f"{place}/{folder}"))
+        names += [f"{place}/{folder}/{name}" for name in forecasts]
+    for name in names:
         if name in remote.names and not (store.registry / name).exists():
             remote.get(name, store.registry / name)
     return len(lacking)

@@ -19,8 +19,9 @@ from pipeline.files import PARTIAL, check_format, read_json, remove, replacing, 
 from pipeline.forecasting.manifest import DamagedBundle, read_manifest
 from pipeline.migrations.records import upgraded_index
 from pipeline.notices import Notice, tell
+from pipeline.project import Project
 
-FORMAT = 2
+FORMAT = 3
 PRODUCTION = "production"
 STAGING = "staging"
 _LOCK_SECONDS = 600
@@ -56,6 +57,10 @@ class Index:
 
     def aliased(self, alias: str) -> dict[str, Any] | None:
         return self.find(version=self.aliases.get(alias))
+
+    def production_in_brief(self) -> dict[str, Any] | None:
+        champion = self.aliased(PRODUCTION)
+        return champion and {key: champion[key] for key in ("version", "model", "id")}
 
     def decision(self, case: str) -> dict[str, Any] | None:
         """What the gate last decided on this challenger under this policy."""
@@ -162,6 +167,11 @@ class ModelVersions:
         return self.folder / f"v{version}"
 
     @property
+    def shadows(self) -> Path:
+        """The forecasts that staged versions made beside production, stored as the issued ones are."""
+        return self.folder / "shadows"
+
+    @property
     def index_copy(self) -> Path:
         """A second index.json, written just after the first, which serves if that one is damaged or lost."""
         return self.folder / _INDEX_COPY
@@ -247,6 +257,8 @@ class ModelVersions:
                 "trained_until": max(manifest["data"]["trained_until"]),
                 "seen_until": max(manifest["data"]["seen_until"]),
                 "recipe": manifest.get("recipe"),
+                "gate": None,
+                "first_staged": index.next_version,
                 **lineage,
             }
             index.versions.append(entry)
@@ -277,6 +289,22 @@ class ModelVersions:
                 f"{fault} Promote another version (`nightcast registry list`), or restore it."
             )
         return entry
+
+    def number_of(self, index: Index, version: int | str) -> int:
+        """The version that a user names: by its number, as in `3` or `v3`, or by an alias."""
+        if version in (PRODUCTION, STAGING):
+            if version not in index.aliases:
+                remedy = "Choose one with `nightcast registry promote`."
+                if version == STAGING:
+                    remedy = "The next run stages its challenger."
+                raise UserError(f"{self} has no model in {version}. {remedy}")
+            return index.aliases[str(version)]
+        if not re.fullmatch(r"v?[0-9]{1,12}", str(version)):
+            raise UserError(
+                f"{str(version)[:100]!r} is no version. Give a number from `nightcast registry list`, "
+                f"{PRODUCTION} or {STAGING}."
+            )
+        return int(str(version).removeprefix("v"))
 
     def rollback(self, reason: str) -> dict[str, Any]:
         """Return `production` to the version that it last left, and hold it there."""
@@ -316,9 +344,23 @@ def all_versions(registry: Path, dataset: str | None = None) -> list[ModelVersio
     return [ModelVersions(registry, name, horizon) for name, horizon in pairs if dataset in (None, name)]
 
 
+def is_retired(store: ModelVersions) -> bool:
+    """Whether params.yaml no longer listed this horizon when the dataset's forecasts were last published."""
+    with suppress(OSError, NightcastError, KeyError, TypeError):
+        published = read_json(Project(store.registry.parent).monitoring(store.dataset))
+        return store.horizon in published["retired_horizons"]
+    return False
+
+
+def served_versions(registry: Path, dataset: str | None = None) -> list[ModelVersions]:
+    return [store for store in all_versions(registry, dataset) if not is_retired(store)]
+
+
 def find_versions(registry: Path, dataset: str, horizon: int | None) -> ModelVersions:
-    """The versions that a user means. With no horizon given, the shortest."""
+    """The versions that a user means. With no horizon given, the shortest that is served."""
     candidates = all_versions(registry, dataset)
+    if horizon is None:
+        candidates = served_versions(registry, dataset) or candidates
     if not candidates:
         known = listing(dict.fromkeys(store.dataset for store in all_versions(registry)), 12)
         others = f" (only for {known})" if known else ""
@@ -357,6 +399,7 @@ def list_versions(registry: Path, dataset: str | None = None) -> list[dict[str, 
                     "dataset": store.dataset,
                     "horizon": store.horizon,
                     **entry,
+                    "verdict": entry["gate"] and entry["gate"]["verdict"],
                     "aliases": aliases,
                     "hold": index.hold if PRODUCTION in aliases else None,
                 }

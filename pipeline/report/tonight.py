@@ -25,36 +25,44 @@ def what_happened(project: Project, dataset: str, horizon: int) -> str:
     champion = index.aliased(PRODUCTION)
     record = RunRecord(project, dataset)
     seen = record.events_at_start(horizon)
-    decision = next(
-        (event for event in index.history[::-1] if event["number"] > seen and "case" in event), None
-    )
+    events = [event for event in index.history[::-1] if event["number"] > seen]
+    decision = next((event for event in events if "case" in event), None)
+    outcome = _stage_outcome(project, dataset, horizon)
+    if outcome.get("action") == "compare" and not events:
+        return outcome["reason"]
     if champion is None:
         staged = f"Staged version {decision['version']}, but no" if decision else "No"
         return f"{staged} model is in production, so there is no forecast."
     arrival = last_arrival(project.registry / dataset)
     serving = f"version {champion['version']}"
+    move = next((event for event in events if event["action"] in ("promote", "rollback")), None)
+    if move and "case" not in move:
+        done = "Promoted" if move["action"] == "promote" else "Rolled back to"
+        return f"{done} {serving} by hand: {move['reason']}"
     if record.rows_were_turned_away():
         cause = "Refused" if project.refusal(dataset).exists() else "Could not use"
         end = f", which end at {plain_label(arrival['end'])}" if arrival else ""
         return f"{cause} tonight's rows, so {serving} forecasts from the last good ones{end}."
     if decision and decision["action"] == "promote":
         return _promotion(store, index, decision, arrival)
+    if decision and decision.get("refit"):
+        staged = f"staged version {decision['version']}"
+        return f"Refitted the current models ({serving}), and {staged}. {decision['reason']}"
     if decision and decision["action"] == "stage":
         return f"Staged version {decision['version']} and left {serving} in production. {decision['reason']}"
     if decision:
         return f"Kept {serving} as it is. {decision['reason']}"
     if record.stage_failure():
         return f"A stage failed, and {serving} stays in production."
-    if _was_skipped(project, dataset, horizon):
+    if outcome.get("action") == "skip":
         return f"Left {serving} in production, since promotion is set to never."
     return f"There was nothing new to learn from, so {serving} stays in production."
 
 
-def _was_skipped(project: Project, dataset: str, horizon: int) -> bool:
+def _stage_outcome(project: Project, dataset: str, horizon: int) -> dict[str, Any]:
+    """The promote stage's decision, which is in the registry's history only if it changed something."""
     outcomes = read_json(project.decisions(dataset)) if project.decisions(dataset).exists() else []
-    return any(
-        outcome["horizon"] == horizon and outcome["decision"]["action"] == "skip" for outcome in outcomes
-    )
+    return next((outcome["decision"] for outcome in outcomes if outcome["horizon"] == horizon), {})
 
 
 def _promotion(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pipeline.config import catalog
 from pipeline.config.addresses import is_database_url, redacted, variable_in
@@ -21,7 +22,7 @@ from pipeline.io.reading import read_future, read_source
 from pipeline.io.reading.finding.published import options_for
 from pipeline.notices import Notice, Severity
 from pipeline.project import Project
-from pipeline.registry.store import ModelVersions
+from pipeline.registry.store import PRODUCTION, ModelVersions
 from pipeline.serving.production import issue, latest_rows, production_bundle, stored_adjustments
 
 Reader = Callable[..., Panel]
@@ -66,7 +67,22 @@ def forecast_from(
     forecast = bundle.forecast(source, given, None if plan is None else partial(read, plan))
     if given is not None and roles.known:
         _require_within_horizon(given, forecast)
-    return forecast
+    return forecast.with_notices(*_on_hindsight(forecast))
+
+
+def _on_hindsight(forecast: Forecast) -> list[Notice]:
+    """A forecast of steps that the model has learned from would pass for a fair test of it."""
+    seen_until = forecast.bundle.data.seen_until[0]
+    if not (isinstance(seen_until, str) and isinstance(forecast.origin, pd.Timestamp)):
+        return []
+    if forecast.origin.tz_localize(None) > pd.Timestamp(seen_until).tz_localize(None):
+        return []
+    start, end = (str(pd.Timestamp(time)).removesuffix(" 00:00:00") for time in (forecast.origin, seen_until))
+    text = (
+        f"The forecast starts at {start}, and the model has learned from rows up to {end}. "
+        "It may look better than a real forecast would have: to judge the model, use its backtest."
+    )
+    return [Notice.warning(text)]
 
 
 def _require_within_horizon(future: Panel, forecast: Forecast) -> None:
@@ -95,15 +111,20 @@ def with_readers_warnings(forecast: Forecast, source: Panel) -> Forecast:
 
 
 def forecast_on_request(
-    project: Project, store: ModelVersions, path: str | None = None, future: str | None = None
+    project: Project,
+    store: ModelVersions,
+    path: str | None = None,
+    future: str | None = None,
+    wanted: int | str | None = None,
 ) -> Forecast:
     """From the file, read as the dataset's own is; or else from the last rows that passed validation.
 
-    `future` has other values for the known inputs. Only the dataset's own forecast is kept for monitoring.
+    `future` has other values for the known inputs, and `wanted` names a version by its number or alias. Only the
+    dataset's own forecast, with none of these, is kept for monitoring.
     """
-    bundle, version = production_bundle(store)
+    bundle, version = production_bundle(store, PRODUCTION if wanted is None else wanted)
     adjustments = stored_adjustments(project, store.dataset)
-    if path is None and future is None:
+    if path is None and future is None and wanted is None:
         source = latest_rows(project, store.dataset)
         try:
             return issue(store, bundle, version, source, adjustments)

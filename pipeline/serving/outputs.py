@@ -1,10 +1,11 @@
 """Writing forecasts to `outputs`, and keeping one output from taking another's place."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 from pipeline.config.addresses import redacted
-from pipeline.config.outputs import Output
+from pipeline.config.outputs import PLACEHOLDER, Output
 from pipeline.config.params import load_params
 from pipeline.errors import NightcastError, UserError
 from pipeline.forecasting.forecast import Forecast
@@ -12,6 +13,7 @@ from pipeline.io import database
 from pipeline.io.delivery import deliver, labelled, local_path
 from pipeline.notices import Notice, distinct, tell
 from pipeline.project import Project
+from pipeline.serving.ownership import ForeignOutput, require_ownership
 
 
 def write_output(
@@ -34,13 +36,16 @@ def write_output(
 def write_outputs(
     project: Project, dataset: str, forecasts: Sequence[Forecast], moved_back: bool
 ) -> list[NightcastError]:
-    """Try each of the dataset's outputs, and give the failures."""
-    faults = []
-    for output in _outputs(project, dataset):
+    """Try each of the dataset's outputs, and give the failures. One that is another registry's is a `ForeignOutput`."""
+    faults: list[NightcastError] = []
+    for output in planned_outputs(project, dataset):
         try:
             if output.table is None:
                 _require_own_file(project, dataset, output)
+            require_ownership(project, dataset, output)
             n_rows, notices = write_output(forecasts, output, dataset, project.root, moved_back)
+        except ForeignOutput as refusal:
+            faults.append(refusal)
         except Exception as error:  # whatever a driver raises, the other outputs get their turn
             cause = error if isinstance(error, NightcastError | OSError) else f"{type(error).__name__}."
             kind = UserError if isinstance(error, UserError) else NightcastError
@@ -52,17 +57,33 @@ def write_outputs(
     return faults
 
 
-def require_unpublished(project: Project, dataset: str, target: Output) -> None:
-    """In a table of `outputs`, sums or a forecast from other rows would take the place of the real one."""
-    address = redacted(database.from_root(target.path, project.root))
+def require_harmless(project: Project, dataset: str, target: Output, is_the_real_forecast: bool) -> None:
+    """For a forecast that is written by hand. In one of `outputs`, sums, a what-if or another version's forecast
+    would take the place of the real one, and so would that of a clone."""
     for output in load_params(project.params).dataset(dataset).outputs:
-        if target.table is not None and (redacted(output.path), output.table) == (address, target.table):
+        if not _is_written_by(output, target, project, dataset):
+            continue
+        if not is_the_real_forecast:
+            kind = "file" if output.table is None else "table"
             raise UserError(
-                f"{output} gets the nightly forecast, which this one would replace. Name another table."
+                f"{output} gets the nightly forecast, which this one would replace. Name another {kind}."
             )
+        require_ownership(project, dataset, output)
 
 
-def _outputs(project: Project, dataset: str) -> list[Output]:
+def _is_written_by(output: Output, target: Output, project: Project, dataset: str) -> bool:
+    """`target` is named from the working folder, and `output` from the project's root."""
+    if output.table != target.table:
+        return False
+    if output.table is not None:
+        theirs = database.from_root(output.path, project.root, start=project.root)
+        return redacted(theirs) == redacted(database.from_root(target.path, project.root))
+    fixed_parts = PLACEHOLDER.split(_place(project, output.path, dataset))[::2]
+    place = str(local_path(target.path, Path.cwd()) or target.path)
+    return re.fullmatch(r"\w+".join(map(re.escape, fixed_parts)), place) is not None
+
+
+def planned_outputs(project: Project, dataset: str) -> list[Output]:
     return [Output.model_validate(given) for given in project.planned_settings(dataset).get("outputs", [])]
 
 
@@ -70,7 +91,9 @@ def _require_own_file(project: Project, dataset: str, output: Output) -> None:
     """A file is replaced whole, so it must be neither another dataset's output nor part of a source."""
     place = _place(project, output.path, dataset)
     for name in project.planned_datasets():
-        others = [other for other in _outputs(project, name) if name != dataset and other.table is None]
+        others = [
+            other for other in planned_outputs(project, name) if name != dataset and other.table is None
+        ]
         if any(_place(project, other.path, name) == place for other in others):
             raise UserError(f"The dataset {name} writes there too. Put {{dataset}} in the path.")
         settings = project.planned_settings(name)

@@ -12,7 +12,7 @@ from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.sizes import error_scale
 from pipeline.errors import UserError
-from pipeline.files import check_format, read_json, replacing, write_json
+from pipeline.files import check_format, read_json, remove, replacing, write_json
 from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON, Adjustment
 from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.forecast import Forecast
@@ -20,18 +20,17 @@ from pipeline.migrations.bundles import load_bundle
 from pipeline.migrations.tables import load_panel
 from pipeline.monitoring import issued
 from pipeline.project import Project
-from pipeline.registry.store import PRODUCTION, ModelVersions
+from pipeline.registry.store import PRODUCTION, STAGING, ModelVersions
 
 ADJUSTMENTS_FORMAT = 1
+_MOST_SHADOWS = 200
 
 
-def production_bundle(store: ModelVersions) -> tuple[Bundle, int]:
-    """The production model and its version."""
+def production_bundle(store: ModelVersions, version: int | str = PRODUCTION) -> tuple[Bundle, int]:
+    """The production model and its version; or those of another number or alias."""
     index = store.read()
-    if PRODUCTION not in index.aliases:
-        raise UserError(f"{store} has no model in production. Choose one with `nightcast registry promote`.")
-    version = store.whole(index, index.aliases[PRODUCTION])["version"]
-    return load_bundle(store.path(version)), version
+    number = store.whole(index, store.number_of(index, version))["version"]
+    return load_bundle(store.path(number)), number
 
 
 def latest_rows(project: Project, dataset: str) -> Panel:
@@ -72,6 +71,7 @@ def issue(
     version: int,
     source: Panel,
     adjustments: list[Adjustment] | None = None,
+    as_shadow: bool = False,
 ) -> Forecast:
     """Forecast past the end of these rows, and keep a copy to score when the real values arrive.
 
@@ -97,6 +97,19 @@ def issue(
     end = kept["ds"].max()
     # Names sort by time, and a repeated forecast replaces its own copy.
     stamp = pd.Timestamp(end.asm8).strftime("%Y%m%dT%H%M%S") if source.clock.is_dated else f"{end:012d}"
-    with replacing(store.folder / "issued" / f"{stamp}-v{version:06d}.parquet") as draft:
+    folder = store.shadows if as_shadow else store.folder / "issued"
+    with replacing(folder / f"{stamp}-v{version:06d}.parquet") as draft:
         kept.to_parquet(draft, index=False, compression="zstd")
     return agreed
+
+
+def issue_shadow(store: ModelVersions, source: Panel) -> None:
+    """Let a staged version that is not in production forecast too. That is kept to be scored, and goes nowhere."""
+    aliases = store.read().aliases
+    if aliases.get(STAGING) in (None, aliases.get(PRODUCTION)):
+        return
+    bundle, version = production_bundle(store, STAGING)
+    issue(store, bundle, version, source, as_shadow=True)
+    by_age = sorted(store.shadows.glob("[0-9]*.parquet"), key=lambda file: file.stat().st_mtime_ns)
+    for file in by_age[:-_MOST_SHADOWS]:
+        remove(file)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from filelock import FileLock
 
 from pipeline.config.dataset import Dataset
 from pipeline.data.arranging import with_roles
@@ -25,14 +26,16 @@ from pipeline.io.forecast_files import write_forecast
 from pipeline.io.lists import ListSource, read_adjustments
 from pipeline.monitoring import drift, freshness, live_errors
 from pipeline.monitoring.issued import issued_forecasts
-from pipeline.monitoring.reminders import behind_alerts, lost_member_alerts
+from pipeline.monitoring.reminders import behind_alerts, lost_member_alerts, settings_alerts
 from pipeline.monitoring.track_record import TrackRecord
 from pipeline.notices import Notice, distinct, tell
 from pipeline.project import Project
-from pipeline.registry.store import PRODUCTION, ModelVersions
+from pipeline.registry.store import PRODUCTION, ModelVersions, all_versions
 from pipeline.serving.outputs import write_outputs
+from pipeline.serving.ownership import ForeignOutput
 from pipeline.serving.production import (
     issue,
+    issue_shadow,
     latest_rows,
     production_bundle,
     store_adjustments,
@@ -56,12 +59,15 @@ class Publication:
     """By horizon, once some of the real values have come."""
     faults: list[NightcastError] = field(default_factory=list)
     """Of the horizons that could not be forecast, and the outputs that could not be written."""
+    retired_horizons: list[int] = field(default_factory=list)
+    """Those that have versions, and that the settings no longer list."""
 
     def to_json(self) -> dict[str, Any]:
         return {
             "horizons": self.statuses,
             "alerts": [alert.brief() for alert in distinct(self.alerts)],
             "notes": [note.text for note in self.notes],
+            "retired_horizons": self.retired_horizons,
         }
 
 
@@ -71,6 +77,14 @@ def publish(project: Project, dataset: str) -> Publication:
     It goes by the latest run's settings and validated rows, and may be repeated. One horizon's or one output's fault
     stops no other. If no horizon can be forecast, it raises, and the last forecasts stay.
     """
+    folder = project.registry / dataset
+    folder.mkdir(parents=True, exist_ok=True)
+    # A run and a rollback may publish at once. Whichever is last then has read the alias last.
+    with FileLock(folder / ".lock"):
+        return _publish(project, dataset)
+
+
+def _publish(project: Project, dataset: str) -> Publication:
     settings = Dataset.model_validate(project.planned_settings(dataset))
     source = latest_rows(project, dataset)
     roles = Roles.of(source, settings, f"datasets.{dataset}.", settings.separate)
@@ -82,12 +96,15 @@ def publish(project: Project, dataset: str) -> Publication:
 
     notes = distinct(notice for forecast in forecasts.values() for notice in forecast.notices)
     publication = Publication(alerts + unread, notes + unmatched_periods(panel, roles), faults=faults)
+    registered = [store.horizon for store in all_versions(project.registry, dataset)]
+    publication.retired_horizons = [horizon for horizon in registered if horizon not in settings.horizons]
     for store, forecast in forecasts.items():
         status, on_errors = live_errors.check(store, panel, settings.monitoring)
         publication.statuses.append(status | {"drift": drifts})
         publication.alerts += on_errors
         publication.alerts += _on_forecast(project, store, forecast, panel)
         publication.alerts += _on_decision(project, store, arrival["end"], source)
+        publication.alerts += settings_alerts(store, forecast, settings)
 
     # The alerts are stored first, so that no kill leaves a published forecast without them.
     write_json(project.monitoring(dataset), publication.to_json())
@@ -98,10 +115,18 @@ def publish(project: Project, dataset: str) -> Publication:
     if forecasts and (
         unwritten := write_outputs(project, dataset, [*forecasts.values()], arrival["added"] < 0)
     ):
-        publication.alerts += [Notice.alert("output", str(fault)) for fault in unwritten]
-        publication.faults += unwritten
+        for fault in unwritten:
+            if isinstance(fault, ForeignOutput):  # a clone's run is sound, and must not fail
+                publication.alerts.append(Notice.alert("foreign", str(fault)))
+            else:
+                publication.alerts.append(Notice.alert("output", str(fault)))
+                publication.faults.append(fault)
         write_json(project.monitoring(dataset), publication.to_json())
 
+    for horizon in settings.horizons:
+        store = ModelVersions(project.registry, dataset, horizon)
+        with _only_a_warning(f"The staged version's forecast of {store}"):
+            issue_shadow(store, source)
     for store, forecast in forecasts.items():
         with _only_a_warning(f"The accuracy of {store}"):
             if summary := TrackRecord(store, panel, roles).summary():
@@ -207,12 +232,13 @@ def _on_decision(project: Project, store: ModelVersions, end: str | int, source:
     )
     if decision is None:
         return []
-    if decision["action"] != "promote":
+    promotion = decision if decision["action"] == "promote" else decision.get("refit")
+    if promotion is None:
         return behind_alerts(store, decision, end, rows_fingerprint(source))
     leaderboard = []
     with suppress(OSError, NightcastError):  # a forecast needs no evaluation
         leaderboard = read_json(project.evaluation(store.dataset) / "leaderboard.json")
-    return lost_member_alerts(store, decision, leaderboard)
+    return lost_member_alerts(store, promotion, leaderboard)
 
 
 def _write_files(

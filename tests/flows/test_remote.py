@@ -36,8 +36,9 @@ def store(project):
 
 
 def files(project):
-    found = (file for file in project.registry.rglob("*") if file.is_file() and file.name != ".lock")
-    return {file.relative_to(project.registry): file.read_bytes() for file in found}
+    """Each registry's identity is its own."""
+    copied = (file for file in project.registry.rglob("*") if file.name not in (".lock", "identity.json"))
+    return {file.relative_to(project.registry): file.read_bytes() for file in copied if file.is_file()}
 
 
 def test_a_pull_gives_what_was_pushed_and_a_second_push_copies_no_version(pair, monkeypatch):

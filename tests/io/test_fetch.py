@@ -89,10 +89,11 @@ def test_a_download_is_retried_after_an_error_or_a_cut(web, tmp_path):
 
 
 @pytest.mark.parametrize(("status", "exit_code", "requests"), [(503, 1, 3), (404, 2, 1)])
-def test_a_failure_says_whose_it_is_and_shows_no_secret(status, exit_code, requests, web, mark):
+def test_a_failure_says_whose_it_is_and_shows_no_secret(status, exit_code, requests, web, mark, monkeypatch):
+    monkeypatch.setenv("HIDDEN", "secret")
     web.faults = [status] * 3
     with pytest.raises(NightcastError, match=f"HTTP {status}") as caught:
-        mark(web.url.replace("://", "://ann:secret@") + "/data.csv?token=secret")
+        mark(web.url.replace("://", "://ann:$HIDDEN@") + "/data.csv?token=$HIDDEN")
     assert (caught.value.exit_code, web.requests) == (exit_code, requests)
     assert "secret" not in str(caught.value)
 

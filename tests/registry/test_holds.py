@@ -101,8 +101,10 @@ def test_an_index_of_format_1_opens_unheld_and_loses_nothing_when_it_changes(tmp
     assert store.read().hold is None
     store.rollback("Why.")
     new = json.loads((store.folder / "index.json").read_text())
-    assert new["format"] == 2
-    assert new["versions"] == [entry | {"seen_until": entry["trained_until"]} for entry in old["versions"]]
+    assert new["format"] == 3
+    for before, after in zip(old["versions"], new["versions"], strict=True):
+        added = {"seen_until": before["trained_until"], "gate": None, "first_staged": before["version"]}
+        assert after == before | added
     assert new["history"][:2] == [old["history"][0] | {"number": 1}, old["history"][1] | {"number": 2}]
 
 

@@ -93,6 +93,7 @@ def test_a_rollback_does_not_wait_for_the_gate_and_the_gate_then_yields(project,
     judge = promotion.judge
 
     def interrupted(*arguments):
+        monkeypatch.setattr(promotion, "judge", judge)
         pool.submit(releases.rollback, project, "waves", 6).result(timeout=60)
         return judge(*arguments)
 

@@ -28,6 +28,9 @@ from pipeline.serving.http.questions import forecast_for, read_question
 from pipeline.serving.series_views import SeriesViews
 
 Horizon = Annotated[int | None, Query(ge=1, le=10**9, description="By default the shortest.")]
+Version = Annotated[
+    str | None, Query(description="A version's number, or `staging`. By default the one in production.")
+]
 Ids = Annotated[list[str] | None, Query(description="Only this series or sum. Repeat it for several.")]
 By = Annotated[
     str | None,
@@ -38,7 +41,7 @@ _CAUSES = {
     400: "The body cannot be decoded.",
     401: "The token is missing or wrong.",
     403: "With no token, the service answers only to a loopback name.",
-    404: "There is no model for this dataset and horizon, or no forecast of this `unique_id`.",
+    404: "There is no model for this dataset, horizon and version, or no forecast of this `unique_id`.",
     408: "The body came too slowly.",
     409: "No model or no data is ready to forecast with.",
     413: "The body is too large.",
@@ -82,11 +85,16 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
 
     @app.get("/forecast/{dataset}", response_model=list[ForecastRow], **forecasting(404, 409, 422, 429))
     def current_forecast(
-        dataset: str, horizon: Horizon = None, unique_id: Ids = None, by: By = None, every: Every = None
+        dataset: str,
+        horizon: Horizon = None,
+        unique_id: Ids = None,
+        by: By = None,
+        every: Every = None,
+        version: Version = None,
     ) -> Response:
         """The production model's forecast past the dataset's last validated row."""
         sums = Sums.parse({"by": by, "every": every}, "")
-        state = models.find(dataset, horizon).current()
+        state = models.find(dataset, horizon).at_version(version)
         if state.answer is None or state.forecast is None:
             raise HTTPException(409, state.fault)
         if not (sums.adds_up or unique_id):
@@ -113,6 +121,7 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         unique_id: Ids = None,
         by: By = None,
         every: Every = None,
+        version: Version = None,
     ) -> Response:
         """The production model's forecast from these rows. Nothing is stored."""
         sums = Sums.parse({"by": by, "every": every}, "")
@@ -123,7 +132,7 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
 
         def answer() -> Answer:
             question = read_question(body, request.headers.get("content-type", ""))
-            state = models.find(dataset, horizon).current()
+            state = models.find(dataset, horizon).at_version(version)
             if state.bundle is None or state.version is None:
                 raise HTTPException(409, state.fault)
             with COMPUTING:
@@ -191,7 +200,7 @@ class SeriesOnRequest:
 
 async def _refuse_unknown_parameters(request: Request) -> None:
     """A misspelled filter would otherwise give every series, and pass for the one that was asked for."""
-    known = ("horizon", "unique_id", "by", "every")
+    known = ("horizon", "unique_id", "by", "every", "version")
     if unknown := [name for name in request.query_params if name not in known]:
         raise UserError(f"{unknown[0][:100]!r} is not a parameter. {suggestion(unknown[0][:100], known)}")
 

@@ -14,7 +14,7 @@ from pipeline.migrations.bundles import load_bundle
 from pipeline.monitoring.record import RunRecord
 from pipeline.notices import Notice, distinct
 from pipeline.project import Project
-from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions
+from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions, is_retired
 from pipeline.serving.http.messages import Answer, NotServed
 from pipeline.serving.production import latest_rows, stored_adjustments
 
@@ -53,6 +53,8 @@ class LiveModel:
         self._seen: object = None
         self._retry_at = 0.0
         self._lock = threading.Lock()
+        self._other: tuple[object, State] = None, State()
+        """The last version outside production that was asked for, with the stamps of its files."""
 
     def current(self) -> State:
         """Requests wait while a new version loads, so none that follows a promotion gets the old one."""
@@ -76,6 +78,26 @@ class LiveModel:
                 if self.state.version != before.version:
                     log.info("%s: serving version %s", self.store, self.state.version)
             return self.state
+
+    def at_version(self, wanted: str | None) -> State:
+        """The state of the version with this number or alias; by default production's."""
+        current = self.current()
+        if wanted is None:
+            return current
+        index = self.store.read()
+        try:
+            version = self.store.number_of(index, wanted)
+            if version == current.version:
+                return current
+            seen = [self.store.whole(index, version)["id"], self._seen]
+        except UserError as error:
+            raise NotServed(str(error)) from None
+        except NightcastError as error:
+            return State(fault=explained(error, self.project))
+        with COMPUTING:
+            if self._other[0] != seen:
+                self._other = seen, self._loaded(index, version)
+            return self._other[1]
 
     def look_at_run(self) -> list[dict[str, str]]:
         """A model that answers well from last week's rows is not healthy."""
@@ -164,6 +186,9 @@ class LiveModels:
     def all(self) -> list[LiveModel]:
         for store in all_versions(self.project.registry):
             self.known.setdefault((store.dataset, store.horizon), LiveModel(self.project, store))
+        for key, model in self.known.copy().items():
+            if is_retired(model.store):
+                self.known.pop(key, None)
         return [model for _, model in sorted(self.known.copy().items())]
 
     def find(self, dataset: str, horizon: int | None) -> LiveModel:

@@ -57,7 +57,11 @@ def rows_and_settings(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
         ranges = {"*/wind_speed": {"min": 0, "max": 150}}
         return pd.read_csv(SAMPLE), {"horizons": [24], "validation": {"ranges": ranges}}
     if name == "traffic":
-        return pd.read_csv(data_folder() / "metr_la_one_week.csv"), {"horizons": [12]}
+        rows = pd.read_csv(data_folder() / "metr_la_one_week.csv")
+        rows.insert(
+            0, "time", pd.date_range("2012-03-01", periods=len(rows), freq="5min")
+        )  # the file has none
+        return rows, {"horizons": [12]}
     if name == "solar":
         return pd.read_parquet(data_folder() / "solar_last_fifth.parquet"), {"horizons": [36]}
     task = next(

@@ -342,6 +342,7 @@ class Forecaster:
         *,
         by: str | Sequence[str] | None = None,
         every: Period | int | None = None,
+        nowcast: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
         """Forecast the steps after the last observed target of `data`, or of the data that was fitted.
@@ -353,6 +354,7 @@ class Forecaster:
             by: Add up the series that share these id or static columns. `[]` gives the total.
             every: Add up each `week`, `month`, `quarter` or `year`, with the actuals of one that has begun; or each
                 so many steps. A sum has bands and quantiles of its own.
+            nowcast: Whether a series that reports late also gets rows for the steps that the others already have.
             options: Read options for `data`. By default it is read as the fitted data was.
 
         Returns:
@@ -372,7 +374,8 @@ class Forecaster:
                 [replace(forecast, version=self.version or 0)], output, "data", Path.cwd()
             )
             _tell(notice for notice in notices if notice not in summed.notices)
-        return _with_notes(summed.rows, [*summed.notices, *map(_in_arguments, readers_notices)])
+        rows = summed.with_late_steps() if nowcast else summed.rows
+        return _with_notes(rows, [*summed.notices, *map(_in_arguments, readers_notices)])
 
     def sample(
         self, n: int, data: Frame | None = None, future: Frame | None = None, seed: int = 0, **options: Any

@@ -63,6 +63,10 @@ def add_dataset(
                 "source": source | panel.read_options,
                 **_fitted_lengths(panel, dataset, settings, name),
             }
+            measured = [column for column in dict.fromkeys(panel.columns) if column not in dataset.inputs]
+            # So that a later column changes no id. In a wide table of several columns, a new one is a new series.
+            if not dataset.targets and (panel.id_columns or len(measured) == 1):
+                written["targets"] = measured
             if len(panel.id_columns) > 1:
                 written.setdefault("id_columns", True)
             content["datasets"][name] = styled(written)

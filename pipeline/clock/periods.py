@@ -1,6 +1,9 @@
 """Rows and stretches of time: the weeks or months that rows fall in, and the rows that a user's dates mean."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
+from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +72,19 @@ def _fiscal_periods(wall: pd.DatetimeIndex, calendar: FiscalCalendar, every: Per
     length = calendar.periods // _IN_A_YEAR[every]
     ends = calendar.period_ends(int(days.min()), int(days.max()))[length - 1 :: length]
     return ends[ends.searchsorted(days)]
+
+
+def days_of(text: str) -> tuple[date, date] | None:
+    """The first and last day of a year, quarter, month or ISO week, such as `2026-Q3`, `Sep 2026` or `2026-W36`."""
+    text = text.strip()
+    with suppress(ValueError):
+        if week := re.fullmatch(r"(\d{4})-?W(\d\d?)", text):
+            monday = date.fromisocalendar(int(week[1]), int(week[2]), 1)
+            return monday, monday + timedelta(days=6)
+        if re.fullmatch(r"(19|20)\d\d([-/]\d\d?|-?Q[1-4])?|(\d\d?[-/]|[A-Za-z]{3,9}[- ])\d{4}", text):
+            period = pd.Period(text)
+            return period.start_time.date(), period.end_time.date()
+    return None
 
 
 class RowFinder:

@@ -52,7 +52,7 @@ class KnownRule(Settings):
 class StaticRule(Settings):
     """A static input has one value in each series. Masking keeps the latest."""
 
-    action: Literal["mask", "stop"] = "stop"
+    action: Literal["mask", "stop"] = "mask"
 
 
 class RangeRule(Settings):

@@ -14,6 +14,8 @@ from pipeline.data.panel import Input, Panel, Part, as_text
 from pipeline.data.roles import Roles
 from pipeline.errors import UserError, listing, suggestion
 
+_MOST_MOVES = 3
+
 
 def with_roles(source: Panel, roles: Roles, horizon: int) -> Panel:
     """The measured variables up to the newest observed target, with their inputs, exclusions and events."""
@@ -67,6 +69,18 @@ def with_roles(source: Panel, roles: Roles, horizon: int) -> Panel:
     if not roles.as_read:
         panel = replace(panel, offsets=undo_restarts(panel.values, roles.season))
     return panel
+
+
+def changing_often(values: np.ndarray) -> int | None:
+    """Of a column (S, T): a series in which it changes too often to be static, if there is one.
+
+    A store may move to another region, and even back. A price that is listed as static changes all the time.
+    """
+    for series in np.flatnonzero(np.fmin.reduce(values, 1) < np.fmax.reduce(values, 1)):
+        given = values[series, ~np.isnan(values[series])]
+        if np.count_nonzero(np.diff(given)) > _MOST_MOVES:
+            return int(series)
+    return None
 
 
 class _Layout(NamedTuple):
@@ -134,7 +148,7 @@ class _Columns:
         return Input(column, values, self.source.labels.get(column))
 
     def static(self, column: str, keys: pd.DataFrame, horizon: int) -> Input:
-        """A column that has one value for each series."""
+        """A column that has one value for each series. Where that has changed, the newest counts."""
         if not self.has(column):  # an id column
             codes, labels = pd.factorize(keys[column], sort=True)
             return Input(column, codes.astype(np.float32), list(labels))
@@ -144,13 +158,13 @@ class _Columns:
             values = self.input(column, length, np.float64).values
         if self.source.words.get(column):  # written on one row of each series
             values[values == 0] = np.nan
-        low = np.fmin.reduce(values, 1)
-        changes = low < np.fmax.reduce(values, 1)
-        if changes.any():
-            series_id = self.ids[changes.argmax()]
+        if (restless := changing_often(values)) is not None:
+            series_id = self.ids[restless]
             place = f" within {series_id!r}" if series_id else ""
             raise UserError(f"static: {column!r} changes{place}. List a column that changes under known.")
-        return Input(column, low, self.source.labels.get(column))
+        newest_rows = length - 1 - np.isfinite(values[:, ::-1]).argmax(1)
+        newest = values[np.arange(len(values)), newest_rows]
+        return Input(column, newest, self.source.labels.get(column))
 
     def flag(self, column: str) -> Input:
         """A column that marks the rows to exclude."""

@@ -17,9 +17,10 @@ from pipeline.errors import UserError
 from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON, Adjustment, Ledger
 from pipeline.forecasting.copula import values_at
 from pipeline.forecasting.explanation import ACTUAL, ADJUSTMENT, BASELINE, input_effects
+from pipeline.forecasting.gaps import estimated
 from pipeline.forecasting.sums import Summation, quantiles_of_sums, summation_of
 from pipeline.notices import Notice, distinct
-from pipeline.predictors.base import MEDIAN, Prediction, forecast_columns
+from pipeline.predictors.base import MEDIAN, NORMAL, Prediction, forecast_columns
 
 if TYPE_CHECKING:
     from pipeline.forecasting.bundle import Bundle
@@ -30,7 +31,8 @@ _NO_DEPENDENCE = (
     "an earlier release stored this model, without a record of how its errors go together. "
     "A new fit, or the next version in a project, has one."
 )
-_MOST_SAMPLED_ROWS = 200_000_000
+_MOST_SAMPLED_ROWS = 20_000_000
+_PATHS_PER_PASS = 10_000
 _OTHER_COLUMNS = (*LABELS, "version", "level")
 """What a forecast's rows may gain on their way out. No column of the user's takes one of these names."""
 
@@ -136,6 +138,25 @@ class Forecast:
             rows = rows[series.columns].fillna({REASON: ""})
         return rows if self.version is None else rows.assign(version=self.version)
 
+    def with_late_steps(self) -> pd.DataFrame:
+        """The series' rows, each led by estimates of the steps between its own last value and the panel's."""
+        panel = self.panel
+        if self.summation and self.summation.sums.adds_up:
+            raise UserError("nowcast gives rows of series. A sum has those estimates in it already.")
+        last = panel.last[self.variables, None]
+        positions, past_rows = np.nonzero((np.arange(panel.rows) > last) & (last >= 0))
+        if not len(positions):
+            return self.rows
+        variables = self.variables[positions]
+        late = self.rows.iloc[len(self.rows) - self.prediction.mean.size + positions * panel.horizon].copy()
+        late["ds"] = times_at(panel, variables, past_rows)
+        estimates = forecast_columns(estimated(self, variables, past_rows), self.bundle.data.quantiles)
+        for name, cells in estimates.items():
+            late[name] = cells[:, 0].clip(*self.bounds[:, positions])
+        if self.model_mean is not None:
+            late = late.assign(**{MODEL_FORECAST: late["forecast"], REASON: ""})
+        return pd.concat([late, self.rows]).sort_index(kind="stable", ignore_index=True)
+
     def _series_rows(self) -> pd.DataFrame:
         card = self.bundle.data
         horizon = self.panel.horizon
@@ -158,7 +179,14 @@ class Forecast:
         matrix = summation.matrix
         mean = matrix @ self.prediction.mean.ravel()
         quantiles = quantiles_of_sums(self, matrix, mean)
+        distances = quantiles - quantiles[:, MEDIAN, None]
+        widths = np.hypot(distances, summation.actual_deviation[:, None] * NORMAL)
+        quantiles = (
+            quantiles + (np.sign(NORMAL) * widths - distances) * (summation.actual_deviation > 0)[:, None]
+        )
         low, high = (matrix @ bound.repeat(self.panel.horizon) for bound in self.bounds)
+        low -= summation.actual_deviation * NORMAL[-1]
+        high += summation.actual_deviation * NORMAL[-1]
         rows = summation.labels[[UNIQUE_ID, "ds"]].copy()
         for name, cells in forecast_columns(Prediction(mean, quantiles), card.quantiles).items():
             rows[name] = cells.clip(low, high) + summation.actual
@@ -180,7 +208,7 @@ class Forecast:
                     rows.insert(1, name, self.keys.typed(keys[name]).array.take(key_of_row))
         return rows
 
-    def paths(self, count: int, seed: int) -> Iterator[tuple[slice, np.ndarray]]:
+    def paths(self, count: int, seed: int | list[int]) -> Iterator[tuple[slice, np.ndarray]]:
         """Joint paths (b, H, count) as distances from the medians, for a few of the series at a time."""
         dependence = self.bundle.dependence
         quantiles = self.prediction.quantiles
@@ -208,8 +236,10 @@ class Forecast:
                 "Draw fewer at a time, each time with another seed, or let `by` and `every` add them up."
             )
         values = np.repeat(self.prediction.quantiles[..., MEDIAN, None], count, -1)
-        for part, distances in self.paths(count, seed):
-            values[part] = (values[part] + distances).clip(*self.bounds[:, part, None, None])
+        for start in range(0, count, _PATHS_PER_PASS):
+            batch = values[..., start : start + _PATHS_PER_PASS]
+            for part, distances in self.paths(batch.shape[-1], [seed, start] if start else seed):
+                batch[part] = (batch[part] + distances).clip(*self.bounds[:, part, None, None])
         return pd.DataFrame(
             {
                 UNIQUE_ID: self.ids.repeat(self.panel.horizon * count),

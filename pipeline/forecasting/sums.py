@@ -10,8 +10,9 @@ from pipeline.clock.periods import periods_of
 from pipeline.config.sums import SERIES, Period, Sums
 from pipeline.data.keys import AS_SUM, UNIQUE_ID, Groups, groups_of, names_of, times_at, unique_ids
 from pipeline.errors import count, listing
+from pipeline.forecasting.gaps import estimated
 from pipeline.notices import Notice
-from pipeline.predictors.base import LEVELS
+from pipeline.predictors.base import LEVELS, NORMAL, band
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -36,7 +37,9 @@ class Summation:
     matrix: "csr_array"
     """(R, B * H): 1 for each forecast that is part of a sum."""
     actual: np.ndarray
-    """(R,): the part that has already happened."""
+    """(R,): the part that has already happened, with an estimate for each value that is missing."""
+    actual_deviation: np.ndarray
+    """(R,): the standard deviation of those estimates' sum."""
     notices: list[Notice]
 
 
@@ -61,6 +64,7 @@ def summation_of(forecast: "Forecast", sums: Sums) -> Summation:
     keys: list[pd.DataFrame] = []
     matrices = []
     actuals = []
+    variances = []
     for groups in levels:
         group_of_piece = groups.group_of[pieces["member"]]
         sum_of_piece = pieces.groupby([group_of_piece, "period"]).ngroup().to_numpy(int)
@@ -87,12 +91,14 @@ def summation_of(forecast: "Forecast", sums: Sums) -> Summation:
         keys.append(forecast.keys.shared(variables, groups.group_of))
         matrices.append(summing[kept] @ cells_of_pieces)
         actuals.append(np.bincount(sum_of_piece, pieces["actual"])[kept])
+        variances.append(np.bincount(sum_of_piece, pieces["deviation"] ** 2)[kept])
     return Summation(
         sums=sums,
         labels=pd.concat(labels, ignore_index=True),
         keys=pd.concat(keys, ignore_index=True),
         matrix=vstack(matrices, "csr"),
         actual=np.concatenate(actuals),
+        actual_deviation=np.sqrt(np.concatenate(variances)),
         notices=notices + _on_holes(forecast, pieces[pieces["is_forecast"] & (pieces["holes"] > 0)]),
     )
 
@@ -132,8 +138,18 @@ def _pieces(
         values = forecast.actuals[chosen, first_row : panel.rows] - panel.offsets[chosen, None]
         is_hole = np.isnan(values) & (np.arange(first_row, panel.rows) > panel.first[chosen, None])
         begun = periods.starts[periods.starts < panel.rows] - first_row
-        actual, holes = np.zeros((2, len(members), len(periods.keys)))
+        actual, holes, deviation = np.zeros((3, len(members), len(periods.keys)))
         if len(begun):
+            # A series that has ended owes no values.
+            places, rows = np.nonzero(is_hole & (members < len(forecast.variables))[:, None])
+            deviations = np.zeros(values.shape)
+            if len(rows):
+                estimates = estimated(forecast, chosen[places], first_row + rows)
+                low, high = band(estimates, 80)
+                values[places, rows] = estimates.mean[:, 0]
+                deviations[places, rows] = (high - low)[:, 0] / (NORMAL[-2] - NORMAL[1])
+            # Added as they are, since the errors of one series' estimates tend to go the same way.
+            deviation[:, : len(begun)] = np.add.reduceat(deviations, begun, -1)
             actual[:, : len(begun)] = np.add.reduceat(np.nan_to_num(values), begun, -1)
             holes[:, : len(begun)] = np.add.reduceat(is_hole, begun, -1, dtype=int)
         parts.append(
@@ -145,6 +161,7 @@ def _pieces(
                 "is_whole": np.tile(periods.is_whole, len(members)),
                 "actual": actual.ravel(),
                 "holes": holes.ravel(),
+                "deviation": deviation.ravel(),
             }
         )
     pieces = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
@@ -185,7 +202,7 @@ def _on_holes(forecast: "Forecast", pieces: pd.DataFrame) -> list[Notice]:
     names = names_of(forecast.panel, forecast.roles)[pieces["variable"].unique()]
     text = (
         f"The period that has begun lacks {count(int(pieces['holes'].sum()), 'values')} of {listing(names)}. "
-        "A missing value counts as zero, so the sum may be too low."
+        "The sum has the model's estimate in their place, and a wider band."
     )
     return [Notice.warning(text, names)]
 

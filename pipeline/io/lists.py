@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pipeline.clock.periods import Moment
+from pipeline.clock import Clock
+from pipeline.clock.periods import Moment, days_of
 from pipeline.config.source import ReadOptions, Source
 from pipeline.data.panel import Panel
 from pipeline.errors import UserError, listing, suggestion
@@ -29,6 +30,8 @@ from pipeline.io.reading.sheet import Notes, Sheet, is_numeric, is_text, mapped,
 from pipeline.io.size_limits import check_file_size
 
 MOST_ROWS = 100_000
+_FIRST = 0
+_LAST = 1
 ACTIONS = ("set", "add", "scale")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -110,7 +113,7 @@ class _Rows:
     options: ReadOptions
     time: str
     keys: list[str]
-    is_dated: bool
+    clock: Clock
 
     def require(self, name: str) -> str:
         if name not in self.sheet.names:
@@ -140,14 +143,15 @@ class _Rows:
         return values
 
     def entries(self) -> list[Entry]:
-        firsts = self._moments(self.require(self.time))
-        lasts = self._moments("until")
+        firsts = self._moments(self.require(self.time), _FIRST)
+        own_ends = self._moments(self.time, _LAST)
+        lasts = self._moments("until", _LAST)
         picks = {key: self.texts(key) for key in self.keys}
         entries = []
         for row, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
             if first is None:
                 raise UserError(f"{self.sheet.place(row)} has no {self.time!r}. Fill it in.")
-            last = first if last is None else last
+            last = own_ends[row] if last is None else last
             # A date alone, as the end, stands for its whole day.
             start = first if isinstance(first, int) else first[: len(last)]
             if last < start:
@@ -156,16 +160,16 @@ class _Rows:
             entries.append({"from": first, "to": last, "where": where})
         return entries
 
-    def _moments(self, name: str) -> list[Any]:
-        """None for a blank."""
+    def _moments(self, name: str, end: int) -> list[Any]:
+        """None for a blank. Of a week, month, quarter or year, it is the day at this `end`."""
         texts = self.texts(name)
         filled = np.array([text != "" for text in texts], bool)
         moments: list[Moment | None] = [None] * len(texts)
         if not filled.any():
             return moments
         parsed: Sequence[Moment | None]
-        if self.is_dated:
-            parsed = self._dates(self.sheet.only(filled), name)
+        if self.clock.is_dated:
+            parsed = self._dates(self.sheet.only(filled), name, end)
             expected = "a date such as 2024-03-01"
         else:
             parsed = [_step(text) for text in texts if text]
@@ -178,7 +182,15 @@ class _Rows:
             moments[row] = moment
         return moments
 
-    def _dates(self, sheet: Sheet, name: str) -> list[str | None]:
+    def _dates(self, sheet: Sheet, name: str, end: int) -> list[str | None]:
+        """Each cell means its own span: a period, a whole day, or a time of day."""
+        texts = mapped(sheet[name], str, object).tolist()
+        periods = [None if self.options.time_format else days_of(text) for text in texts]
+        is_plain = np.array([period is None for period in periods])
+        plain = iter(self._days_and_times(sheet.only(is_plain), name) if is_plain.any() else ())
+        return [period[end].isoformat() if period else next(plain) for period in periods]
+
+    def _days_and_times(self, sheet: Sheet, name: str) -> list[str | None]:
         if is_numeric(sheet[name]):
             return [None] * len(sheet)
         if self.options.time_format:
@@ -188,9 +200,20 @@ class _Rows:
         times = pd.DatetimeIndex(stamps.wall)
         if stamps.offsets is not None:
             times = (times - stamps.offsets).tz_localize("UTC").tz_convert(stamps.zone or "UTC")
-        # A list with no time of day is one of whole days.
-        moments = times.date if times.dropna().is_normalized else times
-        return [None if pd.isna(moment) else moment.isoformat() for moment in moments]
+        is_day = times == times.normalize()
+        if not is_day[times.notna()].all():
+            is_day &= ~self._means_midnight(sheet, name, times)
+        return [
+            None if pd.isna(time) else (time.date() if whole else time).isoformat()
+            for time, whole in zip(times, is_day, strict=True)
+        ]
+
+    def _means_midnight(self, sheet: Sheet, name: str, times: pd.DatetimeIndex) -> np.ndarray:
+        """Text says so. A timestamp cannot, and is taken for a time of day only beside the step before or after it."""
+        if is_text(sheet[name]):
+            return np.array([":" in text for text in sheet[name].to_pylist()])
+        timed = times[times != times.normalize()]
+        return (times - self.clock.length).isin(timed) | (times + self.clock.length).isin(timed)
 
 
 def _step(text: str) -> int | None:
@@ -229,7 +252,7 @@ def _lists(
             twice = [name for name, new in zip(names, renamed, strict=True) if renamed.count(new) > 1]
             raise UserError(f"{sheet.label} has the columns {listing(twice)}, which mean the same. Keep one.")
         sheet = sheet.with_cells(sheet.cells.select(names).rename_columns(renamed))
-        yield _Rows(sheet, options, time, [key for key in keys if key in renamed], panel.clock.is_dated)
+        yield _Rows(sheet, options, time, [key for key in keys if key in renamed], panel.clock)
 
 
 def _sheets(file: Path, label: str, options: ReadOptions) -> list[Sheet]:

@@ -13,6 +13,7 @@ from pipeline.io.lists import ListSource, read_events
 from pipeline.io.reading import read_future, read_source
 from pipeline.notices import Notice, tell
 from pipeline.project import Project
+from pipeline.registry.continuity import without_new_columns
 
 
 def run(project: Project, dataset: str) -> None:
@@ -20,6 +21,7 @@ def run(project: Project, dataset: str) -> None:
     given = {key: spec[key] for key in spec if key in Dataset.model_fields}
     settings = Dataset.model_validate(given | {"horizons": [1]})
     panel = read_source(settings.source, project.root, project.cache, settings.inputs, settings.targets or ())
+    panel = without_new_columns(panel, settings, project.registry, dataset)
     if settings.future:
         read = partial(read_source, settings.future, project.root, project.cache)
         future = read_future(panel, settings.known, read, settings.all_static)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.rules import Action, MissingRule, RangeRule, RowsRule, Rules, SpacingRule
+from pipeline.data.arranging import changing_often
 from pipeline.data.extent import named
 from pipeline.data.panel import Panel, Part, Reason
 from pipeline.data.patterns import matching
@@ -21,7 +22,7 @@ from pipeline.errors import NightcastError, UserError, listing, suggestion
 from pipeline.notices import Notice
 from pipeline.validation import suites
 from pipeline.validation.newest_rows import all_ticks, labels_of, last_ticks, past_cells
-from pipeline.validation.verdict import Validation, broken_rule
+from pipeline.validation.verdict import DELIVERY, Validation, broken_rule
 
 _EXPLAINED = 3
 
@@ -83,6 +84,8 @@ def apply_rules(
             if check.action == "mask":
                 cells = failed[check.rule][:, None] & check.cells & ~np.isnan(masked.values)
                 masked = masked.hide(cells, Reason.BROKE_A_RULE)
+            if check.rule == "static" and check.action == "mask":
+                notices += _on_recent_moves(panel, check, past_cells(panel, inputs))
     return columns.followed_by(Validation(masked, notices, list(results.values())))
 
 
@@ -279,12 +282,28 @@ def _static_check(panel: Panel, is_static: np.ndarray, action: Action) -> Check:
     latest = np.take_along_axis(panel.values, _last_rows(given)[:, None], axis=1)
     outdated = given & (panel.values != latest)
     rows = _last_rows(outdated)
+    if changing_often(np.where(given, panel.values, np.nan)[outdated.any(1)]) is not None:
+        action = "stop"
+    remedy = "a column that changes belongs under `known`" if action == "stop" else "its newest value counts"
 
     def explain(variable: int) -> str:
-        label = _label(panel, variable, rows[variable])
-        return f"is static, but changes after {label}; a column that changes belongs under `known`"
+        return f"is static, but changes after {_label(panel, variable, rows[variable])}; {remedy}"
 
     return Check("static", action, outdated.sum(1), explain, cells=outdated, rows=rows)
+
+
+def _on_recent_moves(panel: Panel, check: Check, past: np.ndarray) -> list[Notice]:
+    """A new static value moves its series to other sums. That is an alert for a season, and then only a note."""
+    assert check.rows is not None
+    rows_since = _last_rows(past) - check.rows
+    moved = np.flatnonzero((check.measure > 0) & (rows_since <= panel.clock.season))
+    if not len(moved):
+        return []
+    names = [panel.names[variable] for variable in moved]
+    text = (
+        f"The static value of {listing(map(repr, names))} has changed. The newest one counts, also in sums."
+    )
+    return [broken_rule(f"{DELIVERY}static", "warn", text, names)]
 
 
 def _known_check(

@@ -73,10 +73,12 @@ def test_a_series_that_has_stopped_needs_no_plans(kind):
 def test_a_static_input_that_changes_stops_or_keeps_its_latest_value(kind):
     frame = shops()
     frame.loc[[50, 60], "area"] = 145.0, 200.0
-    [stop] = judge(frame, kind).stops
+    [stop] = judge(frame, kind, static={"action": "stop"}).stops
     assert stop.text.startswith("'south/area' is static, but changes after 2024-01-06")
-    masked = judge(frame, kind, static={"action": "mask"})
+    masked = judge(frame, kind)
     assert (values(masked, "north/area"), values(masked, "south/area")) == ([100], [200])
+    [stop] = judge(frame.assign(area=frame.index), kind).stops
+    assert "belongs under `known`" in stop.text
 
 
 def test_a_range_on_a_column_reaches_past_inputs_and_plans_and_spares_words(kind):

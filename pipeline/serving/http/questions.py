@@ -4,6 +4,7 @@ import json
 import re
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 from starlette.exceptions import HTTPException
 
@@ -22,6 +23,7 @@ from pipeline.serving.on_demand import Reader, as_source, forecast_from, read_fo
 from pipeline.serving.production import latest_rows, stored_adjustments
 
 MAX_FORECAST_ROWS = 1_000_000
+MAX_NEW_SERIES = 1_000
 
 
 def read_question(body: bytes, content_type: str) -> Question:
@@ -51,7 +53,8 @@ def forecast_for(question: Question, project: Project, dataset: str, bundle: Bun
     if question.future:
         future = _reader(question.future, "future", settings.future if settings else None)
     if question.history is None:
-        return forecast_from(bundle, _validated(project, dataset), future).adjusted(adjustments)
+        source = _validated(project, dataset)
+        return forecast_from(bundle, source, _with_few_launches(future, source)).adjusted(adjustments)
     source = read_for(bundle, _reader(question.history, "history", settings.source if settings else None))
     if len(source.names) * bundle.horizon > MAX_FORECAST_ROWS:
         raise UserError(
@@ -60,8 +63,26 @@ def forecast_for(question: Question, project: Project, dataset: str, bundle: Bun
     # With no dates, the validated rows could not be matched to these.
     has_plan = settings and settings.future and source.clock.is_dated and project.validated(dataset).exists()
     plan = (lambda *_, **__: _validated(project, dataset)) if has_plan else None
-    forecast = with_readers_warnings(forecast_from(bundle, source, future, plan), source)
+    forecast = with_readers_warnings(
+        forecast_from(bundle, source, _with_few_launches(future, source), plan), source
+    )
     return forecast.adjusted(adjustments, on_callers_rows=True)
+
+
+def _with_few_launches(future: Reader | None, source: Panel) -> Reader | None:
+    """A series with no history costs far more than any other, so a request may have only so many."""
+    if future is None:
+        return None
+
+    def read(*columns: Any, **options: Any) -> Panel:
+        plan = future(*columns, **options)
+        if (new := len(set(plan.ids) - set(source.ids))) > MAX_NEW_SERIES:
+            raise UserError(
+                f"`future` has {new:,} series with no history, and the limit for a request is {MAX_NEW_SERIES:,}."
+            )
+        return plan
+
+    return read
 
 
 def _reader(rows: Rows, what: str, source: ReadOptions | None) -> Reader:

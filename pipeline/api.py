@@ -105,6 +105,8 @@ class Forecaster:
         refit: Whether the model that forecasts is fitted on all rows, or is the one that was scored.
         preset: `fast` is a cheaper recipe that downloads nothing, `best` trains every model, and `paper` gives
             each network its published settings.
+        budget: About how long the fit may take on one core, such as `10m`. It is turned into counted work, so
+            results repeat. A smaller one shrinks the costly models, and asks more of those that are served.
         groups: TimesMR's groups of variables.
         ranges: Bounds by column, such as `{"balance": {"min": -500}}`. Values beyond them count as missing.
         outputs: Files, object stores or tables that each forecast is written to. Its rows are labelled as
@@ -143,6 +145,7 @@ class Forecaster:
         split: Mapping[str, Any] | None = None,
         refit: bool = True,
         preset: Preset = "default",
+        budget: str | None = None,
         groups: str | int | Mapping[str, Sequence[str]] = "sqrt",
         ranges: Mapping[str, Mapping[str, float]] | None = None,
         outputs: Sequence[str | Path | Mapping[str, Any]] | str | Path = (),
@@ -179,6 +182,7 @@ class Forecaster:
             "split": split,
             "refit": refit,
             "preset": preset,
+            "budget": budget,
             "groups": groups,
             "validation": {"ranges": ranges or {}},
             "training": shared,

@@ -10,12 +10,12 @@ import numpy as np
 from pipeline.backtest.backtest import Backtest
 from pipeline.config.training import RunSpec
 from pipeline.data import masked
-from pipeline.data.folds import Fold
+from pipeline.data.folds import Fold, targets_by_lot
 from pipeline.data.splits import thinned
 from pipeline.data.task import Task
 from pipeline.files import fingerprint
 from pipeline.forecasting.blend import Forecasts
-from pipeline.predictors.base import LEVELS, Job, Prediction, Predictor, Unavailable, Unsuited
+from pipeline.predictors.base import LEAST_ORIGINS, LEVELS, Job, Prediction, Predictor, Unavailable, Unsuited
 from pipeline.predictors.statistical.smoothing import ETS
 from pipeline.predictors.table import predictor_class
 from pipeline.training.observer import Diverged, Epoch
@@ -23,7 +23,6 @@ from pipeline.training.observer import Diverged, Epoch
 # An error this many times the last value's is a divergence that happened to stay finite.
 _DIVERGED = 1000
 _WINDOWS_TO_CHECK = 64
-_LEAST_ORIGINS = 4
 _GOLDEN_RATIO = 0.6180339887
 # A refit may have this many times the scored fit's squared error on windows that it has now seen,
 _WORSE = 2.0
@@ -115,16 +114,34 @@ def fit_candidate(backtest: Backtest, spec: RunSpec, job: Job, earlier: Fits | N
 
 
 def affordable(backtest: Backtest, most: int | None) -> np.ndarray:
-    """(B,): whole origins with about this many windows, the more likely the more they count.
+    """(B,): about this many windows, at origins that overlap as little as they can.
 
-    An origin's lot comes from the golden ratio, which spreads them evenly and keeps most of them from night to night.
+    Each origin has the same series. With too many of those for the fewest origins, it has a sample of them.
     """
     if most is None or most >= backtest.windows.size or backtest.task.split:
         return backtest.every
+    variables = targets_by_lot(backtest.panel)
+    variables = variables[np.isin(variables, backtest.windows.variables)]
+    if not backtest.task.card.hierarchy:  # its levels need all their series
+        variables = variables[: max(most // LEAST_ORIGINS, 1)]
+    origins = _origins_apart(backtest, max(most // len(variables), LEAST_ORIGINS))
+    return np.isin(backtest.windows.origins, origins) & np.isin(backtest.windows.variables, variables)
+
+
+def _origins_apart(backtest: Backtest, count: int) -> list[int]:
+    """Up to `count` origins, the more likely the more they count. They lie a horizon apart where there is room.
+
+    An origin's lot comes from the golden ratio, which spreads them evenly and keeps most of them from night to night.
+    """
     origins, place = np.unique(backtest.windows.origins, return_inverse=True)
     lots = (origins * _GOLDEN_RATIO % 1 + 0.1) / (np.bincount(place, backtest.recency) + 1e-12)
-    count = max(most * len(origins) // backtest.windows.size, _LEAST_ORIGINS)
-    return np.isin(place, np.argsort(lots)[:count])
+    span = backtest.panel.rows - backtest.task.folds[-1].cutoff
+    distance = min(backtest.panel.horizon, span // (count + 1))
+    chosen: list[int] = []
+    for origin in origins[np.argsort(lots)]:
+        if all(abs(origin - other) >= distance for other in chosen):
+            chosen.append(origin)
+    return chosen[:count]
 
 
 def _fit_at(task: Task, fold: Fold, spec: RunSpec, job: Job, before: Fit | None, earlier: Fits | None) -> Fit:
@@ -134,12 +151,19 @@ def _fit_at(task: Task, fold: Fold, spec: RunSpec, job: Job, before: Fit | None,
     before = before if kind.continues else None
     if kind.learns and earlier is not None:
         key = fingerprint(
-            task.key() if task.split else panel.fingerprint(), task.refit, before and before.key
+            task.key() if task.split else panel.fingerprint(), task.refit, task.budget, before and before.key
         )
         if key in earlier:
             return earlier[key]
     checkpoint = job.checkpoint and job.checkpoint.with_name(f"{job.checkpoint.name}-{key}.safetensors")
-    job = Job(not task.refit or task.split is not None, job.observer, checkpoint, memo=job.memo)
+    job = Job(
+        final=not task.refit or task.split is not None,
+        observer=job.observer,
+        checkpoint=checkpoint,
+        memo=job.memo,
+        seconds=task.seconds_for_a_model,
+        predecessors=job.predecessors,
+    )
     started = time.perf_counter()
     if task.split:
         from pipeline.backtest.splits import fit_on_split
@@ -184,7 +208,9 @@ def refitted(backtest: Backtest, candidate: Candidate, job: Job, earlier: Fits |
         return replace(candidate, refit=earlier[key])
     started = time.perf_counter()
     try:
-        predictor = scored.predictor.refit(panel, Job(observer=job.observer))
+        predictor = scored.predictor.refit(
+            panel, Job(observer=job.observer, seconds=task.seconds_for_a_model)
+        )
         fault = refit_fault(
             backtest, backtest.losses(candidate.forecast.mean), predictor.predict, scored.predictor.predict
         )

@@ -43,7 +43,9 @@ def fit_on_split(task: Task, training: Panel, spec: RunSpec, job: Job) -> Predic
     predictor = model.fit(training, spec, job)
     budget = predictor.backtest_windows
     if budget and windows > budget:
-        raise Unsuited(f"the split has {windows:,} test windows, and its budget allows {budget:,}. {remedy}")
+        raise Unsuited(
+            f"the split has {windows:,} test windows, and the `budget` allows it {budget:,}. {remedy}"
+        )
     return predictor
 
 

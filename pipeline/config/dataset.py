@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from pipeline.config.base import Duration, Settings
+from pipeline.config.base import Duration, Settings, parse_duration
 from pipeline.config.exclusions import Exclusion, exclusion_columns, parse_exclusions
 from pipeline.config.outputs import Output, require_apart
 from pipeline.config.policies import Monitoring, Promotion, Tracking
@@ -31,6 +31,7 @@ Preset = Literal["default", "fast", "best", "paper"]
 Level = Annotated[float, Field(gt=0, lt=1)]
 SPLIT_LOOKBACK = 96
 """What `lookback: auto` means under an explicit split: the papers' choice."""
+_BUDGETS = {"fast": "2m", "default": "10m", "best": "1h", "paper": "1h"}
 # Up to these lengths, a few rows may be forecast far ahead, and a window is padded where the rows run out.
 ANY_HORIZON = 1_000
 ANY_LOOKBACK = 10_000
@@ -103,6 +104,11 @@ class Problem(Settings):
         "default",
         description="`fast` is a cheaper recipe, `best` trains every model, and `paper` is the published one.",
     )
+    budget: str | None = Field(
+        None,
+        description="About how long a fit may take on one core, as counted work. By default 10m; 2m under `fast`, "
+        "and 1h under `best` and `paper`.",
+    )
     models: Annotated[list[str], Field(min_length=1)] | Literal["auto"] | None = Field(
         None,
         description="These always train. `auto` takes those that suit the data; the default, all under `models`.",
@@ -110,6 +116,13 @@ class Problem(Settings):
     training: dict[str, Any] = Field({}, description="Training settings for every network.")
     overrides: dict[str, dict[str, Any] | None] = Field({}, description="Settings by model name.")
     validation: Rules = Rules()
+
+    @field_validator("budget", mode="before")
+    @classmethod
+    def _some_time(cls, given: Any) -> str | None:
+        if given is not None and _seconds_in(str(given)) < 1:
+            raise ValueError(f"{given!r} leaves no time for a fit. Write at least 1s, such as 10m.")
+        return given and str(given)
 
     @field_validator("hierarchy", mode="before")
     @classmethod
@@ -153,6 +166,10 @@ class Problem(Settings):
         return self
 
     @property
+    def budget_seconds(self) -> float:
+        return _seconds_in(self.budget or _BUDGETS[self.preset])
+
+    @property
     def level_columns(self) -> list[str]:
         return list(dict.fromkeys(name for level in self.hierarchy for name in level))
 
@@ -194,6 +211,11 @@ class Dataset(Problem):
     def separate(self) -> bool:
         """Whether the user has said that the series share no clock."""
         return self.source.kind == "independent"
+
+
+def _seconds_in(budget: str) -> float:
+    """Elsewhere `m` might be months. No fit takes those."""
+    return parse_duration(budget + "in" if budget.endswith("m") else budget).total_seconds()
 
 
 def too_few_rows(name: str, rows: int, horizon: int) -> UserError:

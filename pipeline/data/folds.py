@@ -98,13 +98,21 @@ def windows_between(panel: Panel, start: int, stop: int, share: float = 1.0) -> 
     return _scorable(panel, WindowSet.grid(variables, origins))
 
 
+def targets_by_lot(panel: Panel) -> np.ndarray:
+    """The targets in a random order that goes by their names, and so stays the same from night to night.
+
+    Those of one series stand together.
+    """
+    variables = np.flatnonzero(panel.is_target)
+    series = panel.series[variables]
+    lots_of_series = pd.util.hash_array(np.array(panel.ids, object))[series]
+    lots_of_columns = pd.util.hash_array(np.array(panel.columns, object))[variables]
+    return variables[np.lexsort((lots_of_columns, series, lots_of_series))]
+
+
 def _sampled_targets(panel: Panel, most: int) -> np.ndarray:
-    """All targets, or a sample that goes by their names and so stays the same from night to night."""
-    variables = np.flatnonzero(panel.is_target & (panel.first < panel.rows))
-    if len(variables) <= most:
-        return variables
-    lots = pd.util.hash_array(np.array(panel.names, object)[variables])
-    return np.sort(variables[np.argsort(lots)[:most]])
+    variables = targets_by_lot(panel)
+    return np.sort(variables[panel.first[variables] < panel.rows][:most])
 
 
 def split_folds(panel: Panel, split: FixedSplit) -> list[Fold]:

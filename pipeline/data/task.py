@@ -37,6 +37,8 @@ class Task:
     last_step_only: bool
     mape: bool
     split: FixedSplit | None
+    budget: float
+    """About how many seconds of one core the whole fit may take."""
     given_folds: dict[int, list[Fold]] = field(default_factory=dict)
     """By horizon: the folds that `prepare` has indexed, or that a caller has chosen."""
 
@@ -64,7 +66,16 @@ class Task:
             order = np.argsort(variables_of(source, panel.parts))
             split = FixedSplit.of(panel, problem.split, order, problem.split_lookback, name)
         card = _card(source, panel, roles, problem)
-        return cls(name, panel, card, problem.refit, problem.score == "last_step", problem.mape, split)
+        return cls(
+            name,
+            panel,
+            card,
+            problem.refit,
+            problem.score == "last_step",
+            problem.mape,
+            split,
+            problem.budget_seconds,
+        )
 
     def at(self, horizon: int) -> "Task":
         """The same task at a shorter horizon."""
@@ -84,6 +95,14 @@ class Task:
     @property
     def shape(self) -> DataShape:
         return DataShape(self.panel.rows, int(self.panel.is_target.sum()), self.split is not None)
+
+    @property
+    def seconds_for_a_model(self) -> float:
+        """A third of the budget, since three of the default models are costly.
+
+        A fixed share keeps each model's fit the same, whichever others are listed.
+        """
+        return self.budget / 3
 
     @cached_property
     def cleaned(self) -> Panel:
@@ -121,7 +140,9 @@ class Task:
     def key(self) -> str:
         """Changes whenever a trained model would. A new horizon leaves it as it is."""
         edges = self.split and self.split.stretches.edges.tolist()
-        return fingerprint(self.card.to_json(), self.refit, self.last_step_only, self.mape, edges)
+        return fingerprint(
+            self.card.to_json(), self.refit, self.last_step_only, self.mape, edges, self.budget
+        )
 
 
 def _require_values(panel: Panel, problem: Problem, name: str) -> None:

@@ -18,9 +18,9 @@ from pipeline.data.task import Task
 from pipeline.errors import UserError
 from pipeline.files import read_json, replacing, write_json
 
-FORMAT = 2
+FORMAT = 3
 DESCRIPTION = "prepared.json"
-_SETTINGS = ("name", "refit", "last_step_only", "mape")
+_SETTINGS = ("name", "refit", "last_step_only", "mape", "budget")
 _PANEL_FIELDS = ("ids", "horizon", "season", "shared_clock", "id_columns", "integer_ids", "numbered")
 _INPUT_ROLES = ("known", "static", "holidays")
 _EDGES = ["train_start", "validation_start", "test_start", "test_stop"]

@@ -132,6 +132,9 @@ def _from_format_3(manifest: Manifest, arrays: Arrays) -> None:
     for member in manifest["members"]:
         if member["spec"]["architecture"] in ("lightgbm", "step_mlp"):
             name_features(member["state"]["layout"])
+        if member["spec"]["architecture"] == "chronos":
+            # Its weight and its bands were set on forecasts of one series at a time.
+            member["state"] |= {"cross_learning": False, "most_tokens": 100_000}
     manifest["data"].pop("kind", None)
     manifest.setdefault("leaderboard", [])
     manifest.setdefault("with_deviations", [])

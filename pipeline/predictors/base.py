@@ -1,5 +1,6 @@
 """What every kind of model offers: fit, predict, save and load. And the distribution that it predicts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
@@ -18,6 +19,9 @@ MEDIAN = 5
 BANDS = (80, 95)
 NORMAL = np.array([-1.96, -1.2816, -0.8416, -0.5244, -0.2533, 0, 0.2533, 0.5244, 0.8416, 1.2816, 1.96])
 """A standard normal distribution's quantiles at those levels."""
+
+LEAST_ORIGINS = 3
+"""The fewest origins at which a costly model is tried."""
 
 State = tuple[dict[str, Any], dict[str, np.ndarray]]
 """What a predictor has learned: values that JSON holds, and arrays."""
@@ -105,9 +109,6 @@ class Memo:
     used: dict[str, np.ndarray] | None = None
     """What this run has asked for. None keeps nothing, so that a model which is being served does not grow."""
 
-    def get(self, key: str) -> np.ndarray | None:
-        return self.keep(key, self.earlier[key]) if key in self.earlier else None
-
     def keep(self, key: str, forecast: np.ndarray) -> np.ndarray:
         if self.used is not None:
             self.used[key] = forecast
@@ -132,6 +133,10 @@ class Job:
     history: list[Epoch] = field(default_factory=list)
     hardware: dict[str, str] = field(default_factory=lambda: {"device": "cpu", "precision": "float32"})
     memo: Memo = field(default_factory=Memo)
+    seconds: float = 200.0
+    """This model's share of the `budget`. A model turns it into counted work, and never looks at the clock."""
+    predecessors: Sequence["Predictor"] = ()
+    """This model's last fits, from which a network goes on under `warm_start`."""
 
 
 class Predictor:
@@ -160,6 +165,13 @@ class Predictor:
     def evidence(self, panel: Panel) -> float:
         """About how many independent values it has learned from, given the panel that it is scored on."""
         return float((panel.last - panel.first)[panel.is_target].clip(min=0).sum()) / panel.horizon
+
+    def serving_seconds(self, panel: Panel) -> float:
+        """About what its refit and one forecast of all series take on one core, by counting the work.
+
+        An ensemble keeps it only if it saves enough to pay for that.
+        """
+        return 0.0
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:

@@ -149,10 +149,8 @@ def _weights_in_production(store: ModelVersions) -> Iterator[Notice]:
     for member in members:
         name = RunSpec.model_validate(member["spec"]).settings["checkpoint"]
         try:
-            weights = checkpoints.find(name, member["state"]["revision"], download=False)
-            if weights.sha256 == member["state"]["sha256"]:
-                continue
-            reason = f"the weights in {weights.folder} are not those that it was scored with."
+            checkpoints.find(name, member["state"]["revision"], False, member["state"]["sha256"])
+            continue
         except checkpoints.NoWeights as error:
             reason = str(error)
         yield Notice.fault(

@@ -5,18 +5,22 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from nightcast import Forecaster
+from pipeline.config.source import ReadOptions
 from pipeline.data.panel import WindowSet
-from pipeline.errors import NightcastWarning
+from pipeline.errors import NightcastWarning, UserError
 from pipeline.files import file_digest
+from pipeline.io.reading import read_frame
 from pipeline.predictors.base import LEVELS, Job, Unsuited
-from pipeline.predictors.pretrained import running
-from pipeline.predictors.pretrained.budget import budget_for
+from pipeline.predictors.pretrained import chronos, running
+from pipeline.predictors.pretrained.budget import reading_for
 from pipeline.predictors.pretrained.chronos import Chronos
 from tests.flows.processes import free_port
 from tests.making import make_project, run_stages, shop, shops, spec_of, task_of, waves, week
@@ -73,8 +77,8 @@ def test_it_reads_known_inputs_over_the_horizon_and_past_inputs_before_it(asked)
 def test_the_forecast_is_the_mean_and_not_the_median(asked, monkeypatch):
     import torch
 
-    def exponential(pipeline, questions, horizon, levels, batch):
-        return [-torch.log(1 - torch.tensor(levels)).expand(1, horizon, -1) for _ in questions]
+    def exponential(pipeline, questions, horizon, levels, cross_learning):
+        return -torch.log(1 - torch.tensor(levels)).expand(len(questions), horizon, -1)
 
     monkeypatch.setattr(running, "_quantiles", exponential)
     found = forecasts(waves(100, 1), [90])
@@ -133,19 +137,117 @@ def test_a_night_forecasts_only_the_new_origins_and_stores_no_weights(asked, tin
     assert weights not in {file_digest(file) for file in tmp_path.rglob("*") if file.is_file()}
 
 
-def test_the_budget_shrinks_the_context_then_the_inputs_and_then_leaves_it_out():
-    def budget(series, on_gpu=False, context=None):
-        return budget_for(5000, 28, series, series, 3, on_gpu, context)[:2]
-
-    assert [budget(series) for series in (1, 100, 1000, 8000)] == [(2048, 3), (512, 3), (256, 1), (128, 0)]
-    with pytest.raises(Unsuited, match="30,000 series would take over two minutes of a CPU core"):
-        budget(30_000)
-    assert budget(30_000, on_gpu=True) == (256, 3) and budget(30_000, context=64) == (64, 3)
+def many_shops(count, rows=100):
+    return shops(rows, **{f"s{i}": 10.0 + i for i in range(count)})
 
 
-def test_a_costly_backtest_keeps_whole_origins(asked):
-    rows = Forecaster(7, "chronos").fit(shops(400, **{f"s{i}": 10.0 + i for i in range(30)})).backtest()
-    assert 4 <= rows["cutoff"].nunique() < 20 and set(rows.groupby("cutoff")["unique_id"].nunique()) == {30}
+def fitted(frame, seconds=200, **settings):
+    panel = task_of(read_frame(frame, ReadOptions(), settings.get("known", [])), **settings).panel
+    return Chronos.fit(
+        panel, spec_of("chronos", lookback="auto", precision="float32"), Job(seconds=seconds)
+    ), panel
+
+
+def test_a_series_sees_its_batch_and_no_other_whichever_series_are_asked_for(asked, monkeypatch):
+    monkeypatch.setattr(chronos, "_COLUMNS_PER_BATCH", 4)
+    model, panel = fitted(many_shops(8))
+    everyone = model.predict(panel, panel.latest(np.arange(8))).mean
+    alone = replace(model, _latest={}).predict(panel, panel.latest(np.array([5]))).mean
+    np.testing.assert_array_equal(alone[0], everyone[5])
+
+    values = panel.values.copy()
+    values[5] = values[5, ::-1]
+    changed = model.predict(replace(panel, values=values), panel.latest(np.arange(8))).mean
+    assert (changed != everyone).any(1).sum() == 4
+
+
+def test_series_with_inputs_of_their_own_do_not_see_one_another(asked):
+    frame = many_shops(4)
+    frame["weather"] = frame["ds"].dt.day
+    frame["price"] = np.arange(len(frame))
+    assert fitted(frame, targets=["y"], known=["weather", "price"])[0].cross_learning is False
+    assert fitted(frame.drop(columns="price"), known=["weather"])[0].cross_learning is True
+
+
+@pytest.mark.parametrize("history", [9.99, 0.0])
+def test_an_input_that_has_never_varied_moves_nothing(asked, history):
+    frame = waves(206, 1).assign(price=history)
+    as_ever = forecasts(frame, [200], known=["price"])
+    frame.iloc[202:204, 1] += 0.01
+    np.testing.assert_array_equal(forecasts(frame, [200], known=["price"]).quantiles, as_ever.quantiles)
+
+
+def test_a_large_level_costs_no_digits(asked):
+    frame = waves(200, 1)
+    frame["a"] = 5.0 * np.arange(200)
+    frame.iloc[0] = 1
+    np.testing.assert_allclose(
+        forecasts(frame + 2e9, [190]).mean - 2e9, forecasts(frame, [190]).mean, atol=0.01
+    )
+
+
+def test_the_budget_shrinks_the_context_then_the_inputs_and_then_leaves_it_out(asked):
+    frame = waves(2100, 4)
+    panel = task_of(frame, targets=["a"]).panel
+    readings = [reading_for(panel, 3, tokens) for tokens in (20_000, 1000, 80, 25, 12)]
+    assert readings == [(2048, 3), (512, 3), (256, 1), (128, 1), (128, 0)]
+    with pytest.raises(Unsuited, match="4 series would take more than its share of the `budget`"):
+        fitted(frame, seconds=0.01)
+
+
+def test_what_was_fitted_on_a_gpu_runs_on_a_cpu_with_a_cpus_context(asked, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(chronos, "has_gpu", lambda device: True)
+        model, panel = fitted(waves(2100, 4), seconds=0.5)
+    assert model.context == 2048
+    on_a_gpu = spec_of("chronos", lookback="auto", device="cuda:1")
+    forecast = Chronos.restore(on_a_gpu, model.state()).predict(panel, panel.latest(np.arange(4)))
+    assert np.isfinite(forecast.mean).all() and asked[0]["target"].shape == (4, 256)
+
+
+@pytest.mark.parametrize("most", [2, 0])
+def test_with_too_little_memory_it_takes_smaller_batches_or_is_left_out(asked, monkeypatch, most):
+    quantiles = running._quantiles
+
+    def limited(pipeline, questions, *more):
+        if len(questions) > most:
+            raise MemoryError
+        return quantiles(pipeline, questions, *more)
+
+    monkeypatch.setattr(running, "_quantiles", limited)
+    forecaster = Forecaster(7, ["chronos", "ets", "ensemble"])
+    with (
+        nullcontext() if most else pytest.warns(NightcastWarning, match="chronos is left out.*out of memory")
+    ):
+        forecaster.fit(many_shops(5, 30))
+    assert forecaster.leaderboard.set_index("model")["status"]["chronos"] == ("ok" if most else "skipped")
+
+
+def test_weights_that_are_cut_short_leave_it_out_with_a_warning(tiny, tmp_path, monkeypatch):
+    file = shutil.copytree(tiny, tmp_path / "weights") / "model.safetensors"
+    file.write_bytes(file.read_bytes()[:-500])
+    monkeypatch.setenv("NIGHTCAST_CHRONOS", str(file.parent))
+    with pytest.warns(NightcastWarning, match="chronos is left out.*could not be loaded"):
+        assert len(Forecaster(7, ["chronos", "ets", "ensemble"]).fit(shop()).predict()) == 7
+
+
+def test_the_folder_of_the_default_weights_does_not_run_under_another_name(asked):
+    with pytest.raises(
+        UserError, match=r"NIGHTCAST_CHRONOS names a copy of amazon/chronos-2.*chronos-bolt-small"
+    ):
+        Forecaster(7, "chronos", checkpoint="amazon/chronos-bolt-small").fit(shop())
+
+
+def test_a_costly_backtest_keeps_whole_origins_that_do_not_overlap(asked):
+    rows = Forecaster(7, "chronos").fit(many_shops(30, 400)).backtest()
+    assert rows["cutoff"].nunique() == 3 and set(rows.groupby("cutoff")["unique_id"].nunique()) == {30}
+    assert not rows.duplicated(["unique_id", "ds"]).any()
+
+
+def test_the_trial_of_a_large_panel_takes_whole_batches_of_some_series(asked, monkeypatch):
+    monkeypatch.setattr(chronos, "_COLUMNS_PER_BATCH", 10)
+    rows = Forecaster(7, "chronos", budget="30s").fit(many_shops(60)).backtest()
+    assert rows["unique_id"].nunique() == 10 and len(asked) == 30
 
 
 def test_the_real_model_follows_a_decay_and_gets_the_weight_for_it(monkeypatch, tmp_path):

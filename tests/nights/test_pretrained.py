@@ -18,9 +18,9 @@ from tests.nights.test_status import health
 pytestmark = pytest.mark.end_to_end
 
 
-def mean_week(folder, sha256, questions, horizon, settings):
-    weeks = np.array([one["target"][:, -56:].reshape(-1, 8, 7) for one in questions])
-    return np.nanmean(weeks, 2)[..., None] * np.r_[1, 0.8 + 0.4 * np.array(LEVELS)]
+def mean_week(folder, sha256, questions, horizon, *settings):
+    weeks = np.concatenate([one["target"][:, -56:].reshape(-1, 8, 7) for one in questions])
+    return np.nanmean(weeks, 1)[..., None] * np.r_[1, 0.8 + 0.4 * np.array(LEVELS)]
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from pipeline.project import projects_in_use
 DEFAULT = "amazon/chronos-2"
 DEFAULT_REVISION = "915ec4364a8c2ad819c5cbfaf17fb092943969b0"
 FOLDER_VARIABLE = "NIGHTCAST_CHRONOS"
-"""Names a folder with a copy of the checkpoint, which then stands in for the hub. `off` does without it."""
+"""Names a folder with a copy of the default checkpoint, which then stands in for the hub. `off` does without it."""
 CONFIG = "config.json"
 WEIGHTS = "model.safetensors"
 _SECONDS_TO_ANSWER = 5
@@ -29,6 +29,10 @@ class TurnedOff(NoWeights):
     """The user does not want it."""
 
 
+class OtherCheckpoint(NoWeights):
+    """The settings name one checkpoint, and the folder in the environment stands in for another."""
+
+
 class NotDownloaded(NoWeights):
     """The hub's cache lacks it, and no download was tried."""
 
@@ -40,9 +44,19 @@ class Checkpoint(NamedTuple):
     sha256: str
 
 
-def find(name: str, revision: str | None, download: bool = True) -> Checkpoint:
-    """`name` is a folder, which may be relative to the project, or else a name on the Hugging Face hub."""
+def find(name: str, revision: str | None, download: bool = True, sha256: str | None = None) -> Checkpoint:
+    """`name` is a folder, which may be relative to the project, or else a name on the Hugging Face hub.
+
+    A model that has been scored gives the `sha256` of its weights, and then no others will do.
+    """
     revision = revision or (DEFAULT_REVISION if name == DEFAULT else None)
+    checkpoint = _located(name, revision, download, is_scored=sha256 is not None)
+    if sha256 not in (None, checkpoint.sha256):
+        raise NoWeights(f"the weights in {checkpoint.folder} are not those that it was scored with.")
+    return checkpoint
+
+
+def _located(name: str, revision: str | None, download: bool, is_scored: bool) -> Checkpoint:
     given = Path(name).expanduser()
     places = [given, *(project.root / given for project in projects_in_use())]
     if folder := next((place for place in places if place.is_dir()), None):
@@ -52,6 +66,11 @@ def find(name: str, revision: str | None, download: bool = True) -> Checkpoint:
     if copy := os.environ.get(FOLDER_VARIABLE):
         if copy == "off":
             raise TurnedOff(f"{FOLDER_VARIABLE} is off.")
+        if (name, revision) != (DEFAULT, DEFAULT_REVISION) and not is_scored:
+            raise OtherCheckpoint(
+                f"{FOLDER_VARIABLE} names a copy of {DEFAULT} at its pinned revision, and the settings ask for "
+                f"{name} at {revision or 'its latest'}. Give a folder as `checkpoint`, or unset {FOLDER_VARIABLE}."
+            )
         return _in_folder(Path(copy), revision)
     folder = _from_hub(name, revision, download)
     return _in_folder(folder, folder.name)

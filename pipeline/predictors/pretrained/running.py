@@ -8,15 +8,15 @@ import numpy as np
 import torch
 
 from pipeline.config.training import Training
-from pipeline.predictors.base import LEVELS, level_shares, quantile
+from pipeline.predictors.base import LEVELS, Unavailable, level_shares, quantile
 from pipeline.privacy import turn_off_usage_reports
-from pipeline.training.devices import choose_device, cpu_has_bfloat16, reproducibly
+from pipeline.training.devices import choose_device, cpu_has_bfloat16, in_parts_that_fit, reproducibly, seed
+from pipeline.training.observer import is_out_of_memory
 
 Question = dict[str, Any]
 """`target` (targets, L), and by name any `past_covariates` (L,) and `future_covariates` (H,)."""
 
 _DECILES = [level / 10 for level in range(1, 10)]
-_COLUMNS_PER_BATCH = {"cpu": 32, "cuda": 256, "mps": 64}
 
 
 def hardware(settings: Training) -> tuple[torch.device, str]:
@@ -40,6 +40,11 @@ def load(folder: Path, sha256: str, device: torch.device, precision: str) -> Any
     logging.disable_progress_bar()
     try:
         pipeline = BaseChronosPipeline.from_pretrained(folder, trust_remote_code=False)
+    # A damaged file raises the errors of safetensors, of JSON or of transformers.
+    except Exception as error:
+        raise Unavailable(
+            f"the weights in {folder} could not be loaded ({error}). Fetch them anew."
+        ) from None
     finally:
         if had_bar:
             logging.enable_progress_bar()
@@ -60,18 +65,32 @@ def _reads_inputs(pipeline: Any) -> bool:
 
 
 def answer(
-    folder: Path, sha256: str, questions: list[Question], horizon: int, settings: Training
+    folder: Path,
+    sha256: str,
+    questions: list[Question],
+    horizon: int,
+    settings: Training,
+    cross_learning: bool,
 ) -> np.ndarray:
-    """(questions, targets, H, 1 + Q): the mean, then the quantiles. The questions have the same columns."""
+    """(targets, H, 1 + Q): the mean, then the quantiles. The questions have the same inputs."""
     device, precision = hardware(settings)
-    with reproducibly(device, settings.threads):
-        pipeline = load(folder, sha256, device, precision)
-        levels = list(getattr(pipeline, "quantiles", _DECILES))
-        torch.manual_seed(0)  # the first Chronos draws samples
-        with torch.autocast(device.type, torch.bfloat16, precision == "bfloat16" and _reads_inputs(pipeline)):
-            parts = _quantiles(pipeline, questions, horizon, levels, _COLUMNS_PER_BATCH[device.type])
+    try:
+        with reproducibly(device, settings.threads):
+            pipeline = load(folder, sha256, device, precision)
+            levels = list(getattr(pipeline, "quantiles", _DECILES))
+            seed(0, device)  # the first Chronos draws samples
+            with torch.autocast(
+                device.type, torch.bfloat16, precision == "bfloat16" and _reads_inputs(pipeline)
+            ):
+                parts = in_parts_that_fit(
+                    lambda part: _quantiles(pipeline, list(part), horizon, levels, cross_learning),
+                    np.array(questions),
+                )
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise Unavailable(f"it ran out of memory on {device}, even for one series at a time.") from None
     quantiles = np.sort(torch.cat(parts).float().cpu().numpy(), -1)
-    quantiles = quantiles.reshape(len(questions), -1, horizon, len(levels))
     # The package's "mean" is the median. The true one is the integral of the quantile function.
     mean = quantiles @ level_shares(np.array(levels))
     at_our_levels = [quantile(quantiles, level, np.array(levels)) for level in LEVELS]
@@ -79,17 +98,16 @@ def answer(
 
 
 def _quantiles(
-    pipeline: Any, questions: list[Question], horizon: int, levels: list[float], batch: int
-) -> list[torch.Tensor]:
+    pipeline: Any, questions: list[Question], horizon: int, levels: list[float], cross_learning: bool
+) -> torch.Tensor:
+    """(targets, H, levels)"""
     if not _reads_inputs(pipeline):
         series = [torch.from_numpy(values) for question in questions for values in question["target"]]
-        parts = (series[start : start + batch] for start in range(0, len(series), batch))
-        return [pipeline.predict_quantiles(part, horizon, levels)[0] for part in parts]
+        return pipeline.predict_quantiles(series, horizon, levels)[0]
     from chronos import Chronos3Pipeline
 
-    # With cross-learning the windows of a batch see one another: an early origin would see a later one's rows, and
-    # one series' forecast would depend on its neighbours.
-    options = {"cross_learning": False, "batch_size": batch}
+    columns = sum(len(question["target"]) + len(question["past_covariates"]) for question in questions)
+    options = {"cross_learning": cross_learning, "batch_size": columns}
     if isinstance(pipeline, Chronos3Pipeline):
         options["snap_integers"] = False  # rounded quantiles would bias the mean of small counts
-    return pipeline.predict_quantiles(questions, horizon, levels, **options)[0]
+    return torch.cat(pipeline.predict_quantiles(questions, horizon, levels, **options)[0])

@@ -24,8 +24,11 @@ etth1_float32:
 etth1_paper:
   source: ETTh1
   preset: paper
-  horizons: [96]
-  models: [timesmr_patch, timesmr_down, timemixer, timepro, unimixer]
+  models: &papers [timesmr_patch, timesmr_down, timemixer, timepro, unimixer, mr_transformer]
+ettm1_paper:
+  source: ETTm1
+  preset: paper
+  models: *papers
 etth1_paper_short:
   source: ETTh1
   preset: paper

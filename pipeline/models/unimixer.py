@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from pipeline.models.base import Network, Shape
 from pipeline.models.layers.dropout import Dropout, Rate
 from pipeline.models.layers.execution import narrow
-from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.normalization import NarrowLayerNorm, WindowNorm
 from pipeline.models.layers.tokens import PatchedConfig, PatchEmbedding, sinusoids
 from pipeline.models.layers.transformer import EncoderLayer, FeedForward, check_heads
 
@@ -76,7 +76,7 @@ class PatchWiseBlock(nn.Module):
         along = patches * config.width
         self.over_variables = FeedForward(across, config.feed_forward, across, config.block_dropout)
         self.over_time = FeedForward(along, config.feed_forward, along, config.block_dropout)
-        self.norm = nn.LayerNorm(config.width)
+        self.norm = NarrowLayerNorm(config.width)
 
     def forward(self, by_variable: Tensor, keep: int) -> Tensor:
         """(B C, P D) -> (B C, keep D), for the first `keep` patches."""

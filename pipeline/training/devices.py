@@ -65,7 +65,9 @@ def _warn_once(text: str) -> None:
     tell(Notice.warning(text))
 
 
-def choose_precision(wanted: str, device: torch.device, gains_on_cpu: bool) -> torch.dtype:
+def choose_precision(
+    wanted: str, device: torch.device, gains_on_cpu: bool, is_small: bool = False
+) -> torch.dtype:
     """The type that matrix products use in training. Forecasts are always made in float32."""
     # An earlier torch's fused AdamW ignores the loss's scale and its overflows there, and spoils the weights.
     if device.type == "mps" and TorchVersion(torch.__version__) < "2.13.0a0":
@@ -77,6 +79,8 @@ def choose_precision(wanted: str, device: torch.device, gains_on_cpu: bool) -> t
         wanted = "float32" if wanted == "auto" else wanted
     if wanted != "auto":
         return getattr(torch, wanted)
+    if device.type == "cuda" and is_small:
+        return torch.float32
     if device.type == "cuda":
         return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
     if device.type == "mps":

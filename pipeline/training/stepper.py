@@ -30,6 +30,8 @@ Groups = dict[str, dict[str, Tensor]]
 
 # A shard with fewer values than this in its windows spends its time in Python, where threads take turns.
 _VALUES_PER_SHARD = 20_000
+# With fewer values in a window, a GPU's time goes by the number of kernels, and each cast is one more.
+_VALUES_FOR_MIXED_PRECISION = 4_000
 
 
 class ShardPool:
@@ -70,7 +72,8 @@ class Stepper:
         self.objective = objective
         self.settings = settings
         self.device = objective.windows.device
-        self.precision = choose_precision(settings.precision, self.device, network.gains_from_bf16)
+        is_small = network.shape.lookback * network.shape.variables < _VALUES_FOR_MIXED_PRECISION
+        self.precision = choose_precision(settings.precision, self.device, network.gains_from_bf16, is_small)
         self.weights: list[Tensor] = list(network.parameters())
         self.optimiser = adamw(self.weights, settings.weight_decay)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=self.precision == torch.float16)
@@ -107,7 +110,9 @@ class Stepper:
 
             def measure(tensor: Tensor) -> Tensor:
                 kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-                return tensor
+                return (
+                    tensor.detach()
+                )  # A saved output and its own node would keep each other alive for good.
 
             with torch.autograd.graph.saved_tensors_hooks(measure, lambda tensor: tensor), self.autocast():
                 self.network.train().forward_with_loss(*self.objective.windows.inputs(origin.expand(count)))

@@ -41,7 +41,7 @@ def trained(network, replayed=True, sizes=(8, 8, 8, 5, 8, 8), **training):
         stepper = Stepper(
             network.to(CUDA).train(), Objective(plain.seen_as(plain.window, CUDA), settings), settings
         )
-        take_step = stepper.replayed(64)
+        take_step = stepper.replayed(stepper.windows_that_fit(torch.tensor([60], device=CUDA)))
         seed(0, CUDA)
         losses = []
         for step, size in enumerate(sizes):
@@ -60,11 +60,11 @@ def test_every_variant_equals_the_cpu_and_trains_as_one_graph(name, settings, no
     shape = Shape(lookback=45, horizon=13, variables=7, calendar=2)
     past, calendar = windows(shape)
     assert difference_from_cpu(build(name, shape, **settings), past.cuda(), calendar.cuda()) < TOLERANCE
-    losses, _, step = trained(build(name, SHAPE, **settings), sizes=(8, 8, 8))
+    losses, _, step = trained(build(name, SHAPE, **settings), sizes=(8, 8, 8), precision="bfloat16")
     assert not notes and step.graph and losses.isfinite().all()
 
 
-@pytest.mark.parametrize("training", [{"precision": "float32"}, {"precision": "float16", "clip": 1}, {}])
+@pytest.mark.parametrize("training", [{}, {"precision": "float16", "clip": 1}, {"precision": "bfloat16"}])
 def test_replayed_steps_follow_the_batches_the_rate_the_dropout_and_the_average(training, notes):
     replayed = trained(build("unimixer", SHAPE), **training)
     eager = trained(build("unimixer", SHAPE), replayed=False, **training)

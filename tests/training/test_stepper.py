@@ -152,3 +152,14 @@ def test_a_small_batch_is_not_sharded(monkeypatch):
     sizes = with_room_for(stepper, 64, torch.OutOfMemoryError)
     stepper.accumulate(BATCH, 64)
     assert sizes == [11]
+
+
+def test_measuring_the_activations_keeps_none_of_them():
+    stepper = stepper_of("timesmr_down")
+    outputs = []
+    stepper.network.embed.register_forward_hook(
+        lambda _, inputs, output: outputs.append(weakref.ref(inputs[0]))
+    )
+    stepper.windows_that_fit(BATCH[:1])
+    gc.collect()
+    assert outputs and not any(output() is not None for output in outputs)

@@ -10,6 +10,7 @@ from pipeline.models.base import ModelConfig
 from pipeline.models.layers.execution import runs_on_cpu, widen
 
 EPSILON = 1e-5
+_MANY_VALUES = 2**20
 
 
 class NormalizedConfig(ModelConfig):
@@ -28,6 +29,16 @@ def standardize(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     centred = series - level
     spread = (centred.square().mean(-1, keepdim=True) + EPSILON).sqrt()
     return centred / spread, level, spread
+
+
+class NarrowLayerNorm(nn.LayerNorm):
+    """`nn.LayerNorm` for rows of a few values. CUDA's kernel gives each row a whole block of threads."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not x.is_cuda or x.numel() < _MANY_VALUES:
+            return super().forward(x)
+        normal, _, _ = standardize(widen(x))
+        return torch.addcmul(self.bias, normal, self.weight)
 
 
 class WindowNorm(nn.Module):

@@ -149,7 +149,7 @@ class BiRNN(nn.Module):
             outputs, *_ = _KERNELS[self.cell](
                 columns,
                 start,
-                self._flat_weights(),
+                self._flat_weights(columns.dtype),
                 has_biases=True,
                 num_layers=1,
                 dropout=0.0,
@@ -160,12 +160,12 @@ class BiRNN(nn.Module):
         states = outputs.view(-1, batch, 2, width).transpose(1, 2).reshape(-1, batch, width)
         return _summed(states, padded.places, padded.ends)
 
-    def _flat_weights(self) -> list[Tensor]:
+    def _flat_weights(self, dtype: torch.dtype) -> list[Tensor]:
         """In the order of `nn.GRU.parameters`, and in one block laid out as cuDNN's, which spares it a copy."""
         state_weight = torch.zeros_like(self.input_weight) if self.state_weight is None else self.state_weight
         matrices = torch.stack([self.input_weight, state_weight], 1)
         biases = torch.stack([self.input_bias, self.state_bias], 1)
-        block = torch.cat([matrices.flatten(), biases.flatten()])
+        block = torch.cat([matrices.flatten(), biases.flatten()]).to(dtype)
         parts = block.split([matrices.numel() // 4] * 4 + [biases.numel() // 4] * 4)
         weights = [part.view(self.input_weight.shape[1:]) for part in parts[:4]]
         return [*weights[:2], *parts[4:6], *weights[2:], *parts[6:]]

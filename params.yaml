@@ -19,6 +19,7 @@ models:
   drift: {}
   ets: {}
   theta: {}
+  regression: {}
   croston: {}
   lightgbm: {}
   step_mlp: {}

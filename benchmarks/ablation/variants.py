@@ -17,7 +17,7 @@ from pipeline.predictors.statistical.decomposition import short_season
 from pipeline.predictors.steps.leaders import find_leaders
 from pipeline.predictors.steps.transforms import wants_logs
 
-SMOOTHERS, STEP_MODELS = ("ets", "theta"), ("lightgbm", "step_mlp")
+SMOOTHERS, STEP_MODELS = ("ets", "theta", "regression"), ("lightgbm", "step_mlp")
 
 
 @dataclass(frozen=True)
@@ -126,30 +126,31 @@ VARIANTS = [
     _replacing(
         "no limits from the history", "forecasting.bundle.within_history", lambda forecast, *_: forecast
     ),
-    *(Variant(f"no {model}", without=(model,)) for model in ("drift", "theta", "croston", "step_mlp")),
+    *(
+        Variant(f"no {model}", without=(model,))
+        for model in ("drift", "theta", "regression", "croston", "step_mlp")
+    ),
     _replacing(
-        "no `window_effects`",
-        "predictors.statistical.smoothing.window_effects",
-        _nothing,
+        "no terms of the calendar",
+        "predictors.statistical.regression.calendar_terms",
+        lambda *_: [],
+        SMOOTHERS,
+    ),
+    _replacing(
+        "no terms of inputs",
+        "predictors.statistical.regression.input_terms",
+        lambda *_: [],
         SMOOTHERS,
         _has_inputs,
     ),
-    _replacing(
-        "no `holiday_effects`",
-        "predictors.statistical.smoothing.holiday_effects",
-        _nothing,
-        SMOOTHERS,
-        _has_inputs,
-    ),
-    _replacing("no `long_cycle`", "predictors.statistical.smoothing.long_cycle", _nothing, ("ets",)),
     _replacing(
         "no `undisrupted`", "predictors.statistical.smoothing.undisrupted", lambda past, _: past, SMOOTHERS
     ),
     _replacing("no `without_jumps`", "data.masked.without_jumps", lambda cells: cells, SMOOTHERS),
     _replacing(
-        "no `shared_season`",
-        "predictors.statistical.shared_season.SeasonBorrower._borrowed",
-        _nothing,
+        "no shared season",
+        "predictors.statistical.regression._shared_season",
+        lambda *_: np.zeros(0),
         SMOOTHERS,
     ),
     _replacing(

@@ -49,6 +49,7 @@ MODELS = {
     "drift": Model("pipeline.predictors.statistical.local:Drift"),
     "ets": Model("pipeline.predictors.statistical.smoothing:ETS", is_fast=True),
     "theta": Model("pipeline.predictors.statistical.smoothing:Theta"),
+    "regression": Model("pipeline.predictors.statistical.regression:Regression", is_fast=True),
     "croston": Model("pipeline.predictors.statistical.local:Croston", is_fast=True),
     "lightgbm": Model("pipeline.predictors.steps.trees:Trees", is_fast=True, fits_with="lightgbm"),
     "step_mlp": Model("pipeline.predictors.steps.mlp:StepNetwork", fits_with="gradient descent"),

@@ -58,6 +58,9 @@ def listed_models(params: Params, name: str) -> list[str]:
     """The models that may compete on a dataset, the ensemble included."""
     problem = params.datasets[name]
     offered = list(params.models if problem.models == "auto" else params.entries)
+    if {"ets", "lightgbm", ENSEMBLE} <= set(offered) and "regression" not in offered:
+        # A table with the stock models may be older than this one. A dataset's own list can leave it out.
+        offered.append("regression")
     if isinstance(problem.models, list):
         listed = list(dict.fromkeys(problem.models))
     elif problem.preset == "fast" and any(model in offered for model in FAST):

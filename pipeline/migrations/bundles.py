@@ -10,6 +10,7 @@ from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import FORMAT, WEIGHTS, read_manifest
 from pipeline.migrations.step_features import name_features
 from pipeline.predictors.base import LEVELS, NORMAL
+from pipeline.predictors.statistical.terms import MonthDay
 
 Manifest = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -129,7 +130,10 @@ def _from_format_2(manifest: Manifest, arrays: Arrays) -> None:
 def _from_format_3(manifest: Manifest, arrays: Arrays) -> None:
     """Format 3 knows its features and its holiday inputs by their order, and not by name."""
     _name_holiday_inputs(manifest)
-    for member in manifest["members"]:
+    for position, member in enumerate(manifest["members"]):
+        if member["spec"]["architecture"] in ("ets", "theta"):
+            arrays.setdefault(f"{position}.factors", np.zeros(0))
+            member["state"] = {"shared": _shared_month_days(member["state"])}
         if member["spec"]["architecture"] in ("lightgbm", "step_mlp"):
             name_features(member["state"]["layout"])
         if member["spec"]["architecture"] == "chronos":
@@ -139,6 +143,13 @@ def _from_format_3(manifest: Manifest, arrays: Arrays) -> None:
     manifest.setdefault("leaderboard", [])
     manifest.setdefault("with_deviations", [])
     arrays.setdefault("deviations", np.zeros((0, manifest["horizon"])))
+
+
+def _shared_month_days(state: dict[str, Any]) -> dict[str, float]:
+    """A smoother stored which days of the month stand out, and not by how much. The regression finds a series' own
+    days again, and needs less evidence for those that it is told the panel shares."""
+    _, shared = state.get("month_days", ({}, []))
+    return {MonthDay(*day).name: 0.0 for day in shared}
 
 
 def _name_holiday_inputs(manifest: Manifest) -> None:

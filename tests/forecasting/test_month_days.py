@@ -6,8 +6,7 @@ import pytest
 from pandas.tseries import offsets
 
 from nightcast import Forecaster
-from pipeline.predictors.statistical.month_days import MonthDay, days_that_stand_out
-from tests.making import task_of, week
+from tests.making import week
 
 
 def rows_of(times, truth, seed=3, **more):
@@ -70,7 +69,8 @@ def test_a_stored_model_keeps_its_days(offices, tmp_path):
 def test_skewed_sales_with_no_such_day_show_none():
     random, times = np.random.default_rng(0), pd.date_range("2022-01-01", periods=500)
     sales = pd.DataFrame(random.negative_binomial(1, 0.3, (500, 200)), times).add_prefix("item")
-    assert days_that_stand_out(task_of(sales).panel) is None
+    forecast = Forecaster(31, "regression").fit(sales).predict().groupby("unique_id")["forecast"]
+    assert (forecast.max() < 2 * forecast.median()).all()
 
 
 def paid_on(times, date, roll):
@@ -96,11 +96,11 @@ def test_a_payment_on_a_fixed_date_is_forecast_in_full_whatever_its_weekday(leng
     np.testing.assert_allclose(forecast["forecast"], truth[-30:], 0.1, atol=1)
 
 
-def test_the_days_are_found_largest_first_and_their_weekdays_in_other_weeks_are_not():
+def test_two_days_are_told_apart_from_their_weekdays_in_other_weeks():
     times = pd.date_range(end="2024-09-02", periods=500)
     truth = 200 + 150 * paid_on(times, 1, None) + 400 * paid_on(times, 15, "preceding")
-    panel = task_of(rows_of(times, truth).set_index("ds").asfreq("D")).panel
-    assert days_that_stand_out(panel).own["y"] == [MonthDay(15, "backward"), MonthDay(1)]
+    forecast = Forecaster(90, "regression").fit(rows_of(times, truth)[:-90]).predict()
+    np.testing.assert_allclose(forecast["forecast"], truth[-90:], 0.04)
 
 
 @pytest.fixture(scope="module")
@@ -133,7 +133,7 @@ def test_a_payment_that_was_raised_is_forecast_at_its_new_amount(accounts):
 def test_a_day_too_weak_to_see_in_one_shop_is_found_in_their_mean():
     times = pd.date_range(end="2025-04-30", periods=400)
     sales = np.random.default_rng(2).poisson(20 * (1 + 0.1 * paid_on(times, 28, None))[:, None], (400, 150))
-    assert days_that_stand_out(task_of(pd.DataFrame(sales, times).add_prefix("shop")).panel) == (
-        {},
-        [MonthDay(28)],
-    )
+    forecast = Forecaster(30, "regression").fit(pd.DataFrame(sales, times).add_prefix("shop")).predict()
+    mean = forecast.groupby("ds")["forecast"].mean()
+    assert mean["2025-05-28"] == pytest.approx(22, abs=0.5)
+    np.testing.assert_allclose(mean.drop(pd.Timestamp("2025-05-28")), 20, atol=0.5)

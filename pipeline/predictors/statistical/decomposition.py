@@ -9,7 +9,6 @@ import numpy as np
 
 from pipeline.data import masked
 from pipeline.data.panel import Panel
-from pipeline.predictors.base import Prediction
 
 # A harmonic keeps 1 - this / (its power over the noise's) of its size: none unless it clearly stands out.
 _SHRINKAGE = 1.5
@@ -39,27 +38,6 @@ class SeasonalForm(NamedTuple):
     def restored(self, forecast: np.ndarray) -> np.ndarray:
         indices = self.indices[:, np.arange(forecast.shape[1]) % self.indices.shape[1]]
         return forecast * indices if self.multiplicative else forecast + indices
-
-
-class Cycle(NamedTuple):
-    """An effect on the windows and their horizons. A value is `factor * plain + offset`."""
-
-    factor: np.ndarray
-    offset: np.ndarray
-    """Both (B, L + H)."""
-
-    def removed(self, past: np.ndarray) -> np.ndarray:
-        length = past.shape[1]
-        return (past - self.offset[:, :length]) / self.factor[:, :length]
-
-    def restored(self, plain: Prediction) -> Prediction:
-        horizon = plain.mean.shape[1]
-        factor = self.factor[:, -horizon:]
-        offset = self.offset[:, -horizon:]
-        quantiles = (
-            None if plain.quantiles is None else plain.quantiles * factor[..., None] + offset[..., None]
-        )
-        return Prediction(plain.mean * factor + offset, quantiles)
 
 
 def short_season(panel: Panel) -> int:
@@ -100,6 +78,15 @@ def seasonal_forms(past: np.ndarray, season: int) -> tuple[SeasonalForm, Seasona
     )
 
 
+def without_season(past: np.ndarray, season: int) -> tuple[np.ndarray, SeasonalForm, SeasonalForm]:
+    """The adjusted windows, and their two forms. A season adds only where it cannot multiply."""
+    added = multiplied = SeasonalForm.none(len(past))
+    if season > 1:
+        added, multiplied = seasonal_forms(past, season)
+        added = added._replace(indices=added.indices * ~multiplied.usable[:, None])
+    return multiplied.removed(added.removed(past)), added, multiplied
+
+
 def _trend(past: np.ndarray, season: int) -> np.ndarray:
     """The centred mean over a season, carried on to both ends at the slope from one season to the next."""
     length = past.shape[1]
@@ -122,7 +109,7 @@ def _trend(past: np.ndarray, season: int) -> np.ndarray:
     return (mean_from(season // 2) + mean_from((season - 1) // 2)) / 2 + slope * rows
 
 
-def without_outliers(cycles: np.ndarray) -> np.ndarray:
+def _without_outliers(cycles: np.ndarray) -> np.ndarray:
     """(B, phases, cycles), held near each phase's median, which an outlier or a step of level would bend."""
     middle = masked.quantiles(cycles, [0.5])
     limit = 3 * masked.mean(np.abs(cycles - middle).reshape(len(cycles), -1))[:, None, None]
@@ -134,7 +121,7 @@ def _shrunk(cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     season = cycles.shape[1]
     counts = masked.count(cycles)
     if cycles.shape[2] > 4:
-        cycles = without_outliers(cycles)
+        cycles = _without_outliers(cycles)
     means = masked.zeroed(masked.mean(cycles))
     squares = masked.zeroed(cycles - means[..., None]) ** 2
     variance = squares.sum((1, 2)) / np.maximum(counts.sum(1) - (counts > 0).sum(1) - 1, 1)

@@ -1,6 +1,5 @@
 """Models that work from one variable's own window, and so follow the newest rows at once."""
 
-from collections.abc import Callable
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,12 +11,8 @@ from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
 from pipeline.predictors.base import LEVELS, NORMAL, Job, Prediction, Predictor, Unsuited
-from pipeline.predictors.statistical.decomposition import Cycle
 
 _CELLS_PER_PASS = 150_000
-
-Adjustment = Callable[[Panel, WindowSet, np.ndarray, np.ndarray], Cycle | None]
-"""Of the windows, the rows of their past and their horizons (B, L + H), and their values (B, L)."""
 
 
 class LocalPredictor(Predictor):
@@ -30,10 +25,14 @@ class LocalPredictor(Predictor):
         return max(min(self.seasons * panel.season, 1200), 3 * panel.season, 112)
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        parts = windows.parts(_CELLS_PER_PASS // self.length(panel))
-        return Prediction.joined([self._predict_part(panel, part) for part in parts])
+        predictions = []
+        for part in windows.parts(_CELLS_PER_PASS // self.length(panel)):
+            past, _ = self.window(panel, part)
+            predictions.append(self.extrapolate(past, panel.season, panel.horizon))
+        return Prediction.joined(predictions)
 
-    def _predict_part(self, panel: Panel, windows: WindowSet) -> Prediction:
+    def window(self, panel: Panel, windows: WindowSet) -> tuple[np.ndarray, np.ndarray]:
+        """The values (B, L) to go by; and their rows, followed by those of the horizon (B, L + H)."""
         resumed = panel.resumed(windows)
         past = panel.history(resumed, self.length(panel))
         first_with_value = (~np.isnan(past)).any(0).argmax()
@@ -41,20 +40,8 @@ class LocalPredictor(Predictor):
         rows = np.c_[
             resumed.origins[:, None] + np.arange(-past.shape[1], 0),
             windows.origins[:, None] + np.arange(panel.horizon),
-        ].clip(min=0)
-        cycles = []
-        for adjustment in self.adjustments():
-            if cycle := adjustment(panel, resumed, rows, past):
-                cycles.append(cycle)
-                past = cycle.removed(past)
-        prediction = self.extrapolate(past, panel.season, panel.horizon)
-        for cycle in reversed(cycles):
-            prediction = cycle.restored(prediction)
-        return prediction
-
-    def adjustments(self) -> list[Adjustment]:
-        """What is taken out of the windows in turn before they are extrapolated, and put back after."""
-        return []
+        ]
+        return past, rows.clip(min=0)
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         """From windows (B, L) with NaN for what is missing."""

@@ -2,6 +2,7 @@
 
 Nothing is optimised. Each window is smoothed under a fixed grid of G settings, and their forecasts are averaged
 by likelihood. That takes one pass over the rows, and is steadier on short series than the best fit alone.
+Both models smooth what the regression on the calendar and the known inputs leaves.
 """
 
 from itertools import product
@@ -9,23 +10,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pipeline.config.training import RunSpec
 from pipeline.data import masked
-from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors.base import Job, Prediction, State
+from pipeline.predictors.base import Prediction
 from pipeline.predictors.statistical.decomposition import (
     SeasonalForm,
     moving_mean,
     seasonal_forms,
     undisrupted,
+    without_season,
 )
-from pipeline.predictors.statistical.holiday_effects import holiday_effects
-from pipeline.predictors.statistical.local import Adjustment, quantiles_around
-from pipeline.predictors.statistical.long_cycle import long_cycle
-from pipeline.predictors.statistical.month_days import MonthDays, days_that_stand_out
-from pipeline.predictors.statistical.month_effects import with_days, without_days
-from pipeline.predictors.statistical.shared_season import SeasonBorrower
-from pipeline.predictors.statistical.window_effects import window_effects
+from pipeline.predictors.statistical.local import quantiles_around
+from pipeline.predictors.statistical.regression import Regressed
 
 # Likelihoods of nested settings are far from independent evidence, so their differences count for less.
 _TEMPER = 0.3
@@ -237,48 +232,8 @@ def _akaike_weights(
     return masked.zeroed(masked.ratio(shares, shares.sum(0)))
 
 
-class _Smoother(SeasonBorrower):
-    """Smooths what the known inputs leave."""
-
-    reads_inputs = True
-    month_days: MonthDays | None = None
-
-    @classmethod
-    def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
-        self = super().fit(panel, spec, job)
-        self.month_days = days_that_stand_out(panel)
-        return self
-
-    def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        if not self.month_days:
-            return super().predict(panel, windows)
-        positions = self.month_days.positions(panel)
-        ordinary = without_days(panel, positions)
-        return with_days(super().predict(ordinary, windows), panel, ordinary, windows, positions)
-
-    def adjustments(self) -> list[Adjustment]:
-        return [*super().adjustments(), holiday_effects, window_effects]
-
-    def state(self) -> State:
-        described, arrays = super().state()
-        if self.month_days:
-            described["month_days"] = self.month_days
-        return described, arrays
-
-    @classmethod
-    def restore(cls, spec: RunSpec, state: State) -> Self:
-        self = super().restore(spec, state)
-        described, _ = state
-        if "month_days" in described:
-            self.month_days = MonthDays.from_json(described["month_days"])
-        return self
-
-
-class ETS(_Smoother):
+class ETS(Regressed):
     """Exponential smoothing with no trend, a steady or a damped one, and no season, an added or a multiplied one."""
-
-    def adjustments(self) -> list[Adjustment]:
-        return [long_cycle, *super().adjustments()]
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         values, shift, size = _normalised(undisrupted(past, season))
@@ -309,7 +264,7 @@ class ETS(_Smoother):
         return Prediction(mean, quantiles_around(mean, past, season, np.sqrt(variance) * size))
 
 
-class Theta(_Smoother):
+class Theta(Regressed):
     """Simple smoothing of the seasonally adjusted window, plus half of its trend.
 
     Assimakopoulos and Nikolopoulos (2000), in the form of Hyndman and Billah (2003).
@@ -317,17 +272,10 @@ class Theta(_Smoother):
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         values, shift, size = _normalised(undisrupted(past, season))
-        no_season = SeasonalForm.none(len(past))
-        added = multiplied = no_season
-        if season > 1:
-            added, multiplied = seasonal_forms(values, season)
-            # A season is added only where it cannot multiply.
-            added = added._replace(indices=added.indices * ~multiplied.usable[:, None])
-        adjusted = multiplied.removed(added.removed(values))
-
+        adjusted, added, multiplied = without_season(values, season)
         weights, effective_rows = _error_weights(adjusted, season)
         counts = np.maximum(masked.count(values), 1)
-        fit = smooth(adjusted, weights, _LEVEL_ONLY, no_season)
+        fit = smooth(adjusted, weights, _LEVEL_ONLY, SeasonalForm.none(len(past)))
         shares = _akaike_weights(fit.squares, effective_rows, np.zeros(1), counts)
         level = (shares * fit.level).sum(0)
         # A smoothed level trails a trend by this many rows.

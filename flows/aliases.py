@@ -3,15 +3,25 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
-from prefect import flow
+from prefect import State, flow
+from prefect.states import Completed
 
-from flows.reporting import notices_in_flow_log, publish_decision
+from flows.reporting import failing_plainly, notices_in_flow_log, publish_decision, run_name
 from pipeline import releases
+from pipeline.errors import printable
 from pipeline.project import Project
 from pipeline.registry import remote
 
+_DONE = {
+    "promote": "Version {version} is in production.",
+    "stage": "Version {version} is staged.",
+    "rollback": "Rolled back to version {version}.",
+    "hold": "Production is held.",
+    "release": "The hold has ended.",
+}
 
-@flow
+
+@flow(flow_run_name=run_name)
 def promote(
     dataset: str,
     horizon: int | None = None,
@@ -22,7 +32,7 @@ def promote(
     reason: str = "",
     push: bool = False,
     project: str = ".",
-) -> dict[str, Any]:
+) -> Any:
     """Point an alias at a version, at a model of the leaderboard, or else at what `staging` marks.
 
     The forecast is issued again at once, to every output.
@@ -47,10 +57,10 @@ def promote(
     )
 
 
-@flow
+@flow(flow_run_name=run_name)
 def rollback(
     dataset: str, horizon: int | None = None, reason: str = "", push: bool = False, project: str = "."
-) -> dict[str, Any]:
+) -> Any:
     """Return `production` to the version that it last left, hold it there, and issue its forecast.
 
     Args:
@@ -63,10 +73,10 @@ def rollback(
     return _move(project, push, lambda opened: releases.rollback(opened, dataset, horizon, reason))
 
 
-@flow
+@flow(flow_run_name=run_name)
 def hold(
     dataset: str, horizon: int | None = None, reason: str = "", push: bool = False, project: str = "."
-) -> dict[str, Any]:
+) -> Any:
     """Stop automatic promotion. The version in production goes on forecasting.
 
     Args:
@@ -79,10 +89,10 @@ def hold(
     return _move(project, push, lambda opened: releases.hold(opened, dataset, horizon, reason))
 
 
-@flow
+@flow(flow_run_name=run_name)
 def release(
     dataset: str, horizon: int | None = None, reason: str = "", push: bool = False, project: str = "."
-) -> dict[str, Any]:
+) -> Any:
     """End a hold or a rollback, so that the gate promotes again.
 
     Args:
@@ -95,7 +105,8 @@ def release(
     return _move(project, push, lambda opened: releases.release(opened, dataset, horizon, reason))
 
 
-def _move(folder: str, push: bool, change: Callable[[Project], releases.Event]) -> releases.Event:
+@failing_plainly
+def _move(folder: str, push: bool, change: Callable[[Project], releases.Event]) -> State:
     project = Project.find(folder)
     if push:
         remote.check(project)
@@ -105,4 +116,6 @@ def _move(folder: str, push: bool, change: Callable[[Project], releases.Event]) 
     if push:
         remote.push_registry(project)
     releases.require_published(event)
-    return event
+    done = _DONE[event["action"]].format(version=event["version"])
+    message = f"{event['dataset']} at horizon {event['horizon']}: {done} {event['reason']}"
+    return Completed(message=printable(message), data=event)

@@ -6,28 +6,39 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from prefect import flow, task
+from prefect import State, flow, task
 from prefect.cache_policies import NO_CACHE
+from prefect.states import Completed
 
 from flows.incidents import marked, tell_of_crash, watched
-from flows.notifications import notifying
-from flows.reporting import log_message, notices_in_flow_log, publish_alerts, publish_results
+from flows.notifications import AlertsSent, notifying
+from flows.reporting import (
+    failing_plainly,
+    log_message,
+    notices_in_flow_log,
+    publish_alerts,
+    publish_results,
+    run_name,
+)
 from flows.tasks import execute_as_tasks
 from pipeline.config.params import load_params
 from pipeline.config.policies import PromoteMode
-from pipeline.errors import NightcastError, UserError, listing
+from pipeline.errors import NightcastError, UserError, count, listing, printable
+from pipeline.monitoring.freshness import last_arrival
 from pipeline.monitoring.record import RunRecord
 from pipeline.notices import Notice, Severity
 from pipeline.project import Project
 from pipeline.registry import remote
 from pipeline.registry.store import ModelVersions
 from pipeline.report import results
+from pipeline.report.formats import plain_label
+from pipeline.report.tonight import what_happened
 from pipeline.runner.graph import Stage
 from pipeline.runner.run import Request, Run
 from pipeline.tracking.mirror import mirror_for
 
 
-@flow(on_crashed=[tell_of_crash])
+@flow(flow_run_name=run_name, on_crashed=[tell_of_crash])
 def retrain(
     datasets: list[str] | None = None,
     jobs: int | None = None,
@@ -38,7 +49,7 @@ def retrain(
     notify: str | None = None,
     project: str = ".",
     accept_data: bool = False,
-) -> dict[str, Any]:
+) -> Any:
     """Read new rows, train what they make stale, apply the gate and forecast.
 
     Args:
@@ -58,7 +69,7 @@ def retrain(
     return _night(project, request, push, notify, scheduler)
 
 
-@flow(on_crashed=[tell_of_crash])
+@flow(flow_run_name=run_name, on_crashed=[tell_of_crash])
 def forecast(
     datasets: list[str] | None = None,
     push: bool = False,
@@ -66,7 +77,7 @@ def forecast(
     project: str = ".",
     future: str | None = None,
     accept_data: bool = False,
-) -> dict[str, Any]:
+) -> Any:
     """Read new rows, and forecast past them with the production models. Nothing is trained.
 
     Args:
@@ -83,6 +94,7 @@ def forecast(
     return _night(project, request, push, notify, future=future)
 
 
+@failing_plainly
 def _night(
     folder: str,
     request: Request,
@@ -90,7 +102,8 @@ def _night(
     notify: str | None,
     scheduler: str | None = None,
     future: str | None = None,
-) -> dict[str, Any]:
+) -> State:
+    trains = not request.only
     with notices_in_flow_log(), watched(notify) as lateness, notifying(notify) as news, ExitStack() as stack:
         news += [alert.text for alert in lateness]
         project = Project.find(folder)
@@ -108,9 +121,13 @@ def _night(
         faults |= execute_as_tasks(run)
         datasets = request.datasets or project.planned_datasets()
         alerts: list[results.Row] = []
+        sent = AlertsSent(project, notify)
         for dataset in datasets:
             standing = _attempt(faults, f"review@{dataset}", _review, run, dataset, incidents) or []
-            news += [f"{dataset}: {alert.text}" for alert in standing]
+            untold = [alert for alert in standing if trains or not sent.has(dataset, alert)]
+            for alert in untold:
+                news.append(f"{dataset}: {alert.text}")
+                sent.add(dataset, alert)
             alerts += [{"dataset": dataset, **alert.brief()} for alert in standing + incidents]
         more = {}
         if subject and not faults:
@@ -119,12 +136,34 @@ def _night(
             _attempt(faults, "push", _push, project)
         if faults:
             raise _failure(run, faults, datasets)
-        return {
-            "stages": {name: outcome.status for name, outcome in run.outcomes.items()},
-            "production": [row for dataset in datasets for row in results.production(project, dataset)],
-            "alerts": alerts,
-            **more,
-        }
+        production = [row for dataset in datasets for row in results.production(project, dataset)]
+        message = _closing_words(project, production, alerts, trains)
+    sent.save()
+    stages = {name: outcome.status for name, outcome in run.outcomes.items()}
+    return Completed(
+        message=message, data={"stages": stages, "production": production, "alerts": alerts, **more}
+    )
+
+
+def _closing_words(
+    project: Project, production: list[results.Row], alerts: list[results.Row], trains: bool
+) -> str:
+    """The alerts first, since Prefect's lists cut a long message short. Then each horizon's closing sentence."""
+    sentences = []
+    if alerts:
+        kinds = dict.fromkeys(alert["kind"] for alert in alerts)
+        sentences.append(f"{count(len(alerts), 'alerts')} ({', '.join(kinds)}).")
+    for row in production:
+        dataset = row["dataset"]
+        has_others = sum(other["dataset"] == dataset for other in production) > 1
+        subject = f"{dataset} at horizon {row['horizon']}" if has_others else dataset
+        arrival = last_arrival(project.registry / dataset)
+        if trains or not (row["forecast"] and arrival):
+            sentence = what_happened(project, dataset, row["horizon"])
+        else:
+            sentence = f"Version {row['version']} forecast from the rows up to {plain_label(arrival['end'])}."
+        sentences.append(f"{subject}: {sentence}")
+    return printable(" ".join(sentences))
 
 
 def _attempt(faults: dict[str, Exception], name: str, step: Callable[..., Any], *arguments: Any) -> Any:
@@ -180,7 +219,7 @@ def _what_stands(run: Run, dataset: str) -> str:
     return f"{dataset} was still forecast, from {rows}, by {versions}."
 
 
-@task(name="push", task_run_name="push", cache_policy=NO_CACHE)
+@task(name="push", task_run_name="Push to the remote", cache_policy=NO_CACHE)
 def _push(project: Project) -> None:
     """The registry first, since no rerun can rebuild it."""
     remote.push_registry(project)

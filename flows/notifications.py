@@ -3,13 +3,16 @@
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import accumulate
 
 from prefect.blocks.abstract import NotificationBlock
 from prefect.blocks.core import Block
 
 from pipeline.errors import NightcastError, UserError, count, printable
+from pipeline.files import fingerprint, read_json, write_json
+from pipeline.notices import Notice
+from pipeline.project import Project
 
 SUBJECT = "nightcast needs attention"
 RETRY_SECONDS = [5.0, 30.0]
@@ -23,6 +26,38 @@ MOST_CHARACTERS = {
 }
 """What a service takes in one message, by its type of block. Apprise sends a longer one as it is, to be refused."""
 _MOST_ELSEWHERE = 30_000
+# Under a day, so that a daily run that starts a little early still reminds.
+_REMIND_SECONDS = 20 * 3600
+
+
+class AlertsSent:
+    """When a block was last told of each alert, so that hourly runs repeat a standing one only once a day."""
+
+    def __init__(self, project: Project, slug: str | None) -> None:
+        self.file = project.scratch / "alerts-sent.json"
+        self.slug = slug
+        self.times: dict[str, float] = {}
+        with suppress(OSError, NightcastError):
+            oldest = time.time() - _REMIND_SECONDS
+            self.times = {key: sent for key, sent in read_json(self.file).items() if sent > oldest}
+
+    def has(self, dataset: str, alert: Notice) -> bool:
+        return self._key(dataset, alert) in self.times
+
+    def add(self, dataset: str, alert: Notice) -> None:
+        self.times[self._key(dataset, alert)] = time.time()
+
+    def save(self) -> None:
+        """Once the message has gone out."""
+        if self.slug:
+            with suppress(OSError):
+                write_json(self.file, self.times)
+
+    def _key(self, dataset: str, alert: Notice) -> str:
+        """Without the text's figures, which change by the hour."""
+        return fingerprint(
+            self.slug, dataset, alert.kind, re.sub(r"\b\d[\d,.]*", "", alert.text), alert.series
+        )
 
 
 @contextmanager

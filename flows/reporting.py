@@ -1,17 +1,21 @@
-"""What the flows show in Prefect: its log, and results as artifacts."""
+"""What the flows show in Prefect: their names, log and final state, and results as artifacts."""
 
 import logging
 import re
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import partial
+from datetime import UTC
+from functools import partial, wraps
 from typing import Any
 
 from prefect import get_run_logger
 from prefect.artifacts import create_markdown_artifact, create_table_artifact
+from prefect.runtime import flow_run
+from prefect.states import Failed
 
-from pipeline.errors import NightcastError, printable
+from pipeline.errors import NightcastError, listing, printable
 from pipeline.files import read_json
-from pipeline.notices import LEVELS, Notice, sent_to
+from pipeline.notices import LEVELS, Notice, Severity, sent_to
 from pipeline.report import results
 from pipeline.runner.graph import Stage
 from pipeline.runner.outcomes import Message
@@ -32,6 +36,27 @@ _COLUMNS = (
 )
 
 
+def run_name() -> str:
+    """Such as "Retrain sales, 2024-03-01 02:00 UTC", with the time at which it was due."""
+    given = flow_run.parameters
+    datasets = [given["dataset"]] if "dataset" in given else given.get("datasets") or []
+    title = f"{flow_run.flow_name.capitalize()} {listing(datasets, 3)}".strip()
+    return f"{printable(title)}, {flow_run.scheduled_start_time.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def failing_plainly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make an error of ours the state's whole message, without Prefect's preamble. A caller still gets it raised."""
+
+    @wraps(function)
+    def wrapped(*arguments: Any, **parameters: Any) -> Any:
+        try:
+            return function(*arguments, **parameters)
+        except NightcastError as error:
+            return Failed(message=printable(str(error)), data=error)
+
+    return wrapped
+
+
 def publish_results(run: Run, dataset: str) -> None:
     """Only what this run brought up to date: a dataset that failed still has its old files."""
     if run.is_up_to_date("evaluate", dataset):
@@ -45,7 +70,7 @@ def publish_results(run: Run, dataset: str) -> None:
 
 
 def publish_decision(event: dict[str, Any]) -> None:
-    facts = {name: event.get(name) for name in ("action", "version", "previous", "time", "who")}
+    facts = {name: event.get(name) for name in ("action", "verdict", "version", "previous", "time", "who")}
     lines = [
         f"### {_escaped(event['dataset'])} at horizon {event['horizon']}",
         "",
@@ -61,7 +86,10 @@ def publish_decision(event: dict[str, Any]) -> None:
 
 
 def publish_alerts(dataset: str, alerts: list[Notice]) -> None:
-    """Written on quiet nights too, so that the latest under this key is always the present state."""
+    """In the log, and as an artifact. That is written on quiet nights too, so the latest is the present state."""
+    for alert in alerts:
+        if alert.severity < Severity.FAILURE:  # a failure is in the log of its task
+            get_run_logger().warning("%s: %s: %s", dataset, alert.kind, printable(alert.text))
     lines = [f"- **{alert.kind}**: {_escaped(alert.text)}" for alert in alerts]
     create_markdown_artifact("\n".join(lines) or "No alerts.", _key("alerts", dataset))
 

@@ -30,7 +30,7 @@ from pipeline.project import Project
 
 
 def serve_project(project: Project, port: int, cron: str | None, timezone: str | None) -> None:
-    """Serve until interrupted. `cron` and `timezone` replace those of every scheduled deployment."""
+    """Serve until interrupted. `cron` replaces that of each schedule but a forecast's, and `timezone` of all."""
     changes = {name: value for name, value in (("cron", cron), ("timezone", timezone)) if value}
     deployments = read_deployments(project, changes)
     with (
@@ -64,6 +64,9 @@ def read_deployments(project: Project, changes: dict[str, str]) -> list[RunnerDe
 
 def _deployment(entry: dict[str, Any], changes: dict[str, str]) -> RunnerDeployment:
     limit = entry.get("concurrency_limit")
+    flow = load_flow_from_entrypoint(entry["entrypoint"])
+    if flow.name == "forecast":  # hourly forecasts keep their own times
+        changes = {key: value for key, value in changes.items() if key != "cron"}
     schedules = []
     for written in entry.get("schedules") or []:
         schedule = written | changes
@@ -77,7 +80,7 @@ def _deployment(entry: dict[str, Any], changes: dict[str, str]) -> RunnerDeploym
             ) from None
         _check_zone(timezone)
     return RunnerDeployment.from_flow(
-        load_flow_from_entrypoint(entry["entrypoint"]),
+        flow,
         entry["name"],
         schedules=list(schedules),
         paused=entry.get("paused", False),

@@ -1,15 +1,18 @@
-"""DVC's stages as Prefect tasks."""
+"""DVC's stages as Prefect tasks. A task begins when its stage can, so that its bar is its work and no wait."""
 
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from contextvars import copy_context
 from typing import Any
 
 from prefect import State, allow_failure, task
 from prefect.cache_policies import NO_CACHE
-from prefect.futures import PrefectFuture, wait
 from prefect.states import Completed
 
 from pipeline.errors import NightcastError, UserError
 from pipeline.runner.graph import Stage
-from pipeline.runner.run import Run
+from pipeline.runner.run import RECORD, Run
 
 RETRY_SECONDS = [20.0, 60.0, 300.0]
 _STATE_NAMES = {"ran": "Completed", "fresh": "UpToDate", "blocked": "Skipped"}
@@ -17,34 +20,76 @@ _STATE_NAMES = {"ran": "Completed", "fresh": "UpToDate", "blocked": "Skipped"}
 
 def execute_as_tasks(run: Run) -> dict[str, Exception]:
     """Give the fault of each stage that failed. Whether a failure blocks a later stage is the run's to say."""
-    futures: dict[str, PrefectFuture] = {}
-    for stage in _plan(run):
-        step = _execute.with_options(name=stage.kind, task_run_name=stage.name)
-        if stage.kind == "ingest":
-            step = step.with_options(
-                retries=len(RETRY_SECONDS), retry_delay_seconds=RETRY_SECONDS, retry_condition_fn=_may_pass
-            )
-        before: list[Any] = [allow_failure(futures[name]) for name in stage.upstream if name in futures]
-        futures[stage.name] = step.submit(run, stage, return_state=False, wait_for=before)
-    wait(list(futures.values()))
+    stages = _plan(run)
+    turns = threading.Semaphore(run.slots.count)
+    futures: dict[str, Future[State | None]] = {}
+    with ThreadPoolExecutor(max(len(stages), 1)) as pool:
+        try:
+            for stage in stages:
+                upstream = [futures[name] for name in stage.upstream if name in futures]
+                futures[stage.name] = pool.submit(copy_context().run, _in_turn, run, stage, upstream, turns)
+            states = {name: future.result() for name, future in futures.items()}
+        except BaseException:
+            run.stop()
+            raise
+    recorded = _record(run, return_state=True)
     faults: dict[str, Exception] = {name: outcome.error() for name, outcome in run.failures().items()}
-    for name, future in futures.items():
-        if name not in run.outcomes:
-            faults[name] = NightcastError(future.state.message or "its task did not run.")
+    if recorded.is_failed():
+        faults.setdefault(RECORD.name, NightcastError(recorded.message))
+    for name, state in states.items():
+        if state and name not in run.outcomes:
+            faults[name] = NightcastError(state.message or "its task did not run.")
     return faults
 
 
-@task(name="plan", task_run_name="plan", cache_policy=NO_CACHE)
+def task_name(stage: Stage) -> str:
+    """Such as "Validate sales", or "Train ridge on sales"."""
+    subject = f"{stage.model} on {stage.dataset}" if stage.model else stage.dataset or ""
+    return f"{stage.kind.capitalize()} {subject}".strip()
+
+
+def _in_turn(
+    run: Run, stage: Stage, upstream: list[Future[State | None]], turns: threading.Semaphore
+) -> State | None:
+    """Wait for the stages before this one and for a free slot, and only then start its task."""
+    states = [future.result() for future in upstream]
+    if run.stopping:
+        return None
+    step = _execute.with_options(name=stage.kind, task_run_name=task_name(stage))
+    if stage.kind == "ingest":
+        step = step.with_options(
+            retries=len(RETRY_SECONDS), retry_delay_seconds=RETRY_SECONDS, retry_condition_fn=_may_pass
+        )
+    with ExitStack() as turn:
+        if not run.trains_elsewhere(stage):
+            turn.enter_context(turns)
+        if stage.kind == "unlisted":  # only DVC's bookkeeping for the models that do not train
+            run.execute(stage)
+            return None
+        # These have ended. They are named for the edges in Prefect's graph.
+        before: list[Any] = [allow_failure(state) for state in states if state]
+        return step(run, stage, turn, return_state=True, wait_for=before)
+
+
+@task(name="plan", task_run_name="Plan", cache_policy=NO_CACHE)
 def _plan(run: Run) -> list[Stage]:
     return run.plan()
 
 
 @task(cache_policy=NO_CACHE)
-def _execute(run: Run, stage: Stage) -> State:
-    outcome = run.execute(stage)
+def _execute(run: Run, stage: Stage, turn: ExitStack) -> State:
+    with turn:  # given up after the first try, so that a host that is down holds up no other dataset
+        outcome = run.execute(stage)
     if outcome.status == "failed":
         raise outcome.error()
     return Completed(name=_STATE_NAMES[outcome.status])
+
+
+@task(name="record", task_run_name="Record in DVC and W&B", cache_policy=NO_CACHE)
+def _record(run: Run) -> None:
+    run.conclude()
+    if failure := run.failures().get(RECORD.name):
+        raise failure.error()
 
 
 def _may_pass(task: Any, task_run: Any, state: State) -> bool:

@@ -6,7 +6,7 @@ hold, is looked up when asked for. Nothing here is slow to import, and no damage
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -40,10 +40,12 @@ class RunRecord:
     project: Project
     dataset: str
 
-    def begin(self) -> None:
+    def begin(self, stages: Collection[str] = ()) -> None:
         """Forget the last run's failures, and note the registry's state, to tell later what this run did.
 
-        An index that is damaged is mended from its copy here, before anything else needs it.
+        A run of only some `stages` leaves what is known of the others, so that an hourly forecast hides neither the
+        night's decision nor its failed training. An index that is damaged is mended from its copy here, before
+        anything else needs it.
         """
         remove(self.project.refusal(self.dataset))
         stored = _Stored()
@@ -56,6 +58,14 @@ class RunRecord:
                 if was_damaged or not store.index_copy.exists():
                     with store.changing():
                         pass
+        if stages and self.exists():
+            earlier = self._read()
+            failed = earlier.failed_stages
+            stored.failed_stages = {stage: failed[stage] for stage in failed if stage not in stages}
+            if "train" not in stages:
+                stored.failed_models = earlier.failed_models
+            if "promote" not in stages:
+                stored.events_at_start = earlier.events_at_start
         write_json(self._file, asdict(stored))
 
     def add_failure(self, stage: str, reason: str, model: str | None = None) -> None:

@@ -1,6 +1,5 @@
 """Running DVC's stages side by side, where one dataset's failure stops no other, and none stops a forecast."""
 
-import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
@@ -63,9 +62,7 @@ class Run:
         self.trainer: Callable[[Stage, bool], None] | None = None
         """Does a train stage's work elsewhere, forced or not, so that the stage itself finds it finished."""
         self._stages: dict[str, Stage] = {PLAN.name: PLAN, RECORD.name: RECORD}
-        self._unfinished: set[str] = set()
         self._ledger = Ledger({"nodes": []})
-        self._concluding = threading.Lock()
 
     @contextmanager
     def exclusively(self) -> Iterator[None]:
@@ -111,14 +108,10 @@ class Run:
             and (not self.request.only or stage.kind in self.request.only)
         ]
         self._stages |= {stage.name: stage for stage in stages}
-        self._unfinished = {stage.name for stage in stages}
         return stages
 
     def execute(self, stage: Stage) -> Outcome:
-        """Bring a stage up to date, once those before it have their outcomes. It may be tried again.
-
-        When the last stage has ended, the results are recorded in DVC.
-        """
+        """Bring a stage up to date, once those before it have their outcomes. It may be tried again."""
         troubled = [self._stages[name] for name in stage.upstream if not self._went_well(name)]
         forced = stage.kind in self.request.force or (stage.kind == "validate" and self.request.accept_data)
         if self.stopping or not self._goes_on_after(stage, troubled):
@@ -127,12 +120,7 @@ class Run:
             outcome = Outcome("fresh")
         else:
             outcome = self._attempt(stage, forced)
-        self._end(stage, outcome)
-        with self._concluding:
-            self._unfinished.discard(stage.name)
-            if not self._unfinished and not self.stopping:
-                self._conclude()
-        return outcome
+        return self._end(stage, outcome)
 
     def execute_all(self, stages: list[Stage]) -> None:
         waiting = list(stages)
@@ -151,6 +139,7 @@ class Run:
             except BaseException:
                 self.stop()
                 raise
+        self.conclude()
 
     def failures(self, dataset: str | None = None) -> dict[str, Outcome]:
         return {
@@ -191,7 +180,7 @@ class Run:
                     f"{stage.dataset} has not been trained here. Use `nightcast run` or `dvc pull`."
                 )
             inputs = self._ledger.begin(stage)
-            if self.trainer and self._may_train_elsewhere(stage):
+            if self.trainer and self.trains_elsewhere(stage):
                 self.trainer(stage, forced)
                 forced = False
             outcome = self._in_a_slot(stage, forced)
@@ -201,10 +190,10 @@ class Run:
         except (NightcastError, OSError) as error:
             return Outcome("failed", message=str(error), exit_code=getattr(error, "exit_code", 1))
 
-    def _may_train_elsewhere(self, stage: Stage) -> bool:
+    def trains_elsewhere(self, stage: Stage) -> bool:
         """A pretrained model stays here. It will forecast here, so these weights and this device must be the ones
         that it is scored with."""
-        return stage.kind == "train" and not stage.is_pretrained
+        return bool(self.trainer) and stage.kind == "train" and not stage.is_pretrained
 
     def _in_a_slot(self, stage: Stage, forced: bool) -> Outcome:
         with self.slots.take(stage.gpu, stage.kind == "train") as slot:
@@ -217,6 +206,7 @@ class Run:
             train.FORCE: "1" if forced else None,
             promote.MODE: self.request.promote,
             plan.DATASETS: " ".join(self.request.datasets),
+            plan.STAGES: " ".join(self.request.only),
             ACCEPT_DATA: "1" if self.request.accept_data else None,
         }
         commands = [f"{PROGRAM} plan"] if stage is PLAN else self._ledger.commands(stage)
@@ -246,7 +236,10 @@ class Run:
         self.listener(stage, outcome)
         return outcome
 
-    def _conclude(self) -> None:
+    def conclude(self) -> None:
+        """When the last stage has ended: record the results in DVC, and see to the upkeep."""
+        if self.stopping:
+            return
         if targets := self._ledger.to_commit():
             outcome, _ = self._do(RECORD, "commit", targets)
             if outcome.status == "failed":

@@ -15,7 +15,6 @@ from pipeline.data.arranging import with_roles
 from pipeline.data.future import ids_with_holes
 from pipeline.data.marked_periods import unmatched_periods
 from pipeline.data.panel import Panel
-from pipeline.data.panel_files import rows_fingerprint
 from pipeline.data.roles import Roles
 from pipeline.errors import NightcastError, UserError, shortened
 from pipeline.files import read_json, replacing, write_json
@@ -103,7 +102,7 @@ def _publish(project: Project, dataset: str) -> Publication:
         publication.statuses.append(status | {"drift": drifts})
         publication.alerts += on_errors
         publication.alerts += _on_forecast(project, store, forecast, panel)
-        publication.alerts += _on_decision(project, store, arrival["end"], source)
+        publication.alerts += _on_decision(project, store)
         publication.alerts += settings_alerts(store, forecast, settings)
 
     # The alerts are stored first, so that no kill leaves a published forecast without them.
@@ -224,7 +223,7 @@ def _issued_before(store: ModelVersions, forecast: Forecast) -> pd.DataFrame | N
     return None
 
 
-def _on_decision(project: Project, store: ModelVersions, end: str | int, source: Panel) -> list[Notice]:
+def _on_decision(project: Project, store: ModelVersions) -> list[Notice]:
     file = project.decisions(store.dataset)
     outcomes = read_json(file) if file.exists() else []
     decision = next(
@@ -234,7 +233,11 @@ def _on_decision(project: Project, store: ModelVersions, end: str | int, source:
         return []
     promotion = decision if decision["action"] == "promote" else decision.get("refit")
     if promotion is None:
-        return behind_alerts(store, decision, end, rows_fingerprint(source))
+        # Rows that have come since the last training, as between hourly forecasts, leave no version behind.
+        with suppress(OSError, NightcastError):
+            prepared = read_json(project.prepared(store.dataset) / "prepared.json")
+            return behind_alerts(store, decision, prepared["card"]["seen_until"][0], prepared["fingerprint"])
+        return []
     leaderboard = []
     with suppress(OSError, NightcastError):  # a forecast needs no evaluation
         leaderboard = read_json(project.evaluation(store.dataset) / "leaderboard.json")

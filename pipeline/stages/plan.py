@@ -20,6 +20,8 @@ from pipeline.project import Project
 
 DATASETS = "NIGHTCAST_DATASETS"
 """The datasets that this run is for, if not all. The others keep the faults of their own latest run."""
+STAGES = "NIGHTCAST_STAGES"
+"""Likewise the kinds of stage."""
 _CONTENT_KEYS = {"source": "content", "future": "future_content", "events": "events_content"}
 _INGEST_KEYS = (
     "source",
@@ -52,13 +54,14 @@ def run(project: Project) -> None:
     note_results(project)  # before this run replaces them in dvc.lock
     specs = _remembered_specs(project)
     asked_for = os.environ.get(DATASETS, "").split()
-    if not asked_for:
+    stages = os.environ.get(STAGES, "").split()
+    if not (asked_for or stages):
         remove(project.run_records)
     if not has_runner():
         remove(project.unfinished_run)
     for name in specs["index.json"]["datasets"]:
         if name in asked_for or not asked_for:
-            RunRecord(project, name).begin()
+            RunRecord(project, name).begin(stages)
         source = specs[f"{name}/source.json"]
         for key, content in _CONTENT_KEYS.items():
             source[content] = source[key] and _content(project, Source.model_validate(source[key]))

@@ -1,12 +1,15 @@
 """The flows with the real Prefect and DVC. One night is run once, and each test works on a copy of it."""
 
 import json
+import logging
 import shutil
 import subprocess
 import sys
 import threading
 import time
+from datetime import timedelta
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,8 +20,10 @@ import flows
 from flows import nightly, tasks
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import read_json, write_json
+from pipeline.monitoring.record import RunRecord
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
+from pipeline.report.tonight import what_happened
 from pipeline.runner.outcomes import Outcome
 from pipeline.runner.run import Run
 from tests.flows.projects import make_project, run_stages, write_rows
@@ -87,7 +92,7 @@ def artifacts(client):
 
 def task_runs(client, state, count):
     """The server learns of tasks a moment after they end."""
-    for _ in range(240):
+    for _ in range(120):
         runs = [run for run in client.read_task_runs() if run.flow_run_id == state.state_details.flow_run_id]
         if len(runs) >= count and all(run.state.is_final() for run in runs):
             break
@@ -96,13 +101,20 @@ def task_runs(client, state, count):
 
 
 def test_a_corrupt_dataset_fails_the_run_without_retries_and_stops_no_other(night, client):
-    assert night.state.is_failed()
-    runs = task_runs(client, night.state, 17)
+    assert night.state.is_failed() and night.state.message.startswith("ingest@broken: ")
+    runs = task_runs(client, night.state, 18)
     states = {name: run.state_name for name, run in runs.items()}
-    for stage in ("validate@{}", "prepare@{}", "train@{}-ridge", "evaluate@{}", "promote@{}", "forecast@{}"):
+    for stage in (
+        "Validate {}",
+        "Prepare {}",
+        "Train ridge on {}",
+        "Evaluate {}",
+        "Promote {}",
+        "Forecast {}",
+    ):
         assert (states[stage.format("my_shop")], states[stage.format("broken")]) == ("Completed", "Skipped")
-    assert (states["ingest@broken"], runs["ingest@broken"].run_count) == ("Failed", 1)
-    assert states["plan"] == states["report"] == states["push"] == "Completed"
+    assert (states["Ingest broken"], runs["Ingest broken"].run_count) == ("Failed", 1)
+    assert states["Plan"] == states["Report"] == states["Push to the remote"] == "Completed"
     [message] = night.messages
     assert "ingest@broken" in message and "broken.csv" in message
 
@@ -119,6 +131,7 @@ def test_the_leaderboard_the_decision_and_the_failure_are_artifacts(night):
         read_json(night.project.metrics("my_shop"))["h6"]["ridge"]["mse"],
     )
     assert "staging only" in night.artifacts["decision-my-shop-h6"]
+    assert "- verdict: unopposed" in night.artifacts["decision-my-shop-h6"]
     assert "broken.csv" in night.artifacts["alerts-broken"]
     assert "leaderboard-broken" not in night.artifacts
 
@@ -142,6 +155,61 @@ def test_an_idle_night_trains_nothing_and_tells_everyone_of_stale_data(project, 
     assert [alert["kind"] for alert in result["alerts"]] == ["stale"]
     assert "my_shop: No new row" in inbox[-1]
     assert "No new row" in artifacts(client)["alerts-my-shop"]
+
+
+def test_alerts_are_warnings_in_the_log_and_the_state_tells_of_them_and_of_the_night(tmp_path, client):
+    from prefect.client.schemas.filters import LogFilter
+    from prefect.logging.handlers import APILogWorker
+
+    project = make_project(tmp_path, models={"naive": {}, "seasonal_naive": {}})
+    run_stages(project)
+    held = flows.hold("shop", reason="Audit week", project=str(tmp_path), return_state=True)
+    assert held.message == "shop at horizon 6: Production is held. Audit week"
+    write_rows(tmp_path / "shop.csv", 624)
+    state = flows.retrain(["shop"], jobs=1, project=str(tmp_path), return_state=True)
+    assert state.is_completed() and [alert["kind"] for alert in state.result()["alerts"]] == ["hold"]
+    run = client.read_flow_run(state.state_details.flow_run_id)
+    assert run.state.message.startswith(
+        "1 alert (hold). shop: Staged version 2 and left version 1 in production."
+    )
+    assert run.name == f"Retrain shop, {run.expected_start_time:%Y-%m-%d %H:%M} UTC"
+    APILogWorker.drain_all()
+    logs = client.read_logs(LogFilter(flow_run_id={"any_": [run.id]}))
+    [warning] = [log.message for log in logs if log.level == logging.WARNING]
+    assert warning.startswith("shop: hold: ") and "Audit week" in warning
+    # With one slot, a bar that held any wait for it would overlap another.
+    bars = sorted((task.start_time, task.end_time) for task in task_runs(client, state, 11).values())
+    assert len(bars) == 11
+    assert all(end - start < timedelta(seconds=0.2) for (_, end), (start, _) in pairwise(bars))
+
+
+def test_hourly_forecasts_between_retrainings_raise_nothing_hide_nothing_and_repeat_no_alert(
+    tmp_path, client, inbox
+):
+    project = make_project(tmp_path)
+    run_stages(project)
+    # The night's decision is no promotion, and production has learned from all the rows that there were.
+    outcomes = read_json(project.decisions("shop"))
+    outcomes[0]["decision"]["action"] = "keep"
+    write_json(project.decisions("shop"), outcomes)
+    RunRecord(project, "shop").add_failure("train", "It ran out of memory.", "ridge")
+    hourly = {"project": str(tmp_path), "notify": "custom-webhook/inbox", "return_state": True}
+    inbox.clear()
+    write_rows(tmp_path / "shop.csv", 602)
+    state = flows.forecast(**hourly)
+    assert state.message == "shop: Version 1 forecast from the rows up to 2024-01-26 01:00:00."
+    assert pd.read_csv(project.forecast_file("shop", 6))["ds"].min().startswith("2024-01-26 02:00")
+    assert [alert.kind for alert in RunRecord(project, "shop").alerts()] == ["failed"] and not inbox
+    assert what_happened(project, "shop", 6).startswith("Put the first models into production")
+    flows.hold("shop", project=str(tmp_path))
+    for rows in (603, 604):
+        write_rows(tmp_path / "shop.csv", rows)
+        assert flows.forecast(**hourly).message.startswith("1 alert (hold).")
+    assert len(inbox) == 1
+    flows.release("shop", project=str(tmp_path))
+    refitted = "shop: Kept the current models and refitted them on the rows up to 2024-01-26 03:00"
+    assert flows.retrain(**hourly).message.startswith(refitted)
+    assert RunRecord(project, "shop").alerts() == []
 
 
 def test_ingestion_is_tried_again_and_its_last_failure_is_a_wandb_alert(tmp_path, client, monkeypatch):
@@ -175,8 +243,8 @@ def test_a_crashed_training_fails_the_run_but_the_others_compete_and_the_night_h
     monkeypatch.setattr(Run, "_reproduce", reproduce)
     state = flows.retrain(notify="custom-webhook/inbox", project=str(tmp_path), return_state=True)
     assert state.is_failed()
-    states = {name: run.state_name for name, run in task_runs(client, state, 10).items()}
-    assert states.pop("train@shop-naive") == "Failed" and set(states.values()) == {"Completed"}
+    states = {name: run.state_name for name, run in task_runs(client, state, 11).items()}
+    assert states.pop("Train naive on shop") == "Failed" and set(states.values()) == {"Completed"}
     assert pd.read_csv(project.forecast_file("shop", 6))["ds"].min().startswith("2024-01-27 00:00")
     assert "train@shop-naive: The stage was killed." in inbox[-1]
     assert "shop was still forecast, from the newest rows" in inbox[-1]

@@ -1,7 +1,7 @@
 """Times TimeMixer's whole training under the `paper` preset beside neuralforecast's steps alone.
 
-Run `python -m benchmarks.training [--output docs/speed.md]` in the repository, on an idle machine, with
-benchmarks/requirements.txt installed.
+Run `python -m benchmarks.training [--output docs/speed.md]` in the repository, with benchmarks/requirements.txt
+installed. On several cores the times are wall times, so the machine must be idle. On one they are processor times.
 """
 
 import argparse
@@ -26,12 +26,14 @@ from benchmarks.stepping import LENGTH, Runner
 from nightcast import Forecaster
 from pipeline.config.presets import preset_settings
 from pipeline.cores import cores
+from pipeline.errors import count
 from pipeline.training.devices import cpu_has_bfloat16
 
 PAPER = preset_settings("paper", "timemixer", None, LENGTH)
 VARIABLES = 7
 BATCHES = 66
 """In an epoch of ETTh1, whose validation and test parts each have a third as many rows as its training part."""
+CLOCK = time.process_time if cores() == 1 else time.perf_counter
 
 
 @dataclass
@@ -57,9 +59,9 @@ def ours(batches: int, epochs: int, precision: str) -> Timing:
     )
     steps = []
     with register_optimizer_step_post_hook(lambda *_: steps.append(1)):
-        started = time.perf_counter(), time.process_time()
+        started = CLOCK(), time.process_time()
         forecaster.fit(frame)
-        return Timing(len(steps), time.perf_counter() - started[0], time.process_time() - started[1])
+        return Timing(len(steps), CLOCK() - started[0], time.process_time() - started[1])
 
 
 def neuralforecast() -> Runner:
@@ -87,20 +89,20 @@ def neuralforecast() -> Runner:
     return Runner(model, run, VARIABLES, PAPER["batch_size"])
 
 
-def step_seconds(runner: Runner, count: int) -> list[float]:
-    """Wall times of steps on all cores, after one to warm up."""
+def step_seconds(runner: Runner, steps: int) -> list[float]:
+    """Times of steps on all cores, after one to warm up."""
     torch.set_num_threads(cores())
     times = []
-    for _ in range(count + 1):
-        started = time.perf_counter()
+    for _ in range(steps + 1):
+        started = CLOCK()
         runner.train()
-        times.append(time.perf_counter() - started)
+        times.append(CLOCK() - started)
     return times[1:]
 
 
 def report(batches: int, epochs: int, samples: int) -> Iterator[str]:
     versions = f"torch {torch.__version__}, neuralforecast {importlib.metadata.version('neuralforecast')}"
-    yield f"Measured on {processor()}, {cores()} cores, {versions}.\n"
+    yield f"Measured on {processor()}, {count(cores(), 'core')}, {versions}.\n"
     peer, timings = neuralforecast(), {}
     ours(batches=1, epochs=1, precision="float32")  # So that no import is timed.
     theirs = step_seconds(peer, samples)

@@ -14,6 +14,7 @@ from pipeline.models.base import Network, Shape
 from pipeline.models.layers.dropout import Dropout, Rate
 from pipeline.models.layers.execution import narrow
 from pipeline.models.layers.normalization import NarrowLayerNorm, WindowNorm
+from pipeline.models.layers.products import Linear
 from pipeline.models.layers.tokens import PatchedConfig, PatchEmbedding, sinusoids
 from pipeline.models.layers.transformer import EncoderLayer, FeedForward, check_heads
 
@@ -52,7 +53,7 @@ class CorrelationTokenMapper(nn.Module):
 
     def __init__(self, variables: int, width: int) -> None:
         super().__init__()
-        self.linear = nn.Linear(variables, width)
+        self.linear = Linear(variables, width)
 
     def forward(self, series: Tensor) -> Tensor:
         """(B, C, L) -> (B C, D). The correlations are X X' / L."""
@@ -146,7 +147,7 @@ class GlobalContextEnhancer(nn.Module):
         self.patches = config.patches(shape.lookback)
         width = config.global_width
         outputs = self.patches * config.width
-        self.embed = nn.Linear(shape.lookback, config.global_factor * config.width)
+        self.embed = Linear(shape.lookback, config.global_factor * config.width)
         self.dropout = Dropout(config.dropout)
         self.encoder = nn.ModuleList(
             EncoderLayer(width, config.heads, config.feed_forward, config.block_dropout)
@@ -180,7 +181,7 @@ class UniMixer(Network):
             self.branches.append(PatchWiseMixer(config, shape))
         if config.global_context:
             self.branches.append(GlobalContextEnhancer(config, shape))
-        self.fuse = nn.Linear(len(self.branches) * width, width)
+        self.fuse = Linear(len(self.branches) * width, width)
         self.head = FeedForward(config.patches(shape.lookback) * width, 2 * shape.horizon, shape.horizon)
 
     def forward(self, past: Tensor, calendar: Tensor) -> Tensor:

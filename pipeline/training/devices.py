@@ -1,5 +1,7 @@
 """Choosing the device, the precision and the number of threads, and living within the device's memory."""
 
+import ctypes
+import platform
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -23,6 +25,13 @@ Result = TypeVar("Result")
 _CPU_INFO = Path("/proc/cpuinfo")
 # A step's peak is about twice what autograd keeps, and four trainings may share the memory.
 _ACTIVATIONS_SHARE = 1 / 8
+# By glibc's number for each setting of `mallopt`: megabytes during a training, and after it. The latter are
+# what glibc comes to by itself once it has freed a large block.
+_MALLOC_SETTINGS = {
+    -1: (512, 64),  # M_TRIM_THRESHOLD
+    -2: (64, 0.125),  # M_TOP_PAD
+    -3: (32, 32),  # M_MMAP_THRESHOLD
+}
 
 
 def choose_device(wanted: str) -> torch.device:
@@ -122,6 +131,7 @@ def reproducibly(device: torch.device, threads: int | None) -> Iterator[None]:
         _fix_float32(undo, device)
         if device.type == "cpu":
             undo.enter_context(torch.random.fork_rng(devices=[]))
+            _keep_freed_memory(undo)
         else:
             undo.enter_context(torch.random.fork_rng(devices=[device], device_type=device.type))
         if device.type == "cuda":
@@ -134,6 +144,16 @@ def reproducibly(device: torch.device, threads: int | None) -> Iterator[None]:
             undo.callback(torch.backends.cuda.enable_cudnn_sdp, torch.backends.cuda.cudnn_sdp_enabled())
             torch.backends.cuda.enable_cudnn_sdp(False)
         yield
+
+
+def _keep_freed_memory(undo: ExitStack) -> None:
+    """glibc would give each step's activations back to the system, and the next step would fault them in again."""
+    if platform.libc_ver()[0] != "glibc":
+        return
+    mallopt = ctypes.CDLL(None).mallopt
+    for setting, (during, after) in _MALLOC_SETTINGS.items():
+        mallopt(setting, int(during * 2**20))
+        undo.callback(mallopt, setting, int(after * 2**20))
 
 
 def _fix_float32(undo: ExitStack, device: torch.device) -> None:

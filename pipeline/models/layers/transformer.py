@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from pipeline.models.layers.dropout import Dropout
 from pipeline.models.layers.execution import runs_on_cpu
+from pipeline.models.layers.products import Linear
 
 VECTOR_BYTES = 64
 """A softmax over rows shorter than a vector register runs unvectorised, unless their axis leads."""
@@ -66,8 +67,8 @@ class SelfAttention(nn.Module):
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
         self.heads = heads
-        self.project = nn.Linear(width, 3 * width)
-        self.output = nn.Linear(width, width)
+        self.project = Linear(width, 3 * width)
+        self.output = Linear(width, width)
 
     def forward(self, tokens: Tensor, batch: int, keep: int | None = None) -> Tensor:
         query, key, value = split_heads(self.project(tokens), batch, 3, self.heads)
@@ -79,9 +80,9 @@ class FeedForward(nn.Module):
 
     def __init__(self, inputs: int, hidden: int, outputs: int, dropout: float = 0.0) -> None:
         super().__init__()
-        self.first = nn.Linear(inputs, hidden)
+        self.first = Linear(inputs, hidden)
         self.dropout = Dropout(dropout)
-        self.second = nn.Linear(hidden, outputs)
+        self.second = Linear(hidden, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.dropout(functional.gelu(self.first(x))))

@@ -8,6 +8,7 @@ from pipeline.models.base import Network, Shape
 from pipeline.models.layers.dropout import Dropout
 from pipeline.models.layers.execution import full_precision, narrow, widen
 from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.products import Linear
 from pipeline.models.layers.tokens import sinusoids
 from pipeline.models.layers.transformer import AddNorm, FeedForward
 from pipeline.models.mr_transformer.alignment import AdaptiveSegments, EqualSegments
@@ -26,9 +27,9 @@ class Embedding(nn.Module):
 
     def __init__(self, config: MRTransformerConfig, tokens: int, inputs: int, features: int) -> None:
         super().__init__()
-        self.values = nn.Linear(inputs, 3 * config.width, bias=False)
+        self.values = Linear(inputs, 3 * config.width, bias=False)
         nn.init.normal_(self.values.weight, std=(3 * inputs) ** -0.5)
-        self.calendar = nn.Linear(features, config.width, bias=False) if features else None
+        self.calendar = Linear(features, config.width, bias=False) if features else None
         self.register_buffer("positions", sinusoids(tokens, config.width), persistent=False)
         self.dropout = Dropout(config.dropout)
 
@@ -109,16 +110,16 @@ class MRTransformer(Network):
         self.encoder = nn.ModuleList(Layer(config, cross=False) for _ in range(config.encoder_layers))
         self.decoder = nn.ModuleList(Layer(config, cross=True) for _ in range(config.decoder_layers))
         self.thin = config.width <= THIN and max(self.past, self.overlap + future) <= FEW_KEYS
-        self.consistent = nn.Linear(config.width, inputs)
+        self.consistent = Linear(config.width, inputs)
         self.specific = None
         if config.convolution:
             self.specific = nn.Sequential(
                 TemporalConvolution(variables, config.filters, config.kernel, config.variable_attention),
-                nn.Linear(config.filters, horizon),
+                Linear(config.filters, horizon),
             )
         branches = 2 if config.convolution else 1
-        self.fuse = nn.Linear(branches * variables, variables)
-        self.shortcut = nn.Linear(lookback, horizon) if config.shortcut else None
+        self.fuse = Linear(branches * variables, variables)
+        self.shortcut = Linear(lookback, horizon) if config.shortcut else None
         if self.shortcut is not None:
             # The forecast starts as the window's level, and the shortcut takes what is linear first.
             nn.init.zeros_(self.shortcut.weight)

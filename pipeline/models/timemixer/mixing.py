@@ -12,13 +12,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pipeline.models.layers.decomposition import LowFrequencies, MovingAverage, StrongestFrequencies
+from pipeline.models.layers.products import Linear, add_product, linear
 from pipeline.models.layers.transformer import FeedForward
 from pipeline.models.timemixer.config import Direction, TimeMixerConfig
 
 
-def over_channels(linear: nn.Linear, x: Tensor) -> Tensor:
-    """Apply `linear` to the first axis of `x`."""
-    return torch.addmm(linear.bias[:, None], linear.weight, x.flatten(1)).unflatten(1, x.shape[1:])
+def over_channels(layer: nn.Linear, x: Tensor) -> Tensor:
+    """Apply `layer` to the first axis of `x`."""
+    return add_product(layer.bias[:, None], layer.weight, x.flatten(1)).unflatten(1, x.shape[1:])
 
 
 def decomposition(config: TimeMixerConfig, length: int) -> nn.Module:
@@ -56,22 +57,22 @@ class ScaleMixing(nn.Module):
             yield target, received
 
     def _first_layer(
-        self, linear: nn.Linear, decompose: nn.Module, scale: Tensor, received: Tensor | None
+        self, layer: nn.Linear, decompose: nn.Module, scale: Tensor, received: Tensor | None
     ) -> Tensor:
-        """`linear` of this part of `scale` plus what the part has received."""
+        """`layer` of this part of `scale` plus what the part has received."""
         if not isinstance(decompose, MovingAverage):
             part = scale
             if not isinstance(decompose, nn.Identity):
                 season, trend = decompose(scale)
                 part = trend if self.trend else season
-            return linear(part if received is None else part + received)
+            return layer(part if received is None else part + received)
         # The part is a fixed matrix times the scale, so it need not be computed on its own.
         matrix = decompose.matrix
         if not self.trend:
             matrix = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device) - matrix
         if received is None:
-            return functional.linear(scale, linear.weight @ matrix.T, linear.bias)
-        return linear(torch.addmm(received.flatten(0, 1), scale.flatten(0, 1), matrix).view_as(scale))
+            return linear(scale, layer.weight @ matrix.T, layer.bias)
+        return layer(add_product(received.flatten(0, 1), scale.flatten(0, 1), matrix).view_as(scale))
 
 
 class PastDecomposableMixing(nn.Module):
@@ -84,8 +85,8 @@ class PastDecomposableMixing(nn.Module):
         self.decompose = nn.ModuleList(decomposition(config, length) for length in lengths)
         self.season = ScaleMixing(lengths, season, trend=False)
         self.trend = ScaleMixing(lengths, trend, trend=True)
-        self.expand = nn.Linear(config.width, config.feed_forward)
-        self.contract = nn.Linear(config.feed_forward, config.width)
+        self.expand = Linear(config.width, config.feed_forward)
+        self.contract = Linear(config.feed_forward, config.width)
 
     def forward(self, scales: list[Tensor]) -> list[Tensor]:
         # Season plus trend is the scale itself, so their mixed sum is the scale plus all that it receives.

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from pipeline.models.base import Network, Shape
 from pipeline.models.layers.decomposition import MovingAverage
 from pipeline.models.layers.dropout import Dropout
 from pipeline.models.layers.execution import narrow, widen
 from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.products import Linear, linear
 from pipeline.models.timemixer.config import TimeMixerConfig
 from pipeline.models.timemixer.mixing import PastDecomposableMixing
 
@@ -38,7 +38,7 @@ class Embedding(nn.Module):
     def __init__(self, channels: int, features: int, width: int, dropout: float) -> None:
         super().__init__()
         self.filters = nn.Parameter(nn.init.kaiming_normal_(torch.empty(width, channels, 3)))
-        self.calendar = nn.Linear(features, width, bias=False) if features else None
+        self.calendar = Linear(features, width, bias=False) if features else None
         self.dropout = Dropout(dropout)
 
     def forward(self, series: Tensor, calendar: Tensor) -> Tensor:
@@ -81,12 +81,12 @@ class TimeMixer(Network):
                 for block in range(config.blocks)
             )
         )
-        self.predictors = nn.ModuleList(nn.Linear(length, shape.horizon) for length in predicting)
-        self.project = nn.Linear(config.width, channels)
+        self.predictors = nn.ModuleList(Linear(length, shape.horizon) for length in predicting)
+        self.project = Linear(config.width, channels)
         # Variables embedded together share D channels, so each one's trend goes round them.
         bypassed = predicting if together else []
         self.detrend = nn.ModuleList(MovingAverage(length, config.window) for length in bypassed)
-        self.bypass = nn.ModuleList(nn.Linear(length, shape.horizon) for length in bypassed)
+        self.bypass = nn.ModuleList(Linear(length, shape.horizon) for length in bypassed)
 
     def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
         parts, restore = self._forecast_scales(past, calendar)
@@ -134,4 +134,4 @@ class TimeMixer(Network):
         weight = self.project.weight
         narrowed = (weight @ scale.flatten(1)).unflatten(1, scale.shape[1:]).transpose(0, 1)
         bias = weight.sum(1, keepdim=True) * predictor.bias + self.project.bias[:, None]
-        return widen(functional.linear(narrowed.contiguous(), predictor.weight)) + bias
+        return widen(linear(narrowed.contiguous(), predictor.weight)) + bias

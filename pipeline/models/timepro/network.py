@@ -16,6 +16,7 @@ from pipeline.models.base import Network, Shape
 from pipeline.models.layers.dropout import Dropout, Rate
 from pipeline.models.layers.execution import full_precision, narrow, widen
 from pipeline.models.layers.normalization import WindowNorm
+from pipeline.models.layers.products import Linear, linear
 from pipeline.models.layers.tokens import PatchedConfig, PatchEmbedding
 from pipeline.models.layers.transformer import FeedForward
 from pipeline.models.timepro.scan import scan
@@ -82,10 +83,10 @@ class HyperScan(nn.Module):
         self.rank = math.ceil(channels / 16)
         self.reverse = reverse
         self.width = width
-        self.input = nn.Linear(inputs, channels, bias=False)
-        self.gate = nn.Linear(inputs, channels, bias=False)
-        self.select = nn.Linear(channels, self.rank + 2, bias=config.open_start)
-        self.delta = nn.Linear(self.rank, channels)
+        self.input = Linear(inputs, channels, bias=False)
+        self.gate = Linear(inputs, channels, bias=False)
+        self.select = Linear(channels, self.rank + 2, bias=config.open_start)
+        self.delta = Linear(self.rank, channels)
         self.log_rate = nn.Parameter(torch.zeros(channels))
         self.skip = nn.Parameter(torch.ones(channels))
         self.tune: nn.Module = nn.Identity()
@@ -127,15 +128,15 @@ class HyperMamba(nn.Module):
         self.onward = HyperScan(patches, width, config, reverse=False)
         self.back = None if config.directions == "onward" else HyperScan(patches, width, config, reverse=True)
         token = patches * config.width
-        self.project = nn.Linear(token, token, bias=False) if config.projection else None
+        self.project = Linear(token, token, bias=False) if config.projection else None
 
     def forward(self, tokens: Tensor) -> Tensor:
         directions = [self.onward] if self.back is None else [self.onward, self.back]
         # One product makes the inputs and the gates of both directions.
-        linears = [linear for direction in directions for linear in (direction.input, direction.gate)]
-        weight = torch.cat([narrow(linear.weight) for linear in linears])
-        projected = functional.linear(tokens.reshape(-1, weight.shape[1]), weight)
-        parts = [widen(part) for part in projected.chunk(len(linears), 1)]
+        layers = [layer for direction in directions for layer in (direction.input, direction.gate)]
+        weight = torch.cat([narrow(layer.weight) for layer in layers])
+        projected = linear(tokens.reshape(-1, weight.shape[1]), weight)
+        parts = [widen(part) for part in projected.chunk(len(layers), 1)]
         with full_precision():
             outputs = [
                 direction(inputs, gate, len(tokens))
@@ -184,7 +185,7 @@ class TimePro(Network):
         self.dropout = Dropout(config.dropout)
         self.blocks = nn.Sequential(*(ProBlock(config, self.embed.count) for _ in range(config.layers)))
         self.norm = nn.LayerNorm(self.embed.count * config.width)
-        self.head = nn.Linear(self.embed.count * config.width, shape.horizon)
+        self.head = Linear(self.embed.count * config.width, shape.horizon)
 
     def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
         series, restore = self.normalize(past.permute(2, 0, 1))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pipeline.models.layers.dropout import Dropout
+from pipeline.models.layers.products import Linear
 from pipeline.models.timesmr.alternatives import GroupAttention, GroupMLP
 from pipeline.models.timesmr.recurrent import BiRNN, Cell
 
@@ -71,8 +72,8 @@ class GroupedRNN(nn.Module):
         self.intra = mixing(self.groups)
         self.inter = mixing([range(len(self.groups))]) if between_groups else None
         self.dropout = Dropout(dropout)
-        self.gate = nn.Linear(width, width)
-        self.output = nn.Linear(width, width)
+        self.gate = Linear(width, width)
+        self.output = Linear(width, width)
 
     def forward(self, tokens: Tensor) -> Tensor:
         """(B, C, D) -> (B, C, D)."""

@@ -11,6 +11,7 @@ from pipeline.models.layers.decomposition import MovingAverage
 from pipeline.models.layers.dropout import Dropout
 from pipeline.models.layers.execution import widen
 from pipeline.models.layers.normalization import EPSILON
+from pipeline.models.layers.products import Linear, linear
 
 SIZES = (1, 4, 12, 24)
 Form = Literal["published", "equations"]
@@ -23,20 +24,20 @@ class MLPBlock(nn.Module):
     def __init__(self, inputs: int, hidden: int, outputs: int, dropout: float) -> None:
         super().__init__()
         self.scale = nn.Parameter(torch.ones(inputs))
-        self.first = nn.Linear(inputs, hidden)
-        self.second = nn.Linear(hidden, outputs)
+        self.first = Linear(inputs, hidden)
+        self.second = Linear(hidden, outputs)
         self.dropout = Dropout(dropout)
 
     def forward(self, x: Tensor) -> Tensor:
         x = x.contiguous()
         normal = x * (x.square().mean((-2, -1), keepdim=True) + EPSILON).rsqrt()
-        hidden = functional.linear(normal.flatten(0, -2), self.first.weight * self.scale, self.first.bias)
+        hidden = linear(normal.flatten(0, -2), self.first.weight * self.scale, self.first.bias)
         weight = self.second.weight
         if self.dropout.active:
             # A unit zeroed before the ReLU gets no gradient from it, so the mask need not be kept.
             hidden.detach().mul_(self.dropout.mask(hidden))
             weight = weight / (1 - self.dropout.p)
-        output = functional.linear(hidden.relu_(), weight, self.second.bias)
+        output = linear(hidden.relu_(), weight, self.second.bias)
         return widen(self.dropout(output)).unflatten(0, x.shape[:-1])
 
 
@@ -68,7 +69,7 @@ class PatchScale(nn.Module):
         self.decompose = MovingAverage(length, size + 1 if published else size)
         self.season = PatchMixing(length // size, size, hidden, dropout, residual=published)
         self.trend = PatchMixing(length // size, size, hidden, dropout, residual=published)
-        self.output = nn.Linear(length, lookback) if published else None
+        self.output = Linear(length, lookback) if published else None
 
     def forward(self, series: Tensor) -> Tensor:
         if self.padding:

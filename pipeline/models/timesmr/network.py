@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from pipeline.models.base import Network, Shape
 from pipeline.models.layers.dropout import Rate
 from pipeline.models.layers.normalization import NormalizedConfig, WindowNorm
+from pipeline.models.layers.products import Linear
 from pipeline.models.layers.tokens import append_calendar
 from pipeline.models.timesmr.correlation import GroupedRNN, Mixer, label_groups, resolve_groups
 from pipeline.models.timesmr.multiscale import SIZES, BothMLPs, Form, MultiDownsamplingMLP, MultiPatchMLP
@@ -62,7 +63,7 @@ class TimesMR(Network):
         self.register_buffer("labels", label_groups(groups)[: shape.variables], persistent=False)
         self.normalize = WindowNorm(config.normalize)
         self.multiscale = multiscale if config.multiscale else nn.Identity()
-        self.embed = nn.Linear(shape.lookback, config.width)
+        self.embed = Linear(shape.lookback, config.width)
         self.correlate = nn.Sequential()
         for _ in range(config.layers if config.correlation else 0):
             self.correlate.append(
@@ -76,7 +77,7 @@ class TimesMR(Network):
                     between_groups=config.grouped,
                 )
             )
-        self.head = nn.Linear(config.width, shape.horizon)
+        self.head = Linear(config.width, shape.horizon)
 
     def forward(self, past: Tensor, calendar: Tensor) -> Tensor:
         series, restore = self.normalize(past.mT)

@@ -19,6 +19,7 @@ from pipeline.files import read_json, write_json
 from pipeline.notices import Notice, has_runner
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
+from pipeline.registry.identity import production_registry
 
 _PAUSE_SECONDS = 3600
 # The client's import and start, on a busy machine.
@@ -40,6 +41,11 @@ class Account:
     """As `wandb offline` and its like have set it."""
     login_fault: str = ""
     """Empty for a user who has logged in."""
+
+
+def home_of(project: Project) -> Path:
+    """The folder that holds wandb/. An experiment's temporary one lacks the user's settings, and does not last."""
+    return production_registry(project).parent
 
 
 def destination(project: Project, settings: Tracking) -> Destination:
@@ -95,7 +101,7 @@ def _is_paused(project: Project) -> bool:
 
 
 def _pause_file(project: Project) -> Path:
-    return project.root / "wandb/paused"
+    return home_of(project) / "wandb/paused"
 
 
 def diagnose(project: Project, settings: list[Tracking], seconds: int) -> Notice:
@@ -130,7 +136,7 @@ def _ask(project: Project, question: str, seconds: int = 0) -> str:
     try:
         result = subprocess.run(
             [sys.executable, "-m", __name__, question, str(seconds)],
-            cwd=project.root,
+            cwd=home_of(project),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

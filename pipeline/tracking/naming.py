@@ -19,12 +19,13 @@ def provenance(project: Project, dataset: str, job: str) -> dict[str, Any]:
     """The config that every run has. What is not known, such as a commit outside git, is left out."""
     config = {"dataset": dataset, "experiment": os.environ.get("DVC_EXP_NAME"), **_commit(project.root)}
     with suppress(OSError, NightcastError, KeyError):
-        if job == "monitor":  # a forecast may start from newer rows than any model has learned from
-            config["data_end"] = (last_arrival(project.registry / dataset) or {})["end"]
-        else:
-            prepared = read_json(project.prepared(dataset) / "prepared.json")
-            config["data_fingerprint"] = prepared["fingerprint"]
-            config["data_end"] = prepared["card"]["seen_until"][0]
+        prepared = read_json(project.prepared(dataset) / "prepared.json")
+        config["data_fingerprint"] = prepared["fingerprint"]
+        config["data_end"] = prepared["card"]["seen_until"][0]
+    with suppress(OSError, NightcastError):
+        arrival = last_arrival(project.registry / dataset) if job == "monitor" else None
+        if arrival and arrival["end"] != config.get("data_end"):  # a forecast between two trainings
+            config |= {"data_end": arrival["end"], "data_fingerprint": None}
     return {key: value for key, value in config.items() if value is not None}
 
 
@@ -59,10 +60,10 @@ def _commit(folder: Path) -> dict[str, Any]:
     def git(*arguments: str) -> str:
         return subprocess.check_output(["git", *arguments], cwd=folder, text=True, stderr=subprocess.DEVNULL)
 
-    try:
-        commit = os.environ.get("DVC_EXP_BASELINE_REV") or git("rev-parse", "HEAD").strip()
+    config: dict[str, Any] = {"commit": os.environ.get("DVC_EXP_BASELINE_REV")}
+    with suppress(OSError, subprocess.CalledProcessError):
+        config["commit"] = config["commit"] or git("rev-parse", "HEAD").strip()
         # Every run rewrites dvc.lock, so that file says nothing of the user's own changes.
-        changed = git("diff", "--name-only", commit, "--", "params.yaml", "dvc.yaml", "*.py")
-    except (OSError, subprocess.CalledProcessError):
-        return {}
-    return {"commit": commit, "uncommitted_changes": bool(changed)}
+        changed = git("diff", "--name-only", config["commit"], "--", "params.yaml", "dvc.yaml", "*.py")
+        config["uncommitted_changes"] = bool(changed)
+    return config

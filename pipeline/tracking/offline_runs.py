@@ -18,6 +18,7 @@ from pipeline.config.policies import Tracking
 from pipeline.errors import NightcastError, UserError
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
+from pipeline.registry.identity import identity_of
 from pipeline.registry.store import PRODUCTION, ModelVersions, all_versions
 from pipeline.tracking.account import account_of, resume
 from pipeline.tracking.mirror import Mirror, tracking_settings
@@ -52,7 +53,10 @@ def sync(project: Project) -> Synced:
         result.runs = sum(map(is_synced, waiting))
         if result.runs < len(waiting):
             result.faults.append(f"W&B took {result.runs} of {len(waiting)} offline runs ({reason}).")
-    for store in all_versions(project.registry):
+    stores = all_versions(project.registry)
+    if stores and identity_of(project).role != "original":  # a clone's versions are not production's
+        stores = []
+    for store in stores:
         if store.dataset in settings and settings[store.dataset].mode != "disabled":
             try:
                 result.aliases[store] = _set_aliases(project, store, settings[store.dataset])
@@ -75,7 +79,7 @@ def _upload(project: Project, runs: list[Path], timeout: float) -> str:
     with subprocess.Popen(
         [sys.executable, "-m", "wandb", "sync", "--yes"],
         cwd=project.root,
-        env=client_environment(project, "online") | {"WANDB_DIR": str(project.root)},
+        env=client_environment(project, "online"),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

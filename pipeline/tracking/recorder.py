@@ -63,7 +63,6 @@ class Recorder:
         users_tags = wandb.setup().settings.run_tags or ()
         self.run = wandb.init(
             id=run_id,
-            dir=self.project.root,
             entity=self.settings.entity,
             project=self.settings.project,
             group=group or dataset,

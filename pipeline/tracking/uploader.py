@@ -22,7 +22,7 @@ from pipeline.config.policies import Tracking
 from pipeline.errors import count
 from pipeline.notices import Notice, Severity, tell
 from pipeline.project import Project
-from pipeline.tracking.account import Destination, forget_account, pause
+from pipeline.tracking.account import Destination, forget_account, home_of, pause
 
 Message = str
 """One line of JSON: the name of a method of `Recorder`, and its arguments."""
@@ -85,7 +85,12 @@ def _tell_of_offline(runs: int, reason: str) -> None:
 def client_environment(project: Project, mode: str) -> dict[str, str]:
     """By default the client's cache and logs would pile up in the user's home."""
     inherited = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
-    return {"WANDB_CACHE_DIR": str(project.root / "wandb/cache")} | inherited | {"WANDB_MODE": mode}
+    home = home_of(project)
+    return (
+        {"WANDB_CACHE_DIR": str(home / "wandb/cache")}
+        | inherited
+        | {"WANDB_MODE": mode, "WANDB_DIR": str(home)}
+    )
 
 
 class _Client:
@@ -93,7 +98,7 @@ class _Client:
         self.mode = mode
         self.seconds = UPLOAD_TIMEOUTS * settings.timeout if mode == "online" else _OFFLINE_SECONDS
         self.sent: list[Message] = []
-        (project.root / "wandb").mkdir(exist_ok=True)
+        (home_of(project) / "wandb").mkdir(exist_ok=True)
         self.said = TemporaryFile("w+", encoding="utf-8", errors="replace")  # noqa: SIM115
         self.process = subprocess.Popen(
             [sys.executable, "-m", "pipeline.tracking.recorder", mode, settings.model_dump_json()],

@@ -1,8 +1,10 @@
 import os
+import re
 import signal
 import socket
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 from filelock import FileLock
@@ -23,6 +25,25 @@ def test_a_new_project_retrains_nightly_one_run_at_a_time_and_offers_the_rest_on
     assert (schedule.cron, schedule.timezone) == ("0 2 * * *", "Europe/Paris")
     on_demand = [one.flow_name for one in others if not one.schedules]
     assert on_demand == ["forecast", "promote", "rollback", "hold", "release"]
+
+
+def test_the_manuals_hourly_forecasts_keep_their_times_when_the_retraining_is_made_weekly(tmp_path):
+    project = make_project(tmp_path)
+    manual = (Path(__file__).parents[2] / "docs/nightly.md").read_text()
+    [addition] = re.findall(r"```yaml\n(  # At the end of prefect\.yaml.*?)```", manual, re.S)
+    with (tmp_path / "prefect.yaml").open("a") as file:
+        file.write(addition)
+    deployments = read_deployments(project, {"cron": "0 2 * * 0"})
+    crons = {
+        (entry.flow_name, entry.name): entry.schedules[0].schedule.cron
+        for entry in deployments
+        if entry.schedules
+    }
+    assert crons == {("retrain", "nightly"): "0 2 * * 0", ("forecast", "hourly"): "10 * * * *"}
+    assert (deployments[-1].concurrency_limit, deployments[-1].concurrency_options.collision_strategy) == (
+        1,
+        "CANCEL_NEW",
+    )
 
 
 def test_only_the_deployments_that_the_file_lists_are_served(tmp_path):

@@ -1,4 +1,5 @@
 import json
+import shutil
 import socket
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 from pipeline.config.policies import Tracking
 from pipeline.files import read_json, write_json
 from pipeline.notices import Notice
+from pipeline.project import Project
 from pipeline.tracking.account import destination
 from pipeline.tracking.mirror import mirror_for
 from tests.tracking.reading import offline_runs, summary
@@ -26,7 +28,13 @@ BACKTEST = pd.DataFrame(
     columns=["unique_id", "cutoff", "ds", "y", "forecast", "step"],
 ).assign(scale=1.0, baseline=0.0)
 SETTINGS = {"model": "dlinear", "horizon": 2, "lookback": 2}
-PROMOTION = {"action": "promote", "version": 3, "reason": "Better.", "figures": {"gain": 0.25}}
+PROMOTION = {
+    "action": "promote",
+    "version": 3,
+    "reason": "Better.",
+    "verdict": "better",
+    "figures": {"gain": 0.25},
+}
 LEADERBOARD = [
     {
         "horizon": 2,
@@ -130,7 +138,14 @@ def test_offline_a_leaderboard_aliases_and_alerts_are_kept_and_an_exception_fail
     assert [(alert["title"], alert["text"]) for alert in run["alert"]] == [
         ("drift: shop", "The level moved.")
     ]
-    wanted = {"h2/model": "ridge", "gain": 0.25, "h2/coverage_80": 0.5, "h2/drift": 7, "failure": "'lost'"}
+    wanted = {
+        "h2/model": "ridge",
+        "verdict": "better",
+        "gain": 0.25,
+        "h2/coverage_80": 0.5,
+        "h2/drift": 7,
+        "failure": "'lost'",
+    }
     assert wanted.items() <= summary(run).items()
     assert run["exit"][0]["exit_code"] == 1
 
@@ -220,6 +235,19 @@ def test_runs_are_told_apart_by_name_tags_commit_and_data(project, monkeypatch):
     assert wanted.items() <= start["config"]["update"].items()
     [model] = [artifact for artifact in run["artifact"] if artifact["type"] == "model"]
     assert "dlinear" not in model["aliases"] and "dlinear-wider" in model["aliases"]
+
+
+def test_an_experiment_in_a_temporary_folder_obeys_the_projects_settings_and_leaves_its_runs_there(
+    project, server, tmp_path, monkeypatch
+):
+    temporary = Project(shutil.copytree(project.root, tmp_path / "temporary"))
+    subprocess.run([sys.executable, "-m", "wandb", "offline"], cwd=project.root, check=True)
+    monkeypatch.setenv("DVC_EXP_BASELINE_REV", "0" * 40)
+    monkeypatch.setenv("DVC_ROOT", str(project.root))
+    run_id = train(temporary)
+    assert not server.calls and not (temporary.root / "wandb").exists()
+    [run] = offline_runs(project)
+    assert (run["run"][0]["run_id"], run["run"][0]["config"]["update"]["commit"]) == (run_id, "0" * 40)
 
 
 def test_a_long_epoch_is_thinned_and_a_resumed_or_second_fit_keeps_the_steps_in_order(project):

@@ -7,6 +7,7 @@ from typer.testing import CliRunner
 from pipeline.cli import app
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import write_json
+from pipeline.registry.identity import changing_identity
 from pipeline.registry.store import ModelVersions
 from pipeline.tracking.mirror import QUEUE, mirror_for
 from pipeline.tracking.uploader import client_environment, record_queued
@@ -52,6 +53,13 @@ def test_whatever_order_the_runs_arrive_in_the_aliases_end_as_in_the_registry(pr
     store.rollback("Why.")
     assert "Runs uploaded: 0." in sync()
     assert (weights(server, "production"), weights(server, "staging")) == (b"weights 2", b"weights 3")
+
+
+def test_a_clone_sets_no_alias(project, store, server):
+    with changing_identity(project) as identity:
+        identity.role = "clone"
+    sync()
+    assert not server.aliases
 
 
 def holds(run, content):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pipeline.clock import Clock
 from pipeline.config.rules import RangeRule
+from pipeline.data import masked
 from pipeline.data.arranging import with_roles
 from pipeline.data.panel import Panel, Reason
 from pipeline.data.patterns import matching
@@ -68,6 +69,7 @@ class DataCard:
         signed = pd.Index(panel.names).isin(self.signed) | (self._ranges(panel)[0] < 0)
         # A new series, or one that has fallen below zero since the fit.
         signed |= np.fmin.reduce(panel.values, 1) < 0
+        signed |= _tracks_a_signed_input(panel)
         return np.stack([np.where(signed, low, np.fmax(low, 0)), high])
 
     def _ranges(self, panel: Panel, action: str | None = None) -> np.ndarray:
@@ -86,6 +88,25 @@ class DataCard:
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "DataCard":
         return cls(**{**content, "roles": Roles(**content["roles"])})
+
+
+def _tracks_a_signed_input(panel: Panel) -> np.ndarray:
+    """(N,): the variables that move one for one with a known input that goes below zero.
+
+    They are the same quantity, as a temperature and a weather model's are. One that rests at zero is not.
+    """
+    tracks = np.zeros(len(panel.names), bool)
+    for column in panel.known:
+        chosen = np.flatnonzero((column.values < 0).any(1)[panel.series])
+        values = panel.values[chosen]
+        differences = values - column.values[panel.series[chosen], : panel.rows]
+        is_close = _variance(differences) < 0.1 * _variance(values)
+        tracks[chosen] |= is_close & ((values == 0).sum(1) <= 1)
+    return tracks
+
+
+def _variance(cells: np.ndarray) -> np.ndarray:
+    return masked.mean(np.square(cells - masked.mean(cells)[:, None]))
 
 
 def within_ranges(source: Panel, roles: Roles, ranges: dict[str, RangeRule]) -> Panel:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from pipeline.data.cleaning import without_extra_weeks
 from pipeline.data.judge import Marks
 from pipeline.data.panel import Panel, Reason, WindowSet
+from pipeline.data.summer_time import at_fixed_offset, at_local_hours, follows_local_clock, offsets_in_rows
 from pipeline.predictors.base import MEDIAN, Prediction
 from pipeline.predictors.statistical.local import quantiles_around
 
@@ -65,7 +67,7 @@ def blend(parts: list[Prediction], weights: np.ndarray, past: np.ndarray, season
 def forecast_cleaned(forecasts: Forecasts, panel: Panel, windows: WindowSet, marks: Marks) -> Prediction:
     """From the rows as the cleaning step left them at each window's own origin. `marks` are those of these windows."""
     panel, factors = without_extra_weeks(panel)
-    prediction = _with_marks_hidden(forecasts, panel, windows, marks)
+    prediction = _with_marks_hidden(partial(_on_season_clock, forecasts), panel, windows, marks)
     if factors is None:
         return prediction
     rows = windows.origins[:, None] + np.arange(prediction.mean.shape[1])
@@ -91,3 +93,29 @@ def _with_marks_hidden(forecasts: Forecasts, panel: Panel, windows: WindowSet, m
         places.append(np.flatnonzero(np.isin(windows.origins, origins)))
         parts.append(forecasts(at_origins.hidden_in(panel), windows.take(places[-1])))
     return Prediction.joined(parts).take(np.argsort(np.concatenate(places)))
+
+
+def _on_season_clock(forecasts: Forecasts, panel: Panel, windows: WindowSet) -> Prediction:
+    """On a clock that never changes, so that a season is the same whether a model counts rows or reads the hour."""
+    offsets = offsets_in_rows(panel)
+    if offsets is None or not windows.size:
+        return forecasts(panel, windows)
+    is_local = follows_local_clock(panel, windows, offsets)
+    timelines = panel.timeline_of[panel.series[windows.variables]]
+    # Where the season has not moved with the clocks, a model knows its hours best as they were some weeks ago.
+    rows = np.where(is_local, windows.origins, windows.origins - 4 * panel.clock.steps_per_week).clip(min=0)
+    groups = pd.Series(rows).groupby([is_local, offsets[timelines, rows]]).indices
+    parts = []
+    for (keeps_local_hours, offset), places in groups.items():
+        part = windows.take(places)
+        if not keeps_local_hours:
+            parts.append(forecasts(at_fixed_offset(panel, int(offset)), part))
+            continue
+        mean, quantiles = forecasts(at_local_hours(panel, int(offset), offsets), part)
+        steps = np.arange(panel.horizon)
+        steps = steps + offsets[timelines[places, None], part.origins[:, None] + steps] - offset
+        # When the clocks go forward, the horizon's last hour is one more than has been forecast.
+        steps = np.where((steps >= panel.horizon) & (steps >= panel.season), steps - panel.season, steps)
+        cells = np.arange(part.size)[:, None], steps.clip(0, panel.horizon - 1)
+        parts.append(Prediction(mean[cells], None if quantiles is None else quantiles[cells]))
+    return Prediction.joined(parts).take(np.argsort(np.concatenate(list(groups.values()))))

@@ -6,15 +6,18 @@ A model only comes close to such a rule: it forecasts a few sales on a closed da
 import numpy as np
 import pandas as pd
 
+from pipeline.clock.holidays import COUNT, NAME
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import is_sparse
+from pipeline.data.summer_time import follows_local_clock, offsets_in_rows
 from pipeline.predictors.base import Prediction, within
 from pipeline.predictors.statistical.decomposition import short_season
 
 _HISTORY_ROWS = 1100
 _CELLS_PER_PASS = 1_000_000
-_LEAST_RISES = 30
+_LEAST_RISES = 10
+_LEAST_READINGS = 30
 _LEAST_VISITS = 3
 _CEILING_SHARE = 0.05
 _LEAST_ZEROS = 2
@@ -59,10 +62,11 @@ def _ceiling(past: np.ndarray, season: int) -> np.ndarray:
 
 
 def _never_falling(prediction: Prediction, past: np.ndarray) -> Prediction:
-    """A series that has risen in thirty rows and fallen in none goes on from its last value, and never falls."""
+    """A series that has risen ten times in thirty rows or more, and never fallen, goes on from its last value."""
     counters = np.flatnonzero(~(past[:, 1:] < past[:, :-1]).any(1))
     changes = masked.changes(masked.carried(past[counters]), 1)
-    counters = counters[~(changes < 0).any(1) & ((changes > 0).sum(1) >= _LEAST_RISES)]
+    has_shown_it = ((changes > 0).sum(1) >= _LEAST_RISES) & (masked.count(past[counters]) > _LEAST_READINGS)
+    counters = counters[~(changes < 0).any(1) & has_shown_it]
     mean, quantiles = prediction
     assert quantiles is not None
     last = masked.latest(past[counters])[:, None]
@@ -86,7 +90,7 @@ def _cycles(panel: Panel) -> list[np.ndarray]:
 
 
 def _closed_steps(panel: Panel, windows: WindowSet, past: np.ndarray, cycles: list[np.ndarray]) -> np.ndarray:
-    """(B, H): the weekdays, hours or input values that have always had zeros in `past` (B, L), too often for chance.
+    """(B, H): the weekdays, hours, holidays or inputs that always had zeros in `past` (B, L), too often for chance.
 
     Zeros that a known input explains say nothing of their weekday or hour, so a plan can open a day that never was.
     """
@@ -99,11 +103,21 @@ def _closed_steps(panel: Panel, windows: WindowSet, past: np.ndarray, cycles: li
     by_input = np.zeros(rows.shape, bool)
     for column in panel.known:
         by_input |= _closed_by_input(past, column.values[series, rows])
+    timelines = panel.timeline_of[series]
     unexplained = np.where(by_input[:, :length], np.nan, past)
     closed[with_zeros] = by_input[:, length:]
+    offsets = offsets_in_rows(panel)
+    is_local = offsets is None or follows_local_clock(panel, windows.take(with_zeros), offsets)[:, None]
     for places in cycles:
         period = int(places.max()) + 1
-        closed[with_zeros] |= _closed_by_place(unexplained, places[panel.timeline_of[series], rows], period)
+        closed[with_zeros] |= _closed_by_place(
+            unexplained, np.where(is_local, places[timelines, rows], rows % period), period
+        )
+    for column in panel.holidays:
+        if column.name in (COUNT, NAME):
+            codes = masked.zeroed(column.values[timelines, rows]).astype(int)
+            is_closed = _closed_by_place(unexplained, codes, codes.max(initial=0) + 1)
+            closed[with_zeros] |= is_closed & (codes[:, length:] > 0)
     return closed
 
 

@@ -139,7 +139,9 @@ class Design:
         weighted_columns = columns * roots[:, None] * is_used[..., None]
         noise, ratios = _error_variances(transform, residual * roots, weighted_columns, is_used.sum(1))
         mirrored = transform.size / transform.counts
-        doubt = self.thresholds[series, chosen] / 2 * ratios * (noise * mirrored)[:, None]
+        positions = self.positions[series, chosen]
+        doubt = self.thresholds[series, chosen] / 2 * (noise * mirrored)[:, None]
+        doubt *= np.where(positions >= 0, ratios, 1)
         shares = np.ones(chosen.shape)
         for _ in range(5):
             shrinkage = doubt * shares / (np.square(coefficients) + _TINY)
@@ -154,7 +156,7 @@ class Design:
             errors=transform.back(residual),
             variance_ratio=variance_ratio,
             explained=1 - (np.square(residual).sum(1) + _TINY) / (moments[:, -1, -1] + _TINY),
-            positions=self.positions[series, chosen],
+            positions=positions,
             coefficients=coefficients,
         )
 
@@ -181,15 +183,19 @@ def _error_variances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The usual variance (B,), and how many times as large it is on the rows that decide each term (B, K).
 
-    So one spike makes no feast day, and one shift of level no yearly step (White, 1980). The arguments are whitened.
+    So one spike makes no feast day, and one shift of level no yearly step. It is the sandwich estimate (White, 1980)
+    over blocks of rows. The arguments are whitened.
     """
     is_original = np.arange(transform.size) < transform.counts[:, None]
-    squares = np.square(to_frequencies(errors, inverse=True)) * is_original
-    usual = squares.sum(1) / np.maximum(transform.freedom - n_terms, 1) + 1e-12
-    weights = np.square(to_frequencies(columns, inverse=True))
-    weights /= weights.max(-1, keepdims=True) + _TINY
-    sums = weights @ np.stack([squares, is_original], -1)
-    return usual, (sums[..., 0] / np.maximum(sums[..., 1] - 1, 0.5) / usual[:, None]).clip(min=1)
+    errors = to_frequencies(errors, inverse=True) * is_original
+    columns = to_frequencies(columns, inverse=True) * is_original[:, None]
+    usual = np.square(errors).sum(1) / np.maximum(transform.freedom - n_terms, 1) + 1e-12
+    starts = np.arange(0, transform.size, min(transform.size // 12 + 1, 28))
+    pulls = np.add.reduceat(columns * errors[:, None], starts, -1)
+    information = np.add.reduceat(np.square(columns), starts, -1)
+    # The fit has made the pulls add up to zero, which takes about one block's worth of their variance.
+    free = np.maximum(information.sum(-1) - information.max(-1), information.sum(-1) / 4) + _TINY
+    return usual, (np.square(pulls).sum(-1) / free / usual[:, None]).clip(min=1)
 
 
 def _combined(coefficients: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
+from pipeline.data.summer_time import offsets_in_rows
 from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.transforms import squashed, to_logs, unit_of
 
@@ -62,7 +63,7 @@ class Frame:
         self._numbers: dict[str, np.ndarray] = {}
         self._categories: dict[str, np.ndarray] = {}
         self._sizes: dict[str, int] = {}
-        self._summer_time = _summer_time_in_rows(panel)
+        self._summer_time = offsets_in_rows(panel)
 
     def _long_run(self) -> np.ndarray:
         """An even sample of a longer past, at a stride that meets every phase."""
@@ -176,11 +177,3 @@ def _smoothed_level(past: np.ndarray) -> np.ndarray:
     recent = past[:, -16:]
     level = masked.mean(recent, decay[:, None] ** np.arange(recent.shape[1])[::-1])
     return masked.otherwise(level, masked.latest(past))
-
-
-def _summer_time_in_rows(panel: Panel) -> np.ndarray | None:
-    """(timelines, T + H): by how many rows the local clock is ahead of UTC, where rows follow elapsed time."""
-    clock = panel.clock
-    if not (clock.steps_per_week and clock.zone and clock.is_always_open):
-        return None
-    return np.rint(panel.places.utc_offset / clock.length.total_seconds()).astype(int)

@@ -54,7 +54,7 @@ def retrain(
 
     Args:
         datasets: Names from params.yaml; by default all.
-        jobs: Stages side by side; by default 2, or one per GPU.
+        jobs: Stages side by side; by default 2, or up to 4 per GPU.
         force: Train again what is up to date.
         promote: For this run alone; by default each dataset's own policy.
         push: Copy the outputs and the registry to the DVC remote.

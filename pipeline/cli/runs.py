@@ -14,7 +14,7 @@ def run(
         list[str] | None, typer.Argument(metavar="[DATASET]...", help="By default all.")
     ] = None,
     jobs: Annotated[
-        int | None, typer.Option(min=1, help="Stages side by side; by default 2, or one per GPU.")
+        int | None, typer.Option(min=1, help="Stages side by side; by default 2, or up to 4 per GPU.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Train again what is up to date.")] = False,
     accept_data: Annotated[

@@ -61,7 +61,8 @@ class Training(Settings):
     seeds: PositiveInt = Field(1, description="How many consecutive seeds to train.")
     device: Device = Field("auto", description="`auto` takes CUDA, then MPS, then the CPU.")
     precision: Literal["auto", "float32", "bfloat16", "float16"] = Field(
-        "auto", description="`auto` is mixed on a GPU, and on a CPU with bfloat16 instructions."
+        "auto",
+        description="`auto` is mixed on a GPU unless the windows are small, and on a CPU with bfloat16 instructions.",
     )
     threads: PositiveInt | None = Field(None, description="CPU threads; by default half of the cores.")
     shards: PositiveInt = Field(1, description="Parts of a batch that a CPU's threads work on side by side.")

@@ -218,7 +218,7 @@ class Bundle:
             "leaderboard": self.leaderboard,
         }
         with replacing(folder) as draft:
-            write_json(draft / MANIFEST, sealed(manifest))
+            write_json(draft / MANIFEST, sealed(_for_any_device(manifest)))
             (draft / WEIGHTS).write_bytes(content)
 
     @classmethod
@@ -228,6 +228,7 @@ class Bundle:
 
     @classmethod
     def restore(cls, manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        manifest = _for_any_device(manifest)  # Earlier releases stored the device.
         deviations = dict(zip(manifest["with_deviations"], arrays["deviations"], strict=True))
         common = np.array([member["weight"] for member in manifest["members"]])
         by_variable = ByVariable(np.ones(1), manifest["calibrated"], arrays["by_variable"])
@@ -244,6 +245,18 @@ class Bundle:
             dependence=manifest["dependence"] and Dependence.restore(manifest["dependence"], arrays),
             reconciliation=manifest["reconciliation"] and Reconciliation(**manifest["reconciliation"]),
         )
+
+
+def _for_any_device(manifest: dict[str, Any]) -> dict[str, Any]:
+    """With `device: auto` in place of any GPU's name, since a bundle may be served or trained further elsewhere."""
+
+    def portable(spec: dict[str, Any]) -> dict[str, Any]:
+        if spec["training"].get("device") == "cpu":
+            return spec
+        return spec | {"training": spec["training"] | {"device": "auto"}}
+
+    members = [member | {"spec": portable(member["spec"])} for member in manifest["members"]]
+    return manifest | {"members": members, "competitors": list(map(portable, manifest["competitors"]))}
 
 
 def _arranged(

@@ -123,6 +123,14 @@ def test_a_cpu_fit_seeds_no_gpu(monkeypatch):
     assert not seeded
 
 
+def test_a_bundle_names_no_gpu(monkeypatch, tmp_path):
+    with monkeypatch.context() as on_a_gpu:
+        on_a_gpu.setattr("pipeline.training.fitting.choose_device", lambda wanted: torch.device("cpu"))
+        Forecaster(6, "dlinear", device="cuda:1", **BRIEF).fit(waves()).save(tmp_path / "model")
+    assert "cuda" not in (tmp_path / "model" / "bundle.json").read_text()
+    assert len(Forecaster.load(tmp_path / "model").predict(waves())) == 18
+
+
 def test_asking_for_the_cpu_or_hiding_the_gpus_gives_no_warning(machine, monkeypatch, recwarn):
     machine(None, 580, ("Card X", (8, 0)))
     devices.choose_device("cpu")

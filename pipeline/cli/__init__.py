@@ -5,7 +5,7 @@ import sys
 import typer
 
 from pipeline import __version__
-from pipeline.cli import data, doctor, forecasts, registry, reviews, runs, studies
+from pipeline.cli import comparing, data, doctor, forecasts, registry, reviews, runs, studies
 from pipeline.errors import NightcastError
 from pipeline.notices import Notice, sent_to, to_terminal
 from pipeline.privacy import turn_off_usage_reports
@@ -17,6 +17,7 @@ for command in (
     *data.COMMANDS,
     runs.run,
     reviews.leaderboard,
+    comparing.compare,
     reviews.report,
     runs.clean,
     doctor.doctor,

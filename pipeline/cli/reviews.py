@@ -84,7 +84,8 @@ def accuracy(
     by: Annotated[
         str | None,
         typer.Option(
-            metavar="COLUMNS", help="Id or static columns, unique_id, step, ds, week, month or reason."
+            metavar="COLUMNS",
+            help="Id or static columns, unique_id, step, ds, week, month, reason or version.",
         ),
     ] = None,
     since: Annotated[
@@ -99,6 +100,7 @@ def accuracy(
       nightcast accuracy sales
       nightcast accuracy sales --by region,step --since 2024-06-01
       nightcast accuracy sales --by unique_id --json
+      nightcast accuracy sales --by version
     """
     try:
         first = None if since is None else parse_moment(int(since) if since.isdecimal() else since)
@@ -107,9 +109,18 @@ def accuracy(
     groups = [name.strip() for name in (by or "").split(",") if name.strip()]
     record = _track_record(Project.find(), dataset, horizon)
 
+    from pipeline.monitoring.by_version import VERSION, accuracy_by_version, shadow_record
     from pipeline.monitoring.track_record import as_records
-    from pipeline.report.terminal import show_accuracy
+    from pipeline.report.terminal import show_accuracy, show_versions
 
+    users_columns = [*record.roles.id_columns, *record.roles.static]
+    if VERSION in groups and VERSION not in users_columns:
+        rows = as_records(accuracy_by_version(record, groups, first))
+        if as_json:
+            print_json(rows)
+        else:
+            show_versions(str(record.store), groups, rows, shadow_record(record, first), since)
+        return
     if as_json:
         print_json(as_records(record.accuracy(groups, first)))
         return

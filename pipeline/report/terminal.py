@@ -41,6 +41,10 @@ _OF_ADJUSTMENTS = {
     "adjusted_wape": ("their WAPE", ".1%"),
     "model_wape": ("model's", ".1%"),
 }
+_OF_SHADOWS = {
+    "production_mase": ("production's MASE", ".2f"),
+    "gain": ("gain", "+z.1%"),
+}
 _MOST_ROWS = 100
 _MOST_NAMED = 5
 
@@ -221,10 +225,7 @@ def show_accuracy(
 ) -> None:
     """With `by`, its `rows`. Otherwise the whole, and the series that cost most."""
     if summary is None:
-        later = f" from {since} on" if since else " yet"
-        say(
-            f"No value has come{later} for a forecast of {title}. Each is scored once a run has read its rows."
-        )
+        _say_nothing_is_scored(title, since)
         return
     span = " to ".join(dict.fromkeys(plain_label(summary[end]) for end in ("first", "last")))
     say(f"{title}: {count(summary['series'], 'series')}, {span}", "bold")
@@ -245,6 +246,29 @@ def show_accuracy(
         "\nA positive bias means too high. Skill is the share of the seasonal naive's error that is saved.",
         "dim",
     )
+
+
+def show_versions(
+    title: str, by: Sequence[str], rows: list[Row], shadow: Row | None, since: str | None
+) -> None:
+    """The newest versions' accuracy, and how the staged recipe has done beside production."""
+    if not rows:
+        _say_nothing_is_scored(title, since)
+        return
+    say(title, "bold")
+    has_shadows = any(row["production_mase"] is not None for row in rows)
+    _show_measures(
+        [*by, "role", "model"], rows[-_MOST_ROWS:], _MEASURES | (_OF_SHADOWS if has_shadows else {})
+    )
+    if len(rows) > _MOST_ROWS:
+        say(f"These are the last {_MOST_ROWS} of {len(rows):,} rows; --json lists all.", "dim")
+    if shadow:
+        say(f"\n{shadow['sentence']}", "bold")
+
+
+def _say_nothing_is_scored(title: str, since: str | None) -> None:
+    later = f" from {since} on" if since else " yet"
+    say(f"No value has come{later} for a forecast of {title}. Each is scored once a run has read its rows.")
 
 
 def _show_groups(by: Sequence[str], rows: list[Row]) -> None:

@@ -103,10 +103,24 @@ def issue(
     return agreed
 
 
-def issue_shadow(store: ModelVersions, source: Panel) -> None:
-    """Let a staged version that is not in production forecast too. That is kept to be scored, and goes nowhere."""
+def has_shadow(store: ModelVersions) -> bool:
+    """Whether a version is staged, and is not the one in production."""
     aliases = store.read().aliases
-    if aliases.get(STAGING) in (None, aliases.get(PRODUCTION)):
+    return aliases.get(STAGING) not in (None, aliases.get(PRODUCTION))
+
+
+def shadow_forecast(store: ModelVersions) -> pd.DataFrame | None:
+    """The rows that the shadow last forecast, in the columns of an issued forecast. None if there are none."""
+    if not has_shadow(store):
+        return None
+    files = store.shadows.glob(f"[0-9]*-v{store.read().aliases[STAGING]:06d}.parquet")
+    latest_first = sorted(files, key=lambda file: file.stat().st_mtime_ns, reverse=True)
+    return next(issued.issued_forecasts(store, quietly=True, files=latest_first), None)
+
+
+def issue_shadow(store: ModelVersions, source: Panel) -> None:
+    """Let the shadow forecast beside production. That is kept to be scored, and reaches no output."""
+    if not has_shadow(store):
         return
     bundle, version = production_bundle(store, STAGING)
     issue(store, bundle, version, source, as_shadow=True)

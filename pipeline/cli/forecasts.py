@@ -35,6 +35,9 @@ def forecast(
     every: Annotated[
         str | None, typer.Option(metavar="PERIOD", help="Add up each week, month, quarter, year or N steps.")
     ] = None,
+    nowcast: Annotated[
+        bool, typer.Option("--nowcast", help="Also estimate the steps that a late series has yet to report.")
+    ] = False,
     explain: Annotated[
         bool,
         typer.Option(
@@ -70,6 +73,8 @@ def forecast(
 
     if table is not None and output is None:
         raise UserError("--table needs a database to write to, such as -o sqlite:///forecasts.db.")
+    if nowcast and explain:
+        raise UserError("--explain covers the horizon alone. Leave out --nowcast.")
     target = None if output is None else Output.given(output, table)
     sums = Sums.parse({"by": by, "every": every}, "")
     project = Project.find()
@@ -82,10 +87,10 @@ def forecast(
     from pipeline.serving.outputs import require_harmless
 
     if target:
-        is_the_real_forecast = not (version or input_file or future or sums.adds_up or explain)
+        is_the_real_forecast = not (version or input_file or future or sums.adds_up or explain or nowcast)
         require_harmless(project, dataset, target, is_the_real_forecast)
     result = forecast_on_request(project, store, input_file, future, version).summed(sums)
-    rows = result.rows
+    rows = result.with_late_steps() if nowcast else result.rows
     if explain:
         with progress_bar("Explaining") as show:
             rows = rows.join(result.explanation(show))

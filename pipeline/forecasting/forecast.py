@@ -13,7 +13,7 @@ from pipeline.config.sums import SERIES, Sums
 from pipeline.data.keys import UNIQUE_ID, SeriesKeys, require_key_columns, times_at, unique_ids
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
-from pipeline.errors import UserError
+from pipeline.errors import NightcastError, UserError
 from pipeline.forecasting.adjustments import MODEL_FORECAST, REASON, Adjustment, Ledger
 from pipeline.forecasting.copula import values_at
 from pipeline.forecasting.explanation import ACTUAL, ADJUSTMENT, BASELINE, input_effects
@@ -60,6 +60,8 @@ class Forecast:
     """(B, H), likewise: why each value was adjusted."""
     summation: Summation | None = None
     """The sums that were asked for, or else the upper levels of a hierarchy."""
+    standing: pd.DataFrame | None = None
+    """Rows of an earlier forecast, which take the place of this one's for their ids, since those failed a check."""
 
     @property
     def roles(self) -> Roles:
@@ -100,6 +102,8 @@ class Forecast:
             require_key_columns(self.panel, self.roles, sums.by, "by")
         elif sums.every is None and (self.summation or not self.bundle.data.hierarchy):
             return self
+        if self.standing is not None:
+            raise NightcastError("Its sums would be wrong, since some series' forecasts failed their check.")
         summation = summation_of(self, sums)
         notices = summation.notices
         if self.bundle.dependence is None:
@@ -136,7 +140,12 @@ class Forecast:
             series = self._series_rows()
             rows = pd.concat([self._sum_rows(self.summation), series], ignore_index=True)
             rows = rows[series.columns].fillna({REASON: ""})
-        return rows if self.version is None else rows.assign(version=self.version)
+        if self.version is not None:
+            rows = rows.assign(version=self.version)
+        if self.standing is None:
+            return rows
+        is_replaced = rows[UNIQUE_ID].astype(str).isin(self.standing[UNIQUE_ID].astype(str))
+        return pd.concat([rows[~is_replaced], self.standing.reindex(columns=rows.columns)], ignore_index=True)
 
     def with_late_steps(self) -> pd.DataFrame:
         """The series' rows, each led by estimates of the steps between its own last value and the panel's."""

@@ -37,11 +37,11 @@ def write_table(rows: pd.DataFrame, output: Output, root: Path, moved_back: bool
         stored = _fitted(rows, types, connection.dialect, output)
         _make_or_widen(connection, wanted, present)
         table = sa.table(name, *map(sa.column, stored.columns), schema=schema)
-        for forecast in _records(stored[_FORECAST].drop_duplicates()):
+        forecasts = _records(stored[_FORECAST].drop_duplicates())
+        if moved_back:
+            _withdraw_later(connection, wanted, types, forecasts, output)
+        for forecast in forecasts:
             connection.execute(table.delete().filter_by(**forecast))
-            if moved_back:  # or `max(origin)` would go on finding a forecast from rows that were withdrawn
-                later = table.delete().where(table.c.origin > forecast["origin"])
-                connection.execute(later.filter_by(dataset=forecast["dataset"], horizon=forecast["horizon"]))
         try:
             for start in range(0, len(stored), CHUNK_ROWS):
                 limit.check()
@@ -52,6 +52,39 @@ def write_table(rows: pd.DataFrame, output: Output, root: Path, moved_back: bool
             raise
 
     transact(output.path, root, work, writes=True)
+
+
+def _withdraw_later(
+    connection: sa.Connection,
+    table: sa.Table,
+    types: dict[str, Any],
+    forecasts: list[dict[str, Any]],
+    output: Output,
+) -> None:
+    """Move the forecasts from later origins to the table NAME_withdrawn.
+
+    They were made from rows that are gone, and `max(origin)` would go on finding them.
+    """
+    known = dict(types)
+    for name, kind in types.items():
+        if isinstance(kind, sa.types.NullType):  # the database's type has no counterpart in SQLAlchemy
+            known[name] = table.c[name].type if name in table.c else sa.Text()
+    current = sa.table(table.name, *map(sa.column, known), schema=table.schema)
+    is_later = sa.or_(
+        *(
+            (current.c.dataset == forecast["dataset"])
+            & (current.c.horizon == forecast["horizon"])
+            & (current.c.origin > forecast["origin"])
+            for forecast in forecasts
+        )
+    )
+    if not connection.scalar(sa.select(sa.func.count()).select_from(current).where(is_later)):
+        return
+    columns = (sa.Column(name, kind) for name, kind in known.items())
+    withdrawn = sa.Table(f"{table.name}_withdrawn", sa.MetaData(), *columns, schema=table.schema)
+    _make_or_widen(connection, withdrawn, _present_columns(connection, withdrawn, output))
+    connection.execute(withdrawn.insert().from_select(list(known), current.select().where(is_later)))
+    connection.execute(current.delete().where(is_later))
 
 
 def new_table(rows: pd.DataFrame, dialect: sa.Dialect, schema: str | None, name: str) -> sa.Table:

@@ -21,7 +21,7 @@ def write_output(
 ) -> tuple[int, list[Notice]]:
     """Write the rows or the sums that the output asks for. Give their number, and what there is to tell of the sums.
 
-    If the data has `moved_back`, as when a misdated row is mended, a table loses its forecasts from later origins.
+    If the data has `moved_back`, as when a wrong date is mended, a table's later forecasts are withdrawn.
     """
     tables = []
     notices = []

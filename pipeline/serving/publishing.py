@@ -40,6 +40,7 @@ from pipeline.serving.production import (
     store_adjustments,
     stored_adjustments,
 )
+from pipeline.serving.standing import with_sound_rows
 from pipeline.validation.forecast_check import check_forecast
 
 _MOST_DRIFTS = 20
@@ -104,6 +105,8 @@ def _publish(project: Project, dataset: str) -> Publication:
         publication.alerts += _on_forecast(project, store, forecast, panel)
         publication.alerts += _on_decision(project, store)
         publication.alerts += settings_alerts(store, forecast, settings)
+
+    forecasts = {store: with_sound_rows(store, forecast, panel) for store, forecast in forecasts.items()}
 
     # The alerts are stored first, so that no kill leaves a published forecast without them.
     write_json(project.monitoring(dataset), publication.to_json())

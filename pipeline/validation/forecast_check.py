@@ -1,6 +1,6 @@
 """The check of a forecast before it is published: it is whole, it starts on time, and it has not jumped.
 
-A forecast that fails is still published, since it is the best there is, but never without an alert.
+Each failure is an alert. For an incomplete or misplaced forecast, `serving.standing` keeps the last sound one.
 """
 
 from collections.abc import Collection
@@ -36,6 +36,14 @@ def check_forecast(
         *_misplaced(new, panel),
         *_jumps(new, old, panel, replanned),
     ]
+
+
+def unsound_variables(rows: pd.DataFrame, horizon: int, panel: Panel) -> np.ndarray:
+    """Those whose forecast is incomplete or misplaced."""
+    new = _by_variable(rows, panel)
+    variables = panel.by_unique_id()
+    alerts = [*_missing(new, horizon, panel), *_misplaced(new, panel)]
+    return np.array([variables[name] for alert in alerts for name in alert.series], int)
 
 
 def _series_rows(rows: pd.DataFrame) -> pd.DataFrame:

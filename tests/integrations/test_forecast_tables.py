@@ -182,3 +182,14 @@ def test_an_output_that_cannot_work_is_refused_in_the_settings(given, message):
     with pytest.raises(UserError, match=message) as caught:
         Output.parse(given, "outputs")
     assert "hunter2" not in str(caught.value)
+
+
+def test_forecasts_from_withdrawn_rows_move_to_a_table_of_their_own(write, database, tmp_path):
+    output = Output(path=database.url, table="forecasts")
+    write(forecast(1, "2024-01-01"), forecast(2, "2024-01-05"), forecast(3, "2024-01-05", dataset="loads"))
+    deliver([forecast(4, "2024-01-02")], output, tmp_path, moved_back=True)
+    write(forecast(5, "2024-01-05", lo_80=0.5))
+    deliver([forecast(6, "2024-01-03")], output, tmp_path, moved_back=True)
+    for table, expected in (("forecasts", [1, 3, 4, 6]), ("forecasts_withdrawn", [2, 5])):
+        counts = database.read(f"select forecast, count(*) from {table} group by 1 order by 1")
+        assert counts.to_numpy().tolist() == [[value, 4] for value in expected]

@@ -198,3 +198,9 @@ def test_a_forecaster_writes_each_forecast_to_its_outputs(on_sqlite, tmp_path):
     forecast = forecaster.predict()["forecast"].tolist()
     assert pd.read_parquet(outputs[0])["forecast"].tolist() == forecast
     assert on_sqlite.read("select forecast from forecasts order by ds")["forecast"].tolist() == forecast
+
+
+def test_a_request_with_too_many_new_series_is_refused(sales):
+    launches = pd.concat([CHEAP[:1]] * 1001, ignore_index=True).assign(store=range(100, 1101))
+    refusal = client_of(sales).post("/forecast/sales", json={"future": records(pd.concat([CHEAP, launches]))})
+    assert refusal.status_code == 422 and "1,001 series with no history" in refusal.json()["detail"]

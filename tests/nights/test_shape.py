@@ -9,9 +9,11 @@ from nightcast import Forecaster
 from pipeline.cli import app
 from pipeline.config.params import load_params
 from pipeline.errors import NightcastWarning, UserError
+from pipeline.forecasting import caveats
 from pipeline.scaffold import create_project
-from tests.making import shops, waves, week
-from tests.nights.stores import DAYS, STORES, TODAY, change, deliver, make_stores, sales
+from pipeline.stages.entry import ACCEPT_DATA
+from tests.making import run_stages, shops, waves, week
+from tests.nights.stores import DAYS, STORES, TODAY, change, deliver, make_stores, outcome, sales, write_files
 
 
 def with_cost(rows):
@@ -66,10 +68,6 @@ def test_a_store_that_changes_its_region_counts_in_the_new_one_with_an_alert_tha
 
 
 def test_a_launch_goes_by_its_static_columns_once_the_series_that_it_is_like_has_left(tmp_path):
-    from pipeline.stages import forecast
-    from tests.making import run_stages
-    from tests.nights.stores import outcome, write_files
-
     project = make_stores(tmp_path)
     change(project, static=["region"], like={"new": "a"})
 
@@ -80,7 +78,6 @@ def test_a_launch_goes_by_its_static_columns_once_the_series_that_it_is_like_has
         launch = plan[plan["store"] == "b"].assign(store="new", region="north")
         pd.concat([plan, launch]).to_csv(project.root / "plan.csv", index=False)
         run_stages(project, "sales")
-        forecast.run(project, "sales")
         return outcome(project).published.groupby("unique_id")["forecast"].mean()
 
     before = night(TODAY, STORES)
@@ -143,3 +140,33 @@ def test_more_paths_than_fit_in_memory_are_refused_and_many_are_all_different():
         forecaster.sample(700_000)
     values = forecaster.sample(20_000)["value"].to_numpy()[:20_000]
     assert abs(np.corrcoef(values[:10_000], values[10_000:])[0, 1]) < 0.05
+
+
+def test_a_series_that_a_forecast_lacks_keeps_what_is_left_of_its_last_one(tmp_path, monkeypatch):
+    project = make_stores(tmp_path)
+    before = deliver(project, sales()).published.query("unique_id == 'c'")
+    choose = caveats.what_to_forecast
+
+    def losing_a_store(panel, names, new_ids):
+        variables, notices = choose(panel, names, new_ids)
+        return variables[names[variables] != "c"], notices
+
+    monkeypatch.setattr(caveats, "what_to_forecast", losing_a_store)
+    for days_since in (1, 2):
+        night = deliver(project, sales(TODAY + days_since), TODAY + days_since)
+        kept = night.published.query("unique_id == 'c'")
+        assert "partial" in night.alerts and len(night.published) == 6 * 7 - days_since
+        columns = ["ds", "forecast", "hi_95", "version"]
+        assert kept[columns].to_numpy().tolist() == before[columns][days_since:].to_numpy().tolist()
+
+
+def test_a_misplaced_forecast_does_not_replace_the_sound_one(tmp_path, monkeypatch):
+    project = make_stores(tmp_path)
+    before = deliver(project, sales()).published.query("unique_id != 'c'")
+    monkeypatch.setenv(ACCEPT_DATA, "1")
+    ahead = sales(TODAY + 8).query("store == 'c'")
+    night = deliver(project, pd.concat([sales().query("store != 'c'"), ahead]), TODAY + 8)
+    assert "misplaced" in night.alerts
+    others = night.published.query("unique_id != 'c'")
+    assert others[["ds", "forecast"]].to_numpy().tolist() == before[["ds", "forecast"]].to_numpy().tolist()
+    assert night.published.query("unique_id == 'c'")["ds"].min() == DAYS[TODAY + 9]

@@ -17,6 +17,7 @@ from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, Index, ModelVersions, all_versions, is_retired
 from pipeline.serving.http.messages import Answer, NotServed
 from pipeline.serving.production import latest_rows, stored_adjustments
+from pipeline.serving.standing import with_sound_rows
 
 RETRY_SECONDS = 5.0
 COMPUTING = threading.Lock()
@@ -141,7 +142,7 @@ class LiveModel:
         try:
             forecast = state.bundle.forecast(latest_rows(self.project, self.store.dataset))
             forecast = forecast.adjusted(stored_adjustments(self.project, self.store.dataset))
-            forecast = replace(forecast, version=state.version)
+            forecast = with_sound_rows(self.store, replace(forecast, version=state.version), forecast.panel)
             absent = tuple(notice for notice in forecast.notices if notice.kind == "member")
             return replace(
                 state, answer=Answer.of(forecast), fault=None, forecast=forecast, absent_members=absent

@@ -50,7 +50,8 @@ def fit_nightcast(preset: str, task: Task, past: pd.DataFrame) -> Predict:
 
     roles = {"targets": task["target"], "known": task["known"], "static": task["static"]}
     forecaster = Forecaster(task["horizon"], quantiles=LEVELS, preset=preset, **roles)
-    return forecaster.fit(past, id="id", time="timestamp").predict
+    # As the peers had it: a code such as -9999 is a number, and an empty cell is unknown.
+    return forecaster.fit(past, id="id", time="timestamp", missing_value="none", blank="missing").predict
 
 
 def run(task: Task, fit: Callable[[Task, pd.DataFrame], Predict]) -> dict[str, float]:

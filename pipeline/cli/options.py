@@ -26,6 +26,7 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
         "dayfirst": (bool | None, ["--dayfirst/--monthfirst"]),
         "across": (bool | None, ["--across/--no-across"]),
         "missing_value": (list[str] | None, []),
+        "units": (list[str] | None, []),
     }
     flags = []
     for name, field in ReadOptions.model_fields.items():

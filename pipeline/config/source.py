@@ -34,7 +34,12 @@ class ReadOptions(Settings):
         "or a fiscal calendar: '4-4-5 to Sat nearest Jan'. Finer data is resampled.",
     )
     missing_value: list[str] = Field(
-        default=[], description="Numbers or words that stand for a missing value."
+        default=[],
+        description="Numbers or words that stand for a missing value; 'none' keeps codes such as -9999 as numbers.",
+    )
+    units: dict[str, str] = Field(
+        default={},
+        description="For a column with a unit in its cells, the one to convert to, as in memory=GiB.",
     )
     dayfirst: bool | None = Field(default=None, description="Whether 01/02/2024 is 1 February or January 2.")
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
@@ -49,7 +54,7 @@ class ReadOptions(Settings):
     )
     resample: Literal["mean", "sum", "count", "min", "max", "first", "last"] | None = Field(
         default=None,
-        description="How the rows of one step are combined: mean (the default), sum, count, min, max, first or last.",
+        description="How the rows of one step are combined: mean, sum, count, min, max, first or last.",
     )
     absent: Literal["zero", "missing"] | None = Field(
         default=None, description="What a step with no row means: zero, as in a list of sales, or missing."
@@ -121,6 +126,14 @@ class ReadOptions(Settings):
         if given is None:
             return []
         return [str(code).strip() for code in (given if isinstance(given, list | tuple) else [given])]
+
+    @field_validator("units", mode="before")
+    @classmethod
+    def _units_by_column(cls, given: Any) -> Any:
+        pairs = [given] if isinstance(given, str) else given
+        if isinstance(pairs, list) and all("=" in str(pair) for pair in pairs):
+            return dict(pair.rsplit("=", 1) for pair in pairs)
+        return given
 
     @field_validator("sheet", mode="before")
     @classmethod

@@ -45,7 +45,7 @@ def from_root(address: str, root: Path, start: Path = Path()) -> str:
 def rows_fingerprint(source: Source, root: Path) -> str:
     """A hash of every cell, since a count or a latest time would miss a corrected row."""
 
-    def digest(names: list[str], chunks: Chunks) -> str:
+    def digest(names: list[str], _: list[str], chunks: Chunks) -> str:
         content = hashlib.sha256(repr(names).encode())
         for rows in chunks:
             content.update(repr(list(map(tuple, rows))).encode())
@@ -60,7 +60,7 @@ def read_rows(source: Source, root: Path) -> "tuple[str, pa.Table]":
 
     label = f"The table {source.table!r}" if source.table else "The query's result"
 
-    def collect(names: list[str], chunks: Chunks) -> pa.Table:
+    def collect(names: list[str], instants: list[str], chunks: Chunks) -> pa.Table:
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise UserError(f"{label} has {listing(map(repr, repeated))} twice. Name each column with AS.")
         columns: list[list[pa.Array]] = [[] for _ in names]
@@ -70,13 +70,16 @@ def read_rows(source: Source, root: Path) -> "tuple[str, pa.Table]":
             check_shape(count, len(names), label)
             for parts, cells in zip(columns, zip(*rows, strict=True), strict=True):
                 parts.append(_typed(cells))
-        return pa.table([_joined(parts) for parts in columns], names)
+        table = dict(zip(names, map(_joined, columns), strict=True))
+        return pa.table(table | {name: table[name].cast(pa.timestamp("us", "UTC")) for name in instants})
 
     return label, _read(source, root, collect)
 
 
-def _read(source: Source, root: Path, consume: Callable[[list[str], Chunks], Result]) -> Result:
+def _read(source: Source, root: Path, consume: Callable[[list[str], list[str], Chunks], Result]) -> Result:
+    """`consume` gets the names of the columns, those that are in UTC without saying so, and the rows."""
     from pipeline.io.connections import transact
+    from pipeline.io.dialects import instant_columns, use_zone
 
     if source.table is not None and source.query is not None:
         raise UserError("give a table or a query, not both.")
@@ -84,6 +87,7 @@ def _read(source: Source, root: Path, consume: Callable[[list[str], Chunks], Res
         raise UserError("sha256 pins a file, and this source is a database. Remove the key.")
 
     def work(connection: "sa.Connection", limit: "TimeLimit") -> Result:
+        use_zone(connection, source.timezone or "UTC")
         streamed = {"stream_results": True}
         if source.query is None:
             result = connection.execute(_whole_table(connection, source), execution_options=streamed)
@@ -101,7 +105,7 @@ def _read(source: Source, root: Path, consume: Callable[[list[str], Chunks], Res
                     limit.check()
                     yield rows
 
-            return consume(names, chunks())
+            return consume(names, instant_columns(result), chunks())
 
     return transact(source.path, root, work, timeout=source.query_timeout)
 

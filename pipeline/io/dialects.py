@@ -11,6 +11,7 @@ import sqlalchemy as sa
 
 LOCK_SECONDS = 60
 MYSQL = ("mysql", "mariadb")
+_MYSQL_TIMESTAMP = 7
 _SERVER_MARGIN_SECONDS = 5
 """A server's own limit is for a client that was killed, so it ends a little later than the client's."""
 _LONGEST_MILLISECONDS = 2**31 - 1
@@ -67,8 +68,10 @@ def _begin_mysql(connection: sa.Connection, writes: bool, milliseconds: int) -> 
         f"SET SESSION lock_wait_timeout = {LOCK_SECONDS}, "
         f"{setting} = IF(@@{setting} > 0, LEAST(@@{setting}, {limit}), {limit})"
     )
-    # Times with a zone are written in UTC, and a TIMESTAMP column reads them in the session's zone.
-    connection.exec_driver_sql("SET time_zone = '+00:00'" if writes else "SET SESSION TRANSACTION READ ONLY")
+    # Times with a zone travel in UTC, and a TIMESTAMP column takes and gives them in the session's zone.
+    connection.exec_driver_sql("SET time_zone = '+00:00'")
+    if not writes:
+        connection.exec_driver_sql("SET SESSION TRANSACTION READ ONLY")
 
 
 def is_mariadb(dialect: sa.Dialect) -> bool:
@@ -140,3 +143,18 @@ def primary_key(connection: sa.Connection, schema: str | None, name: str) -> lis
     if connection.dialect.name != "duckdb":
         return sa.inspect(connection).get_pk_constraint(name, schema)["constrained_columns"]
     return connection.scalar(_DUCKDB_KEY, {"name": name, "schema": schema}) or []
+
+
+def use_zone(connection: sa.Connection, zone: str) -> None:
+    """Keep the server's zone from deciding the days, in a query and in its result. MySQL may know no zone but UTC."""
+    if connection.dialect.name == "postgresql":
+        connection.execute(sa.select(sa.func.set_config("TimeZone", zone, True)))
+    elif connection.dialect.name == "duckdb":
+        connection.exec_driver_sql(f"SET TimeZone = '{zone}'")  # the settings allow only the names of zones
+
+
+def instant_columns(result: sa.CursorResult[Any]) -> list[str]:
+    """MySQL's TIMESTAMP columns, which hold instants but arrive in the session's UTC with no zone."""
+    if result.dialect.name not in MYSQL:
+        return []
+    return [name for name, kind, *_ in result.cursor.description if kind == _MYSQL_TIMESTAMP]

@@ -6,9 +6,10 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
-from pathlib import Path, PurePosixPath
+from itertools import takewhile
+from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from pipeline.config.addresses import redacted
 from pipeline.config.catalog import ENTRIES, Download, lookup
@@ -34,7 +35,16 @@ def source_fingerprint(source: Source, root: Path, cache: Path) -> str:
         return fingerprint(known)
     files = local_files(source, root, cache)
     digests = _digests(files, cache)
-    return fingerprint(digests) if known or len(files) == 1 else fingerprint(digests, [f.name for f in files])
+    names = ["/".join([*partition_folders(file, source.path), file.name]) for file in files]
+    is_lone_file = names == [files[0].name]
+    return fingerprint(digests) if known or is_lone_file else fingerprint(digests, names)
+
+
+def partition_folders(file: PurePath, address: str) -> list[str]:
+    """The folders such as `site=north` just above a file, outermost first, but for those in the source's address."""
+    given = PurePath(address).parts
+    folders = takewhile(lambda name: "=" in name[1:] and name not in given, reversed(file.parent.parts))
+    return list(folders)[::-1]
 
 
 def local_files(source: Source, root: Path, cache: Path) -> list[Path]:
@@ -54,7 +64,8 @@ def data_names(names: Iterable[str]) -> list[str]:
     suffixes = {name: path.suffix.lower() for name, path in paths.items() if not _is_auxiliary(path)}
     # Beside other data, JSON is more often its description.
     wanted = _JSON_SUFFIXES if _DATA_SUFFIXES.isdisjoint(suffixes.values()) else _DATA_SUFFIXES
-    return [name for name, suffix in suffixes.items() if suffix in wanted]
+    # Hive gives the files of a partition no suffix.
+    return [name for name, suffix in suffixes.items() if suffix in wanted or (not suffix and "=" in name)]
 
 
 def _is_auxiliary(path: PurePosixPath) -> bool:
@@ -229,7 +240,10 @@ def _objects(store: Any, path: str) -> list[str]:
 
 
 def _copy_object(store: Any, name: str, address: str, cache: Path) -> Path:
-    target = _cached(name, cache / fingerprint(address))
+    plain = _cached(name, cache / fingerprint(address))
+    # Arrow decodes what is quoted here, so no key can name a folder outside the cache.
+    folders = [quote(folder, safe="=%") for folder in partition_folders(PurePosixPath(name), address)]
+    target = plain.parent.joinpath(*folders, plain.name)
     _check_size(store.size(name) or 0, address)
     if not _holds(target, version := store.ukey(name), cache):
         with store.open(name, "rb") as handle:

@@ -154,8 +154,10 @@ def test_add_reads_a_database_from_another_folder(added, shops, sample_project, 
     assert (counted["query"], counted["resample"], counted["frequency"]) == (query, "count", "D Mon-Sat")
 
 
-def test_inspect_and_add_show_the_readers_warnings(added, shops):
-    shops[:150].sample(frac=0.8, random_state=0).to_csv("gaps.csv", index=False)
+def test_inspect_and_add_show_the_readers_warnings(added):
+    days = pd.date_range("2024-01-01", periods=60)
+    sales = pd.DataFrame({"day": days.append(days[::3]), "item": ["tea"] * 60 + ["jam"] * 20, "units": 2})
+    sales.to_csv("gaps.csv", index=False)
     assert "--absent zero" in json.loads(nightcast("inspect", "gaps.csv", "--json"))["notes"][-1]
     assert "Warning:" in nightcast("add", "gaps.csv")
 

@@ -85,7 +85,7 @@ def test_solar_is_dated_from_its_known_start(publish, read):
     table = read("Solar")
     np.testing.assert_array_equal(cells_of(table), VALUES)
     assert (table.clock.frequency, times_of(table)[0]) == ("10min", pd.Timestamp("2006-01-01"))
-    assert len(cells_of(read("Solar", frequency="h"))) == 10
+    assert len(cells_of(read("Solar", frequency="h", resample="mean"))) == 10
 
 
 @pytest.mark.parametrize(

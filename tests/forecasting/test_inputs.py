@@ -257,8 +257,8 @@ def test_a_series_that_has_fallen_below_zero_since_the_fit_is_forecast_there():
 
 def test_values_out_of_range_count_as_missing_in_the_fit_too():
     frame = shops(100, a=100, b=40)
-    frame.loc[93, "y"] = 9999
-    with pytest.warns(NightcastWarning, match="'y' has 1 value.* out of range, such as 9999"):
+    frame.loc[93, "y"] = 8000
+    with pytest.warns(NightcastWarning, match="'y' has 1 value.* out of range, such as 8000"):
         forecaster = Forecaster(1, "seasonal_naive", ranges={"y": {"max": 500}}).fit(frame)
     assert forecaster.predict()["forecast"][0] == forecaster.predict(frame)["forecast"][0] == frame["y"][86]
 

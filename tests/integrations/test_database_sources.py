@@ -116,6 +116,29 @@ def test_a_schema_times_with_a_zone_and_uuids(on_postgres, read):
     assert table.names[0].startswith("aaaaaaaa-aaaa")
 
 
+def test_the_servers_zone_decides_no_day(on_postgres, read):
+    on_postgres.run(
+        "create table sales as select at, 1 as units from "
+        "generate_series('2024-01-01 00:00+00'::timestamptz, '2024-01-10 23:00+00', '1 hour') at",
+        f"alter database {on_postgres.url.rpartition('/')[2]} set timezone = 'Pacific/Auckland'",
+    )
+    days = read(on_postgres.url, table="sales", frequency="D", resample="sum")
+    assert list(times_of(days)) == list(DAYS[:10].tz_localize("UTC"))
+    by_day = "select at::date as day, sum(units) as units from sales group by 1 order by 1"
+    assert cells_of(read(on_postgres.url, query=by_day))[0, 0] == 24
+    assert cells_of(read(on_postgres.url, query=by_day, timezone="Asia/Tokyo"))[0, 0] == 15
+
+
+@pytest.mark.slow
+def test_a_mariadb_timestamp_is_an_instant(on_mariadb, read):
+    hours = pd.date_range("2024-01-01", periods=5, freq="h", tz="UTC")
+    on_mariadb.run(
+        "create table meter (at timestamp, kw integer)",
+        "insert into meter values " + ", ".join(f"('{hour:%F %T}', 1)" for hour in hours),
+    )
+    assert list(times_of(read(on_mariadb.url, table="meter", timezone="Asia/Tokyo"))) == list(hours)
+
+
 def test_sqlites_mixed_cells_are_read_as_a_files_would_be(on_sqlite, read):
     on_sqlite.run("create table t (day, v)", "insert into t values ('2024-01-01', 1), ('2024-01-02', 'NA')")
     on_sqlite.run("insert into t values ('2024-01-03', 2.5), ('2024-01-04', '4')")

@@ -63,6 +63,19 @@ def test_a_prefix_that_grows_is_read(s3, bucket, tmp_path):
     assert values() == [1, 5, 2, 7]
 
 
+def test_a_partitioned_prefix_has_its_keys_as_columns(s3, bucket, tmp_path):
+    for site, level in (("north", 10), ("a%20b", 20)):
+        for day in (1, 2, 3):
+            rows = pd.DataFrame({"load": [level + day]}).to_parquet(index=False)
+            s3.put_object(
+                Bucket=bucket, Key=f"lake/site={site}/date=2024-01-0{day}/part-0.parquet", Body=rows
+            )
+    for path in ("lake", "lake/*/*/*.parquet"):
+        panel = read_source(Source(path=f"s3://{bucket}/{path}"), tmp_path, tmp_path)
+        assert (panel.names, panel.clock.frequency) == (["a b", "north"], "D")
+        assert cells_of(panel).T.tolist() == [[21, 22, 23], [11, 12, 13]]
+
+
 def test_a_damaged_copy_of_an_object_is_replaced(s3, bucket, tmp_path):
     s3.put_object(Bucket=bucket, Key="a.csv", Body=b"v\n1\n2\n")
     source = Source(path=f"s3://{bucket}/a.csv")

@@ -83,7 +83,7 @@ def test_a_static_input_that_changes_stops_or_keeps_its_latest_value(kind):
 
 def test_a_range_on_a_column_reaches_past_inputs_and_plans_and_spares_words(kind):
     frame = shops()
-    frame.loc[3, "visits"], frame.loc[89, "price"] = 9999.0, -1.0
+    frame.loc[3, "visits"], frame.loc[89, "price"] = 8000.0, -1.0
     outcome = judge(frame, kind, ranges={"visits": {"max": 100}, "*/pr*": {"min": 1}})
     assert [notice.series for notice in outcome.notices] == [("north/visits",), ("south/price",)]
     counts = [len(values(outcome, name)) for name in ("north/visits", "south/price", "south/promo")]

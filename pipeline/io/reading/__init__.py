@@ -25,9 +25,10 @@ from pipeline.config.source import ReadOptions, Source
 from pipeline.data.panel import Panel
 from pipeline.errors import UserError
 from pipeline.io import database
-from pipeline.io.fetch import local_files, redacted
+from pipeline.io.fetch import local_files, partition_folders, redacted
 from pipeline.io.reading.assembly import assemble
 from pipeline.io.reading.finding.frames import INDEPENDENT, arrow_sheet, as_arrow, frame_sheet, to_frame
+from pipeline.io.reading.finding.partitions import with_partition_keys
 from pipeline.io.reading.finding.published import options_for, restamped
 from pipeline.io.reading.orientation.across import upright
 from pipeline.io.reading.placing.filling import without_empty_variables
@@ -85,8 +86,13 @@ def _tables_of(source: Source, options: ReadOptions, root: Path, cache: Path, no
     reader = FileReader(options, notes, first_feature=entry is not None)
     folder = Path(os.path.commonpath([file.absolute().parent for file in files]))
     nested = "://" not in source.path and entry is None
-    labels = [file.absolute().relative_to(folder).as_posix() if nested else file.name for file in files]
-    sheets = [sheet for file, label in zip(files, labels, strict=True) for sheet in reader.read(file, label)]
+    sheets = []
+    for file in files:
+        folders = partition_folders(file, source.path)
+        label = file.absolute().relative_to(folder).as_posix() if nested else "/".join([*folders, file.name])
+        if folders and not file.stat().st_size:  # Spark writes a file for a part with no rows too
+            continue
+        sheets += [with_partition_keys(sheet, folders) for sheet in reader.read(file, label)]
     return time_series_among(sheets, options, notes)
 
 

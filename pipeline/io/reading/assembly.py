@@ -18,12 +18,13 @@ from pipeline.data.timelines import EndToEnd, Rows, panel_as_read, positions_wit
 from pipeline.errors import UserError, listing
 from pipeline.io.reading.cells.blanks import settle_blanks
 from pipeline.io.reading.cells.numbers import holds_words
+from pipeline.io.reading.hints import names_level
 from pipeline.io.reading.orientation.id_columns import Ids, read_ids
 from pipeline.io.reading.orientation.time_columns import Timing, read_timing
 from pipeline.io.reading.orientation.unfolding import unfolded
 from pipeline.io.reading.orientation.value_columns import read_columns, value_columns
 from pipeline.io.reading.placing.dating import Clocked, on_counted_steps, on_dated_steps, on_shared_steps
-from pipeline.io.reading.placing.filling import laid_out, notice_absent, trimmed
+from pipeline.io.reading.placing.filling import absent_are_zeros, laid_out, trimmed
 from pipeline.io.reading.placing.records import Records, spans_of
 from pipeline.io.reading.placing.zones import ask_for_zone
 from pipeline.io.reading.rhythm import Rhythm
@@ -46,11 +47,16 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -
     wanted = wanted.among(sheet.names)
 
     # Find the time and the series.
-    sheet, timing = read_timing(sheet, options, wanted.names, notes)
+    frequency = options.frequency or (
+        wanted.like and wanted.like.frequency
+    )  # it tells the day that weeks start on
+    sheet, timing = read_timing(
+        sheet, options.model_copy(update={"frequency": frequency}), wanted.names, notes
+    )
     if not len(sheet):
         raise UserError(f"{sheet.label} has no row with a time in {listing(map(repr, timing.names))}.")
     if not timing.names and not options.time and options.across is None:
-        _ask_if_across(sheet, notes)
+        _ask_if_across(sheet)
     sheet, timing = unfolded(sheet, timing, options, wanted, notes)
     free = [name for name in sheet.names if name not in timing.names]
     scattered = wanted.like is not None and set(free) <= {*wanted.inputs, *(options.id or ())}
@@ -72,7 +78,7 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -
         ticks = pd.Series(ids.codes).groupby(ids.codes).cumcount().to_numpy()
     numeric = {position: name for position, name in enumerate(columns) if name not in categories}
     if options.resample != "count":
-        settle_blanks(sheet, numeric, values, wanted.inputs, ids.codes, ticks, options, notes)
+        settle_blanks(sheet, numeric, values, wanted, ids.codes, ticks, options, notes)
     keys = _keys(sheet, ids, {name: values[:, i] for i, name in numeric.items() if name in wanted.inputs})
     sheet = sheet.keeping([])
     pa.default_memory_pool().release_unused()
@@ -81,31 +87,32 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -
     inputs = {
         i: _combining_rule(categories.get(name)) for i, name in enumerate(columns) if name in wanted.inputs
     }
-    records = Records(sheet, np.arange(len(sheet), dtype="int32"), ids.codes, ticks, values, inputs)
+    amounts = tuple(i for i, name in enumerate(columns) if i not in inputs and not names_level(name))
+    records = Records(sheet, np.arange(len(sheet), dtype="int32"), ids.codes, ticks, values, inputs, amounts)
     clocked = _clocked(records, timing, kind, options, wanted.like, notes)
-    if not clocked.zeros and not clocked.uneven:
-        notice_absent(clocked.records, clocked.grid, options, notes)
-    elif clocked.zeros and not options.absent:
+    zeros = clocked.zeros
+    if not (zeros or options.absent or wanted.like):
+        zeros = absent_are_zeros(clocked.records, notes)
+    elif zeros and not options.absent:
         notes.add("The rows are events, so a step with none is zero; --absent missing leaves it unknown.")
-    rows, clock = laid_out(clocked.records, clocked.grid, kind, len(ids.labels), clocked.zeros)
+    rows, clock = laid_out(clocked.records, clocked.grid, kind, len(ids.labels), zeros)
     if isinstance(rows, EndToEnd) and (not ids.columns or len(columns) > 1 or (turned and timing.stamps)):
         rows = trimmed(rows, len(columns) if wanted.inputs else 1)
     numbering = None if clock.is_dated else _whole_numbering(timing, scattered)
     if not clock.is_dated:
         rows, clock = _renumbered(rows, numbering)
+    if not options.timezone:
+        ask_for_zone(rows[1], clock)
     panel = panel_as_read(_names(ids, columns), _parts(ids, columns, kind), rows, clock)
 
     settled = {
         "time": timing.names or ["none"],
         "id": ids.columns or (["none"] if set(free) - set(columns) else None),
-        "absent": "zero" if clocked.zeros else None,
+        "absent": "zero" if zeros else None,
     }
     detected = _detected(panel, options, sheet.detected | settled)
     if turned:  # the source has no such column
         del detected["time"]
-    if not options.timezone and (question := ask_for_zone(rows[1], clock)):
-        notes.warn(question)
-        detected.pop("timezone", None)  # once stored, it would pass for the answer
     return replace(
         panel,
         keys=keys if len(keys) == len(panel.ids) else panel.keys,
@@ -145,13 +152,13 @@ def _keys(sheet: Sheet, ids: Ids, inputs: dict[str, np.ndarray]) -> pd.DataFrame
     return keys
 
 
-def _ask_if_across(sheet: Sheet, notes: Notes) -> None:
+def _ask_if_across(sheet: Sheet) -> None:
     """With no time in sight, rows that each have their own name are more often series than steps."""
     labels = sheet[sheet.names[0]]
     if len(sheet.names) > 4 and holds_words(labels) and pc.count_distinct(labels).as_py() == len(sheet) > 1:
-        notes.warn(
-            f"Each row of {sheet.label} has its own name in column {sheet.names[0]!r}, and was read as a step in "
-            "time. If each row is a series, give --across; --time none keeps them as steps."
+        raise UserError(
+            f"{sheet.label} has no time column, and each row has its own name in column {sheet.names[0]!r}. "
+            "If each row is a series, give --across; if it is a step in time, give --time none."
         )
 
 

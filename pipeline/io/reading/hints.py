@@ -18,6 +18,19 @@ _EVENT |= {"line", "event", "session", "booking"}
 _OWNER = {"customer", "account", "serial", "user", "zip", "post", "postal", "stock"}
 _NUMBER = {"no", "nr", "nbr", "num", "number", "code"}
 _CODE = {"ean", "gtin", "upc", "barcode", "isbn", "mpan", "mprn", "imei", "zip", "zipcode", "postcode", "sku"}
+_LEVEL = {
+    "temp",
+    "temperature",
+    "humidity",
+    "pressure",
+    "speed",
+    "level",
+    "rate",
+    "ratio",
+    "percent",
+    "state",
+}
+_LEVEL |= {"voltage", "kw", "mw", "cpu", "memory", "latency", "mean", "avg", "average"}
 _COUNTER = {"index", "idx", "no", "nr", "row", "rownames", "id", "#", "unnamed: 0"}
 _PARTS = {
     "year": ("year", "yr", "yyyy", "yy", "jahr", "fiscal_year", "fy"),
@@ -106,6 +119,11 @@ def names_code(name: str) -> bool:
         return words[0] in _CODE
     numbers_something = len(words) == 2 and words[0] in _EVENT | _ID | _OWNER and words[1] in _NUMBER
     return numbers_something or words[-1:] == ["id"]
+
+
+def names_level(name: str) -> bool:
+    """Values under this name are never added up over time, and a step with none is not zero."""
+    return not _LEVEL.isdisjoint(_words(name)) or "°" in name
 
 
 def is_unnamed(name: str) -> bool:

@@ -13,8 +13,11 @@ import numpy as np
 _CLOSE = 1.34
 _STEADY_SHARE = 0.5
 _SAME_SIZE_SHARE = 0.95
-_PRICE_MOVES = 0.015
-"""A column that usually moves by less than this share is a level, such as an exchange rate, and is never zero."""
+FEW_VALUES = 10
+"""Among no more different values than this, two rows may well be equal by chance."""
+_LEAST_HOLES = 3
+_LEAST_EMPTY_SHARE = 0.05
+_SMALL_COUNT = 30
 _SAME_GAP = 1.15  # February and March
 _FINER_RUN = 4  # a week of business days
 _COARSER_RUN = 12  # in sparse data, a shorter run of equal gaps comes about by chance
@@ -84,16 +87,38 @@ def _runs(gaps: np.ndarray, eligible: np.ndarray, least: int) -> list[slice]:
     return [slice(start, end + 1) for start, end in zip(starts[long], ends[long], strict=True)]
 
 
-def may_leave_out_zeros(values: np.ndarray, absent_share: float, by_day: bool) -> bool:
-    """Whether a column looks like sales of which only the steps that had any were written down."""
-    values = values[np.isfinite(values)]
-    if absent_share < 0.01 or len(values) < 2 or not values.all() or (values > 0).mean() < 0.95:
-        return False
-    moves = np.abs(np.diff(values))
-    precise = (values % 1).any() or np.median(values) > 1000  # a few units a week move as little, by chance
-    if precise and 0 < np.median(moves / np.abs(values[1:])) < _PRICE_MOVES:
-        return False
-    lumpy = np.median(moves) > 0.15 * np.median(values)
-    if (values % 1).any():  # smooth fractions are readings, unless they are the takings of whole days
-        return bool(lumpy or (by_day and absent_share >= 0.05))
-    return True
+def sales_without_zeros(values: np.ndarray, series: np.ndarray, holes: np.ndarray) -> np.ndarray | None:
+    """The values of a series that looks like sales of which only the steps that had any were written down.
+
+    The rows are sorted by series and time, and `holes` counts the empty steps from each row to the next of its series.
+    It takes holes here and there, since an outage leaves one long hole.
+    """
+    rows = np.bincount(series)
+    hole_steps = np.bincount(series[1:], holes, len(rows))
+    runs = np.bincount(series[1:], holes > 0, len(rows))
+    shares = hole_steps / np.maximum(hole_steps + rows, 1)
+    for suspect in np.flatnonzero((runs >= _LEAST_HOLES) & (shares >= _LEAST_EMPTY_SHARE))[:50]:
+        amounts = values[(series == suspect) & np.isfinite(values)]
+        # Steps that are empty by chance come in runs of 1 / (1 - share). A sensor's outages are far longer.
+        as_by_chance = hole_steps[suspect] / runs[suspect] < 2 / (1 - shares[suspect])
+        # Among many series of large amounts, a few have lost some reports.
+        is_common = shares[suspect] >= 0.5 or holes.sum() >= 0.1 * len(values)
+        if len(amounts) > 1 and (
+            are_small_counts(amounts) or (as_by_chance and is_common and _are_lumpy(amounts))
+        ):
+            return amounts
+    return None
+
+
+def are_small_counts(amounts: np.ndarray) -> bool:
+    return np.median(amounts) <= _SMALL_COUNT and not (amounts % 1).any()
+
+
+def _are_lumpy(amounts: np.ndarray) -> bool:
+    """Readings and prices move less from row to row."""
+    return np.median(np.abs(np.diff(amounts))) > 0.15 * np.median(amounts)
+
+
+def has_no_zero(values: np.ndarray) -> bool:
+    """Whether a column is positive, but for a few refunds, and never has a zero written out."""
+    return bool(values.all() and (values > 0).sum() > 19 * (values < 0).sum())

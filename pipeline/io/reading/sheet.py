@@ -51,6 +51,8 @@ class Sheet:
     """The lines above the header."""
     turned: dict[str, list[str]] = field(default_factory=dict)
     """If the source had its periods across the top, the options `time` and `id` that read this long form of it."""
+    key_columns: tuple[str, ...] = ()
+    """Columns that label the rows and hold no values: the keys of a partition, or a metric's labels."""
 
     @classmethod
     def of(
@@ -252,5 +254,7 @@ def stack(label: str, sheets: list[Sheet], notes: Notes) -> Sheet:
         [sheet.label for sheet in sheets],
         sheets[0].separator,
         typed=all(sheet.typed for sheet in sheets),
+        detected={key: value for sheet in sheets for key, value in sheet.detected.items()},
         turned=sheets[0].turned,
+        key_columns=tuple({name for sheet in sheets for name in sheet.key_columns}),
     )

@@ -79,7 +79,7 @@ _STAMPS = (
         rf"(?P<date>\d{{8}}|\d{{4}}-\d\d-\d\d)[t_ :](?P<hour>\d\d)(?P<minute>\d\d)?(?P<second>\d\d)?{_ZONE}"
     ),
 )
-_PERIOD_END = re.compile(r"(?<=:\d\d) [-\u2013] \d.*:\d\d.*")
+_PERIOD = re.compile(r"(?:from )?(.{6,60}?)(?: (?:[-\u2013]|to|until|bis) |/(?=\d{4}-))(.*\d.*)")
 
 
 class Stamp(NamedTuple):
@@ -147,8 +147,11 @@ def month_number(cell: str) -> int | None:
 
 
 def parse_stamp(cell: str) -> Stamp:
-    """A date with or without a time of day. Of a period, `start - end`, the start is taken."""
-    text = _PERIOD_END.sub("", _normal(cell))
+    """A date with or without a time of day. Of a period, such as `start to end`, the start is taken."""
+    text = _normal(cell)
+    period = _PERIOD.fullmatch(text)
+    if period and (":" in period[1] or parse_stamp(period[2]).dates):  # `2024-05-01 - 10:00` is no period
+        text = period[1]
     for pattern in _STAMPS if len(text) < 60 else ():
         if (match := pattern.fullmatch(text)) and (clock := _clock(match)):
             return clock._replace(dates=_dates(match["date"] + (match.groupdict().get("year") or "")))
@@ -184,7 +187,7 @@ def _offset(zone: str) -> int:
 @lru_cache(maxsize=4096)
 def _dates(text: str) -> dict[Order, date]:
     text = re.sub("[年月]", "-", text).rstrip("日-")
-    match = re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text)
+    match = re.fullmatch(r"(\d\d?)([-/.]| (?=.*\d{4})) ?(\d\d?)\2 ?(\d{4}|\d\d)", text)
     if not match:
         day = _attempt(_plain_date, text)
         return {"day": day, "month": day, "year": day} if day else {}
@@ -216,7 +219,7 @@ def full_year(digits: str) -> int:
 
 def _plain_date(text: str) -> date | None:
     """A date whose fields can be told apart by their look."""
-    for pattern in (r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", r"(\d{4})(\d\d)(\d\d)"):
+    for pattern in (r"(\d{4})[-/. ](\d\d?)[-/. ](\d\d?)", r"(\d{4})(\d\d)(\d\d)"):
         if match := re.fullmatch(pattern, text):
             return date(*map(int, match.groups()))
     text = re.sub(r"(?<![a-z])(week|wk|kw|cw)\.? ?(?=\d)", "w", text)

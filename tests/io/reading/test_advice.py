@@ -17,7 +17,7 @@ import pytest
 
 import pipeline.io.reading
 from pipeline.errors import UserError
-from tests.io.reading.sheets import across, as_csv, as_workbook, panel, total_of, zipped
+from tests.io.reading.sheets import across, as_csv, as_workbook, panel, zipped
 from tests.seeing import cells_of, warnings_of
 
 DAYS = pd.date_range("2024-01-15", periods=60)
@@ -64,7 +64,6 @@ SHOP = SHOP[(SHOP.hour >= 9) & (SHOP.hour <= 16)]
 JITTERED = HOURS + pd.to_timedelta(np.resize([0] * 12 + [23], 240), "min")
 UNSTEADY = DAYS.repeat(np.resize([1, 3, 2, 4], 60))
 TOTAL = SALES.sum().sum()
-GAPPED = SALES.mask(SALES.iloc[3, 0] == SALES)
 
 CASES = {
     # Finding the table
@@ -207,28 +206,32 @@ CASES = {
     "text as values": Case(csv(DAYS, x="a"), "holds text", "--columns <y>", (60, 1), 60, {"columns": "x"}),
     "no numbers": Case(csv(EVENTS, "sale"), "count its rows", "--frequency D --resample count", (30, 1), 600),
     "mostly blank": Case(
-        csv(DAYS, np.resize([9, np.nan, np.nan], 60), x=1), "more empty cells", "--blank zero", (60, 2), 240
+        csv(DAYS, np.resize([9, np.nan, np.nan], 60), x=1), "many empty cells", "--blank zero", (60, 2), 240
     ),
-    "blank beside a total": Case(
-        as_csv([*across(GAPPED), total_of(across(GAPPED)[1:])]),
-        "add up as if",
-        "--blank zero",
-        (12, 2),
-        GAPPED.sum().sum(),
-    ),
+    "code": Case(csv(DAYS, [*[1] * 59, 999]), "lies far", "--missing-value 999", (60, 1), 59),
+    "no code": Case(csv(DAYS, [*[1] * 59, 999]), "lies far", "--missing-value <none>", (60, 1), 1058),
+    "other unit": Case(csv(DAYS, x=[*["5 kW"] * 59, "5 MiB"]), "converted", "--columns <y>", (60, 1), 60),
     # Its clock
+    "hours by day": Case(csv(HOURS), "has several rows", "--resample sum", (10, 1), 240, {"frequency": "D"}),
+    "a product's days with no sale": Case(
+        csv(DAYS.append(SCATTERED), item=["a"] * 60 + ["b"] * 50),
+        "were read as",
+        "--absent zero",
+        (60, 2),
+        110,
+    ),
     "log": Case(csv(EVENTS), "as in a log", "--frequency D --resample sum", (30, 1), 600),
-    "uneven readings": Case(csv(EVENTS), "as in a log", "--frequency <D>", (30, 1), 30),
+    "uneven readings": Case(csv(EVENTS), "as in a log", "--frequency <D> --resample mean", (30, 1), 30),
     "log of days": Case(csv(UNSTEADY), "repeat a time", "--frequency D --resample sum", (60, 1), 150),
     "log of weeks": Case(
         csv(WEEKS.repeat(np.resize([1, 3, 2], 30))), "rows of each date", "--resample sum", (30, 1), 60
     ),
     "equal lines": Case(
-        csv(DAYS[:12].repeat(np.resize([1, 2], 12))), "counted once", "--resample sum", (12, 1), 18
+        csv(DAYS[:12].repeat(np.resize([1, 2], 12))), "repeat a time", "--resample sum", (12, 1), 18
     ),
     "copies": Case(
         csv(DAYS.repeat(2), np.arange(60).repeat(2)),
-        "both were counted",
+        "are equal",
         "--repeated last",
         (60, 1),
         1770,
@@ -237,12 +240,12 @@ CASES = {
     "weekly panel": Case(numbered(WEEKS.repeat(2)), "rows of each date", "--resample sum", (30, 1), 1770),
     "unnamed series": Case(
         csv(DAYS.repeat(2), np.arange(120), size=[0.5, 1.5] * 60),
-        "differ in value",
+        "repeat a time",
         "--id <size>",
         (60, 2),
         7140,
     ),
-    "corrections": Case(numbered(DAYS.repeat(2)), "differ in value", "--repeated last", (60, 1), 3600),
+    "corrections": Case(numbered(DAYS.repeat(2)), "repeat a time", "--repeated last", (60, 1), 3600),
     "a file for each series": Case(
         zipped({"a.csv": csv(DAYS), "b.csv": csv(DAYS, 2)}),
         "each file is a series",
@@ -251,7 +254,7 @@ CASES = {
         180,
     ),
     "stop": Case(
-        numbered(DAYS.repeat(2)), "share a time", "--repeated <first>", (60, 1), 3540, {"repeated": "stop"}
+        numbered(DAYS.repeat(2)), "repeat a time", "--repeated <first>", (60, 1), 3540, {"repeated": "stop"}
     ),
     "no step": Case(
         csv(EVENTS[:6]), "no step of their own", "--frequency <D>", (1, 1), 6, {"resample": "sum"}
@@ -262,27 +265,16 @@ CASES = {
     "between steps": Case(
         csv(JITTERED), "lie between the steps", "--frequency <h> --resample sum", (240, 1), 240
     ),
-    "between given steps": Case(
-        csv(JITTERED), "has the mean of its rows", "--resample sum", (240, 1), 240, {"frequency": "h"}
-    ),
-    "finer later": Case(csv(FINER_LATER), "finer rows combine", "--resample sum", (240, 1), 288),
+    "finer later": Case(csv(FINER_LATER), "has several rows", "--resample sum", (240, 1), 288),
     "coarser later": Case(csv(COARSER_LATER), "on the coarser step", "--resample sum", (480, 1), 720),
     "two steps by day": Case(
-        csv(COARSER_LATER), "If they are amounts", "--resample sum", (20, 1), 720, {"frequency": "D"}
+        csv(COARSER_LATER), "has several rows", "--resample sum", (20, 1), 720, {"frequency": "D"}
     ),
     "long pause": Case(
         csv(DAYS[:20].append(DAYS[:20].shift(200))), "have a row", "--absent zero", (220, 1), 40
     ),
     "days with no sale": Case(
         csv(SCATTERED, np.resize([3, 9], 50)), "have no row", "--absent zero", (60, 1), 300
-    ),
-    "thin periods": Case(
-        csv(TWO_STEPS.delete(slice(100, 130))),
-        "far fewer rows",
-        "--absent zero",
-        (20, 1),
-        930,
-        {"frequency": "D", "resample": "sum"},
     ),
     "closed times": Case(
         csv(DAYS),
@@ -349,7 +341,7 @@ def test_following_the_advice_gives_the_right_table(name, message_of, read):
         case.total,
     )
     assert not warnings_of(table)
-    assert np.isnan(cells_of(table)).sum() == (name == "word")
+    assert np.isnan(cells_of(table)).sum() == (name in ("word", "code"))
 
 
 def advice_in_the_reader():

@@ -10,7 +10,7 @@ from pipeline.config.source import ReadOptions
 from pipeline.data.panel_files import rows_fingerprint
 from pipeline.errors import UserError
 from pipeline.io.reading import assembly, read_frame
-from tests.seeing import cells_of, warnings_of
+from tests.seeing import cells_of, notes_of, warnings_of
 
 BY_DAY = {"frequency": "D", "resample": "sum"}
 
@@ -47,7 +47,13 @@ def test_a_summed_log_keeps_its_total_under_any_order_repeats_and_zone(
     log = log.sample(frac=1, random_state=seed)
     for how, total in (("sum", log["units"].sum()), ("count", len(log))):
         table = read_frame(log, ReadOptions(frequency=frequency, resample=how, timezone=zone))
-        assert np.nansum(cells_of(table)) == total
+        if not any("unfinished" in note for note in notes_of(table)):
+            assert np.nansum(cells_of(table)) == total
+            continue
+        # What is left out is the newest rows, and less than a usual period has.
+        rows_of = log.assign(units=1) if how == "count" else log
+        assert np.nansum(cells_of(table)) in rows_of.sort_values("sold")["units"].cumsum().to_numpy()
+        assert total - np.nansum(cells_of(table)) < 3 * np.nanmax(cells_of(table))
 
 
 @pytest.mark.parametrize("rounding", ["s", "D"])
@@ -76,7 +82,7 @@ def test_a_logs_usual_names_are_its_header(read, title):
 
 
 def test_rows_are_counted_with_no_value_column(saved):
-    log = till().assign(topic=["bill", "fault"] * 200).drop(columns="units")
+    log = till(days=152).assign(topic=["bill", "fault"] * 200).drop(columns="units")
     table = saved(log, frequency="W", resample="count", id="topic")
     expected = pd.crosstab(log["sold"].dt.to_period("W"), log["topic"])
     assert (table.names, cells_of(table).tolist()) == (["bill", "fault"], expected.to_numpy().tolist())
@@ -96,16 +102,27 @@ def test_a_gap_in_a_meters_readings_stays_missing_under_a_sum(saved, doubled):
     np.testing.assert_array_equal(cells_of(table)[2:6, 0], [12, 12, np.nan, 12])
 
 
-def test_a_last_week_that_is_not_over_is_pointed_out(saved):
-    table = saved(till(2000, days=70), frequency="W", resample="sum")  # it ends on a Tuesday
-    assert "not over yet" in warnings_of(table)[0]
+def test_a_last_week_that_is_not_over_is_left_out(saved):
+    log = till(2000, days=70)  # it ends on a Tuesday
+    weeks = log.resample("W", on="sold")["units"].sum()
+    assert cells_of(saved(log, frequency="W", resample="sum"))[:, 0].tolist() == weeks[:-1].tolist()
 
 
-def test_days_with_no_sale_are_asked_about_and_settled_by_absent(saved):
+def test_a_day_that_lacks_many_readings_has_no_sum(saved):
+    hours = pd.date_range("2024-01-01", periods=480, freq="h").delete(slice(50, 60))
+    rows = pd.DataFrame({"time": hours, "kwh": 0.5})
+    np.testing.assert_array_equal(cells_of(saved(rows, **BY_DAY))[1:4, 0], [12, np.nan, 12])
+    assert cells_of(saved(rows, **BY_DAY, absent="zero"))[2, 0] == 7
+
+
+def test_days_with_no_sale_are_zero_beside_other_products_and_asked_about_alone(saved):
     days, random = pd.date_range("2024-01-01", periods=200), np.random.default_rng(1)
     sales = pd.DataFrame({"jam": random.poisson(1, 200), "tea": 1 + random.poisson(9, 200)}, days)
     rows = sales.stack().rename_axis(["date", "product"]).reset_index(name="units").query("units > 0")
-    assert "--absent zero" in warnings_of(saved(rows))[0]
+    assert "--absent missing" in warnings_of(saved(rows))[0]
+    assert cells_of(saved(rows)).tolist() == sales.to_numpy().tolist()
+    with pytest.raises(UserError, match="--absent zero"):
+        saved(rows.query("product == 'jam'"))
     assert warnings_of(saved(rows, absent="missing")) == []
     assert cells_of(saved(rows, absent="zero")).tolist() == sales.to_numpy().tolist()
 
@@ -125,11 +142,8 @@ def changing(first, second):
 
 @pytest.mark.parametrize(("first", "second"), [(60, 15), (30, 1), (15, 60)])
 def test_a_step_that_changes_is_named_and_a_sum_keeps_every_row(saved, first, second):
-    try:
-        (message,) = warnings_of(saved(changing(first, second)))
-    except UserError as error:
-        message = str(error)
-    assert "step changes midway" in message and "--resample sum" in message
+    with pytest.raises(UserError, match="--resample sum"):
+        saved(changing(first, second))
     coarser = max(first, second)
     assert cells_of(saved(changing(first, second), resample="sum"))[:, 0].tolist() == [coarser] * (
         17280 // coarser
@@ -137,10 +151,9 @@ def test_a_step_that_changes_is_named_and_a_sum_keeps_every_row(saved, first, se
 
 
 @pytest.mark.parametrize("second", [30, 1])
-def test_rows_that_become_finer_than_a_stored_step_are_pointed_out(read, second):
-    assert (
-        "step changes midway" in warnings_of(read(changing(60, second).to_csv(index=False), frequency="h"))[0]
-    )
+def test_rows_that_become_finer_than_a_stored_step_are_asked_about(read, second):
+    with pytest.raises(UserError, match="--resample sum"):
+        read(changing(60, second).to_csv(index=False), frequency="h")
 
 
 @pytest.mark.parametrize("options", [{}, {"absent": "zero"}, {"kind": "independent"}])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pipeline.errors import UserError
 from tests.seeing import cells_of, times_of, warnings_of
 
 DAYS = pd.date_range("2024-01-01", periods=200)
@@ -49,7 +50,10 @@ def test_one_open_sunday_is_named_and_opens_no_other(saved):
 
 
 def test_one_row_between_the_hours_makes_no_finer_timetable(saved):
-    assert saved(counted(HOURS.union([pd.Timestamp("2024-03-01 10:30")]))).clock.frequency == "h"
+    assert (
+        saved(counted(HOURS.union([pd.Timestamp("2024-03-01 10:30")])), repeated="first").clock.frequency
+        == "h"
+    )
 
 
 def test_every_step_can_be_kept(saved):
@@ -59,5 +63,6 @@ def test_every_step_can_be_kept(saved):
 
 def test_local_hours_stamped_in_utc_ask_for_the_zone(saved):
     rows = counted(TRADING.tz_convert("UTC"))
-    assert "--timezone" in warnings_of(saved(rows))[0]
+    with pytest.raises(UserError, match="--timezone"):
+        saved(rows)
     assert list(times_of(saved(rows, timezone="America/New_York"))) == list(TRADING)

@@ -7,7 +7,7 @@ from tests.seeing import cells_of, series_of, times_of
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_air_quality(suffix, mirror, read):
-    table = read(path=mirror / f"user-files/AirQualityUCI.{suffix}", missing_value=-200)
+    table = read(path=mirror / f"user-files/AirQualityUCI.{suffix}")
     assert (cells_of(table).shape, table.clock.frequency) == ((9357, 13), "h")
     assert times_of(table)[0] == pd.Timestamp("2004-03-10 18:00")
     monoxide = series_of(table, table.names.index("CO(GT)"))

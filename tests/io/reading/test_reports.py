@@ -20,20 +20,24 @@ STATIONS = [["station", "height"], *([f"s{i}", 100 + i] for i in range(8))]
 
 def test_a_column_that_is_mostly_blank_and_never_zero_asks_for_the_option(read, holds):
     sales = SALES.assign(**{"item 2": SALES["item 2"].where(SALES.index.month % 3 == 0)})
-    assert "--blank zero" in warnings_of(read(sales.to_csv()))[0]
+    with pytest.raises(UserError, match="--blank zero"):
+        read(sales.to_csv())
     holds(read(blank="zero"), sales.fillna(0))
     assert not warnings_of(read(blank="missing"))
     sales.iloc[2, 1] = 0
     assert not warnings_of(read(sales.to_csv()))
 
 
-def test_a_total_shows_that_a_few_blanks_are_zeros(read):
+def test_a_total_shows_that_a_few_blanks_are_zeros(read, holds):
     sales = SALES.copy()
     sales.iloc[[4, 9], 0] = np.nan
-    assert not warnings_of(read(sales.to_csv()))
-    assert "--blank zero" in warnings_of(read(sales.assign(everything=sales.sum(axis=1)).to_csv()))[0]
+    holds(read(sales.to_csv()), sales)
     rows = across(sales)
-    assert "--blank zero" in warnings_of(read(as_csv([*rows, total_of(rows[1:])])))[0]
+    holds(read(as_csv([*rows, total_of(rows[1:])])), sales.fillna(0))
+    holds(read(blank="missing"), sales)
+    # A column that the total leaves out keeps its unknown value.
+    sales = sales.assign(everything=sales.sum(axis=1), wind=np.r_[0.5, np.nan, np.arange(34) / 7])
+    holds(read(sales.to_csv()), sales.fillna({"item 1": 0}))
 
 
 def test_a_late_launch_raises_no_question(read):
@@ -183,8 +187,7 @@ def test_parquet_is_refused_by_the_size_of_its_repeated_strings(form, read, monk
 @pytest.mark.parametrize("frequency", ["D", "W-MON", "MS"])
 def test_dates_with_a_zone_that_are_not_at_its_midnight_ask_for_theirs(frequency, read, holds):
     tokyo = panel(1, 20, frequency).tz_localize("Asia/Tokyo")
-    table = read(tokyo.tz_convert("UTC").to_csv())
-    assert "--timezone 'Asia/Tokyo'" in warnings_of(table)[0]
-    assert "timezone" not in table.read_options
+    with pytest.raises(UserError, match="--timezone 'Asia/Tokyo'"):
+        read(tokyo.tz_convert("UTC").to_csv())
     holds(table := read(timezone="Asia/Tokyo"), tokyo)
     assert not warnings_of(table) and not warnings_of(read(tokyo.to_csv()))

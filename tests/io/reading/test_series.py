@@ -62,7 +62,7 @@ def test_amounts_and_counts_of_time_name_no_series(read):
     days = pd.date_range("2024-01-01", periods=40).repeat(3)
     amounts = np.concatenate([np.random.default_rng(day).choice(20, 3, replace=False) for day in range(40)])
     for column in ({"quantity": amounts}, {"slot": [1, 2, 3] * 40}):
-        with pytest.raises(UserError, match="several rows"):
+        with pytest.raises(UserError, match="repeat a time"):
             read(pd.DataFrame({"day": days, **column, "price": np.arange(120) / 7}).to_csv(index=False))
 
 

@@ -45,6 +45,16 @@ SAVED = {
     "title": lambda f: "Plant report, January\n\n" + f.to_csv(),
     "details": lambda f: "Station,7\nExported,2024-02-01\n2024-02-01,by,Ann\n" + f.to_csv(),
     "details as a table": lambda f: "lat,lon,height\n52.5,13.4,38\n\n" + f.to_csv(),
+    "aligned under a sentence": lambda f: (
+        "These are the hourly readings of our plant in the north\n" + f.reset_index().to_string(index=False)
+    ),
+    "a quoted name too many": lambda f: f.to_csv(quoting=csv.QUOTE_ALL).replace('"load"', '"load","zone|NL"'),
+    "words beside semicolons": lambda f: f.assign(**dict.fromkeys("abcdef", "ok")).to_csv(sep=";"),
+    "dates with spaces": lambda f: f.to_csv(date_format="%d %m %Y %H:%M"),
+    "periods": lambda f: f.set_axis([f"{time} to {time + pd.Timedelta('1h')}" for time in f.index]).to_csv(),
+    "ISO intervals": lambda f: f.set_axis([f"{time:%FT%R}/{time:%FT%H:59}" for time in f.index]).to_csv(),
+    "units in cells": lambda f: f.map("{} kW".format).to_csv(),
+    "spaces and decimal commas": lambda f: f.to_csv(sep=" ", decimal=","),
     "long preamble": lambda f: "# a remark; with, marks\n" * 150 + f.to_csv(),
     "commented header": lambda f: "# " + f.to_csv(),
     "units": lambda f: inserted(f.to_csv(), 1, "UTC,°C,kW"),
@@ -165,14 +175,6 @@ def test_words_for_missing_are_missing_and_infinity_stays(read):
     np.testing.assert_array_equal(
         cells_of(table).T, [[1, np.nan, np.nan, np.nan, 5], [np.nan, 2, np.inf, 4, -6]]
     )
-
-
-def test_a_code_for_missing_is_pointed_out_and_kept_until_declared(frame, read):
-    frame.iloc[3:6, 0] = -200
-    kept = read(frame.to_csv())
-    assert cells_of(kept)[3, 0] == -200
-    assert "--missing-value -200" in notes_of(kept)[0]
-    assert np.isnan(cells_of(read(frame.to_csv(), missing_value=-200))).sum() == 3
 
 
 def test_columns_are_kept_in_the_order_asked(frame, read, holds):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import UserError
-from tests.seeing import cells_of, notes_of, times_of
+from tests.seeing import cells_of, times_of
 
 BERLIN = "Europe/Berlin"
 
@@ -188,7 +188,7 @@ def test_written_offsets_fix_the_instants(zone, read, holds):
 def test_daily_data_stamped_in_utc_stays_daily(zone, read, holds):
     days = pd.date_range("2017-01-01", periods=365).tz_localize(zone, nonexistent="shift_forward")
     text = counted(days).tz_convert("UTC").to_csv()
-    unzoned = read(text)
+    unzoned = read(text, timezone="UTC")
     assert (unzoned.clock.frequency, cells_of(unzoned).tolist()) == ("D", counted(days).to_numpy().tolist())
     holds(read(text, timezone=zone), counted(days))
 
@@ -203,12 +203,13 @@ def test_times_with_and_without_an_offset_are_refused(frame, read):
         read(frame.to_csv() + "2024-01-15T00:00:00+01:00,1,2\n")
 
 
-@pytest.mark.parametrize(("rule", "value"), [(None, 9), ("first", 3.5), ("mean", 6.25), ("sum", 12.5)])
+@pytest.mark.parametrize(("rule", "value"), [("last", 9), ("first", 3.5), ("mean", 6.25), ("sum", 12.5)])
 def test_a_repeated_time_follows_the_rule(rule, value, read):
     text = counted(pd.date_range("2024-01-01", periods=30)).to_csv() + "2024-01-04,9\n"
     assert cells_of(read(text, repeated=rule))[3, 0] == value
-    with pytest.raises(UserError, match=r"line 5 and data\.csv, line 32"):
-        read(text, repeated="stop")
+    for no_rule in ("stop", None):
+        with pytest.raises(UserError, match=r"line 5 and data\.csv, line 32.*--repeated"):
+            read(text, repeated=no_rule)
 
 
 @pytest.mark.parametrize("frequency", ["6h", "D", "W", "MS", "ME"])
@@ -229,13 +230,13 @@ def test_uneven_times_need_a_frequency(read, holds):
     frame = counted(pd.Timestamp("2024-01-01") + pd.to_timedelta(np.unique(seconds), "s"))
     with pytest.raises(UserError, match="--frequency"):
         read(frame.to_csv())
-    holds(read(frame.to_csv(), frequency="h"), frame.resample("h").mean())
+    holds(read(frame.to_csv(), frequency="h", resample="mean"), frame.resample("h").mean())
 
 
-def test_a_rare_extra_reading_between_steps_is_left_out(frame, read, holds):
-    table = read(frame.to_csv() + "2024-01-11 03:27:00,1,2\n")
-    holds(table, frame)
-    assert "line 122" in notes_of(table)[-1]
+def test_a_rare_extra_reading_between_steps_is_not_lost_unasked(frame, read, holds):
+    with pytest.raises(UserError, match=r"line 122.*--repeated"):
+        read(frame.to_csv() + "2024-01-11 03:27:00,1,2\n")
+    holds(read(repeated="first"), frame)
 
 
 @pytest.mark.parametrize("year", ["0224", "2023", "2042", "9024"])

@@ -1,25 +1,22 @@
-"""Empty cells. They are missing values, unless the user says that they are zeros, as a pivot table's are."""
-
-from collections.abc import Collection
+"""Empty cells. They are missing values, unless the user or a total says that they are zeros, as a pivot table's are."""
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config.source import ReadOptions
-from pipeline.errors import listing
+from pipeline.errors import UserError
 from pipeline.io.reading.cells.numbers import lenient_numbers
 from pipeline.io.reading.cells.totals import find_totals
+from pipeline.io.reading.hints import names_level
+from pipeline.io.reading.rhythm import has_no_zero, sales_without_zeros
 from pipeline.io.reading.sheet import Notes, Sheet, flags, is_text, joined_columns
 from pipeline.io.reading.spellings import names_total
+from pipeline.io.reading.wanted import Wanted
 
-_ADVICE = (
-    "The empty cells were taken as unknown. If they mean zero, give --blank zero, or forecasts will be too high; "
-    "--blank missing keeps them unknown."
-)
+PROVEN_BY_TOTALS = "blanks are zeros"
+"""A key of a sheet's `detected`, set if totals that were taken out had counted its blanks as zeros."""
 _DASHES = ("-", "\u2013", "\u2014")  # how a spreadsheet's accounting format shows a zero
-_LEAST_BLANKS = 3
 _SAMPLE_ROWS = 2000
 
 
@@ -41,50 +38,42 @@ def numbers_and_blanks(sheet: Sheet, names: list[str], options: ReadOptions) -> 
     return numbers.reshape(len(names), -1).T, blank.reshape(len(names), -1).T
 
 
-def _has_asked(notes: Notes) -> bool:
-    return any(_ADVICE in warning for warning in notes.warnings())
-
-
-def warn_of_totals(sheet: Sheet, options: ReadOptions, notes: Notes) -> None:
-    if options.blank is None and not _has_asked(notes):
-        notes.warn(f"The totals of {sheet.label} add up as if its empty cells were zeros. {_ADVICE}")
-
-
 def settle_blanks(
     sheet: Sheet,
     columns: dict[int, str],
     values: np.ndarray,
-    inputs: Collection[str],
+    wanted: Wanted,
     series: np.ndarray,
     ticks: np.ndarray,
     options: ReadOptions,
     notes: Notes,
 ) -> None:
-    """Write the zeros of `--blank zero` into `values`. With no option, warn where the blanks are likely to be zeros.
+    """Write zeros into `values` where `--blank zero` or a total says so. Where they are only likely, ask.
 
     `values` is (rows, variables), and `columns` names those of its variables that are numbers.
     """
-    if options.blank == "missing" or _has_asked(notes):
+    proven = sheet.detected.pop(PROVEN_BY_TOTALS, False)
+    if options.blank == "missing":
         return
-    measured = [position for position, name in columns.items() if name not in inputs]
+    measured = [position for position, name in columns.items() if name not in wanted.inputs]
     blanks = {
         position: blank_cells(sheet[columns[position]], options)
         for position in (columns if options.blank else measured)
-        if np.isnan(values[:, position]).any()
+        if np.isnan(values[:, position].sum())
     }
-    if options.blank == "zero":
-        _fill(values, blanks, measured, ticks, notes)
-    elif sparse := [
-        columns[position]
-        for position, blank in blanks.items()
-        if _is_mostly_blank(values[:, position], blank, series, ticks)
-    ]:
-        where = "" if sheet.turned else f", in {listing(map(repr, sparse))}"
-        notes.warn(
-            f"{sheet.label} has series with more empty cells than values, and no zero{where}. {_ADVICE}"
-        )
-    elif blanks and _total_counts_them_as_zeros(columns, values, blanks, measured):
-        warn_of_totals(sheet, options, notes)
+    zeros = set(blanks) if options.blank or proven else _parts_of_totals(columns, values, blanks, measured)
+    if zeros:
+        _fill(values, {position: blanks.pop(position) for position in zeros}, measured, ticks, notes)
+    if wanted.like:  # later rows are read as the model's own were
+        return
+    for position, blank in blanks.items():
+        name = columns[position]
+        if not names_level(name) and _may_be_zeros(values[:, position], blank, series, ticks):
+            where = "" if sheet.turned else f" in {name!r}"
+            raise UserError(
+                f"{sheet.label} has many empty cells{where}, and never a zero. If they mean zero, give --blank zero; "
+                "if they are unknown, give --blank missing."
+            )
 
 
 def _fill(
@@ -101,36 +90,33 @@ def _fill(
         values[zeros, position] = 0
         count += int(zeros.sum())
     ahead = "" if past.all() or not seen.any() else " Those after the last value were left empty."
-    notes.add(f"{count:,} empty cell(s) were read as zero.{ahead}")
+    notes.add(f"{count:,} empty cell(s) were read as zero; --blank missing leaves them unknown.{ahead}")
 
 
-def _is_mostly_blank(values: np.ndarray, blank: np.ndarray, series: np.ndarray, ticks: np.ndarray) -> bool:
-    """Whether some series has more blanks than values between its first value and its last, and no zero is written."""
-    seen = ~np.isnan(values)
-    count = series.max() + 1
-    filled = np.bincount(series[seen], minlength=count)
-    if not (np.bincount(series[blank], minlength=count) > filled).any() or (values == 0).any():
+def _may_be_zeros(values: np.ndarray, blank: np.ndarray, series: np.ndarray, ticks: np.ndarray) -> bool:
+    if not blank.any() or not has_no_zero(values):
         return False
-    spans = pd.Series(ticks[seen]).groupby(series[seen]).agg(["min", "max"]).reindex(range(count))
-    owners = series[blank]
-    times = ticks[blank]
-    inside = (times > spans["min"].to_numpy()[owners]) & (times < spans["max"].to_numpy()[owners])
-    gaps = np.bincount(owners[inside], minlength=count)
-    return bool(((gaps > filled) & (gaps >= _LEAST_BLANKS)).any())
+    order = np.lexsort((ticks, series))
+    seen = ~np.isnan(values[order])
+    rows = order[seen]
+    holes = np.diff(blank[order].cumsum()[seen]) * (np.diff(series[rows]) == 0)
+    return sales_without_zeros(values[rows], series[rows], holes) is not None
 
 
-def _total_counts_them_as_zeros(
+def _parts_of_totals(
     columns: dict[int, str], values: np.ndarray, blanks: dict[int, np.ndarray], measured: list[int]
-) -> bool:
-    if len(measured) < 3:
-        return False
+) -> set[int]:
+    """The columns whose blanks another column adds up as zeros."""
+    if len(measured) < 3 or not blanks:
+        return set()
     lines = values[:_SAMPLE_ROWS, measured].T
     none = np.zeros(lines.shape[1], bool)
     blank = np.array([blanks.get(position, none)[:_SAMPLE_ROWS] for position in measured])
     named = np.array([names_total(columns[position]) for position in measured])
     totals = find_totals(np.where(blank, 0, lines), named)
     inside = blanks_inside(lines, blank)
-    return any((inside[parts] & ~np.isnan(lines[total])).any() for total, parts in totals.items())
+    proving = (parts for total, parts in totals.items() if (inside[parts] & ~np.isnan(lines[total])).any())
+    return blanks.keys() & {measured[part] for parts in proving for part in parts}
 
 
 def blanks_inside(lines: np.ndarray, blank: np.ndarray) -> np.ndarray:

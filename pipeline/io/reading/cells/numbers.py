@@ -1,8 +1,7 @@
-"""Value columns as floats: decimal marks, thousands marks, and the words and codes for missing."""
+"""Value columns as floats: decimal marks, thousands marks, and the words for missing."""
 
 import re
 import unicodedata
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.data.panel import NO_EVENT
 from pipeline.errors import UserError, listing
+from pipeline.io.reading.cells.missing_codes import blank_codes, declared_codes
 from pipeline.io.reading.hints import is_unnamed
 from pipeline.io.reading.sheet import Notes, Sheet, distinct, flags, is_numeric, is_text, matches
 from pipeline.io.reading.spellings import (
@@ -27,8 +27,6 @@ from pipeline.io.reading.wanted import Wanted
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MOST_CODES = 12
-_CODES = (99.9, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 65535)
-_CODES_BELOW_ZERO = (*_CODES, 99, 99.99, 200, 32768)
 
 
 def plain_numbers(column: pa.ChunkedArray) -> np.ndarray | None:
@@ -107,17 +105,8 @@ def _unmarked(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, int]:
     return pc.replace_substring_regex(text, MARKED, r"\1"), int(marked.sum())
 
 
-def _codes(missing: list[str]) -> dict[str, float]:
-    """Those of the user's spellings of a missing value that are numbers."""
-    codes = {}
-    for written in missing:
-        with suppress(ValueError):
-            codes[written] = float(written.replace(",", "."))
-    return codes
-
-
 def _words(missing: list[str]) -> list[str]:
-    return [written for written in missing if written not in _codes(missing)]
+    return [written for written in missing if written not in declared_codes(missing)]
 
 
 def _without(text: pa.ChunkedArray, words: list[str]) -> pa.ChunkedArray:
@@ -152,7 +141,7 @@ def lenient_numbers(column: pa.ChunkedArray, options: ReadOptions, separator: st
         spelled = Spelled.of(column, options.missing_value)
         usual_mark = "," if separator == ";" else "."
         values = spelled.values(options.decimal or spelled.proven_mark() or usual_mark)
-    codes = list(_codes(options.missing_value).values())
+    codes = list(declared_codes(options.missing_value).values())
     return np.where(np.isin(values, codes), np.nan, values)
 
 
@@ -196,8 +185,7 @@ def read_values(
     if unused:
         values = values[:, [name not in unused for name in names]]
         names = [name for name in names if name not in unused]
-    _blank_codes(values, options.missing_value, notes)
-    _notice_codes(names, values, notes)
+    blank_codes(sheet, names, values, options, notes)
     return names, values
 
 
@@ -299,32 +287,3 @@ def _checked(sheet: Sheet, name: str, text: Spelled, mark: str) -> np.ndarray:
         where = "among the periods" if sheet.turned else f"in column {name!r}"
         raise UserError(f"{sheet.place(row)}: {cell!r} {where} is not a number{more}. {advice}")
     return text.values(mark)
-
-
-def _blank_codes(values: np.ndarray, missing: list[str], notes: Notes) -> None:
-    """Write NaN for the numbers that the user declared to be missing values."""
-    for written, code in _codes(missing).items():
-        count = 0
-        for column in values.T:
-            is_code = (column == code) | (column == float(np.float32(code)))
-            column[is_code] = np.nan
-            count += int(is_code.sum())
-        notes.add(f"{count:,} cell(s) of {written} were read as missing.")
-
-
-def _notice_codes(names: list[str], values: np.ndarray, notes: Notes) -> None:
-    """Point out a column's least or greatest value if it is a common code, and twice as far out as any other."""
-    suspects: dict[float, list[str]] = {}
-    for name, column in zip(names, values.T, strict=True):
-        for codes, extreme in ((_CODES_BELOW_ZERO, np.fmin), (_CODES, np.fmax)):
-            code = float(extreme.reduce(column, initial=0))
-            if round(abs(code), 2) not in codes:
-                continue
-            runner_up = extreme.reduce(column[column != code], initial=0)
-            if abs(runner_up) < abs(code) / 2:
-                suspects.setdefault(round(code, 2), []).append(name)
-    for code, columns in suspects.items():
-        notes.add(
-            f"{code:g} looks like a code for a missing value in {listing(columns)}, and was kept as a "
-            f"number. If it is one, give --missing-value {code:g}."
-        )

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipeline.clock.opening import DAY
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.cells.numbers import any_numbers
@@ -123,14 +124,17 @@ def _offsets(sheet: Sheet, parsed: list[Stamp], codes: np.ndarray, readable: np.
     return offsets[codes] if zoned.any() else None
 
 
-def from_pattern(sheet: Sheet, names: list[str], pattern: str) -> Stamps:
-    """Columns joined by spaces and read with a strptime pattern."""
+def from_pattern(sheet: Sheet, names: list[str], pattern: str, frequency: str | None = None) -> Stamps:
+    """Columns joined by spaces and read with a strptime pattern. For `frequency`, see `_week_starts`."""
     parts = [pc.utf8_trim_whitespace(sheet[name].cast(pa.string())) for name in names]
     text = pc.binary_join_element_wise(*parts, " ").to_pandas()
-    if "%V" in pattern and not re.search("%[uwaA]", pattern):  # an ISO week is dated by its Monday
-        text = text.str.replace(SIX_DIGITS, r"\1\2", regex=True)
-        text += " 1"
-        pattern += " %u"
+    if sorted(re.findall("%.", pattern)) == ["%G", "%V"]:
+        fields = re.escape(pattern).replace("%G", r"(?P<year>\d{4})").replace("%V", r"(?P<week>\d\d?)")
+        numbers = text.str.replace(SIX_DIGITS, r"\1\2", regex=True).str.extract(f"^{fields}$").astype(float)
+        new_years = pd.to_datetime(numbers[["year"]].assign(month=1, day=1), errors="coerce").to_numpy(
+            INSTANT
+        )
+        return Stamps(_week_starts(new_years, numbers["week"].to_numpy(), frequency))
     try:
         return Stamps.of(pd.to_datetime(text, format=pattern, errors="coerce", utc="%z" in pattern))
     except ValueError as error:
@@ -172,7 +176,7 @@ def _spans(microseconds: np.ndarray) -> np.ndarray:
     return np.where(sound, np.where(sound, microseconds, 0).round().astype(SPAN), np.timedelta64("NaT", "us"))
 
 
-def from_parts(sheet: Sheet, parts: dict[str, str]) -> Stamps:
+def from_parts(sheet: Sheet, parts: dict[str, str], frequency: str | None = None) -> Stamps:
     """Dates from a year with a month and day, a quarter, a half, a week or a day of the year."""
     fields = {part: _part(sheet[name]) for part, name in parts.items()}
     year = fields["year"]
@@ -184,10 +188,29 @@ def from_parts(sheet: Sheet, parts: dict[str, str]) -> Stamps:
     days = pd.to_datetime(frame, errors="coerce").to_numpy().astype(INSTANT)
     if "doy" in fields:
         days = days + _spans((fields["doy"] - 1) * 86400e6)
-    elif "week" in fields:  # ISO weeks: the first is the one that holds 4 January
-        monday = 3 - (pd.DatetimeIndex(days).day_of_week.to_numpy() + 3) % 7
-        days = days + _spans((monday + 7 * (fields["week"] - 1)) * 86400e6)
+    elif "week" in fields:
+        days = _week_starts(days, fields["week"], frequency)
     return Stamps(days)
+
+
+def _week_starts(new_years: np.ndarray, weeks: np.ndarray, frequency: str | None) -> np.ndarray:
+    """The first days of numbered weeks. Week 1 holds 4 January, whether weeks start on Mondays (ISO) or Sundays (MMWR).
+
+    The two have a week 53 in different years, so the one that leaves no gap or clash is taken. Where both do,
+    weeks start on Mondays, unless the `frequency` is `W-SUN`.
+    """
+    days_since_monday = pd.DatetimeIndex(new_years).day_of_week.to_numpy() + 3  # of 4 January
+    weeks = np.where((weeks >= 0) & (weeks <= 53), weeks, np.nan)
+    mondays, sundays = (
+        new_years + _spans((3.0 - (days_since_monday + earlier) % 7 + 7 * (weeks - 1)) * DAY)
+        for earlier in (0, 1)
+    )
+
+    def breaks(starts: np.ndarray) -> int:
+        distinct_weeks = pd.Series(starts).groupby([new_years, weeks]).first()
+        return (distinct_weeks.diff() != pd.Timedelta(weeks=1)).sum()
+
+    return min((sundays, mondays) if frequency == "W-SUN" else (mondays, sundays), key=breaks)
 
 
 def _part(column: pa.ChunkedArray) -> np.ndarray:

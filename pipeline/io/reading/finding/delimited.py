@@ -16,7 +16,7 @@ from pipeline.io.reading.finding.several_tables import Candidate, chosen_table, 
 from pipeline.io.reading.finding.sheet_layout import COMMENT, SAMPLE_ROWS, find_layout
 from pipeline.io.reading.hints import mentions_time, names_id
 from pipeline.io.reading.sheet import Notes, Sheet
-from pipeline.io.reading.spellings import VALUES, Row, kind_of, probed
+from pipeline.io.reading.spellings import VALUES, Row, has_values, kind_of, probed
 
 _SAMPLE_BYTES = 2**18
 _LARGEST_REPORT = 2**23
@@ -39,21 +39,30 @@ def read_delimited(data: bytes, label: str, options: ReadOptions, notes: Notes) 
             f"{label} is a web page, a program's printout or a pointer to a file, and not a table. Export it as CSV."
         )
     if options.lines:
-        lines = data.splitlines(keepends=True)[options.line_range]
-        return _read_table(b"".join(lines), options.line_range.start, label, options, notes)
-    if options.header is not None or len(data) > _LARGEST_REPORT or not _BREAK.search(data.rstrip()):
-        return _read_table(data, 0, label, options, notes)
+        data = b"".join(data.splitlines(keepends=True)[options.line_range])
+    try:
+        separator = given_separator(options) or _separator(_sample(data), options)
+    except csv.Error as error:
+        raise _unreadable(label, error) from None
+    read_table = partial(_read_table, separator, label, options)
+    is_chosen = options.lines or options.header is not None
+    if is_chosen or len(data) > _LARGEST_REPORT or not _BREAK.search(data.rstrip()):
+        return read_table(data, options.line_range.start, notes)
     lines = data.splitlines(keepends=True)
     candidates = []
-    for part in _table_ranges(lines, options):
+    for part in _table_ranges(lines, separator):
         table_lines = lines[part.start : part.stop]
-        read = partial(_read_table, b"".join(table_lines), part.start, label, options)
+        read = partial(read_table, b"".join(table_lines), part.start)
         size = sum(bool(line.strip()) for line in table_lines)
         candidates.append(Candidate(read, size, part, len(lines)))
     return chosen_table(label, candidates, options, notes)
 
 
-def _table_ranges(lines: list[bytes], options: ReadOptions) -> list[range]:
+def _unreadable(label: str, error: Exception) -> UserError:
+    return UserError(f"{label} cannot be read as a table ({str(error)[:200]}). Check its quotes.")
+
+
+def _table_ranges(lines: list[bytes], separator: str) -> list[range]:
     def row(number: int) -> Row:
         line = lines[number]
         if _BREAK.match(line):
@@ -62,32 +71,32 @@ def _table_ranges(lines: list[bytes], options: ReadOptions) -> list[range]:
 
     breaks = [number for number, line in enumerate(lines) if _BREAK.match(line)]
     try:
-        separator = _separator(lines[:SAMPLE_ROWS], options)
         return table_ranges(row, len(lines), breaks)
     except csv.Error:  # reading it as one table names the fault
         return [range(len(lines))]
 
 
-def _read_table(data: bytes, above: int, label: str, options: ReadOptions, notes: Notes) -> Sheet:
-    """One table, which has `above` lines of its file before it."""
+def _read_table(
+    written: str, label: str, options: ReadOptions, data: bytes, above: int, notes: Notes
+) -> Sheet:
+    """One table with the separator `written`, which has `above` lines of its file before it."""
     sample = _sample(data)
     try:
-        separator = written = _separator(sample, options)
+        separator = written
         if separator == " " and (token := _blank_runs(sample)):
             separator = "\t"
             data = b"\n".join(b"\t".join(token.findall(line)) for line in data.splitlines())
             sample = _sample(data)
         rows, ends = records(sample, separator)
-        layout = find_layout(rows, label, options, notes, above)
+        quoted = any(f'"{separator}"'.encode() in line for line in sample)
+        layout = find_layout(rows, label, options, notes, above, quoted)
         skipped = ends[layout.start - 1] if layout.start else 0
         start = sum(map(len, sample[:skipped]))
         body = Body(data, start, above + skipped, separator, label, written != " ", layout.has_periods)
         floats = _plain_columns(layout.names, rows[layout.start :], options) if written == "," else []
         sheet = body.read(layout.names, floats, notes)
     except (csv.Error, pa.ArrowInvalid) as error:
-        raise UserError(
-            f"{label} cannot be read as a table ({str(error)[:200]}). Check its quotes."
-        ) from None
+        raise _unreadable(label, error) from None
     return layout.applied(replace(sheet, separator=written), notes)
 
 
@@ -117,38 +126,36 @@ def given_separator(options: ReadOptions) -> str | None:
 
 
 def _separator(sample: list[bytes], options: ReadOptions) -> str:
-    """The character that splits the rows into the greatest share of numbers and times."""
-    if given := given_separator(options):
-        return given
-    filled = [line for line in sample if line.strip()]
-    if filled and (declared := re.fullmatch(rb'"?sep=([!-~\t])"?', filled[0].rstrip(b"\r\n"))):
+    """The mark that most rows have, and that leaves the most of their text in whole numbers and times.
+
+    Dates and words hold spaces too, so spaces separate only where the header does not agree with the rows on a mark.
+    """
+    lines = [line for line in sample if line.strip()]
+    if lines and (declared := re.fullmatch(rb'"?sep=([!-~\t])"?', lines[0].rstrip(b"\r\n"))):
         return declared[1].decode()
-    body = filled[len(filled) // 2 :]
+    body = lines[len(lines) // 2 :]
     body = body[:: max(len(body) // 12, 1)]
-    scores = {}
-    for separator in ("\t", ";", "|", ",", _UNSPLIT, " "):
-        if separator != _UNSPLIT and 2 * sum(separator.encode() in line for line in body) < len(body):
-            continue
-        cells = [cell for line in body for cell in _probed_fields(line, separator) if cell]
-        scores[separator] = sum(kind_of(cell) in VALUES for cell in cells) / max(len(cells), 1)
-    best = max(scores, key=lambda separator: scores[separator])
-    if best == "," and scores[_UNSPLIT] == scores[","] and not _commas_separate(filled, body, options):
-        return _UNSPLIT
-    return best
 
+    def characters_in_values(separator: str) -> int:
+        cells = (cell for line in body for cell in _probed_fields(line, separator))
+        return sum(len(cell) + 1 for cell in cells if kind_of(cell) in VALUES)
 
-def _commas_separate(lines: list[bytes], body: list[bytes], options: ReadOptions) -> bool:
-    """Whether lines such as `1,5` are two columns, and not one of numbers that hold commas."""
+    def is_in_most_rows(separator: str) -> bool:
+        return 2 * sum(separator.encode() in line for line in body) >= len(body)
 
-    def kind(line: bytes) -> str:
-        return kind_of(_probed_fields(line, _UNSPLIT)[0])
-
-    # Under two names, `08:51:22,1` is a time and a count, not a fraction of a second.
-    if "time" in map(kind, body) and any(b"," in line and kind(line) == "text" for line in lines[:20]):
-        return True
-    titles = list(takewhile(lambda line: kind(line) == "text", lines))
-    header = titles[-1] if titles else lines[0]
-    return b"," in lines[0] + header and options.decimal != ","
+    fallback = max([_UNSPLIT, *filter(is_in_most_rows, " ")], key=characters_in_values)
+    mark = max(filter(is_in_most_rows, "\t;|,"), key=characters_in_values, default=None)
+    if mark is None:
+        return fallback
+    above = list(takewhile(lambda line: not has_values(_probed_fields(line, mark)), lines))
+    is_decimal_mark = mark == options.decimal
+    if above and mark.encode() in above[-1] and not is_decimal_mark:
+        widths = [len(fields(line, mark)) for line in (above[-1], body[0])]
+        if max(widths) - min(widths) <= 1:
+            return mark
+    # Lines such as `1,5` tie. They are two columns, unless one name stands over them.
+    preferred = (fallback, mark) if above or is_decimal_mark else (mark, fallback)
+    return max(preferred, key=characters_in_values)
 
 
 def _probed_fields(line: bytes, separator: str) -> Row:

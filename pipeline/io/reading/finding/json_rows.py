@@ -21,6 +21,7 @@ _REMARK = rb"(?:#|//|```)[^\n]*"
 _START = re.compile(rb"(?:\s*+" + _REMARK + rb"\n)*+" + rb'\s*(\{\s*["}]|\[\s*(\{|\[|\]\s*$))')
 _DEEPEST = 6
 Columns = dict[str, list[Any]]
+Record = dict[str, Any]
 
 
 def is_json(data: bytes) -> bool:
@@ -31,18 +32,37 @@ def read_json_rows(data: bytes, label: str, member: str | None, notes: Notes) ->
     """`member` names the table, where an object holds several."""
     data = re.sub(rb"(?m)^" + _REMARK, b"", data)
     lines = None
+    labels: tuple[str, ...] = ()
     try:
-        columns = _chosen(dict(_tables(json.loads(data), "", 0)), label, member, notes)
+        rows = _chosen(dict(_tables(json.loads(data), "", 0)), label, member, notes)
+        if rows and all(
+            isinstance(row.get("metric"), dict) and isinstance(row.get("values"), list) for row in rows
+        ):
+            labels = tuple(dict.fromkeys(name for series in rows for name in series["metric"]))
+            rows = list(_samples(rows, labels, label))
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
             raise _invalid(label, error.lineno, error.msg) from None
         records = dict(_lines(data, label))
-        columns = _from_records(list(records.values()), label)
+        rows = list(records.values())
         lines = np.array(list(records))
     except RecursionError:
         raise UserError(f"{label} is JSON that nests too deeply to be a table.") from None
+    columns = _from_records(rows, label)
     cells = pa.table(list(map(_typed, columns.values())), unique_names(list(columns), notes))
-    return replace(Sheet.of(label, cells, lines, None if lines is None else ","), typed=True)
+    return replace(
+        Sheet.of(label, cells, lines, None if lines is None else ","), typed=True, key_columns=labels
+    )
+
+
+def _samples(matrix: list[Record], labels: tuple[str, ...], source: str) -> Iterator[Record]:
+    """A row for each sample in Prometheus's answer to a range query. A label that a series lacks is `none`."""
+    for series in matrix:
+        keys = dict.fromkeys(labels, "none") | series["metric"]
+        for sample in series["values"]:
+            if not isinstance(sample, list) or len(sample) != 2:
+                raise UserError(f"{source} has the sample {str(sample)[:60]}, which is no time and value.")
+            yield keys | {"timestamp": sample[0], "value": sample[1]}
 
 
 def _invalid(label: str, line: int, cause: str) -> UserError:
@@ -51,7 +71,7 @@ def _invalid(label: str, line: int, cause: str) -> UserError:
     )
 
 
-def _lines(data: bytes, label: str) -> Iterator[tuple[int, dict[str, Any]]]:
+def _lines(data: bytes, label: str) -> Iterator[tuple[int, Record]]:
     for number, line in enumerate(data.splitlines(), 1):
         if line := line.strip().removesuffix(b","):
             try:
@@ -96,7 +116,7 @@ def _all(items: Any, kind: type) -> bool:
     return all(isinstance(item, kind) for item in items)
 
 
-def _keyed_rows(content: dict[str, Any]) -> list[dict[str, Any]]:
+def _keyed_rows(content: dict[str, Any]) -> list[Record]:
     """Rows whose times or numbers are keys: above the columns' names, or below them as pandas writes it."""
     if not content or not _all(content.values(), dict):
         return []
@@ -106,14 +126,14 @@ def _keyed_rows(content: dict[str, Any]) -> list[dict[str, Any]]:
     return _indexed(list(content), list(content.values())) if all(k[:1].isdecimal() for k in content) else []
 
 
-def _indexed(index: list[Any], rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _indexed(index: list[Any], rows: list[Record]) -> list[Record]:
     """The rows led by their index, unless that only numbers them."""
     if len(index) != len(rows) or all(str(key).isdecimal() and len(str(key)) < 8 for key in index):
         return rows
     return [{"": key} | row for key, row in zip(index, rows, strict=True)]
 
 
-def _chosen(tables: dict[str, Any], label: str, member: str | None, notes: Notes) -> Columns:
+def _chosen(tables: dict[str, Any], label: str, member: str | None, notes: Notes) -> list[Record]:
     if not tables:
         raise UserError(f'{label} is JSON with no rows. Give records such as [{{"ds": ..., "y": ...}}].')
     if member in tables:
@@ -132,10 +152,10 @@ def _chosen(tables: dict[str, Any], label: str, member: str | None, notes: Notes
         names = rows.pop(0) if named else []
         names += [f"column_{i + 1}" for i in range(len(names), max(map(len, rows), default=0))]
         rows = [dict(zip(names, row, strict=False)) for row in rows]
-    return _from_records(rows, label)
+    return rows
 
 
-def _from_records(records: list[dict[str, Any]], label: str, prefix: str = "") -> Columns:
+def _from_records(records: list[Record], label: str, prefix: str = "") -> Columns:
     """A record within a record gives columns such as `main.temp`."""
     keys = dict.fromkeys(key for record in records for key in record)
     check_shape(len(records), len(keys), label)

@@ -4,6 +4,7 @@ import pandas as pd
 
 from pipeline.config.catalog import Entry
 from pipeline.config.source import ReadOptions
+from pipeline.io.reading.cells.missing_codes import NO_CODES
 from pipeline.io.reading.cells.stamps import from_dates
 from pipeline.io.reading.sheet import Notes, Sheet
 
@@ -11,7 +12,8 @@ from pipeline.io.reading.sheet import Notes, Sheet
 def options_for(entry: Entry, given: ReadOptions) -> ReadOptions:
     """The entry's read options under those that the user changed."""
     changed = given.model_dump(include=set(ReadOptions.model_fields), exclude_defaults=True)
-    return ReadOptions.model_validate(entry.options | changed)
+    as_published = {"missing_value": NO_CODES, "blank": "missing"}
+    return ReadOptions.model_validate(as_published | entry.options | changed)
 
 
 def restamped(sheet: Sheet, entry: Entry, notes: Notes) -> Sheet:

@@ -54,9 +54,9 @@ class SheetLayout:
 
 
 def find_layout(
-    rows: list[Row], label: str, options: ReadOptions, notes: Notes, skipped: int = 0
+    rows: list[Row], label: str, options: ReadOptions, notes: Notes, skipped: int = 0, quoted: bool = False
 ) -> SheetLayout:
-    """The layout of some first rows, which `skipped` lines of the file precede."""
+    """The layout of some first rows, which `skipped` lines of the file precede. Their cells may be `quoted`."""
     if not any(map(any, rows)):
         where = f" in the lines {options.lines}" if options.lines else ""
         raise NoTable(f"{label} is empty{where}.")
@@ -95,6 +95,10 @@ def find_layout(
         notes.add("There is no header, so the columns are named by position. If there is, give --header.")
     if above := sum(map(any, rows[:start])) - bool(header):
         notes.add(f"{above} line(s) above the data were skipped as titles, details or units.")
+    # A name too many may be one that the separator has cut in two, which would misname the later columns.
+    cannot_misname = quoted or kinds[start].count("number") == 1
+    if len(header) == width + 1 and cannot_misname and all(len(row) <= width for row in rows[start:]):
+        notes.add(f"The header's last name, {header.pop()!r}, has no cells under it.")
     names = unique_names(_fitted(header, rows[start:], width, label), notes)
     return SheetLayout(names, start, [" ".join(probed(row)) for row in rows[:start]])
 
@@ -238,13 +242,12 @@ def _counts_up(numbers: list[int]) -> bool:
 def _header(above: list[Row], width: int, notes: Notes) -> Row:
     """The row that best names the columns, among the last few above the data."""
     near = [row for row in above if any(row) and not row[0].startswith(("```", "sep="))][-4:]
-    some_fit = any(len(_uncommented(row, width)) == width for row in near)
-    candidates = []
-    for row in near:
-        names = _uncommented(row, width)
-        is_remark = COMMENT.match(row[0]) and some_fit and len(names) > width
-        if any(names) and not is_remark:
-            candidates.append(names)
+    candidates = list(filter(any, (_uncommented(row, width) for row in near)))
+    # Above a row that has the data's width, a wider one is a sentence. So is a wider comment below it.
+    fitting = [position for position, row in enumerate(candidates) if len(row) == width]
+    if fitting:
+        last = len(candidates) if COMMENT.match(near[-1][0]) else fitting[-1]
+        candidates = [row for row in candidates[:last] if not any(row[width:])] + candidates[last:]
     if not candidates:
         return []
     candidates = _below_details(candidates, width)

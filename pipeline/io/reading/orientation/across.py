@@ -76,7 +76,7 @@ def _rows_with_series(
     totals = total_rows(labels.iloc[rows], np.where(blank, 0, numbers)[rows], wanted.keep, notes)
     gaps = blanks.blanks_inside(numbers, blank)[rows]
     if any(gaps[parts].any() for parts in totals.values()):
-        blanks.warn_of_totals(sheet, options, notes)
+        sheet.detected[blanks.PROVEN_BY_TOTALS] = True
     kept = valued.copy()
     headings = ~valued
     kept[rows[list(totals)]] = False

@@ -17,8 +17,11 @@ from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing
 from pipeline.io.fetch import natural_order
 from pipeline.io.reading import hints
-from pipeline.io.reading.cells.numbers import holds_words, plain_numbers
-from pipeline.io.reading.rhythm import Rhythm
+from pipeline.io.reading.cells.numbers import any_numbers, holds_words, plain_numbers
+from pipeline.io.reading.cells.units import holds_quantities
+from pipeline.io.reading.orientation.time_columns import holds_times
+from pipeline.io.reading.placing.records import spans_of
+from pipeline.io.reading.rhythm import FEW_VALUES, Rhythm
 from pipeline.io.reading.sheet import Notes, Sheet, distinct, flags, is_text
 
 _NEARLY_ALL = 0.9
@@ -120,7 +123,7 @@ def _labelled(sheet: Sheet, columns: list[str]) -> Ids:
         return Ids(columns, names, codes, dict(zip(names, cells, strict=True)))
     whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in names)
     source = sheet[columns[0]]
-    meant_as_text = sheet.typed and is_text(source)
+    meant_as_text = sheet.typed and is_text(source) and columns[0] not in sheet.key_columns
     integer = pa.types.is_integer(source.type) or (whole and not meant_as_text)
     return Ids(columns, names, codes, integer=integer)
 
@@ -185,27 +188,60 @@ def _detected(sheet: Sheet, names: list[str], ticks: np.ndarray | None, options:
     moments = None if ticks is None else pd.factorize(ticks, size_hint=1024)[0]
     share = 1 if moments is None else (moments.max() + 1) / len(moments)
     across_files = moments is not None and len(sheet.files) > 1
-    codes = _candidates(sheet, names, share < _NEARLY_ALL or across_files, options.adds_rows)
-    if moments is None or share >= _NEARLY_ALL:
+    keys = _naming_keys(sheet, names, ticks)
+    others = [name for name in names if name not in sheet.key_columns]
+    codes = _candidates(sheet, others, share < _NEARLY_ALL or across_files, options.adds_rows)
+    if moments is None or (share >= _NEARLY_ALL and not keys):
         # Series that never overlap repeat no time, and show only as long runs under an id's name.
         for name, column in codes.items():
             named = hints.names_id(name) and not hints.names_event(name)
             labelled = named and (name.lower().endswith("id") or holds_words(sheet[name]))
             if labelled and (_apart(column, ticks) or _mingled(column, ticks, options)):
-                return [name]
-        return []
-    best: list[str] = []
+                return [*keys, name]
+        return list(keys)
+    best: dict[str, np.ndarray] = {}
+    share = _distinct_share([moments, *keys.values()])
     for group in small_groups(list(codes)[:8], 3):
         wanted_share = 1.1 * share  # more columns have to set clearly more rows apart
         if wanted_share >= 1:
             break
-        group_share = _distinct_share([moments, *(codes[name] for name in group)])
+        group_share = _distinct_share([moments, *keys.values(), *(codes[name] for name in group)])
         if group_share > wanted_share:
-            best = group
+            best = {name: codes[name] for name in group}
             share = group_share
-    if share < _UNIQUE and not (options.adds_rows or options.repeated):
-        best = _with_numbered_ids(sheet, names, moments, {name: codes[name] for name in best}) or best
-    return sorted(best, key=names.index)
+    if (
+        best
+        and not any(map(hints.names_id, best))
+        and _repeats_are_copies(sheet, others, [moments, *keys.values()])
+    ):
+        return list(keys)
+    best |= keys
+    numbered = share < _UNIQUE and not (options.adds_rows or options.repeated)
+    return sorted((numbered and _with_numbered_ids(sheet, others, moments, best)) or best, key=names.index)
+
+
+def _naming_keys(sheet: Sheet, names: list[str], ticks: np.ndarray | None) -> dict[str, np.ndarray]:
+    """The codes of the key columns that name series. Batches that follow one another in time do not."""
+    keys = {}
+    for name in names:
+        if name not in sheet.key_columns or hints.names_part_of_time(name) or holds_times(sheet, name):
+            continue
+        _, codes = distinct(sheet[name])
+        starts, ends = np.sort(spans_of(codes, np.zeros_like(codes) if ticks is None else ticks))
+        if hints.names_id(name) or (starts[1:] <= ends[:-1]).any():
+            keys[name] = codes
+    return keys
+
+
+def _repeats_are_copies(sheet: Sheet, names: list[str], keys: list[np.ndarray]) -> bool:
+    """Whether most times have one row, and a second row has the same numbers, as with a second word for the weather."""
+    if _distinct_share(keys) <= 0.5:
+        return False
+    numbers = [column for name in names[:12] if (column := any_numbers(sheet[name])) is not None]
+    rows = pd.DataFrame(dict(enumerate([*keys, *numbers])))
+    repeats = rows.iloc[:, : len(keys)].duplicated().sum()
+    is_varied = any(len(pd.unique(column)) > FEW_VALUES for column in numbers)
+    return is_varied and rows.duplicated().sum() >= _NEARLY_ALL * repeats
 
 
 def _with_numbered_ids(
@@ -245,7 +281,8 @@ def _candidates(sheet: Sheet, names: list[str], repeats: bool, adding: bool) -> 
             fractional = any(re.fullmatch(r"-?\d*[.,]\d+", label) for label in labels[:20])
             # In a log, a column with a few rows for each label names customers or the like.
             most = len(sheet) / (10 if adding and len(labels) > _FEW_SERIES else 2)
-            if 1 < len(labels) <= most and not fractional:
+            measured = len(labels) > _FEW_SERIES and holds_quantities(sheet[name])
+            if 1 < len(labels) <= most and not (fractional or measured):
                 codes[name] = column
     return codes
 

@@ -180,7 +180,7 @@ def without_total_columns(
     filled = [name for name in (*before, *among, *after) if sheet[name].null_count < len(sheet)]
     numeric = {name for name in filled if name.casefold() not in asked and not holds_words(sheet[name])}
     numeric -= {name for name in before if not names_total(name)}  # codes and prices
-    totals = _total_columns(sheet, periods, numeric, options, notes)
+    totals = _total_columns(sheet, periods, numeric, options)
     if totals:
         notes.add(f"Columns that add up several periods were set aside: {listing(totals)}.")
     others = [name for name in filled if name not in totals]
@@ -194,9 +194,7 @@ def without_total_columns(
     return periods, labels
 
 
-def _total_columns(
-    sheet: Sheet, periods: Periods, others: set[str], options: ReadOptions, notes: Notes
-) -> list[str]:
+def _total_columns(sheet: Sheet, periods: Periods, others: set[str], options: ReadOptions) -> list[str]:
     """Those of the `others`, or of undated periods, that add up a run of periods or are named as a longer period."""
     if not others and (periods.dates is not None or len(periods.main) > _SAMPLE_ROWS):
         return []
@@ -207,7 +205,7 @@ def _total_columns(
     named = np.array([name in others or names_total(name) for name in names])
     totals = find_totals(np.where(blank, 0, numbers).T, named, doubtful)
     if any(blanks.blanks_inside(numbers[:, run], blank[:, run]).any() for run in totals.values()):
-        blanks.warn_of_totals(sheet, options, notes)
+        sheet.detected[blanks.PROVEN_BY_TOTALS] = True
     dated = {sheet.names[position] for position in dated_headings(sheet.names, options.time_format)}
     return [name for i, name in enumerate(names) if i in totals or (name in others and name in dated)]
 

@@ -133,22 +133,22 @@ def _holds_clocks(column: pa.ChunkedArray) -> bool:
 
 def _named(sheet: Sheet, names: list[str], options: ReadOptions, notes: Notes) -> Timing:
     if options.time_format:
-        return Timing(names, from_pattern(sheet, names, options.time_format))
+        return Timing(names, from_pattern(sheet, names, options.time_format, options.frequency))
     parts = with_period(sheet, hints.time_parts(names), names)
     first = any_numbers(sheet[names[0]]) if len(names) > 1 else None
     if "year" not in parts and len(names) > 1 and first is not None and np.nanmax(first, initial=0) <= 9999:
         parts = dict(zip(("year", "month", "day", *_CLOCK_PARTS), names, strict=False))
     if "year" in parts:
         dates = {part: name for part, name in parts.items() if part not in _CLOCK_PARTS}
-        stamps = from_parts(sheet, dates)
+        stamps = from_parts(sheet, dates, options.frequency)
         rest = [name for name in names if name not in dates.values()]
     else:
         lead, *rest = sorted(names, key=lambda name: _holds_clocks(sheet[name]) or name in parts.values())
         numbers = None if _holds_dates(sheet[lead]) else any_numbers(sheet[lead])
         if pattern := week_pattern(sheet, lead):
-            stamps = from_pattern(sheet, [lead], pattern)
+            stamps = from_pattern(sheet, [lead], pattern, options.frequency)
             sheet.detected["time_format"] = pattern
-            notes.add(f"Column {lead!r} was read as ISO weeks, each dated by its Monday.")
+            notes.add(f"Column {lead!r} was read as weeks, each dated by its first day.")
         elif numbers is None:
             stamps = from_dates(sheet, lead, options, notes)
         elif dated := from_numbers(numbers, lead, _counts_days(lead), notes):
@@ -177,12 +177,18 @@ def _detected(sheet: Sheet, options: ReadOptions, taken: list[str], notes: Notes
     if not dated:
         likely = [name for name in names if name in names[:3] or hints.names_week(name)]
         dated = [name for name in likely if week_pattern(sheet, name)]
+    own_names = [name for name in names if name not in sheet.key_columns]
+    if dated and set(dated).isdisjoint(own_names) and any(map(hints.names_time, own_names)):
+        # The date in a folder's name may only be the day of an epoch in its rows.
+        numeric = _numeric_time(sheet, own_names, notes)
+        if numeric and numeric.stamps:
+            return numeric
     if dated:
         timing = _named(sheet, [_main_date(sheet, dated, notes)], options, notes)
     elif numeric := _numeric_time(sheet, names, notes):
         timing = numeric
     elif "year" in parts and (dates := _date_parts(sheet, parts)):
-        timing = Timing(list(dates.values()), from_parts(sheet, dates))
+        timing = Timing(list(dates.values()), from_parts(sheet, dates, options.frequency))
     else:
         _refuse_unread_times(sheet, names)
         return Timing([])

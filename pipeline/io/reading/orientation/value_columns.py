@@ -8,6 +8,7 @@ from pipeline.data.future import LISTED
 from pipeline.errors import UserError, listing
 from pipeline.io.reading import hints
 from pipeline.io.reading.cells.numbers import plain_numbers, read_categories, read_values
+from pipeline.io.reading.cells.units import without_units
 from pipeline.io.reading.orientation.id_columns import Ids, holds_codes
 from pipeline.io.reading.sheet import Notes, Sheet, flags, is_text
 from pipeline.io.reading.wanted import COUNT, Wanted
@@ -34,7 +35,11 @@ def value_columns(
     if counters:
         notes.add(f"Columns that only number the rows were set aside: {listing(counters)}.")
     names = [name for name in names if name not in counters]
-    codes = [name for name in optional() if holds_codes(sheet, name, options.adds_rows)]
+    codes = [
+        name
+        for name in optional()
+        if name in sheet.key_columns or holds_codes(sheet, name, options.adds_rows)
+    ]
     if codes:
         notes.add(f"Columns of codes were set aside: {listing(codes)}. --columns reads one as numbers.")
     return [name for name in names if name not in codes]
@@ -52,6 +57,7 @@ def read_columns(
     sheet: Sheet, names: list[str], options: ReadOptions, wanted: Wanted, notes: Notes
 ) -> tuple[list[str], np.ndarray, dict[str, list[str]]]:
     """The columns that can be read, their values as (rows, columns), and the labels of the categories."""
+    sheet, scales = without_units(sheet, [name for name in names if name not in wanted.words], options, notes)
     words = read_categories(sheet, wanted, options)
     names = [name for name in names if name not in words]
     added = {name: codes for name, (_, codes) in words.items()}
@@ -60,6 +66,8 @@ def read_columns(
         names = [name for name in names if name not in counted]
         added = (counted or {COUNT: np.ones(len(sheet))}) | added
     columns, values = read_values(sheet, names, options, notes)
+    for name in scales.keys() & columns:
+        values[:, columns.index(name)] *= scales[name]
     if not columns and not added and wanted.levels:  # a plan that only lists new series
         added = {LISTED: np.ones(len(sheet))}
     if not columns and not added:

@@ -1,17 +1,18 @@
 """Several rows as one: those that share a series and a time, and those of a period that is resampled."""
 
+import re
+
 import numpy as np
 
 from pipeline.clock.opening import DAY
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
 from pipeline.io.reading.placing.records import Records
-from pipeline.io.reading.rhythm import Rhythm
+from pipeline.io.reading.rhythm import FEW_VALUES, Rhythm
 from pipeline.io.reading.sheet import Notes
 
-_TOLERATED_CONFLICTS = 0.05
-_TOLERATED_REVISIONS = 0.6
-_FEW_VALUES = 10
+_MOST_CORRECTED = 0.6
+"""Files that differ at more of their times than this are separate series."""
 _LEAST_READINGS = 12
 _LEAST_PERIODS = 5
 
@@ -29,58 +30,59 @@ def are_copies(records: Records) -> bool:
     """Whether the rows that repeat a time repeat its values too, among values too varied to do so by chance."""
     if records.firsts().all() or _differing(records).any():
         return False
-    return len(np.unique(records.values[:2000, :4])) > _FEW_VALUES
+    return len(np.unique(records.values[:2000, :4])) > FEW_VALUES
 
 
 def are_overlaps(records: Records) -> bool:
-    """Whether times repeat only from one file to another, and mostly with the same values."""
+    """Whether times repeat only from one delivery to another, and mostly with the same values."""
     firsts = records.firsts()
-    if firsts.all() or not _across_files(records):
+    if firsts.all() or _within_delivery(records).any():
         return False
     return 2 * _differing(records).sum() <= (firsts[:-1] & ~firsts[1:]).sum()
 
 
-def _differing(records: Records) -> np.ndarray:
-    """For each series and time, whether its rows differ in value."""
-    starts = np.flatnonzero(records.firsts())
+def _differing(records: Records, firsts: np.ndarray | None = None) -> np.ndarray:
+    """For each run of rows that starts at one of the `firsts`, by default a series and time: whether they differ."""
+    starts = np.flatnonzero(records.firsts() if firsts is None else firsts)
     highest = np.fmax.reduceat(records.values, starts)
     lowest = np.fmin.reduceat(records.values, starts)
     return np.count_nonzero(highest > lowest, axis=1) > 0
 
 
-def _across_files(records: Records) -> bool:
-    return bool(np.diff(records.sheet.parts[records.rows])[~records.firsts()[1:]].all())
+def _within_delivery(records: Records) -> np.ndarray:
+    """Marks the rows that repeat a time of their own file. The parts of a partition were written as one."""
+    names = [re.sub(r"(=[^/]*)/[^/=]*$|\bpart[-.]\d[^/]*$", r"\1", file) for file in records.sheet.files]
+    deliveries = np.unique(names, return_inverse=True)[1][records.sheet.parts[records.rows]]
+    return ~records.firsts() & np.r_[False, np.diff(deliveries) == 0]
 
 
-def without_repeats(records: Records, options: ReadOptions, notes: Notes) -> Records:
-    """Copies count once. Where the values differ the later row wins, unless that happens often."""
+def without_repeats(records: Records, options: ReadOptions, notes: Notes, is_log: bool = False) -> Records:
+    """Copies count once, and a later file corrects an earlier one. Any other clash of times needs the user's rule.
+
+    If the rows look like a log, equal ones may be separate sales, and so they need it too.
+    """
     firsts = records.firsts()
     if firsts.all():
         return records
     repeats = int((~firsts).sum())
-    starts = np.flatnonzero(firsts)
     differs = _differing(records)
-    if not differs.any() and options.repeated != "sum":
+    if not (differs.any() or is_log or options.repeated == "sum"):
         notes.add(f"{repeats:,} row(s) repeat a time with no conflict of values, and were merged.")
         return records.combined("last")
-    first = starts[differs.argmax()] if differs.any() else (~firsts).argmax() - 1
-    pair = f"{records.place(first)} and {records.place(first + 1)}"
-    if options.repeated == "stop":
-        raise UserError(f"{pair} share a time and differ in value. Mend them, or choose another --repeated.")
-    across_files = _across_files(records)
-    tolerated = _TOLERATED_REVISIONS if across_files else _TOLERATED_CONFLICTS
-    if options.repeated is None and differs.sum() > max(tolerated * len(starts), 1):
-        column = "--id file if each file is a series" if across_files else "--id if a column names series"
+    first = np.flatnonzero(firsts)[differs.argmax()] if differs.any() else (~firsts).argmax() - 1
+    finding = (
+        f"{repeats:,} row(s) repeat a time, such as {records.place(first)} and {records.place(first + 1)}"
+    )
+    clash = is_log or _differing(records, ~_within_delivery(records)).any()
+    too_many = differs.sum() > max(_MOST_CORRECTED * len(differs), 1)
+    if options.repeated == "stop" or (options.repeated is None and (clash or too_many)):
+        column = "--id if a column names series" if clash else "--id file if each file is a series"
         raise UserError(
-            f"{differs.sum():,} of {len(starts):,} times have several rows that differ in value, such as "
-            f"{pair}. Give {column}, --time if the time spans more columns, "
-            f"or --repeated last, first, mean or sum. {summing_advice(records)}."
+            f"{finding}. Give --repeated last if they are corrections or copies (or first, mean or sum), {column}, "
+            f"or --time if the time spans more columns. {summing_advice(records)}."
         )
     how = options.repeated or "last"
-    notes.add(
-        f"{repeats:,} row(s) repeat a time, such as {pair}. The {how} of the values was kept; "
-        "--repeated chooses another rule."
-    )
+    notes.add(f"{finding}. The {how} of the values was kept; --repeated chooses another rule.")
     return records.combined(how)
 
 
@@ -111,23 +113,26 @@ def combined_readings(records: Records, how: str, uneven: bool, notes: Notes) ->
         notes.add(f"{partial.sum():,} first or last period(s) are covered only in part, and were {fate}.")
     thin = inner[sizes[inner] < 0.75 * np.median(sizes[inner])]
     if how == "sum" and not uneven and 0 < len(thin) < len(inner) / 10:
-        notes.warn(
+        records.values[np.ix_(thin, records.measures())] = np.nan
+        notes.add(
             f"{len(thin):,} period(s) have far fewer rows than most, first the one from {records.place(thin[0])}, "
-            "so their sums may be too small. If no row means zero, give --absent zero."
+            "so their sums are missing. If no row means zero, --absent zero gives them."
         )
     return records.take(~partial) if dropped else records
 
 
 def combined_events(records: Records, elapsed: np.ndarray, how: str, notes: Notes) -> Records:
-    """Every event counts. `elapsed` is each one's time within its period."""
+    """Every event of a finished period counts. `elapsed` is each one's time within its period."""
     periods = records.ticks - records.ticks.min()
     if how in ("sum", "count") and periods.max() < 10 * len(periods) and records.measured().all():
         latest = np.full(periods.max() + 1, np.iinfo("int64").min)
         np.maximum.at(latest, periods, elapsed)
-        others = latest[:-1][np.bincount(periods)[:-1] > 0]
-        if len(others) >= _LEAST_PERIODS and latest[-1] < 0.9 * others.min():
-            notes.warn(
-                "The last period's rows end earlier than any other's. If it is not over yet, leave its rows "
-                "out, or forecasts will be too low."
+        sizes = np.bincount(periods)
+        others = latest[:-1][sizes[:-1] > 0]
+        ends_early = len(others) >= _LEAST_PERIODS and latest[-1] < 0.9 * others.min()
+        if ends_early and sizes[-1] < 0.9 * np.median(sizes):
+            notes.add(
+                "The last period's rows end earlier than any other's, so it was left out as unfinished."
             )
+            records = records.take(periods < periods.max())
     return records.combined(how)

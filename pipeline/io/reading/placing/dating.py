@@ -29,8 +29,6 @@ class Clocked:
     records: Records
     grid: Grid | None
     zeros: bool
-    uneven: bool = False
-    """The step changes midway, which explains the steps with no row."""
 
 
 def on_dated_steps(
@@ -52,7 +50,7 @@ def on_dated_steps(
         raise UserError(
             f"The times of {records.sheet.label} are not evenly spaced, as in a log of events. "
             f"{summing_advice(records)}. "
-            "For readings, --frequency alone gives the mean of each step, and --time none takes the rows as "
+            "For readings, give --frequency with --resample mean, and --time none takes the rows as "
             "consecutive steps. If only the steps with a value of zero were left out, give --absent zero."
         ) from None
 
@@ -85,16 +83,10 @@ def _on_clock(
     # Steady readings with a few repeats, such as the hour that clocks repeat, are all counted and still no log.
     logged = events and (options.resample == "count" or (options.adds_rows and rhythm.is_log))
     zeros = options.absent == "zero" or (logged and not options.absent)
-    change = None if zeros or options.absent else _coarser_part(records, grid)
-    try:
-        check_filled(records, kind, zeros, options, notes)
-    except UserError:
-        if change:
-            raise UserError(change) from None
-        raise
-    if change:
-        notes.warn(f"{change} Until then, the steps between those rows are missing values.")
-    return Clocked(records, grid, zeros, bool(change))
+    if not (zeros or options.absent) and records.amounts:
+        _refuse_coarser_part(records, grid)
+    check_filled(records, kind, zeros, options, notes)
+    return Clocked(records, grid, zeros)
 
 
 def _readings_or_events(
@@ -105,50 +97,34 @@ def _readings_or_events(
     if options.repeated or (rhythm.steady and not counting and are_overlaps(records)):
         irregular = rhythm.is_log if options.repeated == "sum" else not rhythm.steady
         return without_repeats(records, options, notes), counting or (options.adds_rows and irregular)
-    copies = rhythm.steady and rhythm.sizes <= 2 and are_copies(records)
+    mostly_single = rhythm.sizes <= 2 or 2 * records.firsts().sum() > len(records)
+    copies = rhythm.steady and mostly_single and are_copies(records)
     if options.adds_rows:
         if copies or are_overlaps(records):
             second = int((~records.firsts()).argmax())
-            notes.warn(
-                f"{records.place(second - 1)} and {records.place(second)} are equal, and both were counted, as "
-                "every row is. If such rows are copies, give --repeated last."
+            raise UserError(
+                f"{records.place(second - 1)} and {records.place(second)} are equal. If such rows are copies, give "
+                "--repeated last; if both count, give --repeated sum."
             )
         # Edges that readings cover in part are left out of a sum, and a total of events must stay whole.
-        if counting or options.absent == "zero" or not rhythm.steady or (rhythm.sizes > 1 and not copies):
-            return records, True
-        return records.combined("sum"), False
-    if rhythm.crowded and not copies and len(records.sheet.files) == 1:
-        if options.resample:
-            return records, True
-        _notice_equal_lines(records, rhythm, notes)
-    return without_repeats(records, options, notes), False
+        is_log = counting or options.absent == "zero" or not rhythm.steady or rhythm.sizes > 1
+        return (records, True) if is_log else (records.combined("sum"), False)
+    is_log = rhythm.crowded and not copies and len(records.sheet.files) == 1
+    if is_log and options.resample:
+        return records, True
+    return without_repeats(records, options, notes, is_log), False
 
 
-def _notice_equal_lines(records: Records, rhythm: Rhythm, notes: Notes) -> None:
-    """Merging the equal lines of a log would lose its sales."""
-    firsts = records.firsts()
-    second = int((~firsts).argmax())
-    repeats = int((~firsts).sum())
-    finding = f"{repeats:,} of {len(records):,} rows repeat a time, such as {records.place(second)}"
-    if rhythm.sizes > 2 and repeats >= _LEAST_EVENTS:
-        raise UserError(
-            f"{finding}, as in a log of events. {summing_advice(records)}. Otherwise give "
-            "--id if a column names series, --time if the time spans more columns, "
-            "or --repeated last if the rows are copies or corrections."
-        )
-    notes.warn(f"{finding}, and each time was counted once. If each row is a sale, give --resample sum.")
-
-
-def _coarser_part(records: Records, grid: Grid) -> str | None:
-    """A sentence on a stretch whose rows are several steps apart, if there is one."""
+def _refuse_coarser_part(records: Records, grid: Grid) -> None:
+    """An amount for an hour must not pass for that of its first half."""
     gaps = records.gaps()
-    if (stretch := coarser_stretch(gaps, 1)) is None:
-        return None
-    return (
-        f"The step changes midway: the rows from {records.place(stretch.start)} to {records.place(stretch.stop)} "
-        f"are {gaps[stretch.start]:,} steps of {grid.clock.frequency} apart. To put all on the coarser step, give "
-        "--resample sum for amounts or --resample mean for levels, with that step or no --frequency."
-    )
+    if stretch := coarser_stretch(gaps, 1):
+        raise UserError(
+            f"The step changes midway: the rows from {records.place(stretch.start)} to {records.place(stretch.stop)} "
+            f"are {gaps[stretch.start]:,} steps of {grid.clock.frequency} apart. To put all on the coarser step, give "
+            "--resample sum for amounts or --resample mean for levels, with that step or no --frequency. "
+            "If the steps between are unknown, give --absent missing."
+        )
 
 
 def on_shared_steps(
@@ -171,7 +147,9 @@ def on_shared_steps(
     adjacent = np.count_nonzero(cells[:, 1:] & cells[:, :-1])
     if np.count_nonzero(cells) < len(records) or 2 * adjacent < len(records):
         return None
-    times = Records(records.sheet, order, np.zeros(len(order), int), ticks[order], np.ones((len(order), 1)))
+    amounts = (0,) if records.amounts else ()
+    ones = np.ones((len(order), 1))
+    times = Records(records.sheet, order, np.zeros(len(order), int), ticks[order], ones, amounts=amounts)
     trial = Notes()
     try:
         clocked = on_dated_steps(times, stamps.only(order), "aligned", options, like, trial)

@@ -14,14 +14,13 @@ from pipeline.errors import UserError, listing
 from pipeline.io.reading.cells.blanks import first_to_last
 from pipeline.io.reading.placing.grid import Grid
 from pipeline.io.reading.placing.records import Records
-from pipeline.io.reading.rhythm import may_leave_out_zeros
+from pipeline.io.reading.rhythm import are_small_counts, has_no_zero, sales_without_zeros
 from pipeline.io.reading.sheet import Notes
 from pipeline.io.size_limits import check_grid
 from pipeline.notices import Notice
 
 _LEAST_FILLED = 0.5
 _LEAST_FILLED_ON_REQUEST = 0.01
-_SAMPLE_ROWS = 200_000
 _MOST_PADDED_CELLS = 1_000_000_000
 
 
@@ -50,19 +49,29 @@ def check_filled(records: Records, kind: Kind, zeros: bool, options: ReadOptions
         notes.add(f"{total - filled:,} step(s) have no row, and are missing values on the grid.")
 
 
-def notice_absent(records: Records, grid: Grid | None, options: ReadOptions, notes: Notes) -> None:
-    """Ask what the steps with no row mean, if they may well be zeros."""
-    total = records.steps_spanned()
-    absent = total - len(records)
-    if not absent or options.absent or not records.measures():
-        return
-    by_day = grid is None or not grid.clock.is_intraday
-    columns = (records.values[:_SAMPLE_ROWS, column] for column in records.measures()[:20])
-    if options.adds_rows or any(may_leave_out_zeros(column, absent / total, by_day) for column in columns):
-        notes.warn(
-            f"{absent:,} of the series' {total:,} steps have no row, and were taken as unknown. If they had no "
-            "sales or events, give --absent zero, or forecasts will be too high; --absent missing keeps them unknown."
+def absent_are_zeros(records: Records, notes: Notes) -> bool:
+    """Whether a step with no row is zero, as in a table of products' small sales. Where it only may be, ask."""
+    if records.steps_spanned() == len(records):
+        return False
+    for column in records.amounts[:20]:
+        if not has_no_zero(records.values[:, column]):
+            continue
+        records = records.in_order()
+        holes = (records.gaps() - 1).clip(0)
+        sales = sales_without_zeros(records.values[:, column], records.series, holes)
+        if sales is None:
+            continue
+        finding = f"{holes.sum():,} steps have no row, and no row has a zero."
+        others_have_rows = len(pd.unique(records.ticks)) > 0.95 * np.ptp(records.ticks)
+        if are_small_counts(sales) and others_have_rows and len(records.measures()) == 1:
+            notes.warn(
+                f"{finding} They were read as --absent zero does; if they are unknown, give --absent missing."
+            )
+            return True
+        raise UserError(
+            f"{finding} If they had no sales or events, give --absent zero; if they are unknown, --absent missing."
         )
+    return False
 
 
 def laid_out(

@@ -91,8 +91,6 @@ def onto_grid(
         if not sparse and options.frequency and not names_hours(options.frequency) and records.measures():
             _refuse_finer_frequency(options.frequency, wall, gaps[gaps > 0])
         finer = None if rows_are_finer else finer_stretch(gaps, step)
-        if finer and not options.resample:
-            _notice_finer_part(records, gaps, finer, clock, options, notes)
         if not finer and not (rows_are_finer and (options.frequency or options.resample)):
             slots, ticks_at = _nearest(ticks, records, clock, independent)
             errors = np.abs(ticks - ticks_at(slots, records.series))
@@ -102,17 +100,14 @@ def onto_grid(
     slots, ticks_at = _periods(ticks, clock, first_midnight + _phase(options))
     how = options.resample or "mean"
     records = replace(records, ticks=slots)
+    if not options.resample:
+        _ask_how_rows_combine(records, clock)
     records.sheet.detected["resample"] = how
     notes.add(f"The rows were resampled to {clock.frequency} by their {how}; see --resample.")
     if events:
         records = combined_events(records, ticks - ticks_at(slots, records.series), how, notes)
     else:
         uneven = bool(finer_stretch(gaps, usual_gap) or coarser_stretch(gaps, usual_gap))
-        if uneven and not options.resample and rows_are_finer:
-            notes.warn(
-                "The step changes midway, and each step has the mean of its rows. If they are amounts, "
-                "give --resample sum; --resample mean says that they are levels."
-            )
         records = combined_readings(records, how, uneven, notes)
     return records, Grid(clock, ticks_at, zone, on_wall, resampled=True)
 
@@ -151,19 +146,14 @@ def _refuse_finer_frequency(frequency: str, wall: np.ndarray, gaps: np.ndarray) 
         )
 
 
-def _notice_finer_part(
-    records: Records, gaps: np.ndarray, part: slice, clock: Clock, options: ReadOptions, notes: Notes
-) -> None:
-    """Only the user knows whether finer rows are amounts, to be summed, or levels."""
-    apart = pd.Timedelta(int(np.median(gaps[part])), "us").to_pytimedelta()
-    message = (
-        f"The step changes midway: from {records.place(part.start)} the rows are {apart} apart, and elsewhere "
-        f"{clock.frequency}. Say how the finer rows combine: --resample sum for amounts, or --resample mean "
-        "for levels."
-    )
-    if not options.frequency:
-        raise UserError(message)
-    notes.warn(f"{message} Their mean was taken.")
+def _ask_how_rows_combine(records: Records, clock: Clock) -> None:
+    """Only the user knows whether the rows of a step are amounts, to be summed, or levels."""
+    firsts = records.firsts()
+    if records.amounts and not firsts.all():
+        raise UserError(
+            f"A step of {clock.frequency} has several rows, first at {records.place(firsts.argmin())}. Say how they "
+            "combine: --resample sum for amounts, or --resample mean for levels."
+        )
 
 
 def _keeps_wall_clock(gaps: np.ndarray, wall_gaps: np.ndarray) -> bool:
@@ -253,37 +243,23 @@ def _on_calendar(days: pd.DatetimeIndex, clock: Clock, phase: int) -> Placed:
 def _snapped(
     records: Records, errors: np.ndarray, clock: Clock, options: ReadOptions, notes: Notes
 ) -> Records | None:
-    """A row between two steps is used only if the nearer step has no row of its own.
+    """The rows on their nearest steps.
 
-    None if the rows must be resampled instead: too many lie between steps, or a sum would lose one.
+    None if they must be resampled instead: too many lie between steps, or the options say how they combine.
     """
     within_periods = clock.months or clock.is_uneven
     strays = errors >= (np.inf if within_periods else clock.microseconds / 4)
-    if options.adds_rows and (strays.any() or not records.firsts().all()):
+    if (options.resample and not records.firsts().all()) or (options.adds_rows and strays.any()):
         return None
     tolerated = max(_TOLERATED_STRAYS * len(records), 1) if len(records) > 20 else 0
     if strays.sum() > tolerated:
-        finding = (
-            f"The times are not evenly spaced: {strays.sum():,} of {len(records):,} lie between the "
-            f"steps of {clock.frequency}, first {records.place(strays.argmax())}."
+        if options.frequency:
+            return None
+        raise UserError(
+            f"The times are not evenly spaced: {strays.sum():,} of {len(records):,} lie between the steps of "
+            f"{clock.frequency}, first {records.place(strays.argmax())}. Give --frequency with --resample sum or mean, "
+            "or --time none to take the rows as consecutive steps."
         )
-        if not options.frequency:
-            raise UserError(
-                f"{finding} Give --frequency to resample them (with --resample sum to add them up), or --time none "
-                "to take the rows as consecutive steps."
-            )
-        if not options.resample:
-            notes.warn(f"{finding} Each step has the mean of its rows; --resample sum adds them up.")
-        return None
-    groups = np.cumsum(records.firsts())
-    surplus = strays & np.isin(groups, groups[~strays]) if strays.any() else strays
-    if surplus.any():
-        notes.add(
-            f"{surplus.sum():,} extra row(s) between the steps were left out, "
-            f"first {records.place(surplus.argmax())}."
-        )
-        records = records.take(~surplus)
-        errors = errors[~surplus]
     if errors.any():
         most = pd.Timedelta(int(errors.max()), "us").to_pytimedelta()
         by_an_hour = errors.max() == HOUR and not options.timezone

@@ -59,13 +59,13 @@ def on_open_steps(
             f"The other times are closed, since rows come only at {opening}: the frequency is {frequency!r}. "
             f"--frequency '{Clock(clock.step).frequency} Mon-Sun' keeps every step."
         )
-    if opening.has_times():
-        _notice_moving_hours(records, grid, notes)
+    if opening.has_times() and not (named or options.timezone):
+        _refuse_moving_hours(records, grid)
     open_grid = replace(grid, ticks=lambda numbers, series: grid.ticks(slots[numbers], series), clock=clock)
     return _renumbered(records, slots, frequency, events, options, notes), open_grid
 
 
-def _notice_moving_hours(records: Records, grid: Grid, notes: Notes) -> None:
+def _refuse_moving_hours(records: Records, grid: Grid) -> None:
     """Hours that are fixed on a local clock move twice a year in UTC."""
     if grid.zone is None or grid.zone.utcoffset(None) is None:
         return
@@ -76,9 +76,9 @@ def _notice_moving_hours(records: Records, grid: Grid, notes: Notes) -> None:
         for zone in (grid.zone, *_ZONES_THAT_CHANGE)
     ]
     if min(counts[1:]) < counts[0]:
-        notes.warn(
+        raise UserError(
             f"The opening hours move by an hour when clocks change, since the times are in {grid.zone}. Give the "
-            "local zone with --timezone, or some forecasts will fall on closed times."
+            "local zone with --timezone."
         )
 
 

@@ -20,6 +20,8 @@ class Records:
     inputs: dict[int, str] = field(default_factory=dict)
     """The columns that are inputs, with how their rows combine: `mean` for numbers, `last` for categories,
     and `max` for events."""
+    amounts: tuple[int, ...] = ()
+    """The columns that are no inputs and may be amounts, since their names are not those of levels."""
 
     def __len__(self) -> int:
         return len(self.rows)

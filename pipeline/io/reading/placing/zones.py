@@ -22,7 +22,18 @@ _COMMON_ZONES = (
     *("America/Sao_Paulo", "America/Santiago", "Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"),
     *("Asia/Jerusalem", "Africa/Cairo", "Europe/Moscow", "Europe/Istanbul"),
 )
-_STEADY_ZONES = ("Asia/Tokyo", "Asia/Shanghai", "Asia/Bangkok", "Asia/Kolkata", "Asia/Karachi", "Asia/Dubai")
+_STEADY_ZONES = (
+    *(
+        "Asia/Tokyo",
+        "Asia/Shanghai",
+        "Asia/Bangkok",
+        "Asia/Dhaka",
+        "Asia/Kolkata",
+        "Asia/Karachi",
+        "Asia/Dubai",
+    ),
+    *("Australia/Brisbane", "Asia/Riyadh", "Africa/Johannesburg", "Africa/Lagos"),
+)
 
 
 def as_times(ticks: np.ndarray, zone: tzinfo | None = None) -> pd.DatetimeIndex:
@@ -75,28 +86,23 @@ def _zone_of_varying_offsets(records: Records, instants: np.ndarray, notes: Note
     return zone
 
 
-def ask_for_zone(times: pd.Index, clock: Clock) -> str | None:
-    """A warning if days or longer steps have a zone and do not start at its midnight.
+def ask_for_zone(times: pd.Index, clock: Clock) -> None:
+    """Stop if days or longer steps have only an offset, and lie at the next day's midnight in another zone.
 
     A database gives Tokyo's midnights as 15:00 of the day before, which moves every weekday and holiday.
     """
-    if clock.zone is None or clock.is_intraday:
-        return None
+    if clock.zone is None or clock.is_intraday or times.tz.utcoffset(None) is None:
+        return
     times = times[:1000]
-
-    def at_midnight(zone: tzinfo | str) -> float:
-        return float((times.tz_convert(zone).tz_localize(None).asi8 % DAY == 0).mean())
-
-    if at_midnight(times.tz) > 0.9:
-        return None
-    likely = max((*_STEADY_ZONES, "UTC", *_COMMON_ZONES), key=at_midnight)
-    example = (
-        f" They are midnights under --timezone {likely!r}, for one." if at_midnight(likely) > 0.3 else ""
-    )
-    return (
-        f"The rows are a day or more apart, and lie at {times[0]:%H:%M} in {times.tz}. If they stand for the dates "
-        f"of another zone, weekdays and holidays may be a day off. Give their zone with --timezone.{example}"
-    )
+    for zone in (*_STEADY_ZONES, *_COMMON_ZONES):
+        local = times.tz_convert(zone).tz_localize(None)
+        if (
+            (local == local.normalize()) & (local.day != times.day) & (times != times.normalize())
+        ).mean() > 0.9:
+            raise UserError(
+                f"The rows are a day or more apart, and lie at {times[0]:%H:%M %Z}, so their dates may be "
+                f"a day off. They are midnights under --timezone {zone!r}, for one. Give their zone, which may be UTC."
+            )
 
 
 def _zone_with(instants: np.ndarray, wall: np.ndarray) -> ZoneInfo | None:

@@ -38,6 +38,7 @@ from pipeline.forecasting.plot import plot_forecast
 from pipeline.io.lists import ListSource, read_adjustments, read_events
 from pipeline.io.reading import read_frame, read_future, read_source, to_frame
 from pipeline.migrations.bundles import load_bundle
+from pipeline.monitoring.anomalies import anomalies
 from pipeline.notices import Notice, Severity, tell
 from pipeline.predictors.specs import resolve
 from pipeline.progress import progress_bar
@@ -317,6 +318,23 @@ class Forecaster:
         task = self._recipe.backtest.task
         require_groups(groups, task.panel, task.card.roles)
         return measures(error_sums(rows, groups, task.panel, task.card.roles))
+
+    def anomalies(self) -> pd.DataFrame:
+        """The real values that were far from what was expected, over the rows of the backtest.
+
+        Returns:
+            `unique_id`, `ds`, `y`, `expected`, `score` (in standard deviations, negative for too low), `set_aside`
+            (whether the forecast leaves it out) and `reason`.
+
+        Example:
+            print(forecaster.anomalies().query("score < 0"))
+        """
+        self._fitted()
+        if self._recipe is None:
+            raise UserError("a loaded model holds no data to look for anomalies in. Call fit(frame) first.")
+        backtest = self._recipe.backtest
+        first_row = int(backtest.windows.origins.min()) if backtest.windows.size else 0
+        return anomalies(backtest.panel, backtest.task.card.roles, first_row=first_row)
 
     def _backtest_rows(self, folds: int | None) -> pd.DataFrame:
         self._fitted()

@@ -6,7 +6,7 @@ from datetime import date, datetime
 from numbers import Integral
 from typing import Any
 
-from pipeline.errors import suggestion
+from pipeline.errors import UserError, suggestion
 
 Exclusion = dict[str, Any]
 """Either `column`, or some of `from`, `to` and `ids`. The ids are a list of names, or lists of values by column."""
@@ -36,6 +36,14 @@ def exclusion_from_option(text: str) -> Exclusion:
     if ids:
         entry["ids"] = [name.strip() for name in ids.split(",")]
     return entry
+
+
+def parse_since(text: str | None, option: str) -> str | int | None:
+    """A date or a step's number, as a command or a request gives it."""
+    try:
+        return None if text is None else parse_moment(int(text) if text.isdecimal() else text)
+    except ValueError as error:
+        raise UserError(f"{option}: {error}") from None
 
 
 def exclusion_columns(exclusions: list[Exclusion]) -> list[str]:

@@ -24,6 +24,14 @@ def as_it_happened(panel: Panel) -> Panel:
     return latest_marks(panel).having(*NOT_REAL).hidden_in(panel)
 
 
+def without_incidents(panel: Panel) -> Panel:
+    """The panel that monitoring watches: without what is not real, is over, was planned, or has had its own alert."""
+    panel = latest_marks(panel).having(*NOT_REAL, Reason.SPIKE, Reason.PLANNED).hidden_in(panel)
+    if panel.hidden is None:
+        return panel
+    return panel.hide(panel.hidden > 0, panel.hidden[panel.hidden > 0])
+
+
 def without_extra_weeks(panel: Panel) -> tuple[Panel, np.ndarray | None]:
     """The panel with every fiscal period at its usual length, and the factors (N, T + H) that undo that, if any.
 

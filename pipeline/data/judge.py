@@ -5,6 +5,7 @@ It is a function of the rows before an origin, their inputs, and the user's deci
 series are judged once more as one, since all of them being low together is evidence that none has alone.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -204,6 +205,11 @@ def _pooled_marks(panel: Panel, sample: np.ndarray, origins: np.ndarray, length:
         ]
         return np.array(pools)
 
+    @cache
+    def scores_at(origin: int) -> np.ndarray:
+        past = panel.history(WindowSet.grid(sample, np.array([origin])), length)
+        return surprise_of(past, panel.season).scores
+
     pool = pool_at(origins[:, None] + np.arange(-length, 0), origins)
     suspects = np.flatnonzero(verdicts.has_a_leap(pool, panel.season, ODD / 2))
     if not len(suspects):
@@ -221,9 +227,9 @@ def _pooled_marks(panel: Panel, sample: np.ndarray, origins: np.ndarray, length:
         same_row = np.full(len(sample), row)
         is_explained = causes.is_holiday(panel, sample, same_row)
         if panel.known:
-            others = np.where(judged.reasons > 0, np.nan, surprise.scores)[marked[mark]]
-            others = np.tile(others * np.sign(departures[mark]), (len(sample), 1))
             at_origin = np.full(len(sample), row_origins[mark])
+            scores = scores_at(row_origins[mark]) * np.sign(departures[mark])
+            others = np.where(judged.reasons[marked[mark]] > 0, np.nan, scores)
             lengths = np.full(len(sample), runs.lengths[runs.of_cell[mark]])
             is_explained |= causes.plans_for(panel, (sample, same_row), at_origin, others, lengths) > 0
         is_due[mark] |= is_explained.mean() > 3 / 4

@@ -9,7 +9,7 @@ from pipeline.config.dataset import Problem, require_rows_for
 from pipeline.config.models import DataShape
 from pipeline.data.arranging import with_roles
 from pipeline.data.card import DataCard
-from pipeline.data.cleaning import clean
+from pipeline.data.cleaning import as_it_happened, clean
 from pipeline.data.extent import LEAST_VALUES, without_plan
 from pipeline.data.folds import Fold, folds_of, split_folds
 from pipeline.data.newcomers import require_likes
@@ -105,6 +105,11 @@ class Task:
         return self.budget / 3
 
     @cached_property
+    def real(self) -> Panel:
+        """What forecasts are scored against."""
+        return as_it_happened(self.panel)
+
+    @cached_property
     def cleaned(self) -> Panel:
         """What a refit reads."""
         return clean(self.panel)
@@ -113,11 +118,11 @@ class Task:
     def folds(self) -> list[Fold]:
         if self.panel.horizon in self.given_folds:
             return self.given_folds[self.panel.horizon]
-        return split_folds(self.panel, self.split) if self.split else folds_of(self.panel)
+        return split_folds(self.panel, self.split) if self.split else folds_of(self.real)
 
     def error_scale(self, windows: WindowSet) -> np.ndarray:
         """(B,): the unit of the errors, for windows that are in no fold."""
-        return self.split.scaler.scale[windows.variables] if self.split else error_scale(self.panel, windows)
+        return self.split.scaler.scale[windows.variables] if self.split else error_scale(self.real, windows)
 
     def training_panel(self, fold: Fold) -> Panel:
         """What a fit for this fold may read. A split's rows are taken as they are, as in the papers."""

@@ -11,7 +11,7 @@ import numpy as np
 from pipeline.data import masked
 from pipeline.data.panel import Panel, Reason
 from pipeline.data.sizes import is_sparse
-from pipeline.data.surprise import ODD, Surprise, reach
+from pipeline.data.surprise import ODD, Surprise, reach, surprise_of
 
 HIDDEN_FROM = 2.5
 """A run is hidden if it is this many times as far off as anything else in its window."""
@@ -82,6 +82,13 @@ def has_a_leap(past: np.ndarray, season: int, least: float = ODD) -> np.ndarray:
     return has_leapt | (masked.count(past) < max(LEAST_VALUES, 2 * season) + season)
 
 
+def odd_runs(scores: np.ndarray, is_odd: np.ndarray) -> Runs:
+    """The runs that have an odd value. A run takes in its shoulders, and goes on through gaps."""
+    directions = masked.zeroed(masked.carried(np.sign(scores) * (np.abs(scores) > ODD / 2)))
+    runs = Runs(directions)
+    return Runs(directions * runs.spread(runs.max(is_odd[runs.cells]), scores.shape))
+
+
 def on_odd_runs(
     past: np.ndarray,
     surprise: Surprise,
@@ -89,18 +96,40 @@ def on_odd_runs(
     is_flat: np.ndarray | None = None,
     history: History | None = None,
 ) -> Verdicts:
-    """`is_flat` has the cells that `on_flat_runs` has judged. Without it, each window is a pool of series."""
+    """`is_flat` has the cells that `on_flat_runs` has judged. Without it, each window is a pool of series.
+
+    A large fault outshines a smaller one beside it, so a window is judged again without what has been hidden.
+    """
+    reasons, is_alarming = _on_largest_runs(past, surprise, panel, is_flat, history)
+    is_hidden = (reasons > 0) & (reasons != Reason.NEW_LEVEL)
+    again = np.flatnonzero((is_hidden & is_alarming).any(1))
+    if len(again):
+        rest = np.where(is_hidden, np.nan, past)[again]
+        later = on_odd_runs(
+            rest,
+            surprise_of(rest, panel.season),
+            panel,
+            None if is_flat is None else is_flat[again],
+            history and (lambda window: history(again[window])),
+        )
+        reasons[again] = np.where(is_hidden[again], reasons[again], later.reasons * later.is_alarming)
+        is_alarming[again] |= later.is_alarming
+    return Verdicts(reasons, is_alarming)
+
+
+def _on_largest_runs(
+    past: np.ndarray,
+    surprise: Surprise,
+    panel: Panel,
+    is_flat: np.ndarray | None = None,
+    history: History | None = None,
+) -> Verdicts:
     is_pool = is_flat is None
     length = past.shape[1]
     scores = surprise.scores if is_flat is None else np.where(is_flat, np.nan, surprise.scores)
-    # A run takes in its shoulders, and goes on through gaps.
-    directions = masked.zeroed(masked.carried(np.sign(scores) * (np.abs(scores) > ODD / 2)))
-    runs = Runs(directions)
-    is_odd = np.abs(scores) > np.where((scores < 0) & is_pool, ROW_ODD, ODD)
-    directions *= runs.spread(runs.max(is_odd[runs.cells]), past.shape)
-    runs = Runs(directions)
+    runs = odd_runs(scores, np.abs(scores) > np.where((scores < 0) & is_pool, ROW_ODD, ODD))
     windows = runs.windows
-    is_low = directions[windows, runs.starts] < 0
+    is_low = scores[windows, runs.starts] < 0
 
     sizes = np.where(np.isnan(scores), 0, np.abs(surprise.errors))
     peaks = runs.max(sizes[runs.cells])
@@ -108,7 +137,7 @@ def on_odd_runs(
     is_core = shares >= 1 / 2
     durations = runs.sum(is_core)
     ends = runs.max(runs.cells[1] * is_core)
-    following = masked.carried(surprise.adjusted[:, ::-1])[:, ::-1]
+    following = masked.carried(np.where(np.isnan(scores), np.nan, surprise.adjusted)[:, ::-1])[:, ::-1]
     after = np.where(ends + 1 < length, following[windows, np.minimum(ends + 1, length - 1)], np.nan)
     goes_on = np.isnan(after)
     came_back = np.abs(after - surprise.levels[windows, runs.starts]) < peaks / 2
@@ -121,7 +150,7 @@ def on_odd_runs(
     sizes[runs.spread(is_absurd | has_stayed, past.shape)] = 0
     if is_pool:
         sizes[past == 0] = 0
-    rarity = masked.zeroed(masked.ratio(peaks, _precedents(sizes, runs, LEVEL_ROWS if is_pool else 1)))
+    rarity = _rarity(peaks, sizes, runs, panel, is_pool)
     ratios = runs.max(_ratios(past[runs.cells], surprise.expected[runs.cells]))
 
     least_rarity = np.where(is_low, 1, HIDDEN_FROM) if is_pool else ALARMING_FROM
@@ -158,8 +187,9 @@ def on_odd_runs(
         cells = windows[run], ends[run]
         is_alarming[run] = not _has_leapt_before(earlier, past[cells], surprise.expected[cells], panel.season)
     by_cell = runs.spread(reasons, past.shape)
-    by_cell[runs.cells] *= shares >= 1 / ALARMING_FROM
-    return Verdicts(by_cell, runs.spread(is_alarming | is_absurd, past.shape))
+    # Rows that are still filling fall away by degrees, so a dip takes in more of its shoulders.
+    by_cell[runs.cells] *= shares >= np.where(is_low, 1 / 4, 1 / 2)[runs.of_cell]
+    return Verdicts(by_cell, runs.spread(is_alarming | is_absurd, past.shape) & (by_cell > 0))
 
 
 def _has_leapt_before(earlier: np.ndarray, value: float, expected: float, season: int) -> bool:
@@ -168,12 +198,27 @@ def _has_leapt_before(earlier: np.ndarray, value: float, expected: float, season
     return len(Runs((changes > 1 / 2)[None]).starts) >= LEVEL_ROWS
 
 
-def _precedents(sizes: np.ndarray, runs: Runs, rank: int) -> np.ndarray:
-    """(R,): the largest size in each run's window outside the run, or the one of this rank."""
-    places = np.arange(sizes.shape[1])
-    is_inside = (places >= runs.starts[:, None]) & (places < (runs.starts + runs.lengths)[:, None])
-    others = np.where(is_inside, 0, sizes[runs.windows])
-    return others.max(1) if rank == 1 else np.sort(others, 1)[:, -rank]
+def _rarity(peaks: np.ndarray, sizes: np.ndarray, runs: Runs, panel: Panel, is_pool: bool) -> np.ndarray:
+    """(R,): each run's peak over the largest error elsewhere in its window; for a pool, over the third largest.
+
+    One fault must not excuse a second. So a run that is alarming beside all others but one is rare too, unless those
+    two lie whole seasons apart, or in daily rows whole months, as a rhythm's would.
+    """
+    run_at = runs.spread(np.arange(1, len(peaks) + 1), sizes.shape)[runs.windows]
+    others = np.where(run_at == np.arange(1, len(peaks) + 1)[:, None], 0, sizes[runs.windows])
+    if is_pool:
+        return masked.zeroed(masked.ratio(peaks, np.sort(others, 1)[:, -LEVEL_ROWS]))
+    rarity = masked.zeroed(masked.ratio(peaks, others.max(1)))
+    rivals = np.take_along_axis(run_at, others.argmax(1)[:, None], 1)
+    but_one = masked.zeroed(
+        masked.ratio(peaks, np.where((run_at == rivals) & (rivals > 0), 0, others).max(1))
+    )
+    gaps = np.abs(runs.starts - runs.starts[rivals[:, 0] - 1])
+    month = panel.clock.steps_per_year / 12
+    is_rhythm = (gaps % panel.season == 0) & (panel.season > 1)
+    if panel.clock.is_daily:
+        is_rhythm = (gaps > month / 2) & (np.abs(gaps - month * np.round(gaps / month)) <= LEVEL_ROWS)
+    return np.where((but_one >= ALARMING_FROM) & ~is_rhythm, but_one, rarity)
 
 
 def _ratios(values: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -1,118 +1,60 @@
 """Watching the newest rows: levels that have moved, and variables that have fallen silent."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pipeline.data import masked
+from pipeline.data.cleaning import without_incidents
 from pipeline.data.lifetimes import ended
-from pipeline.data.panel import Panel
+from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.splits import thinned
+from pipeline.data.surprise import ODD, reach, surprise_of, window_length
+from pipeline.data.verdicts import LEVEL_ROWS
 from pipeline.errors import listing
 from pipeline.notices import Notice
 
-_WINDOWS_BEFORE = 4
-_LEAST_SHIFT = 0.05
-_JUMP_ROWS = 4
 _MOST_VARIABLES = 1000
 _LEAST_SILENT_ROWS = 3
 _MOST_NAMED = 5
 
 
 def drifts(panel: Panel, added: int) -> dict[str, float]:
-    """By target or input, the largest first: how far the level of the added rows lies from the rows just before
-    them or from all earlier ones, or how far it jumped at once, in units of how far it usually did.
+    """By target or past input, the largest first: the judge's score that has lasted for three of the added rows.
 
-    Of very many variables, a sample is watched.
-    """
-    sizes = {}
-    for name, values, latest in _watched(panel, added):
-        if (size := _drift(values, latest, panel.season)) is not None:
-            sizes[name] = size
-    return dict(sorted(sizes.items(), key=lambda pair: -pair[1]))
-
-
-def _drift(values: np.ndarray, latest: int, season: int) -> float | None:
-    """None with too short a history, and with no value among the `latest` rows, which is silence."""
-    window = max(season if season != 52 else 13, 12)
-    before = _WINDOWS_BEFORE * window
-    if not np.isfinite(values[-latest:]).any():
-        return None
-    values = values[np.isfinite(values).argmax() :]
-    stops = np.arange(before + window, len(values) + 1)
-    settled = len(values) - latest - window
-    reference = stops <= settled
-    if reference.sum() < before or not np.isfinite(values[:settled]).any():
-        return None
-    centre = np.nanmean(values[:settled])
-    values = (values - centre) / (np.nanstd(values[:settled]) or abs(centre) or 1)
-    sums = np.r_[0, np.cumsum(masked.carried(values))]
-    level = (sums[stops] - sums[stops - window]) / window
-    shift = level - (sums[stops - window] - sums[stops - window - before]) / before
-    jumps = _surprise(_jumps(values)[-len(stops) :], reference, latest, _ordinary_jump(values[:settled]))
-    return max(jumps, *(_surprise(np.abs(change), reference, latest) for change in (level, shift)))
-
-
-def _watched(panel: Panel, added: int) -> Iterator[tuple[str, np.ndarray, int]]:
-    """Names, values, and how many of those are new. A known input's reach over the horizon.
-
-    An input that is a flag has no level: a holiday or a promotion that is rare is no drift when it comes.
+    Of very many variables, a sample is watched. An input that is a flag has no level, and a silent variable no drift.
     """
     added = max(added, 1)
-    for i in thinned(np.flatnonzero(panel.first < panel.rows), _MOST_VARIABLES):
-        if panel.is_target[i] or not _is_flag(panel.values[i]):
-            yield panel.names[i], panel.values[i, panel.first[i] :], added
-    numeric = [column for column in panel.known if column.labels is None and not _is_flag(column.values)]
-    for column in numeric:
-        for i in thinned(np.arange(len(panel.ids)), _MOST_VARIABLES // len(numeric)):
-            name = f"{panel.ids[i]}/{column.name}" if panel.ids[i] else column.name
-            yield name, column.values[i].astype(float), added + panel.horizon
+    variables = thinned(np.flatnonzero(panel.last >= max(panel.rows - added, 0)), _MOST_VARIABLES)
+    values = panel.values[variables]
+    is_flag = ((values == 0) | (values == 1) | np.isnan(values)).all(1)
+    variables = variables[panel.is_target[variables] | ~is_flag]
+    variables = variables[panel.rows - panel.first[variables] > 2 * reach(panel.season)]
+    sizes = _shifts(panel, panel.latest(variables), added)
+    return {panel.names[variables[i]]: round(float(sizes[i]), 2) for i in np.argsort(-sizes, kind="stable")}
 
 
-def _is_flag(values: np.ndarray) -> bool:
-    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
-
-
-def _jumps(series: np.ndarray) -> np.ndarray:
-    """The clear gap between a few rows and the few before them. A spike, or a change while values were
-    missing, leaves none. A day's mean cannot tell a changed sensor from weather, and this can."""
-    rows = sliding_window_view(series, _JUMP_ROWS)
-    low = rows.min(1)
-    high = rows.max(1)
-    up = low[_JUMP_ROWS:] - high[:-_JUMP_ROWS]
-    down = low[:-_JUMP_ROWS] - high[_JUMP_ROWS:]
-    return np.fmax(np.maximum(up, down), 0)
-
-
-def _ordinary_jump(series: np.ndarray) -> float:
-    """A small count or a listed price cannot move by less than its smallest step. And noise alone leaves a gap of
-    part of a typical step now and then, too rarely for the rows so far to show how large."""
-    steps = np.abs(np.diff(series))
-    steps = steps[~np.isnan(steps)]
-    return float(max(steps[steps > 0].min(), np.median(steps) / 2)) if (steps > 0).any() else 0.0
-
-
-def _surprise(sizes: np.ndarray, reference: np.ndarray, latest: int, least: float = 0.0) -> float:
-    """The usual size is the root mean square; or, for a spiky series, a third of the largest."""
-    usual = max(np.sqrt(np.mean(sizes[reference] ** 2)), sizes[reference].max() / 3, _LEAST_SHIFT, least)
-    return round(float(sizes[-latest:].max() / usual), 2)
+def _shifts(panel: Panel, windows: WindowSet, latest: int) -> np.ndarray:
+    """(B,): in standard deviations; or, for a series that often shifts, in thirds of its largest earlier shift."""
+    if not windows.size:
+        return np.zeros(0)
+    panel = without_incidents(panel)
+    scores = surprise_of(panel.history(windows, window_length(panel.season)), panel.season).scores
+    rows = sliding_window_view(scores, LEVEL_ROWS, 1)
+    lasting = np.fmax(np.maximum(rows.min(2), -rows.max(2)), 0)
+    shifts = np.where(lasting > ODD / 2, np.abs(np.median(rows, 2)), lasting)
+    usual = np.maximum(shifts[:, : -reach(panel.season)].max(1) / LEVEL_ROWS, 1)
+    return shifts[:, -latest:].max(1) / usual
 
 
 def without_told_drifts(sizes: dict[str, float], panel: Panel, added: int, limit: float) -> dict[str, float]:
-    """Leave out a variable that was over the limit before the `added` rows, unless its drift has doubled since.
-
-    One shift of level stays over the limit for weeks. A known input stays in, since its plan may be tonight's.
-    """
-    position = {name: i for i, name in enumerate(panel.names)}
-    kept = {}
-    for name, size in sizes.items():
-        earlier = None
-        if added > 0 and size > limit and name in position:
-            earlier = _drift(panel.values[position[name], :-added], 1, panel.season)
-        if earlier is None or earlier <= limit or size >= 2 * earlier:
-            kept[name] = size
-    return kept
+    """Leave out a variable that was over the limit before the `added` rows, unless its drift has doubled since."""
+    moved = np.flatnonzero([sizes.get(name, 0) > limit for name in panel.names])
+    if added <= 0:
+        return sizes
+    before = WindowSet(moved, np.full(len(moved), panel.rows - added))
+    earlier = _shifts(panel, before, reach(panel.season) // 2)
+    names = (panel.names[variable] for variable in moved)
+    told = {name for name, size in zip(names, earlier, strict=True) if limit < size > sizes[name] / 2}
+    return {name: size for name, size in sizes.items() if name not in told}
 
 
 def drift_alerts(sizes: dict[str, float], limit: float) -> list[Notice]:

@@ -9,8 +9,11 @@ import pandas as pd
 from pipeline.backtest.backtest import bounded
 from pipeline.config.policies import Monitoring
 from pipeline.config.sums import SERIES
+from pipeline.data.cleaning import without_incidents
 from pipeline.data.keys import places_of
 from pipeline.data.panel import Panel
+from pipeline.data.sizes import error_scale
+from pipeline.data.verdicts import LEAST_RATIO
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.notices import Notice
 from pipeline.predictors.base import BANDS
@@ -24,7 +27,7 @@ _BY_CHANCE = 0.01
 
 def check(store: ModelVersions, panel: Panel, policy: Monitoring) -> tuple[dict[str, Any], list[Notice]]:
     """The state of one horizon. Each forecast is judged by the validation error of the version that made it."""
-    scores, n_values = _score_issued(store, panel, policy.forecasts)
+    scores, n_values = _score_issued(store, without_incidents(panel), policy.forecasts)
     status: dict[str, Any] = {"horizon": store.horizon, "scored": scores}
     for name in ("mse", "val_mse", *(f"coverage_{level}" for level in BANDS)):
         status[name] = _pooled(scores, name)
@@ -66,16 +69,29 @@ def values_at(panel: Panel, variables: np.ndarray, rows: np.ndarray) -> np.ndarr
     return np.where(rows < 0, np.nan, panel.values[variables, rows] - panel.offsets[variables])
 
 
+def in_other_units(rows: pd.DataFrame, actual: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Which rows were forecast before the history was restated, as in another currency. They cannot be scored.
+
+    Their stored `scale` is far from today's, and converting them by that ratio brings them closer to the values.
+    """
+    ratios = scales / np.asarray(rows.get("scale", scales))
+    forecast = rows["forecast"].to_numpy()
+    is_closer = np.abs(ratios * forecast - actual) < np.abs(forecast - actual)
+    return (np.maximum(ratios, 1 / ratios) > LEAST_RATIO) & is_closer
+
+
 def _score_issued(store: ModelVersions, panel: Panel, most: int) -> tuple[list[dict[str, Any]], int]:
     """The latest issued forecasts of which some real values have arrived, the oldest first, and how many different
     values those are. One odd day is scored in every forecast that reached it, and is still one day."""
     scores: list[dict[str, Any]] = []
+    scales = error_scale(panel, panel.latest(np.arange(len(panel.names))))
     values_by_step = Counter[object]()
     for forecast in issued_forecasts(store):
         if "level" in forecast:
             forecast = forecast[forecast["level"] == SERIES]
-        actual = values_at(panel, *places_of(panel, forecast))
-        has_come = np.isfinite(actual)
+        variables, rows = places_of(panel, forecast)
+        actual = values_at(panel, variables, rows)
+        has_come = np.isfinite(actual) & ~in_other_units(forecast, actual, scales[variables])
         if has_come.any():
             values_by_step |= Counter(forecast["ds"][has_come].value_counts().to_dict())
             scores.append(_score(forecast[has_come], actual[has_come]))

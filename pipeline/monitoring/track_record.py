@@ -15,6 +15,7 @@ from pipeline.backtest.accuracy import added, error_sums, measures, require_grou
 from pipeline.clock.periods import Moment
 from pipeline.config.sums import SERIES
 from pipeline.config.training import RunSpec
+from pipeline.data.cleaning import as_it_happened
 from pipeline.data.keys import places_of, unique_ids
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.roles import Roles
@@ -27,7 +28,7 @@ from pipeline.monitoring.issued import (
     on_record,
     steps_between_records,
 )
-from pipeline.monitoring.live_errors import values_at
+from pipeline.monitoring.live_errors import in_other_units, values_at
 from pipeline.predictors.statistical.local import LastSeason
 from pipeline.registry.store import ModelVersions
 
@@ -96,7 +97,7 @@ class TrackRecord:
         for batch in self._batches(files):
             rows = pd.concat(batch, ignore_index=True)
             variables, places = places_of(self.panel, rows)
-            y = values_at(self.panel, variables, places)
+            y = values_at(self._real, variables, places)
             if np.isfinite(y).any():
                 yield rows.assign(variable=variables, row=places, y=y)[np.isfinite(y)]
 
@@ -137,6 +138,8 @@ class TrackRecord:
             if rows.empty:
                 continue
             rows = self._with_yardsticks(rows)
+            if rows.empty:
+                continue
             for name, by in parts.items():
                 sums_by_part.setdefault(name, []).append(error_sums(rows, by, self.panel, self.roles))
         return {name: added(sums) for name, sums in sums_by_part.items()}
@@ -151,11 +154,17 @@ class TrackRecord:
         naive = LastSeason(RunSpec.plain("seasonal_naive", panel.horizon)).predict(panel, windows).mean
         naive = naive[which, steps] - panel.offsets[rows["variable"]]
         ids = unique_ids(panel, self.roles, rows["variable"].to_numpy())
-        return rows.assign(unique_id=ids, baseline=naive, scale=error_scale(panel, windows)[which])
+        scales = error_scale(panel, windows)[which]
+        is_comparable = ~in_other_units(rows, rows["y"].to_numpy(), scales)
+        return rows.assign(unique_id=ids, baseline=naive, scale=scales)[is_comparable]
+
+    @cached_property
+    def _real(self) -> Panel:
+        return as_it_happened(self.panel)
 
     @cached_property
     def _at_horizon(self) -> Panel:
-        return self.panel.shortened(self.store.horizon)
+        return self._real.shortened(self.store.horizon)
 
 
 def _as_handed_out(rows: pd.DataFrame) -> pd.DataFrame:

@@ -75,7 +75,7 @@ def judge(
 
 def _expected(spec: dict[str, Any], issued: pd.DataFrame | None) -> Expected:
     problem = Problem.model_validate({key: spec[key] for key in spec if key in Problem.model_fields})
-    return Expected(problem, spec["separate"], issued, bool(problem.validation.columns.names))
+    return Expected(problem, spec.get("separate", False), issued, bool(problem.validation.columns.names))
 
 
 def _by_the_rules(panel: Panel, spec: dict[str, Any], folder: Path) -> Validation:

@@ -82,8 +82,12 @@ def outcome(project):
 
 
 def deliver(project, rows, day=TODAY, planned=STORES):
-    """A night's stages in this process. As under the runner, the forecast goes on after a refusal."""
     write_files(project, rows, day, planned)
+    return night_on_files(project)
+
+
+def night_on_files(project):
+    """A night's stages in this process. As under the runner, the forecast goes on after a refusal."""
     try:
         run_stages(project, "sales")
     except NightcastError as error:

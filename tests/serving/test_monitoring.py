@@ -6,6 +6,7 @@ import pytest
 
 from pipeline.config.policies import Monitoring
 from pipeline.data.arranging import with_roles
+from pipeline.forecasting.caveats import on_unseen_inputs
 from pipeline.monitoring import drift, live_errors
 from pipeline.notices import Notice
 from pipeline.registry.store import ModelVersions
@@ -58,7 +59,7 @@ def test_a_silent_variable_has_no_drift():
 def test_a_shift_of_level_is_told_on_one_night_and_a_further_one_again():
     frame, told = waves(660, 1), []
     frame.iloc[600:] += 100
-    frame.iloc[630:] += 10_000
+    frame.iloc[630:] += 1000
     for rows in range(594, 637, 6):
         panel = task_of(frame[:rows]).panel
         found = drift.without_told_drifts(drift.drifts(panel, 6), panel, 6, 5)
@@ -75,33 +76,21 @@ def test_noise_in_a_thousand_series_is_no_drift_and_one_that_has_jumped_is():
     assert [name for name, size in found.items() if size > Monitoring().max_drift] == ["s7"]
 
 
-def test_a_flag_that_is_set_for_the_first_time_is_no_drift():
-    frame = waves(606, 1).assign(holiday=0.0)
-    frame.iloc[600:] = [np.nan, 1]
-    assert list(drift.drifts(with_plan(frame, "holiday"), 1)) == ["a"]
-
-
-def test_a_flag_that_is_a_past_input_is_no_drift_either():
+def test_a_flag_that_is_a_past_input_is_no_drift():
     frame = waves(606, 1).assign(holiday=0.0)
     frame.iloc[600:, 1] = 1
     assert list(drift.drifts(task_of(frame, targets=["a"]).panel, 6)) == ["a"]
 
 
-@pytest.mark.parametrize(("shift", "moved"), [(0, []), (8, ["price"])])
-def test_drift_covers_a_known_input_over_the_horizon(shift, moved):
-    frame = waves(606, 2).rename(columns={"b": "price"})
-    frame.iloc[600:] += [np.nan, 10 * shift]
-    found = drift.drifts(with_plan(frame, "price"), 1)
-    assert [name for name, size in found.items() if size > Monitoring().max_drift] == moved
-
-
-@pytest.mark.parametrize(("usual", "offer", "moved"), [(0, 1, []), (10, 8, []), (10, 800, ["price"])])
-def test_an_offer_that_lasts_a_little_longer_than_ever_is_no_drift(usual, offer, moved):
+@pytest.mark.parametrize(("usual", "offer", "alerts"), [(0, 1, []), (10, 8, []), (10, 800, ["unseen"])])
+def test_a_plan_is_judged_by_the_inputs_seen_so_far_and_has_no_drift(usual, offer, alerts):
     frame = waves(606, 1)
     frame["price"] = np.where(np.arange(606) % 50 < 3, min(offer, 8), usual)
     frame.iloc[600:] = [[np.nan, price] for price in [offer] * 4 + [usual] * 2]
-    found = drift.drifts(with_plan(frame, "price"), 1)
-    assert [name for name, size in found.items() if size > Monitoring().max_drift] == moved
+    panel = with_plan(frame, "price")
+    assert list(drift.drifts(panel, 1)) == ["a"]
+    notices = on_unseen_inputs(panel, panel.latest(np.array([0])), np.array(["a"]))
+    assert [notice.kind for notice in notices] == alerts
 
 
 @pytest.mark.parametrize("noise", [0.3, 1.5])

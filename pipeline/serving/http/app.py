@@ -3,6 +3,7 @@
 import json
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import lru_cache
 from importlib import metadata
 from typing import Annotated, Any
 
@@ -16,15 +17,27 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.requests import ClientDisconnect
 
+from pipeline.config.exclusions import parse_since
 from pipeline.config.sums import Sums
 from pipeline.errors import NightcastError, UserError, suggestion
 from pipeline.forecasting.forecast import Forecast
-from pipeline.monitoring.track_record import TrackRecord
+from pipeline.monitoring.anomalies import anomalies
+from pipeline.monitoring.track_record import TrackRecord, as_records
 from pipeline.serving.http.guard import ASSETS, SERIES_PATH, Access, Guard
 from pipeline.serving.http.live import COMPUTING, LiveModel, LiveModels
-from pipeline.serving.http.messages import Answer, ForecastRow, Health, Model, NotServed, Question, Refusal
+from pipeline.serving.http.messages import (
+    Anomaly,
+    Answer,
+    ForecastRow,
+    Health,
+    Model,
+    NotServed,
+    Question,
+    Refusal,
+)
 from pipeline.serving.http.metrics import Metered, Metrics
 from pipeline.serving.http.questions import forecast_for, read_question
+from pipeline.serving.production import latest_panel
 from pipeline.serving.series_views import SeriesViews
 
 Horizon = Annotated[int | None, Query(ge=1, le=10**9, description="By default the shortest.")]
@@ -37,6 +50,7 @@ By = Annotated[
     Query(description="Add up the series that share these columns, with commas. Empty for the total."),
 ]
 Every = Annotated[str | None, Query(description="Add up each week, month, quarter, year or number of steps.")]
+Since = Annotated[str | None, Query(max_length=40, description="Only the values from this date on.")]
 _CAUSES = {
     400: "The body cannot be decoded.",
     401: "The token is missing or wrong.",
@@ -141,6 +155,25 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
 
         return _sent(await to_thread.run_sync(answer, limiter=turn))
 
+    @app.get("/anomalies/{dataset}", response_model=list[Anomaly], **refusing(404, 409, 422, 429))
+    def listed_anomalies(dataset: str, request: Request, since: Since = None) -> Response:
+        """The values that were far from what was expected, as `nightcast anomalies` lists them."""
+        _require_known(request, ("since",))
+        models.find(dataset, None)
+        validated = models.project.validated(dataset)
+        if not validated.exists():
+            raise HTTPException(
+                409, f"{dataset} has no validated data here. Use `nightcast run` or `dvc pull`."
+            )
+        return Response(
+            anomalies_as_json(dataset, since, validated.stat().st_mtime_ns), media_type="application/json"
+        )
+
+    @lru_cache(maxsize=8)
+    def anomalies_as_json(dataset: str, since: str | None, rows_written_at: int) -> str:
+        first = parse_since(since, "since")
+        return json.dumps(as_records(anomalies(*latest_panel(models.project, dataset, 1), first)))
+
     @app.get("/models", **refusing(429))
     def served_models() -> list[Model]:
         """What answers for each dataset and horizon."""
@@ -199,8 +232,11 @@ class SeriesOnRequest:
 
 
 async def _refuse_unknown_parameters(request: Request) -> None:
+    _require_known(request, ("horizon", "unique_id", "by", "every", "version"))
+
+
+def _require_known(request: Request, known: tuple[str, ...]) -> None:
     """A misspelled filter would otherwise give every series, and pass for the one that was asked for."""
-    known = ("horizon", "unique_id", "by", "every", "version")
     if unknown := [name for name in request.query_params if name not in known]:
         raise UserError(f"{unknown[0][:100]!r} is not a parameter. {suggestion(unknown[0][:100], known)}")
 

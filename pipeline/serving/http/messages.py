@@ -78,6 +78,20 @@ class ForecastRow(BaseModel):
     version: int
 
 
+class Anomaly(BaseModel):
+    """A real value that was far from what was expected."""
+
+    unique_id: str | int
+    ds: str | int = Field(description="The time in ISO 8601, or the step's number.")
+    y: float
+    expected: float
+    score: float = Field(description="The distance in standard deviations, negative for too low.")
+    set_aside: bool = Field(description="Whether the current forecast leaves it out.")
+    reason: str = Field(
+        description="What it is taken for, such as `spike` or `outage`. Empty if it is just used."
+    )
+
+
 class Model(BaseModel):
     """What is served for one dataset and horizon."""
 

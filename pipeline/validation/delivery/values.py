@@ -21,6 +21,7 @@ from pipeline.validation.newest_rows import names_of, quoted_names, when
 
 VALUE = "unexpected_value"
 LEVEL = "new_level"
+_SETTLING_ROWS = 7
 _MOST_EXAMPLES = 3
 
 
@@ -54,13 +55,14 @@ def with_verdicts(now: Panel, since: int, expected: Expected, record: Record) ->
 
 
 def _is_news(panel: Panel, marks: Marks, since: int) -> np.ndarray:
-    """(R,): the runs that have a new row or reach the newest; and a level, on the night that it is first believed."""
+    """(R,): the runs that have a new row; and a new level, while models are still finding it."""
     reasons = np.zeros(panel.values.shape, np.uint8)
     reasons[marks.variables, marks.rows] = marks.reasons
     runs = Runs(reasons)
     last_rows = runs.starts + runs.lengths - 1
     is_level = reasons[runs.windows, runs.starts] == Reason.NEW_LEVEL
-    telling_rows = np.where(is_level, np.minimum(runs.starts + patience(panel) - 1, last_rows), last_rows)
+    settling = max(patience(panel), _SETTLING_ROWS)
+    telling_rows = np.where(is_level, np.minimum(runs.starts + settling - 1, last_rows), last_rows)
     is_news = panel.ticks_at(runs.windows, telling_rows) > since
     return runs.spread(is_news, reasons.shape)[marks.variables, marks.rows]
 

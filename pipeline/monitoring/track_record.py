@@ -127,19 +127,20 @@ class TrackRecord:
         gaps = np.diff([ends[file] for file in files]).round().clip(1, steps_between_records(self.store))
         return dict(zip(files, [*gaps.tolist(), gaps[-1] if len(gaps) else 1.0], strict=False))
 
-    def _sums(self, parts: dict[str, Any], since: Moment | None) -> dict[str, pd.DataFrame]:
+    def scored(self, files: Sequence[Path], since: Moment | None = None) -> Iterator[pd.DataFrame]:
+        """The rows of `placed` from `since` on, with all that `error_sums` needs."""
         first_rows = np.full(len(self.panel.names), self.panel.rows)
         finder = self.panel.row_finder("--since")
         for variables, rows_since in finder.cells(np.arange(len(first_rows)), since, None):
             first_rows[variables] = rows_since.start
-        sums_by_part: dict[str, list[pd.DataFrame]] = {}
-        for rows in self.placed(list(self._weights)):
+        for rows in self.placed(files):
             rows = rows[rows["row"] >= first_rows[rows["variable"]]]
-            if rows.empty:
-                continue
-            rows = self._with_yardsticks(rows)
-            if rows.empty:
-                continue
+            if not rows.empty:
+                yield self._with_yardsticks(rows)
+
+    def _sums(self, parts: dict[str, Any], since: Moment | None) -> dict[str, pd.DataFrame]:
+        sums_by_part: dict[str, list[pd.DataFrame]] = {}
+        for rows in self.scored(list(self._weights), since):
             for name, by in parts.items():
                 sums_by_part.setdefault(name, []).append(error_sums(rows, by, self.panel, self.roles))
         return {name: added(sums) for name, sums in sums_by_part.items()}

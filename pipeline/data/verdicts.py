@@ -187,8 +187,10 @@ def _on_largest_runs(
         cells = windows[run], ends[run]
         is_alarming[run] = not _has_leapt_before(earlier, past[cells], surprise.expected[cells], panel.season)
     by_cell = runs.spread(reasons, past.shape)
-    # Rows that are still filling fall away by degrees, so a dip takes in more of its shoulders.
-    by_cell[runs.cells] *= shares >= np.where(is_low, 1 / 4, 1 / 2)[runs.of_cell]
+    # Rows that are still filling fall away by degrees, so they are hidden from the first that is low.
+    deepens = np.diff(sizes, axis=1, prepend=0)[runs.cells] > 0
+    is_filling = goes_on & is_low & (runs.sum(deepens | is_core) == runs.lengths)
+    by_cell[runs.cells] *= is_core | is_filling[runs.of_cell] | (is_low[runs.of_cell] & (shares >= 1 / 4))
     return Verdicts(by_cell, runs.spread(is_alarming | is_absurd, past.shape) & (by_cell > 0))
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.data.judge import NOT_REAL, Marks, find_marks
+from pipeline.data.judge import NOT_REAL, PLANNED, Marks, find_marks
 from pipeline.data.panel import Panel, Reason
 
 
@@ -16,7 +16,7 @@ def latest_marks(panel: Panel) -> Marks:
 def clean(panel: Panel) -> Panel:
     """The panel without the values that would mislead a fit. An input's first effect stays, to be learned from."""
     marks = latest_marks(panel)
-    return marks.take(marks.reasons != Reason.PLANNED).hidden_in(without_extra_weeks(panel)[0])
+    return marks.take(marks.reasons != Reason.FIRST_EFFECT).hidden_in(without_extra_weeks(panel)[0])
 
 
 def as_it_happened(panel: Panel) -> Panel:
@@ -26,7 +26,7 @@ def as_it_happened(panel: Panel) -> Panel:
 
 def without_incidents(panel: Panel) -> Panel:
     """The panel that monitoring watches: without what is not real, is over, was planned, or has had its own alert."""
-    panel = latest_marks(panel).having(*NOT_REAL, Reason.SPIKE, Reason.PLANNED).hidden_in(panel)
+    panel = latest_marks(panel).having(*NOT_REAL, Reason.SPIKE, *PLANNED).hidden_in(panel)
     if panel.hidden is None:
         return panel
     return panel.hide(panel.hidden > 0, panel.hidden[panel.hidden > 0])

@@ -18,6 +18,7 @@ from pipeline.data.verdicts import Runs, Verdicts
 
 NOT_REAL = (Reason.SET_ASIDE, Reason.UNFINISHED, Reason.STALE, Reason.OUTAGE)
 """No forecast is scored against these. A spike did happen."""
+PLANNED = (Reason.PLANNED, Reason.FIRST_EFFECT)
 _CELLS_PER_PASS = 500_000
 _MOST_POOLED = 200
 _LONG_HISTORY = 1100
@@ -133,7 +134,9 @@ def without_the_explained(
     has_no_excuse = np.isin(reasons, (Reason.STALE, Reason.SET_ASIDE))
     plans[has_no_excuse] = Plan.NOTHING
     is_due |= (plans == Plan.GOES_ON) | ((plans != Plan.NOTHING) & (values == 0))
-    reasons = np.select([plans == Plan.FIRST, plans == Plan.SEEN], [Reason.PLANNED, Reason.SPIKE], reasons)
+    reasons = np.select(
+        [plans == Plan.FIRST, plans == Plan.SEEN], [Reason.FIRST_EFFECT, Reason.PLANNED], reasons
+    )
     is_alarming = judged.is_alarming[runs.cells] & (plans == Plan.NOTHING)
     return Marks(marked, variables, rows, reasons, is_alarming).take(has_no_excuse | ~is_due)
 

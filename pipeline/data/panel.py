@@ -51,9 +51,11 @@ class Reason(IntEnum):
     OUTAGE = 9
     """In a run of zeros that is too long for chance, and has ended."""
     PLANNED = 10
-    """The first effect of a known input. A fit learns from it, and a forecast without that input does not read it."""
+    """The effect of a known input, and far larger than its others."""
     ACCEPTED = 11
     """The user has said that it is right, so it keeps its value and the judge leaves it alone."""
+    FIRST_EFFECT = 12
+    """The first effect of a known input. A fit learns from it, and a forecast without that input does not read it."""
 
 
 def ticks_of(times: pd.Index) -> np.ndarray:

@@ -16,9 +16,9 @@ from pipeline.config.sums import Sums
 from pipeline.config.training import RunSpec
 from pipeline.data.card import DataCard
 from pipeline.data.future import holes_in_plan, ids_with_holes, newcomers_of, with_future
-from pipeline.data.judge import NOT_REAL, Marks, find_marks
+from pipeline.data.judge import NOT_REAL, PLANNED, Marks, find_marks
 from pipeline.data.keys import names_of
-from pipeline.data.panel import Panel, Reason, WindowSet
+from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import recent
 from pipeline.data.timelines import on_model_clock
 from pipeline.errors import NightcastError, UserError, count, listing
@@ -150,12 +150,12 @@ class Bundle:
     def find_marks(self, panel: Panel, windows: WindowSet) -> Marks:
         """The last value and the last season mean just that, so a model that is nothing else repeats even a spike.
 
-        It leaves out only what is not real, and what the nightly check has said that it set aside.
+        It leaves out only what is not real or was planned, and what the nightly check has said that it set aside.
         """
         marks = find_marks(panel, windows)
         if not all(member.spec.architecture in BASELINES for member in self.members):
             return marks
-        is_left_out = np.isin(marks.reasons, (*NOT_REAL, Reason.PLANNED))
+        is_left_out = np.isin(marks.reasons, (*NOT_REAL, *PLANNED))
         if panel.hidden is not None:
             is_left_out |= panel.hidden[marks.variables, marks.rows] > 0
         return marks.take(is_left_out)

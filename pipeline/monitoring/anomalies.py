@@ -22,6 +22,7 @@ REASONS = {
     Reason.OUTAGE: "outage",
     Reason.NEW_LEVEL: "new level",
     Reason.PLANNED: "planned",
+    Reason.FIRST_EFFECT: "planned",
     Reason.ACCEPTED: "accepted",
 }
 _KEPT = (0, Reason.NEW_LEVEL, Reason.ACCEPTED)

@@ -23,6 +23,7 @@ for command in (
     doctor.doctor,
     *forecasts.COMMANDS,
     reviews.accuracy,
+    reviews.anomalies,
     runs.schedule,
     *studies.COMMANDS,
 ):

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pipeline.cli.options import AnyDataset, AsJson, DatasetName, Horizon, print_json
-from pipeline.config.exclusions import parse_moment
+from pipeline.config.exclusions import parse_since
 from pipeline.errors import UserError
 from pipeline.project import Project
 
 if TYPE_CHECKING:
     from pipeline.monitoring.track_record import TrackRecord
+
+Since = Annotated[str | None, typer.Option(metavar="DATE", help="Only the values from this date on.")]
 
 
 def leaderboard(
@@ -88,9 +90,7 @@ def accuracy(
             help="Id or static columns, unique_id, step, ds, week, month, reason or version.",
         ),
     ] = None,
-    since: Annotated[
-        str | None, typer.Option(metavar="DATE", help="Only the values from this date on.")
-    ] = None,
+    since: Since = None,
     as_json: AsJson = False,
 ) -> None:
     """Score the forecasts that were issued against what happened.
@@ -102,10 +102,7 @@ def accuracy(
       nightcast accuracy sales --by unique_id --json
       nightcast accuracy sales --by version
     """
-    try:
-        first = None if since is None else parse_moment(int(since) if since.isdecimal() else since)
-    except ValueError as error:
-        raise UserError(f"--since: {error}") from None
+    first = parse_since(since, "--since")
     groups = [name.strip() for name in (by or "").split(",") if name.strip()]
     record = _track_record(Project.find(), dataset, horizon)
 
@@ -126,6 +123,29 @@ def accuracy(
         return
     rows = as_records(record.accuracy(groups, first)) if groups else []
     show_accuracy(str(record.store), record.summary(first), groups, rows, since)
+
+
+def anomalies(dataset: DatasetName, since: Since = None, as_json: AsJson = False) -> None:
+    """List the real values that were far from what was expected.
+
+    \b
+    Examples:
+      nightcast anomalies sales
+      nightcast anomalies sales --since 2024-06-01 --json
+    """
+    first = parse_since(since, "--since")
+    project = Project.find()
+
+    from pipeline.monitoring import anomalies as listing
+    from pipeline.monitoring.track_record import as_records
+    from pipeline.report.terminal import show_anomalies
+    from pipeline.serving.production import latest_panel
+
+    rows = as_records(listing.anomalies(*latest_panel(project, dataset, 1), first))
+    if as_json:
+        print_json(rows)
+    else:
+        show_anomalies(dataset, rows, since)
 
 
 def _track_record(project: Project, dataset: str, horizon: int | None) -> "TrackRecord":

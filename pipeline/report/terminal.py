@@ -271,6 +271,29 @@ def _say_nothing_is_scored(title: str, since: str | None) -> None:
     say(f"No value has come{later} for a forecast of {title}. Each is scored once a run has read its rows.")
 
 
+def show_anomalies(dataset: str, rows: list[Row], since: str | None) -> None:
+    """The newest of them."""
+    if not rows:
+        say(f"No value of {dataset} was far from what was expected{f' from {since} on' if since else ''}.")
+        return
+    cells = (
+        [
+            row["unique_id"],
+            plain_label(row["ds"]),
+            f"{row['y']:,.6g}",
+            f"{row['expected']:,.4g}",
+            f"{row['score']:+,.1f}",
+            "yes" if row["set_aside"] else "no",
+            row["reason"],
+        ]
+        for row in rows[-_MOST_ROWS:]
+    )
+    show_table(["unique_id", "ds", ">y", ">expected", ">score", "set aside", "reason"], cells)
+    if len(rows) > _MOST_ROWS:
+        say(f"These are the newest {_MOST_ROWS} of {len(rows):,}; --json lists all.", "dim")
+    say("The score is the distance from what was expected, in standard deviations.", "dim")
+
+
 def _show_groups(by: Sequence[str], rows: list[Row]) -> None:
     measures = _MEASURES | (_OF_ADJUSTMENTS if "adjusted" in rows[0] else {})
     if len(rows) <= _MOST_ROWS:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pipeline.config.dataset import Dataset
 from pipeline.data.arranging import with_roles
+from pipeline.data.cleaning import as_it_happened
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.data.sizes import error_scale
@@ -84,7 +85,8 @@ def issue(
         kept = modelled.rows.copy()
     else:  # this spares drawing the paths of a hierarchy's sums twice
         kept = agreed.rows.drop(columns=[MODEL_FORECAST, REASON])
-    scale = error_scale(modelled.panel, modelled.panel.latest(modelled.variables)).repeat(bundle.horizon)
+    real = as_it_happened(modelled.panel)
+    scale = error_scale(real, real.latest(modelled.variables)).repeat(bundle.horizon)
     # A hierarchy's sums come first, and monitoring does not judge them.
     kept["scale"] = np.r_[np.full(len(kept) - len(scale), np.nan), scale]
     if is_adjusted:

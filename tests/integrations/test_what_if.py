@@ -173,22 +173,26 @@ def test_a_released_projects_model_is_served(tmp_path, monkeypatch):
     )
 
 
-def test_forecasts_never_overlap_even_while_a_version_loads(project, monkeypatch):
-    both, met, predict = threading.Barrier(2, timeout=0.3), [], Bundle.forecast
+def test_reading_never_waits_for_a_what_if_and_shares_no_model_with_it(project, monkeypatch):
+    has_begun, may_end, predict, members = threading.Event(), threading.Event(), Bundle.forecast, []
 
-    def meeting(*arguments):
-        try:
-            met.append(both.wait())
-        except threading.BrokenBarrierError:
-            both.reset()
-        return predict(*arguments)
+    def slow_at_first(bundle, *arguments):
+        members.append(bundle.members[0])
+        if not has_begun.is_set():
+            has_begun.set()
+            assert may_end.wait(30)
+        return predict(bundle, *arguments)
 
-    with client_of(project) as client, ThreadPoolExecutor(2) as pool:
+    with client_of(project) as client, ThreadPoolExecutor(1) as pool:
         client.get("/forecast/waves")
-        monkeypatch.setattr(Bundle, "forecast", meeting)
+        monkeypatch.setattr(Bundle, "forecast", slow_at_first)
         posted = pool.submit(client.post, "/forecast/waves", json={"history": records(waves().reset_index())})
-        loaded = pool.submit(client.get, "/forecast/waves?horizon=12")
-        assert [posted.result().status_code, loaded.result().status_code, met] == [200, 200, []]
+        assert has_begun.wait(30)
+        project.validated("waves").touch()  # as after a night, so that the forecast is made anew
+        answers = [client.get(f"/forecast/waves?{query}") for query in ("by=", "horizon=12")]
+        assert [answer.status_code for answer in answers] == [200, 200] and not posted.done()
+        may_end.set()
+        assert posted.result().status_code == 200 and members[0] is not members[1]
 
 
 def test_a_forecaster_writes_each_forecast_to_its_outputs(on_sqlite, tmp_path):

@@ -146,12 +146,12 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
 
         def answer() -> Answer:
             question = read_question(body, request.headers.get("content-type", ""))
-            state = models.find(dataset, horizon).at_version(version)
+            model = models.find(dataset, horizon)
+            state = model.at_version(version)
             if state.bundle is None or state.version is None:
                 raise HTTPException(409, state.fault)
-            with COMPUTING:
-                forecast = forecast_for(question, models.project, dataset, state.bundle)
-                return Answer.of(replace(forecast, version=state.version).summed(sums), unique_id)
+            forecast = forecast_for(question, models.project, dataset, model.copy_for_what_ifs(state.bundle))
+            return Answer.of(replace(forecast, version=state.version).summed(sums), unique_id)
 
         return _sent(await to_thread.run_sync(answer, limiter=turn))
 

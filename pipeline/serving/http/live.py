@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from pipeline.serving.standing import with_sound_rows
 
 RETRY_SECONDS = 5.0
 COMPUTING = threading.Lock()
-"""Held to load a model or to forecast. Both set torch's threads and precision, which the process shares."""
+"""Held to load a model or to forecast with one that requests share. A model need not be safe for threads."""
 log = logging.getLogger("nightcast")
 
 
@@ -53,6 +54,7 @@ class LiveModel:
         """What went wrong in the dataset's latest run, as of the last `look_at_run`."""
         self._seen: object = None
         self._retry_at = 0.0
+        self._what_if_bundles: tuple[Bundle, Bundle] | None = None
         self._lock = threading.Lock()
         self._other: tuple[object, State] = None, State()
         """The last version outside production that was asked for, with the stamps of its files."""
@@ -99,6 +101,13 @@ class LiveModel:
             if self._other[0] != seen:
                 self._other = seen, self._loaded(index, version)
             return self._other[1]
+
+    def copy_for_what_ifs(self, bundle: Bundle) -> Bundle:
+        """What-ifs take turns with one another. On a copy of the model, they hold up no reading."""
+        if self._what_if_bundles is None or self._what_if_bundles[0] is not bundle:
+            with COMPUTING:
+                self._what_if_bundles = bundle, deepcopy(bundle)
+        return self._what_if_bundles[1]
 
     def look_at_run(self) -> list[dict[str, str]]:
         """A model that answers well from last week's rows is not healthy."""

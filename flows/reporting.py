@@ -1,7 +1,6 @@
 """What the flows show in Prefect: their names, log and final state, and results as artifacts."""
 
 import logging
-import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from datetime import UTC
@@ -17,6 +16,7 @@ from pipeline.errors import NightcastError, listing, printable
 from pipeline.files import read_json
 from pipeline.notices import LEVELS, Notice, Severity, sent_to
 from pipeline.report import results
+from pipeline.report.comparison import markdown_text
 from pipeline.runner.graph import Stage
 from pipeline.runner.outcomes import Message
 from pipeline.runner.run import Run
@@ -72,15 +72,15 @@ def publish_results(run: Run, dataset: str) -> None:
 def publish_decision(event: dict[str, Any]) -> None:
     facts = {name: event.get(name) for name in ("action", "verdict", "version", "previous", "time", "who")}
     lines = [
-        f"### {_escaped(event['dataset'])} at horizon {event['horizon']}",
+        f"### {markdown_text(event['dataset'])} at horizon {event['horizon']}",
         "",
-        _escaped(event["reason"]),
+        markdown_text(event["reason"]),
         "",
     ]
     for name, value in (facts | event.get("figures", {})).items():
         if value is not None:
             lines.append(
-                f"- {_escaped(name)}: {_escaped(f'{value:.4g}' if isinstance(value, float) else value)}"
+                f"- {markdown_text(name)}: {markdown_text(f'{value:.4g}' if isinstance(value, float) else value)}"
             )
     create_markdown_artifact("\n".join(lines), _key("decision", event["dataset"], f"h{event['horizon']}"))
 
@@ -90,18 +90,12 @@ def publish_alerts(dataset: str, alerts: list[Notice]) -> None:
     for alert in alerts:
         if alert.severity < Severity.FAILURE:  # a failure is in the log of its task
             get_run_logger().warning("%s: %s: %s", dataset, alert.kind, printable(alert.text))
-    lines = [f"- **{alert.kind}**: {_escaped(alert.text)}" for alert in alerts]
+    lines = [f"- **{alert.kind}**: {markdown_text(alert.text)}" for alert in alerts]
     create_markdown_artifact("\n".join(lines) or "No alerts.", _key("alerts", dataset))
 
 
 def _key(*parts: str) -> str:
     return "-".join(parts).replace("_", "-")
-
-
-def _escaped(value: object) -> str:
-    """Column names and reasons come from users, and must not become links, images or HTML."""
-    text = " ".join(printable(str(value)).split())
-    return re.sub(r"[\\`*_\[\]<>&|#~]|:(?=//)", lambda match: f"&#{ord(match[0])};", text)
 
 
 def log_message(stage: Stage, message: Message) -> None:

@@ -11,7 +11,7 @@ os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
 
 from flows.aliases import hold, promote, release, rollback  # noqa: E402
 from flows.nightly import forecast, retrain  # noqa: E402
-from flows.reporting import hide_expected_tracebacks  # noqa: E402
+from flows.reporting import thin_prefects_log  # noqa: E402
 
-hide_expected_tracebacks()
+thin_prefects_log()
 __all__ = ["forecast", "hold", "promote", "release", "retrain", "rollback"]

@@ -14,6 +14,7 @@ from flows.incidents import marked, tell_of_crash, watched
 from flows.notifications import AlertsSent, notifying
 from flows.reporting import (
     failing_plainly,
+    flag_alerts,
     log_message,
     notices_in_flow_log,
     publish_alerts,
@@ -23,7 +24,7 @@ from flows.reporting import (
 from flows.tasks import execute_as_tasks
 from pipeline.config.params import load_params
 from pipeline.config.policies import PromoteMode
-from pipeline.errors import NightcastError, UserError, count, listing, printable
+from pipeline.errors import NightcastError, UserError, listing, printable
 from pipeline.monitoring.freshness import last_arrival
 from pipeline.monitoring.record import RunRecord
 from pipeline.notices import Notice, Severity
@@ -137,7 +138,9 @@ def _night(
         if faults:
             raise _failure(run, faults, datasets)
         production = [row for dataset in datasets for row in results.production(project, dataset)]
-        message = _closing_words(project, production, alerts, trains)
+        message = _closing_words(project, production, trains)
+        if alerts:
+            message = f"{flag_alerts([alert['kind'] for alert in alerts])}. {message}"
     sent.save()
     stages = {name: outcome.status for name, outcome in run.outcomes.items()}
     return Completed(
@@ -145,14 +148,9 @@ def _night(
     )
 
 
-def _closing_words(
-    project: Project, production: list[results.Row], alerts: list[results.Row], trains: bool
-) -> str:
-    """The alerts first, since Prefect's lists cut a long message short. Then each horizon's closing sentence."""
+def _closing_words(project: Project, production: list[results.Row], trains: bool) -> str:
+    """Each horizon's closing sentence."""
     sentences = []
-    if alerts:
-        kinds = dict.fromkeys(alert["kind"] for alert in alerts)
-        sentences.append(f"{count(len(alerts), 'alerts')} ({', '.join(kinds)}).")
     for row in production:
         dataset = row["dataset"]
         has_others = sum(other["dataset"] == dataset for other in production) > 1

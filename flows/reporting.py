@@ -7,12 +7,12 @@ from datetime import UTC
 from functools import partial, wraps
 from typing import Any
 
-from prefect import get_run_logger
+from prefect import get_client, get_run_logger
 from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.runtime import flow_run
 from prefect.states import Failed
 
-from pipeline.errors import NightcastError, listing, printable
+from pipeline.errors import NightcastError, count, listing, printable
 from pipeline.files import read_json
 from pipeline.notices import LEVELS, Notice, Severity, sent_to
 from pipeline.report import results
@@ -42,6 +42,14 @@ def run_name() -> str:
     datasets = [given["dataset"]] if "dataset" in given else given.get("datasets") or []
     title = f"{flow_run.flow_name.capitalize()} {listing(datasets, 3)}".strip()
     return f"{printable(title)}, {flow_run.scheduled_start_time.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def flag_alerts(kinds: list[str]) -> str:
+    """Put them into the run's name and tags, since Prefect's lists of runs show no message. Give their summary."""
+    summary = f"{count(len(kinds), 'alerts')} ({', '.join(dict.fromkeys(kinds))})"
+    with get_client(sync_client=True) as client:
+        client.update_flow_run(flow_run.id, name=f"{run_name()}: {summary}", tags={*flow_run.tags, "alerts"})
+    return summary
 
 
 def failing_plainly(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,7 +90,9 @@ def publish_decision(event: dict[str, Any]) -> None:
             lines.append(
                 f"- {markdown_text(name)}: {markdown_text(f'{value:.4g}' if isinstance(value, float) else value)}"
             )
-    create_markdown_artifact("\n".join(lines), _key("decision", event["dataset"], f"h{event['horizon']}"))
+    key = _key("decision", event["dataset"], f"h{event['horizon']}")
+    in_brief = [f"{name}: {facts[name]}" for name in ("action", "version", "verdict") if facts[name]]
+    create_markdown_artifact("\n".join(lines), key, ", ".join(in_brief))
 
 
 def publish_alerts(dataset: str, alerts: list[Notice]) -> None:
@@ -91,7 +101,9 @@ def publish_alerts(dataset: str, alerts: list[Notice]) -> None:
         if alert.severity < Severity.FAILURE:  # a failure is in the log of its task
             get_run_logger().warning("%s: %s: %s", dataset, alert.kind, printable(alert.text))
     lines = [f"- **{alert.kind}**: {markdown_text(alert.text)}" for alert in alerts]
-    create_markdown_artifact("\n".join(lines) or "No alerts.", _key("alerts", dataset))
+    create_markdown_artifact(
+        "\n".join(lines) or "No alerts.", _key("alerts", dataset), count(len(alerts), "alerts")
+    )
 
 
 def _key(*parts: str) -> str:
@@ -113,13 +125,19 @@ def _log(logger: logging.Logger | logging.LoggerAdapter, message: Message) -> No
         logger.log(LEVELS[message.severity], "%s", printable(message.text))
 
 
-def hide_expected_tracebacks() -> None:
-    """Prefect logs every exception with its traceback, which would bury a message that says it all."""
+def thin_prefects_log() -> None:
+    """A traceback would bury a message that says it all, and so would a line for each task that went well."""
 
     def shorten(record: logging.LogRecord) -> bool:
         if record.exc_info and isinstance(record.exc_info[1], NightcastError):
             record.exc_info = None
         return True
 
+    def is_news(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith(
+            ("Finished in state Completed", "Finished in state UpToDate")
+        )
+
     for name in ("prefect.flow_runs", "prefect.task_runs"):
         logging.getLogger(name).addFilter(shorten)
+    logging.getLogger("prefect.task_runs").addFilter(is_news)

@@ -225,5 +225,6 @@ def announce(project: Project, store: ModelVersions, event: Event) -> None:
     with_models = event["action"] not in ("hold", "release") and identity_of(project).role == "original"
     aliases = store.read().aliases if with_models else {}
     aliased = {alias: store.path(version) for alias, version in aliases.items()}
-    with mirror_for(project, store.dataset, "promote", f"{event['action']}-h{store.horizon}") as mirror:
+    name = f"{event['action']}-h{store.horizon}"
+    with mirror_for(project, store.dataset, "promote", name, {"horizon": store.horizon}) as mirror:
         mirror.decision(store.horizon, event, aliased)

@@ -26,7 +26,7 @@ from pipeline.tracking.uploader import LABEL, UPLOAD_TIMEOUTS, Message, client_e
 
 _OFFLINE_RUNS = "wandb/offline-run-*"
 # In a run's folder: the copies of its bundles and tables, and the client's logs.
-_LARGE_PARTS = ("artifacts", "logs")
+_LARGE_PARTS = ("artifacts", "files", "logs", "tmp")
 
 
 @dataclass
@@ -111,7 +111,7 @@ def _set_aliases(project: Project, store: ModelVersions, settings: Tracking) -> 
     }
     messages: list[Message] = []
     mirror = Mirror(project, uuid.uuid4().hex[:12], messages.append)
-    mirror.start(store.dataset, "promote", f"sync-h{store.horizon}")
+    mirror.start(store.dataset, "promote", f"sync-h{store.horizon}", {"horizon": store.horizon})
     mirror.decision(store.horizon, event, aliased)
     mirror.call("finish")
     if fault := deliver(project, settings, "online", messages):
@@ -126,7 +126,7 @@ def is_synced(run: Path) -> bool:
 def expendable(project: Project, keep: timedelta) -> list[Path]:
     """Runs that W&B has, the large files of old ones that it has not, and the client's old logs and cache.
 
-    A run that was never uploaded keeps its settings, metrics and tables for good. Of the runs of one name, such as
+    A run that was never uploaded keeps its settings and metrics for good. Of the runs of one name, such as
     a model's at one horizon, one stays whole for each day of `keep`, however often the project runs.
     Only runs that carry nightcast's label are named, never a user's own.
     """

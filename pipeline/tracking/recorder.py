@@ -138,8 +138,6 @@ class Recorder:
         told = {name: event.get(name) for name in ("action", "version", "previous", "reason", "verdict")}
         told = {name: value for name, value in told.items() if value is not None}
         self.run.summary.update({"horizon": horizon, **told, **event.get("figures", {})})
-        self.run.config.update({"horizon": horizon})
-        self.run.tags = (*(self.run.tags or ()), f"h{horizon}")
         if self.online and "case" in event:  # the gate has decided, and not a person
             self.run.use_artifact(self._evaluation())
         for folder in dict.fromkeys(aliased.values()):

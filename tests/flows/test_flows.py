@@ -172,13 +172,20 @@ def test_alerts_are_warnings_in_the_log_and_the_state_tells_of_them_and_of_the_n
     assert run.state.message.startswith(
         "1 alert (hold). shop: Staged version 2 and left version 1 in production."
     )
-    assert run.name == f"Retrain shop, {run.expected_start_time:%Y-%m-%d %H:%M} UTC"
+    assert run.name == f"Retrain shop, {run.expected_start_time:%Y-%m-%d %H:%M} UTC: 1 alert (hold)"
+    assert run.tags == ["alerts"]
     APILogWorker.drain_all()
     logs = client.read_logs(LogFilter(flow_run_id={"any_": [run.id]}))
     [warning] = [log.message for log in logs if log.level == logging.WARNING]
     assert warning.startswith("shop: hold: ") and "Audit week" in warning
+    assert sum(log.message.startswith("Finished in state") for log in logs) == 1
+    by_name = task_runs(client, state, 11)
+    for name, before in (("Ingest shop", "Plan"), ("Forecast shop", "Promote shop")):
+        assert [edge.id for edges in by_name[name].task_inputs.values() for edge in edges] == [
+            by_name[before].id
+        ]
     # With one slot, a bar that held any wait for it would overlap another.
-    bars = sorted((task.start_time, task.end_time) for task in task_runs(client, state, 11).values())
+    bars = sorted((task.start_time, task.end_time) for task in by_name.values())
     assert len(bars) == 11
     assert all(end - start < timedelta(seconds=0.2) for (_, end), (start, _) in pairwise(bars))
 

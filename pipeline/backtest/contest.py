@@ -1,6 +1,6 @@
 """A whole contest in one process, as the Python API holds it. The stages do the same in parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from pipeline.data.task import Task
 from pipeline.errors import NightcastError
 from pipeline.forecasting.bundle import Bundle
 from pipeline.notices import Notice
-from pipeline.predictors.base import Job, Unavailable, Unsuited
+from pipeline.predictors.base import Job, Predictor, Unavailable, Unsuited
 from pipeline.training.observer import Diverged, is_out_of_memory
 
 
@@ -26,6 +26,8 @@ class Outcome(NamedTuple):
     notices: list[Notice]
     stand_in_for: list[Row]
     """If the data suited none of the models, their rows."""
+    runs: dict[str, list[Candidate]]
+    """Each model's candidates as they were scored, one for each seed."""
 
 
 def contest(
@@ -33,10 +35,12 @@ def contest(
     specs: list[RunSpec],
     with_ensemble: bool,
     progress: Callable[[int, int, str], None] = lambda *_: None,
+    predecessors: Sequence[Predictor] = (),
 ) -> Outcome:
     """Let the models compete, choose the challenger, and refit its members.
 
-    `progress` hears how many steps are done, of how many, and the name of the next.
+    `progress` hears how many steps are done, of how many, and the name of the next. `predecessors` are the scored fits
+    of the last contest, for `warm_start`.
     """
     backtest = Backtest.of(task)
     runs: dict[str, list[Candidate]] = {}
@@ -46,7 +50,9 @@ def contest(
     for done, spec in enumerate(specs):
         progress(done, len(specs) + 1, spec.model)
         try:
-            runs[spec.model] = [fit_candidate(backtest, one, Job()) for one in spec.by_seed()]
+            runs[spec.model] = [
+                fit_candidate(backtest, seeded, Job(predecessors=predecessors)) for seeded in spec.by_seed()
+            ]
         except Unsuited as reason:
             absent.append(absent_row(spec.horizon, spec.model, "skipped", str(reason)))
             unavailable |= {spec.model} if isinstance(reason, Unavailable) else set()
@@ -76,4 +82,4 @@ def contest(
             notices.append(Notice.warning(f"{member.spec.model} forecasts as it was scored: {member.fault}"))
     notices += task.notices
     bundle = replace(recipe.bundle(), leaderboard=for_bundle(selection.rows))
-    return Outcome(bundle, recipe, selection.rows + absent, notices, [] if runs else absent)
+    return Outcome(bundle, recipe, selection.rows + absent, notices, [] if runs else absent, runs)

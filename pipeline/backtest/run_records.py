@@ -30,12 +30,25 @@ class Run:
     """A hash of the settings and the code."""
     key: str
     """A hash of those and the data."""
+    code: str
+    """A hash of the code alone."""
 
     @property
     def spec(self) -> "RunSpec":
         from pipeline.config.training import RunSpec
 
         return RunSpec.model_validate(self.settings)
+
+    @property
+    def can_go_on(self) -> bool:
+        """Whether a longer training starts as this one did. Under other schedules, `epochs` sets every step's rate."""
+        return self.settings["training"]["schedule"] in ("constant", "halving")
+
+    @property
+    def checkpoint_name(self) -> str:
+        """What its checkpoints' names start with. Runs that differ only in how far they go share them."""
+        training = self.settings["training"] | ({"epochs": None} if self.can_go_on else {})
+        return fingerprint(self.settings | {"training": training}, self.code)
 
     def record(self) -> dict[str, Any]:
         """What the last training in this folder left, if it can be read.
@@ -78,7 +91,13 @@ def runs_of(project: Project, dataset: str, model: str) -> list[Run]:
     for name, settings in plan["runs"].items():
         made_by = fingerprint(settings, plan["code"])
         runs.append(
-            Run(project.trained(dataset, model) / name, settings, made_by, fingerprint(made_by, data))
+            Run(
+                project.trained(dataset, model) / name,
+                settings,
+                made_by,
+                fingerprint(made_by, data),
+                plan["code"],
+            )
         )
     return runs
 

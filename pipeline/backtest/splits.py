@@ -56,10 +56,17 @@ def split_scores(task: Task, members: list[Predictor], weights: np.ndarray) -> S
             member.fitted.network.to(device_for(member.spec))
 
     def forecast(windows: WindowSet) -> np.ndarray:
-        means = (member.predict(task.panel, windows).mean for member in members)
+        # A network's quantiles of every test window would cost more than its forecasts, and nothing here reads them.
+        means = (_without_quantiles(member).predict(task.panel, windows).mean for member in members)
         return np.sum([weight * mean for weight, mean in zip(weights, means, strict=True)], 0)
 
     return score(_test_batches(task, forecast))
+
+
+def _without_quantiles(member: Predictor) -> Predictor:
+    if isinstance(member, NetworkPredictor):
+        return replace(member, fitted=replace(member.fitted, head=None))
+    return member
 
 
 def naive2_scores(task: Task) -> dict[str, float | None] | None:

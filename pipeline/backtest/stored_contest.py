@@ -37,6 +37,8 @@ def train_run(
     is_reusable = not force and run.record().get("made_by") == run.made_by
     earlier = run_files.earlier_fits(run.folder) if is_reusable else {}
     job.memo = Memo(run_files.earlier_memo(run.folder) if is_reusable else {}, used={})
+    if spec.training.warm_start and not force:
+        job.predecessors = [fit.predictor for fit in (earlier or run_files.earlier_fits(run.folder)).values()]
 
     candidate = fit_candidate(backtest, spec, job, earlier)
     is_reused = candidate.fits[-1].key in earlier

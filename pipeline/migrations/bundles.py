@@ -47,7 +47,6 @@ def _from_format_1(manifest: Manifest, arrays: Arrays) -> None:
         }
         arrays[f"{position}.mean"] = mean
         arrays[f"{position}.scale"] = scale
-        arrays[f"{position}.unseen"] = np.zeros(len(mean), int)
 
     manifest["data"] = _data_card(data, shape["season"])
     # Its errors were measured on standardised values, and say nothing in the unit that monitoring uses today.

@@ -1,7 +1,7 @@
 """A torch network as a predictor: which variables of the panel it reads, on which scale, and with which inputs."""
 
+from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
-from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,10 +20,12 @@ from pipeline.models.quantile_head import QuantileHead
 from pipeline.models.with_inputs import WithInputs
 from pipeline.predictors.base import LEVELS, Job, Prediction, Predictor, State, Unsuited
 from pipeline.predictors.network_layout import (
+    seconds_of_a_step,
     settle,
     stands_side_by_side,
     training_stretches,
     with_validation,
+    within_budget,
 )
 from pipeline.predictors.specs import is_same_model
 from pipeline.predictors.statistical.smoothing import ETS
@@ -98,14 +100,15 @@ class NetworkPredictor(Predictor):
         stretches = with_validation(
             training_stretches(panel, stands_side_by_side(panel, spec)), panel.horizon
         )
-        settled = settle(spec, panel, stretches)
+        settled = within_budget(settle(spec, panel, stretches), stretches, job.seconds)
         start = cls._warm_start(panel, spec, job, stretches, END)
-        if start and is_same_model(start.spec, spec):
+        codings = Codings.of(panel)
+        if start and is_same_model(start.spec, spec) and _input_names(start.codings) == _input_names(codings):
             return replace(start, spec=spec).refit(panel, job)
         window = WindowSpec(settled.window, spec.horizon, [], None)
         windows = Windows(panel, stretches, Scaler.fit(panel, stretches), window)
         try:
-            return cls._trained(windows, spec, settled, job, Codings.of(panel), start, is_split=False)
+            return cls._trained(windows, spec, settled, job, codings, start, is_split=False)
         except NoWindows:
             raise Unsuited(
                 "the rows before the cutoff have too few values to train and validate on."
@@ -130,28 +133,21 @@ class NetworkPredictor(Predictor):
     ) -> Self | None:
         """Under `warm_start`, the newest of this model's earlier fits that has seen nothing from this edge on."""
         limits = pd.Series(_last_ticks(panel, stretches, edge), stretches.names(panel))
-        usable = []
+        usable = {}
         for earlier in job.predecessors if spec.training.warm_start else ():
             if not isinstance(earlier, cls) or earlier.seen_until is None:
                 continue
-            has_same_design = (earlier.spec.architecture, earlier.spec.horizon) == (
-                spec.architecture,
-                spec.horizon,
-            )
-            has_same_inputs = _input_names(earlier.codings) == _input_names(Codings.of(panel))
-            has_same_variables = earlier.together == stretches.together and (
-                not earlier.together or earlier.names == list(limits.index)
-            )
-            # A series that it knows and today's sample lacks may not have been seen for longer than any other.
+            has_same_variables = earlier.names == list(limits.index) or not stretches.together
+            reads_the_same = earlier.together == stretches.together and has_same_variables
+            # A series that is not in today's sample has no limit of its own, and takes the latest.
             limit = limits.reindex(earlier.names, fill_value=limits.max()).to_numpy()
             if (
-                has_same_design
-                and has_same_inputs
-                and has_same_variables
+                _run_of(earlier.spec) == _run_of(spec)
+                and reads_the_same
                 and (earlier.seen_until <= limit).all()
             ):
-                usable.append((earlier.seen_until.max(), earlier))
-        return max(usable, key=itemgetter(0))[1] if usable else None
+                usable[earlier.seen_until.max()] = earlier
+        return usable[max(usable)] if usable else None
 
     @classmethod
     def _trained(
@@ -219,6 +215,10 @@ class NetworkPredictor(Predictor):
             fitted = replace(fitted, reversion=reversion)
         ends = _last_ticks(panel, stretches, END)
         return replace(start, fitted=fitted, names=names, scaler=scaler, learned_until=ends, seen_until=ends)
+
+    def serving_seconds(self, panel: Panel) -> float:
+        shape = self.fitted.network.shape
+        return _REFIT_SHARE * self.steps * seconds_of_a_step(self.spec, shape.lookback, shape.variables)
 
     def _first_unseen_rows(self, panel: Panel, stretches: Stretches, names: list[str]) -> np.ndarray:
         """By stretch. It goes by the times, since later rows may start elsewhere."""
@@ -307,7 +307,7 @@ class NetworkPredictor(Predictor):
 
     def inside(self, panel: Panel, variable: int) -> Inside:
         """What the network does with this variable's latest window."""
-        network = self.fitted.network.eval()
+        network = deepcopy(self.fitted.network).to(CPU).eval()
         with reproducibly(CPU, 1), torch.no_grad():
             windows, positions, columns, scaler = self._locate(panel, panel.latest(np.array([variable])), CPU)
             origin = torch.from_numpy(positions)
@@ -412,6 +412,10 @@ class NetworkPredictor(Predictor):
 def _last_ticks(panel: Panel, stretches: Stretches, edge: int) -> np.ndarray:
     """By variable of the stretches: the tick of the row before this edge."""
     return panel.ticks_at(stretches.variables, stretches.edges[:, edge, None] - 1).ravel()
+
+
+def _run_of(spec: RunSpec) -> tuple[str, str, int, int]:
+    return spec.model, spec.architecture, spec.horizon, spec.training.seed
 
 
 def _input_names(codings: Codings | None) -> list[str]:

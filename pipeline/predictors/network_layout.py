@@ -1,4 +1,4 @@
-"""How a network reads a panel at rolling origins: side by side or one series at a time, which rows, how far back."""
+"""How a network reads a panel at rolling origins: side by side or one series at a time, which rows, and for how long."""
 
 import math
 from dataclasses import replace
@@ -6,13 +6,14 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from pipeline.config.training import RunSpec
+from pipeline.config.training import RunSpec, Training
 from pipeline.data.panel import Panel
 from pipeline.data.splits import thinned
 from pipeline.data.stretches import END, TRAIN, VALIDATION, Stretches
 from pipeline.predictors.base import Unsuited
 from pipeline.predictors.specs import LONGEST_LOOKBACK
-from pipeline.training.fitting import network_class
+from pipeline.training.fitting import device_for, is_closed_form, network_class
+from pipeline.training.loop import batch_size, steps_per_epoch
 
 # Some networks hold a matrix of all pairs of variables, which here takes 100 MB a window.
 _MOST_SIDE_BY_SIDE = 5000
@@ -21,6 +22,8 @@ _MOST_ROWS_OF_A_SERIES = 2000
 _LEAST_WINDOWS = 100
 _VALIDATION_SHARE = 0.12
 _SHORTEST_LOOKBACK = 16
+_SECONDS_A_VALUE = 2.5e-7
+"""Between what UniMixer and TimesMR take to train on one value of a window."""
 
 
 def stands_side_by_side(panel: Panel, spec: RunSpec) -> bool:
@@ -90,6 +93,25 @@ def settle(spec: RunSpec, panel: Panel, stretches: Stretches) -> RunSpec:
     except ValueError as error:
         raise Unsuited(f"the rows allow a lookback of {lookback}, and {error}") from None
     return spec.model_copy(update={"lookback": lookback})
+
+
+def seconds_of_a_step(spec: RunSpec, lookback: int, variables: int) -> float:
+    """On one core, by counting the values in a batch."""
+    return batch_size(spec.training, variables) * lookback * variables * _SECONDS_A_VALUE
+
+
+def within_budget(spec: RunSpec, stretches: Stretches, seconds: float) -> RunSpec:
+    """On a CPU, `steps_per_epoch: auto` takes no more steps than the usual number of epochs has these seconds for."""
+    settings = spec.training
+    if settings.steps_per_epoch != "auto" or is_closed_form(spec) or device_for(spec).type != "cpu":
+        return spec
+    windows = len(stretches.origins(TRAIN, spec.window, spec.horizon))
+    wanted = steps_per_epoch(settings, math.ceil(windows / batch_size(settings, stretches.width)))
+    affordable = seconds / Training().epochs / seconds_of_a_step(spec, spec.window, stretches.width)
+    if affordable >= wanted:
+        return spec
+    shortened = settings.model_copy(update={"steps_per_epoch": math.ceil(affordable)})
+    return spec.model_copy(update={"training": shortened})
 
 
 def _lookback(spec: RunSpec, panel: Panel, stretches: Stretches) -> int:

@@ -2,8 +2,9 @@
 
 import os
 import uuid
+from pathlib import Path
 
-from pipeline.backtest.run_records import UNFINISHED, model_plan
+from pipeline.backtest.run_records import UNFINISHED, Run, model_plan, runs_of
 from pipeline.backtest.run_records import pending_runs as pending_runs
 from pipeline.files import remove, write_json, write_text
 from pipeline.notices import Notice, has_runner, tell
@@ -37,4 +38,14 @@ def run(project: Project, dataset: str, model: str) -> None:
     for path in output.iterdir():
         if path.name not in (*plan["runs"], *guests, "runs.json"):
             remove(path)
-    remove(project.checkpoints / dataset / model)
+    _remove_checkpoints(project.checkpoints / dataset / model, runs_of(project, dataset, model))
+
+
+def _remove_checkpoints(folder: Path, runs: list[Run]) -> None:
+    """All but the newest of each run that could go on, if `epochs` were raised."""
+    kept = []
+    for run in runs:
+        checkpoints = sorted(folder.glob(f"{run.checkpoint_name}-*"), key=os.path.getmtime)
+        kept += checkpoints[-1:] if run.can_go_on else []
+    for path in set(folder.glob("*")) - set(kept) if kept else [folder]:
+        remove(path)

@@ -51,7 +51,9 @@ def _train(project: Project, task: Task, run: Run, force: bool, mirror: Mirror) 
     spec = run.spec
     label = f"{spec.model} {run.folder.name}"
     record = {"key": run.key, "made_by": run.made_by, "wandb_run": mirror.run_id}
-    checkpoint = project.checkpoints / task.name / spec.model / run.made_by
+    checkpoint = project.checkpoints / task.name / spec.model / run.checkpoint_name
+    for finished in checkpoint.parent.glob(f"{checkpoint.name}-*") if force else ():
+        finished.unlink()
     job = Job(observer=_Reporter(label, mirror), checkpoint=checkpoint)
     try:
         recipe, scores = train_run(task, run, job, record, force, _may_serve(project, task.name, spec))

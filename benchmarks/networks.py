@@ -26,7 +26,7 @@ from pipeline.backtest.candidates import Candidate, fit_candidate
 from pipeline.backtest.leaderboard import select
 from pipeline.backtest.recipes import Recipe
 from pipeline.config.dataset import Problem
-from pipeline.config.models import ALWAYS, ENSEMBLE, FOR_LONG_TABLES
+from pipeline.config.models import ALWAYS, ENSEMBLE, ON_EVIDENCE
 from pipeline.config.params import Params
 from pipeline.config.source import ReadOptions
 from pipeline.data.card import within_ranges
@@ -92,7 +92,7 @@ def run(name: str, training: dict[str, Any]) -> Result:
     problem, backtest = backtest_of(name, training)
     runs = {}
     seconds = {}
-    for model in (*ALWAYS, *FOR_LONG_TABLES):
+    for model in (*ALWAYS, *ON_EVIDENCE):
         spec = resolve(Params({}, {model: {}}, {}), name, problem, model)[0]
         started = time.process_time()
         with suppress(Unsuited):
@@ -108,7 +108,7 @@ def summary(backtest: Backtest, runs: dict[str, list[Candidate]], seconds: dict[
 
     rows = board(tuple(runs))
     models = {model: rows[model] | {"seconds": seconds[model]} for model in runs}
-    for model in set(FOR_LONG_TABLES) & set(runs):
+    for model in set(ON_EVIDENCE) & set(runs):
         (candidate,) = runs[model]
         without_head = replace(candidate, forecast=Prediction(candidate.forecast.mean))
         models[model]["own_quantiles"] = quantile_loss(backtest, candidate)
@@ -127,7 +127,7 @@ def weights_table(results: dict[str, Result]) -> Iterator[str]:
 
     rows = [
         [f"`{model}`", *(cell(result["models"].get(model)) for result in results.values())]
-        for model in (*FOR_LONG_TABLES, "lightgbm", "step_mlp", "chronos")
+        for model in (*ON_EVIDENCE, "lightgbm", "step_mlp", "chronos")
     ]
     for key, label in (("without", "the ensemble without networks"), ("with", "with all of them")):
         rows.append([label, *(f"{result[key]:.3f}" for result in results.values())])
@@ -141,7 +141,7 @@ def quantiles_table(results: dict[str, Result]) -> Iterator[str]:
 
     rows = [
         [f"`{model}`", *(cell(result["models"].get(model)) for result in results.values())]
-        for model in FOR_LONG_TABLES
+        for model in ON_EVIDENCE
     ]
     yield from table(["quantile loss saved", *results], rows)
 

@@ -8,12 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+import numpy as np
 import pandas as pd
 
 from pipeline.backtest.accuracy import error_sums, measures, require_groups
 from pipeline.backtest.bundling import INTERNAL, Finalist
 from pipeline.backtest.contest import contest
 from pipeline.backtest.repeats import repeat_choice
+from pipeline.backtest.updating import updated
 from pipeline.config.arguments import DATA, in_arguments
 from pipeline.config.dataset import Preset, Problem
 from pipeline.config.models import ALWAYS, EVERY, FAST, default_models
@@ -40,6 +42,7 @@ from pipeline.io.reading import read_frame, read_future, read_source, to_frame
 from pipeline.migrations.bundles import load_bundle
 from pipeline.monitoring.anomalies import anomalies
 from pipeline.notices import Notice, Severity, tell
+from pipeline.predictors.base import Predictor
 from pipeline.predictors.specs import resolve
 from pipeline.progress import progress_bar
 from pipeline.project import Project
@@ -50,6 +53,7 @@ from pipeline.serving.production import production_bundle, stored_adjustments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from torch.nn import Module
 
 Frame = Any
 """A pandas DataFrame or Series, a pyarrow table or a polars frame."""
@@ -82,7 +86,9 @@ class Forecaster:
     Args:
         horizon: How many steps to forecast.
         model: One model or several: a name, or your own subclass of `Predictor` or `Network`. Add `ensemble` to
-            weigh them. By default the data's shape and the device decide, and their ensemble forecasts.
+            weigh them. By default the data and the device decide, and their ensemble forecasts. A mapping gives
+            variants and settings by model, as `models` does in params.yaml:
+            `{"narrow": {"architecture": "timemixer", "width": 8}, "ets": {}, "ensemble": {}}`.
         lookback: The steps of history that a model reads. `auto` follows the season, the horizon and the rows.
         targets: The columns to forecast; by default all with no other role. The other numbers are past inputs.
         known: Columns whose values are known over the horizon too, such as a planned price.
@@ -127,7 +133,7 @@ class Forecaster:
     def __init__(
         self,
         horizon: int,
-        model: str | type | Sequence[str | type] | None = None,
+        model: str | type | Sequence[str | type] | Mapping[str, Mapping[str, Any] | None] | None = None,
         *,
         lookback: int | Literal["auto"] = "auto",
         targets: str | Sequence[str] | None = None,
@@ -152,8 +158,7 @@ class Forecaster:
         outputs: Sequence[str | Path | Mapping[str, Any]] | str | Path = (),
         **settings: Any,
     ) -> None:
-        wanted = [model] if isinstance(model, str | type) else [ENSEMBLE] if model is None else model
-        entries = dict(map(_entry, wanted))
+        entries = _entries(ENSEMBLE if model is None else model)
         # With no model named, the data's shape adds to these at the fit.
         self._follows_shape = list(entries) == [ENSEMBLE] and preset not in ("fast", "best")
         if list(entries) == [ENSEMBLE]:
@@ -206,6 +211,7 @@ class Forecaster:
         self._bundle: Bundle | None = None
         self._source: Panel | None = None
         self._recipe: Finalist | None = None
+        self._scored: list[Predictor] = []
         self._separate = False
 
     def fit(self, data: Frame, **options: Any) -> Self:
@@ -225,23 +231,16 @@ class Forecaster:
         """
         problem = self._problem
         with _own_words():
-            source = _reader(data, options)(problem.inputs, problem.targets or ())
-            as_read = source.notices
-            _tell(as_read)
-            if self._future is not None:
-                read = _reader(self._future, {}, files=True)
-                future = read_future(source, problem.known, read, problem.all_static)
-                source = with_future(source, future, Roles.of(source, problem), like=problem.like)
-            source = self._with_events(source)
-            source = within_ranges(source, Roles.of(source, problem), problem.validation.ranges)
-            _tell(source.notices[len(as_read) :])
+            source = self._completed(_reader(data, options)(problem.inputs, problem.targets or ()))
             separate = options.get("kind") == "independent"
             task = Task.of(source, problem, DATA, separate=separate)
             _tell(unmatched_periods(task.panel, task.card.roles))
             self._adjustments_for(source)  # a wrong list is refused now, and not after minutes of fitting
             with progress_bar("Fitting") as show:
-                outcome = contest(task, self._specs_for(task), self._with_ensemble, show)
+                outcome = contest(task, self._specs_for(task), self._with_ensemble, show, self._scored)
         _tell(outcome.notices)
+        candidates = [candidate for seeds in outcome.runs.values() for candidate in seeds]
+        self._scored = [fit.predictor for candidate in candidates for fit in reversed(candidate.fits)]
         self._bundle = outcome.bundle
         self._recipe = outcome.recipe
         self._source = source
@@ -250,6 +249,99 @@ class Forecaster:
         self.version = None
         self.leaderboard = pd.DataFrame(outcome.rows)
         return self
+
+    def update(self, data: Frame, **options: Any) -> Self:
+        """Refit the same models, with the same weights and bands, on newer rows. There is no contest.
+
+        Networks go on from their weights. The leaderboard and the backtest stay those of the last `fit`.
+
+        Args:
+            data: The table with its newer rows, and with the history that the models are to learn from.
+            options: Read options, where they differ from those of the fit.
+
+        Returns:
+            The forecaster itself, which now forecasts from the end of these rows.
+
+        Example:
+            forecast = forecaster.update(sales).predict(future=plan)
+        """
+        bundle = self._fitted()
+        problem = self._problem.model_copy(update={"split": None})
+        with _own_words():
+            source = self._completed(read_for(bundle, _reader(data, options)))
+            self._bundle = updated(bundle, Task.of(source, problem, DATA, separate=self._separate))
+        self._source = source
+        self.version = None
+        return self
+
+    def network(self, name: str) -> "Module":
+        """A model's trained torch module.
+
+        Args:
+            name: The model's name on the leaderboard. One that got no weight is given as it was scored.
+
+        Returns:
+            The module, in evaluation mode. With several seeds, it is the first one's that has a weight.
+
+        Example:
+            small = Forecaster(14, "dlinear", targets="units", epochs=1).fit(sales)
+            print(sum(weights.numel() for weights in small.network("dlinear").parameters()))
+        """
+        from pipeline.predictors.network_views import module_of, trained_network
+
+        return module_of(trained_network([*self._fitted().members, *self._scored], name))
+
+    def views(
+        self, name: str, series: Any = None, data: Frame | None = None, **options: Any
+    ) -> dict[str, np.ndarray]:
+        """What a network does with the latest window.
+
+        Args:
+            name: The model's name on the leaderboard.
+            series: A `unique_id`. By default all series that stand side by side, or else the first.
+            data: Newer rows, as in `predict`. A loaded model needs them.
+            options: Read options for `data`.
+
+        Returns:
+            The arrays that docs/networks.md names: TimeMixer's `scales`, TimesMR's `groups`, MR-Transformer's
+            `segments`, or whatever `explain` of your own network gives. Other networks have none.
+
+        Example:
+            mixer = Forecaster(14, "timemixer", targets="units", epochs=1).fit(sales)
+            print(mixer.views("timemixer", "north")["scales"])
+        """
+        from pipeline.predictors.network_views import trained_network, views_of
+
+        bundle = self._fitted()
+        predictor = trained_network([*bundle.members, *self._scored], name)
+        with _own_words():
+            source = self._with_events(self._latest_rows(data, options))
+            return views_of(predictor, bundle.data.panel(source, bundle.horizon), series)
+
+    def _completed(self, source: Panel) -> Panel:
+        """Rows as read, with the plan and the events, and without what lies outside the ranges."""
+        problem = self._problem
+        as_read = source.notices
+        _tell(as_read)
+        if self._future is not None:
+            read = _reader(self._future, {}, files=True)
+            future = read_future(source, problem.known, read, problem.all_static)
+            source = with_future(source, future, Roles.of(source, problem), like=problem.like)
+        source = self._with_events(source)
+        source = within_ranges(source, Roles.of(source, problem), problem.validation.ranges)
+        _tell(source.notices[len(as_read) :])
+        return source
+
+    def _latest_rows(self, data: Frame | None, options: dict[str, Any]) -> Panel:
+        """The caller's rows, or else those of the fit."""
+        ReadOptions.parse(options, "")  # an unknown keyword is refused, with or without data
+        if data is not None:
+            source = read_for(self._fitted(), _reader(data, options))
+            _tell(source.notices)
+            return source
+        if self._source is None:
+            raise UserError("a loaded model holds no data. Pass the latest rows: predict(frame).")
+        return self._source
 
     def _with_events(self, source: Panel) -> Panel:
         """A file is read each time, so that it may gain dates after the fit. A loaded model has its own list."""
@@ -471,15 +563,9 @@ class Forecaster:
         """The forecast, and what the reader said of its rows. The caller has been told of both."""
         bundle = self._fitted()
         with _own_words():
-            ReadOptions.parse(options, "")  # an unknown keyword is refused, with or without data
-            if data is not None:
-                source = read_for(bundle, _reader(data, options))
-                _tell(source.notices)
-                future = self._future if future is None else future
-            elif self._source is not None:
-                source = self._source
-            else:
-                raise UserError("a loaded model holds no data. Pass the latest rows: predict(frame).")
+            source = self._latest_rows(data, options)
+            if data is not None and future is None:
+                future = self._future
             given = None if future is None else _reader(future, {}, files=True)
             forecast = forecast_from(bundle, self._with_events(source), given)
             forecast = forecast.adjusted(self._adjustments_for(source), on_callers_rows=data is not None)
@@ -576,6 +662,23 @@ def load_production(dataset: str, horizon: int | None = None, project: str | Pat
     forecaster.version = version
     forecaster._agreed = stored_adjustments(Project(Path(project)), dataset)
     return forecaster
+
+
+def _entries(models: Any) -> dict[str, dict[str, Any]]:
+    """What `Forecaster` takes as `model`, written as `models` is in params.yaml."""
+    if not isinstance(models, Mapping):
+        return dict(map(_entry, [models] if isinstance(models, str | type) else models))
+    entries = {}
+    for model, settings in models.items():
+        if not isinstance(settings, Mapping | None):
+            raise UserError(f"model: the settings of {model!r} should be a mapping, such as {{}}.")
+        name, entry = _entry(model)
+        entries[name] = entry | dict(settings or {})
+        if "architecture" in entries[name]:
+            entries[name] |= _entry(entries[name]["architecture"])[1]
+    if entries.get(ENSEMBLE):
+        raise UserError("model: the ensemble takes no settings.")
+    return entries
 
 
 def _entry(model: str | type) -> tuple[str, dict[str, Any]]:

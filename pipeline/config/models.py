@@ -8,7 +8,10 @@ from typing import Literal, NamedTuple
 from pipeline.cores import has_gpu
 
 ENSEMBLE = "ensemble"
-Competes = Literal["always", "on long tables", "on request"]
+MOST_FOR_LEADERS = 32
+"""Up to this many variables, the step models look for leaders across series."""
+_LEAST_NEIGHBOUR_GAIN = 0.1
+Competes = Literal["always", "on evidence", "on request"]
 
 
 class Model(NamedTuple):
@@ -29,7 +32,7 @@ class Model(NamedTuple):
     """Whether the dataset's `groups` bear on it."""
 
 
-def _network(path: str, competes: Competes = "on long tables", reads_groups: bool = False) -> Model:
+def _network(path: str, competes: Competes = "on evidence", reads_groups: bool = False) -> Model:
     return Model(network=path, competes=competes, fits_with="gradient descent", reads_groups=reads_groups)
 
 
@@ -54,7 +57,7 @@ MODELS = {
     "lightgbm": Model("pipeline.predictors.steps.trees:Trees", is_fast=True, fits_with="lightgbm"),
     "step_mlp": Model("pipeline.predictors.steps.mlp:StepNetwork", fits_with="gradient descent"),
     "chronos": Model("pipeline.predictors.pretrained.chronos:Chronos", is_pretrained=True),
-    "ridge": Model(network="pipeline.models.baselines:Ridge", competes="on long tables"),
+    "ridge": Model(network="pipeline.models.baselines:Ridge", competes="on evidence"),
     "timesmr_patch": _network("pipeline.models.timesmr.network:TimesMRPatch", reads_groups=True),
     "timesmr_down": _network("pipeline.models.timesmr.network:TimesMRDown", reads_groups=True),
     "timemixer": _network("pipeline.models.timemixer.network:TimeMixer"),
@@ -69,7 +72,9 @@ MODELS = {
 
 EVERY = tuple(MODELS)
 ALWAYS = tuple(name for name, model in MODELS.items() if model.competes == "always")
-FOR_LONG_TABLES = tuple(name for name, model in MODELS.items() if model.competes == "on long tables")
+ON_EVIDENCE = tuple(name for name, model in MODELS.items() if model.competes == "on evidence")
+ON_A_CPU = ("unimixer", "timesmr_down")
+"""Of those, the two that mix many variables at the least cost."""
 FAST = tuple(name for name, model in MODELS.items() if model.is_fast)
 BASELINES = tuple(name for name, model in MODELS.items() if model.is_baseline)
 
@@ -82,15 +87,20 @@ def facts_of(architecture: str) -> Model:
 class DataShape(NamedTuple):
     """What the choice of models depends on."""
 
-    rows: int
     variables: int
+    neighbour_gain: float
+    """The share of a series' squared error that a ridge regression saves by reading the other series."""
     has_split: bool
 
 
 def default_models(shape: DataShape, device: str) -> tuple[str, ...]:
-    """The networks cost minutes of a CPU each, so there they compete only where they can earn weight: on a long table
-    of several variables, and under the papers' kind of `split`."""
-    is_long = shape.rows >= 15_000 and shape.variables >= 5
-    if is_long or shape.has_split or has_gpu(device):
-        return (*ALWAYS, *FOR_LONG_TABLES)
+    """The networks compete where they can win: where series tell of one another, and under the papers' kind of `split`.
+
+    Each costs a CPU about a minute. So there only two do, and only among more series than the trees look across.
+    """
+    neighbours_tell = shape.neighbour_gain >= _LEAST_NEIGHBOUR_GAIN
+    if shape.has_split or (neighbours_tell and has_gpu(device)):
+        return (*ALWAYS, *ON_EVIDENCE)
+    if neighbours_tell and shape.variables > MOST_FOR_LEADERS:
+        return (*ALWAYS, *ON_A_CPU)
     return ALWAYS

@@ -12,6 +12,7 @@ from pipeline.data.card import DataCard
 from pipeline.data.cleaning import as_it_happened, clean
 from pipeline.data.extent import LEAST_VALUES, without_plan
 from pipeline.data.folds import Fold, folds_of, split_folds
+from pipeline.data.neighbours import neighbour_gain
 from pipeline.data.newcomers import require_likes
 from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.panel_files import rows_fingerprint
@@ -92,9 +93,11 @@ class Task:
     def notices(self) -> list[Notice]:
         return self.split.notices(self.panel) if self.split else []
 
-    @property
+    @cached_property
     def shape(self) -> DataShape:
-        return DataShape(self.panel.rows, int(self.panel.is_target.sum()), self.split is not None)
+        """The evidence comes from before the newest cutoff, so it stays the same for as many nights as that does."""
+        gain = 0.0 if self.split else neighbour_gain(self.panel, self.folds[-1].cutoff)
+        return DataShape(len(self.panel.names), gain, self.split is not None)
 
     @property
     def seconds_for_a_model(self) -> float:

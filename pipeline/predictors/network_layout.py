@@ -1,4 +1,4 @@
-"""How a network reads a panel at rolling origins: side by side or one series at a time, which rows, and for how long."""
+"""How a network reads a panel at rolling origins: side by side or a series at a time, and for how long."""
 
 import math
 from dataclasses import replace

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pipeline.config.models import MOST_FOR_LEADERS
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
 
@@ -11,7 +12,6 @@ Leader = tuple[str, int, float]
 LEADERS = 2
 _ROWS = 2000
 _MOST_LAG = 96
-_MOST_ACROSS_SERIES = 32
 _MOST_WORK = 2e10
 # Among thousands of pairs and lags, chance alone reaches four standard errors.
 _STANDARD_ERRORS = 5
@@ -21,7 +21,7 @@ _LEAST_CORRELATION = 0.25
 def find_leaders(panel: Panel, season: int) -> dict[str, list[Leader]]:
     """By target. Candidates are the other columns of its series, and in a small panel the other series too."""
     live = np.flatnonzero(panel.first < panel.rows)
-    if panel.shared_clock and len(live) <= _MOST_ACROSS_SERIES:
+    if panel.shared_clock and len(live) <= MOST_FOR_LEADERS:
         groups = [live]
     else:
         groups = np.split(live, np.flatnonzero(np.diff(panel.series[live])) + 1)

@@ -1,5 +1,6 @@
 """Living through a story's nights, and noting how each ended."""
 
+import os
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -10,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from benchmarks.replay.faults import damage_registry, write_source
+from benchmarks.replay.faults import TOLD_BY, damage_registry, write_source
 from benchmarks.replay.mishaps import Mishaps
 from benchmarks.replay.story import HORIZON, LEVELS, Story
 from pipeline.config.params import read_yaml
@@ -23,6 +24,7 @@ from pipeline.report import results
 from pipeline.runner.run import Request, Run
 from pipeline.scaffold import create_project
 from pipeline.stages import evaluate, forecast, ingest, plan, prepare, promote, train, validate
+from pipeline.stages.entry import ACCEPT_DATA
 
 _LATEST = "select unique_id, ds, forecast from forecasts where origin = (select max(origin) from forecasts)"
 _MOST_OFF = 1.25
@@ -97,7 +99,7 @@ def replay(
     tracked: Callable[[int], bool] = lambda night: True,
     quick: bool = False,
 ) -> Iterator[Night]:
-    """Make a project in the folder, and run it on each night's file. If `quick`, only a fault's night takes `run`."""
+    """Make a project in the folder, and run it on each night's file. If `quick`, only a failure takes `run`."""
     create_project(folder, empty=True)
     project, random = Project(folder.resolve()), np.random.default_rng(seed)
     store, template = ModelVersions(project.registry, "sales", HORIZON), read_yaml(project.params)
@@ -106,6 +108,8 @@ def replay(
         patch("pipeline.runner.run.Processes", return_value=mishaps),
     ):
         for night in range(1, story.nights + 1):
+            if story.is_missed(night):
+                continue
             write_json(project.params, story.params(night, template, tracked(night)))
             fault = story.faults.get(night)
             write_source(project.root, story.sales(night), story.plan(night), fault, random)
@@ -115,7 +119,14 @@ def replay(
                 store.release("The trial is over.")
             damage_registry(store.folder, fault, random)
             mishaps.arm(fault)
-            error = _error_of(in_this_process if quick and not fault else run, project)
+            is_plain = not fault or TOLD_BY[fault] in (("set aside",), ("plan",))
+            if story.is_accepted(night):
+                with patch.dict(os.environ, {ACCEPT_DATA: "1"}):
+                    error = _error_of(in_this_process, project)
+            else:
+                error = _error_of(in_this_process if quick and is_plain else run, project)
+            if error and quick and is_plain:  # the runner knows how to go on after a failure
+                error = _error_of(run, project)
             if mishaps.dead:
                 mishaps.arm(None)
                 error = _error_of(run, project)
@@ -129,7 +140,7 @@ def replay(
                 served["model"],
                 [alert["kind"] for alert in alerts],
                 [alert["text"] for alert in alerts],
-                *_judge(_published(project), story, night),
+                *_judge(story.in_first_terms(_published(project), night), story, night),
                 sum(file.stat().st_size for file in project.root.rglob("*") if file.is_file()),
             )
 

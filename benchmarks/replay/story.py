@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.replay.events import LEAST_NIGHTS, Events
 from benchmarks.replay.faults import TOLD_BY
 
 HORIZON, HISTORY = 7, 400
@@ -46,6 +47,7 @@ class Story:
     opening: int
     hold: range
     """A rollback comes before the first of these nights, and the release after the last."""
+    events: Events | None
 
     @classmethod
     def drawn(cls, nights: int, seed: int, kinds: Collection[str] = tuple(TOLD_BY)) -> "Story":
@@ -68,14 +70,40 @@ class Story:
         truth.loc[day(shift) :, "shifting"] *= 2
         truth.loc[day(closure) :, "ending"] = np.nan
         truth.loc[: day(opening - 1), "new"] = np.nan
+        events = Events() if nights >= LEAST_NIGHTS else None
+        if events:
+            promoted = slice(day(events.promotion[0]), day(events.promotion[-1]))
+            truth.loc[promoted] *= 20
+            promotions.loc[promoted] = 1
         faults = [
             kind
             for kind in kinds
             for _ in range(max(1, (_KILLS if kind == "killed run" else 1) * nights // _NIGHTS_BETWEEN))
         ]
-        chosen = random.permutation(np.arange(3, nights))[: len(faults)].tolist()
+        chosen = random.permutation(
+            np.setdiff1d(np.arange(3, nights), list(events.nights() if events else ())).astype(int)
+        )[: len(faults)].tolist()
         by_night = dict(zip(chosen, faults, strict=True))
-        return cls(nights, truth, promotions, by_night, silence, shift, closure, opening, hold)
+        return cls(nights, truth, promotions, by_night, silence, shift, closure, opening, hold, events)
+
+    @property
+    def days(self) -> pd.Index:
+        """By night, from night 0 on."""
+        return self.truth.index[HISTORY - 1 :]
+
+    def is_missed(self, night: int) -> bool:
+        return bool(self.events and night in self.events.missed)
+
+    def is_accepted(self, night: int) -> bool:
+        return bool(self.events and night == self.events.glitch_then_accept + 2)
+
+    def in_first_terms(self, forecast: pd.DataFrame, night: int) -> pd.DataFrame:
+        """Published rows in the names and the currency of the first night. Two nights refuse another currency."""
+        if not self.events:
+            return forecast
+        old_names = {new: old for old, new in self.events.names(night).items()}
+        ids = forecast["unique_id"].replace(old_names)
+        return forecast.assign(unique_id=ids, forecast=forecast["forecast"] / self.events.rate(night - 2))
 
     def today(self, night: int) -> pd.Timestamp:
         return self.truth.index[HISTORY + night - 1]
@@ -83,10 +111,14 @@ class Story:
     def is_clean(self, night: int) -> bool:
         """Whether nothing has happened that an owner would want to hear of. The night after a fault is clean."""
         is_settling = any(0 <= night - change < _SETTLING for change in (self.shift, self.closure))
+        if self.events and night in self.events.with_alerts():
+            return False
         return not (is_settling or night in self.faults or night in self.silence or night in self.hold)
 
     def unforeseeable(self, night: int) -> list[str]:
-        """The shops whose next week no forecast can know: before the shift, and with less than a week of rows."""
+        """The shops whose next week no forecast can know: before a shift or the promotion, and new ones."""
+        if self.events and self.events.promotion[0] - HORIZON <= night < self.events.promotion[-1]:
+            return list(LEVELS)
         shops = {"shifting": 0 < self.shift - night <= HORIZON, "new": night - self.opening < 6}
         return [shop for shop, is_unforeseeable in shops.items() if is_unforeseeable]
 
@@ -94,13 +126,15 @@ class Story:
         """`day`, `shop`, `units` and `promo`, in order of time."""
         columns = {"units": self.truth.stack(), "promo": self.promotions.stack()}
         rows = pd.DataFrame(columns).dropna().rename_axis(["day", "shop"]).reset_index()
-        return rows[rows["day"] <= self.today(night)]
+        rows = rows[rows["day"] <= self.today(night)]
+        return self.events.in_source(rows, night, self.days) if self.events else rows
 
     def plan(self, night: int) -> pd.DataFrame:
         """The next week's promotions, in the shops that are open."""
         is_open = {"ending": night < self.closure, "new": night >= self.opening}
         shops = [shop for shop in LEVELS if is_open.get(shop, True)]
         week = self.promotions.iloc[HISTORY + night :][:HORIZON][shops]
+        week = week.rename(columns=self.events.names(night) if self.events else {})
         return week.stack().rename_axis(["day", "shop"]).reset_index(name="promo")
 
     def params(self, night: int, template: dict[str, Any], tracked: bool) -> dict[str, Any]:
@@ -113,6 +147,8 @@ class Story:
             "outputs": [{"path": "sqlite:///shop.db", "table": "forecasts"}],
             "tracking": {"mode": "offline" if tracked else "disabled"},
         }
+        if self.events:
+            dataset["exclude"] = self.events.exclusions(night, self.days)
         if self.faults.get(night) == "promotion left off":
             dataset["promotion"] = {"mode": "never"}
         if self.faults.get(night) == "bad challenger":

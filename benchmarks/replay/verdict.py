@@ -41,14 +41,23 @@ def broken_promises(nights: list[Night], story: Story) -> list[str]:
     def raised(kind: str, during: range) -> bool:
         return any(kind in night.alerts for night in nights if night.number in during)
 
+    def is_refused(night: Night) -> bool:
+        return bool(story.events and 0 <= night.number - story.events.currency < 2)
+
     def may_fail(night: Night) -> bool:
-        return night.fault == "file cut late" or FAILS in TOLD_BY.get(night.fault or "", ())
+        return (
+            is_refused(night) or night.fault == "file cut late" or FAILS in TOLD_BY.get(night.fault or "", ())
+        )
 
     alarms, clean = false_alarms(nights, story)
     held = [night for night in nights if night.number in story.hold]
     promises = {
         "every night ends with a whole forecast": all(night.whole for night in nights),
-        "with no fault, it starts tomorrow": all(night.lag == 0 for night in nights if not night.fault),
+        "with no fault in the newest rows, it starts tomorrow": all(
+            night.lag == 0
+            for night in nights
+            if not (night.fault or night.error or "set aside" in night.alerts)
+        ),
         "no wrong forecast is published without an alert": all(one.is_told for one in nights if one.is_wrong),
         "at most 2% of the clean nights raise an alert": alarms <= _MOST_FALSE_ALARMS * clean,
         "each fault is told as what it is": not untold_faults(nights),
@@ -59,7 +68,9 @@ def broken_promises(nights: list[Night], story: Story) -> list[str]:
         and all("hold" in night.alerts for night in held),
         "promotions go on after the release": nights[-1].version > max(one.version for one in nights[:-1]),
         "the dead sensor raises an alert": raised("silent", story.silence),
-        "the shift raises an alert within a week": raised("drift", range(story.shift, story.shift + HORIZON)),
+        "the shift raises an alert within a week": any(
+            raised(kind, range(story.shift, story.shift + HORIZON)) for kind in ("drift", "changed")
+        ),
     }
     if len(nights) > EARLY:
         promises["the size at most doubles"] = nights[-1].size <= 2 * nights[EARLY - 1].size

@@ -61,7 +61,9 @@ def _is_news(panel: Panel, marks: Marks, since: int) -> np.ndarray:
     runs = Runs(reasons)
     last_rows = runs.starts + runs.lengths - 1
     is_level = reasons[runs.windows, runs.starts] == Reason.NEW_LEVEL
-    settling = max(patience(panel), _SETTLING_ROWS)
+    # Zeros are more often a stock-out than a level, so they are told of for twice as long.
+    is_zero = panel.values[runs.windows, runs.starts] == 0
+    settling = max(patience(panel), _SETTLING_ROWS) * np.where(is_zero, 2, 1)
     telling_rows = np.where(is_level, np.minimum(runs.starts + settling - 1, last_rows), last_rows)
     is_news = panel.ticks_at(runs.windows, telling_rows) > since
     return runs.spread(is_news, reasons.shape)[marks.variables, marks.rows]

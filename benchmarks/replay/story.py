@@ -144,6 +144,7 @@ class Story:
             "future": {"path": "plan.csv"},
             "known": ["promo"],
             "horizons": [HORIZON],
+            "models": list(_MODELS),
             "outputs": [{"path": "sqlite:///shop.db", "table": "forecasts"}],
             "tracking": {"mode": "offline" if tracked else "disabled"},
         }

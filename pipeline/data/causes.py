@@ -49,12 +49,13 @@ def plans_for(
     for column in panel.known:
         inputs = column.values[series[:, None], window]
         at_cell = column.values[series, rows, None]
+        has_moved_it = masked.mean(np.where(inputs[:, :length] == at_cell, others, np.nan)) > 1
         is_number = column.labels is None
         for is_alike in (inputs >= at_cell, inputs <= at_cell) if is_number else (inputs == at_cell,):
             alike = np.where(is_alike[:, :length], others, np.nan)
             share = masked.ratio(masked.count(alike), masked.count(others))
             explains = (share**runs < _COINCIDENCE) & ((runs > 1) | (share == 0))
-            explains = (explains | (masked.mean(alike) > 1)) & ~np.isnan(at_cell[:, 0])
+            explains = (explains | (has_moved_it & (share < 1))) & ~np.isnan(at_cell[:, 0])
             is_first = share == 0
             goes_on = is_alike[:, length - 1 : length + 1].all(1) & ((runs > 2) | is_first)
             goes_on |= is_first & is_alike[:, length:].any(1)

@@ -17,8 +17,8 @@ HIDDEN_FROM = 2.5
 """A run is hidden if it is this many times as far off as anything else in its window."""
 ALARMING_FROM = 5.0
 """And from this many on, it is worth an alert."""
-ROW_ODD = 2.75
-"""Many series together are too low from this many standard deviations on, if they have not been as low lately."""
+LOW_ODD = 2.75
+"""A dip is odd from this many standard deviations on, since an amount has less room below than above."""
 LEAST_RATIO = 1.4
 """A value within this ratio of the expected one raises no alert, however steady its series is."""
 ABSURD = 50
@@ -79,6 +79,9 @@ def has_a_leap(past: np.ndarray, season: int, least: float = ODD) -> np.ndarray:
     if past.shape[1] > season:
         changes = np.abs(masked.changes(past, season))
         has_leapt = np.fmax.reduce(changes[:, -reach(season) :], 1) > least * masked.mean(changes)
+        has_leapt |= (past[:, -1] * HIDDEN_FROM < past[:, -1 - season]) & (
+            np.fmin.reduce(past[:, :-1], 1) > 0
+        )
     return has_leapt | (masked.count(past) < max(LEAST_VALUES, 2 * season) + season)
 
 
@@ -127,7 +130,7 @@ def _on_largest_runs(
     is_pool = is_flat is None
     length = past.shape[1]
     scores = surprise.scores if is_flat is None else np.where(is_flat, np.nan, surprise.scores)
-    runs = odd_runs(scores, np.abs(scores) > np.where((scores < 0) & is_pool, ROW_ODD, ODD))
+    runs = odd_runs(scores, np.abs(scores) > np.where(scores < 0, LOW_ODD, ODD))
     windows = runs.windows
     is_low = scores[windows, runs.starts] < 0
 
@@ -151,11 +154,18 @@ def _on_largest_runs(
     if is_pool:
         sizes[past == 0] = 0
     rarity = _rarity(peaks, sizes, runs, panel, is_pool)
-    ratios = runs.max(_ratios(past[runs.cells], surprise.expected[runs.cells]))
+    ratios_by_cell = _ratios(past, surprise.expected)
+    ratios = runs.max(ratios_by_cell[runs.cells])
+    # An amount cannot fall further than to zero, so in a noisy series a collapse shows only in its ratio.
+    falls = np.where((scores < 0) & (past > 0) & ~runs.spread(goes_on, past.shape), ratios_by_cell, 1)
+    is_positive = ~(past <= 0).any(1) | is_pool
+    has_collapsed = goes_on & is_low & is_positive[windows] & (ratios >= HIDDEN_FROM * falls.max(1)[windows])
 
     least_rarity = np.where(is_low, 1, HIDDEN_FROM) if is_pool else ALARMING_FROM
     is_alarming = (rarity >= least_rarity) & (ratios >= LEAST_RATIO)
-    is_hidden = is_alarming.copy() if is_pool else rarity >= HIDDEN_FROM
+    # Among many series one or another always collapses, and it is for their pool to tell a fault.
+    is_alarming |= has_collapsed & (is_pool or panel.is_target.sum() < LEVEL_ROWS)
+    is_hidden = is_alarming.copy() if is_pool else (rarity >= HIDDEN_FROM) | has_collapsed
     # A fault begins at once, where weather and load build up.
     steps = np.abs(np.diff(masked.carried(surprise.adjusted), axis=1, prepend=np.nan))
     is_hidden &= runs.max(steps[runs.cells]) >= peaks / LEVEL_ROWS

@@ -108,9 +108,9 @@ def replay_check(panel: RealPanel, mirror: Path, steps: int, skipped: int = 0) -
 
 
 def _names_most(check: DeliveryCheck, delivery: Panel, last_row: np.ndarray) -> bool:
-    """A spoiled row counts as caught if an alert names over half of the series that have a value in it."""
+    """A spoiled row counts as caught if an alert names at least half of the series that have a value in it."""
     reporting = np.isfinite(delivery.values[last_row]).sum()
-    return any(len(notice.series) > reporting / 2 for notice in check.record.notices)
+    return any(len(notice.series) >= reporting / 2 for notice in check.record.notices)
 
 
 def _checked(

@@ -180,9 +180,9 @@ def _on_largest_runs(
     is_hidden &= ~is_short | (goes_on & (rarity >= ALARMING_FROM) & (ratios >= HIDDEN_FROM) & (counts > 4))
     is_hidden = (is_hidden | is_absurd) & ~has_stayed & (ends >= length - reach(panel.season))
 
-    # A series whose earlier runs mostly stayed, as a price's do, is believed at once.
+    # A series whose earlier runs mostly stayed, as a price's do, is believed at once, within reason.
     stays = np.bincount(windows, has_stayed, len(past)) - np.bincount(windows, came_back, len(past))
-    is_level = goes_on & ((durations >= patience(panel)) | ((stays[windows] > 1) & ~is_absurd))
+    is_level = goes_on & ((durations >= patience(panel)) | ((stays[windows] > 1) & ~is_alarming & ~is_absurd))
     is_hidden &= ~is_level | (durations <= reach(panel.season) // 2)
     # Amounts by the day fill up as they are reported. Several low readings within a day have happened.
     is_empty = runs.max(magnitudes[runs.cells] * is_core) == 0
@@ -192,7 +192,7 @@ def _on_largest_runs(
         [0, Reason.NEW_LEVEL, Reason.SET_ASIDE, Reason.UNFINISHED, Reason.NEWEST_SPIKE, Reason.SET_ASIDE],
         Reason.SPIKE,
     )
-    for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd) if history else ():
+    for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd & ~has_collapsed) if history else ():
         earlier = history(windows[run])[: runs.starts[run] - length]
         cells = windows[run], ends[run]
         is_alarming[run] = not _has_leapt_before(earlier, past[cells], surprise.expected[cells], panel.season)

@@ -162,7 +162,8 @@ def test_a_last_day_far_from_its_level_is_set_aside_and_stays_aside_until_it_is_
 def test_a_level_that_later_rows_bear_out_gets_through_whole(nights, factor, ids):
     rows = scaled(factor, TODAY, TODAY + 9, ids)
     found = [nights.deliver(until(day, rows)) for day in range(TODAY, TODAY + 10)]
-    assert found == [["mask"], ["mask"], *[["warn"]] * 5, [], [], []]
+    later = ["warn"] if factor == 0 else []
+    assert found == [["mask"]] * 2 + [["warn"]] * 5 + [later] * 3
     assert nights.series("c").tolist() == rows.query("unique_id == 'c'")["y"].tolist()
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from zoneinfo import available_timezones
 
 import httpx
-from prefect import get_client, serve
+from prefect import Flow, get_client, serve
 from prefect.client.schemas.objects import ConcurrencyLimitConfig
 from prefect.deployments.runner import RunnerDeployment
 from prefect.flows import load_flow_from_entrypoint
@@ -64,7 +64,7 @@ def read_deployments(project: Project, changes: dict[str, str]) -> list[RunnerDe
 
 def _deployment(entry: dict[str, Any], changes: dict[str, str]) -> RunnerDeployment:
     limit = entry.get("concurrency_limit")
-    flow = load_flow_from_entrypoint(entry["entrypoint"])
+    flow: Flow = load_flow_from_entrypoint(entry["entrypoint"])
     if flow.name == "forecast":  # hourly forecasts keep their own times
         changes = {key: value for key, value in changes.items() if key != "cron"}
     schedules = []

@@ -1,7 +1,7 @@
 """The searches of `nightcast tune`, model after model: each trial is a line on the screen and a run in W&B."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 
@@ -29,7 +29,7 @@ def search_models(
     project: Project,
     dataset: str,
     settings: Dataset,
-    specs_for: dict[str, SpecFor],
+    specs_for: Mapping[str, SpecFor],
     trials: int,
     seconds: float,
 ) -> dict[str, Choice]:

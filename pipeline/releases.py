@@ -138,9 +138,10 @@ def _publish_again(project: Project, dataset: str) -> list[str]:
             Notice.warning(f"{dataset} has no validated data here, so its forecast follows at the next run.")
         )
         return []
-    from pipeline.serving.publishing import publish
+    from pipeline.serving.publishing import publish, require_no_experiment
 
     try:
+        require_no_experiment(project, dataset)
         publication = publish(project, dataset)
     except (NightcastError, OSError) as fault:
         return [str(fault)]

@@ -176,9 +176,15 @@ def pull(remote: Remote = None, force: Force = False) -> None:
     Example:
       dvc pull && nightcast registry pull
     """
+    from pipeline.registry.identity import CLAIM_COMMAND, identity_of
     from pipeline.registry.remote import pull_registry
 
-    print(f"The registry is up to date. Versions copied: {pull_registry(Project.find(), remote, force)}.")
+    project = Project.find()
+    print(f"The registry is up to date. Versions copied: {pull_registry(project, remote, force)}.")
+    if identity_of(project).role == "replica":
+        print(
+            f"A run here releases and publishes nothing. If production is to run here, use `{CLAIM_COMMAND}`."
+        )
 
 
 def _verdict_with_gain(gate: dict[str, Any] | None) -> str:

@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, Any
 from pipeline.config.addresses import redacted
 from pipeline.config.outputs import PLACEHOLDER, Output
 from pipeline.errors import NightcastError
-from pipeline.files import fingerprint, write_text
+from pipeline.files import check_format, fingerprint, write_text
 from pipeline.io import servers
 from pipeline.io.delivery import local_path
 
 if TYPE_CHECKING:
     import sqlalchemy as sa
 
+FORMAT = 1
 OWNERS_TABLE = "nightcast_owners"
 _LONGEST_TEXT = 255
 
 
 @dataclass(frozen=True)
 class Owner:
-    """Its fields are the stored format, so one may be added but never changed."""
+    """The registry that writes an output."""
 
     registry: str
     """The registry's id."""
@@ -53,9 +54,9 @@ def read_mark(output: Output, dataset: str, root: Path) -> tuple[Owner | None, b
         has_table = sa.inspect(connection).has_table
         if has_table(OWNERS_TABLE, schema):
             owners = _owners_table(schema)
-            query = sa.select(owners.c.registry, owners.c.place).filter_by(output=name, dataset=dataset)
+            query = sa.select(owners).filter_by(output=name, dataset=dataset)
             if row := connection.execute(query).first():
-                return Owner(*row), True
+                return _owner_in(dict(row._mapping), output), True
         return None, has_table(name, schema) and _has_forecasts(connection, schema, name, dataset)
 
     return transact(output.path, root, work, writes=True)
@@ -74,7 +75,7 @@ def write_mark(output: Output, dataset: str, root: Path, owner: Owner) -> None:
         owners = _owners_table(schema)
         owners.create(connection, checkfirst=True)
         connection.execute(owners.delete().filter_by(output=name, dataset=dataset))
-        row = {"output": name, "dataset": dataset, "registry": owner.registry}
+        row = {"format": FORMAT, "output": name, "dataset": dataset, "registry": owner.registry}
         connection.execute(owners.insert().values(**row, place=owner.place[:_LONGEST_TEXT]))
 
     transact(output.path, root, work, writes=True)
@@ -85,7 +86,7 @@ def _owners_table(schema: str | None) -> "sa.Table":
 
     names = ("output", "dataset", "registry", "place")
     columns = [sa.Column(name, sa.Unicode(_LONGEST_TEXT)) for name in names]
-    return sa.Table(OWNERS_TABLE, sa.MetaData(), *columns, schema=schema)
+    return sa.Table(OWNERS_TABLE, sa.MetaData(), sa.Column("format", sa.Integer), *columns, schema=schema)
 
 
 def _has_forecasts(connection: "sa.Connection", schema: str | None, name: str, dataset: str) -> bool:
@@ -126,11 +127,15 @@ def _read_file_mark(output: Output, dataset: str, root: Path) -> tuple[Owner | N
     return servers.with_retries(attempt, servers.RETRY_PAUSES, f"read {redacted(folder)}")
 
 
+def _owner_in(mark: dict[str, Any], output: Output) -> Owner:
+    check_format(mark["format"], FORMAT, f"The mark beside {output}")
+    return Owner(mark["registry"], mark["place"])
+
+
 def _parsed(content: bytes, output: Output) -> Owner:
     try:
-        stored = json.loads(content)
-        return Owner(stored["registry"], stored["place"])
-    except (ValueError, KeyError, TypeError):
+        return _owner_in(json.loads(content), output)
+    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise NightcastError(
             f"The mark beside {output} is damaged. Write it anew with `nightcast registry claim`."
         ) from None
@@ -139,7 +144,7 @@ def _parsed(content: bytes, output: Output) -> Owner:
 def _write_file_mark(output: Output, dataset: str, root: Path, owner: Owner) -> None:
     folder, name = _folder_and_name(output, dataset, root)
     address = f"{folder}/{_mark_name(name)}"
-    content = json.dumps(asdict(owner))
+    content = json.dumps({"format": FORMAT, **asdict(owner)})
     if file := local_path(address, root):
         write_text(file, content)
         return

@@ -17,7 +17,7 @@ from pipeline.data.marked_periods import unmatched_periods
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
 from pipeline.errors import NightcastError, UserError, shortened
-from pipeline.files import read_json, replacing, write_json
+from pipeline.files import fingerprint, read_json, replacing, write_json
 from pipeline.forecasting.adjustments import MODEL_FORECAST, Adjustment
 from pipeline.forecasting.explanation import affordable
 from pipeline.forecasting.forecast import Forecast
@@ -44,6 +44,7 @@ from pipeline.serving.standing import with_sound_rows
 from pipeline.validation.forecast_check import check_forecast
 
 _MOST_DRIFTS = 20
+_BASIS_KEYS = ("source", "future", "events", "exclude", "targets", "horizons", "adjustments", "outputs")
 
 
 @dataclass
@@ -61,6 +62,8 @@ class Publication:
     """Of the horizons that could not be forecast, and the outputs that could not be written."""
     retired_horizons: list[int] = field(default_factory=list)
     """Those that have versions, and that the settings no longer list."""
+    basis: str | None = None
+    """A fingerprint of the settings that say which rows are forecast, and where to."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -68,6 +71,7 @@ class Publication:
             "alerts": [alert.brief() for alert in distinct(self.alerts)],
             "notes": [note.text for note in self.notes],
             "retired_horizons": self.retired_horizons,
+            "basis": self.basis,
         }
 
 
@@ -96,6 +100,7 @@ def _publish(project: Project, dataset: str) -> Publication:
 
     notes = distinct(notice for forecast in forecasts.values() for notice in forecast.notices)
     publication = Publication(alerts + unread, notes + unmatched_periods(panel, roles), faults=faults)
+    publication.basis = _basis(project, dataset)
     registered = [store.horizon for store in all_versions(project.registry, dataset)]
     publication.retired_horizons = [horizon for horizon in registered if horizon not in settings.horizons]
     for store, forecast in forecasts.items():
@@ -137,6 +142,25 @@ def _publish(project: Project, dataset: str) -> Publication:
         with _only_a_warning(f"The explanation of {store}"):
             _write_explanation(project, dataset, forecast)
     return publication
+
+
+def require_no_experiment(project: Project, dataset: str) -> None:
+    """For publishing outside a run. An experiment in the workspace leaves its own plan and rows there."""
+    try:
+        is_experiment = any(outcome["is_experiment"] for outcome in read_json(project.decisions(dataset)))
+        published = read_json(project.monitoring(dataset))["basis"]
+    except (OSError, NightcastError, KeyError):
+        return
+    if is_experiment and published not in (None, _basis(project, dataset)):
+        raise NightcastError(
+            f"The workspace holds an experiment with other data, horizons or outputs for {dataset}. "
+            "Restore params.yaml, and use `nightcast run`."
+        )
+
+
+def _basis(project: Project, dataset: str) -> str:
+    settings = project.planned_settings(dataset)
+    return fingerprint([settings.get(key) for key in _BASIS_KEYS])
 
 
 def _on_arrival(

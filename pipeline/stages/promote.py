@@ -29,7 +29,9 @@ def run(project: Project, dataset: str) -> None:
         store = ModelVersions(production_registry(project), dataset, row["horizon"])
         decision = _decision(project, store, project.root / row["path"], policy)
         outcome = {"horizon": store.horizon, "challenger": row["model"], "decision": decision}
-        outcomes.append(outcome | {"production": store.read().production_in_brief()})
+        outcome["production"] = store.read().production_in_brief()
+        outcome["is_experiment"] = is_experiment()
+        outcomes.append(outcome)
         if (gain := decision.get("figures", {}).get("gain")) is not None:
             gains[f"h{store.horizon}"] = {"gain_over_production": gain}
     write_json(project.decisions(dataset), outcomes)

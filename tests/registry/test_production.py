@@ -115,16 +115,31 @@ def clone_of(project, name="clone"):
 def test_an_experiment_reports_its_gain_and_changes_nothing_else(project, shared, monkeypatch):
     watched = (shared, project.registry, project.forecasts("waves"))
     before = [contents(folder) for folder in watched]
+    project.report.write_text("Of production.")
     monkeypatch.setenv("DVC_EXP_BASELINE_REV", "abc")
     monkeypatch.setenv("DVC_ROOT", str(project.root))
     temporary = clone_of(project)
     for place in (project, temporary):
         change(place, 1024, promotion={"mode": "auto"})
         run_stages(place)
+        report.run(place)
         assert read_json(place.gains("waves"))["h6"]["gain_over_production"] > 0.3
         assert what_happened(place, "waves", 6).endswith("An experiment releases nothing.")
     assert [contents(folder) for folder in watched] == before
-    assert not temporary.registry.exists()
+    assert not temporary.registry.exists() and project.report.read_text() == "Of production."
+
+
+def test_a_promotion_does_not_publish_under_the_settings_that_an_experiment_left(
+    project, shared, monkeypatch
+):
+    before = contents(project.forecasts("waves"))
+    with monkeypatch.context() as patch:
+        patch.setenv("DVC_EXP_BASELINE_REV", "abc")
+        patch.setenv("DVC_ROOT", str(project.root))
+        night(project, outputs=[])
+    with pytest.raises(NightcastError, match="holds an experiment with other data, horizons or outputs"):
+        command("registry", "promote", "waves")
+    assert contents(project.forecasts("waves")) == before
 
 
 def test_a_clone_writes_no_output_until_it_claims_them_and_then_the_first_owner_stops(project, shared):

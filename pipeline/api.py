@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -41,13 +41,13 @@ from pipeline.io.lists import ListSource, read_adjustments, read_events
 from pipeline.io.reading import read_frame, read_future, read_source, to_frame
 from pipeline.migrations.bundles import load_bundle
 from pipeline.monitoring.anomalies import anomalies
-from pipeline.notices import Notice, Severity, tell
+from pipeline.notices import Notice, Severity, sent_to, tell
 from pipeline.predictors.base import Predictor
 from pipeline.predictors.specs import resolve
 from pipeline.progress import progress_bar
 from pipeline.project import Project
 from pipeline.registry.store import find_versions
-from pipeline.serving.on_demand import Reader, forecast_from, read_for
+from pipeline.serving.on_demand import Plan, Reader, forecast_from, read_for
 from pipeline.serving.outputs import write_output
 from pipeline.serving.production import production_bundle, stored_adjustments
 
@@ -117,7 +117,8 @@ class Forecaster:
         groups: TimesMR's groups of variables.
         ranges: Bounds by column, such as `{"balance": {"min": -500}}`. Values beyond them count as missing.
         outputs: Files, object stores or tables that each forecast is written to. Its rows are labelled as
-            the dataset `data`, so each forecaster needs a table of its own.
+            the dataset `data`, so each forecaster needs a table of its own. A what-if is not written: a `future` in
+            `predict` that differs from the forecaster's own plan, or from the one it has published for those steps.
         settings: Training settings, such as `epochs` or `seed`; with a single model, its own settings too.
 
     Example:
@@ -203,6 +204,7 @@ class Forecaster:
                 for place in places
             ]
             require_apart(self._outputs)
+        self._published: Plan | None = None
         self._with_ensemble = ENSEMBLE in names
         self._future = future
         self.events = events
@@ -246,6 +248,7 @@ class Forecaster:
         self._source = source
         self._separate = separate
         self._agreed = None
+        self._published = None
         self.version = None
         self.leaderboard = pd.DataFrame(outcome.rows)
         return self
@@ -483,13 +486,31 @@ class Forecaster:
         forecast, readers_notices = self._forecast(data, future, options)
         summed = forecast.summed(sums)
         _tell(notice for notice in summed.notices if notice not in forecast.notices)
-        for output in self._outputs:
-            _, notices = write_output(
-                [replace(forecast, version=self.version or 0)], output, "data", Path.cwd()
+        if self._outputs and future is not None and self._is_what_if(forecast, data, options):
+            _tell(
+                [Notice.note("These steps have another plan, so this what-if is not written to `outputs`.")]
             )
-            _tell(notice for notice in notices if notice not in summed.notices)
+        elif self._outputs:
+            _tell(notice for notice in self._publish(forecast) if notice not in summed.notices)
         rows = summed.with_late_steps() if nowcast else summed.rows
         return _with_notes(rows, [*summed.notices, *map(_in_arguments, readers_notices)])
+
+    def _publish(self, forecast: Forecast) -> list[Notice]:
+        labelled = replace(forecast, version=self.version or 0)
+        notices = []
+        for output in self._outputs:
+            notices += write_output([labelled], output, "data", Path.cwd())[1]
+        self._published = Plan.of(forecast)
+        return notices
+
+    def _is_what_if(self, forecast: Forecast, data: Frame | None, options: dict[str, Any]) -> bool:
+        """Whether the real plan is another: the forecaster's own if that is whole, or else the one published."""
+        real = self._published
+        with suppress(UserError), sent_to(lambda _: None):  # it may have no plan for these steps
+            planned, _ = self._forecast(data, None, options)
+            if not any(notice.kind == "plan" for notice in planned.notices):
+                real = Plan.of(planned)
+        return real is not None and Plan.of(forecast).contradicts(real)
 
     def sample(
         self, n: int, data: Frame | None = None, future: Frame | None = None, seed: int = 0, **options: Any

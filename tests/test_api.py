@@ -152,3 +152,18 @@ def test_outputs_get_each_forecast_under_its_origin(tmp_path):
     (file,) = tmp_path.iterdir()
     assert file.name.startswith("2024")
     np.testing.assert_allclose(pd.read_csv(file)["forecast"], forecast["forecast"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("has_own_plan", [True, False])
+def test_a_what_if_does_not_replace_the_forecast_in_the_outputs(tmp_path, has_own_plan):
+    rows = waves(312, 2).reset_index()
+    plan = rows[["time", "b"]][300:306]
+    file = tmp_path / "forecast.csv"
+    forecaster = Forecaster(6, "lightgbm", known="b", future=plan if has_own_plan else None, outputs=file)
+    real = forecaster.fit(rows[:300]).predict(future=plan)
+    published = file.read_bytes()
+    assert pd.read_csv(file)["forecast"].tolist() == pytest.approx(real["forecast"].tolist())
+    other = forecaster.predict(future=plan.assign(b=plan["b"][::-1].to_numpy() + 5))
+    assert not other["forecast"].equals(real["forecast"]) and file.read_bytes() == published
+    forecaster.predict(rows[:306], future=rows[["time", "b"]][306:])
+    assert pd.read_csv(file)["ds"][0] == str(rows["time"][306])

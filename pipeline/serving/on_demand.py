@@ -1,7 +1,7 @@
 """A forecast on request, outside the pipeline: from a caller's own rows, or under another plan."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,27 @@ Reader = Callable[..., Panel]
 
 _WHERE_THEY_FIT = ("time", "id", "columns", "kind", "resample", "decimal", "time_format", "across", "lines")
 _MOST_NAMED_COLUMNS = 1000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The known inputs that a forecast assumed."""
+
+    origin: Any
+    values: list[np.ndarray]
+    """(series, H) for each input."""
+
+    @classmethod
+    def of(cls, forecast: Forecast) -> "Plan":
+        panel = forecast.panel
+        return cls(forecast.origin, [column.values[:, panel.rows :].copy() for column in panel.known])
+
+    def contradicts(self, other: "Plan") -> bool:
+        """Whether the two assume different things of the same steps."""
+        pairs = zip(self.values, other.values, strict=False)
+        return self.origin == other.origin and not all(
+            np.array_equal(*pair, equal_nan=True) for pair in pairs
+        )
 
 
 def as_source(source: ReadOptions, read: Callable[..., Panel]) -> Reader:

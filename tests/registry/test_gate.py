@@ -12,7 +12,7 @@ from pipeline.backtest.significance import Comparison, compare, compare_by_origi
 from pipeline.config.policies import Promotion
 from pipeline.predictors.base import Job, Prediction
 from pipeline.predictors.network import NetworkPredictor
-from pipeline.registry.gate import BaselineCheck, Evidence, decide
+from pipeline.registry.gate import BaselineCheck, Evidence, decide, verdict_on
 from tests.making import days, spec_of, task_of, waves
 
 GOOD = BaselineCheck(Comparison(500, 2.0, 1.0, 0.999))
@@ -55,6 +55,28 @@ BETTER = Comparison(500, 1.0, 1.1, 0.01)
 def test_the_gate_gives_its_verdict_with_a_reason(found, verdict, words):
     given, reason = decide(found, Promotion())
     assert given == verdict and words in reason
+
+
+@pytest.mark.parametrize(
+    ("given", "verdict", "under_approve"),
+    [
+        (evidence(vacancy="None."), "unopposed", "promote"),
+        (evidence(None, WORSE, vacancy="None."), "unfit", "fall_back"),
+        (evidence(BETTER, BROKEN), "unfit", "refit"),
+        (evidence(EVEN, WORSE, WORSE), "unfit", "refit"),
+        (evidence(EVEN, same_recipe=True), "same", "promote"),
+        (evidence(BETTER), "better", "refit"),
+        (evidence(Comparison(500, 1.0, 1.1, 0.3)), "inconclusive", "refit"),
+        (evidence(Comparison(500, 1.1, 1.0, 0.7)), "inconclusive", "refit"),
+        (evidence(Comparison(500, 1.0, 1.0, 1.0)), "inconclusive", "refit"),
+        (evidence(Comparison(500, 1.1, 1.0, 0.99)), "worse", "refit"),
+        (evidence(Comparison(5, 4.0, 1.0, None)), "worse", "refit"),
+    ],
+)
+def test_the_verdict_is_the_same_under_every_mode_and_only_the_action_differs(given, verdict, under_approve):
+    for mode, action in (("approve", under_approve), ("staging", "keep"), ("never", "keep")):
+        policy = Promotion(mode=mode)
+        assert (verdict_on(given, policy), decide(given, policy)[0]) == (verdict, action)
 
 
 def is_promoted(result):

@@ -4,7 +4,6 @@ python -m benchmarks.competitions [--only NAME ...] [--page docs/results.md]
 """
 
 import argparse
-import json
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,7 +15,7 @@ import pandas as pd
 
 from benchmarks.accuracy import LEVELS, data_folder, errors, seasonal_scale
 from benchmarks.machine import processor
-from benchmarks.pages import publish, table
+from benchmarks.pages import kept, publish, table
 from nightcast import Forecaster
 from pipeline.errors import NightcastWarning
 
@@ -136,6 +135,11 @@ def report_walks(walk: dict[str, float]) -> str:
     return f"Random walks: over {count} of them, the RMSE is **{walk['ratio']:.3f}** times the last value's."
 
 
+def timed(name: str) -> dict[str, float]:
+    started = time.process_time()
+    return RUNS[name]() | {"seconds": time.process_time() - started}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="*", choices=RUNS, default=list(RUNS))
@@ -143,14 +147,9 @@ def main() -> None:
         "--folder", type=Path, default=Path(".nightcast/competitions"), help="where results are kept"
     )
     parser.add_argument("--page", type=Path, help="a page of the manual to bring up to date")
-    arguments, results = parser.parse_args(), {}
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", NightcastWarning)
-    arguments.folder.mkdir(parents=True, exist_ok=True)
-    for name in arguments.only:
-        file, started = arguments.folder / f"{name}.json", time.process_time()
-        if not file.exists():
-            file.write_text(json.dumps(RUNS[name]() | {"seconds": time.process_time() - started}))
-        results[name] = json.loads(file.read_text())
+    results = {name: kept(arguments.folder / f"{name}.json", partial(timed, name)) for name in arguments.only}
     if results.keys() & SETS:
         publish(report(results), "competitions", arguments.page)
     for name, sentence in (("orange_juice", report_juice), ("walks", report_walks)):

@@ -3,12 +3,14 @@
     python -m benchmarks.everyday [--preset fast] [--only TASK ...] [--page docs/results.md]
 
 NIGHTCAST_CHRONOS=off measures it without the pretrained model. Each task's result is kept in a file, so that
-an interrupted run goes on where it stopped.
+an interrupted run goes on where it stopped. A run with `--release DIR`, the tree of another release, times that on
+the first third of each task. A later run without it then gives the ratio of the two times.
 """
 
 import argparse
 import json
 import os
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,8 +23,7 @@ import pandas as pd
 
 from benchmarks.accuracy import LEVELS, data_folder, errors, seasonal_scale
 from benchmarks.machine import processor
-from benchmarks.pages import publish, table
-from pipeline.errors import NightcastWarning
+from benchmarks.pages import kept, publish, table
 
 Task = dict[str, Any]
 Predict = Callable[[pd.DataFrame, pd.DataFrame | None], pd.DataFrame]
@@ -54,13 +55,22 @@ def fit_nightcast(preset: str, task: Task, past: pd.DataFrame) -> Predict:
     return forecaster.fit(past, id="id", time="timestamp", missing_value="none", blank="missing").predict
 
 
-def run(task: Task, fit: Callable[[Task, pd.DataFrame], Predict]) -> dict[str, float]:
+def run(
+    task: Task, fit: Callable[[Task, pd.DataFrame], Predict], first_third: bool = False
+) -> dict[str, float]:
     columns = ["id", "timestamp", *task["target"], *task["known"], *task["past"], *task["static"]]
     rows = pd.read_csv(
         data_folder() / f"fev/{task['name']}.csv.gz", dtype={"id": str}, parse_dates=["timestamp"]
     )[columns]
-    fits, scores, seconds = {task["num_windows"] * k // 3 for k in range(3)}, [], 0.0
+    fits = sorted({task["num_windows"] * k // 3 for k in range(3)})
+    scores = []
+    seconds = 0.0
+    times = {}
     for window, (past, ahead) in enumerate(windows(task, rows)):
+        if window == fits[1]:
+            times["first_third"] = seconds
+            if first_third:
+                return times
         started = time.process_time()
         if window in fits:
             predict = fit(task, past)
@@ -88,7 +98,7 @@ def run(task: Task, fit: Callable[[Task, pd.DataFrame], Predict]) -> dict[str, f
         raise SystemExit(
             f"{task['name']}: the seasonal naive's MASE is {result['naive']:.4f}, not the published one."
         )
-    return result | {"seconds": seconds}
+    return result | times | {"seconds": seconds}
 
 
 def skill(tasks: list[Task], scores: list[float], measure: str) -> str:
@@ -149,18 +159,35 @@ def main() -> None:
         "--folder", type=Path, default=Path(".nightcast/everyday"), help="where results are kept"
     )
     parser.add_argument("--page", type=Path, help="a page of the manual to bring up to date")
+    parser.add_argument("--release", type=Path, help="the tree of another release, to time that")
     arguments = parser.parse_args()
+    if arguments.release:
+        sys.path.insert(0, str(arguments.release))
+    from pipeline.errors import NightcastWarning
+
     warnings.simplefilter("ignore", NightcastWarning)
     tasks = json.loads((data_folder() / "fev/tasks.json").read_text())
-    tasks, results = [task for task in tasks if task["name"] in (arguments.only or [task["name"]])], []
-    name = arguments.preset + " without chronos" * (os.environ.get("NIGHTCAST_CHRONOS") == "off")
-    arguments.folder.mkdir(parents=True, exist_ok=True)
-    for task in tasks:
-        file = arguments.folder / f"{task['name']}-{name}.json"
-        if not file.exists():
-            file.write_text(json.dumps(run(task, partial(fit_nightcast, arguments.preset))))
-        results.append(json.loads(file.read_text()))
-    publish(report(tasks, results, name), f"everyday {name}", arguments.page)
+    tasks = [task for task in tasks if task["name"] in (arguments.only or [task["name"]])]
+    name = arguments.preset + (" without chronos" if os.environ.get("NIGHTCAST_CHRONOS") == "off" else "")
+    fit = partial(fit_nightcast, arguments.preset)
+    if arguments.release:
+        for task in tasks:
+            file = arguments.folder / f"{task['name']}-{name}-release.json"
+            print(task["name"], kept(file, partial(run, task, fit, first_third=True)), flush=True)
+        return
+    results = [
+        kept(arguments.folder / f"{task['name']}-{name}.json", partial(run, task, fit)) for task in tasks
+    ]
+    lines = list(report(tasks, results, name))
+    files = [arguments.folder / f"{task['name']}-{name}-release.json" for task in tasks]
+    if all(file.exists() for file in files):
+        theirs = sum(json.loads(file.read_text())["first_third"] for file in files)
+        ours = sum(result["first_third"] for result in results)
+        lines.append(
+            f"The first third of each task took {ours:.0f} s in all, which is **{ours / theirs:.2f}** times the "
+            f"last release's {theirs:.0f} s."
+        )
+    publish(lines, f"everyday {name}", arguments.page)
 
 
 if __name__ == "__main__":

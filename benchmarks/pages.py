@@ -1,9 +1,19 @@
-"""Markdown tables, and the part of a manual's page that a benchmark keeps up to date."""
+"""Kept figures, Markdown tables, and the part of a manual's page that a benchmark keeps up to date."""
 
-from collections.abc import Iterable, Iterator
+import json
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 Row = list[str]
+
+
+def kept(file: Path, measure: Callable[[], dict[str, float]]) -> dict[str, float]:
+    """The figures in the file, which are measured first if it is absent. So an interrupted run can go on."""
+    if not file.exists():
+        figures = measure()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(figures))
+    return json.loads(file.read_text())
 
 
 def table(header: Row, rows: Iterable[Row]) -> Iterator[str]:

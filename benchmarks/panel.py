@@ -1,28 +1,31 @@
 """Many series of 730 days with a weekly shape, counts and a promotion, beside mlforecast with LightGBM.
 
     pip install -r benchmarks/requirements.txt
-    python -m benchmarks.panel [--series 30000] [--page docs/speed.md]
+    python -m benchmarks.panel [--series 3000] [--page docs/speed.md]
 
-Each contender runs in a process of its own, from the same Parquet files to a forecast of 28 days.
+Each contender runs in a process of its own, from the same Parquet files to a forecast of 28 days. Its figures are
+kept in --folder, so that an interrupted run goes on where it stopped.
 """
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import psutil
 
-from benchmarks.pages import publish, table
+from benchmarks.pages import kept, publish, table
 
 DAYS, HORIZON = 730, 28
-WITHOUT_CHRONOS = "default without chronos"
+CONTENDERS = {3_000: ["fast", "default"], 30_000: ["default pipeline"]}
+"""By the number of series. `pipeline` is a run of a whole project."""
 
 
 def generate(folder: Path, series: int) -> None:
@@ -46,8 +49,6 @@ def forecast(contender: str, folder: Path) -> pd.DataFrame:
     if contender != "mlforecast":
         from nightcast import Forecaster
 
-        if contender == WITHOUT_CHRONOS:
-            os.environ["NIGHTCAST_CHRONOS"], contender = "off", "default"
         return (
             Forecaster(HORIZON, targets="y", known="promotion", preset=contender)
             .fit(history)
@@ -99,6 +100,7 @@ def run(contender: str, folder: Path, python: str) -> dict[str, float]:
     if contender.endswith(" pipeline"):
         preset = contender.removesuffix(" pipeline")
         project, cli = folder / preset, [sys.executable, "-m", "pipeline.cli"]
+        shutil.rmtree(project, ignore_errors=True)  # an interrupted run's
         subprocess.run([*cli, "init", str(project), "--empty"], check=True, stdout=subprocess.DEVNULL)
         options = [
             "--name",
@@ -126,45 +128,48 @@ def run(contender: str, folder: Path, python: str) -> dict[str, float]:
     return cost | {"MAE": np.abs(missed).mean(), "RMSE": np.sqrt(np.mean(missed**2))}
 
 
-def report(arguments: argparse.Namespace, folder: Path) -> Iterator[str]:
-    def rows() -> Iterator[list[str]]:
-        for series in (arguments.series // 10, arguments.series):
-            (own := folder / str(series)).mkdir(exist_ok=True)
-            generate(own, series)
-            peer = run("mlforecast", own, arguments.peer_python)
-            more = arguments.pipeline if series == arguments.series else [WITHOUT_CHRONOS]
-            for name in ["mlforecast", "fast", "default", *more]:
-                one = peer if name == "mlforecast" else run(name, own, sys.executable)
-                cost = [
-                    f"{one['seconds']:.0f} s",
-                    f"{one['seconds'] / peer['seconds']:.2f}",
-                    f"{one['gigabytes']:.1f} GB",
-                ]
-                yield [f"{series:,}, {name}", *cost, f"{one['MAE']:.3f}", f"{one['RMSE']:.3f}"]
-
-    yield from table(["series, contender", "CPU", "over mlforecast's", "memory", "MAE", "RMSE"], rows())
+def rows_for(series: int, folder: Path, peer_python: str) -> Iterator[list[str]]:
+    if not (folder / "truth.parquet").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        generate(folder, series)
+    pythons = {"mlforecast": peer_python} | dict.fromkeys(CONTENDERS[series], sys.executable)
+    results = {}
+    for name, python in pythons.items():
+        result = results[name] = kept(folder / f"{name}.json", partial(run, name, folder, python))
+        yield [
+            f"{series:,}, {name}",
+            f"{result['seconds']:.0f} s",
+            f"{result['seconds'] / results['mlforecast']['seconds']:.2f}",
+            f"{result['gigabytes']:.1f} GB",
+            f"{result['MAE']:.3f}",
+            f"{result['RMSE']:.3f}",
+        ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--series", type=int, default=30_000)
-    parser.add_argument(
-        "--pipeline", nargs="*", default=["fast pipeline", "default pipeline"], help="runs of a whole project"
-    )
+    parser.add_argument("--series", type=int, nargs="*", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has mlforecast")
-    parser.add_argument("--folder", type=Path, help="where to keep the data and the projects")
+    parser.add_argument(
+        "--folder",
+        type=Path,
+        default=Path(".nightcast/panel"),
+        help="where the data and the results are kept",
+    )
     parser.add_argument("--forecast", help="run this one contender on the data in the folder")
     parser.add_argument("--page", type=Path, help="a page of the manual to bring up to date")
     arguments = parser.parse_args()
+    folder = arguments.folder.resolve()
     if arguments.forecast:
-        forecast(arguments.forecast, arguments.folder).to_parquet(arguments.folder / "forecast.parquet")
+        forecast(arguments.forecast, folder).to_parquet(folder / "forecast.parquet")
         return
-    with tempfile.TemporaryDirectory() as temporary:
-        publish(
-            report(arguments, (arguments.folder or Path(temporary)).resolve()),
-            "benchmarks.panel",
-            arguments.page,
-        )
+    header = ["series, contender", "CPU", "over mlforecast's", "memory", "MAE", "RMSE"]
+    rows = (
+        row
+        for series in arguments.series
+        for row in rows_for(series, folder / str(series), arguments.peer_python)
+    )
+    publish(table(header, rows), "benchmarks.panel", arguments.page)
 
 
 if __name__ == "__main__":

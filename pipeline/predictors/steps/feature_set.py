@@ -77,6 +77,16 @@ class FeatureSet(Settings):
             leaders={} if logs else find_leaders(panel, season),
         )
 
+    def has_the_features_of(self, other: "FeatureSet") -> bool:
+        """Whether both give the same columns with the same meanings, whatever their estimates."""
+
+        def outline(layout: FeatureSet) -> tuple[object, ...]:
+            estimates = {"numbers", "categories", "evidence", "inputs", "effects", "leaders"}
+            codings = [(coding.name, coding.labels) for _, role in layout.inputs for coding in role]
+            return layout.model_dump(exclude=estimates), codings, bool(layout.effects), bool(layout.leaders)
+
+        return outline(self) == outline(other)
+
 
 def _has_few_values(values: np.ndarray) -> bool:
     sample = values[:: len(values) // 200 + 1]

@@ -13,8 +13,11 @@ from pipeline.data.panel import Panel
 from pipeline.predictors.base import LEVELS, Job, State
 from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.frame import Rows
-from pipeline.predictors.steps.step_predictor import Examples, StepPredictor, draw, layout_for
+from pipeline.predictors.steps.step_predictor import Examples, StepPredictor, draw, effort, layout_for
 from pipeline.predictors.steps.transforms import KNEE
+
+_LONG_TRAINING = 500
+"""From this many steps, the scored fit and its refit share the work of one fit. A shorter one would suffer."""
 
 
 class StepMLPConfig(Settings):
@@ -45,6 +48,15 @@ class StepNetwork(StepPredictor):
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
+        return cls._trained(panel, spec, job, earlier=None)
+
+    def refit(self, panel: Panel, job: Job) -> Self:
+        """Go on from these weights, unless the later rows have brought other features."""
+        is_long = _steps_for(self.layout) >= _LONG_TRAINING
+        return self._trained(panel, self.spec, job, earlier=self if is_long else None)
+
+    @classmethod
+    def _trained(cls, panel: Panel, spec: RunSpec, job: Job, earlier: "StepNetwork | None") -> Self:
         config = StepMLPConfig.model_validate(spec.settings)
         settings = spec.training
         layout = layout_for(panel, spec, least_values=150)
@@ -54,13 +66,24 @@ class StepNetwork(StepPredictor):
         from pipeline.training.devices import choose_device, reproducibly, seed
         from pipeline.training.step_training import Budget, train_rows
 
-        examples = draw(panel, layout, config.rows if job.final else config.rows // 3, settings.seed + 1)
+        if earlier and not earlier.layout.has_the_features_of(layout):
+            earlier = None
+        share_of_rows = 1.0 if job.final else 1 / 3
+        if earlier:
+            share_of_rows = 2 / 3
+        rows = math.ceil(effort(job) * share_of_rows * config.rows)
+        examples = draw(panel, layout, rows, settings.seed + (2 if earlier else 1))
         layout = examples.layout
         statistics = _statistics(examples)
-        # Little evidence gets few steps and a strong decay, since there is no validation to stop on.
-        most_steps = config.steps if job.final else config.steps // 2
+        if earlier:
+            statistics["gappy"] = earlier.network.gappy.numpy()
+        steps = min(_steps_for(layout), config.steps)
+        if earlier:
+            steps /= 2
+        elif not job.final and _steps_for(layout) >= _LONG_TRAINING:
+            steps = min(steps / 2, config.steps / 4)
         budget = Budget(
-            steps=max(min(int(12 * math.sqrt(layout.evidence)), most_steps), 1),
+            steps=math.ceil(effort(job) * steps),
             batch=min(max(examples.values // 8, 64), 512),
             rate=config.rate,
             decay=min(0.02 + 1000 / layout.evidence, 10.0),
@@ -69,10 +92,14 @@ class StepNetwork(StepPredictor):
         with reproducibly(device, settings.threads):
             seed(settings.seed, device)
             model = cls(spec, layout, examples.sizes, len(statistics["centre"]), len(statistics["gappy"]))
+            if earlier:
+                model.network.load_state_dict(earlier.network.state_dict())
             for name, values in statistics.items():
                 model.network.get_buffer(name).copy_(torch.from_numpy(values))
-            rows = examples.numbers, examples.categories, examples.target, examples.weight
-            precision = train_rows(model.network, rows, LEVELS, KNEE, budget, settings, device, job.observer)
+            columns = examples.numbers, examples.categories, examples.target, examples.weight
+            precision = train_rows(
+                model.network, columns, LEVELS, KNEE, budget, settings, device, job.observer
+            )
         job.hardware = {"device": str(device), "precision": precision}
         return model
 
@@ -96,6 +123,11 @@ class StepNetwork(StepPredictor):
             model = cls(spec, layout, described["sizes"], len(weights["centre"]), len(weights["gappy"]))
         model.network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
         return model
+
+
+def _steps_for(layout: FeatureSet) -> float:
+    """Little evidence gets few steps, and a strong decay, since there is no validation to stop on."""
+    return int(12 * math.sqrt(layout.evidence)) or 1
 
 
 def _statistics(examples: Examples) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from pipeline.config.training import RunSpec
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors.base import MEDIAN, Prediction, Predictor, Unsuited
+from pipeline.predictors.base import MEDIAN, Job, Prediction, Predictor, Unsuited
 from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.features import features
 from pipeline.predictors.steps.frame import Rows
@@ -17,6 +17,8 @@ _LEAST_STEPS_PER_WINDOW = 6
 _MOST_STEPS_PER_WINDOW = 24
 _CELLS_PER_PASS = 1_500_000
 _ROWS_PER_PASS = 40_000
+_SECONDS_PER_ROW = 4e-5
+"""About what a core takes to learn from a row, or to forecast one."""
 
 
 class StepPredictor(Predictor):
@@ -27,6 +29,11 @@ class StepPredictor(Predictor):
 
     def evidence(self, panel: Panel) -> float:
         return self.layout.evidence
+
+    def serving_seconds(self, panel: Panel) -> float:
+        values = int((panel.last - panel.first)[panel.is_target].clip(min=0).sum())
+        learned = min(self.spec.settings["rows"], values * min(panel.horizon, _LEAST_STEPS_PER_WINDOW))
+        return _SECONDS_PER_ROW * (learned + int(panel.is_target.sum()) * panel.horizon)
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
         horizon = panel.horizon
@@ -63,6 +70,11 @@ class Examples(NamedTuple):
     weight: np.ndarray
     values: int
     """How many different observed values the rows hold. Many rows share one, and are no more evidence for that."""
+
+
+def effort(job: Job) -> float:
+    """The share of its rows and steps that a fit can afford. At the default settings, all of them take about 30 s."""
+    return min(job.seconds / 30, 1.0)
 
 
 def layout_for(panel: Panel, spec: RunSpec, least_values: int) -> FeatureSet:
@@ -128,7 +140,7 @@ def _draw_steps(
     total = int(counts.sum())
     steps_per_window = np.clip(most // max(total, 1), _LEAST_STEPS_PER_WINDOW, _MOST_STEPS_PER_WINDOW)
     steps_per_window = min(int(steps_per_window), panel.horizon)
-    wanted = most // steps_per_window
+    wanted = max(most // steps_per_window, 1)
 
     if total <= wanted:
         owners = np.repeat(np.arange(len(variables)), counts)

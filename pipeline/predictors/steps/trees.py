@@ -1,5 +1,6 @@
 """Gradient-boosted trees on step features."""
 
+import math
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from pipeline.data.panel import Panel
 from pipeline.predictors.base import LEVELS, MEDIAN, Job, State
 from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.frame import Rows
-from pipeline.predictors.steps.step_predictor import Examples, StepPredictor, draw, layout_for
+from pipeline.predictors.steps.step_predictor import Examples, StepPredictor, draw, effort, layout_for
 from pipeline.predictors.steps.transforms import unsquashed
 
 if TYPE_CHECKING:
@@ -54,7 +55,8 @@ class Trees(StepPredictor):
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
         config = TreesConfig.model_validate(spec.settings)
         layout = layout_for(panel, spec, least_values=60)
-        examples = draw(panel, layout, config.rows if job.final else config.rows // 3, spec.training.seed)
+        rows = math.ceil(effort(job) * config.rows / (1 if job.final else 3))
+        examples = draw(panel, layout, rows, spec.training.seed)
         # With evidence worth n values: 4 sqrt(n) rounds, and sqrt(n) / 2 leaves.
         root = np.sqrt(examples.layout.evidence)
         # A fit that is only scored takes fewer rounds, each with a larger step.

@@ -36,6 +36,11 @@ def _replacing(name: str, target: str, new: Any, *more: Any, **fields: Any) -> V
     return Variant(name, lambda: [patch(f"pipeline.{target}", new)], *more, **fields)
 
 
+def _with_evidence(name: str, factor: float) -> Variant:
+    evidence = weights._evidence
+    return _replacing(name, "backtest.weights._evidence", lambda *arguments: factor * evidence(*arguments))
+
+
 def _nothing(*_: Any) -> None:
     return None
 
@@ -104,21 +109,14 @@ VARIANTS = [
     Variant("the mean of the strong members", _strong_members),
     Variant("the median of the strong members", _strong_members, combine=_median),
     _replacing("the prior weights alone", "backtest.weights.choose_weights", _priors_alone),
-    _replacing("a third of the evidence", "backtest.weights._PER_WINDOW", weights._PER_WINDOW / 3),
-    _replacing("three times the evidence", "backtest.weights._PER_WINDOW", weights._PER_WINDOW * 3),
-    _replacing("weights with the half-life of the bands", "backtest.weights._HALF_LIFE", 0.4),
+    _with_evidence("a third of the evidence", 1 / 3),
+    _with_evidence("three times the evidence", 3),
     _replacing("no shrinkage of a learner's prior", "backtest.weights._VALUES_TO_LEARN", 1e-9),
     _replacing(
         "no cap on a series",
         "backtest.weights.MemberErrors._capped_by_series",
         lambda own, _: own.importance,
     ),
-    _replacing(
-        "no cap on a window",
-        "backtest.weights.MemberErrors._capped_by_window",
-        lambda errors, _: errors.importance,
-    ),
-    _replacing("no odds of a random walk", "backtest.weights.random_walk_odds", lambda *_: 1.0),
     Variant("half the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior / 2)]),
     Variant("twice the pretrained prior", lambda: [patch.object(Chronos, "prior", Chronos.prior * 2)]),
     _replacing("no band factor by series", "backtest.calibration._K_BY_VARIABLE", np.inf),

@@ -112,15 +112,11 @@ class Backtest(Outcomes):
     @cached_property
     def recency(self) -> np.ndarray:
         """(B,): how much each window counts: the newer the more, and under a split all the same."""
-        return self.by_age(_HALF_LIFE)
-
-    def by_age(self, half_life: float) -> np.ndarray:
-        """(B,): `recency` with another half-life, as a share of the newest fold."""
         weights = self.counts.copy()
         newest = self.newest
         if self.task.split is None and newest.any():
             age = self.panel.rows - self.windows.origins[newest]
-            weights[newest] *= 0.5 ** (age / max(half_life * age.max(), self.panel.horizon))
+            weights[newest] *= 0.5 ** (age / max(_HALF_LIFE * age.max(), self.panel.horizon))
             weights[~newest] *= _LAST_YEAR * weights[newest].sum() / max(weights[~newest].sum(), 1e-9)
         return weights
 

@@ -103,12 +103,32 @@ def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: 
     ordered = sorted(rows.values(), key=lambda row: row["rank"])
     challenger = ENSEMBLE if with_ensemble else ordered[0]["model"]
     if with_ensemble:
-        reason = "It weighs every model, the last value and the last season by their errors."
+        for model, why in mixed.dropped.items():
+            rows[model]["reason"] = f"Not served, since {why}"
+        best = next(row["model"] for row in ordered if row["model"] != ENSEMBLE)
+        reason = _against_the_best(mixed, entrants[best])
     finalist = Finalist.of(entrants[challenger])
     rows[challenger] |= (
         {"selected": True, "reason": reason} | finalist.coverage() | finalist.errors_by_level()
     )
     return Selection(entrants, scores, finalist, ordered)
+
+
+def _against_the_best(mixed: Recipe, best: Recipe) -> str:
+    """What the evidence is for serving the ensemble and not the best single model."""
+    weights = np.minimum(mixed.backtest.for_choosing > 0, best.backtest.counts > 0) * mixed.backtest.recency
+    comparison = compare_by_origin(mixed.backtest, mixed.losses, best.losses, weights)
+    if not comparison.windows:
+        return "With no window to score, it has each model at its prior weight."
+    sentence = (
+        f"Its recent MSE is {abs(comparison.gain):.1%} {'below' if comparison.gain >= 0 else 'above'} that of the "
+        f"best single model, {best.model}"
+    )
+    if comparison.gain < 0:
+        return (
+            f"{sentence}. The best of many is partly lucky, and the ensemble's weights also serve its bands."
+        )
+    return f"{sentence}, which {'is more than' if comparison.is_significant(_LEVEL) else 'may be'} chance."
 
 
 def _ranked(backtest: Backtest, seeds: dict[str, list[Recipe]]) -> list[str]:

@@ -19,6 +19,11 @@ from pipeline.predictors.table import predictor_class
 from pipeline.training.observer import is_out_of_memory
 
 BLOCKS = 4
+_LEAST_WEIGHT = 0.02
+_PRICE = 0.1
+"""The share of the loss that a model must save if serving it takes the whole budget, and in proportion for less."""
+_LEAST_PRESENT = 0.25
+"""A window counts if the members that have forecast it have this much of the weight."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Recipe:
     """Candidates with their weights, and their average's forecasts of the backtest's windows."""
 
     backtest: Backtest
-    """With these members' forecasts. Only the windows that all of them have forecast count."""
+    """With these members' forecasts. Where a costly one is absent, the others share its weight."""
     model: str
     members: list[Candidate]
     weights: np.ndarray
@@ -34,6 +39,8 @@ class Recipe:
     """In an ensemble, each window has the weights that the other windows chose."""
     competitors: list[RunSpec] = field(default_factory=list)
     """The models that the weights were chosen among."""
+    dropped: dict[str, str] = field(default_factory=dict)
+    """Why each of those that is no member was left out."""
 
     @classmethod
     def of(
@@ -43,7 +50,9 @@ class Recipe:
         weights = np.ones(1) if shares is None else shares
         backtest = backtest.with_members([member.forecast for member in members])
         forecast = _blended(backtest, np.tile(weights, (backtest.windows.size, 1)))
-        return cls(backtest.only(np.asarray(backtest.covered.all(1))), model, members, weights, forecast)
+        return cls(
+            backtest.only(backtest.covered @ weights >= _LEAST_PRESENT), model, members, weights, forecast
+        )
 
     def only(self, which: np.ndarray) -> Self:
         """With only these windows (B,) counting, to be compared with another recipe on equal terms."""
@@ -91,24 +100,66 @@ def baselines(backtest: Backtest) -> dict[str, Candidate]:
 
 
 def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
-    """Weigh the candidates and the baselines, and drop those that get next to nothing."""
+    """Weigh the candidates and the baselines. Drop those that get next to nothing, or do not pay for their time."""
     pool = _with_baselines(backtest, candidates)
-    pooled = backtest.with_members([candidate.forecast for candidate in pool])
-    priors = weighing.prior_weights(backtest, [candidate.scored for candidate in pool])
-    errors = weighing.MemberErrors.of(pooled, priors)
-    window_weights = weighing.window_counts(backtest)
-    weights = weighing.choose_weights(pooled, errors, priors, window_weights)
+    reasons = {}
+    while True:
+        pooled = backtest.with_members([candidate.forecast for candidate in pool])
+        priors = weighing.prior_weights(backtest, [candidate.scored for candidate in pool])
+        errors = weighing.MemberErrors.of(pooled, priors)
+        weights = weighing.choose_weights(pooled, errors, priors, backtest.for_choosing)
+        is_kept = weights >= min(_LEAST_WEIGHT, weights.max())
+        unprofitable = _least_profitable(pooled, pool, errors, priors, weights * is_kept)
+        if unprofitable is None:
+            break
+        position, reason = unprofitable
+        reasons[pool.pop(position).spec.model] = reason
 
     # Cross-validation: no window is scored with weights that it helped to choose.
     shares = np.tile(weights, (backtest.windows.size, 1))
     for held_out in _held_out_blocks(backtest):
-        shares[held_out] = weighing.choose_weights(pooled, errors, priors, window_weights * ~held_out)
+        shares[held_out] = weighing.choose_weights(pooled, errors, priors, backtest.for_choosing * ~held_out)
 
-    is_kept = weighing.worth_keeping(weights)
     members = list(compress(pool, is_kept))
     recipe = Recipe.of(backtest, ENSEMBLE, members, weights[is_kept] / weights[is_kept].sum())
     competitors = [candidate.spec for candidate in candidates]
-    return replace(recipe, forecast=_blended(pooled, shares), competitors=competitors)
+    served = {member.spec.model for member in members}
+    dropped = {
+        spec.model: reasons.get(
+            spec.model, f"the backtest leaves it under {_LEAST_WEIGHT:.0%} of the weight."
+        )
+        for spec in competitors
+        if spec.model not in served
+    }
+    return replace(recipe, forecast=_blended(pooled, shares), competitors=competitors, dropped=dropped)
+
+
+def _least_profitable(
+    backtest: Backtest,
+    pool: list[Candidate],
+    errors: weighing.MemberErrors,
+    priors: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[int, str] | None:
+    """The member whose savings fall furthest short of the price of its time, and the reason; None if all pay.
+
+    Only one goes at a time, since two that could replace each other each seem to save nothing.
+    """
+    shortfalls = []
+    for position in np.flatnonzero(weights).tolist():
+        seconds = pool[position].scored.serving_seconds(backtest.panel)
+        if not seconds:
+            continue
+        price = _PRICE * seconds / backtest.task.budget
+        saved, doubt = weighing.savings(backtest, errors, priors, weights, position)
+        # Its weight has already answered for any harm, so this asks only whether the most that it may save is enough.
+        if (shortfall := price - max(saved, 0) - doubt) > 0:
+            reason = (
+                f"it saves {max(saved, 0):.1%} of the ensemble's loss, and serving it takes about {seconds:,.0f} s, "
+                f"for which the `budget` asks {price:.1%}."
+            )
+            shortfalls.append((shortfall, position, reason))
+    return max(shortfalls)[1:] if shortfalls else None
 
 
 def _with_baselines(backtest: Backtest, candidates: list[Candidate]) -> list[Candidate]:

@@ -23,14 +23,16 @@ from pipeline.notices import Notice, tell
 from pipeline.predictors.base import Job, Memo
 from pipeline.project import Project
 
+_COSTLY_SECONDS = 15
+
 
 def train_run(
-    task: Task, run: Run, job: Job, record: dict[str, Any], force: bool, may_serve: bool
+    task: Task, run: Run, job: Job, record: dict[str, Any], force: bool, is_served: bool
 ) -> tuple[Recipe, dict[str, Any]]:
     """Score a model, refit it and store it with its `record`. Give it as a recipe, and its scores.
 
-    Unless forced, it reuses those of its last fits that were made from the same rows. With such a fit, it is refitted
-    only if it `may_serve`. Raises `Unsuited` or `Diverged`.
+    Unless forced, it reuses those of its last fits that were made from the same rows. With such a fit, or a costly
+    refit, that waits for the contest's outcome unless it `is_served`. Raises `Unsuited` or `Diverged`.
     """
     spec = run.spec
     backtest = Backtest.of(task.at(spec.horizon))
@@ -42,7 +44,8 @@ def train_run(
 
     candidate = fit_candidate(backtest, spec, job, earlier)
     is_reused = candidate.fits[-1].key in earlier
-    if may_serve or not is_reused:
+    is_costly = candidate.scored.serving_seconds(backtest.panel) > _COSTLY_SECONDS
+    if is_served or not (is_reused or is_costly):
         candidate = refitted(backtest, candidate, job, earlier)
     recipe = Recipe.of(backtest, spec.model, [candidate])
     scores = scores_of(recipe)

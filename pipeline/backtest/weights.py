@@ -11,48 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.backtest.backtest import Backtest
-from pipeline.backtest.random_walks import random_walk_odds
 from pipeline.data import masked
 from pipeline.predictors.base import LEVELS, MEDIAN, Predictor
-from pipeline.predictors.statistical.local import LastValue
 
 _LEVELS = [1, MEDIAN, len(LEVELS) - 2]
 """The quantile loss is taken at the 10%, 50% and 90% levels."""
 _MEAN_SHARE = 0.75
 """What the mean's RMSE counts for beside them. For normal errors the three losses add up to 0.75 deviations."""
 _MOST_STEPS = 12
-# n = 2 * independent origins * horizon^0.3 * series^0.4, since the steps and the series are far from independent.
-_PER_WINDOW = 2.0
-_STEP_POWER = 0.3
-_SERIES_POWER = 0.4
 _VALUES_TO_LEARN = 200
 """k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
-_LEAST_WALK_ODDS = 1 / 3
-_LEAST_WEIGHT = 0.02
 _MOST_TRIALS = 80
 _SETTLED = 2e-4
-_HALF_LIFE = 0.15
-"""Shorter than the scores' and the bands', so that after a change the weight soon goes to a model that follows it."""
-
-
-def window_counts(backtest: Backtest) -> np.ndarray:
-    """(B,): how much each window counts in choosing the weights."""
-    return backtest.by_age(_HALF_LIFE) * (backtest.for_choosing > 0)
 
 
 def prior_weights(backtest: Backtest, predictors: list[Predictor]) -> np.ndarray:
-    """(M,). A model that learns from little mostly learns chance, and the variants of one model share its prior.
-
-    The last value's grows with the odds that the series are random walks.
-    """
-    panel = backtest.panel
-    values = np.array([model.evidence(panel) if model.learns else np.inf for model in predictors])
-    trust = 1 - _VALUES_TO_LEARN / (values + _VALUES_TO_LEARN)
+    """(M,). A model that learns from little mostly learns chance, and the variants of one model share its prior."""
+    values = np.array([model.evidence(backtest.panel) if model.learns else np.inf for model in predictors])
     architectures = [model.spec.architecture for model in predictors]
     priors = np.array([model.prior / architectures.count(model.spec.architecture) for model in predictors])
-    priors *= 0.03 + 0.97 * trust
-    odds = max(random_walk_odds(panel, backtest.task.folds[-1].cutoff), _LEAST_WALK_ODDS)
-    priors *= np.where([isinstance(model, LastValue) for model in predictors], odds, 1)
+    priors /= 1 + _VALUES_TO_LEARN / values.clip(min=1)
     return priors / priors.sum()
 
 
@@ -85,20 +63,7 @@ class MemberErrors(NamedTuple):
         uncapped = cls(errors.astype(np.float32), backtest.covered.T, np.ones(backtest.windows.size), squared)
         if squared:
             return uncapped
-        importance = uncapped._capped_by_series(backtest) * uncapped._capped_by_window(backtest)
-        return uncapped._replace(importance=importance)
-
-    def _capped_by_window(self, backtest: Backtest) -> np.ndarray:
-        """A window that even its best member missed by far, as in a lockdown, counts as an ordinary one: who was least
-        wrong there is luck. A peak that some member foresaw counts in full."""
-        losses = masked.ratio(
-            np.where(self.covered, self.window_losses(self.errors)[0], np.nan), backtest.counts
-        )
-        usual = masked.mean(losses.T)
-        if not (usual > 0).any():
-            return self.importance
-        limit = np.median(usual[usual > 0])
-        return masked.otherwise(masked.ratio(limit, np.fmin.reduce(losses, 0)), 1.0).clip(max=1)
+        return uncapped._replace(importance=uncapped._capped_by_series(backtest))
 
     def _capped_by_series(self, backtest: Backtest) -> np.ndarray:
         """No series counts for more than the median one, by the loss of its average member. So one that is huge,
@@ -167,7 +132,7 @@ def choose_weights(
     """
     if not (counting > 0).any():
         return priors
-    evidence = _evidence(backtest, errors, priors, counting)
+    evidence = _evidence(backtest, counting)
 
     def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = errors.log_loss(weights, counting)
@@ -196,19 +161,23 @@ def choose_weights(
     return weights
 
 
-def _evidence(backtest: Backtest, errors: MemberErrors, priors: np.ndarray, counting: np.ndarray) -> float:
-    """About how many independent windows there are.
-
-    Where a series wanders, all steps of a window err the same way, and a long horizon tells no more than a short one.
-    """
-    middle_errors = errors.errors[..., errors.errors.shape[-1] // 2]
-    signs = np.sign(np.einsum("m,mbk->bk", priors, middle_errors))[counting > 0]
-    steps = np.square(np.abs(signs).sum(1)).sum() / max(np.square(signs.sum(1)).sum(), 1)
+def _evidence(backtest: Backtest, counting: np.ndarray) -> float:
+    """About how many independent windows there are. A window's steps, and the series, are far from independent."""
     series = len(np.unique(backtest.windows.variables[counting > 0]))
-    steps = np.clip(steps, 1, backtest.panel.horizon**_STEP_POWER)
-    return float(_PER_WINDOW * backtest.independent_origins(counting) * steps * series**_SERIES_POWER)
+    return 2 * backtest.independent_origins(counting) * math.sqrt(series)
 
 
-def worth_keeping(weights: np.ndarray) -> np.ndarray:
-    """(M,). A member with a tiny weight costs a refit and a forecast, and changes nothing."""
-    return weights >= min(_LEAST_WEIGHT, weights.max())
+def savings(
+    backtest: Backtest, errors: MemberErrors, priors: np.ndarray, weights: np.ndarray, member: int
+) -> tuple[float, float]:
+    """The share of the loss that a member saves on the windows that it has forecast, and the benefit of the doubt.
+
+    The second is what doing without it adds to the objective's KL term, over n. It fades as the evidence grows.
+    """
+    counting = backtest.for_choosing * errors.covered[member]
+    others = np.where(np.arange(len(weights)) == member, 0, weights)
+    if not (counting > 0).any() or not others.any():
+        return 0.0, np.inf
+    with_it, _ = errors.log_loss(weights, counting)
+    without_it, _ = errors.log_loss(others, counting)
+    return -math.expm1(with_it - without_it), -math.log1p(-priors[member]) / _evidence(backtest, counting)

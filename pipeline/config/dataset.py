@@ -31,7 +31,7 @@ Preset = Literal["default", "fast", "best", "paper"]
 Level = Annotated[float, Field(gt=0, lt=1)]
 SPLIT_LOOKBACK = 96
 """What `lookback: auto` means under an explicit split: the papers' choice."""
-_BUDGETS = {"fast": "2m", "default": "10m", "best": "1h", "paper": "1h"}
+_BUDGETS = {"fast": "5m", "default": "10m", "best": "1h", "paper": "1h"}
 # Up to these lengths, a few rows may be forecast far ahead, and a window is padded where the rows run out.
 ANY_HORIZON = 1_000
 ANY_LOOKBACK = 10_000
@@ -106,7 +106,7 @@ class Problem(Settings):
     )
     budget: str | None = Field(
         None,
-        description="About how long a fit may take on one core, as counted work. By default 10m; 2m under `fast`, "
+        description="About how long a fit may take on one core, as counted work. By default 10m; 5m under `fast`, "
         "and 1h under `best` and `paper`.",
     )
     models: Annotated[list[str], Field(min_length=1)] | Literal["auto"] | None = Field(

@@ -48,6 +48,15 @@ def left_out(rows: list[Row]) -> list[tuple[str, str, list[str]]]:
     return [(*key, names) for key, names in models.items()]
 
 
+def dropped(rows: list[Row]) -> list[str]:
+    """A sentence for each reason why the ensemble does without models that were scored."""
+    models: dict[str, list[str]] = {}
+    for row in rows:
+        if row["status"] == "ok" and not row["selected"] and row.get("reason"):
+            models.setdefault(row["reason"], []).append(row["model"])
+    return [f"{', '.join(names)}: {reason}" for reason, names in models.items()]
+
+
 def partly_scored(rows: list[Row]) -> list[str]:
     """A sentence for the models that have forecast only some of the windows."""
     scored = [row for row in rows if row["status"] == "ok"]

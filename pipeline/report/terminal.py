@@ -84,7 +84,7 @@ def show_leaderboard(rows: list[Row]) -> None:
         show_table(
             columns, (_leaderboard_cells(row, extras) for row in ranked), [row["selected"] for row in ranked]
         )
-        for sentence in results.partly_scored(every):
+        for sentence in (*results.partly_scored(every), *results.dropped(every)):
             say(sentence, "dim")
         for status, reason, models in results.left_out(every):
             say(f"{', '.join(models)} {status}: {reason}", "yellow" if status == "failed" else "dim")

@@ -56,7 +56,7 @@ def _train(project: Project, task: Task, run: Run, force: bool, mirror: Mirror) 
         finished.unlink()
     job = Job(observer=_Reporter(label, mirror), checkpoint=checkpoint)
     try:
-        recipe, scores = train_run(task, run, job, record, force, _may_serve(project, task.name, spec))
+        recipe, scores = train_run(task, run, job, record, force, _is_served(project, task.name, spec))
     except Unsuited as reason:
         notice = Notice.warning if isinstance(reason, Unavailable) else Notice.note
         tell(notice(f"{run.folder.name}: skipped, since {reason}"))
@@ -85,7 +85,7 @@ def _leave_record(run: Run, record: dict[str, Any]) -> None:
         write_json(draft / RECORD, record)
 
 
-def _may_serve(project: Project, dataset: str, spec: RunSpec) -> bool:
+def _is_served(project: Project, dataset: str, spec: RunSpec) -> bool:
     """Whether the champion or the last challenger has this model. On an ordinary night only those are refitted here.
 
     It is only a guess at who will be needed, and bears on no result: whoever lacks a refit makes the same one.
@@ -93,9 +93,9 @@ def _may_serve(project: Project, dataset: str, spec: RunSpec) -> bool:
     try:
         index = ModelVersions(project.registry, dataset, spec.horizon).read()
     except NightcastError:
-        return True
+        return False
     recipes = [(index.aliased(alias) or {}).get("recipe") for alias in (PRODUCTION, STAGING)]
-    return not any(recipes) or any(spec.model in recipe for recipe in recipes if recipe)
+    return any(spec.model in recipe for recipe in recipes if recipe)
 
 
 def _show_forecasts(mirror: Mirror, recipe: Recipe) -> None:

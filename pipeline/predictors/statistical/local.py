@@ -51,7 +51,7 @@ class LocalPredictor(Predictor):
 class LastValue(LocalPredictor):
     """The last value, repeated. Where nothing can be told from the rows, it is the best forecast."""
 
-    prior = 3.0
+    prior = 1.0
     training_keys = CLOSED_FORM_KEYS
     seasons = 1
 
@@ -67,7 +67,7 @@ class LastSeason(LocalPredictor):
     """The last value at each phase of the season; or the last value of all, for a phase not seen yet."""
 
     Config = LastSeasonConfig
-    prior = 0.5
+    prior = 0.2
     training_keys = CLOSED_FORM_KEYS
     seasons = 4
 

@@ -149,6 +149,8 @@ class Regression(Regressed):
     settles the target has the last word.
     """
 
+    prior = 3.0
+
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         adjusted, added, multiplied = without_season(past, season)
         filled = masked.carried(adjusted)

@@ -157,8 +157,9 @@ def _on_largest_runs(
     ratios_by_cell = _ratios(past, surprise.expected)
     ratios = runs.max(ratios_by_cell[runs.cells])
     # An amount cannot fall further than to zero, so in a noisy series a collapse shows only in its ratio.
-    falls = np.where((scores < 0) & (past > 0) & ~runs.spread(goes_on, past.shape), ratios_by_cell, 1)
-    is_positive = ~(past <= 0).any(1) | is_pool
+    is_earlier = ~runs.spread(goes_on, past.shape)
+    falls = np.where((scores < 0) & (past > 0) & is_earlier, ratios_by_cell, 1)
+    is_positive = ~((past <= 0) & is_earlier).any(1) | is_pool
     has_collapsed = goes_on & is_low & is_positive[windows] & (ratios >= HIDDEN_FROM * falls.max(1)[windows])
 
     least_rarity = np.where(is_low, 1, HIDDEN_FROM) if is_pool else ALARMING_FROM
@@ -248,22 +249,26 @@ def unlikely_flats(past: np.ndarray, season: int) -> np.ndarray:
     flats = np.zeros(past.shape, bool)
     repeats = np.zeros(past.shape, bool)
     repeats[:, 1:] = past[:, 1:] == past[:, :-1]
-    suspects = np.flatnonzero((repeats[:, 2:] & repeats[:, 1:-1] & repeats[:, :-2]).any(1))
+    suspects = np.flatnonzero((repeats[:, 1:] & repeats[:, :-1]).any(1))
     past = past[suspects]
     low = np.fmin.reduce(past, 1, keepdims=True)
     high = np.fmax.reduce(past, 1, keepdims=True)
     is_inside = (past > low) & (past < high)
-    flats[suspects] = _unlikely((past == 0) & (low == 0), past, season)
-    flats[suspects] |= _unlikely(repeats[suspects], past, season) & is_inside
+    # A series that has never been zero seldom starts to be, while any series that is rounded repeats now and then.
+    flats[suspects] = _unlikely((past == 0) & (low == 0), past, season, prior=0.1)
+    flats[suspects] |= _unlikely(repeats[suspects], past, season, prior=6) & is_inside
     return flats
 
 
-def _unlikely(events: np.ndarray, past: np.ndarray, season: int) -> np.ndarray:
-    """A run's chance is the product of its events' chances: their share of the window, or of its phase if more."""
+def _unlikely(events: np.ndarray, past: np.ndarray, season: int, prior: float) -> np.ndarray:
+    """A run's chance is the product of its events' chances: their share of the other rows, or of its phase if more.
+
+    `prior` events are added to those that were seen.
+    """
     counts = masked.count(past)
-    overall = events.sum(1) / np.maximum(counts, 1)
     places = np.arange(1, past.shape[1] + 1, dtype=np.int32)
     longest = (places - np.maximum.accumulate(places * ~events, 1)).max(1, initial=0)
+    overall = np.minimum((events.sum(1) - longest + prior) / np.maximum(counts - longest, 1), 1)
     suspects = np.flatnonzero((overall**longest < BY_CHANCE) & (counts - longest >= LEAST_VALUES))
     unlikely = np.zeros(past.shape, bool)
     runs = Runs(events[suspects])

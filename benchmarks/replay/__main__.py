@@ -29,7 +29,7 @@ def main() -> int:
     parser.add_argument(
         "--quick",
         action="store_true",
-        help="run the nights on which nothing fails in this process, and track none",
+        help="run all nights in this process but those with a fault of the run itself, and track none",
     )
     arguments = parser.parse_args()
     if arguments.nights < (least := len(TOLD_BY) + SPARE_NIGHTS):

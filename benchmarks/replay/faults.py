@@ -38,6 +38,8 @@ TOLD_BY: dict[str, tuple[str, ...]] = {
     "foreign folder": (),
 }
 """Each fault must fail the run, or raise one of these alerts. One with neither may be got over in silence."""
+IN_THE_RUN = ("killed run", "full disk", "crashed model")
+"""These need the runner and its processes."""
 _FACTORS = {"last day halved": 0.5, "last day a tenth": 0.1, "last day zero": 0, "last day 1,000 times": 1000}
 
 

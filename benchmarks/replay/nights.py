@@ -11,12 +11,13 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from benchmarks.replay.faults import TOLD_BY, damage_registry, write_source
+from benchmarks.replay.faults import IN_THE_RUN, damage_registry, write_source
 from benchmarks.replay.mishaps import Mishaps
 from benchmarks.replay.story import HORIZON, LEVELS, Story
 from pipeline.config.params import read_yaml
 from pipeline.errors import NightcastError
 from pipeline.files import read_json, write_json
+from pipeline.monitoring.record import RunRecord
 from pipeline.notices import sent_to
 from pipeline.project import Project
 from pipeline.registry.store import PRODUCTION, ModelVersions
@@ -80,11 +81,23 @@ def through_flow(project: Project) -> None:
 
 
 def in_this_process(project: Project) -> None:
-    """The same stages without DVC, the forks and the report, which take two thirds of a small night's time."""
-    with sent_to(lambda message: None):
+    """The same stages without DVC, the forks, the report and the Data Docs, which are most of a small night's time."""
+    with (
+        sent_to(lambda message: None),
+        patch("pipeline.stages.validate.write_data_docs"),
+        patch("pipeline.validation.judging._as_results", return_value=[]),
+    ):
         plan.run(project)
-        for stage in (ingest, validate, prepare):
-            stage.run(project, "sales")
+        record = RunRecord(project, "sales")
+        record.begin()
+        for name, stage in (("ingest", ingest), ("validate", validate)):
+            try:
+                stage.run(project, "sales")
+            except NightcastError as error:  # as under the runner, the last good rows forecast
+                record.add_failure(name, str(error))
+                forecast.run(project, "sales")
+                raise
+        prepare.run(project, "sales")
         for model in read_json(project.spec("sales", "contest"))["runs"]:
             train.run(project, "sales", model)
         for stage in (evaluate, promote, forecast):
@@ -99,7 +112,7 @@ def replay(
     tracked: Callable[[int], bool] = lambda night: True,
     quick: bool = False,
 ) -> Iterator[Night]:
-    """Make a project in the folder, and run it on each night's file. If `quick`, only a failure takes `run`."""
+    """Make a project in the folder, and run it on each night's file. If `quick`, few nights take `run`."""
     create_project(folder, empty=True)
     project, random = Project(folder.resolve()), np.random.default_rng(seed)
     store, template = ModelVersions(project.registry, "sales", HORIZON), read_yaml(project.params)
@@ -119,14 +132,9 @@ def replay(
                 store.release("The trial is over.")
             damage_registry(store.folder, fault, random)
             mishaps.arm(fault)
-            is_plain = not fault or TOLD_BY[fault] in (("set aside",), ("plan",))
-            if story.is_accepted(night):
-                with patch.dict(os.environ, {ACCEPT_DATA: "1"}):
-                    error = _error_of(in_this_process, project)
-            else:
-                error = _error_of(in_this_process if quick and is_plain else run, project)
-            if error and quick and is_plain:  # the runner knows how to go on after a failure
-                error = _error_of(run, project)
+            is_plain = story.is_accepted(night) or (quick and fault not in IN_THE_RUN)
+            with patch.dict(os.environ, {ACCEPT_DATA: "1"} if story.is_accepted(night) else {}):
+                error = _error_of(in_this_process if is_plain else run, project)
             if mishaps.dead:
                 mishaps.arm(None)
                 error = _error_of(run, project)

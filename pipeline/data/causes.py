@@ -12,9 +12,10 @@ import pandas as pd
 from pipeline.clock import DAY
 from pipeline.data import masked
 from pipeline.data.panel import Panel
+from pipeline.data.surprise import ODD
 
 _COINCIDENCE = 0.05
-"""A run that meets an input's rare value with less than this chance is put down to it."""
+"""A run that meets a flag or a label with less than this chance is put down to it."""
 
 
 class Plan(IntEnum):
@@ -45,18 +46,24 @@ def plans_for(
     series = panel.series[variables]
     length = others.shape[1]
     window = (origins[:, None] + np.arange(-length, panel.horizon)).clip(min=0)
+    # To explain a zero, an input must do more than lower the values a little.
+    is_zero = panel.values[variables, rows] == 0
     plans = np.zeros(len(rows), int)
     for column in panel.known:
         inputs = column.values[series[:, None], window]
         at_cell = column.values[series, rows, None]
-        has_moved_it = masked.mean(np.where(inputs[:, :length] == at_cell, others, np.nan)) > 1
+        effect = masked.mean(np.where(inputs[:, :length] == at_cell, others, np.nan))
+        has_moved_it = effect > np.where(is_zero, ODD, 1)
+        low = np.fmin.reduce(inputs, 1, keepdims=True)
+        high = np.fmax.reduce(inputs, 1, keepdims=True)
+        is_flag = ~((low < inputs) & (inputs < high)).any(1) | (column.labels is not None)
         is_number = column.labels is None
         for is_alike in (inputs >= at_cell, inputs <= at_cell) if is_number else (inputs == at_cell,):
             alike = np.where(is_alike[:, :length], others, np.nan)
             share = masked.ratio(masked.count(alike), masked.count(others))
-            explains = (share**runs < _COINCIDENCE) & ((runs > 1) | (share == 0))
-            explains = (explains | (has_moved_it & (share < 1))) & ~np.isnan(at_cell[:, 0])
             is_first = share == 0
+            explains = is_first | ((share**runs < _COINCIDENCE) & (runs > 1) & is_flag & ~is_zero)
+            explains = (explains | (has_moved_it & (share < 1))) & ~np.isnan(at_cell[:, 0])
             goes_on = is_alike[:, length - 1 : length + 1].all(1) & ((runs > 2) | is_first)
             goes_on |= is_first & is_alike[:, length:].any(1)
             plan = np.select(

@@ -10,7 +10,7 @@ from pipeline.cores import has_gpu
 ENSEMBLE = "ensemble"
 MOST_FOR_LEADERS = 32
 """Up to this many variables, the step models look for leaders across series."""
-_LEAST_NEIGHBOUR_GAIN = 0.1
+_LEAST_NEIGHBOUR_GAIN = 0.03
 Competes = Literal["always", "on evidence", "on request"]
 
 

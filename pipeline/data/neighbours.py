@@ -3,6 +3,8 @@
 Axes: B origins, C series, K features.
 """
 
+from itertools import product
+
 import numpy as np
 
 from pipeline.data import masked
@@ -16,6 +18,7 @@ _LEAST_ORIGINS = 200
 _HELD_OUT_SHARE = 0.25
 _LOOKBACK = 48
 _SPANS = (3, 6, 12, 24, _LOOKBACK)
+_MOST_HARMONICS = 6
 _PENALTIES = (0.1, 1.0, 10.0)
 """Relative to each feature's own sum of squares."""
 _CLIP = 6.0
@@ -41,35 +44,35 @@ def neighbour_gain(panel: Panel, cutoff: int) -> float:
     if is_fitted.sum() < _LEAST_ORIGINS / 2:
         return 0.0
 
-    series = _without_season(panel.values[variables, start:cutoff], panel.season, first_held_out)
-    totals = np.vstack([np.zeros(len(series)), series.T.cumsum(0)])
-    last = series.T[origins - 1]
+    series = _standardised(panel.values[variables, start:cutoff], first_held_out)
+    totals = np.vstack([np.zeros(len(variables)), series.cumsum(0)])
+    last = series[origins - 1]
     change = (totals[origins + horizon] - totals[origins]) / horizon - last
     departures = [last - (totals[origins] - totals[origins - span]) / span for span in _SPANS]
-    history = np.stack([np.ones_like(last), last, *departures], -1).swapaxes(0, 1)
+    # Without the clock, a neighbour would help just by telling the time of day.
+    harmonics = np.arange(1, min(panel.season // 2, _MOST_HARMONICS) + 1)
+    angles = 2 * np.pi * harmonics[:, None, None] * origins[:, None] / panel.season
+    features = np.broadcast_arrays(1.0, last, *departures, *np.sin(angles), *np.cos(angles))
+    history = np.stack(features, -1).swapaxes(0, 1)
 
     errors = change - (history @ _ridge(history[:, is_fitted], change.T[:, is_fitted, None], 1e-3))[..., 0].T
     errors = errors[:, is_target]
-    neighbours = np.hstack([departures[0], departures[-1]])
     alone = np.square(errors[is_held_out]).mean(0)
     gains = []
-    for penalty in _PENALTIES:
+    # The neighbours' latest moves; and with them, how far each stands from its usual level.
+    moves = last - series[origins - 1 - _SPANS[0]]
+    for neighbours, penalty in product((moves, np.hstack([moves, departures[-1]])), _PENALTIES):
         slopes = _ridge(neighbours[is_fitted], errors[is_fitted], penalty)
         together = np.square(errors[is_held_out] - neighbours[is_held_out] @ slopes).mean(0)
         gains.append(masked.zeroed(masked.ratio(alone - together, alone)).clip(min=-1).mean())
     return float(max(*gains, 0.0))
 
 
-def _without_season(values: np.ndarray, season: int, fitted_rows: int) -> np.ndarray:
-    """(C, T), standardised and with no gaps. Else a neighbour would help just by telling the time of day."""
-    phases = np.arange(values.shape[1]) % season
-    fitted = values[:, :fitted_rows]
-    profile = np.stack([masked.mean(fitted[:, phase::season]) for phase in range(season)], 1)
-    if fitted_rows < 3 * season:
-        profile[:] = masked.mean(fitted)[:, None]
-    centred = values - profile[:, phases]
+def _standardised(values: np.ndarray, fitted_rows: int) -> np.ndarray:
+    """(C, T) -> (T, C), with no gaps."""
+    centred = values - masked.mean(values[:, :fitted_rows])[:, None]
     deviation = np.sqrt(masked.mean(np.square(centred[:, :fitted_rows])))
-    return masked.zeroed(masked.carried(masked.ratio(centred, deviation[:, None]))).clip(-_CLIP, _CLIP)
+    return masked.zeroed(masked.carried(masked.ratio(centred, deviation[:, None]))).clip(-_CLIP, _CLIP).T
 
 
 def _ridge(features: np.ndarray, targets: np.ndarray, penalty: float) -> np.ndarray:

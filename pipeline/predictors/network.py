@@ -191,7 +191,7 @@ class NetworkPredictor(Predictor):
         )
 
     def refit(self, panel: Panel, job: Job) -> Self:
-        """A closed form is solved anew. Any other network goes on for a fifth of the steps that it had."""
+        """A closed form is solved anew. Any other network goes on for at least a fifth of its steps."""
         start = self.fit(panel, self.spec, job) if is_closed_form(self.spec) else self
         stretches = training_stretches(panel, start.together)
         if start.together:
@@ -201,11 +201,15 @@ class NetworkPredictor(Predictor):
         else:
             names = stretches.names(panel)
             scaler = Scaler.fit(panel, stretches)
-        steps = max(round(_REFIT_SHARE * start.steps), min(start.steps, 10))
+        unseen = start._first_unseen_rows(panel, stretches, names)
+        share = _REFIT_SHARE
+        if not start.together:  # short series may have doubled since the cutoff
+            learned_rows = max((unseen - stretches.edges[:, TRAIN]).sum(), 1)
+            share = np.clip((stretches.edges[:, END] - unseen).sum() / learned_rows, share, 1)
+        steps = max(round(share * start.steps), min(start.steps, 10))
         device = device_for(self.spec)
         with reproducibly(device, self.spec.training.threads):
             windows = start.windows(panel, stretches, scaler, device)
-            unseen = start._first_unseen_rows(panel, stretches, names)
             fitted = refit_network(start.fitted, windows, unseen, steps, job.observer)
         reversion = self.fitted.reversion
         if reversion is not None and start.together == self.together:

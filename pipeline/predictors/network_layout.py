@@ -117,7 +117,8 @@ def within_budget(spec: RunSpec, stretches: Stretches, seconds: float) -> RunSpe
 def _lookback(spec: RunSpec, panel: Panel, stretches: Stretches) -> int:
     """`auto` is a multiple of 8, which the networks can halve and patch.
 
-    Side by side it is at most a third of the rows. A series on its own is padded, so there it may be all of them.
+    Side by side it is at most a third of the rows. A series on its own is padded, and needs only room for a horizon
+    after it: or no window would show how its oldest rows bear on the last steps.
     """
     if spec.lookback != "auto":
         return spec.lookback
@@ -125,5 +126,5 @@ def _lookback(spec: RunSpec, panel: Panel, stretches: Stretches) -> int:
     wanted = max(wanted, min(panel.season, LONGEST_LOOKBACK))
     wanted = math.ceil(wanted / 8) * 8
     rows = int(np.median(np.diff(stretches.edges)[:, TRAIN]))
-    room = (rows - panel.horizon) // 3 if stretches.together else rows
+    room = (rows - panel.horizon) // 3 if stretches.together else rows - panel.horizon
     return max(min(wanted, room // 8 * 8), _SHORTEST_LOOKBACK)

@@ -65,6 +65,19 @@ def test_the_paper_preset_has_no_quantile_head():
     assert member(forecaster).fitted.head is None
 
 
+def test_series_shorter_than_a_lookback_and_two_horizons_train_and_learn_their_season():
+    random = np.random.default_rng(0)
+    months = np.arange(50 + 18)
+    truth = 100 + 30 * np.sin(2 * np.pi * months / 12 + random.uniform(0, 7, (100, 1)))
+    values = truth[:, :50] + random.normal(size=(100, 50))
+    frame = pd.DataFrame(values, columns=pd.date_range("2020-01-01", periods=50, freq="MS", name="ds"))
+    frame = frame.rename_axis("unique_id").stack().rename("y").reset_index()
+    forecaster = Forecaster(18, "dlinear").fit(frame)
+    assert list(forecaster.leaderboard["model"]) == ["dlinear"]
+    forecast = forecaster.predict()["forecast"].to_numpy().reshape(100, 18)
+    assert np.abs(forecast - truth[:, 50:]).mean() < 6  # the mean would miss by 19
+
+
 def test_hundreds_of_series_stand_side_by_side_in_long_form_as_in_wide():
     names = [f"{side}{i:03}" for side in ("east", "west") for i in range(150)]
     wide = pd.DataFrame(np.random.default_rng(0).normal(50, 5, (200, 300)), waves(200).index, names)
@@ -92,7 +105,7 @@ def test_on_a_cpu_two_networks_compete_where_many_series_tell_of_one_another(
         arguments = [] if stage == "plan" else ["waves"]
         import_module(f"pipeline.stages.{stage}").run(project, *arguments)
     shape = DataShape(*read_json(project.prepared("waves") / "prepared.json")["shape"])
-    assert (shape.neighbour_gain > 0.1) == (echo > 0)
+    assert shape.neighbour_gain > 0.1 if echo else shape.neighbour_gain < 0.01
     assert default_models(shape, "cpu") == (*ALWAYS, *added)
 
 
@@ -190,6 +203,7 @@ def train(project, **settings):
     return (project.trained("waves", "dlinear") / "h6/bundle/weights.safetensors").read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore:.*no model in production")
 def test_raising_epochs_goes_on_to_the_weights_of_an_unbroken_training(tmp_path, steps):
     projects = [make_project(tmp_path / name, waves(400), {"dlinear": {}}, lookback=32) for name in "ab"]
     train(projects[0], schedule="halving", epochs=1)
@@ -206,6 +220,7 @@ def test_raising_epochs_goes_on_to_the_weights_of_an_unbroken_training(tmp_path,
     assert not list(projects[0].checkpoints.rglob("*.safetensors"))
 
 
+@pytest.mark.filterwarnings("ignore:.*no model in production")
 def test_a_project_warm_starts_on_new_rows(tmp_path, steps):
     project = make_project(tmp_path, waves(900)[:600], {"dlinear": {}}, lookback=32)
     first = train(project, warm_start=True, epochs=1)

@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 
 from pipeline.training.seasonality import mean_profiles, profile_drift
 from tests.making import waves, windows_of
@@ -62,3 +65,21 @@ def test_a_variable_has_no_drift_before_it_starts():
     windows = windows_of(frame)
     drift = profile_drift(windows)
     assert not drift[:480, 0].any() and drift[520:800, 0].all()
+
+
+def test_an_adaptive_profile_shrinks_with_a_cycle_that_has_faded_since_the_training_rows():
+    frame = waves(1200, noise=0)
+    frame[1000:] = frame.mean() + (frame[1000:] - frame.mean()) / 10
+    windows = windows_of(frame, lookback=48, horizon=24)
+    origins = torch.tensor([1100, 1157])
+    cycle = np.ptp(windows.series[-24:], axis=0)
+    fixed = replace(windows.window, profile=mean_profiles(windows)["season"], season=24)
+    assert (np.ptp(windows.seen_as(fixed).truth(origins).numpy(), axis=1) > 8 * cycle).all()
+
+    adaptive = windows.seen_as(replace(fixed, adaptivity=np.ones(3, np.float32)))
+    past, _ = adaptive.inputs(origins)
+    assert np.ptp(past.numpy(), axis=1).max() < 1e-4
+    assert np.ptp(adaptive.truth(origins).numpy(), axis=1).max() < 1e-4
+    np.testing.assert_allclose(
+        np.ptp(adaptive.profile_ahead(origins).numpy(), axis=1), [cycle] * 2, rtol=1e-3
+    )

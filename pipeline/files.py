@@ -106,6 +106,17 @@ def check_format(found: int, supported: int, what: str) -> None:
         )
 
 
+def read_if_whole(path: Path, supported: int) -> dict[str, Any] | None:
+    """A small record that can be made anew. None if it is absent or damaged; one from a later release is refused."""
+    try:
+        content = read_json(path)
+        version = content["format"]
+    except (FileNotFoundError, NightcastError, KeyError, TypeError):
+        return None
+    check_format(version, supported, str(path))
+    return content
+
+
 def file_digest(path: Path) -> str:
     with path.open("rb") as handle:
         return hashlib.file_digest(handle, "sha256").hexdigest()

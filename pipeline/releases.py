@@ -223,7 +223,9 @@ def _leaderboard_row(project: Project, dataset: str, horizon: int | None, model:
 
 def announce(project: Project, store: ModelVersions, event: Event) -> None:
     """Tell W&B of an event. A hold moves no alias, and a clone moves none in W&B, so those go without the models."""
-    with_models = event["action"] not in ("hold", "release") and identity_of(project).role == "original"
+    from pipeline.serving.outputs import runs_production
+
+    with_models = event["action"] not in ("hold", "release") and runs_production(project, store.dataset)
     aliases = store.read().aliases if with_models else {}
     aliased = {alias: store.path(version) for alias, version in aliases.items()}
     name = f"{event['action']}-h{store.horizon}"

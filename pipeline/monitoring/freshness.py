@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pipeline.config.base import parse_duration
-from pipeline.errors import NightcastError
-from pipeline.files import check_format, read_json, write_json
+from pipeline.files import read_if_whole, write_json
 from pipeline.notices import Notice
 from pipeline.project import ARRIVAL_FILE
 from pipeline.registry.store import now
@@ -19,14 +18,7 @@ FORMAT = 1
 
 def last_arrival(folder: Path) -> dict[str, Any] | None:
     """Where the data ended, and when it first did. A damaged record is none, and the next forecast replaces it."""
-    file = folder / ARRIVAL_FILE
-    try:
-        arrival = read_json(file)
-        version = arrival["format"]
-    except (FileNotFoundError, NightcastError, KeyError, TypeError):
-        return None
-    check_format(version, FORMAT, str(file))
-    return arrival
+    return read_if_whole(folder / ARRIVAL_FILE, FORMAT)
 
 
 def note_arrival(folder: Path, panel: "Panel") -> dict[str, Any]:

@@ -12,8 +12,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from pipeline.errors import NightcastError
-from pipeline.files import check_format, read_json, write_json
+from pipeline.files import read_if_whole, write_json
 from pipeline.project import Project
 from pipeline.registry.store import all_versions
 
@@ -74,14 +73,8 @@ def changing_identity(project: Project) -> Iterator[Identity]:
 
 def _stored(registry: Path) -> Identity | None:
     """A damaged file counts as none. The outputs then name another owner, and an alert says how to claim them."""
-    file = registry / IDENTITY_FILE
-    try:
-        content = read_json(file)
-        version = content["format"]
-    except (OSError, NightcastError, KeyError, TypeError):
-        return None
-    check_format(version, FORMAT, str(file))
-    return Identity(**content)
+    content = read_if_whole(registry / IDENTITY_FILE, FORMAT)
+    return None if content is None else Identity(**content)
 
 
 def _new_identity(project: Project) -> Identity:
@@ -96,8 +89,12 @@ def _in_this_place(stored: Identity, registry: Path) -> Identity:
     place = registry.resolve()
     if stored.place == str(place):
         return stored
-    at_old_place = _stored(Path(stored.place))
-    if at_old_place and at_old_place.id == stored.id and not place.samefile(stored.place):
+    try:
+        at_old_place = _stored(Path(stored.place))
+        is_copy = at_old_place and at_old_place.id == stored.id and not place.samefile(stored.place)
+    except OSError:  # it is there, in a folder of another user's
+        is_copy = True
+    if is_copy:
         return Identity(uuid.uuid4().hex, str(place), stored.role)
     stored.place = str(place)
     return stored

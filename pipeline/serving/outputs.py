@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from pipeline.config.addresses import redacted
@@ -13,6 +14,7 @@ from pipeline.io import database
 from pipeline.io.delivery import deliver, labelled, local_path
 from pipeline.notices import Notice, distinct, tell
 from pipeline.project import Project
+from pipeline.registry.identity import identity_of
 from pipeline.serving.ownership import ForeignOutput, require_ownership
 
 
@@ -55,6 +57,19 @@ def write_outputs(
             tell(*(as_notice(f"{output}: {notice}") for notice in notices))
             tell(Notice.note(f"wrote {n_rows:,} rows to {output}"))
     return faults
+
+
+def runs_production(project: Project, dataset: str) -> bool:
+    """False in a clone, also in one that shows only by an output of the dataset that is another registry's."""
+    if identity_of(project).role != "original":
+        return False
+    with suppress(Exception):  # publishing will tell of an output that cannot be reached
+        try:
+            for output in planned_outputs(project, dataset):
+                require_ownership(project, dataset, output)
+        except ForeignOutput:
+            return False
+    return True
 
 
 def require_harmless(project: Project, dataset: str, target: Output, is_the_real_forecast: bool) -> None:

@@ -18,7 +18,6 @@ from pipeline.config.policies import Tracking
 from pipeline.errors import NightcastError, UserError
 from pipeline.privacy import turn_off_usage_reports
 from pipeline.project import Project
-from pipeline.registry.identity import identity_of
 from pipeline.registry.store import PRODUCTION, ModelVersions, all_versions
 from pipeline.tracking.account import account_of, resume
 from pipeline.tracking.mirror import Mirror, tracking_settings
@@ -40,6 +39,8 @@ class Synced:
 
 def sync(project: Project) -> Synced:
     """The aliases are set even if some runs failed, since those that arrived may have moved them."""
+    from pipeline.serving.outputs import runs_production
+
     if fault := account_of(project).login_fault:
         raise UserError(f"nothing can be uploaded, since {fault}.")
     settings = {name: tracking_settings(project, name) for name in project.planned_datasets()}
@@ -53,10 +54,9 @@ def sync(project: Project) -> Synced:
         result.runs = sum(map(is_synced, waiting))
         if result.runs < len(waiting):
             result.faults.append(f"W&B took {result.runs} of {len(waiting)} offline runs ({reason}).")
-    stores = all_versions(project.registry)
-    if stores and identity_of(project).role != "original":  # a clone's versions are not production's
-        stores = []
-    for store in stores:
+    for store in all_versions(project.registry):
+        if not runs_production(project, store.dataset):  # a clone's versions are not production's
+            continue
         if store.dataset in settings and settings[store.dataset].mode != "disabled":
             try:
                 result.aliases[store] = _set_aliases(project, store, settings[store.dataset])

@@ -1,12 +1,15 @@
 """A token in a file's address is treated as a database's password is."""
 
 import pytest
+from typer.testing import CliRunner
 
+from pipeline.cli import app
 from pipeline.config.addresses import with_secrets
 from pipeline.config.source import Source
 from pipeline.errors import UserError
 from pipeline.stages import plan
-from tests.making import make_project, waves
+from tests.io.reading.web import serving
+from tests.making import make_project, run_stages, waves
 
 
 @pytest.mark.parametrize(
@@ -19,6 +22,19 @@ def test_a_secret_in_a_url_stops_the_plan_before_it_is_copied(ending, tmp_path):
         plan.run(project)
     holding = [file for file in tmp_path.rglob("*") if file.is_file() and b"7f3a9c" in file.read_bytes()]
     assert holding == [project.params] and "7f3a9c" not in str(refusal.value)
+
+
+def test_a_token_reaches_the_server_and_no_file_of_the_project(tmp_path, monkeypatch):
+    project = make_project(tmp_path, waves(), {"naive": {}})
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SALES_TOKEN", "7f3a9c")
+    with serving(monkeypatch) as web:
+        web.files["/sales.csv"] = waves().to_csv().encode()
+        words = ["add", f"{web.url}/sales.csv?token=$SALES_TOKEN", "--horizons", "6", "--models", "naive"]
+        CliRunner().invoke(app, words, catch_exceptions=False)
+        run_stages(project, "sales")
+    assert web.last_path == "/sales.csv?token=7f3a9c" and project.forecast_file("sales", 6).exists()
+    assert not [file for file in tmp_path.rglob("*") if file.is_file() and b"7f3a9c" in file.read_bytes()]
 
 
 def test_a_password_in_a_url_is_refused():

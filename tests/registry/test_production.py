@@ -27,6 +27,7 @@ from pipeline.serving.http.guard import Access
 from pipeline.serving.http.live import LiveModels
 from pipeline.serving.production import latest_panel, shadow_forecast
 from pipeline.stages import forecast, plan, promote, report
+from pipeline.tracking.mirror import Mirror
 from tests.making import make_project, run_stages, shell, waves
 
 DATA = waves(1200)
@@ -154,6 +155,14 @@ def test_a_clone_writes_no_output_until_it_claims_them_and_then_the_first_owner_
     before = contents(shared)
     releases.promote(project, "waves", 6)
     assert contents(shared) == before and str(clone.registry) in alerts(project)["foreign"]
+
+
+def test_a_clone_moves_no_alias_in_wandb(project, shared, monkeypatch):
+    moved = []
+    monkeypatch.setattr(Mirror, "decision", lambda _, horizon, event, aliased: moved.append(set(aliased)))
+    run_stages(clone_of(project))
+    releases.promote(project, "waves", 6)
+    assert moved == [set(), {"production", "staging"}]
 
 
 def test_a_copied_folder_is_not_the_owner_and_a_moved_one_is(project, shared, tmp_path):

@@ -12,6 +12,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server = self.server
         server.requests += 1
+        server.last_path = self.path
         fault = server.faults.pop(0) if server.faults else None
         content = server.files.get(self.path.split("?")[0])
         if isinstance(fault, int) or content is None:

@@ -1,6 +1,7 @@
 """Running a checkpoint of the package chronos-forecasting. Only this module imports that package."""
 
 from functools import cache
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -110,4 +111,8 @@ def _quantiles(
     options = {"cross_learning": cross_learning, "batch_size": columns}
     if isinstance(pipeline, Chronos3Pipeline):
         options["snap_integers"] = False  # rounded quantiles would bias the mean of small counts
-    return torch.cat(pipeline.predict_quantiles(questions, horizon, levels, **options)[0])
+    # The package takes only questions with equally many targets, and a wide table's groups may differ by one.
+    answers = []
+    for _, alike in groupby(questions, lambda question: len(question["target"])):
+        answers += pipeline.predict_quantiles(list(alike), horizon, levels, **options)[0]
+    return torch.cat(answers)

@@ -7,7 +7,7 @@ import os
 import subprocess
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -89,13 +89,12 @@ def _in_this_place(stored: Identity, registry: Path) -> Identity:
     place = registry.resolve()
     if stored.place == str(place):
         return stored
-    try:
+    with suppress(
+        OSError
+    ):  # in a container, the host's path may lead into a folder that is closed to this user
         at_old_place = _stored(Path(stored.place))
-        is_copy = at_old_place and at_old_place.id == stored.id and not place.samefile(stored.place)
-    except OSError:  # it is there, in a folder of another user's
-        is_copy = True
-    if is_copy:
-        return Identity(uuid.uuid4().hex, str(place), stored.role)
+        if at_old_place and at_old_place.id == stored.id and not place.samefile(stored.place):
+            return Identity(uuid.uuid4().hex, str(place), stored.role)
     stored.place = str(place)
     return stored
 

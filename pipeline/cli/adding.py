@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from pipeline.data.patterns import positions
 from pipeline.errors import UserError, suggestion
 from pipeline.io import database
 from pipeline.io.lists import ListSource, read_adjustments, read_events
-from pipeline.io.reading import read_future, read_new_source, read_source
+from pipeline.io.reading import read_future, read_source
 from pipeline.project import Project
 
 _LONGEST_HORIZON = 96
@@ -55,9 +56,7 @@ def add_dataset(
         dataset = params.datasets[name]
         _add_entries(content, params, name)
         if not entry:
-            panel = read_new_source(
-                dataset.source, project.root, project.cache, dataset.inputs, dataset.targets or ()
-            )
+            panel = _read_new_source(project, dataset)
             _check_roles(project, panel, dataset)
             written |= {
                 "source": source | panel.read_options,
@@ -83,6 +82,31 @@ def _add_entries(content: Any, params: Params, name: str) -> None:
     for model in listed:
         if model not in (*params.entries, *optional_models(params, name)):
             content["models"][model] = {}
+
+
+def _read_new_source(project: Project, dataset: Dataset) -> Panel:
+    """Series that share a present go on one clock, so that no later launch or end changes the stored `kind`."""
+
+    def read(options: dict[str, Any]) -> Panel:
+        source = dataset.source.model_copy(update=options)
+        return read_source(source, project.root, project.cache, dataset.inputs, dataset.targets or ())
+
+    panel = read({})
+    if dataset.source.kind is None and not panel.shared_clock and _most_reach_the_newest_time(panel):
+        columns = list(dict.fromkeys(panel.columns)) if panel.id_columns else None
+        with suppress(UserError):  # too large on one clock, say
+            aligned = read({"kind": "aligned"})
+            has_same_variables = set(aligned.names) == set(panel.names)
+            panel = aligned if has_same_variables else read({"kind": "aligned", "columns": columns})
+    return panel
+
+
+def _most_reach_the_newest_time(panel: Panel) -> bool:
+    """As a shop's products do, whenever they were launched."""
+    if not panel.clock.is_dated:
+        return False
+    ends = panel.ticks_at(np.arange(len(panel.names)), panel.spans[:, 1] - 1)
+    return bool((ends == ends.max()).mean() > 0.5)
 
 
 def _check_roles(project: Project, panel: Panel, dataset: Dataset) -> None:

@@ -1,22 +1,17 @@
-"""A table or a query as a source. SQLAlchemy and Arrow are imported only once a source needs them."""
+"""A table or a query as a source. SQLAlchemy is imported only once a source needs it."""
 
 import hashlib
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from datetime import date, datetime, time
-from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pipeline.config.addresses import is_database_url, redacted
 from pipeline.config.source import Source
-from pipeline.errors import UserError, listing, suggestion
-from pipeline.io.size_limits import check_shape
+from pipeline.errors import UserError, suggestion
 
 if TYPE_CHECKING:
-    import pyarrow as pa
     import sqlalchemy as sa
 
     from pipeline.io.time_limit import TimeLimit
@@ -51,32 +46,12 @@ def rows_fingerprint(source: Source, root: Path) -> str:
             content.update(repr(list(map(tuple, rows))).encode())
         return content.hexdigest()[:16]
 
-    return _read(source, root, digest)
+    return read_chunks(source, root, digest)
 
 
-def read_rows(source: Source, root: Path) -> "tuple[str, pa.Table]":
-    """What to call the source in a message, and its rows with their types."""
-    import pyarrow as pa
-
-    label = f"The table {source.table!r}" if source.table else "The query's result"
-
-    def collect(names: list[str], instants: list[str], chunks: Chunks) -> pa.Table:
-        if repeated := sorted({name for name in names if names.count(name) > 1}):
-            raise UserError(f"{label} has {listing(map(repr, repeated))} twice. Name each column with AS.")
-        columns: list[list[pa.Array]] = [[] for _ in names]
-        count = 0
-        for rows in chunks:
-            count += len(rows)
-            check_shape(count, len(names), label)
-            for parts, cells in zip(columns, zip(*rows, strict=True), strict=True):
-                parts.append(_typed(cells))
-        table = dict(zip(names, map(_joined, columns), strict=True))
-        return pa.table(table | {name: table[name].cast(pa.timestamp("us", "UTC")) for name in instants})
-
-    return label, _read(source, root, collect)
-
-
-def _read(source: Source, root: Path, consume: Callable[[list[str], list[str], Chunks], Result]) -> Result:
+def read_chunks(
+    source: Source, root: Path, consume: Callable[[list[str], list[str], Chunks], Result]
+) -> Result:
     """`consume` gets the names of the columns, those that are in UTC without saying so, and the rows."""
     from pipeline.io.connections import transact
     from pipeline.io.dialects import instant_columns, use_zone
@@ -124,34 +99,3 @@ def _whole_table(connection: "sa.Connection", source: Source) -> "sa.Select[Any]
         raise UserError(f"The database {redacted(source.path)} {problem}. {suggestion(name, known)}")
     key = primary_key(connection, schema, name)
     return sa.select(sa.text("*")).select_from(sa.table(name, schema=schema)).order_by(*map(sa.column, key))
-
-
-def _typed(cells: Sequence[Any]) -> "pa.Array":
-    """Numbers, times and text keep their type. Anything else, or a mixture as SQLite allows, becomes text."""
-    import pyarrow as pa
-
-    kinds = set(map(type, cells)) - {type(None)}
-    with suppress(pa.ArrowException, OverflowError):
-        if kinds == {Decimal}:
-            whole = all(cell is None or cell.as_tuple().exponent == 0 for cell in cells)
-            convert = int if whole else float
-            return pa.array([None if cell is None else convert(cell) for cell in cells])
-        if kinds <= {int, float} or (len(kinds) == 1 and kinds <= {str, bool, datetime, date, time}):
-            return pa.array(cells)
-    return pa.array([cell if cell is None else str(cell) for cell in cells], pa.string())
-
-
-def _joined(parts: "list[pa.Array]") -> "pa.ChunkedArray":
-    """The chunks of one column, in a type that holds them all."""
-    import pyarrow as pa
-
-    kinds = {part.type for part in parts} - {pa.null()} or {pa.null()}
-    if len(kinds) == 1:
-        common = kinds.pop()
-    elif kinds == {pa.int64(), pa.float64()}:
-        common = pa.float64()
-    elif all(pa.types.is_timestamp(kind) and kind.tz for kind in kinds):
-        common = pa.timestamp("us", "UTC")
-    else:
-        common = pa.string()
-    return pa.chunked_array([part.cast(common, safe=False) for part in parts], common)

@@ -23,6 +23,8 @@ _DATA_SUFFIXES = {
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".parquet", ".pq", ".npy", ".npz"),
     *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".gz", ".bz2", ".xz", ".zip"),
 }
+_AUXILIARY = re.compile(r"(?i)(^|/)(\.[^/]|_|~\$|(readme|licen[cs]e)[^/]*$)")
+"""Hidden files and folders, READMEs and licences."""
 _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 
 
@@ -60,17 +62,12 @@ def local_files(source: Source, root: Path, cache: Path) -> list[Path]:
 
 def data_names(names: Iterable[str]) -> list[str]:
     """Those relative paths that look like data files, in natural order: `day2` comes before `day10`."""
-    paths = {name: PurePosixPath(name) for name in sorted(names, key=natural_order)}
-    suffixes = {name: path.suffix.lower() for name, path in paths.items() if not _is_auxiliary(path)}
+    data = [name for name in sorted(names, key=natural_order) if not _AUXILIARY.search(name)]
+    suffixes = {name: PurePosixPath(name).suffix.lower() for name in data}
     # Beside other data, JSON is more often its description.
     wanted = _JSON_SUFFIXES if _DATA_SUFFIXES.isdisjoint(suffixes.values()) else _DATA_SUFFIXES
     # Hive gives the files of a partition no suffix.
     return [name for name, suffix in suffixes.items() if suffix in wanted or (not suffix and "=" in name)]
-
-
-def _is_auxiliary(path: PurePosixPath) -> bool:
-    hidden = any(part.startswith((".", "_", "~$")) for part in path.parts)
-    return hidden or path.name.lower().startswith(("readme", "license", "licence"))
 
 
 def natural_order(name: object) -> list[Any]:

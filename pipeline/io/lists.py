@@ -21,11 +21,10 @@ from pipeline.config.source import ReadOptions, Source
 from pipeline.data.panel import Panel
 from pipeline.errors import UserError, listing, suggestion
 from pipeline.io import database
-from pipeline.io.fetch import local_files, redacted
+from pipeline.io.fetch import local_files
 from pipeline.io.reading.cells.numbers import lenient_numbers
 from pipeline.io.reading.cells.stamps import from_dates, from_pattern
-from pipeline.io.reading.finding.decoding import as_utf8
-from pipeline.io.reading.finding.frames import arrow_sheet, as_arrow, frame_sheet
+from pipeline.io.reading.finding.frames import database_sheet, frame_sheet
 from pipeline.io.reading.sheet import Notes, Sheet, is_numeric, is_text, mapped, text_table, unique_names
 from pipeline.io.size_limits import check_file_size
 
@@ -51,24 +50,15 @@ class ListSource:
 
     @classmethod
     def of_frame(cls, frame: Any, key: str) -> "ListSource":
-        label = f"`{key}`"
-        if isinstance(frame, list):
-            frame = pd.DataFrame(frame)
-        if isinstance(frame, pd.DataFrame):
-            return cls([frame_sheet(frame, label, Notes())], ReadOptions())
-        return cls([arrow_sheet(as_arrow(frame), label, Notes())], ReadOptions())
+        rows = pd.DataFrame(frame) if isinstance(frame, list) else frame
+        return cls([frame_sheet(rows, f"`{key}`", Notes())], ReadOptions())
 
     @classmethod
     def of_source(cls, source: Source, root: Path, cache: Path) -> "ListSource":
         if database.is_database(source):
-            label, rows = database.read_rows(source, root)
-            return cls([arrow_sheet(rows, label, Notes())], source)
+            return cls([database_sheet(source, root)], source)
         files = local_files(source, root, cache)
-        sheets = []
-        for file in files:
-            label = file.name if len(files) > 1 else Path(redacted(source.path)).name
-            sheets += _sheets(file, label, source)
-        return cls(sheets, source)
+        return cls([sheet for file in files for sheet in _sheets(file, source)], source)
 
 
 def read_events(source: ListSource, panel: Panel, keys: Sequence[str]) -> list[Entry]:
@@ -255,13 +245,14 @@ def _lists(
         yield _Rows(sheet, options, time, [key for key in keys if key in renamed], panel.clock)
 
 
-def _sheets(file: Path, label: str, options: ReadOptions) -> list[Sheet]:
-    from pipeline.io.reading.finding.delimited import given_separator
+def _sheets(file: Path, options: ReadOptions) -> list[Sheet]:
+    from pipeline.io.reading.finding.delimited import as_utf8, given_separator
     from pipeline.io.reading.finding.file_formats import FileReader
     from pipeline.io.reading.finding.workbooks import rows_of_sheet
 
+    label = file.name
     check_file_size(file.stat().st_size, label)
-    suffix = Path(label).suffix.lower()
+    suffix = file.suffix.lower()
     if suffix in _WORKBOOK_SUFFIXES:
         rows = rows_of_sheet(file.read_bytes(), label, options.sheet)
         return _headed(enumerate(rows, 1), label, options, None)
@@ -296,4 +287,6 @@ def _headed(
             raise UserError(
                 f"{label}, line {line} has more cells than the header. Put quotes around text with {separator!r} in it."
             )
-    return [Sheet.of(label, text_table(list(rows.values()), names), np.array(list(rows)), separator)]
+    return [
+        Sheet.of(label, text_table(list(rows.values()), names), np.array(list(rows)), separator=separator)
+    ]

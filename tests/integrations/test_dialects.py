@@ -11,9 +11,10 @@ from sqlalchemy.dialects import mssql, mysql
 from pipeline.config.outputs import Output
 from pipeline.config.source import Source
 from pipeline.errors import UserError
-from pipeline.io.database import from_root, read_rows
+from pipeline.io.database import from_root
 from pipeline.io.delivery import deliver, labelled
 from pipeline.io.forecast_tables import new_table
+from pipeline.io.reading.finding.frames import database_sheet
 
 HOLDER = """
 import duckdb, sys, time
@@ -41,7 +42,9 @@ def test_postgresql_in_sql_ascii_is_read_and_written_as_text(on_postgres, tmp_pa
     write(on_postgres, forecast(["Zürich"]), tmp_path)
 
     def cells(query, options=""):
-        return read_rows(Source(path=on_postgres.url + options, query=query), tmp_path)[1][0].to_pylist()
+        return (
+            database_sheet(Source(path=on_postgres.url + options, query=query), tmp_path).cells[0].to_pylist()
+        )
 
     assert cells("select unique_id from forecasts") == ["Zürich"]
     in_latin1 = r"select convert_from('\x5afc72696368', 'SQL_ASCII')"
@@ -108,7 +111,7 @@ def test_duckdb_waits_for_another_process_and_its_file_starts_at_the_root(on_duc
     command = [sys.executable, "-c", HOLDER, tmp_path / "shop.duckdb"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
-        _, rows = read_rows(Source(path="duckdb:///shop.duckdb", table="forecasts"), tmp_path)
+        rows = database_sheet(Source(path="duckdb:///shop.duckdb", table="forecasts"), tmp_path)
     assert rows["forecast"].to_pylist() == [1.5]
     monkeypatch.chdir(tmp_path)
     assert from_root("duckdb:///shop.duckdb", tmp_path.parent) == f"duckdb:///{tmp_path.name}/shop.duckdb"
@@ -119,9 +122,12 @@ def test_duckdb_waits_for_another_process_and_its_file_starts_at_the_root(on_duc
 def test_duckdb_is_read_while_the_caller_has_it_open_and_in_memory(on_duckdb, tmp_path):
     write(on_duckdb, forecast(), tmp_path)
     with on_duckdb.engine.connect():
-        assert read_rows(Source(path=on_duckdb.url, table="forecasts"), tmp_path)[1].num_rows == 1
+        assert database_sheet(Source(path=on_duckdb.url, table="forecasts"), tmp_path).cells.num_rows == 1
     assert (
-        read_rows(Source(path="duckdb:///:memory:", query="select 7 as a"), tmp_path)[1]["a"][0].as_py() == 7
+        database_sheet(Source(path="duckdb:///:memory:", query="select 7 as a"), tmp_path)
+        .cells["a"][0]
+        .as_py()
+        == 7
     )
 
 
@@ -130,4 +136,4 @@ def test_a_variable_may_hold_the_folder_of_a_sqlite_file(on_sqlite, tmp_path, mo
     write(on_sqlite, forecast(), tmp_path)
     monkeypatch.setenv("DATA", str(tmp_path))
     source = Source(path="sqlite:///$DATA/shop.db", table="forecasts")
-    assert read_rows(source, tmp_path / "elsewhere")[1].num_rows == 1
+    assert database_sheet(source, tmp_path / "elsewhere").cells.num_rows == 1

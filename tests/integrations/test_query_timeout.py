@@ -11,7 +11,8 @@ import pytest
 from pipeline.config.source import Source
 from pipeline.errors import NightcastError, UserError
 from pipeline.io import connections, time_limit
-from pipeline.io.database import read_rows, rows_fingerprint
+from pipeline.io.database import rows_fingerprint
+from pipeline.io.reading.finding.frames import database_sheet
 from tests.flows.processes import eventually
 from tests.integrations.databases import MARIADB
 
@@ -47,7 +48,7 @@ def test_a_query_past_its_limit_is_cancelled_and_not_tried_again(database, tmp_p
     with pytest.raises(
         NightcastError, match=r"within 0\.3s, so the query was cancelled.*query_timeout"
     ) as caught:
-        read_rows(source, tmp_path)
+        database_sheet(source, tmp_path)
     assert caught.value.exit_code == 1 and has_ended(database)
     eventually(lambda: set(threading.enumerate()) <= before, seconds=30)
 
@@ -66,7 +67,7 @@ def test_a_server_that_never_answers_is_given_up(tmp_path, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as frozen:
         address = f"mysql://ann@127.0.0.1:{frozen.getsockname()[1]}/shop"
         with pytest.raises(NightcastError, match=r"did not finish within 0\.1s"):
-            read_rows(Source(path=address, table="sales", query_timeout="0.1s"), tmp_path)
+            database_sheet(Source(path=address, table="sales", query_timeout="0.1s"), tmp_path)
 
 
 @pytest.mark.slow
@@ -89,7 +90,7 @@ def test_a_stricter_limit_of_the_servers_stays(on_postgres, tmp_path):
     def limit_under(timeout):
         query = "select current_setting('statement_timeout')"
         source = Source(path=on_postgres.url, query=query, query_timeout=timeout)
-        return read_rows(source, tmp_path)[1][0][0].as_py()
+        return database_sheet(source, tmp_path).cells[0][0].as_py()
 
     assert limit_under("10min") == "605s"
     on_postgres.run(f"alter database {on_postgres.engine.url.database} set statement_timeout = '1min'")

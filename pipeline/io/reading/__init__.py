@@ -13,11 +13,9 @@ what it assumed or changed, and warns of what the user should decide. Those beco
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pipeline.config.catalog import lookup
@@ -27,15 +25,14 @@ from pipeline.errors import UserError
 from pipeline.io import database
 from pipeline.io.fetch import local_files, partition_folders, redacted
 from pipeline.io.reading.assembly import assemble
-from pipeline.io.reading.finding.frames import INDEPENDENT, arrow_sheet, as_arrow, frame_sheet, to_frame
-from pipeline.io.reading.finding.partitions import with_partition_keys
+from pipeline.io.reading.finding.frames import INDEPENDENT, database_sheet, frame_sheet, to_frame
 from pipeline.io.reading.finding.published import options_for, restamped
 from pipeline.io.reading.orientation.across import upright
-from pipeline.io.reading.placing.filling import without_empty_variables
+from pipeline.io.reading.placing.dating import without_empty_variables
 from pipeline.io.reading.sheet import Notes, Sheet, stack
 from pipeline.io.reading.wanted import Wanted
 
-__all__ = ["read_frame", "read_future", "read_new_source", "read_options_of", "read_source", "to_frame"]
+__all__ = ["read_frame", "read_future", "read_options_of", "read_source", "to_frame"]
 
 
 def read_source(
@@ -58,10 +55,6 @@ def read_source(
     """
     wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like, tuple(levels))
     notes = Notes()
-    if database.is_database(source):
-        label, rows = database.read_rows(source, root)
-        sheet = upright(arrow_sheet(rows, label, Notes()), source, wanted, notes)
-        return without_empty_variables(assemble(sheet, source, wanted, notes), label)
     entry = lookup(source.path)
     options = options_for(entry, source) if entry else source
     label = Path(redacted(source.path)).name or source.path
@@ -76,53 +69,25 @@ def read_source(
 
 
 def _tables_of(source: Source, options: ReadOptions, root: Path, cache: Path, notes: Notes) -> list[Sheet]:
-    """The time series in the source's files."""
+    """The time series in the source's database or files."""
+    if database.is_database(source):
+        return [database_sheet(source, root)]
     # A DataFrame needs none of the parsers, so they are imported only here.
-    from pipeline.io.reading.finding.file_formats import FileReader
+    from pipeline.io.reading.finding.file_formats import FileReader, with_partition_keys
     from pipeline.io.reading.finding.several_tables import time_series_among
 
-    entry = lookup(source.path)
-    files = local_files(source, root, cache)
-    reader = FileReader(options, notes, first_feature=entry is not None)
-    folder = Path(os.path.commonpath([file.absolute().parent for file in files]))
-    nested = "://" not in source.path and entry is None
+    is_published = lookup(source.path) is not None
+    files = [file.absolute() for file in local_files(source, root, cache)]
+    reader = FileReader(options, notes, first_feature=is_published)
+    common_folder = os.path.commonpath([file.parent for file in files])
+    is_local = "://" not in source.path and not is_published
     sheets = []
     for file in files:
         folders = partition_folders(file, source.path)
-        label = file.absolute().relative_to(folder).as_posix() if nested else "/".join([*folders, file.name])
-        if folders and not file.stat().st_size:  # Spark writes a file for a part with no rows too
-            continue
-        sheets += [with_partition_keys(sheet, folders) for sheet in reader.read(file, label)]
+        label = file.relative_to(common_folder).as_posix() if is_local else "/".join([*folders, file.name])
+        if file.stat().st_size or not folders:  # Spark writes a file for a part with no rows too
+            sheets += [with_partition_keys(sheet, folders) for sheet in reader.read(file, label)]
     return time_series_among(sheets, options, notes)
-
-
-def read_new_source(
-    source: Source, root: Path, cache: Path, inputs: Sequence[str], keep: Sequence[str]
-) -> Panel:
-    """Like `read_source`, for a source whose options are about to be written down for every later night.
-
-    Series that share a present go on one clock, so that no later launch or end changes their `kind`.
-    """
-
-    def read(options: dict[str, Any]) -> Panel:
-        return read_source(source.model_copy(update=options), root, cache, inputs, keep)
-
-    panel = read({})
-    if source.kind is None and not panel.shared_clock and _most_reach_the_newest_time(panel):
-        columns = list(dict.fromkeys(panel.columns)) if panel.id_columns else None
-        with suppress(UserError):  # too large on one clock, say
-            aligned = read({"kind": "aligned"})
-            has_same_variables = set(aligned.names) == set(panel.names)
-            panel = aligned if has_same_variables else read({"kind": "aligned", "columns": columns})
-    return panel
-
-
-def _most_reach_the_newest_time(panel: Panel) -> bool:
-    """As a shop's products do, whenever they were launched."""
-    if not panel.clock.is_dated:
-        return False
-    ends = panel.ticks_at(np.arange(len(panel.names)), panel.spans[:, 1] - 1)
-    return bool((ends == ends.max()).mean() > 0.5)
 
 
 def read_frame(
@@ -141,22 +106,16 @@ def read_frame(
     """
     notes = Notes()
     wanted = Wanted(tuple(inputs), tuple(keep), words or {}, like, tuple(levels))
-
-    def read(sheet: Sheet, options: ReadOptions) -> Panel:
-        return assemble(upright(sheet, options, wanted, notes), options, wanted, notes)
-
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("y" if frame.name is None else frame.name)
-    if not isinstance(frame, pd.DataFrame):
-        return read(arrow_sheet(as_arrow(frame), "The table", notes), options)
-    sheet = frame_sheet(frame, "The DataFrame", notes)
-    implied: dict[str, object] = {}
-    if options.kind is None and frame.attrs.get(INDEPENDENT) and "unique_id" in sheet.names:
-        implied["kind"] = "independent"
+    is_pandas = isinstance(frame, pd.DataFrame)
+    sheet = frame_sheet(frame, "The DataFrame" if is_pandas else "The table", notes)
+    if is_pandas and options.kind is None and frame.attrs.get(INDEPENDENT) and "unique_id" in sheet.names:
+        options = options.model_copy(update={"kind": "independent"})
     names_a_column = options.time and set(options.time) <= {*sheet.names, "none"}
-    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and not names_a_column:
-        implied |= {"time": sheet.names[:1], "time_format": None}
-    return read(sheet, options.model_copy(update=implied))
+    if is_pandas and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and not names_a_column:
+        options = options.model_copy(update={"time": sheet.names[:1], "time_format": None})
+    return assemble(upright(sheet, options, wanted, notes), options, wanted, notes)
 
 
 def read_future(

@@ -23,11 +23,18 @@ from pipeline.io.reading.orientation.id_columns import Ids, read_ids
 from pipeline.io.reading.orientation.time_columns import Timing, read_timing
 from pipeline.io.reading.orientation.unfolding import unfolded
 from pipeline.io.reading.orientation.value_columns import read_columns, value_columns
-from pipeline.io.reading.placing.dating import Clocked, on_counted_steps, on_dated_steps, on_shared_steps
-from pipeline.io.reading.placing.filling import absent_are_zeros, laid_out, trimmed
-from pipeline.io.reading.placing.records import Records, spans_of
+from pipeline.io.reading.placing.dating import (
+    Clocked,
+    absent_are_zeros,
+    laid_out,
+    on_counted_steps,
+    on_dated_steps,
+    on_shared_steps,
+    trimmed,
+)
+from pipeline.io.reading.placing.records import Records
 from pipeline.io.reading.placing.zones import ask_for_zone
-from pipeline.io.reading.rhythm import Rhythm
+from pipeline.io.reading.rhythm import Rhythm, spans_of
 from pipeline.io.reading.sheet import Notes, Sheet, is_text
 from pipeline.io.reading.wanted import Wanted, by_levels, inherited, settings_of
 from pipeline.notices import distinct
@@ -60,7 +67,8 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -
     sheet, timing = unfolded(sheet, timing, options, wanted, notes)
     free = [name for name in sheet.names if name not in timing.names]
     scattered = wanted.like is not None and set(free) <= {*wanted.inputs, *(options.id or ())}
-    ticks = _ticks(sheet, timing, scattered, notes)
+    numbering = None if timing.steps is None else _numbering(timing.steps, scattered)
+    ticks = _ticks(sheet, timing, numbering, notes)
     ids = read_ids(
         sheet, [name for name in free if name not in wanted.names], ticks, options, notes, wanted.inputs
     )
@@ -84,9 +92,9 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -
     pa.default_memory_pool().release_unused()
 
     # Place them on a clock.
-    inputs = {
-        i: _combining_rule(categories.get(name)) for i, name in enumerate(columns) if name in wanted.inputs
-    }
+    # How an input's rows of one step combine. Any event beats none, whose code is the least.
+    rules = {name: "max" if NO_EVENT in labels else "last" for name, labels in categories.items()}
+    inputs = {i: rules.get(name, "mean") for i, name in enumerate(columns) if name in wanted.inputs}
     amounts = tuple(i for i, name in enumerate(columns) if i not in inputs and not names_level(name))
     records = Records(sheet, np.arange(len(sheet), dtype="int32"), ids.codes, ticks, values, inputs, amounts)
     clocked = _clocked(records, timing, kind, options, wanted.like, notes)
@@ -98,12 +106,12 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -
     rows, clock = laid_out(clocked.records, clocked.grid, kind, len(ids.labels), zeros)
     if isinstance(rows, EndToEnd) and (not ids.columns or len(columns) > 1 or (turned and timing.stamps)):
         rows = trimmed(rows, len(columns) if wanted.inputs else 1)
-    numbering = None if clock.is_dated else _whole_numbering(timing, scattered)
+    numbered = numbering is not None and all(number % 1 == 0 and abs(number) < 2**53 for number in numbering)
     if not clock.is_dated:
-        rows, clock = _renumbered(rows, numbering)
+        rows, clock = _renumbered(rows, numbering if numbered else None)
     if not options.timezone:
         ask_for_zone(rows[1], clock)
-    panel = panel_as_read(_names(ids, columns), _parts(ids, columns, kind), rows, clock)
+    panel = panel_as_read(*_variables(ids, columns, kind), rows, clock)
 
     settled = {
         "time": timing.names or ["none"],
@@ -119,17 +127,10 @@ def assemble(sheet: Sheet, options: ReadOptions, wanted: Wanted, notes: Notes) -
         id_columns=ids.columns,
         integer_ids=ids.integer,
         labels=categories,
-        numbered=numbering is not None,
+        numbered=numbered,
         read_options=detected,
         notices=tuple(sorted(distinct(notes), key=lambda notice: notice.severity)),
     )
-
-
-def _combining_rule(labels: list[str] | None) -> str:
-    """How an input's rows of one step combine. Any event beats none, whose code is the least."""
-    if labels is None:
-        return "mean"
-    return "max" if NO_EVENT in labels else "last"
 
 
 def _keys(sheet: Sheet, ids: Ids, inputs: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -203,32 +204,24 @@ def _numbering(steps: np.ndarray, scattered: bool) -> tuple[float, float]:
     return steps.min(), np.quantile(gaps, 0.5, method="lower") if len(gaps) else 1
 
 
-def _whole_numbering(timing: Timing, scattered: bool) -> tuple[int, int] | None:
-    """The same, if the rows have numbers and those are whole."""
-    if timing.steps is None:
-        return None
-    first, stride = _numbering(timing.steps, scattered)
-    if first % 1 or stride % 1 or np.abs(timing.steps).max() >= 2**53:
-        return None
-    return int(first), int(stride)
-
-
-def _renumbered(rows: Rows, numbering: tuple[int, int] | None) -> tuple[Rows, Clock]:
+def _renumbered(rows: Rows, numbering: tuple[float, float] | None) -> tuple[Rows, Clock]:
     """Rows on steps, with the user's own numbers for them, or else with their positions in their series."""
     values, steps = rows[:2]
     bounds = rows.bounds if isinstance(rows, EndToEnd) else np.array([0, len(steps)])
-    first, stride = numbering or (0, 1)
+    first, stride = map(int, numbering or (0, 1))
     numbers = first + stride * steps if numbering else positions_within(bounds)
     rows = EndToEnd(values, numbers, bounds) if isinstance(rows, EndToEnd) else (values, numbers)
     return rows, Clock(stride=stride)
 
 
-def _ticks(sheet: Sheet, timing: Timing, scattered: bool, notes: Notes) -> np.ndarray | None:
+def _ticks(
+    sheet: Sheet, timing: Timing, numbering: tuple[float, float] | None, notes: Notes
+) -> np.ndarray | None:
     if timing.stamps:
         return timing.stamps.wall.view("int64")
-    if timing.steps is None:
+    if timing.steps is None or numbering is None:
         return None
-    first, stride = _numbering(timing.steps, scattered)
+    first, stride = numbering
     steps = (timing.steps - first) / stride
     between = (np.abs(steps - steps.round()) > 0.25) | (steps > 2**53)
     if between.any():
@@ -261,19 +254,12 @@ def _kind(ids: Ids, ticks: np.ndarray | None, options: ReadOptions, notes: Notes
     return "aligned" if shared else "independent"
 
 
-def _names(ids: Ids, columns: list[str]) -> list[str]:
+def _variables(ids: Ids, columns: list[str], kind: Kind) -> tuple[list[str], list[Part]]:
+    """Their names and parts. With no ids, the columns are those of one series, unless each has a period of its own."""
     if not ids.columns:
-        return columns
-    if len(columns) == 1:
-        return ids.labels
-    return [f"{label}/{name}" for label in ids.labels for name in columns]
-
-
-def _parts(ids: Ids, columns: list[str], kind: Kind) -> list[Part]:
-    """With no ids, the columns are those of one series, unless each is a series with a period of its own."""
-    if ids.columns:
-        return [(label, name) for label in ids.labels for name in columns]
-    return [("", name) if kind == "aligned" else (name, "y") for name in columns]
+        return columns, [("", name) if kind == "aligned" else (name, "y") for name in columns]
+    parts = [(label, name) for label in ids.labels for name in columns]
+    return ids.labels if len(columns) == 1 else list(map("/".join, parts)), parts
 
 
 def _without_sum_row(records: Records, notes: Notes) -> Records:

@@ -78,10 +78,6 @@ def names_part_of_time(name: str) -> bool:
     return mentions_time(name) or bool(counts & set(_words(name)))
 
 
-def names_fiscal_year(name: str) -> bool:
-    return bool({"fiscal", "fy"} & set(_words(name)))
-
-
 def names_period(name: str) -> bool:
     return _words(name)[-1:] in (["period"], ["periode"], ["per"])
 

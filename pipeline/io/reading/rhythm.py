@@ -122,3 +122,13 @@ def _are_lumpy(amounts: np.ndarray) -> bool:
 def has_no_zero(values: np.ndarray) -> bool:
     """Whether a column is positive, but for a few refunds, and never has a zero written out."""
     return bool(values.all() and (values > 0).sum() > 19 * (values < 0).sum())
+
+
+def spans_of(series: np.ndarray, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest tick of each series."""
+    count = series.max() + 1
+    starts = np.full(count, ticks.max() + 1)
+    ends = np.full(count, ticks.min() - 1)
+    np.minimum.at(starts, series, ticks)
+    np.maximum.at(ends, series, ticks)
+    return starts, ends

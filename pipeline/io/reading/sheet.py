@@ -1,8 +1,12 @@
 """Named columns as a file gave them, before anything is known about their meaning, and notes on reading them."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import date, datetime, time
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.errors import UserError, listing, suggestion
-from pipeline.notices import Notice, Severity
+from pipeline.notices import Notice
 
 UNNAMED = "column_"
 
@@ -26,9 +30,6 @@ class Notes(list[Notice]):
     def warn(self, text: str) -> None:
         """Say what the user should decide."""
         self.append(Notice.warning(text))
-
-    def warnings(self) -> list[str]:
-        return [notice.text for notice in self if notice.severity == Severity.WARNING]
 
 
 @dataclass(frozen=True)
@@ -55,11 +56,10 @@ class Sheet:
     """Columns that label the rows and hold no values: the keys of a partition, or a metric's labels."""
 
     @classmethod
-    def of(
-        cls, label: str, cells: pa.Table, lines: np.ndarray | None = None, separator: str | None = None
-    ) -> "Sheet":
+    def of(cls, label: str, cells: pa.Table, lines: np.ndarray | None = None, **more: Any) -> "Sheet":
+        """The cells of one file. `more` are other fields."""
         lines = np.arange(1, len(cells) + 1, dtype="int32") if lines is None else lines
-        return cls(label, cells, lines, np.broadcast_to(np.int32(0), len(cells)), [label], separator)
+        return cls(label, cells, lines, np.broadcast_to(np.int32(0), len(cells)), [label], **more)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -143,14 +143,39 @@ def resolve_names(wanted: Sequence[str], names: list[str], label: str, option: s
     return list(dict.fromkeys(name if name in exact else known[name.casefold()] for name in wanted))
 
 
+def concatenated(tables: list[pa.Table]) -> pa.Table:
+    """The tables one below another, with columns matched by name. A column whose types do not merge becomes text."""
+    with suppress(pa.ArrowTypeError, pa.ArrowInvalid):
+        return pa.concat_tables(tables, promote_options="permissive").combine_chunks()
+    types = {
+        (column.name, column.type) for table in tables for column in table.schema if column.type != pa.null()
+    }
+    type_counts = Counter(name for name, _ in types)
+
+    def common(column: pa.Field) -> pa.Field:
+        return column.with_type(pa.string()) if type_counts[column.name] > 1 else column
+
+    as_text = [table.cast(pa.schema(map(common, table.schema))) for table in tables]
+    return pa.concat_tables(as_text, promote_options="permissive").combine_chunks()
+
+
 def joined_columns(sheet: Sheet, names: list[str]) -> pa.ChunkedArray:
-    """The cells of these columns, one column after another: as floats if all are numbers, and else as text."""
-    columns = [sheet[name] for name in names]
-    if len({column.type for column in columns}) > 1:
-        all_numeric = all(is_numeric(column) or pa.types.is_null(column.type) for column in columns)
-        common = pa.float64() if all_numeric else pa.string()
-        columns = [column.cast(common, safe=False) for column in columns]
-    return pa.chunked_array([pa.concat_arrays([chunk for column in columns for chunk in column.chunks])])
+    """The cells of these columns, one column after another."""
+    return concatenated([pa.table({"cells": sheet[name]}) for name in names])["cells"]
+
+
+def typed_column(cells: Sequence[Any]) -> pa.Array:
+    """Numbers, times and text keep their type. A mixture, as JSON and SQLite allow, is judged as a CSV's text."""
+    kinds = set(map(type, cells)) - {type(None)}
+    with suppress(pa.ArrowException, OverflowError):
+        if kinds == {Decimal}:
+            whole = all(cell is None or cell.as_tuple().exponent == 0 for cell in cells)
+            convert = int if whole else float
+            return typed_column([None if cell is None else convert(cell) for cell in cells])
+        if kinds <= {int, float} or (len(kinds) == 1 and kinds <= {bool, datetime, date, time}):
+            return pa.array(cells, from_pandas=True)
+    text = [None if cell in (None, "") else str(cell).encode(errors="replace") for cell in cells]
+    return pa.array(text, pa.string())
 
 
 def text_table(rows: list[list[str]], names: list[str]) -> pa.Table:
@@ -238,17 +263,10 @@ def stack(label: str, sheets: list[Sheet], notes: Notes) -> Sheet:
     notes.add(f"{len(sheets)} files were joined in the order of their names.")
     if partial := sorted({name for sheet in sheets for name in sheet.names} - everywhere):
         notes.add(f"Not every file has these columns: {listing(partial)}.")
-    tables = [sheet.cells for sheet in sheets]
-    try:
-        cells = pa.concat_tables(tables, promote_options="permissive")
-    except (pa.ArrowTypeError, pa.ArrowInvalid):
-        as_text = [
-            table.cast(pa.schema((name, pa.string()) for name in table.column_names)) for table in tables
-        ]
-        cells = pa.concat_tables(as_text, promote_options="permissive")
+    cells = concatenated([sheet.cells for sheet in sheets])
     return Sheet(
         label,
-        cells.combine_chunks(),
+        cells,
         np.concatenate([sheet.lines for sheet in sheets]),
         np.repeat(np.arange(len(sheets)), [len(sheet) for sheet in sheets]),
         [sheet.label for sheet in sheets],

@@ -130,7 +130,7 @@ def kinds_of(row: Row) -> list[CellKind]:
 
 def has_values(row: Row) -> bool:
     """Whether the row holds a number or a time."""
-    return any(kind_of(cell) in VALUES for cell in probed(row))
+    return not VALUES.isdisjoint(map(kind_of, probed(row)))
 
 
 def padded(row: Row, width: int) -> Row:

@@ -210,7 +210,9 @@ CASES = {
     ),
     "code": Case(csv(DAYS, [*[1] * 59, 999]), "lies far", "--missing-value 999", (60, 1), 59),
     "no code": Case(csv(DAYS, [*[1] * 59, 999]), "lies far", "--missing-value <none>", (60, 1), 1058),
-    "other unit": Case(csv(DAYS, x=[*["5 kW"] * 59, "5 MiB"]), "converted", "--columns <y>", (60, 1), 60),
+    "other unit": Case(
+        csv(DAYS, x=[*["5 kW"] * 59, "5 MiB"]), "is not a number", "--columns <y>", (60, 1), 60
+    ),
     # Its clock
     "hours by day": Case(csv(HOURS), "has several rows", "--resample sum", (10, 1), 240, {"frequency": "D"}),
     "a product's days with no sale": Case(

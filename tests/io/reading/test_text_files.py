@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import UserError
-from pipeline.io.reading.finding import body
+from pipeline.io.reading.finding import delimited
 from tests.seeing import cells_of, notes_of, times_of
 
 
@@ -259,7 +259,7 @@ def wide(frame):
 
 @pytest.mark.parametrize("chosen", [slice(None), slice(9, 14), slice(None, None, -1), slice(9, None, 2)])
 def test_any_choice_of_a_wide_files_columns_keeps_their_values(chosen, wide, read, holds, monkeypatch):
-    monkeypatch.setattr(body, "_BLOCK_BYTES", 2000)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 2000)
     wide.iloc[[0, 50, -1], [3, 11, -1]] = np.nan
     holds(read(wide.to_csv(), columns=list(wide.columns[chosen])), wide.iloc[:, chosen])
 
@@ -271,7 +271,7 @@ def test_a_wide_file_keeps_its_values_when_rows_are_dropped_and_sorted(wide, rea
 
 @pytest.mark.parametrize("missing", ["", "NA"])
 def test_a_wide_file_of_many_blocks_is_read_like_a_narrow_one(missing, frame, read, holds, monkeypatch):
-    monkeypatch.setattr(body, "_BLOCK_BYTES", 2000)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 2000)
     wide = pd.concat([(frame + i).add_suffix(f" {i}") for i in range(25)], axis=1)
     wide.iloc[100, 30] = wide.iloc[90, -1] = np.nan
     text = inserted(wide.to_csv(na_rep=missing), 70, "").replace(",\n", "\n")

@@ -1,7 +1,8 @@
-"""Value columns as floats: decimal marks, thousands marks, and the words for missing."""
+"""Value columns as floats: decimal marks, thousands marks, and the words and codes for missing."""
 
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,8 @@ import pyarrow.compute as pc
 from pipeline.config.source import ReadOptions
 from pipeline.data.panel import NO_EVENT
 from pipeline.errors import UserError, listing
-from pipeline.io.reading.cells.missing_codes import blank_codes, declared_codes
 from pipeline.io.reading.hints import is_unnamed
+from pipeline.io.reading.rhythm import FEW_VALUES
 from pipeline.io.reading.sheet import Notes, Sheet, distinct, flags, is_numeric, is_text, matches
 from pipeline.io.reading.spellings import (
     BLANKS,
@@ -27,6 +28,10 @@ from pipeline.io.reading.wanted import Wanted
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MOST_CODES = 12
+NO_CODES = "none"
+"""Among the `missing_value`s, it says that no other number is a code."""
+_POSITIVE_CODES = {99.9, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 65535}
+_CODES = _POSITIVE_CODES | {-code for code in (*_POSITIVE_CODES, 99, 99.99, 200, 32768)}
 
 
 def plain_numbers(column: pa.ChunkedArray) -> np.ndarray | None:
@@ -74,7 +79,7 @@ class Spelled:
         return int((self.fits["."] | self.fits[","]).sum())
 
     def is_numeric(self) -> bool:
-        return 2 * self.number_count() >= _filled_count(self.text)
+        return 2 * self.number_count() >= pc.count(self.text).as_py()
 
     def proven_mark(self) -> str | None:
         """The mark that the column's own cells demand, as `1,5` does and `1,500` does not."""
@@ -93,14 +98,10 @@ class Spelled:
         return text.cast(pa.float64()).to_numpy()
 
 
-def _filled_count(text: pa.ChunkedArray) -> int:
-    return len(text) - text.null_count
-
-
 def _unmarked(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, int]:
     """The cells without their marks, and how many had one. A letter after nearly every number is a unit or a code."""
     marked = matches(text, MARKED)
-    if not marked.any() or matches(text, "[a-z]").sum() > 0.9 * _filled_count(text):
+    if not marked.any() or matches(text, "[a-z]").sum() > 0.9 * pc.count(text).as_py():
         return text, 0
     return pc.replace_substring_regex(text, MARKED, r"\1"), int(marked.sum())
 
@@ -136,7 +137,7 @@ def _quick_numbers(column: pa.ChunkedArray, options: ReadOptions) -> np.ndarray 
 
 def lenient_numbers(column: pa.ChunkedArray, options: ReadOptions, separator: str | None) -> np.ndarray:
     """The numbers as `read_values` would read them, but with NaN for a cell that it would refuse."""
-    values = None if options.decimal == "," and is_text(column) else plain_numbers(column)
+    values = _quick_numbers(column, options)
     if values is None:
         spelled = Spelled.of(column, options.missing_value)
         usual_mark = "," if separator == ";" else "."
@@ -219,7 +220,7 @@ def read_categories(
 def _are_numbers(cells: list[str], missing: list[str]) -> bool:
     """Whether distinct cells are numbers. A few codes such as 0, a and b are not; prices with a typo are."""
     text = Spelled.of(pa.chunked_array([cells], pa.string()), missing)
-    if text.number_count() == _filled_count(text.text):
+    if text.number_count() == pc.count(text.text).as_py():
         return True
     fractions = (text.values(text.proven_mark() or ".") % 1 > 0).any()
     return text.is_numeric() and bool(fractions or text.number_count() > _MOST_CODES)
@@ -287,3 +288,55 @@ def _checked(sheet: Sheet, name: str, text: Spelled, mark: str) -> np.ndarray:
         where = "among the periods" if sheet.turned else f"in column {name!r}"
         raise UserError(f"{sheet.place(row)}: {cell!r} {where} is not a number{more}. {advice}")
     return text.values(mark)
+
+
+def declared_codes(missing: list[str]) -> dict[str, float]:
+    """Those of the user's spellings of a missing value that are numbers."""
+    codes = {}
+    for written in missing:
+        with suppress(ValueError):
+            codes[written] = float(written.replace(",", "."))
+    return codes
+
+
+def blank_codes(
+    sheet: Sheet, names: list[str], values: np.ndarray, options: ReadOptions, notes: Notes
+) -> None:
+    """Write NaN into (rows, names) for the codes that the user declared, and for the common ones that stand out."""
+    for written, code in declared_codes(options.missing_value).items():
+        is_code = (values == code) | (values == float(np.float32(code)))
+        values[is_code] = np.nan
+        notes.add(f"{is_code.sum():,} cell(s) of {written} were read as missing.")
+    if NO_CODES in options.missing_value:
+        return
+    for name, column in zip(names, values.T, strict=True):
+        for extreme in (np.fmin, np.fmax):
+            while round(code := float(extreme.reduce(column, initial=0)), 2) in _CODES:
+                is_code = column == code
+                if not _is_code(sheet, name, column, code, options.adds_rows):
+                    break
+                column[is_code] = np.nan
+                notes.add(
+                    f"{is_code.sum():,} cell(s) of {code:g} in {name!r} were read as missing; "
+                    f"--missing-value {NO_CODES} keeps them."
+                )
+
+
+def _is_code(sheet: Sheet, name: str, column: np.ndarray, code: float, in_log: bool) -> bool:
+    """Whether a column's least or greatest value is a code. Where it may as well be a price or a refund, ask."""
+    others = column[np.isfinite(column) & (column != code)]
+    others = others[~np.isin(others.round(2), [other for other in _CODES if abs(other) >= 999])]
+    if (others / code).max(initial=0) >= 0.5:
+        return False
+    is_far = 0 < 10 * np.abs(others).max(initial=0) <= abs(code)
+    recurs = (column == code).sum() >= 3 and len(np.unique(others)) > FEW_VALUES
+    if in_log and abs(code) < 9999:
+        return False
+    if code <= -999 or (is_far and not 0 < code < 9999) or (recurs and code < min(10 * others.min(), 0)):
+        return True
+    if is_far or recurs:
+        raise UserError(
+            f"{sheet.first_place(column == code)}: {code:g} lies far from the other values of {name!r}. If it means "
+            f"missing, give --missing-value {code:g}; if it is a true value, give --missing-value {NO_CODES}."
+        )
+    return False

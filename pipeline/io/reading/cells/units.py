@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.config.source import ReadOptions
-from pipeline.errors import UserError
 from pipeline.io.reading.sheet import Notes, Sheet, distinct, is_text
 from pipeline.io.reading.spellings import kind_of
 
@@ -20,6 +19,10 @@ _SIZES = {
 } | {unit: ("s", size) for unit, size in _SECONDS.items()}
 """Each unit that can be converted: its base unit, and how many of those it is."""
 _QUANTITY = re.compile(r"([-+]?[\d.,]*\d)(\s?)((?:°|[^\W\d_])[^\s.,-]{0,7})")
+
+
+def _size_of(unit: str) -> tuple[str, float]:
+    return _SIZES.get(unit, (unit, 1))
 
 
 def _quantity(cell: str) -> re.Match[str] | None:
@@ -49,21 +52,13 @@ def without_units(
             continue
         cells, codes = distinct(sheet[name])
         quantities = list(map(_quantity, cells))
-        units = np.array([match[3] if match else "" for match in quantities])[codes]
-        written = list(dict.fromkeys(match[3] for match in quantities if match))
-        unit = options.units.get(name) or written[0]
-        base, size = _SIZES.get(unit, (unit, 1))
-        if strangers := [other for other in written if _SIZES.get(other, (other, 1))[0] != base]:
-            if _SIZES.keys().isdisjoint(written) and len(written) > 2:  # such as `12 Main` and `15 Jan`
-                continue
-            raise UserError(
-                f"{sheet.first_place(units == strangers[0])}: column {name!r} is in {unit}, and {strangers[0]} "
-                "cannot be converted to that. Mend the cell, or leave the column out with --columns."
-            )
-        numbers = [match[1] if match else cell or None for cell, match in zip(cells, quantities, strict=True)]
+        unit = options.units.get(name) or next(filter(None, quantities))[3]
+        base, size = _size_of(unit)
+        # A cell in a unit that does not convert stays as it is, and is then refused as no number.
+        fitting = [match if match and _size_of(match[3])[0] == base else None for match in quantities]
+        numbers = [match[1] if match else cell or None for cell, match in zip(cells, fitting, strict=True)]
         sheet = sheet.with_column(name, pa.array(numbers, pa.string()).take(codes))
-        sizes = [_SIZES[match[3]][1] if match and match[3] in _SIZES else size for match in quantities]
-        scales[name] = np.array(sizes)[codes] / size
+        scales[name] = np.array([_size_of(match[3])[1] / size if match else 1 for match in fitting])[codes]
         sheet.detected.setdefault("units", dict(options.units))[name] = unit
         notes.add(f"Column {name!r} was read in {unit}.")
     return sheet, scales

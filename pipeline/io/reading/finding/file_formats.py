@@ -1,4 +1,4 @@
-"""A file's format, known by its first bytes, and the sheets inside it."""
+"""A file's format, known by its first bytes, and the sheets inside it. What is packed is measured first."""
 
 import bz2
 import gzip
@@ -8,7 +8,7 @@ import math
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -17,15 +17,16 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError, listing, suggestion
+from pipeline.io import size_limits
 from pipeline.io.fetch import data_names
-from pipeline.io.reading.finding.decoding import as_utf8
-from pipeline.io.reading.finding.delimited import read_delimited
-from pipeline.io.reading.finding.frames import frame_sheet
-from pipeline.io.reading.finding.json_rows import is_json, read_json_rows
-from pipeline.io.reading.finding.parquet import read_parquet
+from pipeline.io.reading.finding.delimited import as_utf8, read_delimited
+from pipeline.io.reading.finding.frames import arrow_sheet, frame_sheet
+from pipeline.io.reading.finding.json_rows import JSON_START, read_json_rows
 from pipeline.io.reading.finding.sheet_layout import NoTable
 from pipeline.io.reading.finding.workbooks import read_workbook
 from pipeline.io.reading.sheet import Notes, Sheet
@@ -34,6 +35,9 @@ from pipeline.io.size_limits import check_file_size, check_shape, check_unpacked
 _MAX_NESTING = 2
 _STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, pa.ArrowException)
+_BATCH_ROWS = 2**17
+_BATCH_BYTES = 2**27
+_LEAST_BATCH_ROWS = 64
 
 
 @dataclass
@@ -89,7 +93,7 @@ class FileReader:
                 f"{label} has bytes that are not text. Give CSV, JSON, Excel, Parquet, npy or npz."
             )
         data = data.rstrip(b"\0\x1a")  # the padding and the end-of-file mark of old programs
-        if is_json(data):
+        if JSON_START.match(data):
             return read_json_rows(data, label, self.options.member, self.notes)
         return read_delimited(data, label, self.options, self.notes)
 
@@ -115,7 +119,11 @@ class FileReader:
             arrays = bool(names) and all(name.endswith(".npy") for name in names)
             chosen = self._members(names, label) if depth == 0 or arrays else data_names(names)
             if arrays and len(chosen) > 1:
-                chosen = [self._main_array(chosen, label)]
+                keys = listing((name.removesuffix(".npy") for name in chosen), 10)
+                if "data.npy" not in chosen:
+                    raise UserError(f"{label} holds the arrays {keys}. Choose one with --member.")
+                self.notes.add(f"Of the arrays {keys}, 'data' was read.")
+                chosen = ["data.npy"]
             self._count(sum(archive.getinfo(name).file_size for name in chosen), label)
             yield from self._tables_among(archive, chosen, label, depth)
 
@@ -152,13 +160,6 @@ class FileReader:
             return chosen
         raise UserError(f"{label} has no member {wanted!r}. {suggestion(wanted, files)}")
 
-    def _main_array(self, names: list[str], label: str) -> str:
-        keys = [name.removesuffix(".npy") for name in names]
-        if "data" not in keys:
-            raise UserError(f"{label} holds the arrays {listing(keys, 10)}. Choose one with --member.")
-        self.notes.add(f"Of the arrays {listing(keys)}, 'data' was read.")
-        return "data.npy"
-
     def _array(self, array: np.ndarray, label: str) -> Sheet:
         if array.dtype.names and array.ndim == 1:
             return frame_sheet(pd.DataFrame(array), label, self.notes)
@@ -193,3 +194,76 @@ def _load_array(stream: IO[bytes], label: str) -> np.ndarray:
         raise
     except ValueError as error:
         raise OSError(error) from None
+
+
+def read_parquet(data: bytes, label: str, count: Callable[[int], None], notes: Notes) -> Sheet:
+    """`count` is told each number of bytes that unpacking adds, and raises if that is too much."""
+    file = pq.ParquetFile(pa.BufferReader(data))
+    size_limits.check_shape(file.metadata.num_rows, file.metadata.num_columns, label)
+    groups = [file.metadata.row_group(i) for i in range(file.metadata.num_row_groups)]
+    count(max(sum(group.total_byte_size for group in groups) - len(data), 0))
+    _count_repeats(data, file, groups, count)
+    # Read whole, a large file takes twice its size in buffers that grow as they fill.
+    table = pa.Table.from_batches(file.iter_batches(_BATCH_ROWS), file.schema_arrow)
+    stored = table.schema.pandas_metadata or {}
+    indexed = any(isinstance(index, str) or index["name"] for index in stored.get("index_columns", ()))
+    # Only pandas reads its own extension types, such as periods.
+    extended = any(isinstance(kind, pa.BaseExtensionType) for kind in table.schema.types)
+    if indexed or extended or len(stored.get("column_indexes", ())) > 1:
+        return frame_sheet(table.to_pandas(split_blocks=True), label, notes)
+    return arrow_sheet(table, label, notes)
+
+
+def _count_repeats(
+    data: bytes, file: pq.ParquetFile, groups: list[pq.RowGroupMetaData], count: Callable[[int], None]
+) -> None:
+    """Parquet stores a value that repeats only once, so its own sizes say nothing of the memory that rows take.
+
+    A flat column of numbers is bounded by the limit on cells, and needs no count.
+    """
+    for position in range(file.metadata.num_columns):
+        column = file.schema.column(position)
+        chunks = [group.column(position) for group in groups]
+        values = sum(chunk.num_values for chunk in chunks)
+        if column.max_repetition_level or column.physical_type == "FIXED_LEN_BYTE_ARRAY":
+            count(values * max(column.length, 8))
+        if column.physical_type != "BYTE_ARRAY" or not chunks:
+            continue
+        longest = max(chunk.total_uncompressed_size for chunk in chunks)
+        if values * longest <= _BATCH_BYTES:
+            continue
+        # As a dictionary, a repeat takes four bytes. Delta encodings cannot be read so, and go a few rows at a time.
+        delta = any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings)
+        rows = min(max(_BATCH_BYTES // longest, _LEAST_BATCH_ROWS), _BATCH_ROWS) if delta else _BATCH_ROWS
+        packed = pq.ParquetFile(pa.BufferReader(data), read_dictionary=None if delta else [column.path])
+        for batch in packed.iter_batches(rows, columns=[column.path], use_threads=False):
+            count(sum(map(_text_bytes, batch.columns)))
+
+
+def _text_bytes(cells: pa.Array) -> int:
+    """The bytes of all the strings in a column, once each repeat is written out."""
+    if isinstance(cells, pa.ExtensionArray):
+        return _text_bytes(cells.storage)
+    if isinstance(cells, pa.DictionaryArray):
+        return pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0
+    if isinstance(cells, pa.StructArray):
+        return sum(map(_text_bytes, cells.flatten()))
+    return _text_bytes(cells.values) if pa.types.is_nested(cells.type) else cells.nbytes
+
+
+def with_partition_keys(sheet: Sheet, folders: list[str]) -> Sheet:
+    """The sheet with a column for the key of each folder such as `site=north`, unless it has that column."""
+    if not folders:
+        return sheet
+    import pyarrow.dataset as ds
+
+    names = dict.fromkeys(folder.partition("=")[0] for folder in folders)
+    # As text, a key such as `01` keeps its zero.
+    partitioning = ds.HivePartitioning(
+        pa.schema((name, pa.string()) for name in names if name not in sheet.names)
+    )
+    keys = ds.get_partition_keys(partitioning.parse("/".join([*folders, ""])))
+    cells = sheet.cells
+    for name in partitioning.schema.names:
+        cells = cells.append_column(name, pa.repeat(pa.scalar(keys.get(name), pa.string()), len(sheet)))
+    return replace(sheet.with_cells(cells), key_columns=tuple(partitioning.schema.names))

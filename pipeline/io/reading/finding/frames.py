@@ -1,25 +1,29 @@
-"""DataFrames and Arrow tables as sheets, and panels as DataFrames."""
+"""DataFrames, Arrow tables and a database's rows as sheets, and panels as DataFrames."""
 
-from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pipeline.config.source import Source
 from pipeline.data.panel import Panel
 from pipeline.data.timelines import end_to_end
-from pipeline.errors import UserError
-from pipeline.io.reading.sheet import Notes, Sheet, unique_names
+from pipeline.errors import UserError, listing
+from pipeline.io import database
+from pipeline.io.reading.sheet import Notes, Sheet, concatenated, typed_column, unique_names
 from pipeline.io.size_limits import check_shape
 
 INDEPENDENT = "independent_series"
 _INDEX_TIME = "time (index)"
 
 
-def frame_sheet(frame: pd.DataFrame, label: str, notes: Notes) -> Sheet:
-    """The frame's columns, led by those levels of its index that hold times or have a name."""
+def frame_sheet(frame: Any, label: str, notes: Notes) -> Sheet:
+    """The frame's columns, led by those levels of a pandas index that hold times or have a name."""
+    if not isinstance(frame, pd.DataFrame):
+        return arrow_sheet(_as_arrow(frame), label, notes)
     check_shape(len(frame), len(frame.columns), label)
     names = ["/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     columns = [_arrow(column) for _, column in frame.items()]
@@ -33,7 +37,7 @@ def frame_sheet(frame: pd.DataFrame, label: str, notes: Notes) -> Sheet:
     return arrow_sheet(pa.table(columns, names), label, notes)
 
 
-def as_arrow(frame: Any) -> pa.Table:
+def _as_arrow(frame: Any) -> pa.Table:
     """Anything that offers Arrow's stream interface, as pyarrow's tables and polars' frames do."""
     if not hasattr(frame, "__arrow_c_stream__"):
         hint = ""
@@ -54,7 +58,27 @@ def as_arrow(frame: Any) -> pa.Table:
 def arrow_sheet(table: pa.Table, label: str, notes: Notes) -> Sheet:
     check_shape(table.num_rows, table.num_columns, label)
     cells = pa.table(list(map(_plain, table.columns)), unique_names(table.column_names, notes))
-    return replace(Sheet.of(label, cells), typed=True)
+    return Sheet.of(label, cells, typed=True)
+
+
+def database_sheet(source: Source, root: Path) -> Sheet:
+    """The rows of a table or a query, with their types."""
+    label = f"The table {source.table!r}" if source.table else "The query's result"
+
+    def collect(names: list[str], instants: list[str], chunks: database.Chunks) -> pa.Table:
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise UserError(f"{label} has {listing(map(repr, repeated))} twice. Name each column with AS.")
+        parts = [pa.table(dict.fromkeys(names, pa.nulls(0)))]
+        count = 0
+        for rows in chunks:
+            count += len(rows)
+            check_shape(count, len(names), label)
+            columns = dict(zip(names, map(typed_column, zip(*rows, strict=True)), strict=True))
+            in_utc = {name: columns[name].cast(pa.timestamp("us", "UTC")) for name in instants}
+            parts.append(pa.table(columns | in_utc))
+        return concatenated(parts)
+
+    return arrow_sheet(database.read_chunks(source, root, collect), label, Notes())
 
 
 def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -6,26 +6,20 @@ pandas' and Arrow's readers have to be told which of these it is, and find no ta
 import json
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from pipeline.errors import UserError, listing, suggestion
-from pipeline.io.reading.sheet import Notes, Sheet, unique_names
+from pipeline.io.reading.sheet import Notes, Sheet, typed_column, unique_names
 from pipeline.io.size_limits import check_shape
 
 _REMARK = rb"(?:#|//|```)[^\n]*"
-_START = re.compile(rb"(?:\s*+" + _REMARK + rb"\n)*+" + rb'\s*(\{\s*["}]|\[\s*(\{|\[|\]\s*$))')
+JSON_START = re.compile(rb"(?:\s*+" + _REMARK + rb"\n)*+" + rb'\s*(\{\s*["}]|\[\s*(\{|\[|\]\s*$))')
 _DEEPEST = 6
 Columns = dict[str, list[Any]]
 Record = dict[str, Any]
-
-
-def is_json(data: bytes) -> bool:
-    return _START.match(data) is not None
 
 
 def read_json_rows(data: bytes, label: str, member: str | None, notes: Notes) -> Sheet:
@@ -35,9 +29,7 @@ def read_json_rows(data: bytes, label: str, member: str | None, notes: Notes) ->
     labels: tuple[str, ...] = ()
     try:
         rows = _chosen(dict(_tables(json.loads(data), "", 0)), label, member, notes)
-        if rows and all(
-            isinstance(row.get("metric"), dict) and isinstance(row.get("values"), list) for row in rows
-        ):
+        if {(type(row.get("metric")), type(row.get("values"))) for row in rows} == {(dict, list)}:
             labels = tuple(dict.fromkeys(name for series in rows for name in series["metric"]))
             rows = list(_samples(rows, labels, label))
     except json.JSONDecodeError as error:
@@ -49,9 +41,9 @@ def read_json_rows(data: bytes, label: str, member: str | None, notes: Notes) ->
     except RecursionError:
         raise UserError(f"{label} is JSON that nests too deeply to be a table.") from None
     columns = _from_records(rows, label)
-    cells = pa.table(list(map(_typed, columns.values())), unique_names(list(columns), notes))
-    return replace(
-        Sheet.of(label, cells, lines, None if lines is None else ","), typed=True, key_columns=labels
+    cells = pa.table(list(map(typed_column, columns.values())), unique_names(list(columns), notes))
+    return Sheet.of(
+        label, cells, lines, separator=None if lines is None else ",", typed=True, key_columns=labels
     )
 
 
@@ -102,14 +94,6 @@ def _tables(content: Any, path: str, depth: int) -> Iterator[tuple[str, Any]]:
             yield from inner
         elif not path and not lists:
             yield path, [content]  # JSON Lines with one line
-
-
-def _tables_within(content: dict[str, Any], path: str, depth: int) -> list[tuple[str, Any]]:
-    tables: list[tuple[str, Any]] = []
-    for key, inner in content.items():
-        if key != "schema" or "data" not in content:  # pandas' `table` describes its columns there
-            tables += _tables(inner, f"{path}.{key}" if path else key, depth + 1)
-    return tables
 
 
 def _all(items: Any, kind: type) -> bool:
@@ -169,11 +153,9 @@ def _from_records(records: list[Record], label: str, prefix: str = "") -> Column
     return columns
 
 
-def _typed(cells: list[Any]) -> pa.Array:
-    """Numbers stay numbers. A column that mixes them with words is text, and is judged as a CSV's would be."""
-    kinds = set(map(type, cells)) - {type(None)}
-    if kinds <= {int, float} or kinds == {bool}:
-        with suppress(pa.ArrowException, OverflowError):
-            return pa.array(cells, from_pandas=True)
-    text = (cell if cell is None or isinstance(cell, str) else json.dumps(cell) for cell in cells)
-    return pa.array([cell.encode(errors="replace") if cell else None for cell in text], pa.string())
+def _tables_within(content: Record, path: str, depth: int) -> list[tuple[str, Any]]:
+    # pandas' `table` describes its columns under `schema`.
+    keys = [key for key in content if key != "schema" or "data" not in content]
+    return [
+        table for key in keys for table in _tables(content[key], f"{path}.{key}".removeprefix("."), depth + 1)
+    ]

@@ -5,10 +5,19 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from pipeline.io.reading import hints
-from pipeline.io.reading.orientation.fiscal_years import YEAR, calendar_years
-from pipeline.io.reading.orientation.headings import LEAST_PERIODS, dated_headings, names_a_month
+from pipeline.io.reading.orientation.counted_times import YEAR, calendar_years
+from pipeline.io.reading.orientation.period_columns import LEAST_PERIODS, dated_headings, names_a_month
 from pipeline.io.reading.sheet import Notes
-from pipeline.io.reading.spellings import Row, full_year, kind_of, month_number, names_plan, padded, probed
+from pipeline.io.reading.spellings import (
+    Row,
+    full_year,
+    kind_of,
+    kinds_of,
+    month_number,
+    names_plan,
+    padded,
+    probed,
+)
 
 _LAST_HEADER_ROW = 60
 
@@ -25,7 +34,9 @@ def find_period_header(
     """The header, if a row of periods stands above rows of numbers. `only` is the row that the user named."""
     for first in range(min(len(rows) - 1, _LAST_HEADER_ROW)) if only is None else [only]:
         header = rows[first]
-        if not any(re.search(r"\d\d", cell) for cell in header[:200]):
+        if kinds_of(header[:2]) == ["time", "number"] or not any(
+            re.search(r"\d\d", cell) for cell in header[:200]
+        ):
             continue
         start = first + 1
         assumed = Notes()

@@ -4,7 +4,7 @@ import pandas as pd
 
 from pipeline.config.catalog import Entry
 from pipeline.config.source import ReadOptions
-from pipeline.io.reading.cells.missing_codes import NO_CODES
+from pipeline.io.reading.cells.numbers import NO_CODES
 from pipeline.io.reading.cells.stamps import from_dates
 from pipeline.io.reading.sheet import Notes, Sheet
 

@@ -94,8 +94,6 @@ class Candidate:
     """A table of a file or a workbook. `read` takes the list for its notes."""
 
     read: Callable[[Notes], Sheet]
-    size: int
-    """Its lines that are not blank."""
     lines: range
     lines_in_all: int
     sheet: str | None = None
@@ -112,8 +110,7 @@ class Candidate:
         return " ".join(options)
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Trial(NamedTuple):
     candidate: Candidate
     table: Sheet | UserError
     notes: Notes
@@ -128,9 +125,9 @@ class _Trial:
 
 def chosen_table(label: str, candidates: list[Candidate], options: ReadOptions, notes: Notes) -> Sheet:
     """The only table that has dates. If none has, the longest of a file's, or the only one of a workbook's sheets."""
-    if len(candidates) == 1:
-        return candidates[0].read(notes)
-    trials = [trial for candidate in candidates if (trial := _try(candidate, options))]
+    trials = [
+        trial for candidate in candidates if len(candidates) > 1 and (trial := _try(candidate, options))
+    ]
     if not trials:
         return candidates[0].read(notes)
     several_sheets = len({trial.candidate.sheet for trial in trials}) > 1
@@ -142,24 +139,19 @@ def chosen_table(label: str, candidates: list[Candidate], options: ReadOptions, 
     if len(sizable) > 1 and (dated or several_sheets):
         sheets = dict.fromkeys(trial.candidate.sheet for trial in sizable)
         where = f" on the sheets {listing(sheets, 10)}" if len(sheets) > 1 else ""
-        raise UserError(f"{label} has several tables{where}. Choose one: {_alternatives(sizable)}.")
+        raise UserError(f"{label} has several tables{where}. Choose one: {listing(sizable, 10)}.")
     best = max(sizable, key=lambda trial: trial.rows)
     if isinstance(best.table, UserError):
         raise best.table
     if others := [trial for trial in sizable if trial is not best]:
         notes.warn(
             f"{label} has several tables, and the first of the longest was read: {best}. For another, "
-            f"give {_alternatives(others)}."
+            f"give {listing(others, 10)}."
         )
     else:
         notes.add(f"The table at {best.candidate.option} was read, as the only time series in {label}.")
     notes += best.notes
     return best.table
-
-
-def _alternatives(trials: list[_Trial]) -> str:
-    more = f"; and {len(trials) - 10} more" if len(trials) > 10 else ""
-    return "; or ".join(map(str, trials[:10])) + more
 
 
 def _try(candidate: Candidate, options: ReadOptions) -> _Trial | None:
@@ -170,7 +162,8 @@ def _try(candidate: Candidate, options: ReadOptions) -> _Trial | None:
     except NoTable:
         return None
     except UserError as error:
-        return _Trial(candidate, error, notes, candidate.size - 1, candidate.size - 1)
+        rows = len(candidate.lines) - 2  # less a header and the blank line before it
+        return _Trial(candidate, error, notes, rows, rows)
     return _Trial(candidate, table, notes, len(table), _times_in(table, options)[0])
 
 

@@ -39,10 +39,8 @@ def read_workbook(data: bytes, label: str, options: ReadOptions, notes: Notes) -
             blank_rows = [number for number, row in enumerate(rows) if not any(row)]
             parts = table_ranges(rows.__getitem__, len(rows), blank_rows)
         for part in parts:
-            table_rows = rows[part.start : part.stop]
-            read = partial(_read_table, table_rows, part.start, label, options)
-            size = sum(map(any, table_rows))
-            candidates.append(Candidate(read, size, part, len(rows), title if len(sheets) > 1 else None))
+            read = partial(_read_table, rows[part.start : part.stop], part.start, label, options)
+            candidates.append(Candidate(read, part, len(rows), title if len(sheets) > 1 else None))
     return chosen_table(label, candidates, options, notes)
 
 

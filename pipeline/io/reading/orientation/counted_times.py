@@ -1,4 +1,4 @@
-"""Times that are counted: weeks or periods within a year, or steps from a date in the titles.
+"""Times that are counted: periods within a calendar or fiscal year, or steps from a date in the titles.
 
 Such a column may mix grains, as with years among months. Only the finest are kept.
 """
@@ -6,18 +6,19 @@ Such a column may mix grains, as with years among months. Only the finest are ke
 import re
 from contextlib import suppress
 from datetime import date
-from itertools import compress
+from itertools import compress, takewhile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.errors import listing
+from pipeline.errors import UserError, listing
 from pipeline.io.reading import hints
 from pipeline.io.reading.cells.numbers import any_numbers, plain_numbers
 from pipeline.io.reading.cells.stamps import INSTANT, Stamps
 from pipeline.io.reading.sheet import Notes, Sheet, distinct, is_numeric, is_text, matches
-from pipeline.io.reading.spellings import SIX_DIGITS, month_number, parse_stamp
+from pipeline.io.reading.spellings import SIX_DIGITS, full_year, month_number, parse_stamp
 
 _NAME = r"[a-zà-ÿ]{3,10}\.?"
 # From the coarsest: each grain's days, and how it is written. Whatever else is a date is of the finest grain.
@@ -41,6 +42,8 @@ _LETTERS = {"M": "month", "Q": "quarter", "W": "week", "KW": "week", "S": "half"
 _COUNTS = {2: "half", 4: "quarter", 12: "month", 13: "month", 52: "week", 53: "week"}
 _UNITS = {"hour": "h", "day": "D", "month": "M"}
 _DATE = re.compile(r"(?<!\d)(?:\d{8}|\d{4}[-/]\d\d[-/]\d\d)(?!\d)")
+YEAR = re.compile(r"(?i)(?:fy ?(?=\d)|(?<!\d)(?=(?:19|20)\d\d))(\d{4}|\d\d)([-/\u2013](?:\d\d){1,2})?(?!\d)")
+"""A year such as `2024` or `FY24`, or a span of two such as `2023/24`."""
 
 
 def grain_of(period: str) -> str:
@@ -216,3 +219,78 @@ def dated_by_titles(sheet: Sheet, names: list[str], notes: Notes) -> tuple[str, 
                 notes.add(f"Column {name!r} was read as a count from {first}, which the lines above it name.")
                 return name, Stamps.of(times.astype(INSTANT))
     return None
+
+
+def calendar_years(labels: list[str], months: list[int], notes: Notes) -> list[int]:
+    """The calendar year of each month, given the label that it stands under, which must match `YEAR`.
+
+    A fiscal year is named for the year in which it ends, unless its label is a span.
+    """
+    matches = [match for label in labels if (match := YEAR.search(label))]
+    years = np.array([full_year(match[1]) for match in matches])
+    first = _first_month(years, np.array(months))
+    if first == 1:
+        return years.tolist()
+    is_span = np.array([bool(match[2]) for match in matches])
+    years[is_span] += 1
+    years[np.array(months) >= first] -= 1
+    notes.add(
+        f"The years are fiscal years that start in month {first}: month {months[0]} of {labels[0]!r} was dated "
+        f"{years[0]}."
+    )
+    return years.tolist()
+
+
+def closing_years(labels: list[str]) -> dict[str, str]:
+    """The year in which each label such as `FY24` or `2023/24` ends. Beside `2011/11`, `2011/12` is a month."""
+    matches = [match for label in labels if (match := YEAR.fullmatch(label))]
+    if any(match[2] and int(match[2][1:]) % 100 != (int(match[1]) + 1) % 100 for match in matches):
+        return {}
+    return {match[0]: str(full_year(match[1]) + bool(match[2])) for match in matches if match[0] != match[1]}
+
+
+def with_closing_years(sheet: Sheet) -> Sheet:
+    """If a year's months stand across, the sheet with plain years for the fiscal years down its first columns."""
+    months = [number for name in sheet.names[:40] if (number := month_number(name))]
+    if len(months) != 12:
+        return sheet
+    for name in takewhile(lambda name: not month_number(name), sheet.names):
+        cells, codes = distinct(sheet[name])
+        has_spans = any(re.search(r"\d\W\d", cell) for cell in cells)
+        # A span of two years cannot start in January, so such months are not in their order.
+        if (years := closing_years(cells)) and (months[0] > 1 or not has_spans):
+            column = pa.array([years.get(cell, cell) or None for cell in cells]).take(codes)
+            return sheet.with_column(name, column)
+    return sheet
+
+
+def check_fiscal_years(sheet: Sheet, names: list[str], wall: np.ndarray, notes: Notes) -> None:
+    """Dates put together from a fiscal year and a month would shuffle each year's months.
+
+    They are not converted, since a later night's few rows would not show where the year starts.
+    """
+    counts = wall[~np.isnat(wall)].astype("datetime64[M]").astype("int64")
+    if (first := _first_month(counts // 12, counts % 12 + 1)) > 1:
+        raise UserError(
+            f"{sheet.label}: the years of column {names[0]!r} start in month {first}, as fiscal years do, so with "
+            "their months they give wrong dates. Write calendar years, or add a column of dates."
+        )
+    if re.search(r"(?i)fiscal|(\b|_)fy(\b|_)", names[0]):
+        notes.add(
+            f"The years of column {names[0]!r} were taken to start in January. If they do not, the rows are in "
+            "order and their dates are shifted: add a column of dates."
+        )
+
+
+def _first_month(years: np.ndarray, months: np.ndarray) -> int:
+    """1, unless January always follows December under the same year."""
+    moves = np.diff(years)
+    turns = (months[:-1] == 12) & (months[1:] == 1)
+    onward = np.diff(months) == 1
+    if not turns.any() or moves[turns].any():
+        return 1
+    if (starts := months[1:][onward & (moves != 0)]).size:
+        return int(starts[0])
+    # Rows sorted by series within one calendar year also go from December to January, but start in January.
+    once = len(set(months.tolist())) == len(months)
+    return int(months[0]) if once and (onward | turns).all() else 1

@@ -20,8 +20,7 @@ from pipeline.io.reading import hints
 from pipeline.io.reading.cells.numbers import any_numbers, holds_words, plain_numbers
 from pipeline.io.reading.cells.units import holds_quantities
 from pipeline.io.reading.orientation.time_columns import holds_times
-from pipeline.io.reading.placing.records import spans_of
-from pipeline.io.reading.rhythm import FEW_VALUES, Rhythm
+from pipeline.io.reading.rhythm import FEW_VALUES, Rhythm, spans_of
 from pipeline.io.reading.sheet import Notes, Sheet, distinct, flags, is_text
 
 _NEARLY_ALL = 0.9
@@ -63,8 +62,9 @@ def read_ids(
 
     One of the `inputs`, such as the store of a hierarchy, is an id only if the rows cannot be told apart without it.
     """
+    no_ids = Ids([], [""], np.zeros(len(sheet), "int64"))
     if options.id in (["none"], ["None"]) and "none" not in map(str.lower, sheet.names):
-        return _no_ids(sheet)
+        return no_ids
     if options.id == ["file"] and "file" not in map(str.lower, sheet.names):
         labels = [PurePosixPath(file).name.split(".")[0] for file in sheet.files]
         codes, unique = pd.factorize(np.array(labels, object)[sheet.parts])
@@ -77,9 +77,10 @@ def read_ids(
     else:
         if ticks is None and not options.columns:
             _refuse_stacked(sheet, names)
-        if options.adds_rows and (named := [name for name in names if _names_series(sheet, name)]):
+        named = [name for name in names if hints.names_id(name) and not hints.names_event(name)]
+        if options.adds_rows and named:
             notes.add(f"The rows were added up as one series; --id {named[0]} gives one for each {named[0]}.")
-        return _no_ids(sheet)
+        return no_ids
     for name in columns:
         if sheet[name].null_count:
             place = sheet.first_place(flags(pc.is_null(sheet[name])))
@@ -87,14 +88,6 @@ def read_ids(
     ids = _labelled(sheet, columns)
     _check_spelling(sheet, ids, options, notes)
     return ids
-
-
-def _no_ids(sheet: Sheet) -> Ids:
-    return Ids([], [""], np.zeros(len(sheet), "int64"))
-
-
-def _names_series(sheet: Sheet, name: str) -> bool:
-    return hints.names_id(name) and not hints.names_event(name) and pc.count_distinct(sheet[name]).as_py() > 1
 
 
 def _labelled(sheet: Sheet, columns: list[str]) -> Ids:

@@ -21,13 +21,13 @@ from pipeline.io.reading.cells.stamps import (
     with_clock,
 )
 from pipeline.io.reading.orientation.counted_times import (
+    check_fiscal_years,
     coarser_rows,
     dated_by_titles,
     thirteenth_periods,
     week_pattern,
     with_period,
 )
-from pipeline.io.reading.orientation.fiscal_years import check_fiscal_years
 from pipeline.io.reading.sheet import Notes, Sheet, is_text, is_typed_time
 from pipeline.io.reading.spellings import (
     TIME_SHAPED,
@@ -280,11 +280,6 @@ def _with_time_of_day(sheet: Sheet, timing: Timing, others: list[str], parts: di
     return Timing([*timing.names, *added.values()], stamps)
 
 
-def _is_hours(column: pa.ChunkedArray) -> bool:
-    numbers = any_numbers(column)
-    return numbers is not None and 0 < np.nanmax(numbers, initial=0) <= 2400
-
-
 def _refuse_unread_times(sheet: Sheet, names: list[str]) -> None:
     """Times in an unknown spelling must not be set aside as text, which would hide gaps and order."""
     for name in names:
@@ -324,3 +319,8 @@ def _excuse(sheet: Sheet, timing: Timing, rows: np.ndarray, notes: Notes) -> Non
             f"{len(rows):,} row(s) with no time, such as totals or remarks, were skipped, "
             f"first {sheet.place(int(rows[0]))}."
         )
+
+
+def _is_hours(column: pa.ChunkedArray) -> bool:
+    numbers = any_numbers(column)
+    return numbers is not None and 0 < np.nanmax(numbers, initial=0) <= 2400

@@ -1,4 +1,4 @@
-"""Dated records onto a regular grid: jitter is absorbed, finer data resampled, and a mistyped date named."""
+"""Dated records onto a grid: jitter is absorbed, finer data resampled, and closed times taken out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,18 +9,37 @@ import numpy as np
 import pandas as pd
 
 from pipeline.clock.clock import BUSINESS_DAYS, Clock, in_zone, names_hours
-from pipeline.clock.opening import ALWAYS, DAY, HOUR
+from pipeline.clock.opening import (
+    ALWAYS,
+    DAY,
+    FIRST_MONDAY,
+    HOUR,
+    WEEK,
+    WORKDAYS,
+    Opening,
+    find_opening,
+    from_cells,
+)
 from pipeline.config.source import ReadOptions
 from pipeline.errors import UserError
-from pipeline.io.reading.placing.business import business_clock
-from pipeline.io.reading.placing.combining import combined_events, combined_readings, without_repeats
-from pipeline.io.reading.placing.records import Records
-from pipeline.io.reading.placing.spacing import commonest, finest_clock, infer_clock, phase_of, whole_days
+from pipeline.io.reading.placing.records import Records, combined_events, combined_readings, without_repeats
+from pipeline.io.reading.placing.spacing import (
+    business_clock,
+    commonest,
+    finest_clock,
+    infer_clock,
+    phase_of,
+    whole_days,
+)
 from pipeline.io.reading.placing.zones import as_times, wall_ticks
 from pipeline.io.reading.rhythm import Rhythm, coarser_stretch, finer_stretch
 from pipeline.io.reading.sheet import Notes
+from pipeline.io.size_limits import check_shape
 
 _TOLERATED_STRAYS = 0.02
+_SECOND = 1_000_000
+_ZONES_THAT_CHANGE = ("America/New_York", "Europe/Berlin", "Australia/Sydney")
+_MOST_STEPS = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -77,7 +96,11 @@ def onto_grid(
     if business := business_clock(records, wall, options, notes):
         clock = business
     elif options.frequency:
-        clock = _without_hours(options.frequency)
+        clock = Clock.parse(options.frequency)
+        if names_hours(
+            options.frequency
+        ):  # rows go on every step first, and the closed ones are taken out later
+            clock = replace(clock, opening=ALWAYS)
     elif sparse and not rhythm.steady:
         clock = finest_clock(wall, records.sheet.label)
     else:
@@ -88,8 +111,13 @@ def onto_grid(
     step = clock.microseconds
     rows_are_finer = usual_gap < 0.75 * step
     if not events:
-        if not sparse and options.frequency and not names_hours(options.frequency) and records.measures():
-            _refuse_finer_frequency(options.frequency, wall, gaps[gaps > 0])
+        is_given = options.frequency and not names_hours(options.frequency)
+        steps = gaps[gaps > 0]
+        if is_given and not sparse and records.measures() and len(steps) > 8 and steps.min() > 1.9 * step:
+            raise UserError(
+                f"--frequency {options.frequency} is finer than the data, whose step is "
+                f"{infer_clock(wall, steps).frequency}. The values between its rows are never invented."
+            )
         finer = None if rows_are_finer else finer_stretch(gaps, step)
         if not finer and not (rows_are_finer and (options.frequency or options.resample)):
             slots, ticks_at = _nearest(ticks, records, clock, independent)
@@ -100,8 +128,11 @@ def onto_grid(
     slots, ticks_at = _periods(ticks, clock, first_midnight + _phase(options))
     how = options.resample or "mean"
     records = replace(records, ticks=slots)
-    if not options.resample:
-        _ask_how_rows_combine(records, clock)
+    if records.amounts and not options.resample and not (firsts := records.firsts()).all():
+        raise UserError(
+            f"A step of {clock.frequency} has several rows, first at {records.place(firsts.argmin())}. Say how they "
+            "combine: --resample sum for amounts, or --resample mean for levels."
+        )
     records.sheet.detected["resample"] = how
     notes.add(f"The rows were resampled to {clock.frequency} by their {how}; see --resample.")
     if events:
@@ -110,12 +141,6 @@ def onto_grid(
         uneven = bool(finer_stretch(gaps, usual_gap) or coarser_stretch(gaps, usual_gap))
         records = combined_readings(records, how, uneven, notes)
     return records, Grid(clock, ticks_at, zone, on_wall, resampled=True)
-
-
-def _without_hours(frequency: str) -> Clock:
-    """Rows are placed on every step first, and `open_steps` then takes the named closed times out."""
-    clock = Clock.parse(frequency)
-    return replace(clock, opening=ALWAYS) if names_hours(frequency) else clock
 
 
 def _follows_calendar(clock: Clock) -> bool:
@@ -136,24 +161,6 @@ def _phase(options: ReadOptions) -> int:
     if not options.frequency:
         return 0
     return next(spans for spans in Clock.parse(options.frequency).opening.days if spans)[0][0]
-
-
-def _refuse_finer_frequency(frequency: str, wall: np.ndarray, gaps: np.ndarray) -> None:
-    if len(gaps) > 8 and gaps.min() > 1.9 * Clock.parse(frequency).microseconds:
-        raise UserError(
-            f"--frequency {frequency} is finer than the data, whose step is "
-            f"{infer_clock(wall, gaps).frequency}. The values between its rows are never invented."
-        )
-
-
-def _ask_how_rows_combine(records: Records, clock: Clock) -> None:
-    """Only the user knows whether the rows of a step are amounts, to be summed, or levels."""
-    firsts = records.firsts()
-    if records.amounts and not firsts.all():
-        raise UserError(
-            f"A step of {clock.frequency} has several rows, first at {records.place(firsts.argmin())}. Say how they "
-            "combine: --resample sum for amounts, or --resample mean for levels."
-        )
 
 
 def _keeps_wall_clock(gaps: np.ndarray, wall_gaps: np.ndarray) -> bool:
@@ -266,3 +273,110 @@ def _snapped(
         hint = " If the clocks changed, give --timezone." if by_an_hour else ""
         notes.add(f"{np.count_nonzero(errors):,} time(s) were moved onto the grid, by {most} at most.{hint}")
     return without_repeats(records, options, notes)
+
+
+def on_open_steps(
+    records: Records, grid: Grid, events: bool, options: ReadOptions, notes: Notes
+) -> tuple[Records, Grid]:
+    """Records and their grid with only the open steps numbered."""
+    step = grid.clock.microseconds
+    first = records.ticks.min()
+    span = int(records.ticks.max() - first + 1)
+    named = bool(options.frequency and names_hours(options.frequency))
+    is_settled = options.frequency and options.absent  # the step is given, and what a step with no row means
+    if not named and (DAY % step or step % _SECOND or span > _MOST_STEPS or is_settled):
+        return records, grid
+    check_shape(span, 1, f"On its grid, {records.sheet.label}")
+    slots = np.arange(first, first + span)
+    wall = grid.times(slots, np.full(span, records.series[0])).tz_localize(None).asi8
+    if named:
+        opening = _fitted(Clock.parse(options.frequency).opening, step, int(wall[0] % step))
+    else:
+        opening = _detected_opening(records, grid, wall, events, options)
+    if opening == ALWAYS:
+        return records, grid
+    slots = slots[opening.is_open(wall)]
+    if not len(slots) or not (events or np.isin(records.ticks, slots).any()):
+        raise UserError(
+            f"{records.sheet.label} has no row within the opening hours of {options.frequency!r}."
+        )
+    clock = replace(grid.clock, opening=opening)
+    frequency = str(clock.frequency)
+    if not named:
+        notes.add(
+            f"The other times are closed, since rows come only at {opening}: the frequency is {frequency!r}. "
+            f"--frequency '{Clock(clock.step).frequency} Mon-Sun' keeps every step."
+        )
+    if opening.has_times() and not (named or options.timezone):
+        _refuse_moving_hours(records, grid)
+    open_grid = replace(grid, ticks=lambda numbers, series: grid.ticks(slots[numbers], series), clock=clock)
+    return _renumbered(records, slots, frequency, events, options, notes), open_grid
+
+
+def _refuse_moving_hours(records: Records, grid: Grid) -> None:
+    """Hours that are fixed on a local clock move twice a year in UTC."""
+    if grid.zone is None or grid.zone.utcoffset(None) is None:
+        return
+    slots = pd.unique(records.ticks)
+    times = grid.times(slots, np.full(len(slots), records.series[0]))
+    counts = [
+        len(np.unique(times.tz_convert(zone).tz_localize(None).asi8 % DAY))
+        for zone in (grid.zone, *_ZONES_THAT_CHANGE)
+    ]
+    if min(counts[1:]) < counts[0]:
+        raise UserError(
+            f"The opening hours move by an hour when clocks change, since the times are in {grid.zone}. Give the "
+            "local zone with --timezone."
+        )
+
+
+def _fitted(opening: Opening, step: int, phase: int) -> Opening:
+    """The hours as the first and last steps that lie within them."""
+    if opening == ALWAYS:
+        return opening
+    week = FIRST_MONDAY + phase + np.arange(0, WEEK, step)
+    return from_cells(opening.is_open(week).reshape(7, -1), step, phase)
+
+
+def _detected_opening(
+    records: Records, grid: Grid, wall: np.ndarray, events: bool, options: ReadOptions
+) -> Opening:
+    step = grid.clock.microseconds
+    count = records.series.max() + 1
+    phases = grid.ticks(np.full(count, records.ticks[0]), np.arange(count))
+    if np.ptp(phases) or (step < DAY and (np.ptp(wall % step) or wall[0] % _SECOND)):
+        return ALWAYS
+    present = np.bincount(records.ticks - records.ticks.min()) > 0
+    if present.all():
+        return ALWAYS
+    opening = find_opening(wall, present, step, strict=events or options.resample == "sum")
+    if grid.clock == BUSINESS_DAYS:
+        opening = Opening((*opening.days[:5], (), ()))
+        return ALWAYS if opening == WORKDAYS else opening
+    # Who gives D for rows on business days has chosen it over B, which would have been detected.
+    chosen = options.frequency and step == DAY and opening == WORKDAYS and not grid.resampled
+    return ALWAYS if chosen else opening
+
+
+def _renumbered(
+    records: Records, slots: np.ndarray, frequency: str, events: bool, options: ReadOptions, notes: Notes
+) -> Records:
+    """An event at a closed time counts in the nearest open step, so that totals hold. A reading is left out."""
+    after = np.searchsorted(slots, records.ticks).clip(max=len(slots) - 1)
+    closed = slots[after] != records.ticks
+    if not closed.any():
+        return replace(records, ticks=after)
+    lost = closed & records.measured()
+    if lost.any():
+        fate = "counted in the nearest open step" if events else "left out"
+        notes.warn(
+            f"{lost.sum():,} step(s) outside the opening hours ({frequency}) have values, first "
+            f"{records.place(lost.argmax())}, and were {fate}. If those times are open, add them to --frequency."
+        )
+    if not events:
+        return replace(records, ticks=after).take(~closed)
+    before = (after - 1).clip(min=0)
+    nearer = np.abs(records.ticks - slots[before]) <= np.abs(slots[after] - records.ticks)
+    moved = replace(records, ticks=np.where(nearer, before, after))
+    kept = lost | ~closed  # a price for a closed day says nothing about its neighbour
+    return (moved.take(kept) if kept.any() else moved).combined(options.resample or "mean")

@@ -1,8 +1,7 @@
 """Stamps as instants in the user's zone, with both clock changes accounted for."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -64,8 +63,6 @@ def in_time(
             zone = _zone_of_varying_offsets(records, instants, notes)
         return replace(records, ticks=instants), zone
     if zone is None:
-        if options.repeated is None and not daily and not options.adds_rows:
-            _refuse_clock_change(records)
         return records, None
     if daily:
         return replace(records, ticks=in_zone(as_times(records.ticks), zone).asi8), zone
@@ -73,17 +70,22 @@ def in_time(
 
 
 def _zone_of_varying_offsets(records: Records, instants: np.ndarray, notes: Notes) -> tzinfo:
-    zone = _zone_with(instants, records.ticks)
-    if zone is None:
-        notes.add(
-            "The UTC offsets vary as in no one zone, so times are given in UTC; --timezone gives them in your zone."
-        )
-        return UTC
-    records.sheet.detected["timezone"] = str(zone)
+    """A zone whose clocks showed the records' times at these instants, the more populous of several; or else UTC."""
+    sample = np.linspace(0, len(instants) - 1, min(len(instants), 200)).astype(int)
+    others = sorted(name for name in available_timezones() if "/" in name)
+    for zone in map(ZoneInfo, (*_COMMON_ZONES, *others)):
+        if all(
+            (wall_ticks(instants[rows], zone) == records.ticks[rows]).all() for rows in (sample, slice(None))
+        ):
+            records.sheet.detected["timezone"] = str(zone)
+            notes.add(
+                f"The UTC offsets change as those of {zone} do, so times are local; --timezone names another."
+            )
+            return zone
     notes.add(
-        f"The UTC offsets change as those of {zone} do, so times are local to that zone; --timezone names another."
+        "The UTC offsets vary as in no one zone, so times are given in UTC; --timezone gives them in your zone."
     )
-    return zone
+    return UTC
 
 
 def ask_for_zone(times: pd.Index, clock: Clock) -> None:
@@ -103,26 +105,6 @@ def ask_for_zone(times: pd.Index, clock: Clock) -> None:
                 f"The rows are a day or more apart, and lie at {times[0]:%H:%M %Z}, so their dates may be "
                 f"a day off. They are midnights under --timezone {zone!r}, for one. Give their zone, which may be UTC."
             )
-
-
-def _zone_with(instants: np.ndarray, wall: np.ndarray) -> ZoneInfo | None:
-    """A zone whose clocks showed these times at these instants. Of several, the more populous."""
-    sample = np.linspace(0, len(instants) - 1, min(len(instants), 200)).astype(int)
-    first = datetime.fromtimestamp(0, UTC) + timedelta(microseconds=int(instants[0]))
-    offset = timedelta(microseconds=int(wall[0] - instants[0]))
-
-    def names() -> Iterator[str]:
-        yield from _COMMON_ZONES
-        yield from sorted(name for name in available_timezones() if "/" in name)
-
-    for zone in map(ZoneInfo, names()):
-        if first.astimezone(zone).utcoffset() != offset:
-            continue
-        if all(
-            np.array_equal(wall_ticks(instants[rows], zone), wall[rows]) for rows in (sample, slice(None))
-        ):
-            return zone
-    return None
 
 
 def _localised(records: Records, zone: tzinfo, adding: bool, notes: Notes) -> Records:
@@ -168,27 +150,3 @@ def _second_pass(records: Records, twice: np.ndarray) -> np.ndarray:
     sorted_pairs = ticks.groupby([*nights, ticks]).cumcount().gt(0)
     interleaved = back.groupby(nights).transform("sum").gt(1)  # 02:00, 02:00, 02:15, 02:15 after a sort
     return np.where(interleaved, sorted_pairs, back.groupby(nights).cummax())[order]
-
-
-def _refuse_clock_change(records: Records) -> None:
-    """Stop if the only times that repeat lie in the small hours of a Sunday when clocks go back."""
-    times = as_times(records.ticks)
-    night = (times.day_of_week == 6) & (times.hour <= 3) & times.month.isin([3, 4, 9, 10, 11])
-    if not night.any():
-        return
-    keys = pd.DataFrame(
-        {"part": records.sheet.parts[records.rows], "series": records.series, "at": records.ticks}
-    )
-    twins = keys[night].index[keys[night].duplicated(keep=False)]
-    if not len(twins):
-        return
-    with_values = keys.loc[twins].join(pd.DataFrame(records.values[twins], twins))
-    if with_values.duplicated().sum() == keys.loc[twins].duplicated().sum():  # mere copies
-        return
-    repeats = keys.duplicated().to_numpy()
-    if (repeats & night).sum() > (repeats & ~night).sum():
-        row = (repeats & night).argmax()
-        raise UserError(
-            f"{records.place(row)}: {times[row]} comes twice, as it does when clocks go back. Give the zone "
-            "with --timezone (Europe/Berlin, say) to keep both rows, or merge them with --repeated."
-        )

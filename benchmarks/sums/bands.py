@@ -1,4 +1,4 @@
-"""The 80% bands of sums: their width on simulated panels, and how often they hold on two real ones.
+"""The 80% bands of sums: their width on simulated panels, and how often they hold on twelve real ones.
 
 python -m benchmarks.sums.bands [--preset fast] [--page docs/results.md]
 """
@@ -7,6 +7,7 @@ import argparse
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,8 +29,62 @@ SUMS = {
     "the total of a step": ([], False),
     "the total's lead time": ([], True),
 }
-REAL = {"hierarchical_sales_1D": (28, 7, 10), "hospital": (12, 3, 4)}
-"""The horizon, the lead time, and the windows. As in fev-bench, there are three fits."""
+CHEAP = ["seasonal_naive", "ets", "regression", "ensemble"]
+"""The models for the real panels, which afford a new fit at every origin."""
+ORIGINS = 16
+
+
+class Real(NamedTuple):
+    """Up to 48 series of a file, with a history of at most this many rows."""
+
+    file: str
+    horizon: int
+    lead_time: int
+    history: int
+    step: str | None = None
+    """For a table with no dates."""
+
+    def table(self) -> pd.DataFrame:
+        """Times x series."""
+        path = data_folder() / self.file
+        rows = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
+        if "logmove" in rows:
+            rows = rows.assign(id=rows["store"] * 100 + rows["brand"], y=np.exp(rows["logmove"]).round())
+        time = next((name for name in ("timestamp", "date", "week", "step") if name in rows), None)
+        if "id" in rows:
+            rows = rows.pivot(index=time, columns="id", values="y" if "y" in rows else "target")
+        else:
+            rows = (rows.set_index(time) if time else rows).select_dtypes("number")
+        times = pd.date_range("2001-01-01", periods=len(rows), freq=self.step) if self.step else rows.index
+        rows = rows.set_axis(pd.to_datetime(times).rename("ds")).rename(columns=str)
+        fullest = rows.loc[:, rows.count() >= rows.count().quantile(0.8) * 0.97]
+        return fullest.sample(min(48, fullest.shape[1]), axis=1, random_state=0)
+
+    def cuts(self, rows: int) -> np.ndarray:
+        """Evenly spread, and at least a third of a horizon apart."""
+        first = min(self.history, rows // 2)
+        last = rows - self.horizon
+        count = min(ORIGINS, 3 * (last - first) // self.horizon + 1)
+        return np.linspace(first, last, count).astype(int)
+
+
+DEVELOP = {
+    "daily sales": Real("fev/hierarchical_sales_1D.csv.gz", 28, 7, 600),
+    "hospital": Real("fev/hospital.csv.gz", 12, 3, 72),
+    "labour": Real("hierarchies/labour.csv.gz", 12, 6, 120),
+    "orange juice": Real("inputs/orange_juice.csv.gz", 4, 2, 90, "W"),
+    "transformers": Real("ETTh1.csv", 24, 12, 1200),
+    "emissions": Real("fev/world_co2_emissions.csv.gz", 5, 5, 40),
+}
+CONFIRM = {
+    "weekly sales": Real("fev/hierarchical_sales_1W.csv.gz", 13, 4, 156),
+    "tourism": Real("hierarchies/tourism_quarterly.csv.gz", 4, 4, 32),
+    "car parts": Real("competitions/car_parts.csv.gz", 6, 3, 48, "MS"),
+    "traffic": Real("metr_la_one_week.csv", 12, 6, 900, "5min"),
+    "exchange rates": Real("exchange_rate.txt.gz", 20, 10, 500, "B"),
+    "illness": Real("user-files/national_illness.csv", 8, 4, 260, "W"),
+}
+"""The bands' rules were chosen on the first half alone."""
 
 
 def simulated(shared: float, decay: float, seed: int) -> pd.DataFrame:
@@ -69,30 +124,29 @@ def width_ratios(errors: str, seed: int, preset: str) -> list[float]:
     return ratios
 
 
-def held(forecaster: Forecaster, rows: pd.DataFrame, ahead: np.ndarray, lead_time: int) -> list[np.ndarray]:
-    """For each of `SUMS`: whether each 80% band held, in a forecast of these dates."""
-    past, later, found = rows[rows["ds"] < ahead[0]], rows[rows["ds"].isin(ahead)], []
+def held(forecaster: Forecaster, ahead: pd.DataFrame, lead_time: int) -> list[np.ndarray]:
+    """For each of `SUMS`: whether each 80% band held. A sum with a missing value is left out."""
+    outcomes = []
     for by, over_lead_time in SUMS.values():
         steps = lead_time if over_lead_time else 1
-        actual = later.assign(ds=ahead[ahead.searchsorted(later["ds"]) // steps * steps])
-        actual = actual.assign(unique_id="total") if by == [] else actual
-        # A day with no rows is unknown, and so is a sum that has it.
-        actual = actual.groupby(["unique_id", "ds"], as_index=False)["y"].sum(min_count=steps).dropna()
-        both = forecaster.predict(past, by=by, every=steps).merge(actual, on=["unique_id", "ds"])
-        found.append(both["y"].between(both["lo_80"], both["hi_80"]).to_numpy())
-    return found
+        actual = ahead.sum(axis=1, skipna=False).to_frame("total") if by == [] else ahead
+        actual = actual.groupby(ahead.index[np.arange(len(ahead)) // steps * steps]).sum(min_count=steps)
+        actual = actual.rename_axis(columns="unique_id").unstack().dropna().rename("y").reset_index()
+        both = forecaster.predict(by=by, every=steps).merge(actual, on=["unique_id", "ds"])
+        outcomes.append(both["y"].between(both["lo_80"], both["hi_80"]).to_numpy())
+    return outcomes
 
 
-def coverage(name: str, preset: str) -> list[np.ndarray]:
-    horizon, lead_time, windows = REAL[name]
-    rows = pd.read_csv(data_folder() / f"fev/{name}.csv.gz", parse_dates=["timestamp"])
-    rows = rows.set_axis(["unique_id", "ds", "y"], axis=1)
-    dates, found = np.sort(rows["ds"].unique()), []
-    for window, cut in enumerate(range(len(dates) - windows * horizon, len(dates), horizon)):
-        if window in {windows * k // 3 for k in range(3)}:
-            forecaster = Forecaster(horizon, preset=preset).fit(rows[rows["ds"] < dates[cut]])
-        found.append(held(forecaster, rows, dates[cut : cut + horizon], lead_time))
-    return [np.concatenate(own) for own in zip(*found, strict=True)]
+def coverage(panel: Real) -> tuple[int, list[float]]:
+    """The number of origins, and for each of `SUMS` the share of bands that held."""
+    rows = panel.table()
+    outcomes = []
+    for cut in panel.cuts(len(rows)):
+        past = rows[max(cut - panel.history, 0) : cut]
+        past = past.rename_axis(columns="unique_id").unstack().rename("y").reset_index()
+        forecaster = Forecaster(panel.horizon, CHEAP).fit(past)
+        outcomes.append(held(forecaster, rows[cut : cut + panel.horizon], panel.lead_time))
+    return len(outcomes), [np.concatenate(by_origin).mean() for by_origin in zip(*outcomes, strict=True)]
 
 
 def report(arguments: argparse.Namespace) -> Iterator[str]:
@@ -105,11 +159,13 @@ def report(arguments: argparse.Namespace) -> Iterator[str]:
 
     yield from table([f"width over the true one, {arguments.seeds} seeds", *SUMS], widths())
     yield ""
-    shares = (
-        [f"`{name}`", *(f"{own.mean():.0%} of {len(own):,}" for own in coverage(name, arguments.preset))]
-        for name in REAL
-    )
-    yield from table(["inside the 80% band", *SUMS], shares)
+    lines = []
+    for half, panels in (("developed on", DEVELOP), ("confirmed on", CONFIRM)):
+        results = {name: coverage(panel) for name, panel in panels.items()}
+        counts, shares = zip(*results.values(), strict=True)
+        results[f"**{half}**"] = (sum(counts), list(np.mean(shares, 0)))
+        lines += [[name, str(count), *(f"{share:.0%}" for share in shares)] for name, (count, shares) in results.items()]
+    yield from table(["inside the 80% band", "origins", *SUMS], lines)
 
 
 def main() -> None:

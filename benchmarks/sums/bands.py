@@ -164,7 +164,10 @@ def report(arguments: argparse.Namespace) -> Iterator[str]:
         results = {name: coverage(panel) for name, panel in panels.items()}
         counts, shares = zip(*results.values(), strict=True)
         results[f"**{half}**"] = (sum(counts), list(np.mean(shares, 0)))
-        lines += [[name, str(count), *(f"{share:.0%}" for share in shares)] for name, (count, shares) in results.items()]
+        lines += [
+            [name, str(count), *(f"{share:.0%}" for share in shares)]
+            for name, (count, shares) in results.items()
+        ]
     yield from table(["inside the 80% band", "origins", *SUMS], lines)
 
 

@@ -11,8 +11,6 @@ from pipeline.predictors.base import BANDS, LEVELS, MEDIAN, Prediction, band, qu
 
 # With no evidence a model's own spread is widened by this much, since it is fitted to rows that it has seen.
 _PRIOR = 1.25
-# Tomorrow differs from the scored windows more than they do from one another.
-_MARGIN = 1.05
 # k in the shrinkage weight n / (n + k) of a fitted factor, where n is about the number of independent windows.
 _K_BY_LEVEL = 6.0
 _K_BY_VARIABLE = 30.0
@@ -56,7 +54,7 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
     for below in range(MEDIAN):
         pair = [below, -1 - below]
         fitted = _least_pinball(both_ways, sizes[..., pair], cells[some, :, None], LEVELS[below])
-        by_level[pair] = (_MARGIN * fitted) ** trust * _PRIOR ** (1 - trust)
+        by_level[pair] = fitted**trust * _PRIOR ** (1 - trust)
     names = [panel.names[i] for i in present] if len(present) > 1 else []
     return Calibration(
         by_level, np.ones(panel.horizon), ByVariable(np.ones(1), names, by_variable[: len(names), None])

@@ -1,8 +1,8 @@
 """Fitting how errors go together, from the backtest's whole origins.
 
 Across series, the sample correlation is shrunk towards one with a random effect for each group (Schäfer and Strimmer,
-2005). Across steps it is a non-negative mix of a few kernels. Moments are taken about zero, so a bias counts as an
-error that is shared and persists.
+2005). Across steps it is a non-negative mix of a few kernels, which for what the series share is fitted to their
+total's errors. Moments are taken about zero, so a bias counts as an error that is shared and persists.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from pipeline.predictors.base import NORMAL, Prediction
 _PRIOR_STEPS = {"autoregressive 0.7": 0.3}
 _PRIOR_CORRELATION = 0.1
 """What holds with no evidence. It counts as much as one independent origin."""
+_FEW_STEPS = 30
 _LARGEST_ERROR = 4.0
 """In deviations. One wild value must not decide a correlation."""
 _MOST_VARIABLES = 1000
@@ -63,16 +64,19 @@ def fit_dependence(backtest: Backtest, served: Prediction) -> Dependence:
         return grid
 
     if len(present) > 1 and panel.shared_clock:
-        shared = _kernel_weights(backtest, _shared_across_steps(on_grid(errors), pooled), pairs)
+        sizes = masked.zeroed(on_grid(np.where(np.isnan(errors), 0, deviations[usable])))
+        apart = np.linalg.norm(sizes, axis=0)
+        totals = masked.ratio((masked.zeroed(on_grid(missed[usable])) * sizes).sum(0), apart)
+        shared = _kernel_weights(backtest, *_moments(totals))
         groups, loadings = _across_series(backtest, present, on_grid(errors), attenuation, steps(overall))
-        total = _TotalErrors(on_grid(missed[usable]), on_grid(deviations[usable]), attenuation, steps(shared))
+        total = _TotalErrors(
+            totals[apart > 0], sizes[:, apart > 0] / apart[apart > 0], attenuation, steps(shared)
+        )
         groups, loadings = _holding_the_total(backtest, present, groups, loadings, total)
     share = min(sum(share for _, share in groups) + np.square(loadings[:, 0]).mean(), 0.9)
     own = _kernel_weights(backtest, (pooled - share * _correlation(backtest, shared)) / (1 - share), pairs)
     own = _mixed(own, _PRIOR_STEPS, origins * len(present) / (origins * len(present) + 1))
-    # What is shared has been seen at only a few origins, so it persists as the rest does unless it clearly differs.
-    contrast = np.log(_correlation(backtest, shared).sum() / _correlation(backtest, own).sum())
-    shared = _mixed(shared, own, _beyond_chance(contrast, origins))
+    shared = _allowing_for_few_steps(shared, steps(shared))
     usual = sum(own.values())
     own = {name: weight / usual for name, weight in own.items()}
     persistence = usual + _more_persistent(backtest, errors, owner, own, pooled, origins) / (1 - share)
@@ -116,20 +120,21 @@ def _latent(correlation: np.ndarray, attenuation: float) -> np.ndarray:
     return 2 * correlation / (attenuation + root)
 
 
-def _shared_across_steps(grid: np.ndarray, pooled: np.ndarray) -> np.ndarray:
-    """(H, H): how one series' error at a step goes with another's at another step. Where the series share little,
-    that is mostly chance, and the `pooled` correlation takes its place."""
-    errors = masked.zeroed(grid)
-    counts = (~np.isnan(grid)).sum(0).astype(np.float32)
-    totals = errors.sum(0)
-    flat = errors.reshape(-1, grid.shape[-1])
-    between = (totals.T @ totals - flat.T @ flat) / np.maximum(counts.T @ counts, 1)
-    excess = np.square(totals).sum() / max(np.square(flat).sum(), 1e-9) - 1
-    if excess <= 0 or np.diag(between).mean() <= 0:
-        return pooled
-    sizes = np.sqrt(np.maximum(np.diag(between), np.diag(between).mean() / 2))
-    trust = excess / (excess + 0.3)
-    return trust * (between / sizes / sizes[:, None]).clip(-1, 1) + (1 - trust) * pooled
+def _unseen_share(evidence: float) -> float:
+    """How much more the series share than so many independent steps have shown: as much again at 19, and 11% at 75.
+
+    What moves a whole panel, such as a season's turn or a slump, is rare, and a short backtest has mostly missed it.
+    """
+    return _FEW_STEPS**2 / (evidence * (evidence + _FEW_STEPS))
+
+
+def _allowing_for_few_steps(weights: dict[str, float], evidence: float) -> dict[str, float]:
+    """The kernels' weights, with less left to white noise the fewer independent steps have shown them."""
+    persistent = min(sum(weights.values()), 1)
+    raised = 1 - (1 - persistent) ** (1 + _unseen_share(evidence))
+    return {
+        name: float(weight * raised / persistent) for name, weight in sorted(weights.items()) if weight > 0
+    }
 
 
 def _kernel_weights(backtest: Backtest, correlation: np.ndarray, pairs: np.ndarray) -> dict[str, float]:
@@ -196,11 +201,12 @@ def _across_series(
 
 
 class _TotalErrors(NamedTuple):
-    """What the total's errors are worked out from."""
+    """Of the total's C cells, in units of the deviation that it would have if its series were independent."""
 
-    missed: np.ndarray
-    """(N, origins, H), in deviations."""
+    errors: np.ndarray
+    """(C,)"""
     deviations: np.ndarray
+    """(N, C): the series' own."""
     attenuation: float
     evidence: float
     """About how many independent steps there are."""
@@ -213,11 +219,7 @@ def _holding_the_total(
 
     Correlations alone fall short where a few series at a time leap far beyond their bands, as in promotions.
     """
-    deviations = np.where(np.isnan(total.missed), 0, total.deviations).reshape(len(present), -1)
-    totals = (masked.zeroed(total.missed).reshape(deviations.shape) * deviations).sum(0)
-    apart = np.linalg.norm(deviations, axis=0)
-    totals = totals[apart > 0] / apart[apart > 0]
-    deviations = deviations[:, apart > 0] / apart[apart > 0]
+    deviations = total.deviations
 
     def covariance(summed: np.ndarray, squared: float) -> float:
         """What pairs of series add to the total's variance, which is 1 for independent ones."""
@@ -234,9 +236,10 @@ def _holding_the_total(
         first += share * covariance(summing @ deviations, 1)
     # With many series a small correlation multiplies the variance, so it is shrunk on a log scale: towards 1 as far as
     # chance explains the difference, and towards the prior's where there is little evidence.
-    seen = np.log(max(np.square(np.quantile(np.abs(totals), 0.8) / NORMAL[-2]), 1e-3))
-    seen *= _beyond_chance(seen, total.evidence)
+    seen = np.log(max(np.square(np.quantile(np.abs(total.errors), 0.8) / NORMAL[-2]), 1e-3))
+    seen *= seen**2 / (seen**2 + 3 / total.evidence)
     wanted = np.exp(seen + (np.log1p(_PRIOR_CORRELATION * most) - seen) / (total.evidence + 1)) - 1
+    wanted += max(wanted, 0) * _unseen_share(total.evidence)
     if wanted < first + others:
         kept = float(np.clip((wanted - others) / max(first, 1e-9), 0, 1))
         loadings = np.c_[loadings[:, :1] * np.sqrt(kept), loadings[:, 1:]]
@@ -244,11 +247,6 @@ def _holding_the_total(
     more = float(np.clip((wanted - first - others) / max(most - first - others, 1e-9), 0, 1))
     groups = [(columns, share * (1 - more) + more * (not columns)) for columns, share in groups]
     return groups, loadings * np.sqrt(1 - more)
-
-
-def _beyond_chance(log_ratio: float, evidence: float) -> float:
-    """How far to trust the logarithm of a ratio of variances, whose own variance is about 3 / evidence."""
-    return float(log_ratio**2 / (log_ratio**2 + 3 / evidence))
 
 
 def _factors(errors: np.ndarray) -> np.ndarray:

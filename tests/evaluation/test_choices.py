@@ -180,10 +180,7 @@ def coverages(request):
     }
 
 
-TOO_WIDE = pytest.mark.xfail(reason="calibration's safety margins make the 80% band hold 85%", strict=True)
-
-
-@pytest.mark.parametrize("level", [pytest.param(80, marks=TOO_WIDE), 95])
+@pytest.mark.parametrize("level", [80, 95])
 def test_bands_keep_their_level(coverages, level):
     assert coverages[level] == pytest.approx(level / 100, abs=0.04)
 

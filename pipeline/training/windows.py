@@ -194,7 +194,7 @@ def extra_amplitude(rest: Tensor, profile: Tensor, season: int) -> Tensor:
     rest = rest[:, lag:] - rest[:, :-lag]
     profile = profile[:, lag:] - profile[:, :-lag]
     slope = (rest * profile).sum(1, keepdim=True) / (profile.square().sum(1, keepdim=True) + 1e-6)
-    return slope.clamp(-1, _MOST_EXTRA_AMPLITUDE)
+    return slope.clamp(-1.0, _MOST_EXTRA_AMPLITUDE)
 
 
 def _take(cells: Tensor, rows: Tensor) -> Tensor:

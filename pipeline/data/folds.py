@@ -46,11 +46,12 @@ class Fold:
         return cls(int(split.edges[:, VALIDATION].max()), windows, split.scaler.scale[windows.variables])
 
 
-def folds_of(panel: Panel) -> list[Fold]:
+def folds_of(panel: Panel, sample: float = 1.0) -> list[Fold]:
     """The newest rows; and before them, if the data reaches that far, the same weeks of last year.
 
     The newest rows say which model works now, and last year's which one foresees the coming season. The last origins
-    are less than a horizon from the end, and are scored on the steps that there are.
+    are less than a horizon from the end, and are scored on the steps that there are. Of a large panel, `sample` times
+    the usual number of series are scored.
     """
     rows = panel.rows
     horizon = panel.horizon
@@ -60,14 +61,15 @@ def folds_of(panel: Panel) -> list[Fold]:
     # A cutoff is a multiple of this many rows, so that it stays put for some nights and its fits are reused.
     anchor = 2 ** int(math.log2(max(min(span // 2, length // 16), 1)))
     cutoff = min(max((rows - span) // anchor * anchor, _LEAST_TRAINING_ROWS), rows)
-    folds = [Fold.rolling(panel, cutoff, windows_between(panel, cutoff, rows))]
+    series = round(sample * _MOST_SERIES)
+    folds = [Fold.rolling(panel, cutoff, windows_between(panel, cutoff, rows, series))]
     year = panel.clock.steps_per_year
     if panel.clock.is_weekly_or_finer and length >= _LEAST_YEARS * year:
         reach = max(horizon // 2, round(year / 36))
         start = rows - round(year) - reach
         stop = rows - round(year) + reach
         if stop + horizon <= cutoff and start > year:
-            windows = windows_between(panel, start, stop, 1 / 3)
+            windows = windows_between(panel, start, stop, series, 1 / 3)
             folds.insert(0, Fold.rolling(panel, start // anchor * anchor, windows))
     return folds
 
@@ -81,13 +83,16 @@ def _wanted_span(panel: Panel) -> int:
     return max(6 * panel.horizon, 48, min(int(weeks * WEEK / clock.length), 4000))
 
 
-def windows_between(panel: Panel, start: int, stop: int, share: float = 1.0) -> WindowSet:
+def windows_between(
+    panel: Panel, start: int, stop: int, series: int = _MOST_SERIES, share: float = 1.0
+) -> WindowSet:
     """Whole origins in [start, stop): the same series at each, so that their forecasts can be added up.
 
     The more series there are, the fewer origins. `share` is this fold's part of the usual number.
     """
-    variables = _sampled_targets(panel, _MOST_SERIES)
-    most = np.clip(_most_windows(panel) / max(len(variables), 1), _LEAST_ORIGINS, _MOST_ORIGINS) * share
+    variables = _sampled_targets(panel, series)
+    windows = _most_windows(panel) * series / _MOST_SERIES
+    most = np.clip(windows / max(len(variables), 1), _LEAST_ORIGINS, _MOST_ORIGINS) * share
     # A stride that shares no factor with the season or the week meets every phase.
     stride = max(math.ceil((stop - start) / most), 1)
     while math.gcd(stride, 7 * panel.season) > 1:

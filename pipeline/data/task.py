@@ -121,7 +121,11 @@ class Task:
     def folds(self) -> list[Fold]:
         if self.panel.horizon in self.given_folds:
             return self.given_folds[self.panel.horizon]
-        return split_folds(self.panel, self.split) if self.split else folds_of(self.real)
+        if self.split:
+            return split_folds(self.panel, self.split)
+        # Under ten minutes, the backtest shrinks with the budget. A hierarchy's levels need their series.
+        sample = 1.0 if self.card.hierarchy else np.clip(self.budget / 600, 0.2, 1)
+        return folds_of(self.real, sample)
 
     def error_scale(self, windows: WindowSet) -> np.ndarray:
         """(B,): the unit of the errors, for windows that are in no fold."""

@@ -161,6 +161,14 @@ def test_a_series_sees_its_batch_and_no_other_whichever_series_are_asked_for(ask
     assert (changed != everyone).any(1).sum() == 4
 
 
+def test_each_column_of_a_wide_table_gets_its_own_forecast_though_its_groups_differ_in_size(asked):
+    levels = 1000.0 * np.arange(1, 36)
+    frame = pd.DataFrame(waves(60, 1).to_numpy() + levels, waves(60).index).add_prefix("v")
+    mean = forecasts(frame, [50]).mean
+    assert sorted(len(question["target"]) for question in asked) == [17, 18]
+    np.testing.assert_allclose(mean[:, 0], task_of(frame).panel.values[:, 0], atol=100)
+
+
 def test_series_with_inputs_of_their_own_do_not_see_one_another(asked):
     frame = many_shops(4)
     frame["weather"] = frame["ds"].dt.day

@@ -7,8 +7,11 @@ import pytest
 from scipy.signal import lfilter
 
 from nightcast import Forecaster
+from pipeline.config.params import listed_models, parse_params
+from pipeline.migrations.bundles import _shared_month_days
 from pipeline.predictors.statistical.spectra import forecast_errors
-from tests.making import days, week
+from pipeline.predictors.statistical.terms import MonthDay
+from tests.making import days, shops, week
 
 pytestmark = pytest.mark.filterwarnings("ignore::pipeline.errors.NightcastWarning")
 ALONE_AND_WEIGHED = pytest.mark.parametrize(
@@ -128,3 +131,30 @@ def test_autoregressive_errors_fade_at_their_own_rate_and_their_deviation_grows_
     left = 0.85 ** np.arange(1, 13)
     assert np.abs(mean - errors[:, -1:] * left).mean() < 0.12
     np.testing.assert_allclose(deviation.mean(0), np.sqrt(1 - left**2), 0.08)
+
+
+def test_a_young_series_has_the_same_forecast_alone_and_beside_older_ones():
+    rows = shops(300, old=100, young=40).query("unique_id == 'old' or ds > '2024-07-20'")
+    forecaster = Forecaster(7, "regression").fit(rows)
+    alone = forecaster.predict(rows.query("unique_id == 'young'"))
+    pd.testing.assert_frame_equal(forecaster.predict(rows)[7:].reset_index(drop=True), alone, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("entries", "settings", "joins"),
+    [
+        (["ets", "lightgbm", "ensemble"], {}, True),
+        (["ets", "lightgbm", "ensemble"], {"preset": "fast"}, True),
+        (["ets", "lightgbm", "ensemble"], {"models": ["ets", "ensemble"]}, False),
+        (["ets", "ridge"], {}, False),
+    ],
+)
+def test_it_joins_a_stock_table_of_models_that_is_older_than_it(entries, settings, joins):
+    dataset = {"source": "sales.csv", "horizons": [7], **settings}
+    params = parse_params({"defaults": {}, "models": dict.fromkeys(entries), "datasets": {"sales": dataset}})
+    assert ("regression" in listed_models(params, "sales")) == joins
+
+
+def test_a_stored_smoother_keeps_the_days_of_the_month_that_its_panel_shared():
+    stored = {"month_days": [{}, [[31, "backward", "Mon Tue Wed Thu Fri", 0]]]}
+    assert list(_shared_month_days(stored)) == [MonthDay(31, "backward").name]

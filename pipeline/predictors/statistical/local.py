@@ -25,23 +25,17 @@ class LocalPredictor(Predictor):
         return max(min(self.seasons * panel.season, 1200), 3 * panel.season, 112)
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        predictions = []
-        for part in windows.parts(_CELLS_PER_PASS // self.length(panel)):
-            past, _ = self.window(panel, part)
-            predictions.append(self.extrapolate(past, panel.season, panel.horizon))
-        return Prediction.joined(predictions)
+        pasts = (self.past(panel, windows.take(part)) for part in self.parts(panel, windows))
+        return Prediction.joined([self.extrapolate(past, panel.season, panel.horizon) for past in pasts])
 
-    def window(self, panel: Panel, windows: WindowSet) -> tuple[np.ndarray, np.ndarray]:
-        """The values (B, L) to go by; and their rows, followed by those of the horizon (B, L + H)."""
-        resumed = panel.resumed(windows)
-        past = panel.history(resumed, self.length(panel))
-        first_with_value = (~np.isnan(past)).any(0).argmax()
-        past = past[:, first_with_value:]
-        rows = np.c_[
-            resumed.origins[:, None] + np.arange(-past.shape[1], 0),
-            windows.origins[:, None] + np.arange(panel.horizon),
-        ]
-        return past, rows.clip(min=0)
+    def parts(self, panel: Panel, windows: WindowSet) -> list[slice]:
+        most = max(_CELLS_PER_PASS // self.length(panel), 1)
+        return [slice(start, start + most) for start in range(0, windows.size, most)]
+
+    def past(self, panel: Panel, windows: WindowSet) -> np.ndarray:
+        """(B, L): the values to go by, from the first row in which any window has one."""
+        past = panel.history(panel.resumed(windows), self.length(panel))
+        return past[:, (~np.isnan(past)).any(0).argmax() :]
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         """From windows (B, L) with NaN for what is missing."""

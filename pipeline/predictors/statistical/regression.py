@@ -34,17 +34,9 @@ _ERRATIC = 4.0
 """Rows whose errors have this many times the usual variance are kept from the smoothing."""
 
 
-class Effects(NamedTuple):
-    """Each is (B, T). A value is `factor * plain + offset`, give or take a `deviation` that only its terms have."""
-
-    factor: np.ndarray
-    offset: np.ndarray
-    deviation: np.ndarray
-
-
 class _Fit(NamedTuple):
     effects: np.ndarray
-    """(3, B, T), as in `Effects`."""
+    """(3, B, T): a value is `factor * plain + offset`, give or take a `deviation` that only its terms have."""
     loss: np.ndarray
     """(B,): the sum of the errors' sizes, in the target's units."""
     explained: np.ndarray
@@ -73,6 +65,9 @@ class Regressed(LocalPredictor):
             self.shared = _shared_coefficients(panel, lenders)
         return self
 
+    def serving_seconds(self, panel: Panel) -> float:
+        return 1e-3 * int(panel.is_target.sum())
+
     def state(self) -> State:
         return {"shared": self.shared}, {"factors": self.season_factors}
 
@@ -85,24 +80,32 @@ class Regressed(LocalPredictor):
         return self
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
-        """Windows of a backtest that lie close together share the coefficients of the rows before them all."""
+        before = panel.resumed(windows).origins[:, None] + np.arange(-self.length(panel), 0)
+        rows = np.c_[before, windows.origins[:, None] + np.arange(panel.horizon)].clip(min=0)
+        effects = self._effects_at(panel, windows, rows)
+        return Prediction.joined(
+            [
+                self._with_effects(panel, windows.take(part), rows[part], effects[:, part])
+                for part in self.parts(panel, windows)
+            ]
+        )
+
+    def _effects_at(self, panel: Panel, windows: WindowSet, rows: np.ndarray) -> np.ndarray:
+        """(3, B, L + H). Windows of a backtest that lie close together share the fit to the rows before them all."""
         stride = 2 ** np.log2((windows.origins.clip(max=_rows_read(panel)) / 4).clip(min=1)).astype(int)
         cutoffs = np.where(windows.origins < panel.rows, windows.origins // stride * stride, windows.origins)
         timelines = panel.timeline_of[panel.series[windows.variables]]
-        parts = []
-        places = []
+        effects = np.empty((3, *rows.shape), np.float32)
         for (timeline, cutoff), alike in pd.Series(cutoffs).groupby([timelines, cutoffs]).indices.items():
-            rows = slice(max(cutoff - _rows_read(panel), 0), windows.origins[alike].max() + panel.horizon)
-            calendar, shared = self._calendar(panel, timeline, rows, cutoff)
-            variables = np.unique(windows.variables[alike])
-            for some in np.array_split(variables, len(variables) * len(shared) // _CELLS_PER_PASS + 1):
-                places.append(alike[np.isin(windows.variables[alike], some)])
-                if len(some):
-                    effects = _effects(
-                        panel, WindowSet.grid(some, np.array([cutoff])), rows, calendar, shared
-                    )
-                    parts.append(self._with_effects(panel, windows.take(places[-1]), rows.start, effects))
-        return Prediction.joined(parts).take(np.argsort(np.concatenate(places)))
+            span = slice(max(cutoff - _rows_read(panel), 0), windows.origins[alike].max() + panel.horizon)
+            calendar, shared = self._calendar(panel, timeline, span, cutoff)
+            fits = WindowSet.grid(np.unique(windows.variables[alike]), np.array([cutoff]))
+            for part in fits.parts(_CELLS_PER_PASS // len(shared)):
+                chosen = alike[np.isin(windows.variables[alike], part.variables)]
+                owners = part.variables.searchsorted(windows.variables[chosen])[:, None]
+                fitted = _effects(panel, part, span, calendar, shared)
+                effects[:, chosen] = fitted[:, owners, (rows[chosen] - span.start).clip(min=0)]
+        return effects
 
     def _calendar(self, panel: Panel, timeline: int, rows: slice, cutoff: int) -> tuple[Calendar, np.ndarray]:
         """With the shared effect (T,). A series starts from that, and may depart from it as a whole or in part."""
@@ -115,14 +118,15 @@ class Regressed(LocalPredictor):
         terms.append(Term("shared", shared, NAMED))
         return Calendar(terms, cutoff - rows.start, len(shared), short_season(panel)), shared
 
-    def _with_effects(self, panel: Panel, windows: WindowSet, start: int, effects: Effects) -> Prediction:
-        """`effects` are those of the windows' variables in their order, from the row `start` on."""
-        past, rows = self.window(panel, windows)
-        _, owners = np.unique(windows.variables, return_inverse=True)
-        factor, offset, deviation = (cells[owners[:, None], (rows - start).clip(min=0)] for cells in effects)
+    def _with_effects(
+        self, panel: Panel, windows: WindowSet, rows: np.ndarray, effects: np.ndarray
+    ) -> Prediction:
+        past = self.past(panel, windows)
+        kept = np.s_[..., -past.shape[1] - panel.horizon :]
+        factor, offset, deviation = effects[kept]
         is_young = (masked.count(past) < 2 * panel.season) & ~(past < 0).any(1)
         if len(self.season_factors) == panel.season and is_young.any():
-            factor[is_young] *= self.season_factors[_phases(panel, windows, rows)][is_young]
+            factor[is_young] *= self.season_factors[_phases(panel, windows, rows[kept])][is_young]
 
         before = np.s_[:, : past.shape[1]]
         ahead = np.s_[:, past.shape[1] :]
@@ -153,13 +157,10 @@ class Regression(Regressed):
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         adjusted, added, multiplied = without_season(past, season)
-        filled = masked.carried(adjusted)
-        filled = masked.otherwise(filled, masked.mean(adjusted)[:, None])
-        level, deviation = forecast_errors(masked.zeroed(filled), horizon)
+        level, deviation = forecast_errors(masked.carried(adjusted), horizon)
         mean = added.restored(multiplied.restored(level))
-        counts = masked.count(past)[:, None]
-        deviation *= np.sqrt(masked.ratio(past.shape[1], counts - added.n_parameters[:, None] - 1))
-        mean[counts[:, 0] == 0] = np.nan
+        counts = masked.count(past)
+        deviation *= np.sqrt(masked.ratio(counts, counts - added.n_parameters - 1))[:, None]
         deviation = masked.otherwise(multiplied.restored(deviation), 0.2 * np.abs(mean))
         return Prediction(mean, quantiles_around(mean, past, season, deviation))
 
@@ -171,8 +172,8 @@ def _rows_read(panel: Panel) -> int:
 
 def _effects(
     panel: Panel, windows: WindowSet, rows: slice, calendar: Calendar, shared: np.ndarray
-) -> Effects:
-    """Over these rows, from those before the windows' one origin."""
+) -> np.ndarray:
+    """As in `_Fit`, over these rows, from those before the windows' one origin."""
     length = windows.origins[0] - rows.start
     past = panel.history(windows, length).astype(float)
     prior = np.exp(shared * ~(past < 0).any(1, keepdims=True))
@@ -185,7 +186,7 @@ def _effects(
     varies = np.fmax.reduce(past, 1) > np.fmin.reduce(past, 1)
     usable = (masked.count(past) >= _LEAST_VALUES) & varies
     if not usable.any() or not (panel.known or calendar.values.any()):
-        return Effects(*effects * prior)
+        return effects * prior
 
     # Most series have weak effects, for which the form matters little. Only the others are solved with care.
     chosen = np.flatnonzero(usable)
@@ -200,7 +201,7 @@ def _effects(
         if not len(chosen):
             break
     effects[1:] *= is_open
-    return Effects(*effects * prior)
+    return effects * prior
 
 
 def _open_rows(past: np.ndarray, season: int, n_rows: int) -> np.ndarray:

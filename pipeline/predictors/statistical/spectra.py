@@ -56,7 +56,19 @@ def likeliest(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def forecast_errors(errors: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the deviation (B, H) of the errors that follow these (B, L), which have no gap."""
+    """The mean and the deviation (B, H) of the errors that follow these (B, L), which lack at most their first rows."""
+    mean, deviation = np.full((2, len(errors), horizon), np.nan)
+    # Lengths are rounded down to four bits, so that few filters serve them all.
+    counts = np.isfinite(errors).sum(1)
+    steps = 2 ** np.log2((counts / 8).clip(min=1)).astype(int)
+    lengths = counts // steps * steps
+    for length in np.unique(lengths[lengths > 0]).tolist():
+        chosen = lengths == length
+        mean[chosen], deviation[chosen] = _filtered(errors[chosen, -length:], horizon)
+    return mean, deviation
+
+
+def _filtered(errors: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     length = errors.shape[1]
     trend = _trend(errors, horizon)
     centre = (errors - trend[:, :length]).mean(1, keepdims=True)
@@ -89,7 +101,7 @@ def _trend(errors: np.ndarray, horizon: int) -> np.ndarray:
     return (kept * slope)[:, None] * rows
 
 
-@lru_cache(16)
+@lru_cache(64)
 def _filters(length: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """The causal filters from errors to shocks (G, L), and back (G, L + H). They come from the cepstrum."""
     count = 2 ** int(np.log2(8 * (length + horizon))) + 1

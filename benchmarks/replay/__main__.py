@@ -7,9 +7,10 @@ python -m benchmarks.replay FOLDER --nights 30 --flow
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.replay.faults import TOLD_BY
+from benchmarks.replay.faults import IN_THE_RUN, TOLD_BY
 from benchmarks.replay.nights import replay, through_flow, through_runner
 from benchmarks.replay.story import SPARE_NIGHTS, Story
 from benchmarks.replay.verdict import EARLY, broken_promises, figures
@@ -31,7 +32,13 @@ def main() -> int:
         action="store_true",
         help="run all nights in this process but those with a fault of the run itself, and track none",
     )
+    parser.add_argument(
+        "--light",
+        action="store_true",
+        help="as --quick, with no fault of the run itself and no model but ets",
+    )
     arguments = parser.parse_args()
+    arguments.quick |= arguments.light
     if arguments.nights < (least := len(TOLD_BY) + SPARE_NIGHTS):
         parser.error(f"the faults need at least {least} nights.")
 
@@ -40,7 +47,11 @@ def main() -> int:
         ends = () if arguments.quick else (EARLY, arguments.nights)
         return any(0 <= end - night < _TRACKED_NIGHTS for end in ends)
 
-    story, nights = Story.drawn(arguments.nights, arguments.seed), []
+    kinds = [kind for kind in TOLD_BY if not (arguments.light and kind in IN_THE_RUN)]
+    story = Story.drawn(arguments.nights, arguments.seed, kinds)
+    if arguments.light:
+        story = replace(story, models=("ets",))
+    nights = []
     run = through_flow if arguments.flow else through_runner
     for night in replay(arguments.folder, story, arguments.seed, run, tracked, arguments.quick):
         nights.append(night)

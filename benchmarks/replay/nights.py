@@ -87,9 +87,8 @@ def in_this_process(project: Project) -> None:
         patch("pipeline.stages.validate.write_data_docs"),
         patch("pipeline.validation.judging._as_results", return_value=[]),
     ):
-        plan.run(project)
         record = RunRecord(project, "sales")
-        record.begin()
+        plan.run(project)
         for name, stage in (("ingest", ingest), ("validate", validate)):
             try:
                 stage.run(project, "sales")

@@ -48,6 +48,7 @@ class Story:
     hold: range
     """A rollback comes before the first of these nights, and the release after the last."""
     events: Events | None
+    models: tuple[str, ...] = tuple(_MODELS)
 
     @classmethod
     def drawn(cls, nights: int, seed: int, kinds: Collection[str] = tuple(TOLD_BY)) -> "Story":
@@ -144,7 +145,7 @@ class Story:
             "future": {"path": "plan.csv"},
             "known": ["promo"],
             "horizons": [HORIZON],
-            "models": list(_MODELS),
+            "models": list(self.models),
             "outputs": [{"path": "sqlite:///shop.db", "table": "forecasts"}],
             "tracking": {"mode": "offline" if tracked else "disabled"},
         }

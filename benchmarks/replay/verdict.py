@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from benchmarks.pages import table
-from benchmarks.replay.faults import FAILS, TOLD_BY
+from benchmarks.replay.faults import FAILS, IN_THE_RUN, TOLD_BY
 from benchmarks.replay.nights import Night
 from benchmarks.replay.story import HORIZON, Story
 
@@ -72,7 +72,8 @@ def broken_promises(nights: list[Night], story: Story) -> list[str]:
             raised(kind, range(story.shift, story.shift + HORIZON)) for kind in ("drift", "changed")
         ),
     }
-    if len(nights) > EARLY:
+    # Only the runner cleans up.
+    if len(nights) > EARLY and set(IN_THE_RUN) & set(story.faults.values()):
         promises["the size at most doubles"] = nights[-1].size <= 2 * nights[EARLY - 1].size
     return [promise for promise, kept in promises.items() if not kept]
 

@@ -209,9 +209,9 @@ def _pooled_marks(panel: Panel, sample: np.ndarray, origins: np.ndarray, length:
         return np.array(pools)
 
     @cache
-    def scores_at(origin: int) -> np.ndarray:
+    def surprise_at(origin: int) -> Surprise:
         past = panel.history(WindowSet.grid(sample, np.array([origin])), length)
-        return surprise_of(past, panel.season).scores
+        return surprise_of(past, panel.season)
 
     pool = pool_at(origins[:, None] + np.arange(-length, 0), origins)
     suspects = np.flatnonzero(verdicts.has_a_leap(pool, panel.season, ODD / 2))
@@ -227,17 +227,31 @@ def _pooled_marks(panel: Panel, sample: np.ndarray, origins: np.ndarray, length:
     departures = masked.zeroed(masked.ratio(pool[runs.cells], surprise.expected[runs.cells]) - 1)
     is_due = causes.came_before(panel, lambda at: pool_at(at, row_origins), rows, departures)
     for mark, row in enumerate(rows):
+        by_series = surprise_at(row_origins[mark])
+        is_due[mark] |= _spares_some(by_series, places[mark], departures[mark])
         same_row = np.full(len(sample), row)
         is_explained = causes.is_holiday(panel, sample, same_row)
         if panel.known:
             at_origin = np.full(len(sample), row_origins[mark])
-            scores = scores_at(row_origins[mark]) * np.sign(departures[mark])
+            scores = surprise_at(row_origins[mark]).scores * np.sign(departures[mark])
             others = np.where(judged.reasons[marked[mark]] > 0, np.nan, scores)
             lengths = np.full(len(sample), runs.lengths[runs.of_cell[mark]])
             is_explained |= causes.plans_for(panel, (sample, same_row), at_origin, others, lengths) > 0
         is_due[mark] |= is_explained.mean() > 3 / 4
     marks = Marks(suspects[marked], marked, rows, judged.reasons[runs.cells], judged.is_alarming[runs.cells])
     return marks.take(~is_due)
+
+
+def _spares_some(by_series: Surprise, place: int, departure: float) -> bool:
+    """Whether over a tenth of the series hardly moved, though they are steady enough to have shown the departure.
+
+    A row that is half loaded is so in all of them, where a dull day leaves the air's pressure as it was.
+    """
+    scores = by_series.scores[:, place]
+    deviations = masked.ratio(np.abs(by_series.errors[:, place]), np.abs(scores))
+    due = np.sqrt(np.abs(by_series.expected[:, place])) * abs(np.sqrt(1 + departure) - 1)
+    is_spared = (np.abs(by_series.errors[:, place]) < due / 4) & (due > 2 * ODD * deviations)
+    return bool(is_spared.sum() > masked.count(scores) / 10)
 
 
 def _period_so_far(panel: Panel, sample: np.ndarray, length: int, position: int) -> Marks:

@@ -162,7 +162,9 @@ def _on_largest_runs(
     is_positive = ~((past <= 0) & is_earlier).any(1) | is_pool
     has_collapsed = goes_on & is_low & is_positive[windows] & (ratios >= HIDDEN_FROM * falls.max(1)[windows])
 
-    least_rarity = np.where(is_low, 1, HIDDEN_FROM) if is_pool else ALARMING_FROM
+    # Each series has its chance to surprise, so among many of them it takes more.
+    in_one_series = ALARMING_FROM * max(np.log10(panel.is_target.sum()), 1)
+    least_rarity = np.where(is_low, 1, HIDDEN_FROM) if is_pool else in_one_series
     is_alarming = (rarity >= least_rarity) & (ratios >= LEAST_RATIO)
     # Among many series one or another always collapses, and it is for their pool to tell a fault.
     is_alarming |= has_collapsed & (is_pool or panel.is_target.sum() < LEVEL_ROWS)
@@ -217,16 +219,25 @@ def _rarity(peaks: np.ndarray, sizes: np.ndarray, runs: Runs, panel: Panel, is_p
     One fault must not excuse a second. So a run that is alarming beside all others but one is rare too, unless those
     two lie whole seasons apart, or in daily rows whole months, as a rhythm's would.
     """
-    run_at = runs.spread(np.arange(1, len(peaks) + 1), sizes.shape)[runs.windows]
-    others = np.where(run_at == np.arange(1, len(peaks) + 1)[:, None], 0, sizes[runs.windows])
+    numbers = np.arange(len(peaks))
+    run_at = runs.spread(numbers + 1, sizes.shape) - 1
     if is_pool:
+        others = np.where(run_at[runs.windows] == numbers[:, None], 0, sizes[runs.windows])
         return masked.zeroed(masked.ratio(peaks, np.sort(others, 1)[:, -LEVEL_ROWS]))
-    rarity = masked.zeroed(masked.ratio(peaks, others.max(1)))
-    rivals = np.take_along_axis(run_at, others.argmax(1)[:, None], 1)
-    but_one = masked.zeroed(
-        masked.ratio(peaks, np.where((run_at == rivals) & (rivals > 0), 0, others).max(1))
+    ordinary = np.where(run_at < 0, sizes, 0).max(1)[runs.windows]
+    by_run = np.r_[runs.max(sizes[runs.cells]), 0]
+    # Each run's rivals are the two largest other runs of its window, or -1.
+    order = np.lexsort((-by_run[:-1], runs.windows))
+    places = runs.windows.searchsorted(runs.windows)[:, None] + np.arange(3)
+    largest = order[places.clip(max=len(order) - 1)]
+    is_rival = (
+        (places < len(order))
+        & (runs.windows[largest] == runs.windows[:, None])
+        & (largest != numbers[:, None])
     )
-    gaps = np.abs(runs.starts - runs.starts[rivals[:, 0] - 1])
+    rivals = np.take_along_axis(np.where(is_rival, largest, -1), np.argsort(~is_rival, 1, kind="stable"), 1)
+    rarity, but_one = masked.zeroed(masked.ratio(peaks, np.maximum(by_run[rivals[:, :2].T], ordinary)))
+    gaps = np.abs(runs.starts - runs.starts[rivals[:, 0]])
     month = panel.clock.steps_per_year / 12
     is_rhythm = (gaps % panel.season == 0) & (panel.season > 1)
     if panel.clock.is_daily:

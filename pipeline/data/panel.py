@@ -61,7 +61,7 @@ class Reason(IntEnum):
 def ticks_of(times: pd.Index) -> np.ndarray:
     """Dates or step numbers as integers, which compare across panels and fit in JSON."""
     if isinstance(times, pd.DatetimeIndex):
-        return times.as_unit("us").asi8
+        return (times if times.unit == "us" else times.as_unit("us")).asi8
     return times.to_numpy("int64")
 
 
@@ -222,8 +222,15 @@ class Panel:
 
     @cached_property
     def ticks(self) -> np.ndarray:
-        """(timelines, T + H): see `ticks_of`."""
-        return np.stack([ticks_of(timeline) for timeline in self.timelines])
+        """(timelines, T + H): see `ticks_of`. Do not write to it: it may be the timelines' own memory."""
+        rows = [ticks_of(timeline) for timeline in self.timelines]
+        block = rows[0].base
+        # As read, the timelines are the rows of one array, which is as large as the values.
+        if isinstance(block, np.ndarray) and block.ndim == 1 and block.nbytes == len(rows) * rows[0].nbytes:
+            stacked = block.view("int64").reshape(len(rows), -1)
+            if all(row.ctypes.data == place.ctypes.data for row, place in zip(rows, stacked, strict=True)):
+                return stacked
+        return np.stack(rows)
 
     def ticks_at(self, variables: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The ticks of these rows, each on its variable's timeline. The two arrays broadcast."""

@@ -71,10 +71,16 @@ def _ending_together(panel: Panel, rows: EndToEnd) -> Panel:
         later = len(places[timeline]) - ticks[places[timeline]].searchsorted(last_ticks[members], "right")
         stops[members] = length - later
     spans = np.column_stack([stops - np.diff(rows.bounds), stops])
+    # In one array, which `Panel.ticks` then shares.
+    block = np.empty(len(places) * length, "int64")
+    for padded, place in zip(block.reshape(-1, length), places, strict=True):
+        padded[:] = ticks[place[np.arange(len(place) - length, len(place)).clip(0)]]
+    joined = _times_like(rows.times, block)
+    timelines = [joined[start : start + length] for start in range(0, len(block), length)]
     panel = replace(
         panel,
         values=np.full((len(variables), length), np.nan, rows.values.dtype),
-        timelines=[rows.times[place[np.arange(len(place) - length, len(place)).clip(0)]] for place in places],
+        timelines=timelines,
         timeline_of=timeline_of,
         shared_clock=False,
         source_rows=spans,
@@ -82,6 +88,13 @@ def _ending_together(panel: Panel, rows: EndToEnd) -> Panel:
     )
     panel.values[panel.in_spans()] = rows.values
     return panel
+
+
+def _times_like(example: pd.Index, ticks: np.ndarray) -> pd.Index:
+    """The ticks as dates or step numbers, as the example has them, in the same memory."""
+    if not isinstance(example, pd.DatetimeIndex):
+        return pd.Index(ticks, copy=False)
+    return pd.DatetimeIndex(ticks, dtype=example[:1].as_unit("us").dtype, copy=False)
 
 
 def _one_for_each_tick(places: np.ndarray, ticks: np.ndarray) -> np.ndarray:
@@ -95,7 +108,7 @@ def end_to_end(panel: Panel) -> EndToEnd:
     firsts = panel.timeline_of[panel.series] * panel.rows + starts
     places = np.repeat(firsts - bounds[:-1], stops - starts)
     places += np.arange(bounds[-1])
-    times = panel.joined_timelines()[places]
+    times = _times_like(panel.timelines[0], panel.ticks.ravel()[places])
     return EndToEnd(panel.values[panel.in_spans()], times, bounds)
 
 

@@ -145,3 +145,14 @@ def test_another_plan_leaves_the_fingerprint_of_the_history_as_it_is(kind):
         return rows_fingerprint(without_plan(source, ["price"]))
 
     assert fingerprint(2, 3.0) == fingerprint(5, 4.0) == fingerprint(0, 0.0)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_series_with_periods_of_their_own_hold_their_dates_once(zone):
+    days = pd.date_range("2024-03-01", periods=90, tz=zone)
+    rows = pd.DataFrame({"unique_id": ["a"] * 30 + ["b"] * 60, "ds": days, "y": np.arange(90.0)})
+    panel = read_frame(rows, ReadOptions())
+    assert [times[-1] for times in panel.timelines] == [days[29], days[89]]
+    assert panel.ticks[1].tolist() == days[30:].as_unit("us").asi8.tolist()
+    assert np.shares_memory(panel.ticks, panel.timelines[1].asi8)
+    assert panel.select([1, 0]).ticks.tolist() == panel.ticks[::-1].tolist()

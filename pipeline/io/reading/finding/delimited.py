@@ -146,6 +146,7 @@ def _separator(sample: list[bytes], options: ReadOptions) -> str:
     """The mark that most rows have, and that leaves the most of their text in whole numbers and times.
 
     Dates and words hold spaces too, so spaces separate only where the header does not agree with the rows on a mark.
+    CleverCSV splits such dates at their spaces, and DuckDB's sniffer knows neither spaces nor decimal commas.
     """
     lines = [line for line in sample if line.strip()]
     if lines and (declared := re.fullmatch(rb'"?sep=([!-~\t])"?', lines[0].rstrip(b"\r\n"))):

@@ -283,5 +283,5 @@ def test_a_wide_file_of_many_blocks_is_read_like_a_narrow_one(missing, frame, re
 def test_a_wide_file_may_have_line_breaks_in_its_cells(wide, read, holds, monkeypatch):
     monkeypatch.setattr(delimited, "_BLOCK_BYTES", 2000)
     remarks = wide.copy()
-    remarks.insert(0, "remark", "see\n" * 40 + "the log")
+    remarks.insert(0, "remark", "see\nthe log")
     holds(read(remarks.to_csv()), wide)

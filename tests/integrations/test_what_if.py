@@ -152,7 +152,7 @@ def test_a_model_with_no_known_input_refuses_a_future(project):
 
 
 def test_finer_rows_are_resampled_as_the_sources_are_and_coarser_ones_refused(tmp_path, monkeypatch):
-    source = {"path": "waves.csv", "frequency": "2h"}
+    source = {"path": "waves.csv", "frequency": "2h", "resample": "mean"}
     project = make_project(tmp_path / "waves", waves(), {"naive": {}}, source=source)
     run_stages(project)
     monkeypatch.chdir(project.root)

@@ -76,7 +76,7 @@ class Chronos(Predictor):
 
     Config = ChronosConfig
     training_keys = ("threads", "device", "precision")
-    prior = 12.0
+    prior = 16.0
     learns = False
 
     @classmethod

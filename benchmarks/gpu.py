@@ -189,6 +189,7 @@ def row_of(trial: Trial) -> Row:
     row = [
         f"`{trial.name}`",
         f"{variables} x {batch_size(trial.settings, variables)}",
+        f"{trial.settings.epochs} x {trial.settings.steps_per_epoch}",
         f"{stock.seconds:.2f} / {ours.seconds:.2f}",
         f"**{stock.seconds / ours.seconds:.1f}**",
         f"{stock.mse:.4f} / {ours.mse:.4f}",
@@ -203,13 +204,19 @@ def row_of(trial: Trial) -> Row:
 
 
 def report(arguments: argparse.Namespace, device: torch.device) -> Iterator[str]:
-    header = ["network", "variables x batch", "seconds (stock / ours)", "ratio", "MSE (stock / ours)"]
+    header = [
+        "network",
+        "variables x batch",
+        "epochs x steps",
+        "seconds (stock / ours)",
+        "ratio",
+        "MSE (stock / ours)",
+    ]
     hardware = f"one thread of an {processor()}"
     if device.type == "cuda":
         header += ["memory, MB (stock / ours)", "from the CPU"]
         hardware = f"an {torch.cuda.get_device_name(device)}"
-    training = f"{arguments.epochs} epochs of {arguments.steps} steps, `precision: {arguments.precision}`"
-    yield f"Measured on {hardware}, with torch {torch.__version__}: {training}.\n"
+    yield f"Measured on {hardware}, with torch {torch.__version__} and `precision: {arguments.precision}`.\n"
     yield from table(header, map(row_of, trials(arguments, device)))
 
 
@@ -219,7 +226,7 @@ def main() -> None:
     parser.add_argument("--networks", nargs="+", choices=PLAIN, default=PAPERS)
     parser.add_argument("--variables", nargs="+", type=int, default=[7, 321, 862])
     parser.add_argument("--epochs", type=int, default=4)
-    parser.add_argument("--steps", type=int, default=100, help="steps in an epoch")
+    parser.add_argument("--steps", type=int, default=50, help="steps in an epoch")
     parser.add_argument("--precision", default="auto", help="of our loop")
     parser.add_argument("--page", type=Path, help="a Markdown page whose table to replace")
     arguments = parser.parse_args()

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from pipeline.models.layers.execution import narrow, traced, widen
+from pipeline.models.layers.execution import narrow, traced
 
 Cell = Literal["gru", "lstm", "rnn"]
 State = tuple[Tensor, ...]
@@ -139,10 +139,10 @@ class BiRNN(nn.Module):
         return _summed(torch.cat(outputs, 1).view(-1, batch, width), self.places, self.ends)
 
     def in_one_call(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
-        """As `forward`, by the kernel behind `nn.GRU`. It runs in float32, since not every torch has it in bfloat16."""
+        """As `forward`, by the kernel behind `nn.GRU`."""
         _, batch, width = tokens.shape
         padded = self.padded
-        columns = widen(tokens).index_select(0, padded.members).view(padded.steps, -1, width)
+        columns = narrow(tokens).index_select(0, padded.members).view(padded.steps, -1, width)
         zeros = columns.new_zeros(2, *columns.shape[1:])
         start = (zeros, zeros) if self.cell == "lstm" else zeros
         with torch.autocast(tokens.device.type, enabled=False):

@@ -1,5 +1,5 @@
 # The deployments. `nightcast schedule` serves them on one machine; `prefect deploy --all` hands them to the
-# work pool `nightcast`, whose workers run them in this folder. docs/nightly-rules.md lists the flows' parameters.
+# work pool `nightcast`, whose workers run them in this folder. docs/nightly.md lists the flows' parameters.
 name: nightcast
 
 deployments:

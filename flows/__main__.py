@@ -1,4 +1,4 @@
-"""Run a flow once, with or without a Prefect server. docs/nightly-rules.md explains the parameters."""
+"""Run a flow once, with or without a Prefect server. docs/nightly.md explains the parameters."""
 
 from functools import wraps
 from typing import Any

@@ -17,8 +17,8 @@ PAGE = (ROOT / "docs" / "models.md").read_text(encoding="utf-8")
 PAPER = YAML(typ="safe").load(ROOT / "pipeline" / "config" / "presets" / "paper.yaml")
 
 
-def blocks(language):
-    found = re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
+def blocks(language, page=PAGE):
+    found = re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
     assert found
     return found
 
@@ -61,7 +61,8 @@ def test_every_entry_of_the_paper_preset_is_valid(name):
 
 def test_the_example_of_a_new_model_keeps_the_contract(monkeypatch):
     names = {}
-    exec("\n".join(blocks("python")), names)
+    guide = (ROOT / "docs" / "own-models.md").read_text(encoding="utf-8")
+    exec(blocks("python", guide)[-1], names)
     monkeypatch.setitem(NETWORKS, "bottleneck", names["Bottleneck"])
     monkeypatch.setattr(contract, "LEARNED", ["bottleneck"])
     contract.test_contract("bottleneck", {}, contract.SMALL)

@@ -11,6 +11,7 @@ from typer.main import get_command
 
 from nightcast import Forecaster, load_production, read_table
 from pipeline.cli import app
+from pipeline.config.source import ReadOptions
 
 PAGE = Path(__file__).with_name("reference.md")
 FUNCTIONS = (
@@ -23,6 +24,7 @@ FUNCTIONS = (
     ),
     load_production,
 )
+READING_COMMANDS = ("nightcast inspect", "nightcast add")
 INTRODUCTION = """# Functions and commands
 
 Written from the code by `python docs/make_reference.py`.
@@ -69,7 +71,11 @@ def _command(name: str, command: Any) -> Iterator[str]:
     words = [(one.name.upper() if one.required else f"[{one.name.upper()}]") for one in arguments]
     text = inspect.cleandoc(command.help or "").partition("\b")[0].strip()
     yield f"### `{' '.join([name, *words])}`\n\n{text}\n"
-    if options := [one for one in command.params if one not in arguments]:
+    options = [parameter for parameter in command.params if parameter not in arguments]
+    if name in READING_COMMANDS:
+        yield "It also takes the [read options](data.md#read-options).\n"
+        options = [option for option in options if option.name not in ReadOptions.model_fields]
+    if options:
         yield "| option | meaning |\n| --- | --- |"
         for one in options:
             flags = ", ".join(f"`{flag}`" for flag in (*one.opts, *one.secondary_opts))

@@ -65,8 +65,10 @@ def add(
         str | None,
         typer.Option(metavar="N", help="By default auto: it follows the season, horizon and rows."),
     ] = None,
-    models: Annotated[str | None, typer.Option(metavar="A,B", help="By default all.")] = None,
-    preset: Annotated[str | None, typer.Option(help="default, fast or paper.")] = None,
+    models: Annotated[
+        str | None, typer.Option(metavar="A,B", help="By default the data and the device decide.")
+    ] = None,
+    preset: Annotated[str | None, typer.Option(help="default, fast, best or paper.")] = None,
     targets: Annotated[
         str | None, typer.Option(metavar="A,B", help="What to forecast; by default all with no other role.")
     ] = None,

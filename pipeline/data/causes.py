@@ -52,8 +52,9 @@ def plans_for(
     for column in panel.known:
         inputs = column.values[series[:, None], window]
         at_cell = column.values[series, rows, None]
-        effect = masked.mean(np.where(inputs[:, :length] == at_cell, others, np.nan))
-        has_moved_it = effect > np.where(is_zero, ODD, 1)
+        under_it = np.where(inputs[:, :length] == at_cell, others, np.nan)
+        two_standard_errors = masked.ratio(np.full(len(rows), 2.0), np.sqrt(masked.count(under_it)))
+        has_moved_it = masked.mean(under_it) > np.where(is_zero, ODD, two_standard_errors)
         low = np.fmin.reduce(inputs, 1, keepdims=True)
         high = np.fmax.reduce(inputs, 1, keepdims=True)
         is_flag = ~((low < inputs) & (inputs < high)).any(1) | (column.labels is not None)

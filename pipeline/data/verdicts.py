@@ -195,7 +195,9 @@ def _on_largest_runs(
         [0, Reason.NEW_LEVEL, Reason.SET_ASIDE, Reason.UNFINISHED, Reason.NEWEST_SPIKE, Reason.SET_ASIDE],
         Reason.SPIKE,
     )
-    for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd & ~has_collapsed) if history else ():
+    for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd & ~has_collapsed):
+        if history is None:
+            break
         earlier = history(windows[run])[: runs.starts[run] - length]
         cells = windows[run], ends[run]
         is_alarming[run] = not _has_leapt_before(earlier, past[cells], surprise.expected[cells], panel.season)
@@ -236,7 +238,8 @@ def _rarity(peaks: np.ndarray, sizes: np.ndarray, runs: Runs, panel: Panel, is_p
         & (largest != numbers[:, None])
     )
     rivals = np.take_along_axis(np.where(is_rival, largest, -1), np.argsort(~is_rival, 1, kind="stable"), 1)
-    rarity, but_one = masked.zeroed(masked.ratio(peaks, np.maximum(by_run[rivals[:, :2].T], ordinary)))
+    rarity = masked.zeroed(masked.ratio(peaks, np.maximum(by_run[rivals[:, 0]], ordinary)))
+    but_one = masked.zeroed(masked.ratio(peaks, np.maximum(by_run[rivals[:, 1]], ordinary)))
     gaps = np.abs(runs.starts - runs.starts[rivals[:, 0]])
     month = panel.clock.steps_per_year / 12
     is_rhythm = (gaps % panel.season == 0) & (panel.season > 1)

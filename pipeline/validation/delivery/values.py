@@ -143,7 +143,7 @@ def _as_accepted(panel: Panel, marks: Marks) -> list[Accepted]:
     ticks = panel.ticks_at(marks.variables, marks.rows)
     values = panel.values[marks.variables, marks.rows] - panel.offsets[marks.variables]
     return [
-        Accepted(*panel.parts[variable], int(tick), float(value))
+        Accepted(panel.ids[panel.series[variable]], panel.columns[variable], int(tick), float(value))
         for variable, tick, value in zip(marks.variables, ticks, values, strict=True)
     ]
 

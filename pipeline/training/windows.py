@@ -156,6 +156,7 @@ class Windows:
         return profile if self._adaptivity is None else profile * (1 + self._extra_amplitude(origins))
 
     def _extra_amplitude(self, origins: Tensor) -> Tensor:
+        assert self._adaptivity is not None
         rows = self.rows(origins)[:, : self.window.lookback]
         extra = extra_amplitude(_take(self.values, rows), _take(self.profile, rows), self.window.season)
         return self._adaptivity * extra

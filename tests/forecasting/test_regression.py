@@ -158,3 +158,10 @@ def test_it_joins_a_stock_table_of_models_that_is_older_than_it(entries, setting
 def test_a_stored_smoother_keeps_the_days_of_the_month_that_its_panel_shared():
     stored = {"month_days": [{}, [[31, "backward", "Mon Tue Wed Thu Fri", 0]]]}
     assert list(_shared_month_days(stored)) == [MonthDay(31, "backward").name]
+
+
+def test_a_backlog_that_swells_and_drains_over_the_week_is_told_from_a_wandering_level():
+    times = pd.date_range("2025-01-06", periods=1000, freq="h")
+    truth = 50 - 30 * np.cos(2 * np.pi * np.arange(1000) / 168)
+    forecast = forecast_of(times, truth + 2 * weather(1000, 0.95, 0), 72, model="regression")
+    np.testing.assert_allclose(forecast["forecast"], truth[-72:], atol=4)

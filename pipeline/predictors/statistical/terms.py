@@ -95,7 +95,9 @@ def _waves(turns: np.ndarray, harmonics: int) -> Iterator[Term]:
 
 
 def _week(places: Places, is_holiday: np.ndarray) -> Iterator[Term]:
-    """How the level and the shape of each kind of day differ from the others'."""
+    """Waves over the whole week; and how the level and the shape of each kind of day differ from the others'."""
+    for name, wave, threshold, _ in _waves(places.second_of_week / (7 * 86_400), 6):
+        yield Term(f"week {name}", wave, threshold, 0.9 * _LEAST_CYCLES * places.clock.steps_per_week)
     weekday = places.field("day_of_week")
     steps_per_day = places.clock.steps_per_week / 7
     kinds = {"weekend": weekday >= 5, "day off": (weekday >= 5) | is_holiday}

@@ -4,6 +4,7 @@ import math
 import pytest
 import torch
 
+from benchmarks.plain.timepro import scan as plain_scan
 from pipeline.models.timepro.sampling import has_grid_sample_gradient, sample
 from pipeline.models.timepro.scan import scan
 from tests.models.variants import assert_same_values_and_gradients
@@ -57,3 +58,13 @@ def test_sampling_equals_bilinear_interpolation_with_zeros_outside(
 def test_sampling_leaves_mps_only_where_it_has_no_gradient(device, version, expected, monkeypatch):
     monkeypatch.setattr(torch, "__version__", version)
     assert has_grid_sample_gradient(torch.device(device)) == expected
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_scan_of_862_variables_is_right_and_takes_no_operation_for_each(reverse):
+    decay, drive = torch.rand(2, 862, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    with torch.profiler.profile() as profiler:
+        states = scan(decay, drive, reverse)
+    products = [event for event in profiler.events() if event.name in ("aten::mul", "aten::addcmul_")]
+    assert 0 < len(products) <= 30
+    torch.testing.assert_close(states, plain_scan(decay[None], drive[None], reverse)[0])

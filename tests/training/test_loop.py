@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -162,6 +163,7 @@ def test_a_run_that_blows_up_is_reported_as_diverged(rate):
 KILLED = """
 import os, signal, sys
 from pathlib import Path
+from types import SimpleNamespace
 from pipeline.predictors.base import Job
 from pipeline.training.loop import Observer
 from tests.making import SPLIT, candidate_of, spec_of, waves
@@ -217,3 +219,33 @@ def test_under_a_split_a_variable_that_is_mostly_still_hands_no_weight_to_the_ba
     runs = {"mlp": [fit_candidate(backtest, spec_of("context_mlp", epochs=3, steps_per_epoch=40), Job())]}
     scores = select(backtest, runs, True).scores
     assert scores["ensemble"]["val_mse"] < 1.05 * scores["mlp"]["val_mse"]
+
+
+def test_each_epoch_hands_its_step_losses_to_the_observer_and_stores_none():
+    records = []
+    observer = Observer()
+    observer.epoch = records.append
+    history = fit_network(windows_of(waves()), spec_of("dlinear", **BRIEF), observer).history
+    assert [len(record["step_losses"]) for record in records] == [4, 4]
+    assert np.mean(records[1]["step_losses"]) == pytest.approx(history[1]["train_loss"])
+    assert "step_losses" not in history[0]
+
+
+@pytest.mark.parametrize(
+    ("device", "setting", "windows", "most", "size"),
+    [
+        ("cpu", "auto", 20_000, 99, 4),
+        ("cuda", 4, 20_000, 99, 4),
+        ("cuda", "auto", 20_000, 99, 32),
+        ("cuda", "auto", 4_000, 99, 10),
+        ("cuda", "auto", 20_000, 7, 7),
+    ],
+)
+def test_a_gpu_takes_more_wide_windows_as_far_as_the_epoch_and_memory_go(
+    device, setting, windows, most, size
+):
+    network = SimpleNamespace(shape=SimpleNamespace(variables=862))
+    stepper = SimpleNamespace(
+        settings=Training(batch_size=setting), network=network, device=torch.device(device)
+    )
+    assert loop._batch_on_device(stepper, windows, 400, most) == size

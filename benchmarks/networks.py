@@ -26,7 +26,7 @@ from pipeline.backtest.candidates import Candidate, fit_candidate
 from pipeline.backtest.leaderboard import select
 from pipeline.backtest.recipes import Recipe
 from pipeline.config.dataset import Problem
-from pipeline.config.models import ALWAYS, ENSEMBLE, ON_EVIDENCE
+from pipeline.config.models import ALWAYS, ENSEMBLE, ON_A_CPU, ON_EVIDENCE
 from pipeline.config.params import Params
 from pipeline.config.source import ReadOptions
 from pipeline.data.card import within_ranges
@@ -117,6 +117,7 @@ def summary(backtest: Backtest, runs: dict[str, list[Candidate]], seconds: dict[
         "models": models,
         "neighbour_gain": neighbour_gain(backtest.task.panel, backtest.task.folds[-1].cutoff),
         "with": rows[ENSEMBLE]["val_mse"],
+        "on_a_cpu": board((*ALWAYS, *ON_A_CPU))[ENSEMBLE]["val_mse"],
         "without": board(ALWAYS)[ENSEMBLE]["val_mse"],
     }
 
@@ -129,7 +130,8 @@ def weights_table(results: dict[str, Result]) -> Iterator[str]:
         [f"`{model}`", *(cell(result["models"].get(model)) for result in results.values())]
         for model in (*ON_EVIDENCE, "lightgbm", "step_mlp", "chronos")
     ]
-    for key, label in (("without", "the ensemble without networks"), ("with", "with all of them")):
+    labels = {"without": "the ensemble without networks", "on_a_cpu": "with a CPU's two", "with": "with all"}
+    for key, label in labels.items():
         rows.append([label, *(f"{result[key]:.3f}" for result in results.values())])
     rows.append(["the neighbours' gain", *(f"{result['neighbour_gain']:.0%}" for result in results.values())])
     yield from table(["`val_mse`, weight, time", *results], rows)

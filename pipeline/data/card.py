@@ -97,7 +97,7 @@ def _tracks_a_signed_input(panel: Panel) -> np.ndarray:
     """
     tracks = np.zeros(len(panel.names), bool)
     for column in panel.known:
-        chosen = np.flatnonzero((column.values < 0).any(1)[panel.series])
+        chosen = np.flatnonzero(np.fmin.reduce(column.values, 1)[panel.series] < 0)
         values = panel.values[chosen]
         differences = values - column.values[panel.series[chosen], : panel.rows]
         is_close = _variance(differences) < 0.1 * _variance(values)

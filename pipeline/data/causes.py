@@ -55,6 +55,8 @@ def plans_for(
         under_it = np.where(inputs[:, :length] == at_cell, others, np.nan)
         two_standard_errors = masked.ratio(np.full(len(rows), 2.0), np.sqrt(masked.count(under_it)))
         has_moved_it = masked.mean(under_it) > np.where(is_zero, ODD, two_standard_errors)
+        # An input's usual value explains nothing.
+        has_moved_it &= masked.count(under_it) < masked.count(others) / 2
         low = np.fmin.reduce(inputs, 1, keepdims=True)
         high = np.fmax.reduce(inputs, 1, keepdims=True)
         is_flag = ~((low < inputs) & (inputs < high)).any(1) | (column.labels is not None)

@@ -82,7 +82,7 @@ def backtest_of(name: str, training: dict[str, Any]) -> tuple[Problem, Backtest]
 
 def quantile_loss(backtest: Backtest, candidate: Candidate) -> float:
     """Twice the scaled pinball loss at the levels 0.1 to 0.9, as served: calibrated and within the limits."""
-    served = Finalist.of(Recipe.of(backtest, candidate.spec.model, [candidate])).served(backtest.recency)
+    served = Finalist.of(Recipe.of(backtest, candidate.spec.model, [candidate])).with_bands(backtest.recency)
     assert served.quantiles is not None
     excess = (backtest.actual[..., None] - served.quantiles[..., 1:-1]) / backtest.scale[..., None]
     return float(np.nanmean((2 * excess * (LEVELS[1:-1] - (excess < 0)))[backtest.scored]))

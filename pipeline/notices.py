@@ -52,7 +52,6 @@ ALERTS = {
     "hold": Severity.WARNING,
     "settings": Severity.WARNING,
     "unseen": Severity.WARNING,
-    "forecast": Severity.WARNING,
     "error": Severity.WARNING,
     "coverage": Severity.WARNING,
     "silent": Severity.WARNING,

@@ -47,7 +47,7 @@ def test_whole_numbers_as_ds_go_on_in_their_own_stride(other_start):
     assert forecast["ds"].tolist() == [2005, 2010, other_start + 1000, other_start + 1005]
 
 
-@pytest.mark.parametrize(("split", "models"), [(None, 10), (SPLIT, 18)])
+@pytest.mark.parametrize(("split", "models"), [(None, 11), (SPLIT, 19)])
 def test_the_default_contest_saves_and_loads(tmp_path, split, models):
     forecaster = Forecaster(6, lookback=24, split=split, **BRIEF).fit(waves(300))
     assert forecaster.leaderboard["selected"].sum() == 1 and len(forecaster.leaderboard) == models

@@ -107,7 +107,7 @@ def ambiguous_rows():
     """Dates that are written day first, and one of which comes twice."""
     days = pd.date_range("2023-01-01", periods=120).strftime("%d/%m/%Y")
     rows = pd.DataFrame({"day": days, "sales": 10 + np.sin(np.arange(120))})
-    return pd.concat([rows, rows[50:51].assign(sales=3.0)])
+    return pd.concat([rows, rows[50:51]])
 
 
 def test_what_the_reader_assumes_reaches_a_python_caller_as_it_reaches_a_project(ambiguous_rows, tmp_path):

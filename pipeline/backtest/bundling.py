@@ -48,45 +48,48 @@ class Finalist:
         dependence = fit_dependence(self.backtest, self.upper.reconciled(base))
         return replace(bundle, dependence=dependence, reconciliation=self.upper.fitted(base))
 
-    def served(self, band_weights: np.ndarray) -> Prediction:
-        """The backtest's forecasts as they would have been served, with bands set on windows of these weights (B,)."""
-        base = self._finished_by(self._calibrated(band_weights))
-        return self.upper.reconciled(base) if self.upper else base
+    def with_bands(self, band_weights: np.ndarray) -> Prediction:
+        """The backtest's forecasts with bands that are set on windows of these weights (B,)."""
+        return self._finished_by(self._calibrated(band_weights))
 
     @cached_property
     def _held_out(self) -> Prediction:
-        """The served forecasts, each with bands that its own values did not set.
+        """The forecasts before any reconciliation, each with bands that its own values did not set.
 
         The earlier and the later half of the newest windows set each other's. Under a split, validation sets them.
         """
         backtest = self.backtest
         is_later = backtest.newest & (backtest.counts > 0)
         if backtest.task.split or not is_later.any():
-            return self.served(backtest.for_choosing)
+            return self.with_bands(backtest.for_choosing)
         origins = backtest.windows.origins
         is_later &= origins >= np.median(origins[is_later])
-        earlier = self.served(backtest.recency * is_later)
-        later = self.served(backtest.recency * ~is_later)
+        earlier = self.with_bands(backtest.recency * is_later)
+        later = self.with_bands(backtest.recency * ~is_later)
         assert earlier.quantiles is not None and later.quantiles is not None
         mean = np.where(is_later[:, None], later.mean, earlier.mean)
         return Prediction(mean, np.where(is_later[:, None, None], later.quantiles, earlier.quantiles))
 
+    @cached_property
+    def served(self) -> Prediction:
+        """The backtest's forecasts as they would have been served."""
+        return self.upper.reconciled(self._held_out) if self.upper else self._held_out
+
     def rows(self) -> pd.DataFrame:
         """The served forecasts of the backtest beside the actuals; see `backtest_rows`."""
-        return backtest_rows(self.backtest, self._held_out)
+        return backtest_rows(self.backtest, self.served)
 
     def coverage(self) -> dict[str, float]:
         """Of those rows; under a split, of its test windows among them."""
         backtest = self.backtest
         counted = backtest.newest if backtest.task.split else backtest.every
-        return coverage(backtest, self._held_out, counted & (backtest.counts > 0))
+        return coverage(backtest, self.served, counted & (backtest.counts > 0))
 
     def errors_by_level(self) -> dict[str, Any]:
         """With a hierarchy, the `levels` of its leaderboard row."""
         if self.upper is None:
             return {}
-        base = self._finished_by(self._calibrated(self.backtest.recency))
-        return {"levels": self.upper.errors_by_level(base)}
+        return {"levels": self.upper.errors_by_level(self._held_out)}
 
     def _calibrated(self, band_weights: np.ndarray) -> Bundle:
         recipe = self.recipe

@@ -64,7 +64,7 @@ def repeat_choice(
             first_series = task.panel.select(stretches.variables[stretches.owner[first], :1])
             start = first_series.label(stretches.rows[first])
             backtest = outcome.recipe.backtest
-            rows = backtest_rows(backtest.only(backtest.newest), outcome.recipe.served(backtest.for_choosing))
+            rows = backtest_rows(backtest.only(backtest.newest), outcome.recipe.served)
             yield Repeat(_summary(fold, start, next(row for row in outcome.rows if row["selected"])), rows)
         return
     whole = Task.of(source, problem, name, separate=separate)

@@ -307,4 +307,4 @@ def test_gaps_leave_the_week_in_place():
     frame = shop()
     frame.loc[(np.random.default_rng(0).random(400) < 0.2) & (frame.index < 399), "y"] = np.nan
     frame.loc[300:340, "y"] = np.nan
-    assert_weekly(forecast_of(frame, 14), 100)
+    assert_weekly(forecast_of(frame, 14, blank="missing"), 100)

@@ -92,7 +92,7 @@ def test_changing_the_scored_rows_changes_no_trial(tmp_path, split):
 
 
 def test_a_search_in_which_nothing_can_work_says_why(tmp_path):
-    with pytest.raises(UserError, match=r"no trial of itransformer could work.*need 36 rows"):
+    with pytest.raises(UserError, match=r"no trial of itransformer could work.*needs 100 windows"):
         search(tmp_path, 2, task_of(waves(40)), space={"width": [4]})
 
 

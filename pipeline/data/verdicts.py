@@ -78,7 +78,11 @@ def has_a_leap(past: np.ndarray, season: int, least: float = ODD) -> np.ndarray:
     has_leapt = np.zeros(len(past), bool)
     if past.shape[1] > season:
         changes = np.abs(masked.changes(past, season))
-        has_leapt = np.fmax.reduce(changes[:, -reach(season) :], 1) > least * masked.mean(changes)
+        # An earlier fault swells the mean, and leaves a quantile as it was.
+        large = masked.quantiles(changes[:, ::4], [0.8])[:, 0]
+        usual = masked.mean(changes)
+        usual = np.where((large > 0) & (usual > 2 * large), large / 2, usual)
+        has_leapt = np.fmax.reduce(changes[:, -reach(season) :], 1) > least * usual
         has_leapt |= (past[:, -1] * HIDDEN_FROM < past[:, -1 - season]) & (
             np.fmin.reduce(past[:, :-1], 1) > 0
         )
@@ -151,8 +155,8 @@ def _on_largest_runs(
     is_absurd = runs.max(magnitudes[runs.cells]) > ABSURD * large[windows]
     # What is not real, and a change of level, say nothing of how far the series strays.
     sizes[runs.spread(is_absurd | has_stayed, past.shape)] = 0
-    if is_pool:
-        sizes[past == 0] = 0
+    if is_pool:  # a closure, or a surge beyond any dip's size, is no ordinary day of all series
+        sizes[(past == 0) | (past > ODD * surprise.expected)] = 0
     rarity = _rarity(peaks, sizes, runs, panel, is_pool)
     ratios_by_cell = _ratios(past, surprise.expected)
     ratios = runs.max(ratios_by_cell[runs.cells])

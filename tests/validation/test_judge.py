@@ -70,6 +70,18 @@ def test_a_half_loaded_day_shows_in_many_series_together_though_in_none_alone():
     assert all(hidden_rows(frame[[name]]) == [] for name in frame.columns[:10])
 
 
+def test_earlier_faults_hide_no_later_one():
+    frame = stores(5, noise=0.06)
+    frame.iloc[[230, 244]] *= 1000
+    frame.iloc[260:263] *= 20
+    halved = frame.copy()
+    halved.iloc[-1] *= 0.5
+    assert hidden_rows(halved) == [230, 244, 299]
+    frame.iloc[-2:, 0] = 0
+    marks = latest_marks(task_of(frame).panel).having(Reason.UNFINISHED)
+    assert marks.rows.tolist() == [298, 299] and marks.is_alarming.all()
+
+
 def test_a_few_series_that_fail_cost_the_others_no_row():
     frame = stores(6, noise=0.03)
     frame.iloc[-1, :2] = 0

@@ -124,11 +124,15 @@ def _against_the_best(mixed: Recipe, best: Recipe) -> str:
         f"Its recent MSE is {abs(comparison.gain):.1%} {'below' if comparison.gain >= 0 else 'above'} that of the "
         f"best single model, {best.model}"
     )
-    if comparison.gain < 0:
+    if comparison.gain >= 0:
         return (
-            f"{sentence}. The best of many is partly lucky, and the ensemble's weights also serve its bands."
+            f"{sentence}, which {'is more than' if comparison.is_significant(_LEVEL) else 'may be'} chance."
         )
-    return f"{sentence}, which {'is more than' if comparison.is_significant(_LEVEL) else 'may be'} chance."
+    lead = compare_by_origin(mixed.backtest, best.losses, mixed.losses, weights)
+    return (
+        f"{sentence}, which {'is more than' if lead.is_significant(_LEVEL) else 'may be'} chance. "
+        "The best of many is partly lucky, and the ensemble's weights also serve its bands."
+    )
 
 
 def _ranked(backtest: Backtest, seeds: dict[str, list[Recipe]]) -> list[str]:

@@ -77,6 +77,15 @@ ON_A_CPU = ("unimixer", "timesmr_down")
 """Of those, the two that mix many variables at the least cost."""
 FAST = tuple(name for name, model in MODELS.items() if model.is_fast)
 BASELINES = tuple(name for name, model in MODELS.items() if model.is_baseline)
+PAPERS = {
+    "timesmr_patch": "TimesMR",
+    "timesmr_down": "TimesMR",
+    "timemixer": "TimeMixer",
+    "timepro": "TimePro",
+    "unimixer": "UniMixer",
+    "mr_transformer": "MR-Transformer",
+}
+"""The networks of the five papers that nightcast reproduces, each with its paper's name for it."""
 
 
 def facts_of(architecture: str) -> Model:

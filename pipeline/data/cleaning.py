@@ -8,9 +8,11 @@ from pipeline.data.judge import NOT_REAL, PLANNED, Marks, find_marks
 from pipeline.data.panel import Panel, Reason
 
 
-def latest_marks(panel: Panel) -> Marks:
-    """What the judge finds in the targets, as of the newest row."""
-    return find_marks(panel, panel.latest(np.flatnonzero(panel.is_target)))
+def latest_marks(panel: Panel, variables: np.ndarray | None = None) -> Marks:
+    """What the judge finds in these variables, or else in every target, as of the newest row."""
+    if variables is None:
+        variables = np.flatnonzero(panel.is_target)
+    return find_marks(panel, panel.latest(variables))
 
 
 def clean(panel: Panel) -> Panel:
@@ -19,9 +21,9 @@ def clean(panel: Panel) -> Panel:
     return marks.take(marks.reasons != Reason.FIRST_EFFECT).hidden_in(without_extra_weeks(panel)[0])
 
 
-def as_it_happened(panel: Panel) -> Panel:
+def as_it_happened(panel: Panel, variables: np.ndarray | None = None) -> Panel:
     """The panel without the values that are not real, such as an unfinished row or a frozen feed's copies."""
-    return latest_marks(panel).having(*NOT_REAL).hidden_in(panel)
+    return latest_marks(panel, variables).having(*NOT_REAL).hidden_in(panel)
 
 
 def without_incidents(panel: Panel) -> Panel:

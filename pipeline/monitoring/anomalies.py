@@ -29,13 +29,20 @@ _KEPT = (0, Reason.NEW_LEVEL, Reason.ACCEPTED)
 _CELLS_PER_PASS = 500_000
 
 
-def anomalies(panel: Panel, roles: Roles, since: Moment | None = None, first_row: int = 0) -> pd.DataFrame:
-    """A row for each odd value of a target from `since` and from `first_row` on, by time and series.
+def anomalies(
+    panel: Panel,
+    roles: Roles,
+    since: Moment | None = None,
+    first_row: int = 0,
+    targets: np.ndarray | None = None,
+) -> pd.DataFrame:
+    """A row for each odd value of the `targets`, by default all, from `since` and from `first_row` on, by time and series.
 
     The columns are `unique_id`, `ds`, `y`, `expected`, `score` (in standard deviations, negative if too low),
     `set_aside` (whether today's forecast leaves it out) and `reason` (the judge's verdict today, or "").
     """
-    targets = np.flatnonzero(panel.is_target)
+    if targets is None:
+        targets = np.flatnonzero(panel.is_target)
     first_rows = np.full(len(panel.names), panel.rows)
     for variables, rows in panel.row_finder("--since").cells(targets, since, None):
         first_rows[variables] = max(rows.start, first_row)
@@ -50,7 +57,7 @@ def anomalies(panel: Panel, roles: Roles, since: Moment | None = None, first_row
     windows = windows.take(is_wanted)
     starts = starts[is_wanted]
 
-    today = latest_marks(panel)
+    today = latest_marks(panel, targets)
     reasons = np.zeros(panel.values.shape, np.uint8)
     if panel.hidden is not None:
         reasons[panel.hidden == Reason.ACCEPTED] = Reason.ACCEPTED

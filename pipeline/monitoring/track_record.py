@@ -97,7 +97,7 @@ class TrackRecord:
         for batch in self._batches(files):
             rows = pd.concat(batch, ignore_index=True)
             variables, places = places_of(self.panel, rows)
-            y = values_at(self._real, variables, places)
+            y = values_at(self.real_panel, variables, places)
             if np.isfinite(y).any():
                 yield rows.assign(variable=variables, row=places, y=y)[np.isfinite(y)]
 
@@ -160,12 +160,12 @@ class TrackRecord:
         return rows.assign(unique_id=ids, baseline=naive, scale=scales)[is_comparable]
 
     @cached_property
-    def _real(self) -> Panel:
+    def real_panel(self) -> Panel:
         return as_it_happened(self.panel)
 
     @cached_property
     def _at_horizon(self) -> Panel:
-        return self._real.shortened(self.store.horizon)
+        return self.real_panel.shortened(self.store.horizon)
 
 
 def _as_handed_out(rows: pd.DataFrame) -> pd.DataFrame:

@@ -2,9 +2,12 @@
 
 import os
 import shutil
+import threading
+import time
 from contextlib import contextmanager
 
 import pytest
+import uvicorn
 
 QUIET = [
     "--disable-gpu",
@@ -26,3 +29,29 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
         yield browser
         browser.close()
+
+
+def watched_tab(browser, **context):
+    """A tab that lists its `complaints` and its `requests`."""
+    tab = browser.new_context(**context).new_page()
+    tab.complaints = []
+    tab.requests = []
+    for event in ("console", "pageerror", "dialog", "requestfailed"):
+        tab.on(event, lambda complaint: tab.complaints.append(complaint))
+    tab.on("request", lambda request: tab.requests.append(request.url))
+    return tab
+
+
+@contextmanager
+def served(app):
+    """The app's address, on loopback."""
+    server = uvicorn.Server(uvicorn.Config(app, "127.0.0.1", 0, log_level="error"))
+    thread = threading.Thread(target=server.run)
+    thread.start()
+    try:
+        while thread.is_alive() and not server.started:
+            time.sleep(0.01)
+        yield f"http://127.0.0.1:{server.servers[0].sockets[0].getsockname()[1]}/"
+    finally:
+        server.should_exit = True
+        thread.join()

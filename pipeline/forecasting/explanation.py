@@ -13,8 +13,8 @@ import numpy as np
 
 from pipeline.clock.holidays import COUNT
 from pipeline.data import masked
-from pipeline.data.marked_periods import NO
-from pipeline.data.panel import Input, Panel
+from pipeline.data.marked_periods import EVENTS, NO
+from pipeline.data.panel import NO_EVENT, Input, Panel
 
 if TYPE_CHECKING:
     from pipeline.forecasting.bundle import Bundle
@@ -93,6 +93,28 @@ def input_effects(
     shrinkage = masked.otherwise(masked.ratio(served, with_all), 1.0).clip(0, 1)
     effects *= np.where(with_none >= 0, shrinkage, 1)
     return {cause.name: effect for cause, effect in zip(causes, effects, strict=True)}
+
+
+def with_events_named(
+    parts: dict[str, np.ndarray], panel: Panel, variables: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The parts (B, H) of these variables, with one for each event in the horizon. A step has at most one event.
+
+    What the events change on other steps, such as a dip on the day after, stays together.
+    """
+    events = next((column for column in panel.known if column.name == EVENTS), None)
+    if panel.events is None or events is None or events.labels is None:
+        return parts
+    codes = events.values[panel.series[variables], panel.rows :]
+    named = {name: part for name, part in parts.items() if name != EVENTS}
+    rest = parts[EVENTS]
+    for code, label in enumerate(events.labels):
+        if label != NO_EVENT and (is_on := codes == code).any():
+            named[f"{label} (event)"] = np.where(is_on, rest, 0)
+            rest = np.where(is_on, 0, rest)
+    if len(named) < len(parts):
+        return parts
+    return named | {"around the events": rest} if rest.any() else named
 
 
 def affordable(bundle: "Bundle", panel: Panel) -> int:

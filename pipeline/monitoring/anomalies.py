@@ -36,7 +36,7 @@ def anomalies(
     first_row: int = 0,
     targets: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    """A row for each odd value of the `targets`, by default all, from `since` and from `first_row` on, by time and series.
+    """A row for each odd value of the `targets` (by default all) from `since` and `first_row` on, by time and series.
 
     The columns are `unique_id`, `ds`, `y`, `expected`, `score` (in standard deviations, negative if too low),
     `set_aside` (whether today's forecast leaves it out) and `reason` (the judge's verdict today, or "").
@@ -44,8 +44,8 @@ def anomalies(
     if targets is None:
         targets = np.flatnonzero(panel.is_target)
     first_rows = np.full(len(panel.names), panel.rows)
-    for variables, rows in panel.row_finder("--since").cells(targets, since, None):
-        first_rows[variables] = max(rows.start, first_row)
+    for variables, rows_since in panel.row_finder("--since").cells(targets, since, None):
+        first_rows[variables] = max(rows_since.start, first_row)
 
     # Windows end one reach apart, and each answers for its last rows. The earliest answers for all of its own.
     length = min(window_length(panel.season), panel.rows)

@@ -2,18 +2,19 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import resources
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from pipeline.errors import NightcastError, count, listing, printable
 from pipeline.project import Project
 from pipeline.report import charts, formats
-from pipeline.report.outputs import Absent, Outputs
+from pipeline.report.outputs import Absent, Outputs, if_readable
 from pipeline.report.sections import (
     data_quality,
     forecast_charts,
@@ -25,14 +26,24 @@ from pipeline.report.sections import (
 
 _TOPICS = (data_quality, forecast_charts, inside_models, model_scores, operations, series_picker)
 """Each has a template of its own name. A section is a macro there, and the function that gives its variables."""
+_SCRIPTS = (
+    "uplot/uPlot.iife.min.js",
+    "elements.js",
+    "finder.js",
+    "series_chart.js",
+    "series_tables.js",
+    "picker.js",
+)
 
 
 def render(project: Project) -> str:
     page = _templates().get_template("page.html")
-    script = _asset("uplot/uPlot.iife.min.js") + _asset("picker.js")
+    script = "\n".join(map(_asset, _SCRIPTS))
+    datasets = [Outputs(project, name) for name in project.planned_datasets()]
+    changes = [if_readable(partial(operations.latest_change, outputs)) for outputs in datasets]
     return page.render(
-        datasets=project.planned_datasets(),
-        outputs_of=partial(Outputs, project),
+        datasets=datasets,
+        latest_change=max(filter(None, changes), default=None),
         script=Markup(script),
         # The page's policy lets this one script run, and no other.
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -62,6 +73,11 @@ def _macro(template: str, name: str) -> Callable[..., Markup]:
     return getattr(_templates().get_template(f"{template}.html").module, name)
 
 
+def _prose(text: object) -> Markup:
+    """A message, with what it has in backticks set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(printable(str(text))))))
+
+
 def _legible(value: Any) -> Any:
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
@@ -78,5 +94,6 @@ def _templates() -> Environment:
     )
     writers = (formats.number, formats.share, formats.gain, formats.amount, formats.duration, formats.moment)
     environment.filters |= {writer.__name__: writer for writer in (*writers, count, listing)}
+    environment.filters["prose"] = _prose
     environment.globals.update(section=_section, SIDE=charts.SIDE)
     return environment

@@ -19,7 +19,7 @@ from pipeline.data.roles import Roles
 from pipeline.errors import NightcastError, UserError, shortened
 from pipeline.files import fingerprint, read_json, replacing, write_json
 from pipeline.forecasting.adjustments import MODEL_FORECAST, Adjustment
-from pipeline.forecasting.explanation import affordable
+from pipeline.forecasting.explanation import affordable, with_events_named
 from pipeline.forecasting.forecast import Forecast
 from pipeline.io.forecast_files import write_forecast
 from pipeline.io.lists import ListSource, read_adjustments
@@ -293,7 +293,8 @@ def _write_explanation(project: Project, dataset: str, forecast: Forecast) -> No
         return
     by_size = np.argsort(-np.abs(forecast.prediction.mean).sum(1), kind="stable")
     largest = np.sort(by_size[: affordable(forecast.bundle, panel)])
-    parts = {name: part.ravel() for name, part in forecast.parts(largest).items()}
+    named = with_events_named(forecast.parts(largest), panel, forecast.variables[largest])
+    parts = {name: part.ravel() for name, part in named.items()}
     rows = pd.DataFrame({"unique_id": forecast.ids[largest].astype(str).repeat(panel.horizon), **parts})
     with replacing(project.explanation(dataset, panel.horizon)) as draft:
         rows.to_parquet(draft, index=False, compression="zstd")

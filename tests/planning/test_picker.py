@@ -1,17 +1,13 @@
 """The report's picker in a real browser, as a file and from the service."""
 
-import threading
-import time
-
 import pytest
-import uvicorn
 
 from pipeline.report.page import render
 from pipeline.report.sections import series_picker
 from pipeline.serving.http.app import make_app
 from pipeline.serving.http.guard import Access
 from pipeline.serving.http.live import LiveModels
-from tests.browser import chromium
+from tests.browser import chromium, served, watched_tab
 from tests.planning.projects import REASON, SCRIPT, TOKEN
 
 pytestmark = pytest.mark.end_to_end
@@ -21,15 +17,6 @@ pytestmark = pytest.mark.end_to_end
 def browser():
     with chromium() as browser:
         yield browser
-
-
-def watched_tab(browser, **context):
-    tab = browser.new_context(**context).new_page()
-    tab.complaints, tab.requests = [], []
-    for event in ("console", "pageerror", "dialog", "requestfailed"):
-        tab.on(event, lambda complaint: tab.complaints.append(complaint))
-    tab.on("request", lambda request: tab.requests.append(request.url))
-    return tab
 
 
 def listed(tab):
@@ -81,7 +68,7 @@ def test_search_choose_and_hover_with_no_network(browser, nights):
     assert (listed(tab), tab.inner_text(".tally")) == ([], "0 of 4 series.")
 
     tab.set_viewport_size({"width": 360, "height": 700})
-    tab.wait_for_selector(".chosen .uplot")
+    tab.click(".action:text('All')")
     for steps in (0, 33, 66):
         assert hover(tab, steps)
         box = tab.locator(".tip").bounding_box()
@@ -103,18 +90,11 @@ def test_a_series_that_the_file_has_no_room_for_is_drawn_by_the_service(
 
     monkeypatch.setattr("pipeline.project.Project.report", file)
     app = make_app(LiveModels(nights.project), Access(2**20, 8, TOKEN))
-    server = uvicorn.Server(uvicorn.Config(app, "127.0.0.1", 0, log_level="error"))
-    (thread := threading.Thread(target=server.run)).start()
-    try:
-        while thread.is_alive() and not server.started:
-            time.sleep(0.01)
+    with served(app) as address:
         tab = watched_tab(browser, http_credentials={"username": "planner", "password": TOKEN})
-        tab.goto(f"http://127.0.0.1:{server.servers[0].sockets[0].getsockname()[1]}/")
+        tab.goto(address)
         tab.click(".found tr:has-text('1/tea')")
         tab.wait_for_selector(".parts")
         expected = nights.published[-1].query("unique_id == '1/tea'")["forecast"].iloc[-1]
         assert float(hover(tab, 0)[1].removeprefix("forecast ")) == pytest.approx(expected, abs=0.5)
         assert tab.complaints == []
-    finally:
-        server.should_exit = True
-        thread.join()

@@ -28,7 +28,7 @@ def write_weather(project, rows=400, shift=0):
     noise = np.random.default_rng(0).normal(size=(rows, len(NAMES)))
     values = 50 + 10 * np.sin(2 * np.pi * hours / 24 + np.array([0, 0.1, 2, 3])) + noise
     values[100:120, 1] = np.nan
-    values[50, 3] = 999
+    values[50, 3] = 987
     values[400:, 2] += shift
     times = pd.date_range("2024-03-01", periods=rows, freq="h", name="time")
     pd.DataFrame(values, times, NAMES).drop(times[[7, 8]]).to_csv(project.root / "weather.csv")

@@ -25,7 +25,8 @@ def test_a_dataset_with_no_output_leaves_the_others_whole(project, page):
     datasets = read_json(project.params)["datasets"]
     projects.planned(project.root, {"lost": {"source": {"path": "lost.csv"}, "horizons": [3]}, **datasets})
     both = render(project)
-    assert "No results." in text(both, "lost")
+    assert text(both).index("lost : No results.") < text(both).index("In production at horizon 6")
+    assert "1 alert at the top of the page : no results" in text(both, "lost")
     assert "lost 1 alert Horizon 3: nothing in production" in text(both)
     assert text(both, "weather") == text(page, "weather")
 
@@ -52,7 +53,10 @@ def test_with_nothing_in_production_it_names_the_staged_version(project):
 
 
 def test_a_promotion_by_hand_enters_the_history_and_dates_the_forecast(project):
+    withdrawn = project.forecast_file("weather", 6).read_bytes()
     releases.promote(project, "weather", 6, model="naive", force=True, reason="A <b>trial</b>.")
+    assert "issued this forecast" not in text(render(project), "weather-forecast")
+    project.forecast_file("weather", 6).write_bytes(withdrawn)  # as if publishing had failed
     page = render(project)
     assert "naive version 2" in text(page)
     assert "Version 1 issued this forecast, and version 2 is in production" in text(page, "weather-forecast")

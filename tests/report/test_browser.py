@@ -44,7 +44,10 @@ def test_chromium_shows_the_report_offline_with_no_error(tab, finished, page, tm
 
     assert tab.evaluate("document.querySelector('.cells img').naturalWidth") == len(NAMES)
     for link in tab.evaluate("[...document.links].map(link => link.getAttribute('href'))"):
-        assert tab.locator(link).count() if link[0] == "#" else (finished.report.parent / link).is_file()
+        if "#" in link:
+            assert tab.locator(link[link.index("#") :]).count()
+        else:
+            assert (finished.report.parent / link).is_file()
     for width in (1280, 360):
         tab.set_viewport_size({"width": width, "height": 800})
         assert tab.evaluate("document.documentElement.scrollWidth") <= width

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.files import read_json
+from pipeline.files import read_json, write_json
 from pipeline.forecasting.bundle import Bundle
 from pipeline.migrations.tables import load_panel
 from pipeline.report.outputs import Outputs
@@ -53,6 +53,35 @@ def test_the_leaderboard_explains_the_challenger_and_the_ensemble(finished, page
     assert f"held {challenger['coverage_80']:.1%} and {challenger['coverage_95']:.1%}" in shown
     for member, weight in rows["ensemble"]["members"].items():
         assert f"{member} {weight:.0%}" in shown
+
+
+def test_why_it_was_chosen_gives_its_place_and_whether_the_gaps_could_be_chance(finished, page):
+    rows = read_json(finished.evaluation("weather") / "leaderboard.json")
+    chosen = next(row for row in rows if row["selected"])
+    shown = text(page).partition("Why it was chosen")[2].partition("Promoted on")[0]
+    assert f"place {chosen['rank']} of {len(rows)}, over {chosen['windows']} windows" in shown
+    assert "chance" in chosen["reason"] and chosen["reason"] in shown
+    for row in rows:
+        assert (row["model"] in shown.partition(chosen["reason"])[2]) == (not row["worse_than_best"])
+
+
+def test_the_summary_marks_the_papers_networks_under_any_name(finished, page):
+    shown = text(page, "models.summary")
+    for row in read_json(finished.evaluation("weather") / "leaderboard.json"):
+        mark = " paper" if row["model"] in ("mixer", "cutter", "grouper") else ""
+        assert re.search(rf"{row['model']}{mark} \d\.00 {row['mse']:.3f}", shown)
+    assert "the networks of MR-Transformer, TimeMixer, TimesMR" in shown
+
+
+def test_the_leaderboard_says_why_a_model_was_dropped_or_partly_scored(project):
+    file = project.evaluation("weather") / "leaderboard.json"
+    rows = read_json(file)
+    mixer = next(row for row in rows if row["model"] == "mixer")
+    mixer.update(reason="Not served, since it is slow.", windows=3)
+    write_json(file, rows)
+    shown = text(render(project), "weather-leaderboard")
+    assert "mixer: Not served, since it is slow." in shown
+    assert "mixer: scored on 3 of the" in shown
 
 
 def test_data_quality_tells_what_was_repaired_and_what_is_missing(finished, page):

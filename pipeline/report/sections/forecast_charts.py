@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pipeline.config.sums import SERIES
+from pipeline.data.cleaning import as_it_happened
 from pipeline.data.keys import names_of
 from pipeline.data.panel import Panel
 from pipeline.errors import shortened
@@ -16,6 +18,8 @@ from pipeline.report.outputs import OTHER_COLUMNS, Absent, Outputs, if_readable
 
 _MOST_PANELS = 12
 _LEAST_HISTORY = 36
+_LEAST_EFFECT = 1e-5
+"""As a share of the series' size. Anything less is rounding."""
 
 
 def forecast(outputs: Outputs, horizon: int) -> dict[str, Any]:
@@ -27,7 +31,10 @@ def forecast(outputs: Outputs, horizon: int) -> dict[str, Any]:
     if sizes.empty:
         raise Absent(OTHER_COLUMNS)
     panels = []
-    for name, reason in _featured(outputs, horizon, sizes).items():
+    featured = _featured(outputs, horizon, sizes)
+    # A glitch of a thousand times the usual would flatten the rest of its chart.
+    panel = as_it_happened(panel, np.array([variables[name] for name in featured]))
+    for name, reason in featured.items():
         rows = issued.iloc[by_name.indices[name]]
         steps = pd.Index(rows["ds"])
         past = observed_until(panel, variables[name], steps)
@@ -50,13 +57,20 @@ def forecast(outputs: Outputs, horizon: int) -> dict[str, Any]:
     ]
     file = outputs.project.forecast_file(outputs.name, horizon)
     return {
+        "horizon": horizon,
         "panels": panels,
-        "total": len(sizes),
+        "total": _count_series(issued),
         "notes": list(map(shortened, notes)),
         "version": int(issued["version"].iloc[0]),
         "champion": if_readable(lambda: outputs.champion(horizon)),
         "file": file.relative_to(outputs.project.root).as_posix(),
     }
+
+
+def _count_series(issued: pd.DataFrame) -> int:
+    """With the launches, and without a hierarchy's sums."""
+    rows = issued[issued["level"] == SERIES] if "level" in issued else issued
+    return rows["unique_id"].nunique()
 
 
 def _featured(outputs: Outputs, horizon: int, sizes: pd.Series) -> dict[str, str]:
@@ -109,6 +123,7 @@ def inputs(outputs: Outputs, horizon: int) -> dict[str, Any]:
     effects = []
     idle = []
     for name, part in rows.drop(columns=["unique_id", BASELINE]).items():
+        part = part.where(part.abs() > _LEAST_EFFECT * sizes, 0)
         if part.any():
             row = int(part.abs().argmax())
             share = part[row] / sizes[row] if sizes[row] > 0 else 0
@@ -122,13 +137,10 @@ def inputs(outputs: Outputs, horizon: int) -> dict[str, Any]:
             effects.append(effect)
         elif name != ADJUSTMENT:
             idle.append(name)
-    issued = if_readable(
-        lambda: outputs.forecast(horizon)["unique_id"].isin(outputs.panel.by_unique_id()).sum()
-    )
     return {
         "effects": sorted(effects, key=lambda effect: -effect["weight"]),
         "idle": idle,
         "baseline": rows[BASELINE].sum(),
         "explained": len(rows) // horizon,
-        "total": (issued or 0) // horizon,
+        "total": if_readable(lambda: _count_series(outputs.forecast(horizon))) or 0,
     }

@@ -1,13 +1,19 @@
 """The leaderboard, where the errors lie, and how the trainings went."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pipeline.backtest import ranking
+from pipeline.config.catalog import published_errors
+from pipeline.config.models import PAPERS
+from pipeline.files import read_json
+from pipeline.report import results
 from pipeline.report.charts import Chart, Line, chart
 from pipeline.report.outputs import Absent, Entrant, Outputs, if_readable
-from pipeline.report.results import left_out, partly_scored
+from pipeline.report.results import dropped, left_out, partly_scored
 
 _COLOURS = 12
 _MOST_NAMED = 4
@@ -26,6 +32,8 @@ def leaderboard(outputs: Outputs, horizon: int) -> dict[str, Any]:
         "rows": scored,
         "windows": max((row["windows"] for row in scored), default=0),
         "partly_scored": partly_scored(rows),
+        "dropped": dropped(rows),
+        "papers": _papers(outputs, rows),
         "failed": left_out(rows),
         "split": outputs.settings["split"] is not None,
         "extras": {key for row in scored for key in row},
@@ -35,6 +43,37 @@ def leaderboard(outputs: Outputs, horizon: int) -> dict[str, Any]:
         "changed": [row["model"] for row in scored if "path" in row and row["model"] not in intact],
         "outdated": bool(current and trained_on - {current}),
     }
+
+
+def summary(outputs: Outputs) -> dict[str, Any]:
+    """Of every dataset of the project. One whose leaderboard cannot be read says so in its own section."""
+    rows: list[results.Row] = []
+    published = {}
+    papers: dict[str, str] = {}
+    for name in outputs.project.planned_datasets():
+        dataset = Outputs(outputs.project, name)
+        if dataset_rows := if_readable(partial(results.leaderboard, outputs.project, name)):
+            rows += dataset_rows
+            published[name] = published_errors(dataset.settings)
+            papers |= _papers(dataset, dataset_rows)
+    tasks = list(dict.fromkeys((row["dataset"], row["horizon"]) for row in rows if row["status"] == "ok"))
+    if not tasks:
+        raise Absent("No model has been evaluated.")
+    models = ranking.summary(rows, published)
+    for model in models:
+        model["cells"] = {(cell["dataset"], cell["horizon"]): cell for cell in model["scores"]}
+    return {"tasks": tasks, "models": models, "papers": papers}
+
+
+def _papers(outputs: Outputs, rows: list[results.Row]) -> dict[str, str]:
+    """By model, the paper that its network is from. A variant has a name of the user's own."""
+    papers = {}
+    for model in {row["model"] for row in rows}:
+        spec = if_readable(partial(read_json, outputs.project.spec(outputs.name, f"models/{model}"))) or {}
+        for run in spec.get("runs", {}).values():
+            if run["architecture"] in PAPERS:
+                papers[model] = PAPERS[run["architecture"]]
+    return papers
 
 
 def errors(outputs: Outputs, horizon: int) -> dict[str, Any]:

@@ -9,12 +9,16 @@ import pandas as pd
 
 from pipeline.files import read_json
 from pipeline.forecasting.manifest import read_manifest
+from pipeline.monitoring.by_version import shadow_record
 from pipeline.monitoring.freshness import last_arrival
 from pipeline.monitoring.record import RunRecord
+from pipeline.monitoring.track_record import TrackRecord
 from pipeline.notices import Notice, Severity
 from pipeline.registry.store import STAGING
 from pipeline.report.charts import Chart, Line, chart
 from pipeline.report.outputs import Absent, Outputs, if_readable
+from pipeline.report.results import Row
+from pipeline.serving.production import has_shadow
 
 _MOST_EVENTS = 20
 _MOST_DRIFTS = 8
@@ -22,7 +26,7 @@ _MOST_DRIFTS = 8
 
 def overview(outputs: Outputs) -> dict[str, Any]:
     champions = {horizon: outputs.champion(horizon) for horizon in outputs.horizons}
-    return {"champions": champions, "alerts": len(alerts(outputs)["notices"])}
+    return {"champions": champions, "alerts": len(alerts(outputs)["by_kind"])}
 
 
 def alerts(outputs: Outputs) -> dict[str, Any]:
@@ -37,7 +41,16 @@ def alerts(outputs: Outputs) -> dict[str, Any]:
     for alert in record.alerts(with_staleness=False):
         if alert.severity < Severity.FAILURE and alert.kind != "unfinished":
             notices.append(alert)
-    return {"notices": notices}
+    # One hole in a plan is an alert for each input, so those of a kind share a box.
+    by_kind = defaultdict(list)
+    for notice in notices:
+        by_kind[notice.kind].append(notice)
+    return {"by_kind": dict(by_kind), "is_named": len(outputs.project.planned_datasets()) > 1}
+
+
+def reminder(outputs: Outputs) -> dict[str, Any]:
+    """With several datasets, all the alerts stand at the top, far from the results that they bear on."""
+    return {"kinds": list(alerts(outputs)["by_kind"])}
 
 
 def _why_it_stopped(outputs: Outputs, record: RunRecord) -> Notice | None:
@@ -50,14 +63,14 @@ def _why_it_stopped(outputs: Outputs, record: RunRecord) -> Notice | None:
         stop = Notice.alert("refused", f"The data failed validation: {'; '.join(stops)}.")
         caveat = "The results below come from the last data that passed."
     elif failure := record.stage_failure():
-        stop = failure
+        stop = replace(
+            failure, text=f"{failure.text} Once that is mended, use `nightcast run {outputs.name}`."
+        )
         caveat = "Results below may be from an earlier run."
     elif outputs.has_results:
         return None
     else:
-        text = (
-            f"It stopped before its models were evaluated, or has not run. Try: nightcast run {outputs.name}"
-        )
+        text = f"It stopped before its models were evaluated, or has not run. Use `nightcast run {outputs.name}`."
         return Notice("no results", Severity.FAILURE, text)
     return replace(stop, text=f"{stop.text} {caveat}") if outputs.has_results else stop
 
@@ -89,7 +102,39 @@ def production(outputs: Outputs, horizon: int) -> dict[str, Any]:
         "members": dict(weights),
         "backtest": manifest.get("backtest"),
         "row": serving.row if serving else {},
+        "evidence": _evidence(manifest.get("leaderboard") or []),
     }
+
+
+def _evidence(rows: list[Row]) -> dict[str, Any] | None:
+    """From the leaderboard that a version was chosen on: its row, and the models as good as the best."""
+    chosen = next((row for row in rows if row["selected"]), None)
+    if chosen is None:
+        return None
+    is_tested = any(row.get("p_value") is not None for row in rows)
+    return {
+        "row": chosen,
+        "place": rows.index(chosen) + 1,
+        "entrants": len(rows),
+        "close": [row["model"] for row in rows if not row.get("worse_than_best")] if is_tested else None,
+    }
+
+
+def shadow(outputs: Outputs, horizon: int) -> dict[str, Any]:
+    store = outputs.store(horizon)
+    if not (has_shadow(store) and outputs.champion(horizon)):
+        return {"horizon": horizon, "staged": None, "record": None}
+    record = if_readable(lambda: shadow_record(TrackRecord(store, outputs.panel, outputs.roles)))
+    return {"horizon": horizon, "staged": store.read().aliased(STAGING), "record": record}
+
+
+def latest_change(outputs: Outputs) -> str | None:
+    """When rows last came, or the registry last changed. The time of writing would make each page's bytes differ."""
+    arrival = last_arrival(outputs.project.registry / outputs.name)
+    times = [arrival["time"]] if arrival else []
+    for horizon in outputs.horizons:
+        times += [event["time"] for event in outputs.store(horizon).read().history[-1:]]
+    return max(times, default=None)
 
 
 def history(outputs: Outputs) -> dict[str, Any]:
@@ -151,7 +196,12 @@ def accuracy(outputs: Outputs, horizon: int) -> dict[str, Any]:
     if isinstance(summary["first"], str):
         by_date.index = pd.DatetimeIndex([pd.Timestamp(date).tz_localize(None) for date in by_date.index])
     by_step = pd.DataFrame(summary["by_step"]).set_index("step")
-    return {"summary": summary, "over_time": _percentages(by_date), "by_step": _percentages(by_step)}
+    return {
+        "horizon": horizon,
+        "summary": summary,
+        "over_time": _percentages(by_date),
+        "by_step": _percentages(by_step),
+    }
 
 
 def _percentages(rows: pd.DataFrame) -> Chart | None:

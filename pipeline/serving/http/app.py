@@ -7,11 +7,9 @@ from functools import lru_cache
 from importlib import metadata
 from typing import Annotated, Any
 
-import numpy as np
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import HTMLResponse
 from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -20,10 +18,9 @@ from starlette.requests import ClientDisconnect
 from pipeline.config.exclusions import parse_since
 from pipeline.config.sums import Sums
 from pipeline.errors import NightcastError, UserError, suggestion
-from pipeline.forecasting.forecast import Forecast
 from pipeline.monitoring.anomalies import anomalies
-from pipeline.monitoring.track_record import TrackRecord, as_records
-from pipeline.serving.http.guard import ASSETS, SERIES_PATH, Access, Guard
+from pipeline.monitoring.track_record import as_records
+from pipeline.serving.http.guard import ASSETS, Access, Guard
 from pipeline.serving.http.live import COMPUTING, LiveModel, LiveModels
 from pipeline.serving.http.messages import (
     Anomaly,
@@ -37,8 +34,8 @@ from pipeline.serving.http.messages import (
 )
 from pipeline.serving.http.metrics import Metered, Metrics
 from pipeline.serving.http.questions import forecast_for, read_question
+from pipeline.serving.http.report_routes import report_routes
 from pipeline.serving.production import latest_panel
-from pipeline.serving.series_views import SeriesViews
 
 Horizon = Annotated[int | None, Query(ge=1, le=10**9, description="By default the shortest.")]
 Version = Annotated[
@@ -75,7 +72,6 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     metrics = Metrics()
-    on_request = SeriesOnRequest()
     # Forecasts take turns. Those that wait hold no thread, which leaves the threads to GET.
     turn = CapacityLimiter(1)
     app.add_middleware(Guard, access=access)
@@ -189,46 +185,8 @@ def make_app(models: LiveModels, access: Access) -> FastAPI:
         """Requests, their times and the versions served, in Prometheus' text format."""
         return Response(metrics.text(models.known.copy().values()), media_type=CONTENT_TYPE_LATEST)
 
-    @app.get("/", include_in_schema=False)
-    def report() -> Response:
-        if not models.project.report.is_file():
-            raise HTTPException(
-                409, "There is no report here. Use `nightcast run` or `dvc pull`. The API is at /docs."
-            )
-        return HTMLResponse(models.project.report.read_bytes(), headers={"Cache-Control": "no-store"})
-
-    @app.get(SERIES_PATH + "{dataset}", include_in_schema=False)
-    def series_for_report(dataset: str, unique_id: str, horizon: Horizon = None) -> Response:
-        view = on_request.answer(models.find(dataset, horizon), unique_id)
-        return Response(json.dumps(view, allow_nan=False), media_type="application/json")
-
+    app.include_router(report_routes(models))
     return app
-
-
-class SeriesOnRequest:
-    """The series that the report's file has no room for. A model's views are kept as long as its forecast stands."""
-
-    def __init__(self) -> None:
-        self._views: dict[LiveModel, tuple[Forecast, SeriesViews]] = {}
-
-    def answer(self, model: LiveModel, name: str) -> dict[str, Any]:
-        state = model.current()
-        if (forecast := state.forecast) is None:
-            raise HTTPException(409, state.fault)
-        with COMPUTING:
-            if model not in self._views or self._views[model][0] is not forecast:
-                record = TrackRecord(model.store, forecast.panel, forecast.roles)
-                self._views[model] = forecast, SeriesViews(model.project, record, forecast.rows)
-            _, views = self._views[model]
-            if name not in views.names:
-                raise NotServed(f"{model.store} has no forecast of {name[:100]!r}.")
-            position = views.names.get_loc(name)
-            parts = None
-            if forecast.panel.known or forecast.panel.holidays:
-                chosen = np.flatnonzero(forecast.variables == views.variables[position])
-                parts = {column: part[0] for column, part in forecast.parts(chosen).items()}
-            view = views.view(position, parts)
-        return {"view": view, "clock": views.clock(view["clock"])}
 
 
 async def _refuse_unknown_parameters(request: Request) -> None:

@@ -22,6 +22,8 @@ SHORTEST_TOKEN = 16
 BODY_SECONDS = 30.0
 ASSETS = "/assets"
 SERIES_PATH = "/series/"
+DATA_DOCS_PATH = "/data_docs/"
+REPORT_STATE_PATH = "/report-state"
 # These hold no data. A probe sends no token, and a browser cannot before the page is there.
 _OPEN = ("/health", "/docs", "/openapi.json")
 
@@ -66,7 +68,8 @@ class Guard:
             return await self.app(scope, receive, send)
         try:
             is_page = scope["method"] == "GET" and (
-                scope["path"] == "/" or scope["path"].startswith(SERIES_PATH)
+                scope["path"] in ("/", REPORT_STATE_PATH)
+                or scope["path"].startswith((SERIES_PATH, DATA_DOCS_PATH))
             )
             self._admit(Headers(scope=scope), scope["path"] != "/metrics", is_page)
         except HTTPException as refusal:

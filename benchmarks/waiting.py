@@ -36,7 +36,9 @@ _FIT = (
     "import pandas, nightcast;"
     "nightcast.Forecaster({horizon}, targets='units', known='price').fit(pandas.read_csv('sales.csv')).predict()"
 )
-_REQUESTS = 5
+_WHAT_IFS = 5
+_GETS = 100
+"""Many, since one takes less than a tick of the process's clock."""
 
 
 def cost_of(folder: Path, *arguments: str) -> float:
@@ -105,7 +107,7 @@ def commands(series: int, rows: int, step: str, horizon: int, folder: Path) -> T
     ):
         yield f"`{line}`", nightcast(folder, line)
     plan = {"item": "item0", "date": str(times[rows + 3].date())}
-    yield from requests(Project(folder), [plan | {"price": 0.5 + i / 20} for i in range(_REQUESTS)])
+    yield from requests(Project(folder), [plan | {"price": 0.5 + i / 20} for i in range(_WHAT_IFS)])
 
 
 def requests(project: Project, plans: list[dict[str, object]]) -> Times:
@@ -119,10 +121,10 @@ def requests(project: Project, plans: list[dict[str, object]]) -> Times:
         client.get("/forecast/sales").raise_for_status()
         started = spent()
         yield "`serve`, up to its first answer", started
-        for _ in plans:
+        for _ in range(_GETS):
             client.get("/forecast/sales").raise_for_status()
         after_gets = spent()
-        yield "HTTP: the forecast", (after_gets - started) / len(plans)
+        yield "HTTP: the forecast", (after_gets - started) / _GETS
         client.post("/forecast/sales", json={"future": plans[:1]}).raise_for_status()
         loaded = spent()
         for plan in plans[1:]:

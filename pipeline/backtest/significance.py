@@ -42,6 +42,9 @@ def compare(candidate: np.ndarray, reference: np.ndarray, overlapping: int) -> C
     gains = reference - candidate
     count = len(candidate)
     terms = int(min(0.4 * count ** (2 / 3), count / (2 * overlapping)))
+    if overlapping == 1 and terms < 2:
+        # A costly model has a few origins that share no value. With every cosine, this is the paired t test.
+        terms = count - 1
     p_value = None
     if terms >= 2 and np.isfinite(gains).all():
         variance = np.mean(dct(gains, norm="ortho")[1 : terms + 1] ** 2)

@@ -2,13 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import rel_entr
-from scipy.stats import wilcoxon
+from scipy.stats import ttest_rel, wilcoxon
 
 from nightcast import Forecaster
 from pipeline.backtest import weights
 from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.ranking import average_ranks
 from pipeline.backtest.scores import score
+from pipeline.backtest.significance import compare
 from pipeline.backtest.weights import MemberErrors, choose_weights
 from pipeline.config.base import Settings
 from pipeline.errors import UserError
@@ -205,3 +206,12 @@ def test_no_mix_on_a_grid_costs_less_than_the_weights_that_are_chosen(priors):
 
     grid = [np.array([0, a, b, 20 - a - b]) / 20 for a in range(21) for b in range(21 - a)]
     assert cost(choose_weights(backtest, errors, priors, counting)) < min(map(cost, grid)) + 0.01
+
+
+def test_a_few_origins_that_do_not_overlap_get_the_paired_t_test():
+    ours = np.array([1.0, 1.3, 0.9, 1.2])
+    theirs = np.array([1.7, 1.8, 1.7, 1.9])
+    assert compare(ours, theirs, 1).p_value == pytest.approx(
+        ttest_rel(ours, theirs, alternative="less").pvalue
+    )
+    assert compare(ours, theirs, 2).p_value is None

@@ -1,8 +1,8 @@
 """A stored bundle opens whole, and forecasts by today's code. Never regenerate a fixture.
 
 `forecast.parquet` is what the bundle forecast under the release that stored it, and `members.parquet` what each of its
-learned members forecast alone. The members must give the same numbers. The whole may move where today's cleaning,
-limits or statistical models differ, and the tests of each format say by how much.
+learned members forecast alone. The members must give the same numbers. The whole may move a little where today's
+cleaning or smoothers differ. `smoothers.parquet` has what those answered then, and with that it may not move at all.
 """
 
 from pathlib import Path
@@ -14,10 +14,11 @@ from safetensors.numpy import load_file
 
 from nightcast import Forecaster
 from pipeline.config.models import MODELS
+from pipeline.forecasting import blend
 from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import FORMAT, WEIGHTS, read_manifest
 from pipeline.migrations.bundles import load_bundle
-from tests.formats.stored import HERE, stored_rows, width_ratios
+from tests.formats.stored import HERE, assert_near, hold_smoothers, stored_rows, width_ratios
 
 BUNDLES = sorted(HERE.glob("bundle_[0-9]*/*"))
 FIRST_REGISTRIES = sorted(HERE.glob("v1*/registry/*/h4/v*"))
@@ -43,8 +44,8 @@ def then_and_now(folder):
     return stored, forecast
 
 
-def assert_members_forecast(recorded: Path, model: Path, history, future, monkeypatch):
-    """Each member forecasts the rows as they were read, before any cleaning."""
+def panel_of(model, history, future, monkeypatch):
+    """The rows as a model has read them, before any cleaning."""
     panels = []
     find_marks = Bundle.find_marks
 
@@ -54,7 +55,11 @@ def assert_members_forecast(recorded: Path, model: Path, history, future, monkey
 
     monkeypatch.setattr(Bundle, "find_marks", keeping_the_panel)
     Forecaster.load(model).predict(history, future)
-    panel = panels[0]
+    return panels[0]
+
+
+def assert_members_forecast(recorded: Path, model: Path, history, future, monkeypatch):
+    panel = panel_of(model, history, future, monkeypatch)
     members = load_bundle(model).members
     for position, rows in pd.read_parquet(recorded).groupby("member"):
         variables = np.array([panel.names.index(name) for name in rows["variable"].unique()])
@@ -75,32 +80,44 @@ def test_each_network_in_a_first_registry_gives_the_numbers_that_it_gave(folder,
     assert_members_forecast(recorded, folder, stored_rows(project, dataset), None, monkeypatch)
 
 
-def assert_as_stored(folder, stored, forecast):
-    """Exactly; or with a smoother, whose regression stores next to nothing, within a tenth of the 80% band."""
-    members = read_manifest(folder / "model")["members"]
-    if not any(member["spec"]["architecture"] in ("ets", "theta") for member in members):
-        pd.testing.assert_frame_equal(forecast, stored, rtol=1e-4, atol=1e-4)
-        return
-    pd.testing.assert_frame_equal(forecast[["unique_id", "ds"]], stored[["unique_id", "ds"]])
-    moves = (forecast["forecast"] - stored["forecast"]).abs()
-    assert (moves <= 0.1 * (stored["hi_80"] - stored["lo_80"])).all()
-    assert np.nanmedian(width_ratios(stored, forecast)) == pytest.approx(1, abs=0.1)
+def hold_what_may_improve(folder, monkeypatch):
+    if (folder / "smoothers.parquet").exists():
+        hold_smoothers(folder / "smoothers.parquet", monkeypatch)
+    if read_manifest(folder / "model")["format"] < 4:
+        # Those releases left the rows before a change of the clocks where they were.
+        monkeypatch.setattr(blend, "offsets_in_rows", lambda panel: None)
 
 
-@each(sorted(HERE.glob("bundle_3/*")))
-def test_format_3_forecasts_what_it_did(folder):
-    stored, forecast = then_and_now(folder)
-    assert_as_stored(folder, stored, forecast)
-
-
-@each(sorted(HERE.glob("bundle_2/*")))
-def test_format_2_keeps_its_means_and_only_a_spike_in_the_newest_row_widens_its_bands(folder):
+@each(sorted(HERE.glob("bundle_[2-9]/*")))
+def test_with_the_smoothers_and_the_clock_held_a_bundle_forecasts_exactly_what_it_did(folder, monkeypatch):
+    hold_what_may_improve(folder, monkeypatch)
     stored, forecast = then_and_now(folder)
     if folder.name == "spikes":
+        # Since format 3, a spike in the newest row widens the bands.
         assert (width_ratios(stored, forecast) > 0.999).all()
         stored = stored[["unique_id", "ds", "forecast"]]
         forecast = forecast[["unique_id", "ds", "forecast"]]
-    assert_as_stored(folder, stored, forecast)
+    pd.testing.assert_frame_equal(forecast, stored, rtol=1e-4, atol=1e-4)
+
+
+@each([folder for folder in sorted(HERE.glob("bundle_[2-9]/*")) if folder.name != "spikes"])
+def test_by_todays_code_a_bundle_forecasts_nearly_what_it_did(folder):
+    assert_near(*then_and_now(folder))
+
+
+def test_a_smoother_finds_the_days_of_the_month_again_that_format_3_listed(monkeypatch):
+    """In these rows, the first of a month adds 80% of the base, which is 50 for this series."""
+    folder = HERE / "bundle_3/years"
+    history, _ = inputs_of(folder)
+    is_past = history["ds"] < "2024-02-28"
+    panel = panel_of(
+        folder / "model", history[is_past], history[~is_past].drop(columns=["tea", "jam"]), monkeypatch
+    )
+    [ets] = [member for member in load_bundle(folder / "model").members if member.spec.model == "ets"]
+    mean = ets.predict(panel, panel.latest(np.array([panel.names.index("b/tea")]))).mean
+    actual = history.loc[~is_past & (history["shop"] == "b"), "tea"][:4]
+    assert actual.iloc[2] > 90
+    np.testing.assert_allclose(mean[0], actual, rtol=0.1)
 
 
 @each(sorted(HERE.glob("bundle_1/*")))
@@ -123,7 +140,7 @@ def test_a_migrated_bundle_is_saved_in_todays_format_and_forecasts_the_same(fold
     pd.testing.assert_frame_equal(again, forecaster.predict(*inputs_of(folder)), check_exact=True)
 
 
-@each(sorted(HERE.glob("bundle_[23]/*")))
+@each(sorted(HERE.glob("bundle_[2-9]/*")))
 def test_the_weights_and_the_calibration_survive(folder):
     manifest = read_manifest(folder / "model")
     arrays = load_file(folder / "model" / WEIGHTS)

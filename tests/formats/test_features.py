@@ -8,7 +8,7 @@ from nightcast import Forecaster
 from pipeline.migrations.bundles import upgraded
 from pipeline.migrations.step_features import name_features
 from pipeline.predictors.steps import features
-from tests.formats.stored import HERE
+from tests.formats.stored import HERE, hold_smoothers
 
 
 @pytest.mark.parametrize(("frequency", "rows"), [("h", 500), ("D", 40), ("W", 130), ("MS", 70), ("YS", 60)])
@@ -36,6 +36,7 @@ def test_a_feature_that_is_added_later_leaves_a_stored_model_as_it_is(monkeypatc
 
     monkeypatch.setattr(features, "_levels", with_one_more)
     folder = HERE / "bundle_3/years"
+    hold_smoothers(folder / "smoothers.parquet", monkeypatch)
     history, future, stored = (
         pd.read_parquet(folder / f"{name}.parquet") for name in ("history", "future", "forecast")
     )

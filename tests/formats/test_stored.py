@@ -19,7 +19,7 @@ from pipeline.monitoring.freshness import last_arrival
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.predictors.specs import resolve
 from pipeline.registry.store import ModelVersions
-from tests.formats.stored import stored_rows, width_ratios
+from tests.formats.stored import assert_near, hold_smoothers, stored_rows, width_ratios
 
 VERSIONS = sorted(Path(__file__).parent.glob("v[0-9]*"))
 
@@ -30,12 +30,15 @@ def stored(request, tmp_path):
 
 
 @pytest.mark.parametrize("dataset", ["waves", "series"])
-def test_the_production_model_forecasts_what_it_issued(stored, dataset):
+def test_the_production_model_forecasts_what_it_issued(stored, dataset, monkeypatch):
     rows = stored_rows(stored, dataset)
     issued = next(issued_forecasts(ModelVersions(stored / "registry", dataset, 4)))
     forecast = load_production(dataset, 4, stored).predict(rows)
     issued = issued.drop(columns="scale", errors="ignore")
     if stored.name == "v2":
+        assert_near(issued, forecast)
+        hold_smoothers(stored / f"smoothers_{dataset}.parquet", monkeypatch)
+        forecast = load_production(dataset, 4, stored).predict(rows)
         pd.testing.assert_frame_equal(forecast, issued, rtol=1e-4)
     else:
         # The first release also scaled its bands by the errors of the latest rows, by up to a factor of two here.

@@ -3,15 +3,17 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from nightcast import load_production
+from pipeline.data.panel import Reason
 from pipeline.migrations.tables import load_panel
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.project import Project
 from pipeline.registry.store import ModelVersions
-from tests.formats.stored import HERE
+from tests.formats.stored import HERE, hold_smoothers
 from tests.making import run_stages
 
 STORED = HERE / "project_3"
@@ -22,7 +24,8 @@ def project(tmp_path):
     return Project(shutil.copytree(STORED, tmp_path / "shop"))
 
 
-def test_production_forecasts_what_was_published_with_its_adjustments(project):
+def test_production_forecasts_what_was_published_with_its_adjustments(project, monkeypatch):
+    hold_smoothers(STORED / "smoothers.parquet", monkeypatch)
     sales = pd.read_csv(STORED / "sales.csv")
     sales.loc[sales["units"] > 100_000, "units"] = None
     forecast = load_production("shop", project=project.root).predict(sales, pd.read_csv(STORED / "plan.csv"))
@@ -56,7 +59,14 @@ def test_the_next_night_goes_on_from_what_was_stored(project):
     assert after.extends(before)
     assert after.history[-1]["reason"] == "The models are the champion's, and their refit passed the checks."
     validated = load_panel(project.validated("shop"))
-    assert pd.isna(validated.values[validated.names.index("2/tea/units"), 119])
+    units = validated.names.index("2/tea/units")
+    assert np.argwhere(validated.hidden).tolist() == [[units, 119]]
+    assert (validated.values[units, 119], validated.hidden[units, 119]) == (305_300, Reason.SET_ASIDE)
+    published = pd.read_csv(project.forecast_file("shop", 7))
+    usual = sales.query("store == 2 and item == 'tea'")["units"][:-1]
+    assert published.query("unique_id == '2/tea'")["forecast"].mean() == pytest.approx(
+        usual[-28:].mean(), rel=0.25
+    )
     arrival = json.loads((project.registry / "shop/arrival.json").read_text())
     assert (arrival["previous_end"], arrival["added"]) == ("2024-08-23T00:00:00", 1)
     assert len(list(issued_forecasts(store))) == 3

@@ -127,7 +127,23 @@ def choose_weights(
 ) -> np.ndarray:
     """(M,). `counting` (B,) says how much each window counts.
 
-    By exponentiated gradient descent (Kivinen and Warmuth, 1997). Unlike a descent on logits, it does not stall where
+    Members that have forecast every window are weighed first. A costly one then competes with their mix on its own
+    windows. In one step it would gain from their evidence: the less weight they had, the less their moves cost.
+    """
+    is_whole = errors.covered[:, counting > 0].all(1)
+    if is_whole.any() and not is_whole.all():
+        whole = errors._replace(errors=errors.errors[is_whole], covered=errors.covered[is_whole])
+        share = priors[is_whole].sum()
+        priors = priors.copy()
+        priors[is_whole] = share * _posterior_mode(backtest, whole, priors[is_whole] / share, counting)
+        counting = counting * errors.covered[~is_whole].any(0)
+    return _posterior_mode(backtest, errors, priors, counting)
+
+
+def _posterior_mode(
+    backtest: Backtest, errors: MemberErrors, priors: np.ndarray, counting: np.ndarray
+) -> np.ndarray:
+    """By exponentiated gradient descent (Kivinen and Warmuth, 1997). Unlike a descent on logits, it goes on where
     one member has all the weight.
     """
     if not (counting > 0).any():

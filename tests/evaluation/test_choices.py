@@ -215,3 +215,15 @@ def test_a_few_origins_that_do_not_overlap_get_the_paired_t_test():
         ttest_rel(ours, theirs, alternative="less").pvalue
     )
     assert compare(ours, theirs, 2).p_value is None
+
+
+def test_a_member_seen_at_one_origin_gains_nothing_from_the_evidence_on_the_others():
+    backtest = Backtest.of(task_of(waves(900, 20)))
+    truth = np.nan_to_num(backtest.actual)
+    good = truth + backtest.scale
+    is_tried = backtest.windows.origins == np.median(np.unique(backtest.windows.origins)[:3])
+    members = [good, truth + 9 * backtest.scale, np.where(is_tried[:, None], good, np.nan)]
+    backtest = backtest.with_members([Prediction(member) for member in members])
+    priors = np.array([0.02, 0.58, 0.4])
+    chosen = choose_weights(backtest, MemberErrors.of(backtest, priors), priors, backtest.for_choosing)
+    assert chosen == pytest.approx([0.6, 0, 0.4], abs=0.02)

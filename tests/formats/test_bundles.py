@@ -18,6 +18,7 @@ from pipeline.forecasting import blend
 from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.manifest import FORMAT, WEIGHTS, read_manifest
 from pipeline.migrations.bundles import load_bundle
+from pipeline.predictors.statistical.terms import calendar_terms
 from tests.formats.stored import HERE, assert_near, hold_smoothers, stored_rows, width_ratios
 
 BUNDLES = sorted(HERE.glob("bundle_[0-9]*/*"))
@@ -153,8 +154,26 @@ def test_the_weights_and_the_calibration_survive(folder):
     np.testing.assert_array_equal(bundle.calibration.by_variable.own, arrays["by_variable"])
 
 
-def test_the_bundles_of_format_3_hold_every_model_of_their_release():
-    members = [
-        member for folder in HERE.glob("bundle_3/*") for member in read_manifest(folder / "model")["members"]
-    ]
-    assert {member["spec"]["architecture"] for member in members} >= set(MODELS) - {"regression"}
+@each(sorted(HERE.glob("bundle_4/*")))
+def test_every_array_of_a_member_survives(folder, tmp_path):
+    Forecaster.load(folder / "model").save(tmp_path / "again")
+    again = load_file(tmp_path / "again" / WEIGHTS)
+    for name, array in load_file(folder / "model" / WEIGHTS).items():
+        np.testing.assert_array_equal(again[name], array, err_msg=name)
+
+
+def test_what_a_regression_has_stored_of_its_panel_still_names_its_terms(monkeypatch):
+    folder = HERE / "bundle_4/shared"
+    stored = read_manifest(folder / "model")["members"][0]["state"]["shared"]
+    assert len(stored) == 2
+    assert load_bundle(folder / "model").members[0].shared == stored
+    panel = panel_of(folder / "model", *inputs_of(folder), monkeypatch)
+    assert set(stored) <= {term.name for term in calendar_terms(panel, 0, slice(0, panel.rows), panel.rows)}
+
+
+@pytest.mark.parametrize(("version", "added_later"), [(3, {"regression"}), (4, set())])
+def test_the_bundles_of_a_format_hold_every_model_of_their_release(version, added_later):
+    manifests = [read_manifest(folder / "model") for folder in HERE.glob(f"bundle_{version}/*")]
+    assert {manifest["format"] for manifest in manifests} == {version}
+    stored = {member["spec"]["architecture"] for manifest in manifests for member in manifest["members"]}
+    assert stored >= set(MODELS) - added_later

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline.data.panel import Reason
-from pipeline.data.panel_files import rows_fingerprint
+from pipeline.data.panel_files import FORMAT, rows_fingerprint, save_panel
 from pipeline.data.timelines import variable_series
 from pipeline.errors import NightcastError, UserError
 from pipeline.files import read_json
@@ -59,6 +59,15 @@ def test_version_3_keeps_keys_periods_notices_and_why_a_cell_is_hidden():
     assert (panel.clock.zone, panel.labels) == ("Europe/Berlin", {"sky": ["rain", "sun"]})
     assert "do not share a period" in panel.notices[0].text
     assert rows_fingerprint(panel) == "839e9cb8faa9ebb9"
+
+
+def test_a_table_is_written_as_the_fixture_of_todays_version_is(tmp_path):
+    """If this fails, the format has changed, and needs a new version."""
+    stored = HERE / f"table_{FORMAT}/shops.parquet"
+    save_panel(load_panel(stored), tmp_path / "again.parquet")
+    again = pq.read_table(tmp_path / "again.parquet")
+    assert again.schema.equals(pq.read_schema(stored), check_metadata=True)
+    pd.testing.assert_frame_equal(again.to_pandas(), pd.read_parquet(stored))
 
 
 @pytest.fixture

@@ -185,11 +185,11 @@ def _in_whole_rows(panel: Panel, windows: WindowSet) -> Marks:
 
 
 def _sharing_the_present(panel: Panel) -> np.ndarray:
-    """The targets whose rows are the same dates."""
-    targets = np.flatnonzero(panel.is_target)
+    """The targets whose rows are the same dates. One that is yet to be launched has no say."""
+    targets = np.flatnonzero(panel.is_target & (panel.last >= 0))
     if panel.shared_clock:
         return targets
-    if not panel.clock.is_dated:
+    if not panel.clock.is_dated or not len(targets):
         return targets[:0]
     ends = panel.ticks_at(targets, np.array(panel.rows - 1))
     dates, counts = np.unique(ends, return_counts=True)
@@ -237,7 +237,9 @@ def _pooled_marks(panel: Panel, sample: np.ndarray, origins: np.ndarray, length:
             others = np.where(judged.reasons[marked[mark]] > 0, np.nan, scores)
             lengths = np.full(len(sample), runs.lengths[runs.of_cell[mark]])
             is_explained |= causes.plans_for(panel, (sample, same_row), at_origin, others, lengths) > 0
-        is_due[mark] |= is_explained.mean() > 3 / 4
+        # A series that has ended, or has a gap, has nothing to explain.
+        is_observed = ~np.isnan(panel.values[sample, row])
+        is_due[mark] |= is_explained[is_observed].sum() > 3 / 4 * is_observed.sum()
     marks = Marks(suspects[marked], marked, rows, judged.reasons[runs.cells], judged.is_alarming[runs.cells])
     return marks.take(~is_due)
 

@@ -1,13 +1,18 @@
 """The past of a hierarchy's sums, added up from their series. G is the number of sums, and W of the rows drawn."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pipeline.data.keys import UNIQUE_ID, SeriesKeys
+from pipeline.data.lifetimes import ended
 from pipeline.data.panel import Panel
 from pipeline.forecasting.plot import first_row_shown
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class SumHistory:
@@ -29,11 +34,13 @@ class SumHistory:
 
     @cached_property
     def lacking(self) -> np.ndarray:
-        """(G, W): how many of the series have a gap there."""
+        """(G, W): how many of the series have a gap there, or are late."""
         panel = self._panel
         rows = np.arange(self.start, panel.rows)
         is_alive = (rows >= panel.first[:, None]) & (rows <= panel.last[:, None])
-        return self._added(is_alive) - self._observed
+        alive = self._by_date(is_alive.astype(float))
+        has_begun = np.maximum.accumulate(alive, 1)
+        return self._summing @ np.where(ended(panel)[:, None], alive, has_begun) - self._observed
 
     def past_forecasts(self, of_series: pd.DataFrame) -> pd.DataFrame:
         """The series' past forecasts added up, where each series with a value has one. `variable` is the sum's place.
@@ -68,12 +75,17 @@ class SumHistory:
 
     def _added(self, values: np.ndarray) -> np.ndarray:
         """(N, W) -> (G, W)."""
+        return self._summing @ self._by_date(np.nan_to_num(values.astype(float)))
+
+    @cached_property
+    def _summing(self) -> "csr_array":
+        """(G, N): 1 where a variable is part of a sum."""
         from scipy.sparse import csr_array
 
         variables = np.concatenate(self.members)
         edges = np.cumsum([0, *map(len, self.members)])
-        summing = csr_array((np.ones(len(variables)), variables, edges), (len(self.members), len(values)))
-        return summing @ self._by_date(np.nan_to_num(values.astype(float)))
+        shape = (len(self.members), len(self._panel.names))
+        return csr_array((np.ones(len(variables)), variables, edges), shape)
 
     def _by_date(self, values: np.ndarray) -> np.ndarray:
         """(N, W): each variable's values, moved to the rows that have their dates on the common clock."""

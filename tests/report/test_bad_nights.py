@@ -85,6 +85,9 @@ def test_each_stage_that_lags_behind_new_rows_is_marked(project):
 
 
 def test_monitoring_shows_the_scored_forecasts_and_raises_its_alerts_first(project):
+    # The shifted series has an alert of its own and is left out of the error, so the limit has to be tight.
+    weather = read_json(project.params)["datasets"]["weather"]
+    projects.planned(project.root, {"weather": weather | {"monitoring": {"max_error_ratio": 1.1}}})
     for rows in (406, 412, 418):
         projects.write_weather(project, rows, shift=200)
         projects.read(project, "weather")
@@ -97,7 +100,9 @@ def test_monitoring_shows_the_scored_forecasts_and_raises_its_alerts_first(proje
     (new_level,) = read_json(project.validation_result("weather"))["alerts"]
     assert "'=1+1'" in new_level["text"]
     for alert in [*found["alerts"], new_level]:
-        assert text(page).index(alert["text"]) < text(page).index("In production at horizon 6")
+        assert text(page).index(alert["text"].partition("`")[0]) < text(page).index(
+            "In production at horizon 6"
+        )
 
 
 def test_a_failed_model_is_listed_with_its_reason(project):

@@ -1,5 +1,6 @@
 """What the report says of a healthy project."""
 
+import json
 import re
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from pipeline.forecasting.bundle import Bundle
 from pipeline.migrations.tables import load_panel
 from pipeline.report.outputs import Outputs
 from pipeline.report.page import render
-from pipeline.report.sections import forecast_charts, inside_models
+from pipeline.report.sections import forecast_charts, inside_models, series_picker
 from tests.making import SPLIT, predict, run_stages
 from tests.report import projects
 from tests.report.projects import NAMES, SCRIPT, text
@@ -103,6 +104,32 @@ def test_the_rows_of_a_plan_are_not_called_missing(tmp_path):
     shown = text(render(project), "sales-data")
     assert "40 rows 1 series 40 days 1 input 0.0% of the values missing" in shown
     assert "From 2024-01-01 to 2024-02-09" in shown
+
+
+def test_a_total_of_series_that_end_apart_is_added_up_by_date_and_a_glitch_scales_no_axis(tmp_path):
+    days = pd.date_range("2024-01-01", periods=90)
+    noise = np.random.default_rng(0).integers(0, 9, (2, 90))
+    late = pd.DataFrame({"unique_id": "late", "ds": days, "y": 100 + noise[0]})
+    early = pd.DataFrame({"unique_id": "early", "ds": days, "y": 50 + noise[1]})[:-2]
+    late.loc[80, "y"] = 104_000
+    pd.concat([late, early]).to_csv(tmp_path / "sales.csv", index=False)
+    source = {"path": "sales.csv", "kind": "independent"}
+    dataset = {"source": source, "horizons": [7], "hierarchy": [[]], "models": ["naive"]}
+    project = projects.planned(tmp_path, {"sales": dataset})
+    run_stages(project, "sales")
+    outputs = Outputs(project, "sales")
+    content = json.loads(series_picker.picker(outputs, 7)["data"])
+    views = {view["name"]: view for view in content["views"]}
+
+    total = views["total"]
+    # Its forecast starts on the first day that one of its series lacks.
+    assert content["clocks"][total["clock"]]["labels"][-len(total["forecast"])] == "Fri 2024-03-29"
+    assert total["actual"][-7:] == (late["y"] + early["y"])[81:88].tolist()
+    assert total["lacking"][-8:] == [1, 0, 0, 0, 0, 0, 0, 0]
+    assert views["late"]["actual"][-10] is None
+    assert [anomaly[:2] for anomaly in views["late"]["anomalies"]] == [[50, 104_000]]
+    for panel in forecast_charts.forecast(outputs, 7)["panels"]:
+        assert lines_of(panel["chart"])["observed"].y.max() < 200
 
 
 def test_timemixers_scales_and_the_profile_add_up_to_its_forecast(finished):

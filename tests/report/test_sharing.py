@@ -241,7 +241,9 @@ def test_the_shadow_stands_beside_production_and_a_spike_is_marked(tab, shops):
     choose(tab, "12/jam")
     shadow = shadow_forecast(ModelVersions(shops.registry, "shop", 7)).query("unique_id == '12/jam'")
     assert column(tab, 2) == pytest.approx(shadow["forecast"].tolist(), abs=0.5)
-    assert re.search(rf"{SPIKE}, \w+: 900 where 2\d\d was expected", tab.inner_text("#shop .anomalies"))
+    # The day of a road closure is no anomaly, although the launch and the series that has ended do not show it.
+    (anomaly,) = tab.locator("#shop .anomalies li").all_inner_texts()
+    assert re.search(rf"{SPIKE}, \w+: 900 where 2\d\d was expected", anomaly)
 
 
 def test_a_launch_and_a_series_that_has_ended_each_say_so(tab):

@@ -15,6 +15,7 @@ from pipeline.migrations.tables import load_panel
 from pipeline.report.outputs import Outputs
 from pipeline.report.page import render
 from pipeline.report.sections import forecast_charts, inside_models, series_picker
+from tests.browser import chromium, watched_tab
 from tests.making import SPLIT, predict, run_stages
 from tests.report import projects
 from tests.report.projects import NAMES, SCRIPT, text
@@ -83,6 +84,16 @@ def test_the_leaderboard_says_why_a_model_was_dropped_or_partly_scored(project):
     shown = text(render(project), "weather-leaderboard")
     assert "mixer: Not served, since it is slow." in shown
     assert "mixer: scored on 3 of the" in shown
+
+
+def test_rounding_is_no_effect_of_an_input(project):
+    parts = {"baseline": 50.0, "promo": [9, -5e-14, 0, 0, 0, 0], "price": 3e-14}
+    pd.DataFrame({"unique_id": "007", **parts}).to_parquet(project.explanation("weather", 6))
+    shown = forecast_charts.inputs(Outputs(project, "weather"), 6)
+    assert [(effect["name"], effect["up"], effect["down"]) for effect in shown["effects"]] == [
+        ("promo", 9, 0)
+    ]
+    assert shown["idle"] == ["price"]
 
 
 def test_data_quality_tells_what_was_repaired_and_what_is_missing(finished, page):
@@ -201,6 +212,20 @@ def test_862_series_give_a_small_page_that_shows_a_few_and_holds_the_rest(severa
     assert "road 500 largest" in text(page, "wide-forecast")
     assert "4 steps from row 120" in text(page, "wide-forecast")
     assert "of the 862 series" in text(page, "wide-inside")
+
+
+@pytest.mark.end_to_end
+def test_a_link_opens_a_folded_horizon_on_its_series(several, tmp_path):
+    file = tmp_path / "report.html"
+    file.write_text(several[1], encoding="utf-8")
+    with chromium() as browser:
+        tab = watched_tab(browser, offline=True)
+        tab.goto(f"{file.as_uri()}?dataset=wide&horizon=4&series=road+77#wide-picker")
+        picker = tab.locator(".picker[data-dataset='wide'][data-horizon='4']")
+        assert picker.locator(".chosen .name").inner_text() == "road 77"
+        assert picker.locator(".steps tbody tr").count() == 4
+        assert 0 <= picker.bounding_box()["y"] < tab.viewport_size["height"] / 2
+        assert tab.complaints == []
 
 
 def test_independent_series_get_their_own_dates_and_measures(several):

@@ -52,9 +52,8 @@ def _call(one: Any) -> Iterator[str]:
     parts = sections(one)
     yield f"### `{one.__qualname__}`\n\n`{one.__name__}{inspect.Signature(parameters)}`\n\n{parts['']}\n"
     if "Args" in parts:
-        yield "| argument | meaning |\n| --- | --- |"
         for name, meaning in re.findall(r"^(\w+): (.*(?:\n {4}.*)*)", parts["Args"], re.M):
-            yield f"| `{name}` | {_cell(meaning)} |"
+            yield f"- `{name}`: {' '.join(meaning.split())}"
         yield ""
     if "Returns" in parts:
         yield f"**Returns:** {parts['Returns']}\n"
@@ -75,21 +74,13 @@ def _command(name: str, command: Any) -> Iterator[str]:
     if name in READING_COMMANDS:
         yield "It also takes the [read options](data.md#read-options).\n"
         options = [option for option in options if option.name not in ReadOptions.model_fields]
+    for option in options:
+        flags = ", ".join(f"`{flag}`" for flag in (*option.opts, *option.secondary_opts))
+        has_default = option.default and not isinstance(option.default, bool)
+        default = f" Default: {option.default}." if has_default else ""
+        yield f"- {flags}: {option.help or ''}{default}"
     if options:
-        yield "| option | meaning |\n| --- | --- |"
-        for one in options:
-            flags = ", ".join(f"`{flag}`" for flag in (*one.opts, *one.secondary_opts))
-            default = (
-                ""
-                if one.default is None or isinstance(one.default, bool) or not one.default
-                else f" Default: {one.default}."
-            )
-            yield f"| {flags} | {_cell(one.help or '')}{default} |"
         yield ""
-
-
-def _cell(text: str) -> str:
-    return " ".join(text.split()).replace("|", "\\|")
 
 
 def reference() -> str:

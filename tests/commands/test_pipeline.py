@@ -89,6 +89,7 @@ def test_an_experiment_on_one_setting_retrains_only_that_model(project):
 
 
 def test_versions_move_by_hand_and_the_history_says_why(project):
+    nightcast(project, "run")  # the experiment made no version of its settings, and this does
     nightcast(
         project, "registry", "promote", "waves", "--horizon", 6, "--version", 2, "--reason", "[bold]trial"
     )

@@ -85,7 +85,7 @@ def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: 
         for name, baseline in baselines(backtest).items():
             if name in shares and name not in seeds:  # every member has a row, listed or not
                 seeds[name] = [Recipe.of(backtest, name, [baseline])]
-        seeds[ENSEMBLE] = [mixed]
+        seeds[ENSEMBLE] = [mixed.only(mixed.is_as_served)]
 
     entrants = {model: recipes[0] for model, recipes in seeds.items()}
     scores = {model: scores_of(recipe) for model, recipe in entrants.items()}
@@ -106,8 +106,8 @@ def select(backtest: Backtest, runs: dict[str, list[Candidate]], with_ensemble: 
         for model, why in mixed.dropped.items():
             rows[model]["reason"] = f"Not served, since {why}"
         best = next(row["model"] for row in ordered if row["model"] != ENSEMBLE)
-        reason = _against_the_best(mixed, entrants[best])
-    finalist = Finalist.of(entrants[challenger])
+        reason = _against_the_best(entrants[ENSEMBLE], entrants[best])
+    finalist = Finalist.of(mixed if with_ensemble else entrants[challenger])
     rows[challenger] |= (
         {"selected": True, "reason": reason} | finalist.coverage() | finalist.errors_by_level()
     )

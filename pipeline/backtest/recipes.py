@@ -58,10 +58,15 @@ class Recipe:
         """With only these windows (B,) counting, to be compared with another recipe on equal terms."""
         return replace(self, backtest=self.backtest.only(which))
 
+    @property
+    def is_as_served(self) -> np.ndarray:
+        """(B,): the windows that most of its weight has forecast. On the others it is another model."""
+        return self.backtest.covered @ self.weights > 0.5
+
     @cached_property
     def val_mse(self) -> float:
         """What models are ranked by."""
-        return self.backtest.loss(self.forecast.mean, self.backtest.for_choosing)
+        return self.backtest.loss(self.forecast.mean, self.backtest.for_choosing * self.is_as_served)
 
     @property
     def losses(self) -> np.ndarray:

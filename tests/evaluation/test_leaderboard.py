@@ -12,6 +12,7 @@ from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.candidates import fit_candidate
 from pipeline.backtest.leaderboard import select
 from pipeline.backtest.ranking import summary
+from pipeline.backtest.recipes import Recipe
 from pipeline.cli import app
 from pipeline.config.catalog import published_errors
 from pipeline.config.params import parse_params
@@ -53,6 +54,14 @@ def test_a_costly_model_takes_no_windows_from_the_others_and_gains_nothing_from_
     assert cheap["mse"] == pytest.approx(np.average(np.where(is_easy, 0.01, 0.25), weights=backtest.counts))
     assert costly["mse"] / costly["difficulty"] == pytest.approx(4 * cheap["mse"])
     assert "costly: scored on" in results.partly_scored([cheap, costly])[0]
+
+
+def test_an_ensemble_is_not_scored_where_most_of_its_weight_is_absent(backtest):
+    is_tried = np.unique(backtest.windows.origins, return_inverse=True)[1] % 5 == 0
+    members = [erring_by(backtest, np.where(is_tried, 0.1, np.nan)), erring_by(backtest, 1.0)]
+    mostly_costly = Recipe.of(backtest, "ensemble", members, np.array([0.7, 0.3]))
+    assert mostly_costly.val_mse == pytest.approx((0.7 * 0.1 + 0.3) ** 2)
+    assert Recipe.of(backtest, "ensemble", members, np.array([0.3, 0.7])).is_as_served.all()
 
 
 def test_coverage_is_the_same_figure_on_the_leaderboard_and_in_accuracy():

@@ -26,9 +26,9 @@ def blocks(language, page=PAGE):
 def test_every_documented_variant_forecasts():
     shape = Shape(lookback=24, horizon=6, variables=2)
     for block in blocks("yaml"):
-        for settings in YAML(typ="safe").load(block)["models"].values():
+        for name, settings in YAML(typ="safe").load(block)["models"].items():
             own = {key: value for key, value in settings.items() if key not in Training.model_fields}
-            assert build(own.pop("architecture"), shape, **own)(*windows(shape)).isfinite().all()
+            assert build(own.pop("architecture", name), shape, **own)(*windows(shape)).isfinite().all()
 
 
 def test_the_documented_modules_keep_their_input_shape():

@@ -91,7 +91,8 @@ def the_readme(folder):
     is_past = rows.groupby("unique_id").cumcount(ascending=False) >= 14
     rows[is_past].to_csv(folder / "sales.csv", index=False)
     rows[~is_past].drop(columns="units").to_csv(folder / "plan.csv", index=False)
-    (_, commands), (_, code), *_ = blocks("README.md")
+    commands = blocks("README.md")[0][1]
+    code = next(text for language, text in blocks("README.md") if language == "python")
     lines = re.findall(r"^\$ (nightcast (?!schedule).*)", commands, re.M)
     return run("bash", "-euc", "\n".join(lines), cwd=folder) + run("python", "-c", code, cwd=folder)
 

@@ -98,7 +98,8 @@ def the_readme(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("source", "follow"), [(wheel, the_tutorial), (git_url, the_readme)])
+@pytest.mark.parametrize("source", [wheel, git_url])
+@pytest.mark.parametrize("follow", [the_tutorial, the_readme])
 def test_installed_outside_the_checkout_it_does_what_the_manual_says(source, follow, tmp_path, monkeypatch):
     install(source, tmp_path, monkeypatch)
     monkeypatch.setenv("PREFECT_HOME", str(tmp_path / "prefect"))

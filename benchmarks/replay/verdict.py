@@ -14,9 +14,14 @@ _BAD = 3
 _MOST_FALSE_ALARMS = 0.02
 
 
-def bad_promotions(nights: list[Night]) -> list[int]:
-    """The nights on which a new version came in that is the last value, or forecast far worse than last week's."""
+def bad_promotions(nights: list[Night], story: Story) -> list[int]:
+    """The nights on which a new version came in that is the last value, or forecast far worse than last week's.
+
+    While a stock-out lasts, no row tells it from a closure. Its forecasts are far off, but its versions not bad.
+    """
+    stock_out = story.events.stock_out if story.events else ()
     new = (night for before, night in pairwise(nights) if night.version > before.version)
+    new = (night for night in new if night.number not in stock_out)
     return [one.number for one in new if one.model == "naive" or one.mse > _BAD * one.naive_mse]
 
 
@@ -62,7 +67,7 @@ def broken_promises(nights: list[Night], story: Story) -> list[str]:
         "at most 2% of the clean nights raise an alert": alarms <= _MOST_FALSE_ALARMS * clean,
         "each fault is told as what it is": not untold_faults(nights),
         "no other night fails": all(may_fail(night) for night in nights if night.error),
-        "no bad model is promoted": not bad_promotions(nights),
+        "no bad model is promoted": not bad_promotions(nights, story),
         "the served error is below that of repeating the last week": error_ratio(nights) < 1,
         "the rollback holds, with a reminder": len({night.version for night in held}) == 1
         and all("hold" in night.alerts for night in held),
@@ -89,7 +94,7 @@ def figures(nights: list[Night], story: Story) -> Iterator[str]:
         "faults that were not told as what they are": len(untold_faults(nights)),
         "clean nights with an alert": "{} of {}".format(*false_alarms(nights, story)),
         "new versions in production": sum(b.version > a.version for a, b in pairwise(nights)),
-        "of those, bad": len(bad_promotions(nights)),
+        "of those, bad": len(bad_promotions(nights, story)),
         "served MSE over that of repeating the last week": f"{error_ratio(nights):.2f}",
     }
     for night in [*nights[EARLY - 1 : EARLY], nights[-1]]:

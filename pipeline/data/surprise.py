@@ -119,16 +119,17 @@ def _smoothed(
 def pooled(past: np.ndarray) -> np.ndarray:
     """(..., series, L) -> (..., L): one series that moves when most of them move together, and else stays near 1.
 
-    It is the interquartile mean across series, each relative to its own mean. So no one series can move it, and
-    its own noise tells how much the series usually have in common. A row with under three values has none.
+    It is a trimmed mean across series, each relative to its own mean. So no one series can move it, and its own noise
+    tells how much the series usually have in common. A median would jump about where most values are small counts.
+    A row with under three values has none.
     """
-    roots = np.sqrt(past.clip(min=0))
-    relative = masked.ratio(roots, masked.mean(roots)[..., None])
+    amounts = past.clip(min=0)
+    relative = masked.ratio(amounts, masked.mean(amounts)[..., None])
     # A ratio means nothing for a series that changes its sign, such as a temperature.
     relative[(past < 0).sum(-1) > LEAST_CYCLES] = np.nan
     ordered = np.sort(np.swapaxes(relative, -1, -2), -1)
     counts = masked.count(ordered)[..., None]
-    trimmed = np.ceil(counts / 4)
+    trimmed = np.ceil(counts / 8)
     ranks = np.arange(ordered.shape[-1])
     is_central = (ranks >= trimmed) & (ranks < counts - trimmed)
-    return masked.mean(np.where(is_central, ordered, np.nan)) ** 2
+    return masked.mean(np.where(is_central, ordered, np.nan))

@@ -143,7 +143,9 @@ def _on_largest_runs(
     shares = sizes[runs.cells] / peaks[runs.of_cell]
     is_core = shares >= 1 / 2
     durations = runs.sum(is_core)
-    ends = runs.max(runs.cells[1] * is_core)
+    # A level is not over because one quiet day, such as a Sunday, has strayed less than the others.
+    is_lasting = (durations >= patience(panel))[runs.of_cell]
+    ends = runs.max(runs.cells[1] * (is_core | (is_lasting & (shares >= 1 / 4))))
     following = masked.carried(np.where(np.isnan(scores), np.nan, surprise.adjusted)[:, ::-1])[:, ::-1]
     after = np.where(ends + 1 < length, following[windows, np.minimum(ends + 1, length - 1)], np.nan)
     goes_on = np.isnan(after)
@@ -169,7 +171,9 @@ def _on_largest_runs(
     # Each series has its chance to surprise, so among many of them it takes more.
     in_one_series = ALARMING_FROM * max(np.log10(panel.is_target.sum()), 1)
     least_rarity = np.where(is_low, 1, HIDDEN_FROM) if is_pool else in_one_series
-    is_alarming = (rarity >= least_rarity) & (ratios >= LEAST_RATIO)
+    # A second row that is as far off is more evidence than one, while the forecast still goes by the old level.
+    evidence = rarity * np.sqrt(np.where(goes_on & (not is_pool), durations.clip(max=2), 1))
+    is_alarming = (evidence >= least_rarity) & (ratios >= LEAST_RATIO)
     # Among many series one or another always collapses, and it is for their pool to tell a fault.
     is_alarming |= has_collapsed & (is_pool or panel.is_target.sum() < LEVEL_ROWS)
     is_hidden = is_alarming.copy() if is_pool else (rarity >= HIDDEN_FROM) | has_collapsed
@@ -187,9 +191,17 @@ def _on_largest_runs(
     is_hidden &= ~is_short | (goes_on & (rarity >= ALARMING_FROM) & (ratios >= HIDDEN_FROM) & (counts > 4))
     is_hidden = (is_hidden | is_absurd) & ~has_stayed & (ends >= length - reach(panel.season))
 
-    # A series whose earlier runs mostly stayed, as a price's do, is believed at once, within reason.
+    for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd) if history else ():
+        if has_collapsed[run] and durations[run] < LEVEL_ROWS:
+            continue
+        earlier = history(windows[run])[: runs.starts[run] - length]
+        cells = windows[run], ends[run]
+        is_alarming[run] = not _has_leapt_before(earlier, past[cells], surprise.expected[cells], panel.season)
+
+    # Only what is alarming is doubted for long. A series whose runs mostly stay, as a price's do, is believed at once.
     stays = np.bincount(windows, has_stayed, len(past)) - np.bincount(windows, came_back, len(past))
-    is_level = goes_on & ((durations >= patience(panel)) | ((stays[windows] > 1) & ~is_alarming & ~is_absurd))
+    is_believed = (stays[windows] > 1) | ((runs.sum(shares > 0) >= LEVEL_ROWS) & panel.clock.is_intraday)
+    is_level = goes_on & ((durations >= patience(panel)) | (is_believed & ~is_alarming & ~is_absurd))
     is_hidden &= ~is_level | (durations <= reach(panel.season) // 2)
     # Amounts by the day fill up as they are reported. Several low readings within a day have happened.
     is_empty = runs.max(magnitudes[runs.cells] * is_core) == 0
@@ -199,12 +211,6 @@ def _on_largest_runs(
         [0, Reason.NEW_LEVEL, Reason.SET_ASIDE, Reason.UNFINISHED, Reason.NEWEST_SPIKE, Reason.SET_ASIDE],
         Reason.SPIKE,
     )
-    for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd & ~has_collapsed):
-        if history is None:
-            break
-        earlier = history(windows[run])[: runs.starts[run] - length]
-        cells = windows[run], ends[run]
-        is_alarming[run] = not _has_leapt_before(earlier, past[cells], surprise.expected[cells], panel.season)
     by_cell = runs.spread(reasons, past.shape)
     # Rows that are still filling fall away by degrees, so they are hidden from the first that is low.
     deepens = np.diff(sizes, axis=1, prepend=0)[runs.cells] > 0
@@ -214,9 +220,12 @@ def _on_largest_runs(
 
 
 def _has_leapt_before(earlier: np.ndarray, value: float, expected: float, season: int) -> bool:
-    """Whether the series has a habit of moving half as far within a season, as one with promotions has."""
+    """Whether the series has a habit of moving half as far within a season, as one with promotions has.
+
+    A glitch that went absurdly further is no part of such a habit.
+    """
     changes = masked.changes(earlier, season) / (value - expected)
-    return len(Runs((changes > 1 / 2)[None]).starts) >= LEVEL_ROWS
+    return len(Runs(((changes > 1 / 2) & (changes < ABSURD))[None]).starts) >= LEVEL_ROWS
 
 
 def _rarity(peaks: np.ndarray, sizes: np.ndarray, runs: Runs, panel: Panel, is_pool: bool) -> np.ndarray:
@@ -308,7 +317,10 @@ def on_flat_runs(
     """Outages and stuck readings."""
     length = past.shape[1]
     is_amount = ~(past < 0).any(1) & ~is_sparse(past, panel.season)
-    is_far = (past == 0) & (surprise.scores < -ODD) & is_amount[:, None]
+    # A sensor fails at once, where an office's traffic ebbs away before the weekend.
+    before = np.pad(masked.carried(past)[:, :-1], ((0, 0), (1, 0)))
+    is_sudden = before > masked.mean(past)[:, None] / LEVEL_ROWS
+    is_far = (past == 0) & (surprise.scores < -ODD) & is_amount[:, None] & is_sudden
     zeros = Runs(past == 0)
     has_dropped = is_far[zeros.windows, zeros.starts]
     is_lasting = (zeros.lengths >= LEVEL_ROWS) | (zeros.starts + zeros.lengths == length)

@@ -17,6 +17,11 @@ _LEAST_SILENT_ROWS = 3
 _MOST_NAMED = 5
 
 
+def is_established(panel: Panel) -> np.ndarray:
+    """(N,): whether a variable has been there for long enough to show what is usual for it."""
+    return panel.rows - panel.first > 2 * reach(panel.season)
+
+
 def drifts(panel: Panel, added: int) -> dict[str, float]:
     """By target or past input, the largest first: the judge's score that has lasted for three of the added rows.
 
@@ -27,7 +32,7 @@ def drifts(panel: Panel, added: int) -> dict[str, float]:
     values = panel.values[variables]
     is_flag = ((values == 0) | (values == 1) | np.isnan(values)).all(1)
     variables = variables[panel.is_target[variables] | ~is_flag]
-    variables = variables[panel.rows - panel.first[variables] > 2 * reach(panel.season)]
+    variables = variables[is_established(panel)[variables]]
     sizes = _shifts(panel, panel.latest(variables), added)
     return {panel.names[variables[i]]: round(float(sizes[i]), 2) for i in np.argsort(-sizes, kind="stable")}
 

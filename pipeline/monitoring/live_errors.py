@@ -9,11 +9,12 @@ import pandas as pd
 from pipeline.backtest.backtest import bounded
 from pipeline.config.policies import Monitoring
 from pipeline.config.sums import SERIES
-from pipeline.data.cleaning import without_incidents
+from pipeline.data.cleaning import as_it_happened, without_incidents
 from pipeline.data.keys import places_of
-from pipeline.data.panel import Panel
+from pipeline.data.panel import Panel, WindowSet
 from pipeline.data.sizes import error_scale
 from pipeline.data.verdicts import LEAST_RATIO
+from pipeline.monitoring.drift import is_established
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.notices import Notice
 from pipeline.predictors.base import BANDS
@@ -27,7 +28,7 @@ _BY_CHANCE = 0.01
 
 def check(store: ModelVersions, panel: Panel, policy: Monitoring) -> tuple[dict[str, Any], list[Notice]]:
     """The state of one horizon. Each forecast is judged by the validation error of the version that made it."""
-    scores, n_values = _score_issued(store, without_incidents(panel), policy.forecasts)
+    scores, n_values = _score_issued(store, panel, policy.forecasts)
     status: dict[str, Any] = {"horizon": store.horizon, "scored": scores}
     for name in ("mse", "val_mse", *(f"coverage_{level}" for level in BANDS)):
         status[name] = _pooled(scores, name)
@@ -84,20 +85,34 @@ def _score_issued(store: ModelVersions, panel: Panel, most: int) -> tuple[list[d
     """The latest issued forecasts of which some real values have arrived, the oldest first, and how many different
     values those are. One odd day is scored in every forecast that reached it, and is still one day."""
     scores: list[dict[str, Any]] = []
-    scales = error_scale(panel, panel.latest(np.arange(len(panel.names))))
+    real = as_it_happened(panel)
+    panel = without_incidents(panel)
     values_by_step = Counter[object]()
+    # The validation error says nothing of a series that has come since, nor its few rows of its scale.
+    is_judged = is_established(panel)
+    is_judged |= not is_judged[panel.is_target].any()
     for forecast in issued_forecasts(store):
         if "level" in forecast:
             forecast = forecast[forecast["level"] == SERIES]
         variables, rows = places_of(panel, forecast)
         actual = values_at(panel, variables, rows)
-        has_come = np.isfinite(actual) & ~in_other_units(forecast, actual, scales[variables])
+        has_come = np.isfinite(actual) & is_judged[variables]
+        scales = _scales_at_origin(real, variables[rows >= 0], rows[rows >= 0])
+        has_come &= ~in_other_units(forecast, actual, scales[variables])
         if has_come.any():
             values_by_step |= Counter(forecast["ds"][has_come].value_counts().to_dict())
             scores.append(_score(forecast[has_come], actual[has_come]))
         if len(scores) == most:
             break
     return scores[::-1], values_by_step.total()
+
+
+def _scales_at_origin(panel: Panel, variables: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(N,): what a forecast of these cells would have stored as its `scale`, had it been made from today's rows."""
+    origins = pd.Series(rows).groupby(variables).min()
+    scales = np.full(len(panel.names), np.nan)
+    scales[origins.index] = error_scale(panel, WindowSet(origins.index.to_numpy(), origins.to_numpy()))
+    return scales
 
 
 def _score(forecast: pd.DataFrame, actual: np.ndarray) -> dict[str, Any]:

@@ -308,3 +308,11 @@ def test_gaps_leave_the_week_in_place():
     frame.loc[(np.random.default_rng(0).random(400) < 0.2) & (frame.index < 399), "y"] = np.nan
     frame.loc[300:340, "y"] = np.nan
     assert_weekly(forecast_of(frame, 14, blank="missing"), 100)
+
+
+@pytest.mark.parametrize("ago", range(104, 113, 2))
+def test_a_promotion_at_the_far_end_of_the_window_leaves_the_weekly_shape(ago):
+    frame = shop(400)
+    frame.loc[400 - ago : 402 - ago, "y"] *= 20
+    forecast = Forecaster(7, "ets").fit(frame).predict()
+    np.testing.assert_allclose(forecast["forecast"], 100 * week(forecast["ds"]), 0.05)

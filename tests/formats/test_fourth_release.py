@@ -119,8 +119,8 @@ def test_the_next_night_goes_on_from_what_was_stored(project, store):
     assert accepted_values(project) == [5814]
     remembered = read_json(project.validation_result("shop"))["delivery"]["memory"]
     assert [stray["value"] for stray in remembered["strays"]] == [417.2]
-    [doubt] = memory["doubts"]
-    assert remembered["doubts"] == {doubt: 2}
+    assert memory["doubts"] == {"history of 2/jam/units": 1}
+    assert remembered["doubts"] == {"2/jam/units is gone from the table": 2}
     assert store.read().extends(index)
     assert store.read().aliased("staging")["first_staged"] == 2
     published = project.root.parent / "published"

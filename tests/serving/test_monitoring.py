@@ -112,6 +112,26 @@ def test_live_errors_are_judged_by_the_version_that_made_them(tmp_path, noise):
     assert ("error" in [alert.kind for alert in alerts]) == (noise > 1)
 
 
+def test_forecasts_in_the_old_units_are_not_scored_even_if_a_spike_had_swollen_their_scale(tmp_path):
+    store, frame = ModelVersions(tmp_path, "waves", 6), waves(618)
+    frame.iloc[590] *= 20
+    model = bundle_of(frame[:580], "seasonal_naive")
+    for rows in (600, 606, 612):
+        issue(store, model, 1, table_of(frame[:rows]))
+    status, alerts = live_errors.check(store, task_of(frame * 2).panel, Monitoring())
+    assert status["scored"] == [] and alerts == []
+
+
+def test_a_new_series_is_not_held_to_the_validation_error_of_the_others(tmp_path):
+    store, frame = ModelVersions(tmp_path, "waves", 6), waves(618)
+    frame["new"] = np.r_[np.full(590, np.nan), 10.0 * 1.5 ** np.arange(28)]
+    model = bundle_of(frame[:600], "seasonal_naive")
+    for rows in (600, 606, 612):
+        issue(store, model, 1, table_of(frame[:rows]))
+    status, alerts = live_errors.check(store, task_of(frame).panel, Monitoring())
+    assert [score["values"] for score in status["scored"]] == [18, 18, 18] and alerts == []
+
+
 @pytest.mark.parametrize(("odd_rows", "nights", "is_told"), [(1, 3, False), (8, 10, True)])
 def test_one_odd_row_is_no_sign_of_narrow_bands_however_many_forecasts_reached_it(
     tmp_path, odd_rows, nights, is_told

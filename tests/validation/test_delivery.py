@@ -127,6 +127,13 @@ def test_series_that_stay_gone_leave_with_the_third_delivery_however_often_each_
     assert nights.deliver(without(ids, until(TODAY + 3))) == []
 
 
+def test_a_fault_of_another_kind_does_not_count_towards_new_units(nights):
+    assert nights.deliver(without("abcd", until(TODAY))) == ["stop"]
+    in_crowns = SALES.assign(y=7.46 * SALES["y"])
+    actions = [nights.deliver(until(TODAY + night, in_crowns)) for night in (1, 2, 3)]
+    assert actions == [["stop"], ["stop"], ["warn"]]
+
+
 @pytest.mark.parametrize(("kept", "third"), [(100, "warn"), (5, "stop")])
 def test_a_shorter_history_gets_through_by_itself_only_if_it_is_enough_to_learn_from(nights, kept, third):
     windows = (

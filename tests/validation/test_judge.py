@@ -62,6 +62,42 @@ def test_a_reading_that_is_stuck_leaves_the_daily_shape():
     np.testing.assert_allclose(forecast["forecast"], truth[1000:], 0.05)
 
 
+def test_traffic_that_ebbs_away_each_weekend_is_no_outage_and_monday_no_spike():
+    random = np.random.default_rng(0)
+    times = pd.date_range("2024-03-04", periods=24 * 7 * 9, freq="h", name="ds")
+    hours = np.arange(len(times)) % 168
+    # Sessions time out over Friday's evening, and no weekend is quite as long as the last.
+    closing = random.integers(112, 130, 9).repeat(168)
+    shape = ((closing - hours) / 12).clip(0, 1) ** 2
+    frame = pd.DataFrame({"y": (30 * shape * random.lognormal(0, 0.15, len(times))).round(1)}, times)
+    origins = np.arange(5 * 168, len(times), 12)
+    marks = find_marks(task_of(frame).panel, WindowSet.grid(np.array([0]), origins))
+    assert set(marks.reasons) <= {Reason.NEW_LEVEL}
+
+
+@pytest.mark.parametrize("end", pd.date_range("2024-08-19", periods=7))
+def test_a_level_that_has_doubled_stays_in_use_on_each_weekday(end):
+    sales = shop(300, end=end)
+    sales.loc[283:, "y"] *= 2
+    sales.loc[299, "y"] *= 0.85
+    assert hidden_rows(sales.set_index("ds").asfreq("D")) == []
+
+
+def test_a_second_day_at_twice_the_level_is_alarming_whatever_glitches_came_before():
+    frame = stores(5, noise=0.08)
+    frame.iloc[[30, 60, 90]] *= 1000
+    frame.iloc[-2:, 0] *= 2.2
+    marks = latest_marks(task_of(frame).panel).having(Reason.NEWEST_SPIKE)
+    assert marks.rows.tolist() == [298, 299] and marks.is_alarming.all()
+
+
+def test_a_half_loaded_day_of_small_counts_shows_in_their_pool():
+    means = np.random.default_rng(0).lognormal(-0.7, 0.7, 200) * week(days(300))[:, None]
+    means[-1] *= 0.5
+    frame = pd.DataFrame(np.random.default_rng(1).poisson(means), days(300)).add_prefix("s")
+    assert hidden_rows(frame) == [299]
+
+
 def test_a_half_loaded_day_shows_in_many_series_together_though_in_none_alone():
     frame = stores(60, noise=0.4)
     assert hidden_rows(frame) == []

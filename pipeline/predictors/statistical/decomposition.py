@@ -140,15 +140,21 @@ def _shrunk(cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def undisrupted(past: np.ndarray, season: int) -> np.ndarray:
     """The windows with each value that is far from the season before and after it set between those two.
 
-    A change that lasts differs from only one of them.
+    A change that lasts differs from only one of them. Where no season came before, the one after next stands in.
     """
     if past.shape[1] <= 2 * season:
         return past
     changes = masked.changes(past, season)
-    changes = changes - masked.quantiles(changes, [0.5])
-    limit = _DISRUPTED * masked.quantiles(np.abs(changes), [0.5])
-    there = changes[:, :-season]
-    back = changes[:, season:]
-    disrupted = (there * back < 0) & (np.minimum(np.abs(there), np.abs(back)) > limit) & (limit > 0)
-    between = (past[:, : -2 * season] + past[:, 2 * season :]) / 2
-    return np.c_[past[:, :season], np.where(disrupted, between, past[:, season:-season]), past[:, -season:]]
+    drift = masked.quantiles(changes, [0.5])
+    limit = _DISRUPTED * masked.quantiles(np.abs(changes - drift), [0.5])
+    padded = np.pad(past, ((0, 0), (season, 2 * season)), constant_values=np.nan)
+
+    def seasons_later(count: int) -> np.ndarray:
+        start = (count + 1) * season
+        return padded[:, start : start + past.shape[1]] - count * drift
+
+    before = masked.otherwise(seasons_later(-1), seasons_later(2))
+    after = seasons_later(1)
+    is_high = past > np.maximum(before, after) + limit
+    is_low = past < np.minimum(before, after) - limit
+    return np.where((is_high | is_low) & (limit > 0), (before + after) / 2, past)

@@ -30,6 +30,10 @@ _LEAST_VALUES = 3
 _LEAST_HORIZONS = 8
 """A history that was cut gets through by itself only if it still has this many horizons, and two seasons."""
 _ROWS_COMPARED = 56
+GONE = "gone from the table"
+ENDS_EARLIER = "without the newest rows of the last delivery"
+SHORTER = "without much of the earlier history"
+RESTATED = "restated with very different values"
 _REMEDY = f"Mend the source; if these rows are right, use {ACCEPT}."
 
 
@@ -45,12 +49,12 @@ class Change(NamedTuple):
     def damage(self) -> str | None:
         """As the rest of a sentence about several series."""
         if self.gone:
-            return "gone from the table"
+            return GONE
         if self.rows_earlier:
-            return "without the newest rows of the last delivery"
+            return ENDS_EARLIER
         if self.lost > MOST_LOST:
-            return "without much of the earlier history"
-        return "restated with very different values" if self.restated > MOST_RESTATED else None
+            return SHORTER
+        return RESTATED if self.restated > MOST_RESTATED else None
 
 
 def is_comparable(now: Panel, before: Panel, expected: Expected, record: Record) -> bool:
@@ -97,7 +101,9 @@ def with_whole_history(now: Panel, before: Panel, expected: Expected, record: Re
     doubted: dict[int, Change] = {}
     for variable, change in changes.items():
         if change.damage:
-            group = confirmed if record.is_confirmed(f"history of {before.names[variable]}") else doubted
+            # Different faults on three nights confirm nothing.
+            is_confirmed = record.is_confirmed(f"{before.names[variable]} is {change.damage}")
+            group = confirmed if is_confirmed else doubted
             group[variable] = change
     damage = _in_words(before, doubted, len(changes))
     if doubted and len(doubted) > min(max(1, _MOST_DAMAGED * len(changes)), len(changes) - 1):

@@ -10,7 +10,7 @@ from pipeline.notices import Notice
 from pipeline.validation.newest_rows import labels_of, names_of
 from pipeline.validation.verdict import DELIVERY, broken_rule
 
-FORMAT = 2
+FORMAT = 3
 DELIVERIES_TO_CONFIRM = 3
 """A change is taken as real in the third delivery in a row that shows it, each with newer rows than the last."""
 ACCEPT = "`nightcast run --accept-data`"

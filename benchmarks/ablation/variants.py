@@ -59,7 +59,7 @@ def _greedy(
     """Ensemble selection with replacement (Caruana et al., 2004), as AutoGluon does it."""
     counts, best, picks = np.zeros(len(priors)), (np.inf, priors), np.eye(len(priors))
     for _ in range(12 if (counting > 0).any() else 0):
-        losses = [errors.log_loss(counts + pick + 1e-6 * priors, counting)[0] for pick in picks]
+        losses = [errors.loss(errors.of_average(counts + pick + 1e-6 * priors), counting) for pick in picks]
         counts = counts + picks[np.argmin(losses)]
         best = min(best, (min(losses), counts / counts.sum()), key=lambda pair: pair[0])
     return best[1]

@@ -100,7 +100,9 @@ class Finalist:
             model=recipe.model,
             members=[member.served for member in recipe.members],
             weights=ByVariable.alike(recipe.weights),
-            calibration=calibrate(self.backtest, within(recipe.forecast, *bounds), band_weights),
+            calibration=calibrate(
+                self.backtest, within(recipe.forecast, *bounds), band_weights, recipe.present
+            ),
             data=task.scored_card() if lacks_a_refit else task.card,
             val_mse=recipe.val_mse,
             backtest=self._expected_errors(),

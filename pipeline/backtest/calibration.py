@@ -10,9 +10,9 @@ from pipeline.forecasting.blend import ByVariable
 from pipeline.predictors.base import BANDS, LEVELS, MEDIAN, Prediction, band, quantile
 
 # With no evidence a model's own spread is widened by this much, since it is fitted to rows that it has seen.
-_PRIOR = 1.25
+_PRIOR = 1.1
 # k in the shrinkage weight n / (n + k) of a fitted factor, where n is about the number of independent windows.
-_K_BY_LEVEL = 6.0
+_K_BY_LEVEL = 15.0
 _K_BY_VARIABLE = 30.0
 _FACTORS = (0.4, 4.0)
 _NO_WIDTH = 1e-3
@@ -21,8 +21,11 @@ _MOST_CELLS = 250_000
 """A factor for each level is fitted on about this many values, of which a long horizon under a split has millions."""
 
 
-def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calibration:
-    """By variable, then by level. Each factor is shrunk by how little evidence there is for it."""
+def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray, attended: np.ndarray) -> Calibration:
+    """By variable, then by level. Each factor is shrunk by how little evidence there is for it.
+
+    `attended` (B,) is the weight of the members that have forecast each window. Their errors say nothing of the others.
+    """
     assert raw.quantiles is not None
     panel = backtest.panel
     median = raw.quantiles[..., MEDIAN]
@@ -48,7 +51,7 @@ def calibrate(backtest: Backtest, raw: Prediction, weights: np.ndarray) -> Calib
     sizes *= by_variable[owner[some], None, None]
     both_ways = np.stack([-errors[some], errors[some]], -1)
 
-    trust = evidence / (evidence + _K_BY_LEVEL)
+    trust = evidence / (evidence + _K_BY_LEVEL) * masked.zeroed(masked.mean(attended, weights))
     by_level = np.ones(len(LEVELS))
     # A level shares its factor with its mirror image: a few windows show a bias far more often than a skew.
     for below in range(MEDIAN):

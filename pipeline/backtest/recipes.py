@@ -59,9 +59,14 @@ class Recipe:
         return replace(self, backtest=self.backtest.only(which))
 
     @property
+    def present(self) -> np.ndarray:
+        """(B,): the weight of the members that have forecast each window."""
+        return self.backtest.covered @ self.weights
+
+    @property
     def is_as_served(self) -> np.ndarray:
         """(B,): the windows that most of its weight has forecast. On the others it is another model."""
-        return self.backtest.covered @ self.weights > 0.5
+        return self.present > 0.5
 
     @cached_property
     def val_mse(self) -> float:
@@ -114,7 +119,7 @@ def ensemble(backtest: Backtest, candidates: list[Candidate]) -> Recipe:
         errors = weighing.MemberErrors.of(pooled, priors)
         weights = weighing.choose_weights(pooled, errors, priors, backtest.for_choosing)
         is_kept = weights >= min(_LEAST_WEIGHT, weights.max())
-        unprofitable = _least_profitable(pooled, pool, errors, priors, weights * is_kept)
+        unprofitable = _least_profitable(pooled, pool, errors, weights * is_kept)
         if unprofitable is None:
             break
         position, reason = unprofitable
@@ -143,7 +148,6 @@ def _least_profitable(
     backtest: Backtest,
     pool: list[Candidate],
     errors: weighing.MemberErrors,
-    priors: np.ndarray,
     weights: np.ndarray,
 ) -> tuple[int, str] | None:
     """The member whose savings fall furthest short of the price of its time, and the reason; None if all pay.
@@ -156,11 +160,10 @@ def _least_profitable(
         if not seconds:
             continue
         price = _PRICE * seconds / backtest.task.budget
-        saved, doubt = weighing.savings(backtest, errors, priors, weights, position)
-        # Its weight has already answered for any harm, so this asks only whether the most that it may save is enough.
-        if (shortfall := price - max(saved, 0) - doubt) > 0:
+        saved, doubt = weighing.savings(backtest, errors, weights, position)
+        if (shortfall := price - saved - doubt) > 0:
             reason = (
-                f"it saves {max(saved, 0):.1%} of the ensemble's loss, and serving it takes about {seconds:,.0f} s, "
+                f"it saves {saved:.1%} of the ensemble's loss, and serving it takes about {seconds:,.0f} s, "
                 f"for which the `budget` asks {price:.1%}."
             )
             shortfalls.append((shortfall, position, reason))

@@ -31,7 +31,7 @@ Preset = Literal["default", "fast", "best", "paper"]
 Level = Annotated[float, Field(gt=0, lt=1)]
 SPLIT_LOOKBACK = 96
 """What `lookback: auto` means under an explicit split: the papers' choice."""
-_BUDGETS = {"fast": "5m", "default": "10m", "best": "1h", "paper": "1h"}
+_BUDGETS = {"fast": "90s", "default": "10m", "best": "1h", "paper": "1h"}
 # Up to these lengths, a few rows may be forecast far ahead, and a window is padded where the rows run out.
 ANY_HORIZON = 1_000
 ANY_LOOKBACK = 10_000

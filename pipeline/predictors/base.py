@@ -90,6 +90,11 @@ def within(prediction: Prediction, low: np.ndarray, high: np.ndarray) -> Predict
     )
 
 
+def target_span(panel: Panel) -> int:
+    """The rows from each target's first value to its last, added up."""
+    return int((panel.last - panel.first)[panel.is_target].clip(min=0).sum())
+
+
 class Unsuited(NightcastError):
     """The model has nothing to offer for this data, which is too short for it or of another kind."""
 
@@ -164,7 +169,7 @@ class Predictor:
 
     def evidence(self, panel: Panel) -> float:
         """About how many independent values it has learned from, given the panel that it is scored on."""
-        return float((panel.last - panel.first)[panel.is_target].clip(min=0).sum()) / panel.horizon
+        return target_span(panel) / panel.horizon
 
     def serving_seconds(self, panel: Panel) -> float:
         """About what its refit and one forecast of all series take on one core, by counting the work.

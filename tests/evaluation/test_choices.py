@@ -1,11 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import rel_entr
 from scipy.stats import ttest_rel, wilcoxon
 
 from nightcast import Forecaster
-from pipeline.backtest import weights
 from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.ranking import average_ranks
 from pipeline.backtest.scores import score
@@ -27,10 +25,12 @@ def weights_of(biases, validation_rows):
     return choose_weights(backtest, MemberErrors.of(backtest, priors), priors, backtest.for_choosing)
 
 
-def test_on_ample_evidence_the_ensemble_averages_errors_that_cancel_and_drops_a_bad_model():
-    assert weights_of([1.0, -0.5, 30.0 * (-1) ** np.arange(6)], 60_000) == pytest.approx(
-        [1 / 3, 2 / 3, 0], abs=0.01
-    )
+def test_a_members_weight_falls_with_a_power_of_its_loss_that_grows_with_the_evidence():
+    # 53 validation rows have 48 origins, which are eight horizons; and the count adds a quarter.
+    first, second, bad = weights_of([1.0, 1.1, 30.0], 53)
+    assert second / first == pytest.approx(1.1 ** (-2 * np.sqrt(8.25)), rel=1e-3)
+    assert bad < 1e-6
+    assert weights_of([1.0, 1.1, 30.0], 60_000) == pytest.approx([1, 0, 0], abs=1e-3)
 
 
 def test_on_thin_evidence_the_good_models_share_the_ensemble_evenly():
@@ -124,11 +124,11 @@ def test_a_long_training_of_step_mlp_is_shared_with_its_refit_and_shrinks_with_t
     monkeypatch.setattr(step_training, "train_rows", recorded)
     monkeypatch.setattr(mlp, "_LONG_TRAINING", 10)
     panel = task_of(waves(900)).panel
-    spec = spec_of("step_mlp", steps=40, rows=3600)
+    spec = spec_of("step_mlp", steps=40, rows=1500)
     mlp.StepNetwork.fit(panel.until(800), spec, Job(final=False)).refit(panel, Job())
     mlp.StepNetwork.fit(panel, spec, Job(seconds=3))
     steps, rows, starts = zip(*trainings, strict=True)
-    assert steps == (10, 20, 4) and rows == pytest.approx([1200, 2400, 360], rel=0.05)
+    assert steps == (10, 20, 4) and rows == pytest.approx([500, 1000, 150], rel=0.05)
     assert starts == pytest.approx([0, 1e-3, 0])
 
 
@@ -193,23 +193,6 @@ def test_bands_keep_their_level(coverages, level):
 def test_the_80_percent_band_follows_the_errors_size(coverages):
     """One that ignored the larger errors would hold about 35%."""
     assert 0.765 <= coverages[80] <= 0.855
-
-
-@pytest.mark.parametrize("priors", [[0.3, 0.05, 0.1, 0.55], [0.9, 0.04, 0.01, 0.05]])
-def test_no_mix_on_a_grid_costs_less_than_the_weights_that_are_chosen(priors):
-    backtest, random, priors = Backtest.of(task_of(waves(900, 4))), np.random.default_rng(0), np.array(priors)
-    truth, size = np.nan_to_num(backtest.actual), backtest.scale
-    shared = size * random.normal(size=truth.shape)
-    members = [truth + shared + own * size * random.normal(size=truth.shape) for own in (20, 1, 0.1, 0.6)]
-    backtest = backtest.with_members([Prediction(one) for one in members])
-    errors, counting = MemberErrors.of(backtest, priors), backtest.for_choosing
-    evidence = weights._evidence(backtest, counting)
-
-    def cost(mix):
-        return evidence * errors.log_loss(mix, counting)[0] + rel_entr(mix, priors).sum()
-
-    grid = [np.array([0, a, b, 20 - a - b]) / 20 for a in range(21) for b in range(21 - a)]
-    assert cost(choose_weights(backtest, errors, priors, counting)) < min(map(cost, grid)) + 0.01
 
 
 def test_a_few_origins_that_do_not_overlap_get_the_paired_t_test():

@@ -45,7 +45,7 @@ class LocalPredictor(Predictor):
 class LastValue(LocalPredictor):
     """The last value, repeated. Where nothing can be told from the rows, it is the best forecast."""
 
-    prior = 1.0
+    prior = 0.5
     training_keys = CLOSED_FORM_KEYS
     seasons = 1
 
@@ -101,6 +101,7 @@ class Croston(LocalPredictor):
     """
 
     Config = CrostonConfig
+    prior = 0.3
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:

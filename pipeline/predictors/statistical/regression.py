@@ -157,12 +157,20 @@ class Regression(Regressed):
 
     def extrapolate(self, past: np.ndarray, season: int, horizon: int) -> Prediction:
         adjusted, added, multiplied = without_season(past, season)
-        level, deviation = forecast_errors(masked.carried(adjusted), horizon)
+        level, deviation = forecast_errors(masked.carried(_at_latest_level(adjusted)), horizon)
         mean = added.restored(multiplied.restored(level))
         counts = masked.count(past)
         deviation *= np.sqrt(masked.ratio(counts, counts - added.n_parameters - 1))[:, None]
         deviation = masked.otherwise(multiplied.restored(deviation), 0.2 * np.abs(mean))
         return Prediction(mean, quantiles_around(mean, past, season, deviation))
+
+
+def _at_latest_level(errors: np.ndarray) -> np.ndarray:
+    """Without the steps of level, where those are most of a window's spread. They would pass for errors that fade."""
+    even = masked.without_jumps(errors)
+    even = even + masked.latest(errors - even)[:, None]
+    before, after = (masked.mean(np.abs(rows - masked.mean(rows)[:, None])) for rows in (errors, even))
+    return np.where((after < before / 2)[:, None], even, errors)
 
 
 def _rows_read(panel: Panel) -> int:

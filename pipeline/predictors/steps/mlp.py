@@ -13,10 +13,17 @@ from pipeline.data.panel import Panel
 from pipeline.predictors.base import LEVELS, Job, State
 from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.frame import Rows
-from pipeline.predictors.steps.step_predictor import Examples, StepPredictor, draw, effort, layout_for
+from pipeline.predictors.steps.step_predictor import (
+    Examples,
+    StepPredictor,
+    draw,
+    effort,
+    layout_for,
+    rows_for,
+)
 from pipeline.predictors.steps.transforms import KNEE
 
-_LONG_TRAINING = 500
+_LONG_TRAINING = 400
 """From this many steps, the scored fit and its refit share the work of one fit. A shorter one would suffer."""
 
 
@@ -71,7 +78,7 @@ class StepNetwork(StepPredictor):
         share_of_rows = 1.0 if job.final else 1 / 3
         if earlier:
             share_of_rows = 2 / 3
-        rows = math.ceil(effort(job) * share_of_rows * config.rows)
+        rows = math.ceil(effort(job) * share_of_rows * rows_for(panel, config.rows))
         examples = draw(panel, layout, rows, settings.seed + (2 if earlier else 1))
         layout = examples.layout
         statistics = _statistics(examples)
@@ -127,7 +134,7 @@ class StepNetwork(StepPredictor):
 
 def _steps_for(layout: FeatureSet) -> float:
     """Little evidence gets few steps, and a strong decay, since there is no validation to stop on."""
-    return int(12 * math.sqrt(layout.evidence)) or 1
+    return int(8 * math.sqrt(layout.evidence)) or 1
 
 
 def _statistics(examples: Examples) -> dict[str, np.ndarray]:

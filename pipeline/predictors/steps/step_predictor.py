@@ -7,7 +7,7 @@ import numpy as np
 from pipeline.config.training import RunSpec
 from pipeline.data import masked
 from pipeline.data.panel import Panel, WindowSet
-from pipeline.predictors.base import MEDIAN, Job, Prediction, Predictor, Unsuited
+from pipeline.predictors.base import MEDIAN, Job, Prediction, Predictor, Unsuited, target_span
 from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.features import features
 from pipeline.predictors.steps.frame import Rows
@@ -31,8 +31,8 @@ class StepPredictor(Predictor):
         return self.layout.evidence
 
     def serving_seconds(self, panel: Panel) -> float:
-        values = int((panel.last - panel.first)[panel.is_target].clip(min=0).sum())
-        learned = min(self.spec.settings["rows"], values * min(panel.horizon, _LEAST_STEPS_PER_WINDOW))
+        available = target_span(panel) * min(panel.horizon, _LEAST_STEPS_PER_WINDOW)
+        learned = min(rows_for(panel, self.spec.settings["rows"]), available)
         return _SECONDS_PER_ROW * (learned + int(panel.is_target.sum()) * panel.horizon)
 
     def predict(self, panel: Panel, windows: WindowSet) -> Prediction:
@@ -77,10 +77,15 @@ def effort(job: Job) -> float:
     return min(job.seconds / 30, 1.0)
 
 
+def rows_for(panel: Panel, most: int) -> float:
+    """Rows that share their target tell little more than one of them, so a small panel gets a third of the most."""
+    return float(np.clip(target_span(panel), most / 3, most))
+
+
 def layout_for(panel: Panel, spec: RunSpec, least_values: int) -> FeatureSet:
     """Raises `Unsuited` if there are fewer values to learn from."""
     targets = np.flatnonzero(panel.is_target)
-    values = int((panel.last - panel.first)[targets].clip(min=0).sum())
+    values = target_span(panel)
     if values < 1e6:
         values = min(values, int(masked.count(panel.values[targets[:5000]]).sum()))
     if values < least_values:

@@ -14,7 +14,14 @@ from pipeline.data.panel import Panel
 from pipeline.predictors.base import LEVELS, MEDIAN, Job, State
 from pipeline.predictors.steps.feature_set import FeatureSet
 from pipeline.predictors.steps.frame import Rows
-from pipeline.predictors.steps.step_predictor import Examples, StepPredictor, draw, effort, layout_for
+from pipeline.predictors.steps.step_predictor import (
+    Examples,
+    StepPredictor,
+    draw,
+    effort,
+    layout_for,
+    rows_for,
+)
 from pipeline.predictors.steps.transforms import unsquashed
 
 if TYPE_CHECKING:
@@ -27,7 +34,7 @@ _LOGISTIC = np.log(LEVELS / (1 - LEVELS)) / np.log(9)
 
 
 class TreesConfig(Settings):
-    rows: PositiveInt = Field(150_000, description="The most training rows.")
+    rows: PositiveInt = Field(120_000, description="The most training rows.")
     rounds: PositiveInt = Field(250, description="The most trees for the median.")
     rate: PositiveFloat = Field(0.1, description="The learning rate.")
     leaves: PositiveInt = Field(63, ge=2, description="The most leaves of a tree; fewer on little data.")
@@ -55,7 +62,7 @@ class Trees(StepPredictor):
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:
         config = TreesConfig.model_validate(spec.settings)
         layout = layout_for(panel, spec, least_values=60)
-        rows = math.ceil(effort(job) * config.rows / (1 if job.final else 3))
+        rows = math.ceil(effort(job) * rows_for(panel, config.rows) / (1 if job.final else 3))
         examples = draw(panel, layout, rows, spec.training.seed)
         # With evidence worth n values: 4 sqrt(n) rounds, and sqrt(n) / 2 leaves.
         root = np.sqrt(examples.layout.evidence)
@@ -137,6 +144,8 @@ class _BinnedRows:
             "num_leaves": leaves,
             "min_data_in_leaf": caution * int(np.clip(rows_in_leaf, 20, max(count // 8, 2))),
             "feature_fraction": 0.4,
+            # Thresholds drawn at random (Geurts et al., 2006) learn less of the noise that a window's rows share.
+            "extra_trees": True,
             "max_bin": 63,
             "bin_construct_sample_cnt": 20_000,
             "min_data_per_group": int(max(rows_in_leaf, 20)),

@@ -114,8 +114,8 @@ def test_live_errors_are_judged_by_the_version_that_made_them(tmp_path, noise):
 
 def test_forecasts_in_the_old_units_are_not_scored_even_if_a_spike_had_swollen_their_scale(tmp_path):
     store, frame = ModelVersions(tmp_path, "waves", 6), waves(618)
-    frame.iloc[590] *= 20
-    model = bundle_of(frame[:580], "seasonal_naive")
+    frame.iloc[574] *= 20
+    model = bundle_of(frame[:570], "seasonal_naive")
     for rows in (600, 606, 612):
         issue(store, model, 1, table_of(frame[:rows]))
     status, alerts = live_errors.check(store, task_of(frame * 2).panel, Monitoring())

@@ -111,7 +111,7 @@ VARIANTS = [
     _replacing("the prior weights alone", "backtest.weights.choose_weights", _priors_alone),
     _with_evidence("a third of the evidence", 1 / 3),
     _with_evidence("three times the evidence", 3),
-    _replacing("no shrinkage of a learner's prior", "backtest.weights._VALUES_TO_LEARN", 1e-9),
+    _replacing("no shrinkage of a learner's prior", "predictors.base._VALUES_TO_LEARN", 1e-9),
     _replacing(
         "no cap on a series",
         "backtest.weights.MemberErrors._capped_by_series",

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.data import masked
+from pipeline.data.cleaning import as_it_happened
 from pipeline.data.folds import Fold
 from pipeline.data.panel import WindowSet
 from pipeline.data.scaling import numbers
@@ -42,7 +43,7 @@ class Outcomes:
             rows = windows.origins[:, None] + np.arange(task.panel.horizon)
             actual = task.panel.values[windows.variables[:, None], rows]
         else:
-            actual = task.real.actual(windows)
+            actual = as_it_happened(task.panel, np.unique(windows.variables)).actual(windows)
         scored = ~np.isnan(actual) & np.isfinite(scale)
         scored[:, :-1] &= not task.last_step_only
         return Outcomes(task, windows, actual, scored, np.nan_to_num(scale, nan=1.0))

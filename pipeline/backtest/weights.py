@@ -20,16 +20,13 @@ _LEVELS = [1, MEDIAN, len(LEVELS) - 2]
 """The quantile loss is taken at the 10%, 50% and 90% levels."""
 _MEAN_SHARE = 0.75
 """What the mean's RMSE counts for beside them. For normal errors the three losses add up to 0.75 deviations."""
-_VALUES_TO_LEARN = 400
-"""k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
 
 
 def prior_weights(backtest: Backtest, predictors: list[Predictor]) -> np.ndarray:
-    """(M,). A model that learns from little mostly learns chance, and the variants of one model share its prior."""
-    values = np.array([model.evidence(backtest.panel) if model.learns else np.inf for model in predictors])
+    """(M,). The variants of one model share its prior."""
     architectures = [model.spec.architecture for model in predictors]
-    priors = np.array([model.prior / architectures.count(model.spec.architecture) for model in predictors])
-    priors /= 1 + _VALUES_TO_LEARN / values.clip(min=1)
+    variants = np.array([architectures.count(architecture) for architecture in architectures])
+    priors = np.array([model.prior_on(backtest.panel) for model in predictors]) / variants
     return priors / priors.sum()
 
 

@@ -23,6 +23,9 @@ NORMAL = np.array([-1.96, -1.2816, -0.8416, -0.5244, -0.2533, 0, 0.2533, 0.5244,
 LEAST_ORIGINS = 3
 """The fewest origins at which a costly model is tried."""
 
+_VALUES_TO_LEARN = 400
+"""k in the shrinkage n / (n + k) of the prior of a model that has learned from n independent values."""
+
 State = tuple[dict[str, Any], dict[str, np.ndarray]]
 """What a predictor has learned: values that JSON holds, and arrays."""
 
@@ -170,6 +173,12 @@ class Predictor:
     def evidence(self, panel: Panel) -> float:
         """About how many independent values it has learned from, given the panel that it is scored on."""
         return target_span(panel) / panel.horizon
+
+    def prior_on(self, panel: Panel) -> float:
+        """Its `prior` on this panel. A model that learns from little mostly learns chance."""
+        if not self.learns:
+            return self.prior
+        return self.prior / (1 + _VALUES_TO_LEARN / max(self.evidence(panel), 1))
 
     def serving_seconds(self, panel: Panel) -> float:
         """About what its refit and one forecast of all series take on one core, by counting the work.

@@ -214,3 +214,20 @@ def test_a_member_seen_at_one_origin_gains_nothing_from_the_evidence_on_the_othe
     priors = np.array([0.02, 0.58, 0.4])
     chosen = choose_weights(backtest, MemberErrors.of(backtest, priors), priors, backtest.for_choosing)
     assert chosen == pytest.approx([0.6, 0, 0.4], abs=0.02)
+
+
+def test_a_costly_members_few_windows_leave_the_others_in_the_proportions_that_all_windows_gave_them():
+    backtest = Backtest.of(task_of(waves(900, 20)))
+    truth = np.nan_to_num(backtest.actual)
+    is_tried = (backtest.windows.origins == backtest.windows.origins[0])[:, None]
+    steady = truth + backtest.scale
+    lucky = truth + np.where(is_tried, 0.1, 1.1) * backtest.scale
+    members = [Prediction(mean) for mean in (steady, lucky, np.where(is_tried, steady, np.nan))]
+
+    def ratio(count):
+        chosen = backtest.with_members(members[:count])
+        priors = np.full(count, 1 / count)
+        weights = choose_weights(chosen, MemberErrors.of(chosen, priors), priors, chosen.for_choosing)
+        return weights[1] / weights[0]
+
+    assert ratio(3) == pytest.approx(ratio(2), rel=1e-3) and ratio(3) < 0.5

@@ -124,6 +124,11 @@ class Chronos(Predictor):
             memo=job.memo,
         )
 
+    def prior_on(self, panel: Panel) -> float:
+        """Less, by the share of the known inputs that the budget has left unread."""
+        known = {column.name for column in panel.known}
+        return self.prior * (1 + len(known.intersection(self.inputs))) / (1 + len(known))
+
     def serving_seconds(self, panel: Panel) -> float:
         speed = TOKENS_PER_SECOND * (GPU_FACTOR if has_gpu(self.device) else 1)
         return self._reading(panel).tokens(panel) / speed

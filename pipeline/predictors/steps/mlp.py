@@ -23,17 +23,17 @@ from pipeline.predictors.steps.step_predictor import (
 )
 from pipeline.predictors.steps.transforms import KNEE
 
-_LONG_TRAINING = 400
+_LONG_TRAINING = 600
 """From this many steps, the scored fit and its refit share the work of one fit. A shorter one would suffer."""
 
 
 class StepMLPConfig(Settings):
     rows: PositiveInt = Field(420_000, description="The most training rows.")
     steps: PositiveInt = Field(4000, description="The most steps of the optimiser; fewer on little data.")
-    rate: PositiveFloat = Field(0.004, description="The peak learning rate.")
+    rate: PositiveFloat = Field(0.007, description="The peak learning rate.")
     width: PositiveInt = Field(128, description="Units in each of the two hidden layers.")
     members: PositiveInt = Field(4, description="Networks that are trained side by side and averaged.")
-    dropout: float = Field(0.1, ge=0, lt=1, description="The share of features hidden at each step.")
+    dropout: float = Field(0.0, ge=0, lt=1, description="The share of features hidden at each step.")
 
 
 class StepNetwork(StepPredictor):
@@ -91,7 +91,7 @@ class StepNetwork(StepPredictor):
             steps = min(steps / 2, config.steps / 4)
         budget = Budget(
             steps=math.ceil(effort(job) * steps),
-            batch=min(max(examples.values // 8, 64), 512),
+            batch=min(max(examples.values // 8, 64), 256),
             rate=config.rate,
             decay=min(0.02 + 1000 / layout.evidence, 10.0),
         )
@@ -134,7 +134,7 @@ class StepNetwork(StepPredictor):
 
 def _steps_for(layout: FeatureSet) -> float:
     """Little evidence gets few steps, and a strong decay, since there is no validation to stop on."""
-    return int(8 * math.sqrt(layout.evidence)) or 1
+    return int(12 * math.sqrt(layout.evidence)) or 1
 
 
 def _statistics(examples: Examples) -> dict[str, np.ndarray]:

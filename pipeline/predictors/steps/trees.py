@@ -34,7 +34,7 @@ _LOGISTIC = np.log(LEVELS / (1 - LEVELS)) / np.log(9)
 
 
 class TreesConfig(Settings):
-    rows: PositiveInt = Field(120_000, description="The most training rows.")
+    rows: PositiveInt = Field(150_000, description="The most training rows.")
     rounds: PositiveInt = Field(250, description="The most trees for the median.")
     rate: PositiveFloat = Field(0.1, description="The learning rate.")
     leaves: PositiveInt = Field(63, ge=2, description="The most leaves of a tree; fewer on little data.")
@@ -64,11 +64,11 @@ class Trees(StepPredictor):
         layout = layout_for(panel, spec, least_values=60)
         rows = math.ceil(effort(job) * rows_for(panel, config.rows) / (1 if job.final else 3))
         examples = draw(panel, layout, rows, spec.training.seed)
-        # With evidence worth n values: 4 sqrt(n) rounds, and sqrt(n) / 2 leaves.
+        # With evidence worth n values: 6 sqrt(n) rounds, and sqrt(n) / 2 leaves.
         root = np.sqrt(examples.layout.evidence)
         # A fit that is only scored takes fewer rounds, each with a larger step.
         step_factor = 1.0 if job.final else 1.6
-        rounds = int(np.clip(4 * root, min(20, config.rounds), config.rounds) / step_factor)
+        rounds = int(np.clip(6 * root, min(20, config.rounds), config.rounds) / step_factor)
         leaves = int(np.clip(root / 2, min(4, config.leaves), config.leaves))
         rate = config.rate * step_factor
 

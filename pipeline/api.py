@@ -1,10 +1,8 @@
 """The Python API. It needs no project, and imports none of the orchestration tools."""
 
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -16,13 +14,23 @@ from pipeline.backtest.bundling import INTERNAL, Finalist
 from pipeline.backtest.contest import contest
 from pipeline.backtest.repeats import repeat_choice
 from pipeline.backtest.updating import updated
-from pipeline.config.arguments import DATA, in_arguments
+from pipeline.calling import (
+    as_list,
+    in_callers_words,
+    list_source,
+    model_entries,
+    reader_of,
+    tell_caller,
+    with_argument_names,
+    with_notes,
+)
+from pipeline.config.arguments import DATA
 from pipeline.config.dataset import Preset, Problem
 from pipeline.config.models import ALWAYS, EVERY, FAST, default_models
 from pipeline.config.outputs import Output, require_apart
-from pipeline.config.own_models import import_class, name_class
+from pipeline.config.own_models import name_class
 from pipeline.config.params import ENSEMBLE, Params
-from pipeline.config.source import ReadOptions, Source
+from pipeline.config.source import ReadOptions
 from pipeline.config.sums import Period, Sums
 from pipeline.config.training import RunSpec, Training
 from pipeline.data.card import within_ranges
@@ -37,17 +45,17 @@ from pipeline.forecasting.bundle import Bundle
 from pipeline.forecasting.forecast import Forecast
 from pipeline.forecasting.manifest import MANIFEST, WEIGHTS
 from pipeline.forecasting.plot import plot_forecast
-from pipeline.io.lists import ListSource, read_adjustments, read_events
-from pipeline.io.reading import read_frame, read_future, read_source, to_frame
+from pipeline.io.lists import read_adjustments, read_events
+from pipeline.io.reading import read_future, to_frame
 from pipeline.migrations.bundles import load_bundle
 from pipeline.monitoring.anomalies import anomalies
-from pipeline.notices import Notice, Severity, sent_to, tell
+from pipeline.notices import Notice, Severity, sent_to
 from pipeline.predictors.base import Predictor
 from pipeline.predictors.specs import resolve
 from pipeline.progress import progress_bar
 from pipeline.project import Project
 from pipeline.registry.store import find_versions
-from pipeline.serving.on_demand import Plan, Reader, forecast_from, read_for
+from pipeline.serving.on_demand import Plan, forecast_from, read_for
 from pipeline.serving.outputs import write_output
 from pipeline.serving.production import production_bundle, stored_adjustments
 
@@ -74,10 +82,10 @@ def read_table(source: str | Path, **options: Any) -> pd.DataFrame:
         table = read_table("sales.csv", time="date")
         print(table.attrs["notes"])
     """
-    with _own_words():
-        panel = _reader(source, options, files=True)()
-    _tell(notice for notice in panel.notices if notice.severity > Severity.NOTE)
-    return _with_notes(to_frame(panel), panel.notices)
+    with in_callers_words():
+        panel = reader_of(source, options, files=True)()
+    tell_caller(notice for notice in panel.notices if notice.severity > Severity.NOTE)
+    return with_notes(to_frame(panel), panel.notices)
 
 
 class Forecaster:
@@ -159,7 +167,7 @@ class Forecaster:
         outputs: Sequence[str | Path | Mapping[str, Any]] | str | Path = (),
         **settings: Any,
     ) -> None:
-        entries = _entries(ENSEMBLE if model is None else model)
+        entries = model_entries(ENSEMBLE if model is None else model)
         # With no model named, the data's shape adds to these at the fit.
         self._follows_shape = list(entries) == [ENSEMBLE] and preset not in ("fast", "best")
         if list(entries) == [ENSEMBLE]:
@@ -176,13 +184,13 @@ class Forecaster:
         given = {
             "horizons": [horizon.item() if hasattr(horizon, "item") else horizon],
             "lookback": lookback,
-            "targets": _listed(targets),
-            "known": _listed(known),
-            "static": _listed(static),
+            "targets": as_list(targets),
+            "known": as_list(known),
+            "static": as_list(static),
             "holidays": holidays,
             "exclude": exclude,
             "id_columns": id_columns,
-            "quantiles": _listed(quantiles),
+            "quantiles": as_list(quantiles),
             "season": season,
             "hierarchy": hierarchy,
             "like": like,
@@ -194,7 +202,7 @@ class Forecaster:
             "validation": {"ranges": ranges or {}},
             "training": shared,
         }
-        with _own_words():
+        with in_callers_words():
             self._problem = Problem.parse(given, "")
             params = Params({}, {name: entries[name] | settings for name in trained}, {})
             self._specs = [resolve(params, DATA, self._problem, name, "model")[0] for name in trained]
@@ -232,15 +240,15 @@ class Forecaster:
             print(Forecaster(14, "ets", targets="units").fit(sales, time="date", id="store").leaderboard)
         """
         problem = self._problem
-        with _own_words():
-            source = self._completed(_reader(data, options)(problem.inputs, problem.targets or ()))
+        with in_callers_words():
+            source = self._completed(reader_of(data, options)(problem.inputs, problem.targets or ()))
             separate = options.get("kind") == "independent"
             task = Task.of(source, problem, DATA, separate=separate)
-            _tell(unmatched_periods(task.panel, task.card.roles))
+            tell_caller(unmatched_periods(task.panel, task.card.roles))
             self._adjustments_for(source)  # a wrong list is refused now, and not after minutes of fitting
             with progress_bar("Fitting") as show:
                 outcome = contest(task, self._specs_for(task), self._with_ensemble, show, self._scored)
-        _tell(outcome.notices)
+        tell_caller(outcome.notices)
         candidates = [candidate for seeds in outcome.runs.values() for candidate in seeds]
         self._scored = [fit.predictor for candidate in candidates for fit in reversed(candidate.fits)]
         self._bundle = outcome.bundle
@@ -270,8 +278,8 @@ class Forecaster:
         """
         bundle = self._fitted()
         problem = self._problem.model_copy(update={"split": None})
-        with _own_words():
-            source = self._completed(read_for(bundle, _reader(data, options)))
+        with in_callers_words():
+            source = self._completed(read_for(bundle, reader_of(data, options)))
             self._bundle = updated(bundle, Task.of(source, problem, DATA, separate=self._separate))
         self._source = source
         self.version = None
@@ -317,7 +325,7 @@ class Forecaster:
 
         bundle = self._fitted()
         predictor = trained_network([*bundle.members, *self._scored], name)
-        with _own_words():
+        with in_callers_words():
             source = self._with_events(self._latest_rows(data, options))
             return views_of(predictor, bundle.data.panel(source, bundle.horizon), series)
 
@@ -325,22 +333,22 @@ class Forecaster:
         """Rows as read, with the plan and the events, and without what lies outside the ranges."""
         problem = self._problem
         as_read = source.notices
-        _tell(as_read)
+        tell_caller(as_read)
         if self._future is not None:
-            read = _reader(self._future, {}, files=True)
+            read = reader_of(self._future, {}, files=True)
             future = read_future(source, problem.known, read, problem.all_static)
             source = with_future(source, future, Roles.of(source, problem), like=problem.like)
         source = self._with_events(source)
         source = within_ranges(source, Roles.of(source, problem), problem.validation.ranges)
-        _tell(source.notices[len(as_read) :])
+        tell_caller(source.notices[len(as_read) :])
         return source
 
     def _latest_rows(self, data: Frame | None, options: dict[str, Any]) -> Panel:
         """The caller's rows, or else those of the fit."""
         ReadOptions.parse(options, "")  # an unknown keyword is refused, with or without data
         if data is not None:
-            source = read_for(self._fitted(), _reader(data, options))
-            _tell(source.notices)
+            source = read_for(self._fitted(), reader_of(data, options))
+            tell_caller(source.notices)
             return source
         if self._source is None:
             raise UserError("a loaded model holds no data. Pass the latest rows: predict(frame).")
@@ -349,7 +357,7 @@ class Forecaster:
     def _with_events(self, source: Panel) -> Panel:
         """A file is read each time, so that it may gain dates after the fit. A loaded model has its own list."""
         if self.events is not None:
-            events = read_events(_list(self.events, "events"), source, self._problem.all_static)
+            events = read_events(list_source(self.events, "events"), source, self._problem.all_static)
             return replace(source, events=events)
         if self._bundle is not None:
             return replace(source, events=self._bundle.data.events)
@@ -359,7 +367,9 @@ class Forecaster:
         """The caller's own list, or else that of the project which the model came from."""
         if self.adjustments is None:
             return self._agreed
-        return read_adjustments(_list(self.adjustments, "adjustments"), source, self._problem.all_static)
+        return read_adjustments(
+            list_source(self.adjustments, "adjustments"), source, self._problem.all_static
+        )
 
     def __repr__(self) -> str:
         if self._bundle is None:
@@ -408,7 +418,7 @@ class Forecaster:
             print(forecaster.accuracy(by=["store", "step"]))
         """
         rows = self._backtest_rows(None)
-        groups = [by] if isinstance(by, str) else list(_listed(by) or ())
+        groups = [by] if isinstance(by, str) else list(as_list(by) or ())
         assert self._recipe
         task = self._recipe.backtest.task
         require_groups(groups, task.panel, task.card.roles)
@@ -438,7 +448,7 @@ class Forecaster:
         if folds is None:
             return self._recipe.rows()
         specs = self._specs_for(self._recipe.backtest.task)
-        with _own_words():
+        with in_callers_words():
             repeats = repeat_choice(
                 self._source,
                 self._problem,
@@ -482,18 +492,18 @@ class Forecaster:
             cheaper = forecaster.predict(future=plan.assign(price=plan["price"] * 0.9))
             weekly_totals = forecaster.predict(future=plan, by=[], every="week")
         """
-        sums = Sums.parse({"by": _listed(by), "every": every}, "")
+        sums = Sums.parse({"by": as_list(by), "every": every}, "")
         forecast, readers_notices = self._forecast(data, future, options)
         summed = forecast.summed(sums)
-        _tell(notice for notice in summed.notices if notice not in forecast.notices)
+        tell_caller(notice for notice in summed.notices if notice not in forecast.notices)
         if self._outputs and future is not None and self._is_what_if(forecast, data, options):
-            _tell(
+            tell_caller(
                 [Notice.note("These steps have another plan, so this what-if is not written to `outputs`.")]
             )
         elif self._outputs:
-            _tell(notice for notice in self._publish(forecast) if notice not in summed.notices)
+            tell_caller(notice for notice in self._publish(forecast) if notice not in summed.notices)
         rows = summed.with_late_steps() if nowcast else summed.rows
-        return _with_notes(rows, [*summed.notices, *map(_in_arguments, readers_notices)])
+        return with_notes(rows, [*summed.notices, *map(with_argument_names, readers_notices)])
 
     def _publish(self, forecast: Forecast) -> list[Notice]:
         labelled = replace(forecast, version=self.version or 0)
@@ -583,14 +593,14 @@ class Forecaster:
     ) -> tuple[Forecast, Sequence[Notice]]:
         """The forecast, and what the reader said of its rows. The caller has been told of both."""
         bundle = self._fitted()
-        with _own_words():
+        with in_callers_words():
             source = self._latest_rows(data, options)
             if data is not None and future is None:
                 future = self._future
-            given = None if future is None else _reader(future, {}, files=True)
+            given = None if future is None else reader_of(future, {}, files=True)
             forecast = forecast_from(bundle, self._with_events(source), given)
             forecast = forecast.adjusted(self._adjustments_for(source), on_callers_rows=data is not None)
-        _tell(forecast.notices)
+        tell_caller(forecast.notices)
         return replace(forecast, version=self.version), source.notices
 
     def save(self, folder: str | Path) -> None:
@@ -683,83 +693,3 @@ def load_production(dataset: str, horizon: int | None = None, project: str | Pat
     forecaster.version = version
     forecaster._agreed = stored_adjustments(Project(Path(project)), dataset)
     return forecaster
-
-
-def _entries(models: Any) -> dict[str, dict[str, Any]]:
-    """What `Forecaster` takes as `model`, written as `models` is in params.yaml."""
-    if not isinstance(models, Mapping):
-        return dict(map(_entry, [models] if isinstance(models, str | type) else models))
-    entries = {}
-    for model, settings in models.items():
-        if not isinstance(settings, Mapping | None):
-            raise UserError(f"model: the settings of {model!r} should be a mapping, such as {{}}.")
-        name, entry = _entry(model)
-        entries[name] = entry | dict(settings or {})
-        if "architecture" in entries[name]:
-            entries[name] |= _entry(entries[name]["architecture"])[1]
-    if entries.get(ENSEMBLE):
-        raise UserError("model: the ensemble takes no settings.")
-    return entries
-
-
-def _entry(model: str | type) -> tuple[str, dict[str, Any]]:
-    """A model's name on the leaderboard, and its entry as under `models` in params.yaml."""
-    if isinstance(model, str) and ":" not in model:
-        return model, {}
-    with _own_words():
-        model_class = import_class(model) if isinstance(model, str) else model
-    if not isinstance(model_class, type):
-        raise UserError(f"model: {model!r} should be a name or a class.")
-    architecture = name_class(model_class)
-    return model_class.__name__, {"architecture": architecture}
-
-
-def _reader(data: Any, options: dict[str, Any], files: bool = False) -> Reader:
-    if not (files and isinstance(data, str | Path)):
-        return partial(read_frame, data, ReadOptions.parse(options, ""))
-
-    def read(*columns: Any, **more: Any) -> Panel:
-        with tempfile.TemporaryDirectory() as cache:
-            return read_source(
-                Source.parse({"path": str(data), **options}, ""), Path.cwd(), Path(cache), *columns, **more
-            )
-
-    return read
-
-
-def _list(given: Any, key: str) -> ListSource:
-    """From a frame, a file, or a mapping with `path` and read options."""
-    if not isinstance(given, str | Path | Mapping):
-        return ListSource.of_frame(given, key)
-    source = Source.parse(given if isinstance(given, Mapping) else str(given), key)
-    with tempfile.TemporaryDirectory() as cache:
-        return ListSource.of_source(source, Path.cwd(), Path(cache))
-
-
-def _listed(given: Any) -> Any:
-    if hasattr(given, "tolist"):
-        return given.tolist()
-    return list(given) if isinstance(given, tuple | range) else given
-
-
-def _in_arguments(notice: Notice) -> Notice:
-    """With settings named as the arguments that they are here."""
-    return replace(notice, text=in_arguments(notice.text))
-
-
-def _tell(notices: Iterable[Notice]) -> None:
-    tell(*map(_in_arguments, notices))
-
-
-def _with_notes(frame: pd.DataFrame, notices: Iterable[Notice]) -> pd.DataFrame:
-    frame.attrs["notes"] = list(dict.fromkeys(notice.text for notice in notices))
-    return frame
-
-
-@contextmanager
-def _own_words() -> Iterator[None]:
-    try:
-        yield
-    except UserError as error:
-        error.args = (in_arguments(str(error)),)
-        raise

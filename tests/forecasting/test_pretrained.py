@@ -203,6 +203,14 @@ def test_the_budget_shrinks_the_context_then_the_inputs_and_then_leaves_it_out(a
         fitted(frame, seconds=0.01)
 
 
+def test_its_prior_falls_with_the_share_of_the_known_inputs_that_it_cannot_afford_to_read(asked):
+    panel = task_of(waves(2100, 4), targets=["a"], known=["b", "c", "d"]).panel
+    spec = spec_of("chronos", lookback="auto", precision="float32")
+    whole, short = (Chronos.fit(panel, spec, Job(seconds=seconds)) for seconds in (200, 0.16))
+    assert (len(whole.inputs), len(short.inputs)) == (3, 1)
+    assert (whole.prior_on(panel), short.prior_on(panel)) == (Chronos.prior, Chronos.prior / 2)
+
+
 def test_what_was_fitted_on_a_gpu_runs_on_a_cpu_with_a_cpus_context(asked, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(chronos, "has_gpu", lambda device: True)

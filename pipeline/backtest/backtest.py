@@ -14,7 +14,7 @@ import numpy as np
 from pipeline.backtest.scores import Outcomes
 from pipeline.config.training import RunSpec
 from pipeline.data.judge import Marks, find_marks
-from pipeline.data.panel import Panel
+from pipeline.data.panel import Panel, Reason, WindowSet
 from pipeline.data.sizes import error_scale, recent
 from pipeline.data.task import Task
 from pipeline.forecasting.blend import Forecasts, forecast_cleaned
@@ -36,7 +36,7 @@ class Backtest(Outcomes):
     fold: np.ndarray
     """(B,)"""
     past: np.ndarray
-    """(B, L): the latest rows before each origin."""
+    """(B, L): the latest rows before each origin, without those that were hidden from the models then."""
     marks: Marks
     """What the cleaning step found at each origin."""
     baselines: dict[str, Prediction]
@@ -50,11 +50,12 @@ class Backtest(Outcomes):
         panel = task.panel
         outcomes = Outcomes.in_folds(task, task.folds)
         windows = outcomes.windows
+        marks = find_marks(panel, windows.take(slice(0)) if task.split else windows)
         backtest = cls(
             **vars(outcomes),
             fold=np.repeat(np.arange(len(task.folds)), [fold.windows.size for fold in task.folds]),
-            past=recent(panel, windows),
-            marks=find_marks(panel, windows.take(slice(0)) if task.split else windows),
+            past=_recent_as_read(panel, windows, marks),
+            marks=marks,
             baselines={},
         )
         baselines = {
@@ -158,6 +159,15 @@ class Backtest(Outcomes):
     def loss(self, forecast: np.ndarray, weights: np.ndarray) -> float:
         """The weighted mean of the windows' losses; 0 with no window."""
         return float(self.losses(forecast) @ weights / max(weights.sum(), 1e-12))
+
+
+def _recent_as_read(panel: Panel, windows: WindowSet, marks: Marks) -> np.ndarray:
+    past = recent(panel, windows)
+    hidden = marks.take(marks.reasons != Reason.NEW_LEVEL)
+    places = hidden.rows - panel.resumed(windows).origins[hidden.windows] + past.shape[1]
+    is_inside = (places >= 0) & (places < past.shape[1])
+    past[hidden.windows[is_inside], places[is_inside]] = np.nan
+    return past
 
 
 def bounded(squares: np.ndarray, usual: float) -> np.ndarray:

@@ -20,13 +20,15 @@ _LEVELS = [1, MEDIAN, len(LEVELS) - 2]
 """The quantile loss is taken at the 10%, 50% and 90% levels."""
 _MEAN_SHARE = 0.75
 """What the mean's RMSE counts for beside them. For normal errors the three losses add up to 0.75 deviations."""
+_MOST_POWER = 15
+"""However sure the ranking is, an average of models that are about as good still beats the best of them."""
 
 
 def prior_weights(backtest: Backtest, predictors: list[Predictor]) -> np.ndarray:
-    """(M,). The variants of one model share its prior."""
-    architectures = [model.spec.architecture for model in predictors]
-    variants = np.array([architectures.count(architecture) for architecture in architectures])
-    priors = np.array([model.prior_on(backtest.panel) for model in predictors]) / variants
+    """(M,). The models of a family share its prior."""
+    families = [model.family for model in predictors]
+    sizes = np.array([families.count(family) for family in families])
+    priors = np.array([model.prior_on(backtest.panel) for model in predictors]) / sizes
     return priors / priors.sum()
 
 
@@ -132,12 +134,12 @@ def choose_weights(
         if (on_its_windows > 0).any():
             rivals = np.stack([errors.errors[member], errors.of_average(mix)])
             its_loss, mix_loss = errors.loss(rivals, on_its_windows)
-            weights[member] *= min(mix_loss / its_loss, 100) ** _power(backtest, on_its_windows)
+            weights[member] *= (mix_loss / its_loss) ** _power(backtest, on_its_windows)
     return weights / weights.sum()
 
 
 def _power(backtest: Backtest, counting: np.ndarray) -> float:
-    return 2 * math.sqrt(_evidence(backtest, counting))
+    return min(2 * math.sqrt(_evidence(backtest, counting)), _MOST_POWER)
 
 
 def _evidence(backtest: Backtest, counting: np.ndarray) -> float:

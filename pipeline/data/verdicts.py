@@ -83,6 +83,7 @@ def has_a_leap(past: np.ndarray, season: int, least: float = ODD) -> np.ndarray:
         usual = masked.mean(changes)
         usual = np.where((large > 0) & (usual > 2 * large), large / 2, usual)
         has_leapt = np.fmax.reduce(changes[:, -reach(season) :], 1) > least * usual
+        has_leapt |= np.fmax.reduce(changes, 1) > ALARMING_FROM * least * usual
         has_leapt |= (past[:, -1] * HIDDEN_FROM < past[:, -1 - season]) & (
             np.fmin.reduce(past[:, :-1], 1) > 0
         )
@@ -189,7 +190,7 @@ def _on_largest_runs(
     counts = masked.count(past)[windows]
     is_short = counts < max(LEAST_VALUES, 2 * panel.season)
     is_hidden &= ~is_short | (goes_on & (rarity >= ALARMING_FROM) & (ratios >= HIDDEN_FROM) & (counts > 4))
-    is_hidden = (is_hidden | is_absurd) & ~has_stayed & (ends >= length - reach(panel.season))
+    is_hidden = (is_hidden | is_absurd) & ~has_stayed
 
     for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd) if history else ():
         if has_collapsed[run] and durations[run] < LEVEL_ROWS:
@@ -197,6 +198,9 @@ def _on_largest_runs(
         earlier = history(windows[run])[: runs.starts[run] - length]
         cells = windows[run], ends[run]
         is_alarming[run] = not _has_leapt_before(earlier, past[cells], surprise.expected[cells], panel.season)
+
+    # A model reads further back than most runs matter, and an alarming one would set the scale of its whole window.
+    is_hidden &= (ends >= length - reach(panel.season)) | (is_alarming & (not is_pool))
 
     # Only what is alarming is doubted for long. A series whose runs mostly stay, as a price's do, is believed at once.
     stays = np.bincount(windows, has_stayed, len(past)) - np.bincount(windows, came_back, len(past))

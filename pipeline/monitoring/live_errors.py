@@ -96,9 +96,10 @@ def _score_issued(store: ModelVersions, panel: Panel, most: int) -> tuple[list[d
             forecast = forecast[forecast["level"] == SERIES]
         variables, rows = places_of(panel, forecast)
         actual = values_at(panel, variables, rows)
-        has_come = np.isfinite(actual) & is_judged[variables]
         scales = _scales_at_origin(real, variables[rows >= 0], rows[rows >= 0])
-        has_come &= ~in_other_units(forecast, actual, scales[variables])
+        # If this forecast of a series is in other units, so are all earlier ones.
+        is_judged[variables[in_other_units(forecast, actual, scales[variables])]] = False
+        has_come = np.isfinite(actual) & is_judged[variables]
         if has_come.any():
             values_by_step |= Counter(forecast["ds"][has_come].value_counts().to_dict())
             scores.append(_score(forecast[has_come], actual[has_come]))

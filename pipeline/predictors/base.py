@@ -170,6 +170,11 @@ class Predictor:
     def __init__(self, spec: RunSpec) -> None:
         self.spec = spec
 
+    @property
+    def family(self) -> str:
+        """Models of one family err alike, so adding more of them gives it no more of an ensemble's prior."""
+        return self.spec.architecture
+
     def evidence(self, panel: Panel) -> float:
         """About how many independent values it has learned from, given the panel that it is scored on."""
         return target_span(panel) / panel.horizon

@@ -92,8 +92,12 @@ class NetworkPredictor(Predictor):
     seen_until: np.ndarray | None
     """Likewise, of the last row that had any say, such as in the choice of the epoch."""
 
-    prior = 0.5
+    prior = 6.0
     continues = True
+
+    @property
+    def family(self) -> str:
+        return "networks"
 
     @classmethod
     def fit(cls, panel: Panel, spec: RunSpec, job: Job) -> Self:

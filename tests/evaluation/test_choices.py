@@ -30,7 +30,19 @@ def test_a_members_weight_falls_with_a_power_of_its_loss_that_grows_with_the_evi
     first, second, bad = weights_of([1.0, 1.1, 30.0], 53)
     assert second / first == pytest.approx(1.1 ** (-2 * np.sqrt(8.25)), rel=1e-3)
     assert bad < 1e-6
-    assert weights_of([1.0, 1.1, 30.0], 60_000) == pytest.approx([1, 0, 0], abs=1e-3)
+    first, second, _ = weights_of([1.0, 1.1, 30.0], 60_000)
+    assert second / first == pytest.approx(1.1**-15, rel=1e-3)
+
+
+def test_a_glitch_in_the_backtest_leaves_the_bands_as_wide_as_without_it():
+    def width(factor):
+        sales = shop(400)
+        sales.loc[[330, 360], "y"] *= factor
+        models = {"naive": {}, "seasonal_naive": {}, "ets": {}, "ensemble": {}}
+        forecast = Forecaster(7, models).fit(sales).predict()
+        return (forecast["hi_80"] - forecast["lo_80"]).mean()
+
+    assert width(1000) == pytest.approx(width(1), rel=0.1)
 
 
 def test_on_thin_evidence_the_good_models_share_the_ensemble_evenly():

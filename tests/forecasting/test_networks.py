@@ -129,7 +129,7 @@ def variants():
         "ets": None,
         "ensemble": {},
     }
-    return Forecaster(6, models, lookback=32, **BRIEFLY).fit(waves(400))
+    return Forecaster(6, models, lookback=32, **BRIEFLY).fit(waves(400, noise=0.05))
 
 
 def test_variants_have_their_own_settings_and_a_module_even_with_no_weight(variants):

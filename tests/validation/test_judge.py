@@ -112,7 +112,7 @@ def test_earlier_faults_hide_no_later_one():
     frame.iloc[260:263] *= 20
     halved = frame.copy()
     halved.iloc[-1] *= 0.5
-    assert hidden_rows(halved) == [230, 244, 299]
+    assert hidden_rows(halved) == [230, 244, 260, 261, 262, 299]
     frame.iloc[-2:, 0] = 0
     marks = latest_marks(task_of(frame).panel).having(Reason.UNFINISHED)
     assert marks.rows.tolist() == [298, 299] and marks.is_alarming.all()
@@ -131,6 +131,13 @@ def test_a_week_so_far_is_unfinished_only_while_the_clock_says_that_it_is_not_ov
     frame.index = pd.date_range(end=start, periods=100, freq=f"W-{start:%a}".upper())
     frame.iloc[-1] *= 6 / 7
     assert hidden_rows(frame) == hidden
+
+
+@pytest.mark.parametrize("ago", [20, 40, 100])
+def test_an_alarming_spike_stays_hidden_for_as_long_as_a_model_reads_it(ago):
+    frame = stores(1, noise=0.05)
+    frame.iloc[300 - ago : 303 - ago] *= 20
+    assert hidden_rows(frame) == list(range(300 - ago, 303 - ago))
 
 
 def test_an_absurd_value_stays_out_of_a_fit_at_any_age():

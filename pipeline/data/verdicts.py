@@ -192,8 +192,8 @@ def _on_largest_runs(
     is_hidden &= ~is_short | (goes_on & (rarity >= ALARMING_FROM) & (ratios >= HIDDEN_FROM) & (counts > 4))
     is_hidden = (is_hidden | is_absurd) & ~has_stayed
 
-    for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd) if history else ():
-        if has_collapsed[run] and durations[run] < LEVEL_ROWS:
+    for run in np.flatnonzero(is_hidden & is_alarming & ~is_absurd):
+        if history is None or (has_collapsed[run] and durations[run] < LEVEL_ROWS):
             continue
         earlier = history(windows[run])[: runs.starts[run] - length]
         cells = windows[run], ends[run]

@@ -28,7 +28,7 @@ def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_2(stored: dict[str, Any]) -> dict[str, Any]:
     """It did not say what was wrong with a series' history, so the count goes on for whichever is found."""
-    doubts = {}
+    doubts: dict[str, int] = {}
     for change, deliveries in stored["doubts"].items():
         name = change.removeprefix("history of ")
         changes = [f"{name} is {damage}" for damage in (GONE, ENDS_EARLIER, SHORTER, RESTATED)]

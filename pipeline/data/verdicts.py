@@ -142,6 +142,7 @@ def _on_largest_runs(
     sizes = np.where(np.isnan(scores), 0, np.abs(surprise.errors))
     peaks = runs.max(sizes[runs.cells])
     shares = sizes[runs.cells] / peaks[runs.of_cell]
+    peak_rows = runs.max(runs.cells[1] * (shares == 1))
     is_core = shares >= 1 / 2
     durations = runs.sum(is_core)
     # A level is not over because one quiet day, such as a Sunday, has strayed less than the others.
@@ -196,7 +197,7 @@ def _on_largest_runs(
         if history is None or (has_collapsed[run] and durations[run] < LEVEL_ROWS):
             continue
         earlier = history(windows[run])[: runs.starts[run] - length]
-        cells = windows[run], ends[run]
+        cells = windows[run], peak_rows[run]
         is_alarming[run] = not _has_leapt_before(earlier, past[cells], surprise.expected[cells], panel.season)
 
     # A model reads further back than most runs matter, and an alarming one would set the scale of its whole window.

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -12,7 +13,7 @@ from filelock import FileLock
 
 from pipeline.config.dataset import Dataset
 from pipeline.data.arranging import with_roles
-from pipeline.data.future import ids_with_holes
+from pipeline.data.future import ids_with_holes, with_future
 from pipeline.data.marked_periods import unmatched_periods
 from pipeline.data.panel import Panel
 from pipeline.data.roles import Roles
@@ -23,6 +24,7 @@ from pipeline.forecasting.explanation import affordable, with_events_named
 from pipeline.forecasting.forecast import Forecast
 from pipeline.io.forecast_files import write_forecast
 from pipeline.io.lists import ListSource, read_adjustments
+from pipeline.io.reading import read_future, read_source
 from pipeline.monitoring import drift, freshness, live_errors
 from pipeline.monitoring.issued import issued_forecasts
 from pipeline.monitoring.reminders import behind_alerts, lost_member_alerts, settings_alerts
@@ -92,6 +94,7 @@ def _publish(project: Project, dataset: str) -> Publication:
     settings = Dataset.model_validate(project.planned_settings(dataset))
     source = latest_rows(project, dataset)
     roles = Roles.of(source, settings, f"datasets.{dataset}.", settings.separate)
+    source = _with_plan_of_vanished(project, dataset, settings, source, roles)
     panel = with_roles(source, roles, max(settings.horizons))
     arrival = freshness.note_arrival(project.registry / dataset, panel)
     drifts, alerts = _on_arrival(panel, arrival, settings.monitoring.max_drift)
@@ -194,6 +197,26 @@ def _current_adjustments(
         ]
 
 
+def _delivery(project: Project, dataset: str) -> dict[str, Any]:
+    """What the check of the latest delivery found."""
+    with suppress(OSError, NightcastError, KeyError):
+        return read_json(project.validation_result(dataset))["delivery"]
+    return {}
+
+
+def _with_plan_of_vanished(
+    project: Project, dataset: str, settings: Dataset, source: Panel, roles: Roles
+) -> Panel:
+    """A series that tonight's table lacked was not there when the plan was joined to it. Its last good rows are."""
+    if not (settings.future and roles.known and _delivery(project, dataset).get("vanished")):
+        return source
+    read = partial(read_source, settings.future, project.root, project.cache)
+    with suppress(OSError, NightcastError):  # it then goes by the plan of its last good night
+        plan = read_future(source, roles.known, read, roles.static)
+        return replace(with_future(source, plan, roles, blanks_only=True), notices=source.notices)
+    return source
+
+
 def _issue_all(
     project: Project, dataset: str, horizons: list[int], source: Panel, adjustments: list[Adjustment] | None
 ) -> tuple[dict[ModelVersions, Forecast], list[NightcastError]]:
@@ -219,9 +242,7 @@ def _issue_all(
 
 def _on_forecast(project: Project, store: ModelVersions, forecast: Forecast, panel: Panel) -> list[Notice]:
     """The forecast's own alerts, and those of checking the model's numbers against the rows and the last forecast."""
-    delivery = {}
-    with suppress(OSError, NightcastError, KeyError):
-        delivery = read_json(project.validation_result(store.dataset))["delivery"]
+    delivery = _delivery(project, store.dataset)
     alerts = [notice for notice in forecast.notices if notice.is_alert]
     previous = _issued_before(store, forecast)
     # A series that is gone from the source has had its alert. That it has no plan or no forecast is no second fault.

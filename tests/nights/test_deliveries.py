@@ -61,6 +61,12 @@ def test_one_store_that_is_gone_is_forecast_from_its_last_good_rows(project):
     assert night.is_right(TODAY + 1)
 
 
+def test_a_store_that_is_gone_gets_tonights_plan_though_it_had_none_the_night_before(project):
+    deliver(project, sales(), planned=list("abdef"))
+    night = deliver(project, sales(TODAY + 1).query("store != 'c'"), TODAY + 1)
+    assert night.alerts == ["set aside"] and night.is_right(TODAY + 2)
+
+
 @pytest.mark.parametrize("factor", [0.5, 0.1, 0, 1000])
 def test_a_bad_last_day_is_set_aside_with_one_alert(project, factor):
     rows = sales()

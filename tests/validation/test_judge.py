@@ -83,6 +83,15 @@ def test_a_level_that_has_doubled_stays_in_use_on_each_weekday(end):
     assert hidden_rows(sales.set_index("ds").asfreq("D")) == []
 
 
+@pytest.mark.parametrize("end", pd.date_range("2024-08-19", periods=7))
+def test_a_new_level_is_alarming_on_its_quiet_days_too(end):
+    sales = shop(400, end=end)
+    sales.loc[[50, 120, 190], "y"] *= 1.35
+    sales.loc[396:, "y"] *= 3
+    marks = latest_marks(task_of(sales.set_index("ds").asfreq("D")).panel).having(Reason.NEW_LEVEL)
+    assert len(marks.rows) >= 3 and marks.is_alarming.all()
+
+
 def test_a_second_day_at_twice_the_level_is_alarming_whatever_glitches_came_before():
     frame = stores(5, noise=0.08)
     frame.iloc[[30, 60, 90]] *= 1000

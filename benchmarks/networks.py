@@ -24,9 +24,9 @@ from pipeline.backtest.backtest import Backtest
 from pipeline.backtest.bundling import Finalist
 from pipeline.backtest.candidates import Candidate, fit_candidate
 from pipeline.backtest.leaderboard import select
-from pipeline.backtest.recipes import Recipe
+from pipeline.backtest.recipes import Recipe, ensemble
 from pipeline.config.dataset import Problem
-from pipeline.config.models import ALWAYS, ENSEMBLE, ON_A_CPU, ON_EVIDENCE
+from pipeline.config.models import ALWAYS, ON_A_CPU, ON_EVIDENCE, PAPERS
 from pipeline.config.params import Params
 from pipeline.config.source import ReadOptions
 from pipeline.data.card import within_ranges
@@ -101,12 +101,27 @@ def run(name: str, training: dict[str, Any]) -> Result:
     return summary(backtest, runs, seconds)
 
 
-def summary(backtest: Backtest, runs: dict[str, list[Candidate]], seconds: dict[str, float]) -> Result:
-    def board(models: tuple[str, ...]) -> dict[str, Result]:
-        entered = {model: runs[model] for model in models if model in runs}
-        return {row["model"]: row for row in select(backtest, entered, True).rows}
+def mixed(backtest: Backtest, candidates: list[Candidate]) -> Result:
+    """The ensemble's MSE on fixed windows, so that two ensembles can be compared: on all, and on those of `chronos`."""
+    recipe = ensemble(backtest, candidates)
+    is_whole = backtest.with_members([candidate.forecast for candidate in candidates]).covered.all(1)
+    return {
+        "all": backtest.loss(recipe.forecast.mean, backtest.recency),
+        "whole": backtest.loss(recipe.forecast.mean, backtest.recency * is_whole),
+        "whole_windows": int(is_whole.sum()),
+        "papers": sum(
+            float(weight)
+            for member, weight in zip(recipe.members, recipe.weights, strict=True)
+            if member.spec.architecture in PAPERS
+        ),
+    }
 
-    rows = board(tuple(runs))
+
+def summary(backtest: Backtest, runs: dict[str, list[Candidate]], seconds: dict[str, float]) -> Result:
+    def among(models: tuple[str, ...]) -> Result:
+        return mixed(backtest, [runs[model][0] for model in models if model in runs])
+
+    rows = {row["model"]: row for row in select(backtest, runs, True).rows}
     models = {model: rows[model] | {"seconds": seconds[model]} for model in runs}
     for model in set(ON_EVIDENCE) & set(runs):
         (candidate,) = runs[model]
@@ -116,9 +131,9 @@ def summary(backtest: Backtest, runs: dict[str, list[Candidate]], seconds: dict[
     return {
         "models": models,
         "neighbour_gain": neighbour_gain(backtest.task.panel, backtest.task.folds[-1].cutoff),
-        "with": rows[ENSEMBLE]["val_mse"],
-        "on_a_cpu": board((*ALWAYS, *ON_A_CPU))[ENSEMBLE]["val_mse"],
-        "without": board(ALWAYS)[ENSEMBLE]["val_mse"],
+        "with": among(tuple(runs)),
+        "on_a_cpu": among((*ALWAYS, *ON_A_CPU)),
+        "without": among(ALWAYS),
     }
 
 
@@ -132,7 +147,8 @@ def weights_table(results: dict[str, Result]) -> Iterator[str]:
     ]
     labels = {"without": "the ensemble without networks", "on_a_cpu": "with a CPU's two", "with": "with all"}
     for key, label in labels.items():
-        rows.append([label, *(f"{result[key]:.3f}" for result in results.values())])
+        cells = ("{all:.3f} ({whole:.3f}), {papers:.0%}".format(**result[key]) for result in results.values())
+        rows.append([f"{label}: on all windows (on those of `chronos`), the papers' weight", *cells])
     rows.append(["the neighbours' gain", *(f"{result['neighbour_gain']:.0%}" for result in results.values())])
     yield from table(["`val_mse`, weight, time", *results], rows)
 

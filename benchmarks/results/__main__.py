@@ -17,6 +17,7 @@ from jinja2 import StrictUndefined, Template
 from benchmarks.pages import publish
 from benchmarks.results.contests import DATASETS, HERE, contests_of, hold
 from pipeline.backtest.leaderboard import Row
+from pipeline.config.catalog import PUBLISHED
 from pipeline.config.params import read_yaml
 from pipeline.config.training import Training
 from pipeline.cores import default_jobs
@@ -55,7 +56,7 @@ def render(folder: Path, run: str) -> str:
         ),
         datasets=DATASETS,
         beside=BESIDE,
-        published=read_yaml(HERE / "published.yaml"),
+        published=read_yaml(PUBLISHED),
         seed=Training().seed,
         hardware=" and ".join(sorted({row["hardware"] for row in rows_of(folder, run)})),
     )

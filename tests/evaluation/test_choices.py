@@ -61,7 +61,7 @@ def test_on_random_walks_the_ensemble_errs_little_more_than_the_last_value():
     assert ours.abs().mean(axis=None) < 1.05 * (walks[200:] - walks.iloc[199]).abs().mean(axis=None)
 
 
-@pytest.mark.xfail(reason="one horizon of evidence cannot tell luck: the worst of eight is 1.18", strict=True)
+@pytest.mark.xfail(reason="one horizon of evidence cannot tell luck", strict=True)
 def test_at_a_horizon_as_long_as_the_validation_rows_the_ensemble_stays_near_the_last_value_on_walks():
     def ratio(seed):
         random = np.random.default_rng(seed)
@@ -146,7 +146,7 @@ def test_a_long_training_of_step_mlp_is_shared_with_its_refit_and_shrinks_with_t
 
 @pytest.mark.xfail(
     strict=True,
-    reason="one day is 22% off: the weights have no shorter half-life, which did not pay on real tasks",
+    reason="the weights have no shorter half-life, which did not pay on real tasks",
 )
 def test_two_weeks_after_the_weekly_shape_changes_the_new_shape_is_forecast():
     sales = shop(400)
